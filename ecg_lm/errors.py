@@ -1,0 +1,18 @@
+"""The package's own error and warning."""
+
+from collections.abc import Iterable
+
+
+class EcgError(ValueError):
+    """Input that cannot be used. The message names the cause and the fix."""
+
+
+class EcgWarning(UserWarning):
+    """A result was produced, but something about the input deserves a look."""
+
+
+def check_choice(what: str, value: object, choices: Iterable[object]) -> None:
+    """Raise an error that lists the valid choices unless `value` is one of them."""
+    options = list(choices)
+    if value not in options:
+        raise EcgError(f"Unknown {what} {value!r}. Choose from: {', '.join(map(str, options))}.")

@@ -1,0 +1,1 @@
+"""Files in: one entry point, `read.read_recording`, and a reader for each format."""

@@ -1,0 +1,85 @@
+"""The one entry point for files, and for whatever a caller passes as a recording."""
+
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..errors import EcgError
+from ..storage import PathLike
+from .channels import Request
+from .recording import MAX_LEADS, Recording, check_rate, check_signal, default_leads
+from .wfdb_files import read_wfdb
+
+
+def _wfdb_base(path: Path) -> Path | None:
+    """The record's name without a suffix, if the path belongs to a WFDB record."""
+    suffix = path.suffix.lower()
+    if not path.is_file() and path.with_name(path.name + ".hea").is_file():
+        return path
+    if path.is_file() and (suffix == ".hea" or (suffix in (".dat", ".mat") and path.with_suffix(".hea").is_file())):
+        return path.with_suffix("")
+    return None
+
+
+def _read(path: Path, request: Request) -> Recording:
+    if base := _wfdb_base(path):
+        return read_wfdb(base.absolute(), request)
+    raise EcgError("There is no such file. Check the path.")
+
+
+def read_recording(
+    path: PathLike, sampling_rate: float | None = None, leads: Sequence[str | int] | str | int | None = None
+) -> Recording:
+    """Read an ECG from a WFDB, EDF, BDF, DICOM, MATLAB, NumPy or text file.
+
+    Args:
+        path: The file. A WFDB record may be named by its header, its signal file or its bare name.
+        sampling_rate: In Hz, for files that state none.
+        leads: Channels to read, by name or by number from 0. The default is the file's ECG channels.
+
+    Raises:
+        EcgError: If the file is missing, damaged, ambiguous or beyond the size limits.
+    """
+    rate = None if sampling_rate is None else check_rate(sampling_rate)
+    try:
+        return _read(Path(path), Request(rate, [leads] if isinstance(leads, str | int) else leads))
+    except EcgError as error:
+        raise EcgError(f"{path}: {error}") from error.__cause__
+    except MemoryError as error:
+        raise EcgError(f"{path}: It does not fit in memory. Read one lead with --lead, or split it.") from error
+    except OSError as error:
+        raise EcgError(f"{path}: It cannot be read ({error}). Check that it is whole and readable.") from error
+    except Exception as error:  # the format libraries raise anything at all on a damaged file
+        cause = f"{type(error).__name__}: {str(error)[:120]}"
+        raise EcgError(f"{path}: It is damaged or truncated ({cause}). Copy or export it again.") from error
+
+
+def is_batch(value: Any) -> bool:
+    """A list is a batch, unless it is one recording written out: numbers, or many short rows of numbers."""
+    if not isinstance(value, list | tuple) or not value or value[0] is None or isinstance(value[0], numbers.Number):
+        return False
+    first = value[0]
+    return not (isinstance(first, list | tuple) and 0 < len(first) <= MAX_LEADS < len(value) and not is_batch(first))
+
+
+def as_recording(
+    value: Any, sampling_rate: float | None = None, leads: Sequence[str] | None = None, lead: str | int | None = None
+) -> Recording:
+    """Turn a `Recording`, a path, an array, or a mapping with `array` and `sampling_rate` into a `Recording`.
+
+    `leads` names the columns of an array. `lead` keeps that one channel, which in a file need not be named as an ECG.
+    """
+    if isinstance(value, str | os.PathLike):
+        return read_recording(value, sampling_rate, lead)
+    if isinstance(value, Mapping):
+        if "array" not in value:
+            raise EcgError(f"A recording needs the keys 'array' and 'sampling_rate', but has {list(value)}.")
+        leads, stated = value.get("leads", leads), value.get("sampling_rate")
+        value, sampling_rate = value["array"], Request(sampling_rate).rate(stated if stated is None else check_rate(stated))
+    if not isinstance(value, Recording):
+        signal = check_signal(value)
+        names = default_leads(signal.shape[1]) if leads is None else list(leads)
+        value = Recording(signal, check_rate(sampling_rate), names)
+    return value if lead is None else value.select(lead)

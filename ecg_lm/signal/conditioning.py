@@ -1,0 +1,169 @@
+"""From a raw lead at any rate to a band-limited one at a working rate, with its gaps marked.
+
+Every filter is symmetric and finite, so nothing is delayed and a long signal can be done in blocks.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import compiled
+
+_PHASES = 128
+_BLOCK_SECONDS = 300.0
+_FLAT_SECONDS = 0.5  # a constant run this long is bridged, which removes the step to an amplifier's rail
+_FLAT_GAP_SECONDS = 2.5  # ... and this long, is a gap
+_MISSING_GAP_SECONDS = 0.1  # a run of NaN this long could hide a beat, so it is a gap
+
+
+class Conditioned(NamedTuple):
+    """`signal` (float32, zero in gaps) and `gap` (bool), both `(samples,)` at the working rate."""
+
+    signal: np.ndarray
+    gap: np.ndarray
+
+
+def blocks(length: int, size: int, margin: int) -> Iterator[tuple[int, int, int, int]]:
+    """Yield `(low, start, stop, high)`: `start:stop` tile the length, and `low:high` add the margins."""
+    for start in range(0, length, size):
+        stop = min(start + size, length)
+        yield max(0, start - margin), start, stop, min(length, stop + margin)
+
+
+def runs(mask: np.ndarray) -> np.ndarray:
+    """The `(start, stop)` of each run of True, shaped `(runs, 2)`.
+
+    >>> runs(np.array([True, False, True, True])).tolist()
+    [[0, 1], [2, 4]]
+    """
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+@lru_cache(maxsize=32)
+def _kernels(sampling_rate: float, rate: float, lowpass: float | None) -> np.ndarray:
+    """A Kaiser-windowed sinc for each sub-sample phase, `(phases + 1, taps)`."""
+    cutoff = min(sampling_rate / 2, rate / 2, lowpass or np.inf)
+    half = int(np.ceil(3 * sampling_rate / cutoff / 4)) * 4
+    time = (np.arange(1 - half, half + 1) - np.arange(_PHASES + 1)[:, None] / _PHASES) / sampling_rate
+    window = np.i0(4 * np.sqrt(np.clip(1 - (time * cutoff / 3) ** 2, 0, None))) * (np.abs(time) * cutoff < 3)
+    kernels = np.sinc(2 * cutoff * time) * window
+    return (kernels / kernels.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+@compiled
+def _find_holes(x: np.ndarray, flat: int) -> list[tuple[int, int, int]]:
+    """Runs of missing or constant samples as `(start, stop, samples missing)`, touching runs merged."""
+    holes = [(0, 0, 0)]
+    n, i = len(x), 0
+    while i < n:
+        stop, missing = i + 1, 0
+        if not np.isfinite(x[i]):
+            missing = 1
+        elif i + flat <= n and x[i + flat - 1] == x[i]:
+            while stop < n and x[stop] == x[i]:
+                stop += 1
+        if missing or stop - i >= flat:
+            if holes[-1][1] == i:
+                holes[-1] = (holes[-1][0], stop, holes[-1][2] + missing)
+            else:
+                holes.append((i, stop, missing))
+        i = stop
+    return holes
+
+
+@compiled
+def _bridge(x: np.ndarray, flat: int, pad: int) -> tuple[np.ndarray, np.ndarray]:
+    """Draw a line across each hole and take off the offset. Returns padded float32, and the holes."""
+    n = len(x)
+    holes = _find_holes(x, flat)
+    out = np.zeros(n + 2 * pad, np.float32)
+    body = out[pad : pad + n]
+    if holes[0][1] < n:
+        offset = x[holes[0][1]]
+        for i in range(n):
+            body[i] = x[i] - offset
+        for start, stop, _ in holes:
+            left = body[start - 1] if start else body[stop]
+            right = body[stop] if stop < n else left
+            for i in range(start, stop):
+                body[i] = left + (right - left) * (i - start + 1) / (stop - start + 1)
+        out[:pad] = body[0]
+        out[pad + n :] = body[-1]
+    return out, np.array(holes)
+
+
+@compiled
+def _resample(padded: np.ndarray, kernels: np.ndarray, first: float, step: float, count: int) -> np.ndarray:
+    taps = kernels.shape[1]
+    out = np.empty(count, np.float32)
+    for i in range(count):
+        position = first + i * step
+        whole = int(position)
+        kernel = kernels[int((position - whole) * _PHASES + 0.5)]
+        window = padded[whole : whole + taps]
+        total = np.float32(0)
+        for k in range(taps):
+            total += kernel[k] * window[k]
+        out[i] = total
+    return out
+
+
+@compiled
+def moving_mean(x: np.ndarray, half: int) -> np.ndarray:
+    """The mean of the `2 * half + 1` samples around each one; fewer at the ends."""
+    n = len(x)
+    sums = np.empty(n + 1)
+    sums[0] = total = 0.0
+    for i in range(n):
+        total += x[i]
+        sums[i + 1] = total
+    out = np.empty(n, np.float32)
+    width = 2 * half + 1
+    inner, ahead = out[half:], sums[width:]
+    for i in range(n - width + 1):
+        inner[i] = (ahead[i] - sums[i]) / width
+    for edge in range(min(half, n)):
+        for i in (edge, n - 1 - edge):
+            low, high = max(0, i - half), min(n, i + half + 1)
+            out[i] = (sums[high] - sums[low]) / (high - low)
+    return out
+
+
+def condition(
+    x: np.ndarray, sampling_rate: float, rate: float, lowpass: float | None = 40.0, baseline: float | None = 1.0
+) -> Conditioned:
+    """Resample one lead to `rate` Hz and filter it, in time linear in its length.
+
+    Args:
+        x: `(samples,)`, of any numeric type. NaN, infinity and long constant runs are gaps.
+        sampling_rate: The rate of `x` in Hz.
+        rate: The working rate in Hz. Output sample `i` lies at input sample `i * sampling_rate / rate`.
+        lowpass: Cut-off in Hz; None keeps all that both rates can hold.
+        baseline: Seconds over which the baseline is averaged and removed; None keeps it.
+    """
+    step = sampling_rate / rate
+    length = int((len(x) - 1) / step + 1e-9) + 1
+    kernels = _kernels(sampling_rate, rate, lowpass)
+    pad = kernels.shape[1]
+    out = Conditioned(np.empty(length, np.float32), np.zeros(length, bool))
+    size = int(_BLOCK_SECONDS * rate) if baseline else length
+    for low, start, stop, high in blocks(length, size, int((4 + (baseline or 0)) * rate)):
+        first = int(low * step)
+        piece = np.array(x[first : int(high * step) + 1], np.float64)
+        padded, holes = _bridge(piece, int(_FLAT_SECONDS * sampling_rate), pad)
+        y = _resample(padded, kernels, low * step - first + pad // 2 + 1, step, high - low)
+        if baseline:
+            half = int(baseline * rate / 2)
+            y -= moving_mean(moving_mean(y, half), half)
+        elif holes[0, 1] < len(piece):
+            y += piece[holes[0, 1]]
+        out.signal[start:stop] = y[start - low : stop - low]
+        span = holes[:, 1] - holes[:, 0]
+        long = (span >= min(_FLAT_GAP_SECONDS * sampling_rate, len(piece))) | (
+            holes[:, 2] >= _MISSING_GAP_SECONDS * sampling_rate
+        )
+        for a, b in np.clip(np.ceil((holes[long, :2] + first) / step).astype(int), start, stop):
+            out.signal[a:b], out.gap[a:b] = 0, True
+    return out

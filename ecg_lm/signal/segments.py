@@ -1,0 +1,2 @@
+WAVES = ("P", "QRS", "T")
+P, QRS, T = range(3)

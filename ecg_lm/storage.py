@@ -1,0 +1,112 @@
+"""Safe writing, the saved-format version, and the folders that ship with the package."""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from .errors import EcgError, check_choice
+
+FORMAT_VERSION = 1
+PACKAGE = Path(__file__).parent
+
+PathLike = str | os.PathLike[str]
+
+
+def check_format(version: object, what: str) -> None:
+    """Refuse something saved by a newer release, or without a usable version."""
+    if not isinstance(version, int) or version < 1:
+        raise EcgError(f"{what} is damaged: its format version is {version!r}. Copy or download it again.")
+    if version > FORMAT_VERSION:
+        raise EcgError(
+            f"{what} has format version {version}, newer than this release reads ({FORMAT_VERSION}). "
+            "Upgrade with `pip install -U ecg-lm`."
+        )
+
+
+def _temporary_name(path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
+
+
+@contextmanager
+def atomic_file(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary name, with the same suffix, that becomes `path` if the block succeeds."""
+    temporary = _temporary_name(Path(path))
+    try:
+        yield temporary
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary folder whose files move to `path` if the block succeeds.
+
+    A new folder appears whole. In an existing one each file is replaced whole, and other files stay.
+    """
+    target = Path(path).absolute()
+    if target.is_file():
+        raise EcgError(f"{path} is a file. Give a folder to save into.")
+    temporary = _temporary_name(target / "files" if target.exists() else target)
+    temporary.mkdir()
+    try:
+        yield temporary
+        if not target.exists():
+            os.rename(temporary, target)
+            return
+        for file in sorted(p for p in temporary.rglob("*") if p.is_file()):
+            destination = target / file.relative_to(temporary)
+            destination.parent.mkdir(parents=True, exist_ok=True)
+            os.replace(file, destination)
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
+    with atomic_file(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def write_json(path: PathLike, value: Any) -> None:
+    """Write JSON, whole or not at all. NumPy values become plain ones."""
+    write_text(path, json.dumps(value, indent=1, default=lambda item: item.tolist()) + "\n")
+
+
+def shipped_folders() -> dict[str, Path]:
+    """Every checkpoint and vocabulary that ships with the package, by name."""
+    installed = PACKAGE / "vocabularies"
+    vocabularies = installed if installed.is_dir() else PACKAGE.parent / "tokenizers"
+    configs = [*(PACKAGE / "checkpoints").glob("*/config.json"), *vocabularies.glob("*/tokenizer_config.json")]
+    return {config.parent.name: config.parent for config in sorted(configs)}
+
+
+def pretrained(name: str) -> str:
+    """Return the folder of a shipped checkpoint or vocabulary. Nothing is downloaded.
+
+    >>> Path(pretrained("beats"), "config.json").exists()
+    True
+    """
+    folders = shipped_folders()
+    check_choice("pretrained name", name, folders)
+    return str(folders[name])
+
+
+def resolve_folder(name_or_path: PathLike) -> str:
+    """Map a shipped name to its folder; leave a path or a Hub repository id as it is."""
+    text = os.fspath(name_or_path)
+    if Path(text, "tokenizer_config.json").exists():
+        return text
+    if Path(text).exists() and text not in shipped_folders():
+        raise EcgError(f"{text} holds no tokenizer_config.json. Give a folder that `save_pretrained` wrote.")
+    if "/" not in text:
+        return pretrained(text)
+    if text.count("/") > 1 or text.startswith((".", "/")) or Path(text).parent.is_dir():
+        raise EcgError(f"There is no folder {text}. Give a saved folder, a shipped name or a Hub repository id.")
+    return text
