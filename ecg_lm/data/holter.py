@@ -1,0 +1,147 @@
+"""Long recordings with beat or rhythm annotations: MIT-BIH Arrhythmia, svdb, vfdb, afdb, afpdb and nstdb."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..io.leads import preferred_order
+from ..io.read import read_recording
+from .database import Database, Row, read_annotations, records, split_of
+
+BEAT_LABELS = ("N", "S", "V", "F", "Q")
+# AAMI EC57 classes of the WFDB beat symbols. Flutter waves ("!") are not beats.
+AAMI = {symbol: i for i, symbols in enumerate(["NLRBejn", "AaJS", "VEr", "F", "/fQ"]) for symbol in symbols}
+
+# The inter-patient division of de Chazal et al. (2004). The four paced records are in neither half.
+DS1 = (101, 106, 108, 109, 112, 114, 115, 116, 118, 119, 122, 124, 201, 203, 205, 207, 208, 209, 215, 220, 223, 230)
+PACED = (102, 104, 107, 217)
+
+SIGNAL_COLUMNS = ("array", "leads", "length")
+BEAT_COLUMNS = ("peaks", "beat_labels", "beat_symbols")
+RHYTHM_COLUMNS = ("rhythm_starts", "rhythms")
+_MIT_BIH = "G. Moody and R. Mark, MIT and Beth Israel Hospital"
+
+
+def mitdb_patient(record: str) -> str:
+    """Records 201 and 202 are one person."""
+    return f"mitdb/{'201' if record == '202' else record}"
+
+
+def signal_columns(record: Path) -> Row:
+    """A record's leads, the preferred one first."""
+    recording = read_recording(record)
+    order = preferred_order(recording.leads)
+    return {
+        "record": record.name,
+        "sampling_rate": recording.sampling_rate,
+        "array": recording.signal[:, order],
+        "leads": [recording.leads[i] for i in order],
+        "length": len(recording.signal),
+    }
+
+
+def annotation_columns(record: Path, extension: str = "atr") -> Row:
+    """A record's beats, and its changes of rhythm."""
+    samples, symbols, notes = read_annotations(record, extension)
+    beats = np.isin(symbols, list(AAMI))
+    changes = [i for i, note in enumerate(notes) if symbols[i] == "+" and note.startswith("(")]
+    return {
+        "peaks": samples[beats],
+        "beat_labels": [AAMI[symbol] for symbol in symbols[beats]],
+        "beat_symbols": symbols[beats].tolist(),
+        "rhythm_starts": samples[changes],
+        "rhythms": [notes[i][1:] for i in changes],
+    }
+
+
+def rhythm_at(row: Row, samples: np.ndarray) -> np.ndarray:
+    """The annotated rhythm at each sample; an empty name before the first note."""
+    return np.array(["", *row["rhythms"]])[np.searchsorted(row["rhythm_starts"], samples, side="right")]
+
+
+def _mitdb(folder: Path) -> Iterator[Row]:
+    for record in records(folder, "[12][0-9][0-9].hea"):
+        split = "ds1" if int(record.name) in DS1 else "paced" if int(record.name) in PACED else "ds2"
+        yield {"patient": mitdb_patient(record.name), "split": split} | signal_columns(record) | annotation_columns(record)
+
+
+def svdb_split(record: str) -> str:
+    """By the record's number modulo 4: 0 is test, 3 is validation."""
+    return {0: "test", 3: "validation"}.get(int(record) % 4, "train")
+
+
+def _svdb(folder: Path) -> Iterator[Row]:
+    for record in records(folder, "8[0-9][0-9].hea"):
+        identity = {"patient": f"svdb/{record.name}", "split": svdb_split(record.name)}
+        yield identity | signal_columns(record) | annotation_columns(record)
+
+
+def _vfdb(folder: Path) -> Iterator[Row]:
+    for record in records(folder):
+        patient = f"vfdb/{record.name}"
+        yield {"patient": patient, "split": split_of(patient)} | signal_columns(record) | annotation_columns(record)
+
+
+def _timed_record(record: Path, signals: bool) -> Row:
+    """Beat times from the `.qrs` file, and the signal if it is wanted and there."""
+    import wfdb
+
+    peaks = annotation_columns(record, "qrs")["peaks"]
+    if signals and record.with_suffix(".dat").exists():
+        return signal_columns(record) | {"peaks": peaks}
+    header = wfdb.rdheader(str(record.absolute()))
+    length = header.sig_len or int(peaks[-1]) + 1
+    row = {"record": record.name, "sampling_rate": header.fs, "length": length, "peaks": peaks}
+    return row | {"array": None, "leads": []}
+
+
+def _afdb(folder: Path, signals: bool = True) -> Iterator[Row]:
+    for record in records(folder):
+        patient = f"afdb/{record.name}"
+        yield {"patient": patient, "split": split_of(patient)} | annotation_columns(record) | _timed_record(record, signals)
+
+
+def _afpdb(folder: Path, signals: bool = True) -> Iterator[Row]:
+    """The learning set without the `c` records, which hold what follows and so are never an input."""
+    for record in records(folder, "[np][0-9][0-9].hea"):
+        group, number = record.name[0], int(record.name[1:])
+        patient = f"afpdb/{group}{(number + 1) // 2}"
+        label = 0 if group == "n" else 1 if number % 2 else 2
+        yield {"patient": patient, "split": split_of(patient), "label": label} | _timed_record(record, signals)
+
+
+def _nstdb(folder: Path) -> Iterator[Row]:
+    """The first half of each noise record is for training, the second for testing."""
+    for record in records(folder, "[bem][wma].hea"):
+        noise = read_recording(record, leads=[0, 1])
+        for split, half in zip(("train", "test"), np.array_split(noise.signal, 2), strict=True):
+            identity = {"record": record.name, "patient": "nstdb", "split": split}
+            yield identity | {"sampling_rate": noise.sampling_rate, "array": half}
+
+
+_ANNOTATED = (*SIGNAL_COLUMNS, *BEAT_COLUMNS, *RHYTHM_COLUMNS)
+_FILES = r"\w+\.(hea|dat|atr|qrs)"
+
+DATABASES = {
+    "mitdb": Database("MIT-BIH Arrhythmia Database", "mitdb/1.0.0", _MIT_BIH, _mitdb, _ANNOTATED, _FILES, channels=2),
+    "svdb": Database(
+        "MIT-BIH Supraventricular Arrhythmia Database", "svdb/1.0.0", _MIT_BIH, _svdb, _ANNOTATED, _FILES, channels=2
+    ),
+    "vfdb": Database(
+        "MIT-BIH Malignant Ventricular Ectopy Database", "vfdb/1.0.0", _MIT_BIH, _vfdb,
+        (*SIGNAL_COLUMNS, *RHYTHM_COLUMNS), _FILES, channels=2,
+    ),
+    "afdb": Database(
+        "MIT-BIH Atrial Fibrillation Database", "afdb/1.0.0", _MIT_BIH, _afdb,
+        (*SIGNAL_COLUMNS, "peaks", *RHYTHM_COLUMNS), _FILES, channels=2,
+    ),
+    "afpdb": Database(
+        "PAF Prediction Challenge Database", "afpdb/1.0.0", "PhysioNet and Computers in Cardiology, 2001", _afpdb,
+        (*SIGNAL_COLUMNS, "peaks", "label"), r"[np]\d\d\.(hea|dat|qrs)", ("no_af", "far_from_af", "before_af"), 2,
+    ),
+    "nstdb": Database(
+        "MIT-BIH Noise Stress Test Database", "nstdb/1.0.0", _MIT_BIH, _nstdb, ("array",), r"(bw|em|ma)\.(hea|dat)",
+        channels=2,
+    ),
+}  # fmt: skip

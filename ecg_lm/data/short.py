@@ -1,0 +1,83 @@
+"""Short recordings with one diagnosis each: the 2017 Challenge and PTB-XL."""
+
+import ast
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from ..errors import EcgError, check_choice
+from ..io.leads import STANDARD_LEADS, arrange_leads
+from ..io.read import read_recording
+from .database import Database, Row, records, split_of
+
+RHYTHM_LABELS = ("normal", "af", "other", "noisy")
+SUPERCLASSES = ("NORM", "MI", "STTC", "CD", "HYP")
+
+
+def _table(name: str, *folders: Path, **options: object) -> pd.DataFrame:
+    for folder in folders:
+        if (folder / name).is_file():
+            return pd.read_csv(folder / name, **options)
+    raise EcgError(f"{folders[0]} has no {name}. Give the database's folder, or pass download=True.")
+
+
+def _cinc2017(folder: Path, reference: str = "REFERENCE-v3.csv") -> Iterator[Row]:
+    """The Challenge does not identify people, so each record counts as one."""
+    signals = folder / "training2017" if (folder / "training2017").is_dir() else folder
+    labels = _table(reference, folder, signals, header=None, index_col=0)[1]
+    for record in records(signals):
+        if record.name not in labels:
+            raise EcgError(f"{reference} has no label for {record.name}. Download it again.")
+        recording, patient = read_recording(record), f"cinc2017/{record.name}"
+        yield {
+            "record": record.name,
+            "patient": patient,
+            "split": split_of(patient),
+            "sampling_rate": recording.sampling_rate,
+            "array": recording.signal[:, 0],
+            "label": "NAO~".index(labels[record.name]),
+        }
+
+
+def _ptbxl(folder: Path, sampling_rate: int = 100, allow_missing: bool = False) -> Iterator[Row]:
+    """`labels` holds all of a record's superclasses; `label` is -1 unless there is exactly one."""
+    check_choice("PTB-XL sampling rate", sampling_rate, (100, 500))
+    superclass = _table("scp_statements.csv", folder, index_col=0)["diagnostic_class"].dropna().to_dict()
+    table = _table("ptbxl_database.csv", folder)
+    table["file"] = table["filename_lr" if sampling_rate == 100 else "filename_hr"]
+    present = table["file"].map(lambda name: (folder / f"{name}.dat").is_file())
+    if not present.any() or not (present.all() or allow_missing):
+        raise EcgError(
+            f"{folder} lacks {(~present).sum():,} of {len(table):,} signals at {sampling_rate} Hz. "
+            "Download them, or pass allow_missing=True to load the rest."
+        )
+    for entry in table[present].itertuples():
+        recording = read_recording(folder / entry.file)
+        statements = list(ast.literal_eval(entry.scp_codes))
+        labels = sorted({SUPERCLASSES.index(superclass[code]) for code in statements if code in superclass})
+        yield {
+            "record": str(entry.ecg_id),
+            "patient": f"ptbxl/{int(entry.patient_id)}",
+            "split": {9: "validation", 10: "test"}.get(entry.strat_fold, "train"),
+            "fold": entry.strat_fold,
+            "sampling_rate": recording.sampling_rate,
+            "array": arrange_leads(recording.signal, recording.leads, STANDARD_LEADS),
+            "leads": list(STANDARD_LEADS),
+            "statements": statements,
+            "labels": labels,
+            "label": labels[0] if len(labels) == 1 else -1,
+        }
+
+
+DATABASES = {
+    "cinc2017": Database(
+        "PhysioNet/CinC Challenge 2017", "challenge-2017/1.0.0", "Clifford et al. 2017", _cinc2017, ("array", "label"),
+        r"training2017\.zip|REFERENCE-v3\.csv", RHYTHM_LABELS,
+    ),
+    "ptbxl": Database(
+        "PTB-XL", "ptb-xl/1.0.3", "Wagner et al. 2020, CC BY 4.0", _ptbxl,
+        ("fold", "array", "leads", "statements", "labels", "label"), r"\w+\.csv|records\d00/.*\.(hea|dat)",
+        SUPERCLASSES, 12,
+    ),
+}  # fmt: skip
