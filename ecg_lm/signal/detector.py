@@ -20,6 +20,7 @@ WEIGHTS_FILE = PACKAGE / "checkpoints" / "peaks" / "detector.safetensors"
 STAGES = 3
 _LAYERS = 3
 _HOPELESS = 0.02  # candidates below this belief after the first stage are dropped
+_SURE, _COMPANY = 0.95, int(5 * RATE)
 _REFRACTORY = int(0.19 * RATE)
 
 Weights = Mapping[str, np.ndarray]
@@ -88,5 +89,9 @@ def find_complexes(lead: Conditioned, weights: Weights) -> np.ndarray:
         inside = (judged.positions >= start - low) & (judged.positions < stop - low)
         positions.append(judged.positions[inside] + low)
         beliefs.append(judged.values[inside])
-    found = np.concatenate(positions)
-    return found[_keep_best(found, np.concatenate(beliefs))]
+    found, belief = np.concatenate(positions), np.concatenate(beliefs)
+    best = _keep_best(found, belief)
+    found, sure = found[best], found[best[belief[best] > _SURE]]
+    # Noise yields a doubtful beat now and then, but seldom two sure ones close together.
+    company = np.searchsorted(sure, found + _COMPANY) - np.searchsorted(sure, found - _COMPANY)
+    return found[company >= (2 if len(lead.signal) > _COMPANY else 1)]

@@ -3,7 +3,9 @@
 import numpy as np
 
 from .candidates import RATE
-from .conditioning import Conditioned, runs
+from .conditioning import Conditioned, condition, runs
+from .detector import find_complexes, shipped_weights
+from .peaks import to_samples
 
 _SUSPECT_SECONDS = 3.0  # this long without a beat is a pause if the line is quiet, else noise
 _LONGEST_PAUSE_SECONDS = 10.0
@@ -34,3 +36,14 @@ def unreadable_stretches(lead: Conditioned, peaks: np.ndarray) -> np.ndarray:
         if slot in stretches or not _is_pause(lead.signal, int(left), int(right)):
             stretches[slot] = [left + _AFTER if slot else 0, right - _BEFORE if slot < len(peaks) else length]
     return np.array([stretches[slot] for slot in sorted(stretches)], float).reshape(-1, 2)
+
+
+def find_unreadable(x: np.ndarray, sampling_rate: float) -> np.ndarray:
+    """The unreadable `(start, stop)` of a raw lead, in its own samples."""
+    lead = condition(x, sampling_rate, RATE)
+    return to_samples(unreadable_stretches(lead, find_complexes(lead, shipped_weights())), RATE, sampling_rate, len(x) + 1)
+
+
+def has_beats(x: np.ndarray, sampling_rate: float) -> bool:
+    """Whether a raw lead holds anything that looks like a heartbeat."""
+    return len(find_complexes(condition(x, sampling_rate, RATE), shipped_weights())) > 0

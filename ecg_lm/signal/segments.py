@@ -1,2 +1,103 @@
+"""Waves, the six segments that label their samples, and the way from either to the other.
+
+A set of waves is an integer array `(waves, 4)`: kind, start, peak, end. An unknown boundary is -1.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from .jit import compiled
+
 WAVES = ("P", "QRS", "T")
 P, QRS, T = range(3)
+
+SEGMENTS = ("none", "P", "PR", "QR", "RS", "ST", "T")
+NONE, IN_P, PR, QR, RS, ST, IN_T = range(7)
+IGNORED = -100
+
+LONGEST_PR = 0.35  # seconds from a P wave's end to the QRS complex that it still belongs to
+_SHORTEST = np.array([0.03, 0.02, 0.04])  # seconds, for P, QRS and T
+
+# The cost, in nats, of going from one segment to another. P may be absent or stand alone; T follows only a QRS.
+_MOVES = {
+    NONE: {IN_P: 3, QR: 3},
+    IN_P: {PR: 0, QR: 1, NONE: 3},
+    PR: {QR: 0, NONE: 8},
+    QR: {RS: 0},
+    RS: {ST: 0, IN_T: 1, NONE: 4},
+    ST: {IN_T: 0, NONE: 6, IN_P: 8, QR: 8},
+    IN_T: {NONE: 0, IN_P: 3, QR: 3},
+}
+_COSTS = np.array([[0 if a == b else _MOVES[a].get(b, 1e9) for b in range(7)] for a in range(7)], np.float64)
+
+
+def segment_labels(waves: np.ndarray, spans: np.ndarray, length: int, rate: float) -> np.ndarray:
+    """Each sample's segment. Samples outside the labelled `spans`, or beside an unknown boundary, are `IGNORED`."""
+    labels = np.full(length, NONE, np.int8)
+    for (kind, _, _, end), (following, start, _, _) in pairwise(waves):
+        if min(start, end) >= 0 and (kind, following) == (QRS, T):
+            labels[end:start] = ST
+        elif min(start, end) >= 0 and (kind, following) == (P, QRS) and start - end < LONGEST_PR * rate:
+            labels[end:start] = PR
+    for i, (kind, start, peak, end) in enumerate(waves):
+        left = start if start >= 0 else max(waves[i - 1, 2:]) if i else 0
+        right = end if end >= 0 else length if i + 1 == len(waves) else min(v for v in waves[i + 1, 1:] if v >= 0)
+        labels[left:peak] = (IN_P, QR, IN_T)[kind] if start >= 0 else IGNORED
+        labels[peak:right] = (IN_P, RS, IN_T)[kind] if end >= 0 else IGNORED
+    known = np.zeros(length, bool)
+    for start, stop in spans:
+        known[start:stop] = True
+    return np.where(known, labels, np.int8(IGNORED))
+
+
+@compiled
+def _viterbi(scores: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    n, states = scores.shape
+    came_from = np.zeros((n, states), np.int8)
+    best, following = np.zeros(states), np.zeros(states)
+    for i in range(n):
+        for b in range(states):
+            top, source = best[b], b
+            for a in range(states):
+                if best[a] - costs[a, b] > top:
+                    top, source = best[a] - costs[a, b], a
+            following[b], came_from[i, b] = top + scores[i, b], source
+        best, following = following, best
+    path = np.empty(n, np.int8)
+    state = best.argmax()
+    for i in range(n - 1, -1, -1):
+        path[i] = state
+        state = came_from[i, state]
+    return path
+
+
+def best_path(logits: np.ndarray) -> np.ndarray:
+    """The likeliest segments, `(samples,)`, in an order that a heart can make, from `(samples, 7)`."""
+    return _viterbi(np.ascontiguousarray(logits, np.float32), _COSTS)
+
+
+@compiled
+def _waves(path: np.ndarray, y: np.ndarray, shortest: np.ndarray) -> np.ndarray:
+    out = np.empty((len(path) // 2 + 1, 4), np.int64)
+    count = start = turn = 0
+    for i in range(1, len(path) + 1):
+        segment = path[i - 1]
+        if i < len(path) and (path[i] == segment or (segment == QR and path[i] == RS)):
+            turn = i if path[i] != segment else turn
+            continue
+        kind = P if segment == IN_P else QRS if segment == RS else T if segment == IN_T else -1
+        whole = start > 0 and i < len(path) and kind >= 0 and i - start >= shortest[kind]
+        if whole and (kind != T or (count > 0 and out[count - 1, 0] == QRS)):
+            # P and T peak where they lie farthest from the line between their ends.
+            chord = y[start] + (y[i] - y[start]) * np.arange(1, i - start) / (i - start)
+            peak = turn if kind == QRS else start + 1 + np.abs(y[start + 1 : i] - chord).argmax()
+            out[count] = kind, start, peak, i
+            count += 1
+        start = i
+    return out[:count]
+
+
+def path_waves(path: np.ndarray, signal: np.ndarray, rate: float) -> np.ndarray:
+    """The waves in a path. One that is cut off by either end is left out, since a boundary of it is unknown."""
+    return _waves(path, signal, np.maximum(_SHORTEST * rate, 2))

@@ -1,0 +1,100 @@
+"""What every model shares: presets, the format version, and checks on saving and loading."""
+
+import hashlib
+from typing import Any, ClassVar, Self
+
+import torch
+from safetensors import SafetensorError
+from torch import nn
+from transformers import PreTrainedConfig, PreTrainedModel
+
+from ..errors import EcgError, check_choice
+from ..storage import FORMAT_VERSION, PathLike, atomic_folder, check_format
+
+
+class EcgConfig(PreTrainedConfig):
+    """Base class.
+
+    Attributes:
+        vocabulary: The fingerprint of the tokenizer whose ids the model reads.
+        window: The most tokens that pipelines show the model at once; None for whole recordings.
+        training_record: What the weights were trained on, and the command that rebuilds them.
+        checksum: Of the weights as last saved.
+    """
+
+    presets: ClassVar[dict[str, dict[str, Any]]] = {}
+
+    format_version: int = FORMAT_VERSION
+    vocabulary: str | None = None
+    window: int | None = None
+    training_record: dict[str, Any] | None = None
+    checksum: str | None = None
+    dropout: float = 0.1
+
+    def __post_init__(self, **kwargs: Any) -> None:
+        check_format(self.format_version, "The model")
+        super().__post_init__(**kwargs)
+
+    @classmethod
+    def from_preset(cls, preset: str = "default", tokenizer: Any = None, **changes: Any) -> Self:
+        """A named size, fitted to a tokenizer's vocabulary, with any further changes."""
+        check_choice(f"{cls.model_type} preset", preset, ["default", *cls.presets])
+        settings = tokenizer.model_settings() if tokenizer is not None else {}
+        if unknown := [name for name in settings if not hasattr(cls, name)]:
+            raise EcgError(
+                f"{cls.model_type} cannot read the ids of {type(tokenizer).__name__} (it has no {unknown[-1]}). "
+                "Use the other kind of tokenizer, or another architecture."
+            )
+        return cls(**(settings | cls.presets.get(preset, {}) | changes))
+
+
+def _checksum(state: dict[str, torch.Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(state):
+        digest.update(name.encode() + state[name].detach().float().cpu().numpy().tobytes())
+    return digest.hexdigest()[:16]
+
+
+class EcgPreTrainedModel(PreTrainedModel):
+    """Base class. Layers start as torch starts them; saving is atomic; damaged weights are refused."""
+
+    base_model_prefix = "backbone"
+
+    def _init_weights(self, module: nn.Module) -> None:
+        if hasattr(module, "reset_parameters"):
+            module.reset_parameters()
+
+    def save_pretrained(self, save_directory: PathLike, is_main_process: bool = True, **kwargs: Any) -> None:
+        self.config.checksum = _checksum(kwargs.get("state_dict") or self.state_dict())
+        if kwargs.get("push_to_hub") or not is_main_process:
+            super().save_pretrained(save_directory, is_main_process, **kwargs)
+            return
+        with atomic_folder(save_directory) as folder:
+            super().save_pretrained(folder, **kwargs)
+
+    @classmethod
+    def from_pretrained(cls, path: PathLike | None, *args: Any, output_loading_info: bool = False, **kwargs: Any) -> Any:
+        damaged = f"The model in {path} is damaged"
+        try:
+            model, info = super().from_pretrained(path, *args, output_loading_info=True, **kwargs)
+        except SafetensorError as error:
+            raise EcgError(f"{damaged} ({error}). Copy or download it again.") from error
+        # Another head, size or precision changes the weights on purpose.
+        as_saved = model.config.architectures == [cls.__name__] and not info["mismatched_keys"]
+        comparable = as_saved and model.config.checksum and model.dtype in (torch.float32, torch.float64)
+        if comparable and _checksum(model.state_dict()) != model.config.checksum:
+            raise EcgError(f"{damaged}: its weights do not match the checksum in config.json. Copy or download it again.")
+        return (model, info) if output_loading_info else model
+
+
+def check_pair(model: PreTrainedModel, tokenizer: Any) -> None:
+    """Refuse a tokenizer other than the one that the model was trained with."""
+    if not hasattr(tokenizer, "vocabulary"):
+        raise EcgError(f"{type(tokenizer).__name__} is not an ECG tokenizer. Load the one saved with the model.")
+    check_format(getattr(model.config, "format_version", FORMAT_VERSION), "The model")
+    expected, given = getattr(model.config, "vocabulary", None), tokenizer.vocabulary.fingerprint
+    if expected not in (None, given) or getattr(model.config, "vocab_size", len(tokenizer)) < len(tokenizer):
+        raise EcgError(
+            f"The model was trained with another vocabulary ({expected}) than this tokenizer's ({given}), "
+            "so the ids would mean other waves. Load the tokenizer saved with the model."
+        )

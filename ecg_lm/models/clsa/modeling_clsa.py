@@ -1,0 +1,50 @@
+"""CLSA: convolution, batch norm, pooling, LSTM and self-attention."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from ..heads import Backbone, Encoded, SequenceClassifier
+from ..layers import ConvStage, Recurrent, length_mask, masked_max, masked_mean
+from ..timestep_input import latents
+from .configuration_clsa import EcgClsaConfig
+
+
+class EcgClsaModel(Backbone):
+    """A recording is the mean of the attended states; a deep stem adds the maximum of each of its features."""
+
+    config_class = EcgClsaConfig
+
+    def __init__(self, config: EcgClsaConfig) -> None:
+        super().__init__(config)
+        self.stages = nn.ModuleList(
+            ConvStage(a, b, config.kernel_size, config.conv_stride, config.conv_depth)
+            for a, b in pairwise([config.latent_size, *config.conv_sizes])
+        )
+        self.recurrent = Recurrent(config.conv_sizes[-1], config.hidden_size, 1, 0.0, config.bidirectional)
+        self.projection = nn.Linear(self.recurrent.size, 3 * self.recurrent.size)
+        self.state_size = self.recurrent.size
+        self.pooled_size = self.recurrent.size + config.conv_sizes[-1] * bool(config.conv_depth)
+        self.post_init()
+
+    def encode(self, input_ids: Tensor, mask: Tensor) -> Encoded:
+        x, lengths, position = latents(input_ids, mask, self.config)
+        x, pool = x.transpose(1, 2).to(self.dtype), self.config.pool_size
+        for stage in self.stages:
+            x, lengths = stage(x, lengths)
+        x = nn.functional.max_pool1d(nn.functional.pad(x, (0, -x.shape[2] % pool)), pool).transpose(1, 2)
+        lengths = -(-lengths // pool)
+        states, real = self.recurrent(x, lengths), length_mask(lengths, x.shape[1])
+        query, key, value = self.projection(states).unflatten(-1, (3, self.config.num_attention_heads, -1)).permute(2, 0, 3, 1, 4)
+        weights = (query @ key.mT * key.shape[-1] ** -0.5).masked_fill(~real[:, None, None], -1e4).softmax(-1)
+        states = states + (weights @ value).transpose(1, 2).flatten(2)
+        pooled = [masked_mean(states, real)] + [masked_max(x, real)] * bool(self.config.conv_depth)
+        received = (weights * real[:, None, :, None]).sum(2) / lengths.clamp(min=1)[:, None, None]
+        stride = pool * self.config.conv_stride ** len(self.stages)
+        return Encoded(states, torch.cat(pooled, -1), position // stride, received)
+
+
+class EcgClsaForSequenceClassification(SequenceClassifier):
+    config_class = EcgClsaConfig
+    backbone_class = EcgClsaModel

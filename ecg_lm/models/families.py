@@ -1,0 +1,93 @@
+"""Every model family, found by its folder, and building a new model of one."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+import torch
+from transformers import AutoConfig, AutoModel, AutoModelForSequenceClassification, AutoModelForTokenClassification
+
+from ..errors import EcgError, check_choice
+
+# A family's folder, and the start of its classes' names.
+FAMILIES = {
+    "cnn": "EcgCnn",
+    "bilstm": "EcgBiLstm",
+    "bilstm_attention": "EcgBiLstmAttention",
+    "tae": "EcgTae",
+    "clsa": "EcgClsa",
+    "segmenter": "EcgSegmenter",
+}
+AUTO_CLASSES = {
+    "Model": AutoModel,
+    "ForSequenceClassification": AutoModelForSequenceClassification,
+    "ForTokenClassification": AutoModelForTokenClassification,
+}
+
+
+def family_classes(family: str) -> dict[str, Any]:
+    """A family's classes by the end of their names: `Config`, `Model` and whichever heads it has."""
+    check_choice("architecture", family, FAMILIES)
+    module, prefix = import_module(f"{__package__}.{family}.modeling_{family}"), FAMILIES[family]
+    return {end: getattr(module, prefix + end) for end in ("Config", *AUTO_CLASSES) if hasattr(module, prefix + end)}
+
+
+def register_models() -> None:
+    for family in FAMILIES:
+        classes = family_classes(family)
+        config = classes.pop("Config")
+        AutoConfig.register(config.model_type, config, exist_ok=True)
+        for end, model in classes.items():
+            AUTO_CLASSES[end].register(config, model, exist_ok=True)
+
+
+def label_settings(labels: Sequence[str], multi_label: bool = False) -> dict[str, Any]:
+    """The config entries that name a head's classes."""
+    return {
+        "id2label": dict(enumerate(labels)),
+        "label2id": {label: i for i, label in enumerate(labels)},
+        "problem_type": "multi_label_classification" if multi_label else "single_label_classification",
+    }
+
+
+def set_embeddings(model: Any, vectors: Any) -> None:
+    """Overwrite a model's token embeddings with `(vocabulary, embedding size)` values."""
+    table = model.get_input_embeddings().weight
+    if tuple(vectors.shape) != tuple(table.shape):
+        raise EcgError(f"The vectors have shape {tuple(vectors.shape)}. Make them {tuple(table.shape)}, as the model's.")
+    with torch.no_grad():
+        table.copy_(torch.as_tensor(vectors))
+
+
+def build_model(
+    architecture: str,
+    tokenizer: Any,
+    labels: Sequence[str],
+    *,
+    per_token: bool = False,
+    multi_label: bool = False,
+    preset: str = "default",
+    seed: int = 0,
+    **changes: Any,
+) -> Any:
+    """A new classifier for a tokenizer's ids.
+
+    Args:
+        architecture: A key of `FAMILIES`.
+        tokenizer: Fixes the vocabulary. A model that folds beats starts from its `token_vectors`.
+        labels: The class names.
+        per_token: Label each beat or time step, not the whole recording.
+        multi_label: A recording may have several labels.
+        preset: `"default"`, or a paper's size.
+        seed: For the starting weights.
+        **changes: Further config values.
+    """
+    classes = family_classes(architecture)
+    head = "ForTokenClassification" if per_token else "ForSequenceClassification"
+    check_choice(f"{architecture} head", head, [end for end in classes if end.startswith("For")])
+    config = classes["Config"].from_preset(preset, tokenizer, **label_settings(labels, multi_label), **changes)
+    torch.manual_seed(seed)
+    model = classes[head](config)
+    if getattr(config, "fold_beats", False):
+        set_embeddings(model, tokenizer.token_vectors(config.embedding_size, seed))
+    return model

@@ -1,0 +1,93 @@
+"""Layers that ignore padding. All take `(batch, positions, features)`, with each row's real positions first."""
+
+import torch
+from torch import Tensor, nn
+
+
+def length_mask(lengths: Tensor, size: int) -> Tensor:
+    """`(batch, size)`, True at real positions."""
+    return torch.arange(size, device=lengths.device) < lengths[:, None]
+
+
+def gather_positions(states: Tensor, index: Tensor) -> Tensor:
+    """`out[b, t] = states[b, index[b, t]]`."""
+    rows = index + states.shape[1] * torch.arange(len(states), device=index.device)[:, None]
+    return states.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, index.shape)
+
+
+def masked_mean(states: Tensor, mask: Tensor) -> Tensor:
+    return (states * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp(min=1)
+
+
+def masked_max(states: Tensor, mask: Tensor) -> Tensor:
+    return states.masked_fill(~mask[..., None], -1e4).amax(1)
+
+
+class Recurrent(nn.Module):
+    """Stacked LSTMs. The backward one reads each row reversed within its length, which is faster than packing."""
+
+    def __init__(self, inputs: int, hidden: int, layers: int, dropout: float, bidirectional: bool = True) -> None:
+        super().__init__()
+        self.size = hidden * (1 + bidirectional)
+        sizes = [inputs] + [self.size] * (layers - 1)
+        self.forwards = nn.ModuleList(nn.LSTM(size, hidden, batch_first=True) for size in sizes)
+        self.backwards = nn.ModuleList(nn.LSTM(size, hidden, batch_first=True) for size in sizes if bidirectional)
+        self.dropout = nn.Dropout(dropout)
+
+    def forward(self, x: Tensor, lengths: Tensor) -> Tensor:
+        steps = torch.arange(x.shape[1], device=x.device)
+        reverse = torch.where(steps < lengths[:, None], lengths[:, None] - 1 - steps, steps)
+        for depth, layer in enumerate(self.forwards):
+            x = self.dropout(x) if depth else x
+            parts = [layer(x)[0]]
+            if self.backwards:
+                parts.append(gather_positions(self.backwards[depth](gather_positions(x, reverse))[0], reverse))
+            x = torch.cat(parts, -1)
+        return x
+
+
+class AttentionPool(nn.Module):
+    """Additive attention. Each head averages its own share of the features."""
+
+    def __init__(self, size: int, heads: int) -> None:
+        super().__init__()
+        self.score = nn.Sequential(nn.Linear(size, size // 2), nn.Tanh(), nn.Linear(size // 2, heads))
+
+    def forward(self, states: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `(batch, features)` and the weights, `(batch, heads, positions)`."""
+        weights = self.score(states).masked_fill(~mask[..., None], -1e4).softmax(1)
+        pooled = (states.unflatten(-1, (weights.shape[-1], -1)) * weights[..., None]).sum(1)
+        return pooled.flatten(1), weights.transpose(1, 2)
+
+
+class MaskedConv(nn.Module):
+    """Convolution, batch norm and ReLU on `(batch, channels, positions)`, with zeros beyond each row's length."""
+
+    def __init__(self, inputs: int, outputs: int, kernel: int, stride: int = 1) -> None:
+        super().__init__()
+        self.conv = nn.Conv1d(inputs, outputs, kernel, stride, kernel // 2, bias=False)
+        self.norm = nn.BatchNorm1d(outputs)
+
+    def forward(self, x: Tensor, lengths: Tensor, skip: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        x, lengths = self.norm(self.conv(x)), -(-lengths // self.conv.stride[0])
+        return zero_padding((x if skip is None else x + skip).relu_(), lengths), lengths
+
+
+def zero_padding(x: Tensor, lengths: Tensor) -> Tensor:
+    """Zero `(batch, channels, positions)` beyond each row's length."""
+    return x if bool((lengths >= x.shape[2]).all()) else x * length_mask(lengths, x.shape[2])[:, None]
+
+
+class ConvStage(nn.Module):
+    """A strided convolution, then residual convolutions at the lower rate."""
+
+    def __init__(self, inputs: int, outputs: int, kernel: int, stride: int, depth: int) -> None:
+        super().__init__()
+        self.entry = MaskedConv(inputs, outputs, kernel, stride)
+        self.blocks = nn.ModuleList(MaskedConv(outputs, outputs, kernel) for _ in range(depth))
+
+    def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        x, lengths = self.entry(x, lengths)
+        for block in self.blocks:
+            x, _ = block(x, lengths, skip=x)
+        return x, lengths

@@ -1,0 +1,94 @@
+"""What the ECG pipelines share: their inputs, their checks, and running a model over windows."""
+
+import types
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from transformers import Pipeline
+
+from ..errors import EcgError, EcgWarning, check_choice
+from ..io.read import as_recording, is_batch
+from ..io.recording import Recording
+from ..models.base import check_pair
+from ..tokenization.encoding import Tokens
+from ..tokenization.vocabulary import CLS_ID, PAD_ID, SEP_ID
+
+_INPUT_OPTIONS = ("sampling_rate", "lead", "leads")
+_BATCH_TOKENS = 100_000
+_PLAUSIBLE_BPM = (25, 230)
+
+
+def run_windows(model: Any, ids: np.ndarray, spans: Sequence[tuple[int, int]], **options: Any) -> Iterator[tuple[int, Any]]:
+    """Run the model on `[CLS] ids[start:stop] [SEP]` for each span. Yields each batch's first index and output."""
+    size = max(1, _BATCH_TOKENS // max((stop - start + 2 for start, stop in spans), default=1))
+    for first in range(0, len(spans), size):
+        part = spans[first : first + size]
+        batch = np.full((len(part), max(stop - start for start, stop in part) + 2), PAD_ID)
+        for row, (start, stop) in zip(batch, part, strict=True):
+            row[0], row[1 : stop - start + 1], row[stop - start + 1] = CLS_ID, ids[start:stop], SEP_ID
+        input_ids = torch.from_numpy(batch).to(model.device)
+        with torch.no_grad():
+            output = model(input_ids=input_ids, attention_mask=input_ids != PAD_ID, **options)
+        yield first, output
+
+
+def warn_if_implausible(tokens: Tokens, recording: Recording) -> None:
+    """A heart rate that no heart has usually means a wrong sampling rate."""
+    if len(tokens.peaks) < 3:
+        if recording.duration > 6:
+            message = "No run of beats was found: the signal is unreadable, or its sampling rate is wrong."
+            warnings.warn(message, EcgWarning, stacklevel=2)
+        return
+    bpm = 60 * recording.sampling_rate / np.median(np.diff(tokens.peaks))
+    if not _PLAUSIBLE_BPM[0] <= bpm <= _PLAUSIBLE_BPM[1]:
+        message = f"The heart rate comes out at {bpm:.0f} a minute. Is the sampling rate really {recording.sampling_rate:g} Hz?"
+        warnings.warn(message, EcgWarning, stacklevel=2)
+
+
+class EcgPipeline(Pipeline):
+    """Takes a file's path, a `Recording`, `{"array", "sampling_rate"}`, an array with `sampling_rate=`, or a list.
+
+    `lead=` picks a lead by name or number, and `leads=` names an array's columns.
+    """
+
+    _load_tokenizer = True
+    _load_processor = _load_image_processor = _load_video_processor = _load_feature_extractor = False
+    output_options: tuple[str, ...] = ()
+
+    def __init__(self, model: Any, tokenizer: Any = None, **kwargs: Any) -> None:
+        check_pair(model, tokenizer)
+        if model.config.architectures and type(model).__name__ not in model.config.architectures:
+            raise EcgError(
+                f"The checkpoint holds an {model.config.architectures[0]}, so its head is not trained for "
+                f"{kwargs.get('task') or type(self).__name__}. Use the pipeline of its own task, or fine-tune it."
+            )
+        super().__init__(model.eval(), tokenizer, **kwargs)
+        self.labels = [model.config.id2label[i] for i in range(model.config.num_labels)]
+
+    def _sanitize_parameters(self, **options: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+        for name in options:
+            check_choice("option", name, _INPUT_OPTIONS + self.output_options)
+        inputs = {name: options.pop(name) for name in _INPUT_OPTIONS if name in options}
+        return inputs, {}, options
+
+    def __call__(self, inputs: Any, batch_size: int | None = None, num_workers: int | None = None, **options: Any) -> Any:
+        """One result for a recording, a list for a list, and an iterator for a generator or a data set.
+
+        Recordings run one at a time and each one's windows are batched, so `batch_size` has no effect.
+        """
+        reading, _, output = self._sanitize_parameters(**options)
+
+        def run(item: Any) -> Any:
+            return self.run_single(item, self._preprocess_params | reading, {}, self._postprocess_params | output)
+
+        if hasattr(inputs, "with_format"):
+            return map(run, inputs.with_format("numpy"))
+        if isinstance(inputs, types.GeneratorType | torch.utils.data.Dataset):
+            return map(run, inputs)  # type: ignore[arg-type]
+        return [run(item) for item in inputs] if is_batch(inputs) else run(inputs)
+
+    def preprocess(self, input_: Any, **options: Any) -> dict[str, Any]:
+        return {"recording": as_recording(input_, **options)}

@@ -1,0 +1,43 @@
+"""The `ecg-delineation` pipeline."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..io.read import as_recording
+from ..io.recording import Recording
+from ..signal.intervals import interval_table
+from ..signal.quality import find_unreadable
+from ..signal.segments import WAVES
+from ..tokenization.delineation import check_segmenter, delineate
+from .base import EcgPipeline
+
+
+class EcgDelineationPipeline(EcgPipeline):
+    """Finds the waves of one lead, in time order: `[{"label", "start", "peak", "end"}, ...]`."""
+
+    def __init__(self, model: Any, tokenizer: Any = None, **kwargs: Any) -> None:
+        check_segmenter(model, tokenizer)
+        super().__init__(model, tokenizer, **kwargs)
+
+    def waves(self, lead: Recording, unreadable: np.ndarray) -> np.ndarray:
+        """`(waves, 4)`: kind, start, peak and end. Waves that peak in an `unreadable` `(start, stop)` are dropped."""
+        waves = delineate(self.model, self.tokenizer, lead)
+        return waves[np.searchsorted(unreadable.ravel(), waves[:, 2], side="right") % 2 == 0]
+
+    def intervals(self, recording: Any, **options: Any) -> pd.DataFrame:
+        """One row a beat: `sample`, then RR, PR, QRS, QT and QTc (Bazett, Fridericia) in ms. Absent ones are NaN."""
+        found = self._forward({"recording": as_recording(recording, **(self._preprocess_params | options))})
+        return interval_table(found["waves"], found["sampling_rate"], found["unreadable"])
+
+    def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
+        lead = input_tensors["recording"].select()
+        unreadable = find_unreadable(lead.signal[:, 0], lead.sampling_rate)
+        return {"waves": self.waves(lead, unreadable), "unreadable": unreadable, "sampling_rate": lead.sampling_rate}
+
+    def postprocess(self, model_outputs: dict[str, Any], **unused: Any) -> list[dict[str, Any]]:
+        return [
+            {"label": WAVES[kind], "start": start, "peak": peak, "end": end}
+            for kind, start, peak, end in model_outputs["waves"].tolist()
+        ]

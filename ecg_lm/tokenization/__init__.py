@@ -1,0 +1,1 @@
+"""Recordings to tokens, and the tools for building and inspecting a vocabulary."""

@@ -1,0 +1,197 @@
+"""The calling conventions and files that both ECG tokenizers share."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from transformers import PreTrainedTokenizer
+from transformers.tokenization_utils_base import TruncationStrategy
+from transformers.utils import PaddingStrategy
+
+from ..errors import EcgError, check_choice
+from ..io.read import is_batch
+from ..storage import PathLike, atomic_folder
+from .encoding import PADDING, EcgEncoding, Tokens, pad_column, stack, window_columns, windows
+from .vocabulary import CLS_ID, FILES, SEP_ID, SPECIAL_TOKENS, UNK_ID, Vocabulary
+
+_SIGNAL_OPTIONS = ("sampling_rate", "peaks", "lead", "leads")
+_OPTIONAL_COLUMNS = {
+    "return_token_type_ids": "token_type_ids",
+    "return_special_tokens_mask": "special_tokens_mask",
+    "return_offsets_mapping": "offset_mapping",
+    "return_beat_index": "beat_index",
+}
+_OTHER_OPTIONS = ("return_attention_mask", "return_length", "verbose", "split_special_tokens")
+
+
+def _per_item(name: str, value: Any, count: int) -> list[Any]:
+    """A batch's option as one value a recording."""
+    if name == "peaks" and value is not None:
+        if len(value) != count or any(item is not None and np.ndim(item) != 1 for item in value):
+            raise EcgError(f"The batch has {count} recordings, so peaks must be a list of {count} arrays.")
+        return list(value)
+    if not (is_batch(value) and not isinstance(value[0], str) if name == "leads" else np.ndim(value)):
+        return [value] * count
+    if len(value) != count:
+        raise EcgError(f"The batch has {count} recordings but {len(value)} values of {name}. Give one, or one each.")
+    return list(value)
+
+
+class EcgTokenizer(PreTrainedTokenizer):
+    """Base class. Call it as any tokenizer, with a recording in place of text.
+
+    A recording is an array with `sampling_rate=`, a `Recording`, a `Path`, or a mapping with `array` and
+    `sampling_rate`. A string is token text. A list is a batch.
+    """
+
+    vocab_files_names = FILES
+    model_input_names = ["input_ids", "attention_mask"]
+
+    def __init__(
+        self,
+        vocabulary_file: str | None = None,
+        arrays_file: str | None = None,
+        vocabulary: Vocabulary | None = None,
+        **kwargs: Any,
+    ) -> None:
+        self.vocabulary = vocabulary or Vocabulary.load(vocabulary_file, arrays_file)
+        self._prepare()
+        super().__init__(**(SPECIAL_TOKENS | kwargs))
+
+    def _prepare(self) -> None:
+        """Derive whatever encoding needs from `self.vocabulary`."""
+        raise NotImplementedError
+
+    def encode_recording(self, recording: Any, sampling_rate: float | None = None, **options: Any) -> Tokens:
+        """One recording's tokens as arrays: the fast path, with no special tokens."""
+        raise NotImplementedError
+
+    def model_settings(self) -> dict[str, Any]:
+        """What a model's config must know to read this tokenizer's ids."""
+        raise NotImplementedError
+
+    def _text_beats(self, ids: np.ndarray) -> np.ndarray:
+        return np.full(len(ids), -1)
+
+    @staticmethod
+    def _flat_ids(ids: Any) -> np.ndarray:
+        """One sequence of ids, from a list, an array or a tensor, with or without a batch axis of one."""
+        array = np.asarray(ids.cpu() if hasattr(ids, "cpu") else ids, np.int64)
+        if array.ndim > 1 and array.size != array.shape[-1]:
+            raise EcgError(f"The ids have shape {array.shape}. Pass one sequence at a time.")
+        return array.ravel()
+
+    def __call__(self, text: Any = None, *args: Any, **kwargs: Any) -> EcgEncoding:
+        """Tokenize. Beside the usual options: `sampling_rate`, `peaks`, `lead`, `leads`, `return_beat_index`."""
+        if text is None and (peaks := kwargs.get("peaks")) is not None:
+            text = [_NO_SIGNAL] * len(peaks) if len(peaks) and np.ndim(peaks[0]) else _NO_SIGNAL
+        return super().__call__(text, *args, **kwargs)
+
+    def _tokens(self, item: Any, offsets: bool, options: dict[str, Any]) -> Tokens:
+        if not isinstance(item, str):
+            given = {name: value for name, value in options.items() if value is not None}
+            return self.encode_recording(None if item is _NO_SIGNAL else item, offsets=offsets, **given)
+        if offsets:
+            raise EcgError("Token text has no samples to point at. Pass the signal to get offsets.")
+        ids = np.array(self.convert_tokens_to_ids(super().tokenize(item)), np.int64)
+        if len(ids) and (ids == UNK_ID).all() and (os.path.exists(item) or Path(item).suffix):
+            raise EcgError(f"A string is token text, but {item!r} looks like a file. Pass read_recording({item!r}).")
+        return Tokens(ids, self._text_beats(ids))
+
+    def _encode_plus(
+        self,
+        text: Any,
+        text_pair: Any = None,
+        add_special_tokens: bool = True,
+        padding_strategy: PaddingStrategy = PaddingStrategy.DO_NOT_PAD,
+        truncation_strategy: TruncationStrategy = TruncationStrategy.DO_NOT_TRUNCATE,
+        max_length: int | None = None,
+        stride: int = 0,
+        is_split_into_words: bool = False,
+        pad_to_multiple_of: int | None = None,
+        padding_side: str | None = None,
+        return_tensors: Any = None,
+        return_overflowing_tokens: bool = False,
+        **kwargs: Any,
+    ) -> EcgEncoding:
+        if text_pair is not None:
+            raise EcgError("An ECG tokenizer takes no second sequence. Pass the rate by name: sampling_rate=.")
+        for name in kwargs:
+            check_choice("option", name, [*_SIGNAL_OPTIONS, *_OPTIONAL_COLUMNS, *_OTHER_OPTIONS])
+        if is_split_into_words:
+            text = " ".join(text) if not text or isinstance(text[0], str) else [" ".join(words) for words in text]
+        batched = is_batch(text)
+        items = list(text) if batched else [text]
+        options = {
+            name: _per_item(name, kwargs.get(name), len(items)) if batched else [kwargs.get(name)]
+            for name in _SIGNAL_OPTIONS
+        }
+        names = ["input_ids"] + ["attention_mask"] * (kwargs.get("return_attention_mask") is not False)
+        names += [column for option, column in _OPTIONAL_COLUMNS.items() if kwargs.get(option)]
+
+        rows, origins = [], []
+        for index, item in enumerate(items):
+            tokens = self._tokens(item, "offset_mapping" in names, {k: v[index] for k, v in options.items()})
+            spans = [(0, len(tokens.ids))]
+            if truncation_strategy != TruncationStrategy.DO_NOT_TRUNCATE and max_length is not None:
+                room, from_right = max_length - 2 * add_special_tokens, self.truncation_side == "left"
+                spans = windows(tokens.cuts(), room, stride, return_overflowing_tokens, from_right)
+            rows += [window_columns(tokens, *span, [*names, "beat_index"], add_special_tokens) for span in spans]
+            origins += [index] * len(spans)
+
+        if padding_strategy != PaddingStrategy.DO_NOT_PAD:
+            longest = max(len(row["input_ids"]) for row in rows)
+            length = max_length if padding_strategy == PaddingStrategy.MAX_LENGTH and max_length else longest
+            length += -length % (pad_to_multiple_of or 1)
+            left = (padding_side or self.padding_side) == "left"
+            rows = [{k: pad_column(v, length, PADDING[k], left) for k, v in row.items()} for row in rows]
+        for row, origin in zip(rows, origins, strict=True):
+            row |= {"overflow_to_sample_mapping": np.array(origin), "length": np.array(len(row["input_ids"]))}
+        names += ["overflow_to_sample_mapping"] * return_overflowing_tokens + ["length"] * bool(kwargs.get("return_length"))
+        return stack(rows, names, batched or return_overflowing_tokens, return_tensors)
+
+    def _pad(self, encoded_inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        """Also pad offsets and beat indices, so that the stock collators can batch them."""
+        padded = super()._pad(encoded_inputs, *args, **kwargs)
+        for name, value in (("beat_index", -1), ("offset_mapping", [0, 0])):
+            if name in padded:
+                filler, values = [value] * (len(padded["input_ids"]) - len(padded[name])), list(padded[name])
+                left = (kwargs.get("padding_side") or self.padding_side) == "left"
+                padded[name] = filler + values if left else values + filler
+        return padded
+
+    def tokenize(self, text: Any, **kwargs: Any) -> list[str]:
+        """The names of a recording's tokens, or of the tokens in a text."""
+        if isinstance(text, str):
+            return super().tokenize(text, **kwargs)
+        return self.convert_ids_to_tokens(self.encode_recording(text, **kwargs).ids.tolist())
+
+    def _tokenize(self, text: str, **kwargs: Any) -> list[str]:
+        return text.split()
+
+    def build_inputs_with_special_tokens(self, token_ids_0: list[int], token_ids_1: None = None) -> list[int]:
+        return [CLS_ID, *token_ids_0, SEP_ID]
+
+    def get_special_tokens_mask(
+        self, token_ids_0: list[int], token_ids_1: None = None, already_has_special_tokens: bool = False
+    ) -> list[int]:
+        if already_has_special_tokens:
+            return super().get_special_tokens_mask(token_ids_0, already_has_special_tokens=True)
+        return [1, *[0] * len(token_ids_0), 1]
+
+    def save_vocabulary(self, save_directory: str, filename_prefix: str | None = None) -> tuple[str, ...]:
+        paths = [Path(save_directory, f"{filename_prefix}-{name}" if filename_prefix else name) for name in FILES.values()]
+        self.vocabulary.save(*paths)
+        return tuple(map(str, paths))
+
+    def save_pretrained(self, save_directory: PathLike, push_to_hub: bool = False, **kwargs: Any) -> tuple[str, ...]:
+        """Save as any tokenizer does; each file appears whole or not at all."""
+        if push_to_hub:
+            return super().save_pretrained(save_directory, push_to_hub=True, **kwargs)
+        with atomic_folder(save_directory) as folder:
+            super().save_pretrained(folder, **kwargs)
+            return tuple(str(Path(save_directory, file.name)) for file in sorted(folder.iterdir()))
+
+
+_NO_SIGNAL = object()  # stands in for the signal when only beat times are given

@@ -1,0 +1,124 @@
+"""From one recording's token arrays to a padded, truncated or windowed batch. No token passes through a string."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from transformers import BatchEncoding
+
+from ..errors import EcgError
+from .vocabulary import CLS_ID, PAD_ID, SEP_ID
+
+# What each column holds at a padded position.
+PADDING = {
+    "input_ids": PAD_ID,
+    "attention_mask": 0,
+    "token_type_ids": 0,
+    "special_tokens_mask": 1,
+    "offset_mapping": 0,
+    "beat_index": -1,
+}
+
+Columns = dict[str, np.ndarray]
+
+
+@dataclass
+class Tokens:
+    """One recording's tokens, without special tokens. Positions are samples of the caller's signal.
+
+    Attributes:
+        ids: `(tokens,)`.
+        beat_index: `(tokens,)`, each token's index into `peaks`; -1 for a token that belongs to no beat.
+        offsets: `(tokens, 2)`, the samples that each token describes, if they were asked for.
+        peaks: `(beats,)`.
+        unreadable: `(stretches, 2)`, start and stop.
+    """
+
+    ids: np.ndarray
+    beat_index: np.ndarray
+    offsets: np.ndarray | None = None
+    peaks: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    unreadable: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
+
+    def cuts(self) -> np.ndarray:
+        """Where the sequence may be cut: before each beat or lone token, and at the end."""
+        opens = np.ones(len(self.ids) + 1, bool)
+        opens[1:-1] = (self.beat_index[1:] != self.beat_index[:-1]) | (self.beat_index[1:] < 0)
+        return np.flatnonzero(opens)
+
+
+def with_special_tokens(ids: np.ndarray) -> np.ndarray:
+    """`[CLS] ids [SEP]`."""
+    return np.concatenate([[CLS_ID], ids, [SEP_ID]])
+
+
+def windows(cuts: np.ndarray, room: int, stride: int, overflow: bool, from_right: bool) -> list[tuple[int, int]]:
+    """Windows of at most `room` tokens that start and stop at cuts. Overlaps are `stride` rounded up to a cut."""
+    total = int(cuts[-1])
+    if total <= room:
+        return [(0, total)]
+    if from_right:
+        return [(total - b, total - a) for a, b in windows(total - cuts[::-1], room, stride, overflow, False)]
+    if room < (widest := np.diff(cuts).max()):
+        raise EcgError(f"max_length leaves room for {room} tokens, but a beat takes {widest}. Raise max_length.")
+    if overflow and not 0 <= stride < room:
+        raise EcgError(f"stride is {stride}, but a window holds {room} tokens. Use a stride from 0 to {room - 1}.")
+    found, first = [], 0
+    while True:
+        last = int(np.searchsorted(cuts, cuts[first] + room, side="right")) - 1
+        found.append((int(cuts[first]), int(cuts[last])))
+        if not overflow or cuts[last] == total:
+            return found
+        overlapping = int(np.searchsorted(cuts, cuts[last] - stride, side="right")) - 1
+        first = max(overlapping, int(np.searchsorted(cuts, cuts[last + 1] - room)))  # always reach a new beat
+
+
+def window_columns(tokens: Tokens, start: int, stop: int, names: list[str], special: bool) -> Columns:
+    """The named columns of one window."""
+    sources = {"input_ids": tokens.ids, "beat_index": tokens.beat_index, "offset_mapping": tokens.offsets}
+    columns = {}
+    for name in names:
+        source, edge = sources.get(name), int(special)
+        shape = (stop - start + 2 * edge, 2) if name == "offset_mapping" else (stop - start + 2 * edge,)
+        column = np.full(shape, PADDING[name], np.int64)
+        column[edge : len(column) - edge] = 0 if source is None else source[start:stop]
+        if name == "attention_mask":
+            column[:] = 1
+        elif name == "input_ids" and special:
+            column[[0, -1]] = CLS_ID, SEP_ID
+        columns[name] = column
+    return columns
+
+
+def pad_column(column: np.ndarray, length: int, value: Any, left: bool = False) -> np.ndarray:
+    """Lengthen the first axis to `length`."""
+    if len(column) >= length:
+        return column
+    filler = np.full((length - len(column), *column.shape[1:]), value, column.dtype)
+    return np.concatenate([filler, column] if left else [column, filler])
+
+
+class EcgEncoding(BatchEncoding):
+    """A `BatchEncoding` whose words are beats."""
+
+    _beats: tuple[np.ndarray, ...] = ()
+
+    def word_ids(self, batch_index: int = 0) -> list[int | None]:
+        """Each token's beat index; None for special, padding and unreadable tokens."""
+        if not self._beats:
+            raise EcgError("This copy of the encoding has no beat indices. Tokenize with return_beat_index=True.")
+        return [None if beat < 0 else beat for beat in self._beats[batch_index].tolist()]
+
+
+def stack(rows: list[Columns], names: list[str], batched: bool, tensor_type: Any) -> EcgEncoding:
+    """Rows as lists, or as tensors with a batch axis."""
+    data: dict[str, Any] = {}
+    if tensor_type is None:
+        data = {name: [row[name].tolist() for row in rows] if batched else rows[0][name].tolist() for name in names}
+    elif len({len(row["input_ids"]) for row in rows}) > 1:
+        raise EcgError("The rows differ in length and cannot form a tensor. Pass padding=True.")
+    else:
+        data = {name: np.stack([row[name] for row in rows]) for name in names}
+    encoding = EcgEncoding(data, tensor_type=tensor_type)
+    encoding._beats = tuple(row["beat_index"] for row in rows)
+    return encoding

@@ -1,0 +1,146 @@
+"""Every score that the package reports. A score with nothing to measure is None, never 0."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..signal.matching import match_events
+
+Report = dict[str, Any]
+BEAT_TOLERANCE = 0.15  # seconds, as in AAMI EC57
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return float(part / whole) if whole else None
+
+
+def mean_of(values: Sequence[float | None]) -> float | None:
+    """The mean of the values that exist."""
+    known = [value for value in values if value is not None]
+    return float(np.mean(known)) if known else None
+
+
+def count_scores(hits: float, false_alarms: float, misses: float) -> Report:
+    """Sensitivity, precision and F1."""
+    return {
+        "sensitivity": _ratio(hits, hits + misses),
+        "precision": _ratio(hits, hits + false_alarms),
+        "f1": _ratio(2 * hits, 2 * hits + false_alarms + misses),
+        "support": int(hits + misses),
+    }
+
+
+def confusion_matrix(truth: Any, predicted: Any, classes: int) -> np.ndarray:
+    """Counts with a row for each true class and a column for each predicted one.
+
+    >>> confusion_matrix([0, 0, 1], [0, 1, 1], 2).tolist()
+    [[1, 1], [0, 1]]
+    """
+    cells = np.ravel_multi_index((np.asarray(truth, np.int64), np.asarray(predicted, np.int64)), (classes, classes))
+    return np.bincount(cells, minlength=classes**2).reshape(classes, classes)
+
+
+def confusion_report(matrix: np.ndarray, labels: Sequence[str]) -> Report:
+    """Accuracy, macro F1 and each class's scores. A row and column beyond the labels stand for "no event"."""
+    classes = {}
+    for i, label in enumerate(labels):
+        hits, false_alarms = matrix[i, i], matrix[:, i].sum() - matrix[i, i]
+        negatives = matrix.sum() - matrix[i].sum()
+        classes[label] = count_scores(hits, false_alarms, matrix[i].sum() - hits)
+        classes[label]["specificity"] = _ratio(negatives - false_alarms, negatives)
+    return {
+        "accuracy": _ratio(np.trace(matrix), matrix.sum()),
+        "macro_f1": mean_of([scores["f1"] for scores in classes.values()]),
+        "classes": classes,
+        "confusion": matrix.tolist(),
+    }
+
+
+def classification_report(truth: Any, predicted: Any, labels: Sequence[str]) -> Report:
+    """Scores for one label an example."""
+    return confusion_report(confusion_matrix(truth, predicted, len(labels)), labels)
+
+
+def auroc(truth: Any, scores: Any) -> float | None:
+    """The area under the ROC curve, if both classes occur."""
+    from sklearn.metrics import roc_auc_score
+
+    return float(roc_auc_score(truth, scores)) if len(np.unique(truth)) == 2 else None
+
+
+def multi_label_report(truth: np.ndarray, logits: np.ndarray, labels: Sequence[str]) -> Report:
+    """Scores for `(examples, labels)` targets. A label is predicted at probability 0.5; accuracy needs all right."""
+    classes = {}
+    for i, label in enumerate(labels):
+        binary = classification_report(truth[:, i], logits[:, i] > 0, ("absent", "present"))
+        classes[label] = binary["classes"]["present"] | {"confusion": binary["confusion"]}
+        classes[label]["auroc"] = auroc(truth[:, i], logits[:, i])
+    return {
+        "accuracy": float(((logits > 0) == truth).all(axis=1).mean()),
+        "macro_f1": mean_of([scores["f1"] for scores in classes.values()]),
+        "macro_auroc": mean_of([scores["auroc"] for scores in classes.values()]),
+        "classes": classes,
+    }
+
+
+def logits_report(logits: Sequence[np.ndarray], targets: Sequence[Any], labels: Sequence[str]) -> Report:
+    """Scores for what `predict` gave, whether one label, several, or one a token (where -100 is ignored)."""
+    if np.asarray(targets[0]).dtype.kind == "f":
+        return multi_label_report(np.stack(targets), np.stack(logits), labels)
+    truth = np.concatenate([np.ravel(target) for target in targets])
+    predicted = np.concatenate([np.ravel(row.argmax(-1)) for row in logits])
+    return classification_report(truth[truth >= 0], predicted[truth >= 0], labels)
+
+
+def event_counts(reference: np.ndarray, found: np.ndarray, tolerance: float) -> np.ndarray:
+    """Hits, false alarms and misses of detected positions."""
+    hits = int((match_events(reference, found, tolerance) >= 0).sum())
+    return np.array([hits, len(found) - hits, len(reference) - hits])
+
+
+def beat_confusion(
+    reference: np.ndarray, truth: np.ndarray, found: np.ndarray, predicted: np.ndarray, rate: float, classes: int
+) -> np.ndarray:
+    """A confusion matrix whose last column counts missed beats and whose last row counts extra ones."""
+    partner = match_events(reference, found, BEAT_TOLERANCE * rate)
+    missed = np.delete(truth, partner[partner >= 0])
+    rows = np.concatenate([np.append(truth, classes)[partner], missed])
+    return confusion_matrix(rows, np.concatenate([predicted, np.full(len(missed), classes)]), classes + 1)
+
+
+# For each boundary: the wave, its column in a set of waves, and the tolerance in seconds.
+BOUNDARIES = {
+    "P on": (0, 1, 0.05),
+    "P off": (0, 3, 0.05),
+    "QRS on": (1, 1, 0.04),
+    "QRS off": (1, 3, 0.04),
+    "T on": (2, 1, 0.05),
+    "T off": (2, 3, 0.1),
+}
+
+
+def boundary_counts(reference: np.ndarray, found: np.ndarray, spans: np.ndarray, rate: float) -> np.ndarray:
+    """Hits, false alarms and misses, `(6, 3)`, counting the found waves that overlap a labelled span."""
+    found = found[((found[:, 1, None] < spans[:, 1]) & (found[:, 3, None] >= spans[:, 0])).any(axis=1)]
+    counts = []
+    for kind, column, tolerance in BOUNDARIES.values():
+        marks = np.sort(reference[reference[:, 0] == kind, column])
+        counts.append(event_counts(marks[marks >= 0], found[found[:, 0] == kind, column], tolerance * rate))
+    return np.stack(counts)
+
+
+def boundary_report(counts: np.ndarray) -> Report:
+    """Each boundary's F1 and their mean, from summed `boundary_counts`."""
+    scores = {name: count_scores(*row)["f1"] for name, row in zip(BOUNDARIES, counts, strict=True)}
+    return {"f1": mean_of(list(scores.values())), "boundaries": scores}
+
+
+def boundary_errors(reference: np.ndarray, found: np.ndarray, rate: float) -> dict[str, np.ndarray]:
+    """For each marked boundary, the signed error in ms of the nearest found one; NaN if none lies within 150 ms."""
+    errors = {}
+    for name, (kind, column, _) in BOUNDARIES.items():
+        marks, mine = reference[(reference[:, 0] == kind) & (reference[:, column] >= 0), column], found[found[:, 0] == kind, column]
+        partner = match_events(mine, marks, BEAT_TOLERANCE * rate)
+        errors[name] = (np.append(mine, np.nan)[partner] - marks) * 1000 / rate
+    return errors
