@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import check_choice
 from ..io.read import read_recording
-from ..signal.segments import P, QRS, T
+from ..signal.segments import QRS, P, T
 from .database import Database, Row, read_annotations, records, split_of
 from .holter import AAMI, annotation_columns, mitdb_patient, svdb_split
 
@@ -34,7 +34,9 @@ def _read_waves(record: Path, extension: str) -> np.ndarray:
     samples, symbols, _ = read_annotations(record, extension)
     marks = ["", *symbols, ""]
     waves: list[list[int]] = []
-    for sample, before, symbol, after, i in zip(samples, marks, marks[1:], marks[2:], range(len(samples)), strict=False):
+    for sample, before, symbol, after, i in zip(
+        samples, marks, marks[1:], marks[2:], range(len(samples)), strict=False
+    ):
         kind = P if symbol == "p" else T if symbol == "t" else QRS if symbol in AAMI else None
         end = samples[i + 1] if after == ")" else -1
         if kind == T and before == "t":
@@ -65,7 +67,9 @@ def _columns(beats: list[np.ndarray], joined: list[bool]) -> Row:
 def _qtdb_waves(record: Path, extension: str, complete_only: bool) -> Row:
     beats = _beats(_read_waves(record, extension))
     kept = [
-        i for i, beat in enumerate(beats) if not complete_only or (beat[:, 0].tolist() == [P, QRS, T] and beat.min() >= 0)
+        i
+        for i, beat in enumerate(beats)
+        if not complete_only or (beat[:, 0].tolist() == [P, QRS, T] and beat.min() >= 0)
     ]
     times = [beat[np.argmax(beat[:, 0] == QRS), 2] for beat in beats]
     longest = 1.5 * np.median(np.diff(times)) if len(times) > 1 else 0  # a longer wait may hide an unmarked beat

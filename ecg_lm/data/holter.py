@@ -63,7 +63,11 @@ def rhythm_at(row: Row, samples: np.ndarray) -> np.ndarray:
 def _mitdb(folder: Path) -> Iterator[Row]:
     for record in records(folder, "[12][0-9][0-9].hea"):
         split = "ds1" if int(record.name) in DS1 else "paced" if int(record.name) in PACED else "ds2"
-        yield {"patient": mitdb_patient(record.name), "split": split} | signal_columns(record) | annotation_columns(record)
+        yield (
+            {"patient": mitdb_patient(record.name), "split": split}
+            | signal_columns(record)
+            | annotation_columns(record)
+        )
 
 
 def svdb_split(record: str) -> str:
@@ -99,7 +103,11 @@ def _timed_record(record: Path, signals: bool) -> Row:
 def _afdb(folder: Path, signals: bool = True) -> Iterator[Row]:
     for record in records(folder):
         patient = f"afdb/{record.name}"
-        yield {"patient": patient, "split": split_of(patient)} | annotation_columns(record) | _timed_record(record, signals)
+        yield (
+            {"patient": patient, "split": split_of(patient)}
+            | annotation_columns(record)
+            | _timed_record(record, signals)
+        )
 
 
 def _afpdb(folder: Path, signals: bool = True) -> Iterator[Row]:

@@ -43,4 +43,6 @@ def features(database: Database) -> Features:
     if database.labels:
         label = ClassLabel(names=list(database.labels))
         columns |= {"label": label, "labels": List(label)}
-    return Features({name: columns[name] for name in ("record", "patient", "split", "sampling_rate", *database.columns)})
+    return Features(
+        {name: columns[name] for name in ("record", "patient", "split", "sampling_rate", *database.columns)}
+    )

@@ -49,7 +49,9 @@ def millivolts(unit: str | None) -> float | None:
     >>> millivolts("µV"), millivolts("Volts"), millivolts("mmHg")
     (0.001, 1000.0, None)
     """
-    return _MILLIVOLTS.get(re.sub(r"s$", "", (unit or "").strip().lower()))
+    text = re.sub(r"s$", "", (unit or "").strip().lower())
+    # Only one prefix is not ASCII, so any such garble, from any code page, is µ.
+    return _MILLIVOLTS.get(text, 1e-3 if re.fullmatch(r"([^\0-\x7f]{1,2}|\?)v", text) else None)
 
 
 def check_size(samples: float, channels: int, sampling_rate: float | None = None) -> None:

@@ -2,15 +2,37 @@
 
 import numbers
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..errors import EcgError
 from ..storage import PathLike
+from .array_files import read_matlab, read_numpy
 from .channels import Request
+from .dicom_files import read_dicom
+from .edf_files import read_edf
 from .recording import MAX_LEADS, Recording, check_rate, check_signal, default_leads
-from .wfdb_files import read_wfdb
+from .text.read import read_text
+from .wfdb_files import named_files, read_wfdb
+
+_READERS = {
+    ".edf": read_edf,
+    ".bdf": read_edf,
+    ".dcm": read_dicom,
+    ".dicom": read_dicom,
+    ".mat": read_matlab,
+    ".npy": read_numpy,
+    ".npz": read_numpy,
+}
+_SIGNATURES = {
+    rb"0 {7}.{160}\d\d\.\d\d\.|\xffBIOSEMI": read_edf,
+    rb".{128}DICM": read_dicom,
+    rb"MATLAB \d\.\d MAT-file": read_matlab,
+    rb"\x93NUMPY": read_numpy,
+}
+SUFFIXES = (".hea", ".dat", *_READERS, ".csv", ".tsv", ".txt")
 
 
 def _wfdb_base(path: Path) -> Path | None:
@@ -24,9 +46,33 @@ def _wfdb_base(path: Path) -> Path | None:
 
 
 def _read(path: Path, request: Request) -> Recording:
+    """A file's first bytes say what it is; its suffix decides only where they do not."""
     if base := _wfdb_base(path):
         return read_wfdb(base.absolute(), request)
-    raise EcgError("There is no such file. Check the path.")
+    if not path.is_file():
+        raise EcgError("It is a folder. Give one file." if path.is_dir() else "There is no such file. Check the path.")
+    with path.open("rb") as file:
+        start = file.read(256)
+    if not start:
+        raise EcgError("It is empty. Copy or export it again.")
+    for signature, reader in _SIGNATURES.items():
+        if re.match(signature, start, re.S):
+            return reader(path, request)
+    if path.suffix.lower() == ".dat" and b"\0" in start:
+        raise EcgError(f"The header {path.stem}.hea is missing. Put it beside the signal file.")
+    return _READERS.get(path.suffix.lower(), read_text)(path, request)
+
+
+def find_recordings(folder: Path) -> list[Path]:
+    """The recordings in a folder and below it, by suffix. A WFDB record is listed once, by its header."""
+    found = sorted(
+        p
+        for p in folder.rglob("*")
+        if p.is_file() and not any(part.startswith(".") for part in p.relative_to(folder).parts)
+    )
+    headers = [path for path in found if path.suffix.lower() == ".hea"]
+    parts = {path.with_name(name) for path in headers for name in named_files(path)}
+    return [path for path in found if path.suffix.lower() in SUFFIXES and path not in parts]
 
 
 def read_recording(
@@ -77,7 +123,10 @@ def as_recording(
         if "array" not in value:
             raise EcgError(f"A recording needs the keys 'array' and 'sampling_rate', but has {list(value)}.")
         leads, stated = value.get("leads", leads), value.get("sampling_rate")
-        value, sampling_rate = value["array"], Request(sampling_rate).rate(stated if stated is None else check_rate(stated))
+        value, sampling_rate = (
+            value["array"],
+            Request(sampling_rate).rate(stated if stated is None else check_rate(stated)),
+        )
     if not isinstance(value, Recording):
         signal = check_signal(value)
         names = default_leads(signal.shape[1]) if leads is None else list(leads)

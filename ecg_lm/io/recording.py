@@ -16,7 +16,9 @@ MIN_RATE, MAX_RATE = 20.0, 50_000.0
 def check_rate(sampling_rate: Any) -> float:
     """Return the rate in Hz as a float, or say what is wrong with it."""
     if sampling_rate is None:
-        raise EcgError("The sampling rate is missing and is never assumed. Pass sampling_rate= (--sampling-rate) in Hz.")
+        raise EcgError(
+            "The sampling rate is missing and is never assumed. Pass sampling_rate= (--sampling-rate) in Hz."
+        )
     if getattr(sampling_rate, "ndim", None) == 0:
         sampling_rate = sampling_rate.item()
     if not isinstance(sampling_rate, numbers.Real) or not MIN_RATE <= float(sampling_rate) <= MAX_RATE:

@@ -39,6 +39,16 @@ def _header(base: Path) -> tuple[Any, list[list[str]]]:
     return wfdb.rdheader(str(base)), lines
 
 
+def named_files(header: Path) -> set[str]:
+    """The names of the signal files and segment headers that belong to a header."""
+    try:
+        lines = [line.split() for line in header.read_text("latin-1").splitlines()]
+    except OSError:
+        return set()
+    names = [Path(fields[0]).name for fields in lines if fields and not fields[0].startswith("#")][1:]
+    return {*filter(None, names), *(f"{name}.hea" for name in names)} - {header.name}
+
+
 def _units(header: Any, lines: list[list[str]]) -> list[str]:
     """The library reads ASCII only, which would turn µV into V."""
     micro = [len(fields) > 2 and fields[2].endswith(("\xb5V", "\xbcV")) for fields in lines[1:]]
@@ -118,7 +128,9 @@ def read_wfdb(base: Path, request: Request) -> Recording:
     if any(header.samps_per_frame[i] > 1 for i in chosen):
         values = wfdb.rdrecord(str(base), channels=chosen, smooth_frames=False).e_p_signal
         rates = [header.fs * per_frame for per_frame in header.samps_per_frame]
-        return assemble([Channel(names[i], units[i], rates[i], v) for i, v in zip(chosen, values, strict=True)], request)
+        return assemble(
+            [Channel(names[i], units[i], rates[i], v) for i, v in zip(chosen, values, strict=True)], request
+        )
     rate = request.rate(header.fs if len(lines[0]) > 2 else None)
     signal = np.empty((length, len(chosen)), np.float32)
     _fill(signal, base, header, units, chosen)

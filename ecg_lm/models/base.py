@@ -73,7 +73,9 @@ class EcgPreTrainedModel(PreTrainedModel):
             super().save_pretrained(folder, **kwargs)
 
     @classmethod
-    def from_pretrained(cls, path: PathLike | None, *args: Any, output_loading_info: bool = False, **kwargs: Any) -> Any:
+    def from_pretrained(
+        cls, path: PathLike | None, *args: Any, output_loading_info: bool = False, **kwargs: Any
+    ) -> Any:
         damaged = f"The model in {path} is damaged"
         try:
             model, info = super().from_pretrained(path, *args, output_loading_info=True, **kwargs)
@@ -83,7 +85,9 @@ class EcgPreTrainedModel(PreTrainedModel):
         as_saved = model.config.architectures == [cls.__name__] and not info["mismatched_keys"]
         comparable = as_saved and model.config.checksum and model.dtype in (torch.float32, torch.float64)
         if comparable and _checksum(model.state_dict()) != model.config.checksum:
-            raise EcgError(f"{damaged}: its weights do not match the checksum in config.json. Copy or download it again.")
+            raise EcgError(
+                f"{damaged}: its weights do not match the checksum in config.json. Copy or download it again."
+            )
         return (model, info) if output_loading_info else model
 
 

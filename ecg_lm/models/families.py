@@ -5,9 +5,17 @@ from importlib import import_module
 from typing import Any
 
 import torch
-from transformers import AutoConfig, AutoModel, AutoModelForSequenceClassification, AutoModelForTokenClassification
+from transformers import (
+    AutoConfig,
+    AutoModel,
+    AutoModelForSequenceClassification,
+    AutoModelForTokenClassification,
+    AutoTokenizer,
+)
 
 from ..errors import EcgError, check_choice
+from ..tokenization.timestep import EcgTimestepTokenizer
+from ..tokenization.wave import EcgWaveTokenizer
 
 # A family's folder, and the start of its classes' names.
 FAMILIES = {
@@ -33,10 +41,13 @@ def family_classes(family: str) -> dict[str, Any]:
 
 
 def register_models() -> None:
+    """Make every family, and the tokenizer that it reads, known to the Auto classes."""
     for family in FAMILIES:
         classes = family_classes(family)
         config = classes.pop("Config")
         AutoConfig.register(config.model_type, config, exist_ok=True)
+        tokenizer = EcgTimestepTokenizer if hasattr(config, "latent_size") else EcgWaveTokenizer
+        AutoTokenizer.register(config, tokenizer, exist_ok=True)
         for end, model in classes.items():
             AUTO_CLASSES[end].register(config, model, exist_ok=True)
 
@@ -54,7 +65,9 @@ def set_embeddings(model: Any, vectors: Any) -> None:
     """Overwrite a model's token embeddings with `(vocabulary, embedding size)` values."""
     table = model.get_input_embeddings().weight
     if tuple(vectors.shape) != tuple(table.shape):
-        raise EcgError(f"The vectors have shape {tuple(vectors.shape)}. Make them {tuple(table.shape)}, as the model's.")
+        raise EcgError(
+            f"The vectors have shape {tuple(vectors.shape)}. Make them {tuple(table.shape)}, as the model's."
+        )
     with torch.no_grad():
         table.copy_(torch.as_tensor(vectors))
 

@@ -27,7 +27,9 @@ class Encoded(NamedTuple):
     attention: Tensor | None = None
 
 
-def classification_loss(logits: Tensor, labels: Tensor, problem_type: str | None, weights: Tensor | None = None) -> Tensor:
+def classification_loss(
+    logits: Tensor, labels: Tensor, problem_type: str | None, weights: Tensor | None = None
+) -> Tensor:
     """Cross-entropy that ignores -100, or binary cross-entropy for several labels, or squared error for regression."""
     logits = logits.float()
     if problem_type == "regression" or (problem_type is None and logits.shape[-1] == 1):
@@ -117,7 +119,9 @@ class _Classifier(EcgPreTrainedModel):
             logits = gather_positions(logits, encoded.position)
         loss = None if labels is None else classification_loss(logits, labels, self.config.problem_type)
         kind = TokenClassifierOutput if self.per_token else SequenceClassifierOutput
-        return _finish(kind(loss, logits, attentions=_attentions(self.config, output_attentions, encoded, mask)), return_dict)
+        return _finish(
+            kind(loss, logits, attentions=_attentions(self.config, output_attentions, encoded, mask)), return_dict
+        )
 
 
 class SequenceClassifier(_Classifier):

@@ -47,14 +47,16 @@ class WaveBackbone(Backbone):
         self.embeddings = value
 
     def embed(self, input_ids: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return `(batch, positions, embedding_size)` with padding last, each row's length, and each token's position."""
+        """Return `(batch, positions, embedding_size)`, padding last, the rows' lengths and the tokens' positions."""
         if input_ids.numel() and input_ids.max() >= self.embeddings.num_embeddings:
             raise EcgError("The ids are beyond this model's vocabulary. Use the tokenizer saved with the model.")
         opens = mask
         if self.config.fold_beats and self.config.opening_ids:
             opens = mask & ((input_ids < self.config.opening_ids) | (mask.cumsum(1) == 1))
         position, lengths = (opens.cumsum(1) - 1).clamp(min=0), opens.sum(1)
-        sums = functional.embedding_bag(input_ids[mask], self.embeddings.weight, opens[mask].nonzero()[:, 0], mode="sum")
+        sums = functional.embedding_bag(
+            input_ids[mask], self.embeddings.weight, opens[mask].nonzero()[:, 0], mode="sum"
+        )
         sums = self.mixer(sums)
         x = sums.new_zeros(len(input_ids), max(1, int(lengths.max())), sums.shape[1])
         x[torch.arange(x.shape[1], device=x.device) < lengths[:, None]] = sums

@@ -21,7 +21,9 @@ _BATCH_TOKENS = 100_000
 _PLAUSIBLE_BPM = (25, 230)
 
 
-def run_windows(model: Any, ids: np.ndarray, spans: Sequence[tuple[int, int]], **options: Any) -> Iterator[tuple[int, Any]]:
+def run_windows(
+    model: Any, ids: np.ndarray, spans: Sequence[tuple[int, int]], **options: Any
+) -> Iterator[tuple[int, Any]]:
     """Run the model on `[CLS] ids[start:stop] [SEP]` for each span. Yields each batch's first index and output."""
     size = max(1, _BATCH_TOKENS // max((stop - start + 2 for start, stop in spans), default=1))
     for first in range(0, len(spans), size):
@@ -44,7 +46,7 @@ def warn_if_implausible(tokens: Tokens, recording: Recording) -> None:
         return
     bpm = 60 * recording.sampling_rate / np.median(np.diff(tokens.peaks))
     if not _PLAUSIBLE_BPM[0] <= bpm <= _PLAUSIBLE_BPM[1]:
-        message = f"The heart rate comes out at {bpm:.0f} a minute. Is the sampling rate really {recording.sampling_rate:g} Hz?"
+        message = f"The heart rate would be {bpm:.0f} a minute. Is the sampling rate {recording.sampling_rate:g} Hz?"
         warnings.warn(message, EcgWarning, stacklevel=2)
 
 
@@ -74,7 +76,9 @@ class EcgPipeline(Pipeline):
         inputs = {name: options.pop(name) for name in _INPUT_OPTIONS if name in options}
         return inputs, {}, options
 
-    def __call__(self, inputs: Any, batch_size: int | None = None, num_workers: int | None = None, **options: Any) -> Any:
+    def __call__(
+        self, inputs: Any, batch_size: int | None = None, num_workers: int | None = None, **options: Any
+    ) -> Any:
         """One result for a recording, a list for a list, and an iterator for a generator or a data set.
 
         Recordings run one at a time and each one's windows are batched, so `batch_size` has no effect.

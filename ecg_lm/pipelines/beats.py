@@ -32,7 +32,9 @@ class EcgBeatClassificationPipeline(EcgPipeline):
         owner = np.searchsorted((stops[:-1] + starts[1:]) / 2, firsts, side="right")
         for first, output in run_windows(self.model, tokens.ids, spans):
             mine = slice(*np.searchsorted(owner, [first, first + len(output.logits)]))
-            logits = output.logits[torch.from_numpy(owner[mine] - first), torch.from_numpy(firsts[mine] - starts[owner[mine]] + 1)]
+            logits = output.logits[
+                torch.from_numpy(owner[mine] - first), torch.from_numpy(firsts[mine] - starts[owner[mine]] + 1)
+            ]
             out[mine] = logits.float().softmax(-1).cpu().numpy()
         return out
 

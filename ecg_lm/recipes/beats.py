@@ -7,23 +7,33 @@ from typing import Any
 import numpy as np
 from tqdm.auto import trange
 
+from .. import training
 from ..data.database import Row
 from ..data.holter import BEAT_LABELS
 from ..models import build_model
+from ..pipelines import BEATS, load_pipeline
 from ..signal.augment import add_artefact, add_noise
 from ..signal.candidates import RATE
 from ..signal.matching import match_events
+from ..storage import resolve_folder
 from ..tokenization.wave import EcgWaveTokenizer
-from ..training import TrainSettings, validator
-from ..training import train as train_model
 from ..training.batches import Example
 from ..training.examples import beat_examples
-from ..training.metrics import BEAT_TOLERANCE
+from ..training.metrics import BEAT_TOLERANCE, Report, beat_confusion, confusion_report
+from ..training.saving import progress_folder, record_training, save_checkpoint
 from .rhythm_synthesis import synthesize
 from .sources import Lead, annotated_leads, independent_qtdb, ptbxl_sample, rows, training_noise
 
 WINDOW_BEATS = 64
 VALIDATION_RECORDS = ("118", "119", "203", "209", "223")  # of DS1, beside svdb's validation split
+DATA = (
+    "mitdb DS1 without record 201, and the four paced records",
+    "svdb train and validation records",
+    "qtdb records that are cut from neither of those",
+    "ptbxl folds 1 to 8, single leads, with beats labelled by rule from the records' statements",
+    "nstdb first halves, as added noise",
+)
+_EXCERPTS = 9000
 _EXTRA = BEAT_LABELS.index("Q")  # a detection with no reference beat is "unclassifiable"
 
 
@@ -32,7 +42,9 @@ def training_rows(data_dir: str | None) -> tuple[list[Row], list[Row]]:
     mitdb = [row for row in rows("mitdb", data_dir, "ds1", "paced") if row["record"] != "201"]
     held = [row for row in mitdb if row["record"] in VALIDATION_RECORDS]
     rest = [row for row in mitdb if row["record"] not in VALIDATION_RECORDS]
-    return rest + rows("svdb", data_dir, "train") + independent_qtdb(data_dir), held + rows("svdb", data_dir, "validation")
+    return rest + rows("svdb", data_dir, "train") + independent_qtdb(data_dir), held + rows(
+        "svdb", data_dir, "validation"
+    )
 
 
 def labelled_windows(tokenizer: EcgWaveTokenizer, lead: Lead, rate: float) -> list[Example]:
@@ -52,7 +64,12 @@ def excerpt(lead: Lead, seconds: float, rng: np.random.Generator) -> Lead:
 
 
 def augmented_windows(
-    tokenizer: EcgWaveTokenizer, source: Sequence[Row], noises: list[np.ndarray], count: int, seed: int, synthetic: float
+    tokenizer: EcgWaveTokenizer,
+    source: Sequence[Row],
+    noises: list[np.ndarray],
+    count: int,
+    seed: int,
+    synthetic: float,
 ) -> list[Example]:
     """Windows from `count` augmented excerpts. Records with more ectopic beats, and first leads, are drawn more."""
     rng, leads = np.random.default_rng(seed), list(annotated_leads(source, RATE))
@@ -74,7 +91,9 @@ def weak_windows(tokenizer: EcgWaveTokenizer, data_dir: str | None, seed: int) -
     A record with no statement of ectopy has only normal beats, or only paced ones.
     """
     rng, examples = np.random.default_rng(seed), []
-    for row in ptbxl_sample(data_dir, {"AFIB": 1100, "AFLT": 60, "PACE": 230, "CLBBB": 250, "CRBBB": 250, "SARRH": 300, "SR": 700}):
+    for row in ptbxl_sample(
+        data_dir, {"AFIB": 1100, "AFLT": 60, "PACE": 230, "CLBBB": 250, "CRBBB": 250, "SARRH": 300, "SR": 700}
+    ):
         if set(row["statements"]) & {"PVC", "PAC", "BIGU", "TRIGU", "PRC(S)", "SVARR", "SVTAC", "PSVT"}:
             continue
         for lead in (1, *rng.choice([0, 2, 6, 7, 9, 10], 2, replace=False)):
@@ -92,5 +111,54 @@ def train_vocabulary(data_dir: str | None, preset: str = "default", **options: A
         {"array": row["array"][:, i % 12], "sampling_rate": row["sampling_rate"]}
         for i, row in enumerate(ptbxl_sample(data_dir, {"SR": 4000, "AFIB": 600, "PVC": 400}))
     ]
-    holters = [row | {"array": row["array"][: int(600 * row["sampling_rate"])], "peaks": None} for row in training_rows(data_dir)[0]]
+    holters = [
+        row | {"array": row["array"][: int(600 * row["sampling_rate"])], "peaks": None}
+        for row in training_rows(data_dir)[0]
+    ]
     return EcgWaveTokenizer.train(holters + strips, preset=preset, **options)
+
+
+def training_windows(
+    tokenizer: EcgWaveTokenizer, source: Sequence[Row], data_dir: str | None, seed: int
+) -> list[Example]:
+    """Everything that the model learns from."""
+    noises = training_noise(data_dir, RATE)
+    return augmented_windows(tokenizer, source, noises, _EXCERPTS, seed, 0.2) + weak_windows(tokenizer, data_dir, seed)
+
+
+def train(
+    output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 3, vocabulary: str = "wave-default"
+) -> None:
+    """The recipe was settled on the validation records, which then join the training ones for a fixed schedule."""
+    tokenizer = EcgWaveTokenizer.from_pretrained(resolve_folder(vocabulary))
+    data = training_windows(tokenizer, [row for part in training_rows(data_dir) for row in part], data_dir, seed)
+    window = WINDOW_BEATS * len(tokenizer.fields) + 2
+    model = build_model("bilstm_attention", tokenizer, BEAT_LABELS, per_token=True, seed=seed, window=window)
+    settings = training.TrainSettings(epochs, learning_rate=4e-3, seed=seed)
+    history = training.train(model, data, settings, state_dir=progress_folder(output))
+    record_training(model, DATA, f"ecg-lm train beats --seed {seed} --epochs {epochs} --output DIR", settings, history)
+    save_checkpoint(model, tokenizer, output)
+
+
+def record_confusions(classify: Any, source: Sequence[Row]) -> dict[str, np.ndarray]:
+    """Each record's first lead through the pipeline, with its own peaks. Misses and extra beats count."""
+    matrices = {}
+    for row in source:
+        found = classify(row, lead=0)
+        at, labels = np.array([b["sample"] for b in found]), [BEAT_LABELS.index(b["label"]) for b in found]
+        matrices[row["record"]] = beat_confusion(
+            row["peaks"], row["beat_labels"], at, np.array(labels, int), row["sampling_rate"], len(BEAT_LABELS)
+        )
+    return matrices
+
+
+def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
+    """Scores on DS2 and on svdb's test records, pooled and for each record."""
+    classify, report = load_pipeline(BEATS, checkpoint), {}
+    for name, split in (("mitdb", "ds2"), ("svdb", "test")):
+        matrices = record_confusions(classify, rows(name, data_dir, split))
+        records = {record: confusion_report(matrix, BEAT_LABELS)["classes"] for record, matrix in matrices.items()}
+        report[f"{name} {split}"] = confusion_report(np.sum(list(matrices.values()), axis=0), BEAT_LABELS) | {
+            "records": records
+        }
+    return report

@@ -46,7 +46,7 @@ def _fibrillation(data_dir: str | None) -> Iterator[Lead]:
 
 
 def _beatless(noises: list[np.ndarray], length: int, rng: np.random.Generator) -> np.ndarray:
-    """What a loose lead gives: recorded or coloured noise, spikes, a flickering last bit, or hum."""
+    """What a loose lead gives: recorded or coloured noise, spikes, a flickering last bit, or a tone."""
     kind, oversampled = rng.integers(6), rng.uniform(1, 4)
     count = int(length * oversampled) + 8
     if kind < 2:
@@ -58,7 +58,8 @@ def _beatless(noises: list[np.ndarray], length: int, rng: np.random.Generator) -
     elif kind == 4:
         noise = np.rint(rng.normal(0, rng.uniform(0.2, 0.5), count))
     else:
-        noise = np.sin(np.arange(count) * 2 * np.pi * rng.choice([50, 60]) / (RATE * oversampled) + rng.uniform(0, 7))
+        hertz = rng.choice([50, 60, np.exp(rng.uniform(0, 5))])
+        noise = np.sin(np.arange(count) * 2 * np.pi * hertz / (RATE * oversampled) + rng.uniform(0, 7))
     noise = condition(noise, RATE * oversampled, RATE, lowpass=None).signal[:length]
     return noise / (noise.std() + 1e-9)
 
@@ -72,14 +73,18 @@ def _excerpt(lead: Lead, noises: list[np.ndarray], rng: np.random.Generator) -> 
     x = lead.signal[start : start + length]
     peaks = lead.peaks[(lead.peaks >= start) & (lead.peaks < start + len(x))] - start
     if len(peaks) > 5 and rng.random() < 0.15:  # any heart rate, regular or not
-        interval = np.exp(rng.uniform(np.log(0.28), np.log(2.3)) + rng.choice([0.02, 0.25]) * rng.normal(size=len(peaks) - 2))
+        interval = np.exp(
+            rng.uniform(np.log(0.28), np.log(2.3)) + rng.choice([0.02, 0.25]) * rng.normal(size=len(peaks) - 2)
+        )
         targets = np.cumsum(np.maximum(interval, 0.26) * RATE).astype(np.int64)
         x = move_beats(x, peaks, np.arange(1, len(peaks) - 1), targets, np.tile([1.0, 0.0], (len(targets), 1)), RATE)
         x, peaks = add_noise(x, noises, RATE, rng.uniform(25, 60), rng), targets
     if len(peaks) and rng.random() < 0.2:
         x = add_artefact(x, peaks, RATE, rng)
     if len(peaks) > 15 and rng.random() < 0.06:  # the heart pauses, or the lead comes loose
-        first, last = peaks[np.sort(rng.choice(len(peaks) - 1, 2, replace=False))] + int(0.4 * np.median(np.diff(peaks)))
+        first, last = peaks[np.sort(rng.choice(len(peaks) - 1, 2, replace=False))] + int(
+            0.4 * np.median(np.diff(peaks))
+        )
         filler = _beatless(noises, last - first, rng) * beat_size(x, RATE) * 10 ** rng.uniform(-3, -0.3)
         x, peaks = np.concatenate([x[:first], filler, x[last:]]), peaks[(peaks < first) | (peaks >= last)]
     if len(peaks) and rng.random() < 0.5:
@@ -98,7 +103,11 @@ def _fit(inputs: np.ndarray, targets: np.ndarray, sizes: tuple[int, ...], seed: 
 
 
 def train(
-    output: Path, data_dir: str | None = None, seed: int = 0, mitdb: Sequence[str] = ("ds1", "paced"), size: int = 18_000
+    output: Path,
+    data_dir: str | None = None,
+    seed: int = 0,
+    mitdb: Sequence[str] = ("ds1", "paced"),
+    size: int = 18_000,
 ) -> None:
     """Fit the three stages in turn, each on `size` fresh excerpts, so that none learns from its own training errors."""
     rng = np.random.default_rng(seed)
@@ -129,4 +138,6 @@ def train(
         save_file(weights, folder / WEIGHTS_FILE.name)
         data = [f"mitdb {' and '.join(mitdb)}", "svdb train and validation", "qtdb without mitdb and svdb records"]
         data += ["ludb train and validation", "vfdb flutter and fibrillation", "nstdb first halves"]
-        write_json(folder / "training.json", {"data": data, "command": f"ecg-lm train peaks --seed {seed} --output DIR"})
+        write_json(
+            folder / "training.json", {"data": data, "command": f"ecg-lm train peaks --seed {seed} --output DIR"}
+        )

@@ -1,7 +1,6 @@
 """The `rhythm` checkpoint: normal, AF, other or noisy, on a hand-held lead or a Holter lead."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,21 @@ from .rhythm_synthesis import synthesize
 from .sources import annotated_leads, ptbxl_sample, rows
 
 NORMAL, AF, OTHER, NOISY = range(len(RHYTHM_LABELS))
-_ARRHYTHMIAS = {"PVC", "PAC", "BIGU", "TRIGU", "AFLT", "PACE", "SVTAC", "PSVT", "SVARR", "CLBBB", "CRBBB", "2AVB", "3AVB"}
+_ARRHYTHMIAS = {
+    "PVC",
+    "PAC",
+    "BIGU",
+    "TRIGU",
+    "AFLT",
+    "PACE",
+    "SVTAC",
+    "PSVT",
+    "SVARR",
+    "CLBBB",
+    "CRBBB",
+    "2AVB",
+    "3AVB",
+}
 
 Labelled = tuple[np.ndarray, int]
 
@@ -33,7 +46,9 @@ def challenge_examples(
         example = recording_example(tokenizer.encode_recording(row), row["label"])
         x, variants = condition(row["array"], row["sampling_rate"], RATE, lowpass=None).signal, [example["input_ids"]]
         for _ in range(copies):
-            noisy = add_noise(x[rng.integers(RATE) : len(x) - rng.integers(RATE)], noises, RATE, rng.uniform(14, 36), rng)
+            noisy = add_noise(
+                x[rng.integers(RATE) : len(x) - rng.integers(RATE)], noises, RATE, rng.uniform(14, 36), rng
+            )
             tokens = tokenizer.encode_recording(noisy, RATE * np.exp(rng.normal(0, 0.025)))
             variants.append(recording_example(tokens, 0)["input_ids"])
         examples.append(example | {"variants": variants})
@@ -73,7 +88,9 @@ def _ptbxl_strips(data_dir: str | None, rng: np.random.Generator) -> Iterator[La
     counts = {"AFIB": 900, "NORM": 700, "PVC": 300, "PAC": 300, "AFLT": 50, "SVARR": 100, "PACE": 100, "CLBBB": 80}
     for row in ptbxl_sample(data_dir, counts):
         codes = set(row["statements"])
-        label = AF if "AFIB" in codes else OTHER if codes & _ARRHYTHMIAS else NORMAL if {"NORM", "SR"} <= codes else None
+        label = (
+            AF if "AFIB" in codes else OTHER if codes & _ARRHYTHMIAS else NORMAL if {"NORM", "SR"} <= codes else None
+        )
         if label is not None:
             x = row["array"][:, rng.choice([0, 1, 1, 1, 6, 7, 10])]
             yield condition(x, row["sampling_rate"], RATE, lowpass=None).signal, label
@@ -87,7 +104,9 @@ def _synthetic(source: Sequence[Row], count: int, rng: np.random.Generator) -> I
             yield lead.signal, AF if kind == "af" else OTHER if lead.labels.any() else _by_timing(lead.peaks, RATE)
 
 
-def holter_examples(tokenizer: EcgWaveTokenizer, data_dir: str | None, noises: list[np.ndarray], seed: int) -> list[Example]:
+def holter_examples(
+    tokenizer: EcgWaveTokenizer, data_dir: str | None, noises: list[np.ndarray], seed: int
+) -> list[Example]:
     """Material from other leads than the Challenge's. svdb is left out because it has AF but no rhythm notes."""
     rng = np.random.default_rng(seed)
     mitdb = [row for part in training_rows(data_dir) for row in part if row["patient"].startswith("mitdb/")]

@@ -60,7 +60,10 @@ def model_labelled_pieces(model: Any, tokenizer: EcgTimestepTokenizer, data_dir:
     counts = {"SR": 700, "AFIB": 350, "AFLT": 30, "PVC": 150, "PAC": 80, "PACE": 80, "CLBBB": 80, "CRBBB": 80}
     groups = []
     for row in ptbxl_sample(data_dir, counts | {"STACH": 150, "1AVB": 100, "SBRAD": 60}):
-        leads = [condition(x, row["sampling_rate"], RATE, lowpass=None).signal for x in row["array"].T[[0, 1, 2, 3, 6, 7, 9, 10]]]
+        leads = [
+            condition(x, row["sampling_rate"], RATE, lowpass=None).signal
+            for x in row["array"].T[[0, 1, 2, 3, 6, 7, 9, 10]]
+        ]
         own = np.stack([log_softmax(segment_logits(model, tokenizer.encode_recording(x, RATE).ids), 1) for x in leads])
         shared = np.exp(own).mean(axis=0)
         shared[:, [QR, RS]] = shared[:, [QR, RS]].sum(axis=1, keepdims=True)  # each lead has its own R peak
@@ -78,7 +81,9 @@ def _without_p_waves(x: np.ndarray, labels: np.ndarray, rng: np.random.Generator
     for start, stop in runs((labels == IN_P) | (labels == PR)):
         start = max(0, start - 4)
         x[start:stop] = np.linspace(x[start], x[stop - 1], stop - start)
-    phase = np.cumsum(rng.uniform(4, 8) + np.interp(np.arange(len(x)), np.arange(0, len(x), 50), rng.normal(0, 1.5, -(-len(x) // 50))))
+    phase = np.cumsum(
+        rng.uniform(4, 8) + np.interp(np.arange(len(x)), np.arange(0, len(x), 50), rng.normal(0, 1.5, -(-len(x) // 50)))
+    )
     x += rng.uniform(0, 0.05) * beat_size(x, RATE) * np.sin(2 * np.pi * phase / RATE).astype(np.float32)
     return x, np.where(np.isin(labels, (IN_P, PR)), NONE, labels)
 
@@ -86,7 +91,9 @@ def _without_p_waves(x: np.ndarray, labels: np.ndarray, rng: np.random.Generator
 class Augmenter:
     """Turns a labelled piece into a training example, with a random rate, polarity, gain, lead mix and noise."""
 
-    def __init__(self, tokenizer: EcgTimestepTokenizer, noises: list[np.ndarray], crop: int = CROP, strength: float = 1.0) -> None:
+    def __init__(
+        self, tokenizer: EcgTimestepTokenizer, noises: list[np.ndarray], crop: int = CROP, strength: float = 1.0
+    ) -> None:
         self.tokenizer, self.noises, self.crop, self.strength = tokenizer, noises, crop, strength
 
     def __call__(self, piece: Example, rng: np.random.Generator) -> Example:
@@ -101,7 +108,9 @@ class Augmenter:
         if chance[1] < 0.04:
             x, labels = _without_p_waves(x, labels, rng)
         if chance[2] < 0.3:  # a gain that drifts, so that P and T vary in size beside the QRS complex
-            x = x * np.exp(np.interp(np.arange(length), np.linspace(0, length, 16), rng.normal(0, 0.25, 16))).astype(np.float32)
+            x = x * np.exp(np.interp(np.arange(length), np.linspace(0, length, 16), rng.normal(0, 0.25, 16))).astype(
+                np.float32
+            )
         if chance[3] < 0.35:
             x = add_noise(x, self.noises, RATE, rng.uniform(10, 30), rng)
         if chance[4] < 0.01:

@@ -17,7 +17,9 @@ def beat_size(x: np.ndarray, rate: float) -> float:
 def noise_excerpt(noises: Sequence[np.ndarray], length: int, rate: float, rng: np.random.Generator) -> np.ndarray:
     """A random piece of one of the recorded `noises`, or synthetic noise of a random colour, with unit RMS."""
     if rng.random() < 0.25:
-        noise = moving_mean(rng.standard_normal(length).astype(np.float32), int(rng.integers(0.04 * rate) * rng.random()))
+        noise = moving_mean(
+            rng.standard_normal(length).astype(np.float32), int(rng.integers(0.04 * rate) * rng.random())
+        )
     else:
         source = noises[rng.integers(len(noises))]
         times = (rng.uniform(0, len(source)) + np.arange(length) * rng.uniform(0.7, 1.4)) % (len(source) - 1)
@@ -46,7 +48,9 @@ def add_artefact(x: np.ndarray, peaks: np.ndarray, rate: float, rng: np.random.G
         train = np.bincount(peaks, minlength=len(x)) * size * rng.uniform(0.4, 2.2) * rng.choice([-1, 1])
         return (x + np.convolve(train, np.exp(-0.5 * ((times - delay) / width) ** 2), "same")).astype(np.float32)
     if kind == 2:
-        return x * np.where(np.arange(len(x)) < rng.integers(len(x)), 1, 10 ** rng.uniform(-1.3, 1.3)).astype(np.float32)
+        return x * np.where(np.arange(len(x)) < rng.integers(len(x)), 1, 10 ** rng.uniform(-1.3, 1.3)).astype(
+            np.float32
+        )
     return np.clip(x, x.min() * rng.uniform(0.25, 1), x.max() * rng.uniform(0.25, 1))
 
 

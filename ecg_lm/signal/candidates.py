@@ -66,10 +66,10 @@ def _humps(envelope: np.ndarray, levels: np.ndarray, gap: np.ndarray) -> np.ndar
         if value > envelope[i + _PAD - 1] and value >= envelope[i + _PAD + 1] and not gap[i]:
             level = levels[i // _CELL]
             tall = value > max(0.1 * min(level[0], level[1]), 1e-3 * level[2])
-            if tall and value >= envelope[i + _PAD - 8 : i + _PAD + 9].max():
-                if count == 0 or i - found[count - 1] > 8:
-                    found[count] = i
-                    count += 1
+            apart = count == 0 or i - found[count - 1] > 8
+            if tall and apart and value >= envelope[i + _PAD - 8 : i + _PAD + 9].max():
+                found[count] = i
+                count += 1
     return found[:count]
 
 

@@ -21,6 +21,15 @@ def interval_table(waves: np.ndarray, sampling_rate: float, unreadable: np.ndarr
     before, qrs, after, ms = padded[at - 1], padded[at], padded[at + 1], 1000 / sampling_rate
     rr = rr_intervals(qrs[:, 2].astype(float), unreadable) / sampling_rate
     conducted = (before[:, 0] == P) & (qrs[:, 1] - before[:, 3] < LONGEST_PR * sampling_rate)
-    qt = np.where((after[:, 0] == T) & (after[:, 1] - qrs[:, 3] < 0.5 * sampling_rate), after[:, 3] - qrs[:, 1], np.nan) * ms
-    values = (np.where(conducted, qrs[:, 1] - before[:, 1], np.nan) * ms, (qrs[:, 3] - qrs[:, 1]) * ms, qt, qt / np.sqrt(rr), qt / np.cbrt(rr))
+    qt = (
+        np.where((after[:, 0] == T) & (after[:, 1] - qrs[:, 3] < 0.5 * sampling_rate), after[:, 3] - qrs[:, 1], np.nan)
+        * ms
+    )
+    values = (
+        np.where(conducted, qrs[:, 1] - before[:, 1], np.nan) * ms,
+        (qrs[:, 3] - qrs[:, 1]) * ms,
+        qt,
+        qt / np.sqrt(rr),
+        qt / np.cbrt(rr),
+    )
     return pd.DataFrame({"sample": qrs[:, 2], "rr_ms": rr * 1000, **dict(zip(INTERVALS, values, strict=True))})

@@ -41,7 +41,9 @@ def unreadable_stretches(lead: Conditioned, peaks: np.ndarray) -> np.ndarray:
 def find_unreadable(x: np.ndarray, sampling_rate: float) -> np.ndarray:
     """The unreadable `(start, stop)` of a raw lead, in its own samples."""
     lead = condition(x, sampling_rate, RATE)
-    return to_samples(unreadable_stretches(lead, find_complexes(lead, shipped_weights())), RATE, sampling_rate, len(x) + 1)
+    return to_samples(
+        unreadable_stretches(lead, find_complexes(lead, shipped_weights())), RATE, sampling_rate, len(x) + 1
+    )
 
 
 def has_beats(x: np.ndarray, sampling_rate: float) -> bool:

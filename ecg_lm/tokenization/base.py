@@ -148,7 +148,9 @@ class EcgTokenizer(PreTrainedTokenizer):
             rows = [{k: pad_column(v, length, PADDING[k], left) for k, v in row.items()} for row in rows]
         for row, origin in zip(rows, origins, strict=True):
             row |= {"overflow_to_sample_mapping": np.array(origin), "length": np.array(len(row["input_ids"]))}
-        names += ["overflow_to_sample_mapping"] * return_overflowing_tokens + ["length"] * bool(kwargs.get("return_length"))
+        names += ["overflow_to_sample_mapping"] * return_overflowing_tokens + ["length"] * bool(
+            kwargs.get("return_length")
+        )
         return stack(rows, names, batched or return_overflowing_tokens, return_tensors)
 
     def _pad(self, encoded_inputs: Any, *args: Any, **kwargs: Any) -> Any:
@@ -181,7 +183,9 @@ class EcgTokenizer(PreTrainedTokenizer):
         return [1, *[0] * len(token_ids_0), 1]
 
     def save_vocabulary(self, save_directory: str, filename_prefix: str | None = None) -> tuple[str, ...]:
-        paths = [Path(save_directory, f"{filename_prefix}-{name}" if filename_prefix else name) for name in FILES.values()]
+        paths = [
+            Path(save_directory, f"{filename_prefix}-{name}" if filename_prefix else name) for name in FILES.values()
+        ]
         self.vocabulary.save(*paths)
         return tuple(map(str, paths))
 

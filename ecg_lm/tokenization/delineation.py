@@ -46,7 +46,9 @@ def delineate(model: Any, tokenizer: EcgTimestepTokenizer, lead: Recording) -> n
     last_end = 0
     for low, start, stop, high in blocks(len(lead.signal), *sizes):
         prepared = prepare_steps(Recording(lead.signal[low:high], lead.sampling_rate, lead.leads), tokenizer.steps)
-        waves = path_waves(best_path(segment_logits(model, tokenizer.encode_steps(prepared))), prepared.signal[:, 0], rate)
+        waves = path_waves(
+            best_path(segment_logits(model, tokenizer.encode_steps(prepared))), prepared.signal[:, 0], rate
+        )
         waves = waves[~(prepared.gap[waves[:, 1] - 1] | prepared.gap[waves[:, 3]])]
         waves[:, 1:] = low + to_samples(waves[:, 1:], rate, lead.sampling_rate, high - low)
         # Blocks overlap by a second here; a wave that both found is kept from the first.
@@ -68,9 +70,14 @@ def check_segmenter(model: Any, tokenizer: Any) -> None:
 def embed_segmenter(name_or_path: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A segmenter and its tokenizer as settings and arrays that a wave vocabulary can hold."""
     folder = resolve_folder(name_or_path)
-    model, vocabulary = AutoModelForTokenClassification.from_pretrained(folder), EcgTimestepTokenizer.from_pretrained(folder)
+    model, vocabulary = (
+        AutoModelForTokenClassification.from_pretrained(folder),
+        EcgTimestepTokenizer.from_pretrained(folder),
+    )
     check_segmenter(model, vocabulary)
-    config = {k: v for k, v in model.config.to_diff_dict().items() if k not in ("id2label", "label2id", "training_record")}
+    config = {
+        k: v for k, v in model.config.to_diff_dict().items() if k not in ("id2label", "label2id", "training_record")
+    }
     arrays = prefixed("segmenter", {name: value.numpy() for name, value in model.state_dict().items()})
     settings = {"config": config, "tokenizer": vocabulary.vocabulary.settings}
     return settings, arrays | prefixed("segmenter_tokenizer", vocabulary.vocabulary.arrays)
@@ -81,7 +88,9 @@ class EmbeddedSegmenter:
 
     def __init__(self, vocabulary: Vocabulary) -> None:
         saved = vocabulary.settings["segmenter"]
-        self.tokenizer = EcgTimestepTokenizer(vocabulary=Vocabulary(saved["tokenizer"], vocabulary.under("segmenter_tokenizer")))
+        self.tokenizer = EcgTimestepTokenizer(
+            vocabulary=Vocabulary(saved["tokenizer"], vocabulary.under("segmenter_tokenizer"))
+        )
         with torch.random.fork_rng([]):  # loading a tokenizer must not move the caller's random state
             config = AutoConfig.for_model(**saved["config"], num_labels=len(SEGMENTS))
             self.model = AutoModelForTokenClassification.from_config(config).eval()

@@ -110,7 +110,12 @@ class WaveSettings:
         limits = {field: SHAPE_LIMITS["QRS" if self.shared and field in WAVE_FIELDS else field]
                   for field in self.fields if field in SHAPE_LIMITS}  # fmt: skip
         scales = {field: list(SCALES[field]) for field in self.fields if field in SCALES}
-        return asdict(self) | {"fields": list(self.fields), "points": list(self.points), "scales": scales, "limits": limits}
+        return asdict(self) | {
+            "fields": list(self.fields),
+            "points": list(self.points),
+            "scales": scales,
+            "limits": limits,
+        }
 
 
 PRESETS: dict[str, dict[str, Any]] = {

@@ -34,7 +34,11 @@ def rebuild_waveform(codes: dict[str, np.ndarray], vocabulary: Vocabulary, sampl
         for code, (start, stop) in zip(codes[field], windows[:, wave], strict=True):
             if code >= 0:
                 # T begins where QRS ends, so it fades out slowly but comes in at once.
-                knots = [start - min(fade, 0.004 * sampling_rate), *np.linspace(start, stop, shapes.shape[1]), stop + fade]
+                knots = [
+                    start - min(fade, 0.004 * sampling_rate),
+                    *np.linspace(start, stop, shapes.shape[1]),
+                    stop + fade,
+                ]
                 samples = np.arange(max(0, int(knots[0])), min(len(out), int(knots[-1]) + 1))
                 out[samples] += np.interp(samples, knots, [0, *shapes[code], 0])
     return out

@@ -70,7 +70,9 @@ def _columns(recording: Recording, leads: Any) -> np.ndarray:
             f"The signal has {len(recording.leads)} unnamed leads, but {len(leads)} are needed: {', '.join(leads)}. "
             "Give them in that order, or name the columns with leads=."
         )
-    return recording.signal if recording.leads == list(leads) else arrange_leads(recording.signal, recording.leads, leads)
+    return (
+        recording.signal if recording.leads == list(leads) else arrange_leads(recording.signal, recording.leads, leads)
+    )
 
 
 def prepare_steps(recording: Recording, settings: StepSettings) -> Conditioned:

@@ -49,7 +49,9 @@ class EcgTimestepTokenizer(EcgTokenizer):
         config = model.config
         most = min(MAX_BITS // config.latent_size, 12)
         if not 2 <= (bits := bits or most) <= most:
-            raise EcgError(f"An id holds {MAX_BITS} bits, so {config.latent_size} latents cannot take {bits} each. Use fewer.")
+            raise EcgError(
+                f"An id holds {MAX_BITS} bits, so {config.latent_size} latents cannot take {bits} each. Use fewer."
+            )
         arrays = {name: value.detach().float().cpu().numpy() for name, value in model.state_dict().items()}
         settings = {"steps": asdict(steps) | {"leads": steps.leads and list(steps.leads)}, "latent_bits": bits}
         settings |= {name: getattr(config, name) for name in ("latent_size", "frame_size", "see_centre")}
@@ -90,7 +92,9 @@ class EcgTimestepTokenizer(EcgTokenizer):
         source = as_recording(recording, sampling_rate, leads, lead)
         prepared = prepare_steps(source, self.steps)
         ids, scale = self.encode_steps(prepared), (self.steps.rate, source.sampling_rate, len(source.signal) + 1)
-        tokens = Tokens(ids, np.broadcast_to(np.int64(-1), ids.shape), unreadable=to_samples(runs(prepared.gap), *scale))
+        tokens = Tokens(
+            ids, np.broadcast_to(np.int64(-1), ids.shape), unreadable=to_samples(runs(prepared.gap), *scale)
+        )
         if offsets:
             edges = to_samples(np.arange(len(ids) + 1), *scale)
             starts = np.minimum(edges[:-1], len(source.signal) - 1)
@@ -113,7 +117,11 @@ class EcgTimestepTokenizer(EcgTokenizer):
         return np.stack([np.where(gap, np.float32("nan"), y) for y, gap in leads], axis=1)
 
     def model_settings(self) -> dict[str, Any]:
-        return {"vocabulary": self.vocabulary.fingerprint, "latent_size": self.latent_size, "latent_bits": self.latent_bits}
+        return {
+            "vocabulary": self.vocabulary.fingerprint,
+            "latent_size": self.latent_size,
+            "latent_bits": self.latent_bits,
+        }
 
     @property
     def vocab_size(self) -> int:

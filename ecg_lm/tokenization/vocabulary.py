@@ -16,7 +16,13 @@ from ..storage import FORMAT_VERSION, check_format, write_json
 
 FILES = {"vocabulary_file": "vocabulary.json", "arrays_file": "vocabulary.safetensors"}
 
-SPECIAL_TOKENS = {"pad_token": "[PAD]", "unk_token": "[UNK]", "cls_token": "[CLS]", "sep_token": "[SEP]", "mask_token": "[MASK]"}
+SPECIAL_TOKENS = {
+    "pad_token": "[PAD]",
+    "unk_token": "[UNK]",
+    "cls_token": "[CLS]",
+    "sep_token": "[SEP]",
+    "mask_token": "[MASK]",
+}
 NOISE_TOKEN = "[NOISE]"
 RESERVED = (*SPECIAL_TOKENS.values(), NOISE_TOKEN)
 PAD_ID, UNK_ID, CLS_ID, SEP_ID, MASK_ID, NOISE_ID = range(len(RESERVED))

@@ -49,7 +49,9 @@ class EcgWaveTokenizer(EcgTokenizer):
         self.codebooks = self.vocabulary.under("codebook")
         self._names, self.field_ids = list(RESERVED), {}
         for field in self.fields:
-            codes = [*range(self.scales[field].bins), "?"] if field in self.scales else range(len(self.codebooks[field]))
+            codes = (
+                [*range(self.scales[field].bins), "?"] if field in self.scales else range(len(self.codebooks[field]))
+            )
             self.field_ids[field] = range(len(self._names), len(self._names) + len(codes))
             self._names += [f"{field}{code}" for code in codes]
         self._ids = {name: i for i, name in enumerate(self._names)}
@@ -102,7 +104,9 @@ class EcgWaveTokenizer(EcgTokenizer):
                 if isinstance(size, str):
                     size, curve = elbow(waves, seed=seed)
                     training.setdefault("elbow", {})["+".join(group)] = [list(point) for point in curve.items()]
-                arrays |= prefixed("codebook", dict.fromkeys(group, fit_centroids(waves, size, chosen.clustering, seed)))
+                arrays |= prefixed(
+                    "codebook", dict.fromkeys(group, fit_centroids(waves, size, chosen.clustering, seed))
+                )
             training["beats"] = reservoir.seen
         return cls(vocabulary=Vocabulary(saved, arrays, training))
 
@@ -141,15 +145,21 @@ class EcgWaveTokenizer(EcgTokenizer):
         unreadable = to_samples(beats.unreadable, RATE, rate, length + 1)
         at = np.searchsorted(beats.peaks, unreadable.mean(axis=1)) * len(self.fields)
         beat_index = np.repeat(np.arange(len(table), dtype=np.int32), len(self.fields))
-        tokens = Tokens(np.insert(table.ravel(), at, NOISE_ID), np.insert(beat_index, at, -1), None, beats.peaks, unreadable)
+        tokens = Tokens(
+            np.insert(table.ravel(), at, NOISE_ID), np.insert(beat_index, at, -1), None, beats.peaks, unreadable
+        )
         if offsets:
             windows = to_samples(beats.windows, RATE, rate, length + 1)
-            interval = np.stack([np.where(np.isnan(beats.rr), beats.peaks, np.roll(beats.peaks, 1)), beats.peaks + 1], 1)
+            interval = np.stack(
+                [np.where(np.isnan(beats.rr), beats.peaks, np.roll(beats.peaks, 1)), beats.peaks + 1], 1
+            )
             spans = [interval if (wave := wave_of(field)) is None else windows[:, wave] for field in self.fields]
             tokens.offsets = np.insert(np.stack(spans, axis=1).reshape(-1, 2), at, unreadable, axis=0)
         return tokens
 
-    def waves(self, recording: Any, sampling_rate: float | None = None, field: str = "QRS") -> tuple[np.ndarray, np.ndarray]:
+    def waves(
+        self, recording: Any, sampling_rate: float | None = None, field: str = "QRS"
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A shape field's waves, `(beats, points)` as they are clustered, and the id of each."""
         if field not in self.codebooks:
             raise EcgError(f"{field!r} is not a shape of this vocabulary. Choose from: {', '.join(self.codebooks)}.")

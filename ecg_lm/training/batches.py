@@ -34,7 +34,7 @@ def collate(examples: Examples) -> Batch:
 
 
 def epoch_batches(data: Examples, batch_size: int, rng: np.random.Generator) -> list[np.ndarray]:
-    """Each example's index once, in shuffled batches. Examples held in a list are batched with others of like length."""
+    """Each example's index once, in shuffled batches. Those in a list are batched with others of like length."""
     order = data.shuffled(rng) if hasattr(data, "shuffled") else rng.permutation(len(data))
     if not (isinstance(data, list) and "input_ids" in data[0]):
         return np.split(order, range(batch_size, len(order), batch_size))

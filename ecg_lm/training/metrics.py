@@ -140,7 +140,10 @@ def boundary_errors(reference: np.ndarray, found: np.ndarray, rate: float) -> di
     """For each marked boundary, the signed error in ms of the nearest found one; NaN if none lies within 150 ms."""
     errors = {}
     for name, (kind, column, _) in BOUNDARIES.items():
-        marks, mine = reference[(reference[:, 0] == kind) & (reference[:, column] >= 0), column], found[found[:, 0] == kind, column]
+        marks, mine = (
+            reference[(reference[:, 0] == kind) & (reference[:, column] >= 0), column],
+            found[found[:, 0] == kind, column],
+        )
         partner = match_events(mine, marks, BEAT_TOLERANCE * rate)
         errors[name] = (np.append(mine, np.nan)[partner] - marks) * 1000 / rate
     return errors

@@ -36,7 +36,9 @@ class EcgClsaModel(Backbone):
         x = nn.functional.max_pool1d(nn.functional.pad(x, (0, -x.shape[2] % pool)), pool).transpose(1, 2)
         lengths = -(-lengths // pool)
         states, real = self.recurrent(x, lengths), length_mask(lengths, x.shape[1])
-        query, key, value = self.projection(states).unflatten(-1, (3, self.config.num_attention_heads, -1)).permute(2, 0, 3, 1, 4)
+        query, key, value = (
+            self.projection(states).unflatten(-1, (3, self.config.num_attention_heads, -1)).permute(2, 0, 3, 1, 4)
+        )
         weights = (query @ key.mT * key.shape[-1] ** -0.5).masked_fill(~real[:, None, None], -1e4).softmax(-1)
         states = states + (weights @ value).transpose(1, 2).flatten(2)
         pooled = [masked_mean(states, real)] + [masked_max(x, real)] * bool(self.config.conv_depth)

@@ -11,7 +11,7 @@ from .configuration_cnn import EcgCnnConfig
 
 
 class EcgCnnModel(WaveBackbone):
-    """A position's state joins every layer's output above it. The last layer is pooled over time, so any length fits."""
+    """A position's state joins every layer's output above it. The last is pooled over time, so any length fits."""
 
     config_class = EcgCnnConfig
 

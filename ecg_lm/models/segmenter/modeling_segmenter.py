@@ -22,7 +22,9 @@ class EcgSegmenterModel(Backbone):
         super().__init__(config)
         sizes = [config.latent_size, *config.conv_sizes]
         self.encoder = nn.ModuleList(MaskedConv(a, b, config.kernel_size, 2) for a, b in pairwise(sizes))
-        self.recurrent = Recurrent(sizes[-1], config.hidden_size, config.num_hidden_layers, config.dropout, config.bidirectional)
+        self.recurrent = Recurrent(
+            sizes[-1], config.hidden_size, config.num_hidden_layers, config.dropout, config.bidirectional
+        )
         climb = [self.recurrent.size, *sizes[-2:1:-1]]
         self.narrow = nn.ModuleList(nn.Conv1d(a, b, 1) for a, b in pairwise(climb))
         self.decoder = nn.ModuleList(MaskedConv(2 * size, size, 5) for size in climb[1:])

@@ -50,7 +50,11 @@ class EcgTaeModel(EcgPreTrainedModel):
     def forward(self, frames: Tensor, **unused: Any) -> EcgTaeOutput:
         """Predict the middle step of `(..., frame_size, leads)`."""
         middle = self.config.frame_size // 2
-        seen = frames if self.config.see_centre else torch.cat([frames[..., :middle, :], frames[..., middle + 1 :, :]], -2)
+        seen = (
+            frames if self.config.see_centre else torch.cat([frames[..., :middle, :], frames[..., middle + 1 :, :]], -2)
+        )
         latent = self.encoder(seen.flatten(-2).to(self.dtype))
         reconstruction = self.decoder(latent)
-        return EcgTaeOutput(nn.functional.mse_loss(reconstruction.float(), frames[..., middle, :]), reconstruction, latent)
+        return EcgTaeOutput(
+            nn.functional.mse_loss(reconstruction.float(), frames[..., middle, :]), reconstruction, latent
+        )

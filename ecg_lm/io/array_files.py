@@ -1,0 +1,124 @@
+"""MATLAB and NumPy files: named arrays, among which the signal, the rate and the lead names are looked for."""
+
+import math
+import re
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ..errors import EcgError
+from .channels import Request, check_size, millivolts
+from .leads import is_ecg, select_channels
+from .recording import MAX_LEADS, Recording, check_rate, default_leads
+from .times import TIME_NAME, looks_like_time, place_rows
+
+_RATE = re.compile(r"fs|sr|sfreq|srate|hz|freq(uency)?|rate|sampl(e|ing)_?(rate|freq(uency)?)(_?hz)?", re.I)
+_LEADS = re.compile(r"(leads?|channels?|ch|sig)_?(names?|labels?)?", re.I)
+_SIGNAL = re.compile(r"val|signals?|p_signal|data|array|x|arr_0", re.I)
+_SHORTEST = 21  # samples; shorter arrays are taken for settings
+
+
+def _check_npy(file: IO[bytes], size: int) -> None:
+    """Check an array's header against the `size` of its file, before it is loaded."""
+    version = np.lib.format.read_magic(file)
+    read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    if dtype.hasobject:
+        raise EcgError("It holds pickled objects, which are never loaded. Save plain numeric arrays.")
+    check_size(math.prod(shape), 1)
+    if (needed := math.prod(shape) * dtype.itemsize) > size - file.tell():
+        raise EcgError(f"It is truncated: it holds {size - file.tell():,} of {needed:,} bytes. Copy it again.")
+
+
+def read_numpy(path: Path, request: Request) -> Recording:
+    """Read `.npy` or `.npz`."""
+    with path.open("rb") as file:
+        if file.read(2) != b"PK":
+            file.seek(0)
+            _check_npy(file, path.stat().st_size)
+            return _from_arrays({"array": np.load(path, allow_pickle=False)}, request)
+    with zipfile.ZipFile(path) as archive:
+        for entry in archive.infolist():
+            with archive.open(entry) as member:
+                _check_npy(member, entry.file_size)
+    with np.load(path, allow_pickle=False) as arrays:
+        return _from_arrays(dict(arrays), request)
+
+
+def read_matlab(path: Path, request: Request) -> Recording:
+    """Read a `.mat` file of version 4 to 7."""
+    from scipy.io import loadmat, whosmat
+    from scipy.io.matlab import matfile_version
+
+    if matfile_version(str(path))[0] == 2:
+        raise EcgError("It is a MATLAB 7.3 file, which is HDF5. Save it with `save -v7`.")
+    check_size(sum(math.prod(shape) for _, shape, _ in whosmat(path)), 1)
+    try:
+        return _from_arrays(loadmat(path, simplify_cells=True), request)
+    except OSError as error:
+        raise EcgError("It is truncated. Copy it again.") from error
+
+
+def _flatten(values: Mapping[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
+    """The arrays, with the fields of structs and structured arrays under their own names."""
+    for name, value in values.items():
+        if isinstance(value, dict):
+            yield from _flatten(value)
+        elif getattr(getattr(value, "dtype", None), "names", None):
+            yield from _flatten({field: value[field] for field in value.dtype.names})
+        elif not name.startswith("__") and isinstance(value, np.ndarray | str | int | float):
+            yield name, np.squeeze(value)
+
+
+def _choose(signals: list[tuple[str, np.ndarray]], request: Request) -> list[tuple[str, np.ndarray]]:
+    """The arrays named by the caller; else those named as ECG; else the one with a usual name; else the only one."""
+    asked = {str(lead).casefold() for lead in request.leads or ()}
+    for fits in (lambda name: name.casefold() in asked, is_ecg, _SIGNAL.fullmatch, lambda n: is_ecg(n) is None):
+        if found := [(name, array) for name, array in signals if fits(name)]:
+            vectors = len({array.shape for _, array in found}) == 1 and found[0][1].ndim == 1
+            if len(found) == 1 or (vectors and all(is_ecg(name) or name.casefold() in asked for name, _ in found)):
+                return found
+            break
+    listed = ", ".join(f"{name} {array.shape}" for name, array in signals) or "no long numeric array"
+    raise EcgError(f"It is not clear which array is the ECG (found: {listed}). Name it with --lead (leads=).")
+
+
+def _from_arrays(values: Mapping[str, Any], request: Request) -> Recording:
+    arrays = list(_flatten(values))
+    numeric = [(name, array) for name, array in arrays if array.dtype.kind in "iuf"]
+    texts = [(name, [str(v).strip() for v in np.ravel(a.astype(str))]) for name, a in arrays if a.dtype.kind in "USO"]
+    rates = {check_rate(array) for name, array in numeric if array.size == 1 and _RATE.fullmatch(name)}
+    if len(rates) > 1 and request.sampling_rate is None:
+        raise EcgError(f"It states several rates: {sorted(rates)} Hz. Pass --sampling-rate (sampling_rate=).")
+    stated = rates.pop() if len(rates) == 1 else None
+
+    found = _choose([(n, a) for n, a in numeric if a.size >= _SHORTEST and not TIME_NAME.search(n)], request)
+    name, signal = found[0]
+    if signal.ndim == 1:
+        names = [name if len(found) > 1 or not _SIGNAL.fullmatch(name) else "0" for name, _ in found]
+        signal = np.stack([array for _, array in found], axis=1) if len(found) > 1 else signal[:, None]
+    elif signal.ndim == 2 and min(signal.shape) <= MAX_LEADS:
+        signal = signal.T if signal.shape[0] < signal.shape[1] else signal
+        names = default_leads(signal.shape[1])
+    else:
+        raise EcgError(f"{name} has shape {signal.shape}. Save one recording a file, as (samples, leads).")
+    times = next((a for n, a in numeric if TIME_NAME.search(n) and a.shape == signal.shape[:1]), None)
+    if times is None and names[:2] == ["0", "1"] and looks_like_time(signal[:5000, 0].astype(float)):
+        times, signal, names = signal[:, 0], signal[:, 1:], default_leads(len(names) - 1)
+    asked_array = any(str(lead).casefold() == name.casefold() for lead in request.leads or ())
+    names = next((listed for n, listed in texts if _LEADS.fullmatch(n) and len(listed) == len(names)), names)
+    chosen = select_channels(names, None if asked_array and name not in names else request.leads)
+    units = next(
+        (listed for n, listed in texts if n.lower() in ("unit", "units") and len(listed) in (1, len(names))), [""]
+    )
+    signal = signal[:, chosen].astype(np.float32)
+    signal *= np.array([millivolts(units[i % len(units)]) or 1.0 for i in chosen], np.float32)
+    if times is None:
+        rate = request.rate(stated)
+        check_size(*signal.shape, rate)
+    else:
+        signal, rate = place_rows(signal, times.astype(float), None, stated, request, lambda row: f"sample {row}")
+    return Recording(signal, rate, [names[i] for i in chosen])

@@ -1,0 +1,119 @@
+"""Numbers and clock times in text cells."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ...errors import EcgError
+from .decode import clean
+
+MISSING = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", "?", "inf", "-inf"])
+_SPELLING = str.maketrans({"−": "-", "–": "-", "\xa0": "", "\u202f": "", "’": "", "'": ""})
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+|[1-9]\d{0,2}([,. ]\d{3})+([.,]\d+)?)(?<!,)(e[-+]?\d+)?", re.I)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.]\d{3})+")
+_CLOCK = re.compile(
+    r"\[?(?P<before>[^:]*[\sT_]|)(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d?(?:[.,]\d+)?)\s*(?P<half>[AP]M)?(?P<after>[^:]*|\s*[-+]\d\d:\d\d)",
+    re.I,
+)
+
+
+def bare(cell: str) -> str:
+    """A cell with its number spelled in ASCII."""
+    return clean(cell).translate(_SPELLING)
+
+
+def kind_of(cell: str) -> str:
+    """`"missing"`, `"number"`, `"clock"` or `"text"`.
+
+    >>> [kind_of(cell) for cell in ["NA", "-1,5", "0:01.004", "ECG"]]
+    ['missing', 'number', 'clock', 'text']
+    """
+    cell = bare(cell)
+    if cell.lower() in MISSING:
+        return "missing"
+    if len(cell) > 64:
+        return "text"
+    return "number" if _NUMBER.fullmatch(cell) else "clock" if _CLOCK.fullmatch(cell) else "text"
+
+
+def decimal_mark(cells: Sequence[str]) -> str:
+    """A column's decimal mark. The other of `.` and `,` can only group thousands."""
+    whole = "\n".join(cells)
+    present = [mark for mark in ".," if mark in whole]
+    for mark in present:
+        marked = [cell for cell in map(bare, cells[:20_000]) if mark in cell]
+        if any(not _GROUPED.fullmatch(cell) and cell.rfind(mark) > cell.rfind(_other(mark)) for cell in marked):
+            return mark
+        # Every such cell could be thousands. It is if the mark repeats, or if smaller numbers go without it.
+        plain = sum(bare(cell).lstrip("+-").isdecimal() for cell in cells[:20_000])
+        if len(present) == 1 and marked:
+            return _other(mark) if plain > 0.02 * len(marked) or any(c.count(mark) > 1 for c in marked) else mark
+    return "."
+
+
+def _other(mark: str) -> str:
+    return "," if mark == "." else "."
+
+
+def parse_numbers(cells: Sequence[str], lines: Sequence[int], mark: str) -> np.ndarray:
+    """Floats, with NaN for a missing cell. `lines` are for the error."""
+    whole = "\n".join(cells)
+    if "_" not in whole and _other(mark) not in whole:
+        try:
+            values = np.array([cell.replace(",", ".") or "nan" for cell in cells], float)
+            return np.where(np.isfinite(values), values, np.nan)
+        except ValueError:
+            pass
+    strict = re.compile(rf"[-+]?(\d*|[1-9]\d{{0,2}}([ {_other(mark)}]\d{{3}})+)([{mark}]\d*)?(e[-+]?\d+)?", re.I)
+    values = np.full(len(cells), np.nan)
+    for i, cell in enumerate(map(bare, cells)):
+        if cell.lower() not in MISSING:
+            if not (_NUMBER.fullmatch(cell) and strict.fullmatch(cell)):
+                raise EcgError(
+                    f"Line {lines[i]} has {cell[:30]!r} among numbers whose decimal mark is {mark!r}. "
+                    "Correct it, or empty the cell to mark a gap."
+                )
+            values[i] = float(cell.replace(" ", "").replace(_other(mark), "").replace(",", "."))
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+class ClockReader:
+    """Turns successive chunks of timestamps into seconds. Only ISO dates are read: 01/02 could be either of two days.
+
+    With any other date, or none, a clock that runs past midnight is taken to enter the next day.
+    """
+
+    def __init__(self) -> None:
+        self._origin: pd.Timestamp | None = None
+        self._date: str | None = None
+        self._last = self._carried = 0.0
+
+    def __call__(self, cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
+        cells = ["" if cell.lower() in MISSING else cell for cell in map(bare, cells)]
+        if not re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:[\d:.,]+ ?(Z|[-+][\d:]+)?$", next(filter(None, cells), "")):
+            return np.array(
+                [self._clock(cell, line) if cell else np.nan for cell, line in zip(cells, lines, strict=True)]
+            )
+        times = pd.to_datetime([cell.replace(",", ".") for cell in cells], format="ISO8601", utc=True, errors="coerce")
+        for i in np.flatnonzero(times.isna()):
+            if cells[i]:
+                raise EcgError(f"Line {lines[i]} has {cells[i][:40]!r} among timestamps. Correct it or delete the row.")
+        self._origin = times.min() if self._origin is None else self._origin
+        return np.asarray((times - self._origin) / pd.Timedelta(seconds=1), float)
+
+    def _clock(self, cell: str, line: int) -> float:
+        if len(cell) > 64 or not (match := _CLOCK.fullmatch(cell)):
+            raise EcgError(f"Line {line} has {cell[:40]!r} among times. Correct it or delete the row.")
+        hours = int(match["h"] or 0)
+        if match["half"]:
+            hours = hours % 12 + 12 * (match["half"].upper() == "PM")
+        seconds = 3600 * hours + 60 * int(match["m"]) + float(match["s"].replace(",", "."))
+        period, date = 86_400 if match["h"] else 3600, match["before"] + match["after"]
+        if seconds < self._last - period / 2:
+            self._carried += period
+        elif self._date not in (None, date):
+            raise EcgError(f"The date changes at line {line}, by an unknown span. Write dates as 2024-01-31.")
+        self._last, self._date = seconds, date
+        return self._carried + seconds

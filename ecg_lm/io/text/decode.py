@@ -1,0 +1,53 @@
+"""Opening a text file in whatever encoding it was saved."""
+
+import codecs
+from pathlib import Path
+from typing import TextIO
+
+from ...errors import EcgError
+
+LEGACY = "cp1252"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SAMPLE = 1 << 20
+
+
+def encoding_of(path: Path) -> str:
+    """By the byte-order mark, else UTF-16 if every other byte is zero, else UTF-8 if it is valid, else `LEGACY`."""
+    with path.open("rb") as file:
+        start = file.read(_SAMPLE)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
+        raise EcgError("It is a spreadsheet, archive or PDF, not text. Unpack it, or save it as CSV.")
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    if b"\0" in start.rstrip(b"\0"):
+        even, odd = start[::2].count(0), start[1::2].count(0)
+        if max(even, odd) < 0.3 * len(start) or min(even, odd) > 0.02 * len(start):
+            raise EcgError("It is binary, in no format known here. Give WFDB, EDF, DICOM, MATLAB, NumPy or text.")
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start, final=len(start) < _SAMPLE)
+    except UnicodeDecodeError:
+        return LEGACY
+    return "utf-8"
+
+
+def open_text(path: Path) -> TextIO:
+    """Any line ending reads as a newline. A byte that cannot be decoded becomes U+FFFD, which is never a number."""
+    return path.open(encoding=encoding_of(path), errors="replace")
+
+
+def clean(cell: str) -> str:
+    """Without surrounding space, quotes, invisible marks, or a spreadsheet's `="..."` wrapper.
+
+    >>> clean(' ="007" '), clean("'MLII'")
+    ('007', 'MLII')
+    """
+    cell = cell.strip(" \t\r\n\0\x1a\xa0\u200b\u200e\u200f\u202f\ufeff")
+    return (cell[1:] if cell.startswith('="') else cell).strip("\"'“”").strip()

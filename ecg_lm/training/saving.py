@@ -1,0 +1,53 @@
+"""Saving a trained model with its tokenizer and the record of how it was made."""
+
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from accelerate import PartialState
+
+from ..storage import PathLike, atomic_folder
+from .settings import TrainSettings
+
+
+def progress_folder(output: PathLike) -> Path:
+    """Where an unfinished run keeps what it needs to resume."""
+    return Path(output, ".progress")
+
+
+def record_training(
+    model: Any, data: Sequence[str], command: str, settings: TrainSettings, history: Sequence[dict[str, float]]
+) -> None:
+    """Note in the model's config what it was trained on, for how long, and the command that rebuilds it.
+
+    A line of `data` that starts with a database's name makes the model's card credit that database.
+    """
+    budget = {"epochs": len(history), "seconds": round(history[-1]["seconds"])}
+    model.config.training_record = {"data": list(data), "command": command, "settings": asdict(settings)} | budget
+
+
+@contextmanager
+def saving(model: Any, tokenizer: Any, output: PathLike) -> Iterator[Path | None]:
+    """Save both from the main process, which gets the folder to add files to; other processes get None.
+
+    The run's progress is dropped only once everything is in place.
+    """
+    state = PartialState()
+    if state.is_main_process:
+        with atomic_folder(output) as folder:
+            tokenizer.save_pretrained(folder)
+            model.save_pretrained(folder)
+            yield folder
+        shutil.rmtree(progress_folder(output), ignore_errors=True)
+    else:
+        yield None
+    state.wait_for_everyone()
+
+
+def save_checkpoint(model: Any, tokenizer: Any, output: PathLike) -> None:
+    """Save a model and its tokenizer, and nothing else."""
+    with saving(model, tokenizer, output):
+        pass
