@@ -105,19 +105,6 @@ def weak_windows(tokenizer: EcgWaveTokenizer, data_dir: str | None, seed: int) -
     return examples
 
 
-def train_vocabulary(data_dir: str | None, preset: str = "default", **options: Any) -> EcgWaveTokenizer:
-    """From the training records and one lead each of some PTB-XL training records. It has seen no Challenge record."""
-    strips = [
-        {"array": row["array"][:, i % 12], "sampling_rate": row["sampling_rate"]}
-        for i, row in enumerate(ptbxl_sample(data_dir, {"SR": 4000, "AFIB": 600, "PVC": 400}))
-    ]
-    holters = [
-        row | {"array": row["array"][: int(600 * row["sampling_rate"])], "peaks": None}
-        for row in training_rows(data_dir)[0]
-    ]
-    return EcgWaveTokenizer.train(holters + strips, preset=preset, **options)
-
-
 def training_windows(
     tokenizer: EcgWaveTokenizer, source: Sequence[Row], data_dir: str | None, seed: int
 ) -> list[Example]:

@@ -1,128 +1,72 @@
 """The `waves` checkpoint: P, QRS and T boundaries on any lead."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import log_softmax
 
+from .. import training
+from ..data import load_database
 from ..data.database import Row
 from ..io.read import as_recording
-from ..signal.augment import add_noise, beat_size, noise_excerpt
-from ..signal.conditioning import condition, runs
-from ..signal.segments import IGNORED, IN_P, NONE, PR, QR, RS, best_path, segment_labels
-from ..tokenization.delineation import delineate, segment_logits
-from ..tokenization.timestep import EcgTimestepTokenizer
-from ..training.batches import Example
+from ..models import build_model
+from ..pipelines import DELINEATION, load_pipeline
+from ..signal.quality import find_unreadable
+from ..signal.segments import SEGMENTS
 from ..training.metrics import Report, boundary_counts, boundary_report
-from .sources import ptbxl_sample
+from ..training.saving import progress_folder, record_training, save_checkpoint
+from .sources import rows, training_noise
+from .wave_examples import RATE, Augmenter, labelled_pieces, model_labelled_pieces, reference_waves
 
-RATE = 250.0
-CROP = 1024
-_PIECE = 2500
-
-
-def reference_waves(row: Row) -> tuple[np.ndarray, np.ndarray]:
-    """A row's waves, `(waves, 4)`, and its labelled spans, `(spans, 2)`."""
-    waves = np.stack([row[f"wave_{name}"] for name in ("labels", "starts", "peaks", "ends")], axis=1)
-    return waves.astype(np.int64), np.stack([row["span_starts"], row["span_ends"]], axis=1).astype(np.int64)
-
-
-def labelled_lead(row: Row) -> Example:
-    """A row's signal and each sample's segment, at the working rate."""
-    (waves, spans), scale = reference_waves(row), RATE / row["sampling_rate"]
-    signal = condition(row["array"], row["sampling_rate"], RATE, lowpass=None).signal
-    waves[:, 1:] = np.where(waves[:, 1:] < 0, -1, np.rint(waves[:, 1:] * scale))
-    return {"signal": signal, "labels": segment_labels(waves, np.rint(spans * scale).astype(int), len(signal), RATE)}
+DATA = (
+    "ludb train and validation records, all leads",
+    "qtdb train and validation records that are not cut from mitdb, with the cardiologist's labels",
+    "ptbxl folds 1 to 8, eight leads of about 1,800 records, model-labelled by the first stage",
+    "nstdb first halves, as added noise",
+)
 
 
-def labelled_pieces(source: Sequence[Row]) -> list[Example]:
-    """Pieces of 10 seconds with enough labels. Each knows the same piece of its record's other leads."""
-    groups: dict[tuple[str, int], list[Example]] = {}
-    for row in source:
-        lead = labelled_lead(row)
-        for start in range(0, len(lead["signal"]), _PIECE):
-            piece = {name: values[start : start + _PIECE] for name, values in lead.items()}
-            if (piece["labels"] != IGNORED).mean() > 0.25 and len(piece["labels"]) > 1.5 * CROP:
-                groups.setdefault((row["record"], start), []).append(piece)
-    return _with_siblings(list(groups.values()))
-
-
-def _with_siblings(groups: list[list[Example]]) -> list[Example]:
-    return [{**piece, "siblings": [other["signal"] for other in group]} for group in groups for piece in group]
-
-
-def model_labelled_pieces(model: Any, tokenizer: EcgTimestepTokenizer, data_dir: str | None) -> list[Example]:
-    """PTB-XL leads labelled by the model, whose scores for a lead are averaged with those of all the others.
-
-    The average is better than any one lead, and the statements say where no P wave can be.
-    """
-    counts = {"SR": 700, "AFIB": 350, "AFLT": 30, "PVC": 150, "PAC": 80, "PACE": 80, "CLBBB": 80, "CRBBB": 80}
-    groups = []
-    for row in ptbxl_sample(data_dir, counts | {"STACH": 150, "1AVB": 100, "SBRAD": 60}):
-        leads = [
-            condition(x, row["sampling_rate"], RATE, lowpass=None).signal
-            for x in row["array"].T[[0, 1, 2, 3, 6, 7, 9, 10]]
-        ]
-        own = np.stack([log_softmax(segment_logits(model, tokenizer.encode_recording(x, RATE).ids), 1) for x in leads])
-        shared = np.exp(own).mean(axis=0)
-        shared[:, [QR, RS]] = shared[:, [QR, RS]].sum(axis=1, keepdims=True)  # each lead has its own R peak
-        scores = np.maximum(own, -6) + 2 * np.log(shared + 1e-3)
-        if {"AFIB", "AFLT"} & set(row["statements"]):
-            scores[..., [IN_P, PR]] = -50
-        paths = [np.pad(best_path(lead)[100:-100], 100, constant_values=IGNORED) for lead in scores]
-        groups.append([{"signal": x, "labels": path} for x, path in zip(leads, paths, strict=True)])
-    return _with_siblings(groups)
-
-
-def _without_p_waves(x: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Draw a line through each P wave, and add fibrillatory waves."""
-    x = x.copy()
-    for start, stop in runs((labels == IN_P) | (labels == PR)):
-        start = max(0, start - 4)
-        x[start:stop] = np.linspace(x[start], x[stop - 1], stop - start)
-    phase = np.cumsum(
-        rng.uniform(4, 8) + np.interp(np.arange(len(x)), np.arange(0, len(x), 50), rng.normal(0, 1.5, -(-len(x) // 50)))
+def train(output: Path, data_dir: str | None = None, seed: int = 0, steps: int = 4500) -> None:
+    """A third of the steps use the databases' labels alone. That model then labels PTB-XL, and learns on from both."""
+    ludb, qtdb = (
+        rows("ludb", data_dir, "train", "validation"),
+        load_database("qtdb", data_dir, annotator="cardiologist"),
     )
-    x += rng.uniform(0, 0.05) * beat_size(x, RATE) * np.sin(2 * np.pi * phase / RATE).astype(np.float32)
-    return x, np.where(np.isin(labels, (IN_P, PR)), NONE, labels)
+    marked = [row for split in ("train", "validation") for row in qtdb[split] if row["source"] != "arrhythmia"]
+    tokenizer = training.train_timestep_tokenizer(ludb, preset="one_lead", steps=1000, seed=seed)
+    model = build_model("segmenter", tokenizer, SEGMENTS, per_token=True, seed=seed)
+    data, augment = labelled_pieces(ludb + marked), Augmenter(tokenizer, training_noise(data_dir, RATE))
+
+    first = training.TrainSettings(steps, learning_rate=6e-3, max_steps=steps // 3, seed=seed)
+    before = training.train(model, data, first, transform=augment, state_dir=progress_folder(output) / "first")
+    extra = model_labelled_pieces(model, tokenizer, data_dir)
+    data = data * max(1, round(1.5 * len(extra) / len(data))) + extra
+    second = training.TrainSettings(steps, learning_rate=4e-3, max_steps=steps - steps // 3, seed=seed + 1)
+    history = training.train(model, data, second, transform=augment, state_dir=progress_folder(output) / "second")
+    history[-1]["seconds"] += before[-1]["seconds"]
+    record_training(model, DATA, f"ecg-lm train waves --seed {seed} --steps {steps} --output DIR", second, history)
+    save_checkpoint(model, tokenizer, output)
 
 
-class Augmenter:
-    """Turns a labelled piece into a training example, with a random rate, polarity, gain, lead mix and noise."""
-
-    def __init__(
-        self, tokenizer: EcgTimestepTokenizer, noises: list[np.ndarray], crop: int = CROP, strength: float = 1.0
-    ) -> None:
-        self.tokenizer, self.noises, self.crop, self.strength = tokenizer, noises, crop, strength
-
-    def __call__(self, piece: Example, rng: np.random.Generator) -> Example:
-        speed, chance = np.exp(rng.uniform(-0.25, 0.25) * self.strength), rng.random(6) / self.strength
-        length = int(self.crop * speed) + 3
-        centre = rng.choice(np.flatnonzero(piece["labels"][::8] != IGNORED)) * 8
-        start = int(np.clip(centre - length // 2, 0, len(piece["labels"]) - length))
-        x, labels = piece["signal"][start : start + length], piece["labels"][start : start + length]
-        if chance[0] < 0.4:
-            other = piece["siblings"][rng.integers(len(piece["siblings"]))][start : start + length]
-            x = x + other * np.float32(rng.uniform(-0.5, 0.5) * np.ptp(x) / (np.ptp(other) + 1e-9))
-        if chance[1] < 0.04:
-            x, labels = _without_p_waves(x, labels, rng)
-        if chance[2] < 0.3:  # a gain that drifts, so that P and T vary in size beside the QRS complex
-            x = x * np.exp(np.interp(np.arange(length), np.linspace(0, length, 16), rng.normal(0, 0.25, 16))).astype(
-                np.float32
-            )
-        if chance[3] < 0.35:
-            x = add_noise(x, self.noises, RATE, rng.uniform(10, 30), rng)
-        if chance[4] < 0.01:
-            x, labels = noise_excerpt(self.noises, length, RATE, rng), np.full(length, NONE)
-        ids = self.tokenizer.encode_recording(-x if chance[5] < 0.35 else x, RATE * speed).ids[: self.crop]
-        return {"input_ids": ids, "labels": labels[np.rint(np.arange(len(ids)) * speed).astype(int)]}
+def found_waves(delineate: Any, row: Row, **choice: Any) -> np.ndarray:
+    """What the pipeline finds in a row, `(waves, 4)`."""
+    lead = as_recording(row, **choice).select()
+    return delineate.waves(lead, find_unreadable(lead.signal[:, 0], lead.sampling_rate))
 
 
-def boundary_scores(model: Any, tokenizer: EcgTimestepTokenizer, source: Sequence[Row]) -> Report:
-    """Boundary F1 over some rows."""
-    counts = np.zeros((6, 3))
-    for row in source:
-        waves, spans = reference_waves(row)
-        counts += boundary_counts(waves, delineate(model, tokenizer, as_recording(row)), spans, row["sampling_rate"])
-    return boundary_report(counts)
+def lead_scores(source: Sequence[Row], found: Sequence[np.ndarray]) -> Report:
+    """Boundary F1 over all of LUDB's leads, and over lead II."""
+    counts = []
+    for row, waves in zip(source, found, strict=True):
+        reference, spans = reference_waves(row)
+        counts.append(boundary_counts(reference, waves, spans, row["sampling_rate"]))
+    second = [mine for mine, row in zip(counts, source, strict=True) if row["leads"][0] == "ii"]
+    return {"all leads": boundary_report(np.sum(counts, axis=0)), "lead II": boundary_report(np.sum(second, axis=0))}
+
+
+def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
+    """Boundary F1 on LUDB's test records."""
+    delineate, source = load_pipeline(DELINEATION, checkpoint), rows("ludb", data_dir, "test")
+    scores = lead_scores(source, [found_waves(delineate, row) for row in source])
+    return {f"ludb test, {name}": report for name, report in scores.items()}

@@ -12,16 +12,23 @@ from .decode import clean
 MISSING = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", "?", "inf", "-inf"])
 _SPELLING = str.maketrans({"−": "-", "–": "-", "\xa0": "", "\u202f": "", "’": "", "'": ""})
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+|[1-9]\d{0,2}([,. ]\d{3})+([.,]\d+)?)(?<!,)(e[-+]?\d+)?", re.I)
+_NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.]\d{3})+")
 _CLOCK = re.compile(
-    r"\[?(?P<before>[^:]*[\sT_]|)(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d?(?:[.,]\d+)?)\s*(?P<half>[AP]M)?(?P<after>[^:]*|\s*[-+]\d\d:\d\d)",
+    r"\[?(?P<before>\d+[-./ ]\w+[-./ ]\d+[\sT_]+|)(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d?(?:[.,]\d+)?)\s*"
+    r"(?P<half>[AP]M)?(?P<after>(\d+/\d+/\d+|Z|UTC|[-+]\d\d:?\d\d)?\]?)",
     re.I,
 )
 
 
 def bare(cell: str) -> str:
-    """A cell with its number spelled in ASCII."""
-    return clean(cell).translate(_SPELLING)
+    """A cell with its number spelled in ASCII, and its minus sign in front.
+
+    >>> bare("(1.5)"), bare("1.5-"), bare("−1.5")
+    ('-1.5', '-1.5', '-1.5')
+    """
+    cell = clean(cell).translate(_SPELLING)
+    return f"-{match[1] or match[2]}" if cell.endswith((")", "-")) and (match := _NEGATIVE.fullmatch(cell)) else cell
 
 
 def kind_of(cell: str) -> str:

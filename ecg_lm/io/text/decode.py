@@ -1,6 +1,7 @@
 """Opening a text file in whatever encoding it was saved."""
 
 import codecs
+import unicodedata
 from pathlib import Path
 from typing import TextIO
 
@@ -49,5 +50,6 @@ def clean(cell: str) -> str:
     >>> clean(' ="007" '), clean("'MLII'")
     ('007', 'MLII')
     """
+    cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
     cell = cell.strip(" \t\r\n\0\x1a\xa0\u200b\u200e\u200f\u202f\ufeff")
     return (cell[1:] if cell.startswith('="') else cell).strip("\"'“”").strip()

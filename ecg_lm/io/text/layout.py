@@ -14,10 +14,11 @@ from .decode import clean
 SPACES, ONE_COLUMN = " ", ""
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _SAMPLE = 300
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "//")) and not line.lstrip().upper().startswith("#N/A")
+    return line.lstrip().startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(line.lstrip())
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -85,6 +86,16 @@ def _commas_are_decimal(rows: list[list[str]], titles: list[str]) -> bool:
     )
 
 
+def _is_spoiled_data(row: list[str], kinds: list[str], needed: int) -> bool:
+    """Whether a row that does not parse is data all the same. As a title it would be dropped without a word."""
+    if any(_SPREADSHEET_ERROR.match(clean(cell)) for cell in row):
+        return True
+    if needed == 1:
+        return bool(re.fullmatch(r"[^\d,;:=]{0,8}\d+[.,]\d+[^\dzZ]{0,3}", clean(row[0])))
+    parsed = [kind_of(cell) == kind for cell, kind in zip(row, kinds, strict=False) if kind in ("number", "clock")]
+    return any(parsed) and (parsed[0] or bool(re.search(r"\d[.,]\d|\d$", row[0]) and width_of(row) >= needed))
+
+
 def _arrange(head: list[str], sample: list[str], separator: str) -> Layout:
     rows = [split(line, separator) for line in sample]
     widths = Counter(map(len, rows))
@@ -99,7 +110,8 @@ def _arrange(head: list[str], sample: list[str], separator: str) -> Layout:
         row = [] if is_comment(line) else split(line, separator)
         found = [(kind_of(cell), kind) for cell, kind in zip(row, kinds, strict=False) if kind != "text"]
         fits = all(got in ("missing", kind) or (kind == "missing" and got != "text") for got, kind in found)
-        if len(row) >= needed and width_of(row) and found and fits:
+        dashes = all(clean(cell) in ("", "-") for cell in row)  # empty, or a row of units where there are none
+        if len(row) >= needed and found and not dashes and (fits or _is_spoiled_data(row, kinds, needed)):
             return Layout(separator, kinds, head[:start])
     raise EcgError("It holds no table of numbers. Give one sample a row, and one lead a column.")
 

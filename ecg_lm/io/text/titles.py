@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from ...errors import EcgError
 from ..channels import millivolts
 from ..leads import STANDARD_LEADS, canonical_lead, is_ecg
+from ..times import INDEX_NAME, TIME_NAME
 from .cells import bare, kind_of
 from .decode import clean
 from .layout import ONE_COLUMN, Layout, split, width_of
@@ -98,6 +99,15 @@ def _pairs(lines: list[str]) -> list[tuple[str, str]]:
     return [(clean(part[0]), clean(part[1].rstrip('",;|\t'))) for part in parts if len(part) == 2]
 
 
+def _is_pair(cells: list[str], columns: int) -> bool:
+    """Whether a row is a key and its value, not the names of two columns."""
+    if width_of(cells) != 2:
+        return False
+    placing = TIME_NAME.search(cells[0]) or INDEX_NAME.fullmatch(cells[0]) or _is_unit(cells[0])
+    valued = kind_of(cells[1]) == "number" or (millivolts(cells[1]) and not placing)
+    return bool(columns == 1 or _PERSONAL.match(cells[0]) or valued)
+
+
 def _header(layout: Layout) -> tuple[list[str], list[str]] | None:
     """The row of names just above the data, and the row of units under it if there is one."""
     rows = [[clean(cell) for cell in split(line.lstrip("#% "), layout.separator)] for line in layout.titles]
@@ -115,8 +125,7 @@ def _header(layout: Layout) -> tuple[list[str], list[str]] | None:
         return (names, units) if not name or is_ecg(name) is not None or _PLAIN_NAME.fullmatch(name) else None
     if width_of(names) == used - 1 > 1 and names[0] and len(names) < len(layout.kinds):
         return ["", *names], ["", *units]  # R names no column for its row numbers
-    is_pair = width_of(names) == 2 and (used == 1 or _PERSONAL.match(names[0]) or kind_of(names[1]) == "number")
-    return None if width_of(names) < used or is_pair else (names, units)
+    return None if width_of(names) < used or _is_pair(names, used) else (names, units)
 
 
 def read_titles(layout: Layout) -> Titles:
@@ -131,13 +140,13 @@ def read_titles(layout: Layout) -> Titles:
         parted += [("", "")] * (width - len(parted))
         titles.names = [name for name, _ in parted]
         titles.units = [own or below for (_, own), below in zip(parted, units + [""] * len(parted), strict=False)]
+    lone = not header and layout.kinds.count("number") == 1
     for key, value in _pairs(layout.titles[:-1] if header else layout.titles):
         lead = canonical_lead(value.replace(key, ""))
         if millivolts(value):
             titles.units = [unit or value for unit in titles.units]
-        elif lead in STANDARD_LEADS and not header and (key in value or is_ecg(key)):
-            if layout.kinds.count("number") == 1:
-                titles.names[layout.kinds.index("number")] = lead
+        elif lead in STANDARD_LEADS and lone and (key in value or is_ecg(key)):
+            titles.names[layout.kinds.index("number")] = lead
     return titles
 
 
