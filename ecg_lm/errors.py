@@ -1,6 +1,8 @@
 """The package's own error and warning."""
 
 from collections.abc import Iterable
+from importlib import import_module
+from typing import Any
 
 
 class EcgError(ValueError):
@@ -16,3 +18,11 @@ def check_choice(what: str, value: object, choices: Iterable[object]) -> None:
     options = list(choices)
     if value not in options:
         raise EcgError(f"Unknown {what} {value!r}. Choose from: {', '.join(map(str, options))}.")
+
+
+def require(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say which extra installs it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise EcgError(f"This needs {module.partition('.')[0]}. Run `pip install 'ecg-lm[{extra}]'`.") from error

@@ -1,5 +1,15 @@
 """`datasets` loaders for public databases."""
 
 from .load import DATABASES, load_database
+from .oversampling import smote
+from .segments import balance_classes, load_af_onset_windows, load_af_segments, load_rhythm_segments
 
-__all__ = ["DATABASES", "load_database"]
+__all__ = [
+    "DATABASES",
+    "balance_classes",
+    "load_af_onset_windows",
+    "load_af_segments",
+    "load_database",
+    "load_rhythm_segments",
+    "smote",
+]

@@ -24,7 +24,10 @@ FAMILIES = {
     "bilstm_attention": "EcgBiLstmAttention",
     "tae": "EcgTae",
     "clsa": "EcgClsa",
+    "mlp": "EcgMlp",
+    "feature_cnn": "EcgFeatureCnn",
     "segmenter": "EcgSegmenter",
+    "translator": "EcgTranslator",
 }
 AUTO_CLASSES = {
     "Model": AutoModel,

@@ -15,14 +15,16 @@ from ..pipelines import BEATS, load_pipeline
 from ..signal.augment import add_artefact, add_noise
 from ..signal.candidates import RATE
 from ..signal.matching import match_events
+from ..signal.segments import IGNORED
 from ..storage import resolve_folder
-from ..tokenization.wave import EcgWaveTokenizer
+from ..tokenization.wave import EcgWaveTokenizer, each_recording
 from ..training.batches import Example
 from ..training.examples import beat_examples
 from ..training.metrics import BEAT_TOLERANCE, Report, beat_confusion, confusion_report
 from ..training.saving import progress_folder, record_training, save_checkpoint
 from .rhythm_synthesis import synthesize
-from .sources import Lead, annotated_leads, independent_qtdb, ptbxl_sample, rows, training_noise
+from .sources import Lead, annotated_leads, independent_qtdb, rows, training_noise
+from .weak_beats import weak_leads
 
 WINDOW_BEATS = 64
 VALIDATION_RECORDS = ("118", "119", "203", "209", "223")  # of DS1, beside svdb's validation split
@@ -47,11 +49,11 @@ def training_rows(data_dir: str | None) -> tuple[list[Row], list[Row]]:
     )
 
 
-def labelled_windows(tokenizer: EcgWaveTokenizer, lead: Lead, rate: float) -> list[Example]:
+def labelled_windows(tokenizer: EcgWaveTokenizer, lead: Lead, rate: float, extra: int = _EXTRA) -> list[Example]:
     """Tokenize with the tokenizer's own peaks, and carry the reference labels over to them."""
     tokens = tokenizer.encode_recording(lead.signal, rate)
     partner = match_events(lead.peaks, tokens.peaks, BEAT_TOLERANCE * rate)
-    return beat_examples(tokens, np.append(lead.labels, _EXTRA)[partner], WINDOW_BEATS * len(tokenizer.fields) + 2)
+    return beat_examples(tokens, np.append(lead.labels, extra)[partner], WINDOW_BEATS * len(tokenizer.fields) + 2)
 
 
 def excerpt(lead: Lead, seconds: float, rng: np.random.Generator) -> Lead:
@@ -85,24 +87,12 @@ def augmented_windows(
     return examples
 
 
-def weak_windows(tokenizer: EcgWaveTokenizer, data_dir: str | None, seed: int) -> list[Example]:
-    """Beats labelled by rule from PTB-XL's statements about whole records: thousands of patients, and real AF.
-
-    A record with no statement of ectopy has only normal beats, or only paced ones.
-    """
-    rng, examples = np.random.default_rng(seed), []
-    for row in ptbxl_sample(
-        data_dir, {"AFIB": 1100, "AFLT": 60, "PACE": 230, "CLBBB": 250, "CRBBB": 250, "SARRH": 300, "SR": 700}
-    ):
-        if set(row["statements"]) & {"PVC", "PAC", "BIGU", "TRIGU", "PRC(S)", "SVARR", "SVTAC", "PSVT"}:
-            continue
-        for lead in (1, *rng.choice([0, 2, 6, 7, 9, 10], 2, replace=False)):
-            tokens = tokenizer.encode_recording(row, lead=int(lead))
-            match = tokens.ids[np.isin(tokens.ids, tokenizer.field_ids["QMATCH"])] - tokenizer.field_ids["QMATCH"].start
-            usual = tokenizer.scales["QMATCH"].centres()[match] > np.arctanh(0.9)  # an odd beat may be an unstated one
-            labels = np.where(usual, _EXTRA if "PACE" in row["statements"] else 0, -100)
-            examples += beat_examples(tokens, labels, WINDOW_BEATS * len(tokenizer.fields) + 2)
-    return examples
+def weak_windows(
+    tokenizer: EcgWaveTokenizer, data_dir: str | None, noises: list[np.ndarray], seed: int
+) -> list[Example]:
+    """Windows from `weak_leads`. Their reference peaks are detected ones, so an extra beat is not held against it."""
+    leads = each_recording(weak_leads(data_dir, noises, seed), "labelling by rule")
+    return [window for lead in leads for window in labelled_windows(tokenizer, lead, RATE, IGNORED)]
 
 
 def training_windows(
@@ -110,7 +100,9 @@ def training_windows(
 ) -> list[Example]:
     """Everything that the model learns from."""
     noises = training_noise(data_dir, RATE)
-    return augmented_windows(tokenizer, source, noises, _EXCERPTS, seed, 0.2) + weak_windows(tokenizer, data_dir, seed)
+    return augmented_windows(tokenizer, source, noises, _EXCERPTS, seed, 0.2) + weak_windows(
+        tokenizer, data_dir, noises, seed
+    )
 
 
 def train(

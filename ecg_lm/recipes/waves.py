@@ -28,7 +28,7 @@ DATA = (
 
 
 def train(output: Path, data_dir: str | None = None, seed: int = 0, steps: int = 4500) -> None:
-    """A third of the steps use the databases' labels alone. That model then labels PTB-XL, and learns on from both."""
+    """A third of the steps use the given labels alone. That model then labels PTB-XL, and learns on from both."""
     ludb, qtdb = (
         rows("ludb", data_dir, "train", "validation"),
         load_database("qtdb", data_dir, annotator="cardiologist"),

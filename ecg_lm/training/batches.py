@@ -13,7 +13,7 @@ Examples = Sequence[Example]
 Transform = Callable[[Example, np.random.Generator], Example]
 Batch = dict[str, torch.Tensor]
 
-MODEL_INPUTS = ("input_ids", "labels", "frames", "known", "pulse")
+MODEL_INPUTS = ("input_ids", "labels", "frames", "context", "step_beats")
 _BUCKET = 20  # batches whose examples are sorted by length together
 
 

@@ -35,6 +35,14 @@ def beat_examples(tokens: Tokens, beat_labels: np.ndarray, window: int) -> list[
     ]
 
 
+def text_examples(tokens: Tokens, window: int) -> list[Example]:
+    """Unlabelled windows of at most `window` tokens, for a language model."""
+    spans = windows(tokens.cuts(), window - 2, 0, overflow=True, from_right=False)
+    return [
+        {"input_ids": _compact(with_special_tokens(tokens.ids[start:stop]))} for start, stop in spans if stop > start
+    ]
+
+
 def label_names(model: Any) -> list[str]:
     return [model.config.id2label[i] for i in range(model.config.num_labels)]
 

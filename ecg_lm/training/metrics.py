@@ -147,3 +147,23 @@ def boundary_errors(reference: np.ndarray, found: np.ndarray, rate: float) -> di
         partner = match_events(mine, marks, BEAT_TOLERANCE * rate)
         errors[name] = (np.append(mine, np.nan)[partner] - marks) * 1000 / rate
     return errors
+
+
+def waveform_report(truth: np.ndarray, predicted: np.ndarray) -> Report:
+    """The mean and median correlation and the mean RMS error of `(pieces, steps)`. A flat guess correlates at 0."""
+    a, b = (x - x.mean(axis=1, keepdims=True) for x in (truth, predicted))
+    correlations = (a * b).sum(axis=1) / (np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1)) + 1e-12)
+    return {
+        "correlation": float(correlations.mean()),
+        "median_correlation": float(np.median(correlations)),
+        "rmse": float(np.sqrt(((truth - predicted) ** 2).mean(axis=1)).mean()),
+        "support": len(truth),
+    }
+
+
+def auroc_interval(truth: np.ndarray, scores: np.ndarray, patients: np.ndarray, draws: int = 500) -> list[float]:
+    """The 95% interval of the AUROC, from a bootstrap that draws whole patients."""
+    rng, groups = np.random.default_rng(0), [np.flatnonzero(patients == name) for name in np.unique(patients)]
+    samples = (np.concatenate([groups[i] for i in rng.integers(len(groups), size=len(groups))]) for _ in range(draws))
+    areas = [area for rows in samples if (area := auroc(truth[rows], scores[rows])) is not None]
+    return np.quantile(areas, [0.025, 0.975]).tolist()

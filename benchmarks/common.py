@@ -1,0 +1,90 @@
+"""Folds, and fitting a model on one of them."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from ecg_lm import training
+from ecg_lm.tokenization.counts import count_vectors
+from ecg_lm.training.batches import Examples
+from ecg_lm.training.examples import recording_example
+from ecg_lm.training.metrics import Report
+
+from .tables import ROOT
+
+Fold = tuple[np.ndarray, np.ndarray]
+
+
+def folds(labels: Any, count: int, patients: Any = None) -> list[Fold]:
+    """Stratified training and test indices; by patient if patients are given."""
+    splitter = (StratifiedKFold if patients is None else StratifiedGroupKFold)(count, shuffle=True, random_state=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # a class may have fewer members than there are folds
+        return list(splitter.split(labels, labels, patients))
+
+
+def take(data: Sequence[Any], indices: np.ndarray) -> list[Any]:
+    return [data[i] for i in indices]
+
+
+def labels_of(data: Examples) -> np.ndarray:
+    return np.array([example["labels"] for example in data])
+
+
+def tokenized(tokenizer: Any, source: Sequence[Any], known_peaks: bool = False) -> list[Any]:
+    """Each labelled row as an example. A row with no signal needs `known_peaks` and a timing vocabulary."""
+    return [
+        recording_example(
+            tokenizer.encode_recording(
+                row["array"] if len(row["array"]) else None,
+                row["sampling_rate"],
+                peaks=row["peaks"] if known_peaks else None,
+            ),
+            row["label"],
+        )
+        for row in source
+    ]
+
+
+def held_out_logits(
+    data: Examples, splits: Sequence[Fold], fit: Callable[[list[Any]], Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the test examples of some folds, and their logits from the model that `fit` gives for each."""
+    logits = [row for train, test in splits for row in training.predict(fit(take(data, train)), take(data, test))]
+    return np.concatenate([test for _, test in splits]), np.stack(logits)
+
+
+def fitted(model: Any, data: Examples, settings: training.TrainSettings, **options: Any) -> Any:
+    training.train(model, data, settings, **options)
+    return model
+
+
+def logistic_regression(**options: Any) -> Any:
+    return make_pipeline(StandardScaler(), LogisticRegression(max_iter=300, **options))
+
+
+def count_baseline(data: Examples, splits: Sequence[Fold], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """As `held_out_logits`, by logistic regression on the square roots of the tokens' shares."""
+    x, y = np.sqrt(count_vectors((example["input_ids"] for example in data), size)), labels_of(data)
+    scores = [logistic_regression(C=0.01).fit(x[train], y[train]).predict_proba(x[test]) for train, test in splits]
+    return np.concatenate([test for _, test in splits]), np.concatenate(scores)
+
+
+def f1(report: Report, *labels: str) -> float:
+    """The mean F1 of some classes."""
+    return float(np.mean([report["classes"][label]["f1"] or 0.0 for label in labels]))
+
+
+def cached(name: str, train: Callable[[Path], Any]) -> str:
+    """The folder `runs/name`, trained now unless an earlier run finished it."""
+    folder = ROOT / "runs" / name
+    if not any(folder.glob("*.safetensors")):
+        train(folder)
+    return str(folder)

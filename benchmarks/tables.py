@@ -1,0 +1,60 @@
+"""Result tables: saved as JSON, and written into the docs between `<!-- table NAME -->` and `<!-- end -->`."""
+
+import json
+import os
+import platform
+import re
+import textwrap
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from ecg_lm.hub.markdown import markdown_table
+from ecg_lm.storage import write_json, write_text
+
+ROOT = Path(__file__).parent.parent
+RESULTS = ROOT / "benchmarks" / "results"
+_MARKED = re.compile(r"(<!-- table ([\w-]+) -->\n).*?(<!-- end -->)", re.S)
+
+
+@dataclass
+class Table:
+    """`method` gives the data, the split and the training budget. `digits` is for numbers below 10."""
+
+    name: str
+    method: str
+    rows: list[dict[str, Any]]
+    digits: int = 3
+
+
+def _hardware() -> str:
+    cpu = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
+    return f"{os.cpu_count()} cores of {re.sub(r'[(]R[)]|[(]TM[)]', '', model[1]) if model else platform.machine()}"
+
+
+def render(name: str) -> str:
+    """A saved table as Markdown, with its method and command."""
+    saved = json.loads((RESULTS / f"{name}.json").read_text())
+    note = f"{saved['method']} Command: `{saved['command']}`, on {saved['hardware']}."
+    return f"{markdown_table(saved['rows'], saved['digits'])}\n\n{textwrap.fill(note, 120, break_on_hyphens=False)}\n"
+
+
+def save_table(table: Table, command: str) -> str:
+    write_json(RESULTS / f"{table.name}.json", asdict(table) | {"command": command, "hardware": _hardware()})
+    return render(table.name)
+
+
+def with_tables(page: str) -> str:
+    """A page with each marked table as it was last measured."""
+
+    def fill(match: re.Match[str]) -> str:
+        return match[1] + render(match[2]) + match[3] if (RESULTS / f"{match[2]}.json").exists() else match[0]
+
+    return _MARKED.sub(fill, page)
+
+
+def update_docs() -> None:
+    for page in (ROOT / "docs").glob("*.md"):
+        if (text := with_tables(page.read_text())) != page.read_text():
+            write_text(page, text)

@@ -1,0 +1,39 @@
+"""Loading a model together with its own tokenizer."""
+
+from typing import Any
+
+from accelerate import PartialState
+from transformers import AutoTokenizer
+
+from ..errors import EcgError
+from ..storage import PathLike, resolve_folder
+from .base import check_pair
+
+
+def load_tokenizer(name_or_path: PathLike) -> Any:
+    """An ECG tokenizer from a shipped name, a folder or a Hub repository."""
+    try:
+        tokenizer = AutoTokenizer.from_pretrained(resolve_folder(name_or_path), trust_remote_code=False)
+    except EcgError:
+        raise
+    except (OSError, ValueError) as error:
+        raise EcgError(f"{name_or_path} cannot be loaded ({error}). Check the name, or copy it again.") from error
+    if not hasattr(tokenizer, "vocabulary"):
+        raise EcgError(f"{name_or_path} holds no ECG tokenizer. Give a folder that this package saved.")
+    return tokenizer
+
+
+def load_pair(name_or_path: PathLike, auto_class: Any, model_type: str | None = None) -> tuple[Any, Any]:
+    """A trained model on Accelerate's device, and its tokenizer. One that lacks weights for its task is refused."""
+    tokenizer, folder = load_tokenizer(name_or_path), resolve_folder(name_or_path)
+    try:
+        model, info = auto_class.from_pretrained(folder, output_loading_info=True, trust_remote_code=False)
+    except EcgError:
+        raise
+    except (OSError, ValueError) as error:
+        cause = str(error).splitlines()[0][:200]
+        raise EcgError(f"{name_or_path} holds no model for this task ({cause}). Give another checkpoint.") from error
+    if info["missing_keys"] or model_type not in (None, model.config.model_type):
+        raise EcgError(f"{name_or_path} holds {model.config.architectures}, made for another task. Give another.")
+    check_pair(model, tokenizer)
+    return model.to(PartialState().device).eval(), tokenizer

@@ -1,0 +1,114 @@
+"""The `translator` checkpoint: PPG and arterial pressure from wave tokens."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from transformers import AutoModel
+
+from .. import training
+from ..applications.translation import AROUND, fill_steps, to_steps, window_example
+from ..data.database import Row
+from ..models import set_embeddings
+from ..models.loading import load_pair, load_tokenizer
+from ..models.translator.modeling_translator import EcgTranslatorConfig, EcgTranslatorModel
+from ..signal.pulse import CHANNELS, RATE, mean_pulse
+from ..training.batches import Example
+from ..training.metrics import Report, waveform_report
+from ..training.saving import progress_folder, record_training, save_checkpoint
+from .sources import rows
+
+DATA = ("bidmc training subjects, validated on others", "ecg-abp training records, validated on another")
+GAP = int(10 * RATE)
+_SHOWN = int(8 * RATE)  # training crops the context to this, once the first guess has been made from all of it
+
+
+def _channels(tokenizer: Any, source: Sequence[Row]) -> Iterator[Example]:
+    for row in source:
+        tokens = tokenizer.encode_recording(row)
+        for channel in (channel for channel in CHANNELS if len(row[channel]) and len(tokens.peaks) > 100):
+            rate = row["sampling_rate"]
+            yield {"tokens": tokens, "rate": rate, "channel": channel, "steps": to_steps(row[channel], rate)}
+
+
+def _gaps(tokenizer: Any, source: Sequence[Row], count: int, seed: int) -> list[Example]:
+    """Random gaps of 1 to 15 seconds, with a random added delay. One in eight has no pulse around it at all."""
+    rng, channels, examples = np.random.default_rng(seed), list(_channels(tokenizer, source)), []
+    length = GAP + 2 * AROUND
+    for item in (channels[i] for i in rng.integers(len(channels), size=count)):
+        blind, half = rng.random() < 1 / 8, int(rng.choice([5, 5, rng.uniform(0.5, 7.5)]) * RATE)
+        start = rng.integers(20, len(item["steps"]) - length - 20)
+        truth = item["steps"][start - (0 if blind else rng.integers(-4, 8)) :][:length]
+        hidden = blind | (np.abs(np.arange(length) - length // 2) < half)
+        made = window_example(item["tokens"], item["rate"], np.where(hidden, np.nan, truth), start, item["channel"])
+        if made and np.isfinite(truth).all() and truth.std() > 0:
+            example, context = made
+            level, scale = (truth.mean(), truth.std()) if blind else (context.level, context.scale)
+            shown = slice(AROUND - _SHOWN, _SHOWN - AROUND)
+            beats, width = example["step_beats"][shown], len(tokenizer.fields)
+            ids = example["input_ids"][beats[0] * width : (beats[-1] + 1) * width]
+            labels = np.where(hidden, np.clip((truth - level) / scale, -6, 6), np.nan)[shown].astype(np.float32)
+            examples.append(
+                {
+                    "input_ids": ids,
+                    "step_beats": beats - beats[0],
+                    "context": example["context"][shown],
+                    "labels": labels,
+                }
+            )
+    return examples
+
+
+def _gap_scores(model: Any, channels: Sequence[Example], every: int, baselines: bool = True) -> Report:
+    """Ten-second gaps, one at a time, `every` seconds. Errors are in standard deviations of the subject's channel."""
+    pairs: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
+    for item in channels:
+        steps, peaks = item["steps"], item["tokens"].peaks * (RATE / item["rate"])
+        steps = (steps - np.nanmean(steps)) / np.nanstd(steps)
+        steps, usable = np.nan_to_num(steps), np.isfinite(steps)
+        alone = fill_steps(model, item["tokens"], item["rate"], steps * np.nan, item["channel"]) if baselines else steps
+        for start in range(AROUND, len(steps) - GAP - AROUND, int(every * RATE)):
+            gap, holed = slice(start, start + GAP), steps.copy()
+            holed[gap] = np.nan
+            guesses = {"translator": fill_steps(model, item["tokens"], item["rate"], holed, item["channel"])}
+            if baselines:
+                near = np.where(np.abs(np.arange(len(steps)) - start - GAP / 2) < AROUND + GAP / 2, holed, np.nan)
+                guesses |= {
+                    "subject's mean pulse": mean_pulse(holed, peaks),
+                    "nearby mean pulse": mean_pulse(near, peaks),
+                }
+                guesses["translator, ECG alone"] = alone
+            for name, guess in guesses.items() if usable[gap].all() else ():
+                pairs.setdefault(name, []).append((steps[gap], np.nan_to_num(guess[gap])))
+    return {name: waveform_report(*map(np.stack, zip(*found, strict=True))) for name, found in pairs.items()}
+
+
+def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 3) -> None:
+    """The epoch with the lowest error in the validation subjects' gaps is kept."""
+    tokenizer = load_tokenizer("wave-default")
+    splits = {s: rows("bidmc", data_dir, s) + rows("ecg-abp", data_dir, s) for s in ("train", "validation")}
+    torch.manual_seed(seed)
+    model = EcgTranslatorModel(EcgTranslatorConfig.from_preset(tokenizer=tokenizer))
+    set_embeddings(model, tokenizer.token_vectors(model.config.embedding_size, seed))
+    held = list(_channels(tokenizer, splits["validation"]))
+    settings = training.TrainSettings(epochs, batch_size=16, learning_rate=3e-3, seed=seed)
+    history = training.train(
+        model,
+        _gaps(tokenizer, splits["train"], 8000, seed),
+        settings,
+        validate=lambda model: {"score": -_gap_scores(model, held, 30, baselines=False)["translator"]["rmse"]},
+        state_dir=progress_folder(output),
+    )
+    command = f"ecg-lm train translator --seed {seed} --epochs {epochs} --output DIR"
+    record_training(model, DATA, command, settings, history)
+    save_checkpoint(model, tokenizer, output)
+
+
+def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
+    """A gap every 30 seconds in each test subject, beside placing a mean pulse at each R peak."""
+    model, tokenizer = load_pair(checkpoint, AutoModel, "ecg_translator")
+    channels = list(_channels(tokenizer, rows("bidmc", data_dir, "test") + rows("ecg-abp", data_dir, "test")))
+    scores = {name: _gap_scores(model, [item for item in channels if item["channel"] == name], 30) for name in CHANNELS}
+    return {f"{name} test, {method}": report for name in CHANNELS for method, report in scores[name].items()}

@@ -1,0 +1,45 @@
+"""Masking for a masked language model. A wave's tokens describe one another, so they are hidden together."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..errors import EcgError
+from ..tokenization.fields import wave_of
+from ..tokenization.vocabulary import MASK_ID, RESERVED
+from ..tokenization.wave import EcgWaveTokenizer
+from .batches import Batch, Example, collate
+
+
+class BeatMasker:
+    """Hides whole beats, and whole waves of other beats. A beat's timing counts as one wave.
+
+    Pass it to `Trainer` as the data collator, or pass its `mask` to `train` as the transform.
+    """
+
+    def __init__(self, tokenizer: EcgWaveTokenizer, beat_share: float = 0.1, wave_share: float = 0.15) -> None:
+        if not isinstance(tokenizer, EcgWaveTokenizer):
+            raise EcgError("Masking beats needs a wave tokenizer. Load `wave-compact`, or train one.")
+        self.beat_share, self.wave_share = beat_share, wave_share
+        self._opening = tokenizer.field_ids[tokenizer.fields[0]].stop
+        self._wave = np.full(len(tokenizer), -1)
+        for field, ids in tokenizer.field_ids.items():
+            self._wave[ids.start : ids.stop] = 3 if (wave := wave_of(field)) is None else wave
+
+    def mask(self, example: Example, rng: np.random.Generator) -> Example:
+        """`labels` holds the hidden ids, and -100 elsewhere. At least one beat is hidden, if there is one."""
+        ids = np.asarray(example["input_ids"], np.int64)
+        real = ids >= len(RESERVED)
+        beat = np.cumsum(real & (ids < self._opening))
+        hidden = rng.random((beat[-1] + 1, 4)) < self.wave_share
+        hidden[rng.random(len(hidden)) < self.beat_share] = True
+        if real.any():
+            hidden[rng.choice(beat[real])] = True
+        chosen = real & hidden[beat, self._wave[ids]]
+        return {"input_ids": np.where(chosen, MASK_ID, ids), "labels": np.where(chosen, ids, -100)}
+
+    def __call__(self, examples: Sequence[Mapping[str, Any]]) -> Batch:
+        rng = np.random.default_rng(int(torch.randint(2**62, ())))
+        return collate([self.mask(example, rng) for example in examples])
