@@ -1,0 +1,8 @@
+"""Uses of the shipped checkpoints that go beyond one pipeline."""
+
+from .analysis import Analysis, Analyzer
+from .language import continue_recording, embed
+from .strips import summarize
+from .translation import fill_gaps, translate
+
+__all__ = ["Analysis", "Analyzer", "continue_recording", "embed", "fill_gaps", "summarize", "translate"]

@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from transformers import AutoModelForSequenceClassification, AutoModelForTokenClassification, pipeline
+from transformers import AutoModelForSequenceClassification, AutoModelForTokenClassification
 from transformers.pipelines import PIPELINE_REGISTRY
 
-from ..storage import PathLike, resolve_folder
+from ..models.loading import load_pair
+from ..storage import PathLike
 from .beats import EcgBeatClassificationPipeline
 from .classification import EcgClassificationPipeline
 from .delineation import EcgDelineationPipeline
@@ -27,4 +28,6 @@ def register_pipelines() -> None:
 
 def load_pipeline(task: str, name_or_path: PathLike) -> Any:
     """A pipeline for a shipped name, a folder or a Hub repository."""
-    return pipeline(task, model=resolve_folder(name_or_path))
+    pipeline_class, auto_class = TASKS[task]
+    model, tokenizer = load_pair(name_or_path, auto_class)
+    return pipeline_class(model, tokenizer, task=task, device=model.device)

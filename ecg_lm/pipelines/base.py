@@ -17,15 +17,14 @@ from ..tokenization.encoding import Tokens
 from ..tokenization.vocabulary import CLS_ID, PAD_ID, SEP_ID
 
 _INPUT_OPTIONS = ("sampling_rate", "lead", "leads")
-_BATCH_TOKENS = 100_000
 _PLAUSIBLE_BPM = (25, 230)
 
 
 def run_windows(
-    model: Any, ids: np.ndarray, spans: Sequence[tuple[int, int]], **options: Any
+    model: Any, ids: np.ndarray, spans: Sequence[tuple[int, int]], batch_tokens: int = 100_000, **options: Any
 ) -> Iterator[tuple[int, Any]]:
     """Run the model on `[CLS] ids[start:stop] [SEP]` for each span. Yields each batch's first index and output."""
-    size = max(1, _BATCH_TOKENS // max((stop - start + 2 for start, stop in spans), default=1))
+    size = max(1, batch_tokens // max((stop - start + 2 for start, stop in spans), default=1))
     for first in range(0, len(spans), size):
         part = spans[first : first + size]
         batch = np.full((len(part), max(stop - start for start, stop in part) + 2), PAD_ID)

@@ -1,125 +1,74 @@
 """The `rhythm` checkpoint: normal, AF, other or noisy, on a hand-held lead or a Holter lead."""
 
-from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+from transformers import AutoModelForTokenClassification
 
-from ..data.database import Row
+from .. import training
+from ..applications.episodes import covered, find_episodes
+from ..data import load_database
 from ..data.holter import rhythm_at
 from ..data.short import RHYTHM_LABELS
-from ..signal.augment import add_noise, noise_excerpt
+from ..models import build_model
+from ..models.loading import load_pair
+from ..pipelines import CLASSIFICATION, load_pipeline
 from ..signal.candidates import RATE
-from ..signal.conditioning import condition
-from ..tokenization.wave import EcgWaveTokenizer, each_recording
 from ..training.batches import Example
-from ..training.examples import recording_example
-from .beats import training_rows
-from .rhythm_synthesis import synthesize
-from .sources import annotated_leads, ptbxl_sample, rows
+from ..training.metrics import Report, classification_report
+from ..training.saving import progress_folder, record_training, save_checkpoint
+from .rhythm_examples import challenge_examples, holter_examples, pick_variant
+from .sources import rows, training_noise
 
-NORMAL, AF, OTHER, NOISY = range(len(RHYTHM_LABELS))
-_ARRHYTHMIAS = {
-    "PVC",
-    "PAC",
-    "BIGU",
-    "TRIGU",
-    "AFLT",
-    "PACE",
-    "SVTAC",
-    "PSVT",
-    "SVARR",
-    "CLBBB",
-    "CRBBB",
-    "2AVB",
-    "3AVB",
-}
-
-Labelled = tuple[np.ndarray, int]
+DATA = (
+    "cinc2017 all 7,491 records that were at hand, with version 3 labels",
+    "mitdb DS1 without record 201, and the paced records, with windows labelled by rule from their annotations",
+    "afpdb records, which hold no AF, with windows labelled by rule from their beat times",
+    "ptbxl folds 1 to 8, one lead each of about 2,500 records, labelled by rule from their statements",
+    "nstdb first halves, as added noise",
+    "the starting weights of `beats`",
+)
+EPOCHS = 8
+WINDOW_SECONDS = 30.0
 
 
-def challenge_examples(
-    tokenizer: EcgWaveTokenizer, source: Sequence[Row], noises: list[np.ndarray], copies: int, seed: int = 0
-) -> list[Example]:
-    """Each record with its `variants`: itself, and `copies` slightly trimmed, stretched and noisier versions."""
-    rng, examples = np.random.default_rng(seed), []
-    for row in each_recording(source, "tokenizing"):
-        example = recording_example(tokenizer.encode_recording(row), row["label"])
-        x, variants = condition(row["array"], row["sampling_rate"], RATE, lowpass=None).signal, [example["input_ids"]]
-        for _ in range(copies):
-            noisy = add_noise(
-                x[rng.integers(RATE) : len(x) - rng.integers(RATE)], noises, RATE, rng.uniform(14, 36), rng
-            )
-            tokens = tokenizer.encode_recording(noisy, RATE * np.exp(rng.normal(0, 0.025)))
-            variants.append(recording_example(tokens, 0)["input_ids"])
-        examples.append(example | {"variants": variants})
-    return examples
+def material(tokenizer: Any, data_dir: str | None, seed: int) -> tuple[list[Example], list[Example]]:
+    """The Challenge's records, in order, and the examples from other leads."""
+    noises = training_noise(data_dir, RATE)
+    challenge = challenge_examples(tokenizer, load_database("cinc2017", data_dir, split="all"), noises, 3, seed)
+    return challenge, holter_examples(tokenizer, data_dir, noises, seed)
 
 
-def pick_variant(example: Example, rng: np.random.Generator) -> Example:
-    variants = example.get("variants", [example["input_ids"]])
-    return {"input_ids": variants[rng.integers(len(variants))], "labels": example["labels"]}
+def fit(data: list[Example], seed: int, epochs: int = EPOCHS, state_dir: Path | None = None) -> Any:
+    """Start from the backbone of `beats`, which already tells ectopic beats, and follow a fixed schedule."""
+    start, tokenizer = load_pair("beats", AutoModelForTokenClassification)
+    model = build_model("bilstm_attention", tokenizer, RHYTHM_LABELS, seed=seed, window_seconds=WINDOW_SECONDS)
+    model.backbone.load_state_dict(start.backbone.state_dict())
+    settings = training.TrainSettings(epochs, seed=seed)
+    history = training.train(model, data, settings, transform=pick_variant, state_dir=state_dir)
+    record_training(model, DATA, f"ecg-lm train rhythm --seed {seed} --epochs {epochs} --output DIR", settings, history)
+    return model
 
 
-def _by_timing(peaks: np.ndarray, rate: float) -> int:
-    """For a stretch known not to be AF: normal if its rate is 50 to 100 and no interval jumps, else other."""
-    rr = np.diff(peaks) / rate
-    steady = len(rr) > 2 and 0.6 <= np.median(rr) <= 1.2 and np.abs(np.diff(np.log(rr))).max() < 0.25
-    return NORMAL if steady else OTHER
+def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = EPOCHS) -> None:
+    """On every Challenge record. `python -m benchmarks challenge` cross-validates this same recipe."""
+    tokenizer = load_pair("beats", AutoModelForTokenClassification)[1]
+    challenge, others = material(tokenizer, data_dir, seed)
+    save_checkpoint(fit(challenge + others, seed, epochs, progress_folder(output)), tokenizer, output)
 
 
-def _holter_windows(source: Sequence[Row], count: int, af_count: int, rng: np.random.Generator) -> Iterator[Labelled]:
-    """`count` windows a record, and more where it has AF. Labels follow the rhythm notes, beat labels and timing."""
-    for row in source:
-        rate, peaks = row["sampling_rate"], row["peaks"]
-        names = rhythm_at(row, peaks) if "rhythms" in row else np.full(len(peaks), "N")
-        for _ in range(af_count if "AFIB" in names else count):
-            length = int(rng.choice([12, 20, 30, 30]) * rate)
-            start = rng.integers(len(row["array"]) - length)
-            inside = (peaks >= start) & (peaks < start + length)
-            if inside.sum() < 4 or 0 < (share := np.mean(names[inside] == "AFIB")) < 0.7:
-                continue
-            plain = (names[inside] == "N").all() and np.all(row.get("beat_symbols", names)[inside] == "N")
-            label = AF if share else _by_timing(peaks[inside], rate) if plain else OTHER
-            x = row["array"][start : start + length, int(rng.random() < 0.35)]
-            yield condition(x, rate, RATE, lowpass=None).signal, label
-
-
-def _ptbxl_strips(data_dir: str | None, rng: np.random.Generator) -> Iterator[Labelled]:
-    counts = {"AFIB": 900, "NORM": 700, "PVC": 300, "PAC": 300, "AFLT": 50, "SVARR": 100, "PACE": 100, "CLBBB": 80}
-    for row in ptbxl_sample(data_dir, counts):
-        codes = set(row["statements"])
-        label = (
-            AF if "AFIB" in codes else OTHER if codes & _ARRHYTHMIAS else NORMAL if {"NORM", "SR"} <= codes else None
-        )
-        if label is not None:
-            x = row["array"][:, rng.choice([0, 1, 1, 1, 6, 7, 10])]
-            yield condition(x, row["sampling_rate"], RATE, lowpass=None).signal, label
-
-
-def _synthetic(source: Sequence[Row], count: int, rng: np.random.Generator) -> Iterator[Labelled]:
-    leads = list(annotated_leads(source, RATE))
-    for _ in range(count):
-        if made := synthesize(leads[rng.integers(len(leads))], int(rng.integers(15, 50)), RATE, rng):
-            lead, kind = made
-            yield lead.signal, AF if kind == "af" else OTHER if lead.labels.any() else _by_timing(lead.peaks, RATE)
-
-
-def holter_examples(
-    tokenizer: EcgWaveTokenizer, data_dir: str | None, noises: list[np.ndarray], seed: int
-) -> list[Example]:
-    """Material from other leads than the Challenge's. svdb is left out because it has AF but no rhythm notes."""
-    rng = np.random.default_rng(seed)
-    mitdb = [row for part in training_rows(data_dir) for row in part if row["patient"].startswith("mitdb/")]
-    labelled = [
-        *_holter_windows(mitdb, 30, 200, rng),
-        *_holter_windows(rows("afpdb", data_dir, "train", "validation", "test"), 8, 0, rng),
-        *_ptbxl_strips(data_dir, rng),
-        *_synthetic(mitdb, 600, rng),
-        *((noise_excerpt(noises, int(rng.uniform(5, 40) * RATE), RATE, rng), NOISY) for _ in range(100)),
-    ]
-    examples = []
-    for x, label in each_recording(labelled, "tokenizing"):
-        versions = [add_noise(x, noises, RATE, rng.uniform(low, 40), rng) for low in (30, 10, 10)]
-        variants = [recording_example(tokenizer.encode_recording(v, RATE), label)["input_ids"] for v in versions]
-        examples.append({"input_ids": variants[0], "labels": label, "variants": variants})
-    return examples
+def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
+    """AF episodes against DS2's rhythm notes, second by second, on each lead. Flutter counts as not AF."""
+    classify, source, report = load_pipeline(CLASSIFICATION, checkpoint), rows("mitdb", data_dir, "ds2"), {}
+    for lead, name in enumerate(("first", "second")):
+        truth, found = [], []
+        for row in source:
+            tokens, rate = classify.tokenizer.encode_recording(row, lead=lead), row["sampling_rate"]
+            timeline, seconds = classify.timeline(tokens, row["length"], rate), np.arange(0, row["length"], rate)
+            episodes = find_episodes(timeline, classify.labels.index("af"), tokens.unreadable, rate)
+            found.append(covered(episodes, seconds + 1) > covered(episodes, seconds))
+            truth.append(rhythm_at(row, seconds) == "AFIB")
+        scores = classification_report(np.concatenate(truth), np.concatenate(found), ("not af", "af"))
+        report[f"mitdb ds2, {name} lead, by duration"] = scores
+    return report
