@@ -1,6 +1,7 @@
 """What every model shares: presets, the format version, and checks on saving and loading."""
 
 import hashlib
+import sys
 from typing import Any, ClassVar, Self
 
 import torch
@@ -9,10 +10,11 @@ from torch import nn
 from transformers import PreTrainedConfig, PreTrainedModel
 
 from ..errors import EcgError, check_choice
+from ..remote_code import SharedByImport, add_remote_code
 from ..storage import FORMAT_VERSION, PathLike, atomic_folder, check_format
 
 
-class EcgConfig(PreTrainedConfig):
+class EcgConfig(SharedByImport, PreTrainedConfig):
     """Base class.
 
     Attributes:
@@ -55,7 +57,7 @@ def _checksum(state: dict[str, torch.Tensor]) -> str:
     return digest.hexdigest()[:16]
 
 
-class EcgPreTrainedModel(PreTrainedModel):
+class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
     """Base class. Layers start as torch starts them; saving is atomic; damaged weights are refused."""
 
     base_model_prefix = "backbone"
@@ -63,6 +65,14 @@ class EcgPreTrainedModel(PreTrainedModel):
     def _init_weights(self, module: nn.Module) -> None:
         if hasattr(module, "reset_parameters"):
             module.reset_parameters()
+
+    def add_remote_code(self, folder: PathLike) -> None:
+        prefix, family = self.config_class.__name__.removesuffix("Config"), sys.modules[type(self).__module__]
+        ends = ("Config", "Model", "ForSequenceClassification", "ForTokenClassification")
+        classes = {
+            f"Auto{'Model' * end.startswith('For')}{end}": prefix + end for end in ends if hasattr(family, prefix + end)
+        }
+        add_remote_code(folder, "config.json", "modeling_ecg", "ecg_lm.models", classes)
 
     def save_pretrained(self, save_directory: PathLike, is_main_process: bool = True, **kwargs: Any) -> None:
         self.config.checksum = _checksum(kwargs.get("state_dict") or self.state_dict())

@@ -22,7 +22,7 @@ class EcgBeatClassificationPipeline(EcgPipeline):
     def probabilities(self, tokens: Tokens) -> np.ndarray:
         """`(beats, labels)`. Windows overlap, and each beat is scored in the window in whose middle part it lies."""
         cuts, room = tokens.cuts(), (getattr(self.model.config, "window", None) or 512) - 2
-        firsts = cuts[:-1][tokens.beat_index[cuts[:-1]] >= 0]
+        firsts = tokens.beat_starts()
         out = np.empty((len(firsts), len(self.labels)), np.float32)
         if not len(firsts):
             return out

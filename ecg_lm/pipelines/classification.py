@@ -10,11 +10,11 @@ from ..errors import EcgWarning
 from ..io.recording import Recording
 from ..signal.quality import has_beats
 from ..tokenization.encoding import Tokens
+from ..tokenization.spans import step_windows, time_windows
 from ..tokenization.wave import EcgWaveTokenizer
 from .base import EcgPipeline, run_windows, warn_if_implausible
 
 UNREADABLE = "unreadable"
-HOPS = 3  # windows that cover each moment of a long recording
 
 
 class Timeline(NamedTuple):
@@ -42,18 +42,7 @@ class EcgClassificationPipeline(EcgPipeline):
     def timeline(self, tokens: Tokens, length: int, sampling_rate: float, attention: bool = False) -> Timeline:
         """Score overlapping windows of wave tokens. A recording of up to two windows is scored whole."""
         seconds = getattr(self.model.config, "window_seconds", None)
-        starts, stops = np.array([0]), np.array([length])
-        if seconds and length > 2.05 * seconds * sampling_rate:
-            size = int(seconds * sampling_rate)
-            starts = np.append(np.arange(0, length - size, size // HOPS), length - size)
-            stops = starts + size
-        low, high = np.searchsorted(tokens.peaks, starts), np.searchsorted(tokens.peaks, stops)
-        keep = high - low >= (3 if len(starts) > 1 else 1)
-        cuts = tokens.cuts()
-        firsts = cuts[:-1][tokens.beat_index[cuts[:-1]] >= 0]
-        # An unreadable stretch that touches the window's first or last beat belongs to the window.
-        opens, closes = np.append(0, firsts + len(self.tokenizer.fields)), np.append(firsts, len(tokens.ids))
-        spans = list(zip(opens[low[keep]].tolist(), closes[high[keep]].tolist(), strict=True))
+        (starts, stops, spans), firsts = time_windows(tokens, length, sampling_rate, seconds), tokens.beat_starts()
         logits, focus = [np.empty((0, len(self.labels)), np.float32)], np.zeros((2, len(firsts)))
         for first, output in run_windows(self.model, tokens.ids, spans, output_attentions=attention):
             logits.append(output.logits.float().cpu().numpy())
@@ -63,19 +52,15 @@ class EcgClassificationPipeline(EcgPipeline):
                     shares = weights[firsts[beats] - spans[i][0] + 1]
                     focus[:, beats] += shares / (shares.mean() + 1e-12), np.ones(len(shares))
         mean_focus = np.where(focus[1] > 0, focus[0] / np.maximum(focus[1], 1), 1.0)
-        return Timeline(starts[keep], stops[keep], self._squash(np.concatenate(logits)), mean_focus)
+        return Timeline(starts, stops, self._squash(np.concatenate(logits)), mean_focus)
 
     def _score_steps(self, recording: Recording) -> np.ndarray:
         ids = self.tokenizer.encode_recording(recording).ids
         if not any(has_beats(x, recording.sampling_rate) for x in recording.signal.T):
             return np.empty((0, len(self.labels)))
-        size = min(len(ids), (self.model.config.window or len(ids) + 2) - 2)
-        starts = np.unique(np.append(np.arange(0, len(ids) - size, max(1, size // 2)), len(ids) - size))
-        missing = np.append(0, np.cumsum(ids == self.tokenizer.convert_tokens_to_ids("[NOISE]")))
-        gaps = missing[starts + size] - missing[starts]
-        spans = [(start, start + size) for start in starts[gaps <= max(gaps.min(), size // 4)].tolist()]
+        spans = step_windows(ids, self.model.config.window)
         logits = [output.logits.float().cpu().numpy() for _, output in run_windows(self.model, ids, spans)]
-        return self._squash(np.concatenate(logits).mean(axis=0, keepdims=True))
+        return self._squash(np.concatenate(logits))
 
     def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
         recording = input_tensors["recording"]

@@ -11,6 +11,7 @@ from transformers.utils import PaddingStrategy
 
 from ..errors import EcgError, check_choice
 from ..io.read import is_batch
+from ..remote_code import SharedByImport, add_remote_code
 from ..storage import PathLike, atomic_folder
 from .encoding import PADDING, EcgEncoding, Tokens, pad_column, stack, window_columns, windows
 from .vocabulary import CLS_ID, FILES, SEP_ID, SPECIAL_TOKENS, UNK_ID, Vocabulary
@@ -38,7 +39,7 @@ def _per_item(name: str, value: Any, count: int) -> list[Any]:
     return list(value)
 
 
-class EcgTokenizer(PreTrainedTokenizer):
+class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     """Base class. Call it as any tokenizer, with a recording in place of text.
 
     A recording is an array with `sampling_rate=`, a `Recording`, a `Path`, or a mapping with `array` and
@@ -188,6 +189,11 @@ class EcgTokenizer(PreTrainedTokenizer):
         ]
         self.vocabulary.save(*paths)
         return tuple(map(str, paths))
+
+    def add_remote_code(self, folder: PathLike) -> None:
+        add_remote_code(
+            folder, "tokenizer_config.json", "tokenization_ecg", "ecg_lm", {"AutoTokenizer": type(self).__name__}
+        )
 
     def save_pretrained(self, save_directory: PathLike, push_to_hub: bool = False, **kwargs: Any) -> tuple[str, ...]:
         """Save as any tokenizer does; each file appears whole or not at all."""

@@ -46,6 +46,11 @@ class Tokens:
         opens[1:-1] = (self.beat_index[1:] != self.beat_index[:-1]) | (self.beat_index[1:] < 0)
         return np.flatnonzero(opens)
 
+    def beat_starts(self) -> np.ndarray:
+        """The index of each beat's first token."""
+        cuts = self.cuts()[:-1]
+        return cuts[self.beat_index[cuts] >= 0]
+
 
 def with_special_tokens(ids: np.ndarray) -> np.ndarray:
     """`[CLS] ids [SEP]`."""

@@ -3,6 +3,18 @@
 from .autoencoder import train_timestep_tokenizer
 from .examples import evaluate, validator
 from .loop import predict, train
+from .masking import BeatMasker
 from .settings import TrainSettings
+from .shards import TokenShards, tokenize_corpus
 
-__all__ = ["TrainSettings", "evaluate", "predict", "train", "train_timestep_tokenizer", "validator"]
+__all__ = [
+    "BeatMasker",
+    "TokenShards",
+    "TrainSettings",
+    "evaluate",
+    "predict",
+    "tokenize_corpus",
+    "train",
+    "train_timestep_tokenizer",
+    "validator",
+]

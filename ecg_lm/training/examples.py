@@ -22,15 +22,14 @@ def recording_example(tokens: Tokens, labels: Any) -> dict[str, Any]:
 
 def beat_examples(tokens: Tokens, beat_labels: np.ndarray, window: int) -> list[Example]:
     """Windows of at most `window` tokens. A beat's label sits on its first token; -100 marks all that is ignored."""
-    cuts, labels = tokens.cuts(), np.full(len(tokens.ids), -100, np.int16)
-    firsts = cuts[:-1][tokens.beat_index[cuts[:-1]] >= 0]
-    labels[firsts] = beat_labels
+    labels = np.full(len(tokens.ids), -100, np.int16)
+    labels[tokens.beat_starts()] = beat_labels
     return [
         {
             "input_ids": _compact(with_special_tokens(tokens.ids[start:stop])),
             "labels": np.pad(labels[start:stop], 1, constant_values=-100),
         }
-        for start, stop in windows(cuts, window - 2, 0, overflow=True, from_right=False)
+        for start, stop in windows(tokens.cuts(), window - 2, 0, overflow=True, from_right=False)
         if (labels[start:stop] >= 0).any()
     ]
 

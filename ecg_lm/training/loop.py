@@ -87,6 +87,11 @@ def train(
     settings = settings or TrainSettings()
     if not len(data):
         raise EcgError("There are no training examples. Check the data and its split.")
+    if (
+        getattr(data, "vocabulary", None) not in (None, expected := getattr(model.config, "vocabulary", None))
+        and expected
+    ):
+        raise EcgError("The shards were tokenized with another vocabulary than the model's. Tokenize them again.")
     accelerator = Accelerator(kwargs_handlers=[DistributedDataParallelKwargs(find_unused_parameters=True)])
     rank, processes = accelerator.process_index, accelerator.num_processes
     weights = class_weights(data, model.config.num_labels, settings.class_weights)

@@ -1,0 +1,177 @@
+"""Cards for models, tokenizers and data sets, generated from what was saved with them."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from huggingface_hub import DatasetCardData, EvalResult, ModelCardData
+
+from ..data.load import DATABASES
+from ..data.schema import features
+from ..signal.segments import SEGMENTS
+from .markdown import markdown_table
+
+_SCORES = ("accuracy", "macro_f1", "macro_auroc", "f1", "perplexity", "correlation", "rmse")
+_CLASS_SCORES = ("support", "sensitivity", "specificity", "precision", "f1", "auroc")
+_RESEARCH = "For research only. This is not a medical device, and must not guide anyone's care."
+_UNTESTED = "Other devices, leads and populations than those above are untested; check it on your own data first."
+_PIPELINE = 'pipe = pipeline("{task}", model="{name}")\nprint(pipe(recording)[:3])'
+_APPLICATION = 'from ecg_lm.applications import {function}\n\nprint({function}(recording, model="{name}"){show})'
+_START = """import ecg_lm
+from sleepecg import get_toy_ecg
+from transformers import {imported}
+
+ecg, fs = get_toy_ecg()
+recording = {{"array": ecg, "sampling_rate": fs}}  # or ecg_lm.read_recording(path)
+"""
+# For each task: what it does, its example, and its limits.
+_TASKS = {
+    "ecg-beat-classification": ("labels each beat of one ECG lead", "Rare classes are the least reliable."),
+    "ecg-classification": (
+        "classifies an ECG recording",
+        "It knows only the classes above, and will force others into them.",
+    ),
+    "ecg-delineation": (
+        "finds the P, QRS and T waves of one ECG lead",
+        "Intervals from one lead differ from 12-lead ones.",
+    ),
+    "fill-mask": ("is a masked language model over ECG wave tokens", "Its tokens keep only a beat's coarse shape."),
+    "text-generation": ("continues an ECG, beat by beat", "What it generates is no forecast of a person's heart."),
+    "ecg-translation": (
+        "turns an ECG into a PPG or pressure waveform",
+        "The ECG alone does not give absolute blood pressure.",
+    ),
+}
+_FUNCTIONS = {
+    "fill-mask": ("embed", ".shape"),
+    "text-generation": ("continue_recording", '["text"]'),
+    "ecg-translation": ("translate", ".shape"),
+}
+
+
+def _load(folder: Path, name: str) -> dict[str, Any]:
+    return json.loads((folder / name).read_bytes()) if (folder / name).exists() else {}
+
+
+def _task(config: dict[str, Any]) -> str | None:
+    architecture = (config.get("architectures") or [""])[0]
+    if tuple(config.get("id2label", {}).values()) == SEGMENTS:
+        return "ecg-delineation"
+    endings = ("TokenClassification", "SequenceClassification", None, "MaskedLM", "CausalLM", "TranslatorModel")
+    return next((task for task, end in zip(_TASKS, endings, strict=True) if end and architecture.endswith(end)), None)
+
+
+def _training(record: dict[str, Any]) -> str:
+    """The data, with credit for each public database, and the command."""
+    lines = []
+    for line in record.get("data", ["not recorded"]):
+        name, _, rest = line.partition(" ")
+        source = DATABASES.get(name)
+        lines.append(f"- [{source.title}]({source.url}) ({source.credit}): {rest}" if source else f"- {line}")
+    text = "\n".join(lines or ["None: its bins are fixed."])
+    if "physionet" in text:
+        text += "\n\nThe databases are PhysioNet's (Goldberger et al. 2000); each page gives its terms."
+    if "seconds" in record:
+        text += f"\n\nThe optimizer ran for {record['seconds']:,} s."
+    return text + (f"\n\nRebuild it with `{record['command']}`." if "command" in record else "")
+
+
+def _card(metadata: Any, name: str, summary: str, sections: dict[str, str]) -> str:
+    body = "".join(f"\n## {title}\n\n{text}\n" for title, text in sections.items() if text)
+    return f"---\n{metadata.to_yaml()}\n---\n\n# {name}\n\n{summary}\n{body}"
+
+
+def _use(imported: str, lines: str) -> str:
+    start = (
+        _START.format(imported=imported)
+        if imported
+        else _START.replace("from transformers import {imported}\n", "").format()
+    )
+    return f"```python\n{start}{lines}\n```"
+
+
+def _figures(metrics: dict[str, Any]) -> str:
+    overall = [
+        {"Data": name} | {key: report[key] for key in _SCORES if key in report} for name, report in metrics.items()
+    ]
+    classes = [
+        {"Data": name, "Class": label} | {key: scores[key] for key in _CLASS_SCORES if key in scores}
+        for name, report in metrics.items()
+        for label, scores in report.get("classes", {}).items()
+    ]
+    return "\n\n".join(markdown_table(rows) for rows in (overall, classes) if rows) or "It has not been evaluated."
+
+
+def model_card(folder: Path, name: str) -> str:
+    """From a checkpoint's `config.json` and `metrics.json`. `name` is what the example loads."""
+    config, metrics = _load(folder, "config.json"), _load(folder, "metrics.json")
+    task, leads = _task(config), _load(folder, "vocabulary.json").get("settings", {}).get("steps", {}).get("leads")
+    does, limit = _TASKS[task] if task else ("is an ECG model with no task head", "Fine-tune it before use.")
+    results = [
+        EvalResult(task or "other", data, data, key, round(report[key], 4))
+        for data, report in metrics.items()
+        for key in _SCORES
+        if report.get(key) is not None
+    ]
+    tags = {"tags": ["ecg", "ecg-lm", *[task] * bool(task)], "license": "apache-2.0", "library_name": "transformers"}
+    metadata = ModelCardData(**tags, model_name=name, eval_results=results or None)
+    if task in _FUNCTIONS:
+        use = _use("", _APPLICATION.format(function=_FUNCTIONS[task][0], name=name, show=_FUNCTIONS[task][1]))
+    elif task and leads:
+        use = f'```python\nimport ecg_lm\nfrom transformers import pipeline\n\nrecording = "ecg.dcm"  # with {", ".join(leads)}\n'
+        use += _PIPELINE.format(task=task, name=name) + "\n```"
+    else:
+        use = (
+            _use("pipeline", _PIPELINE.format(task=task, name=name))
+            if task
+            else _use("AutoModel", f'model = AutoModel.from_pretrained("{name}")')
+        )
+    labels = f" Its labels are {', '.join(config['id2label'].values())}." if task and "classification" in task else ""
+    sections = {
+        "Use": use,
+        "Figures": _figures(metrics),
+        "Training data": _training(config.get("training_record") or {}),
+    }
+    summary = f"This `ecg-lm` model (`{config['model_type']}`) {does}.{labels}"
+    return _card(metadata, name, summary, sections | {"Limits": f"{_RESEARCH} {limit} {_UNTESTED}"})
+
+
+def tokenizer_card(folder: Path, name: str) -> str:
+    """From a tokenizer's `vocabulary.json`."""
+    saved = _load(folder, "vocabulary.json")
+    settings, example = saved["settings"], f'tokenizer = AutoTokenizer.from_pretrained("{name}")'
+    if "fields" in settings:
+        summary = f"Each beat becomes {len(settings['fields'])} tokens: {', '.join(settings['fields'])}."
+    else:
+        steps = settings["steps"]
+        summary = f"Each time step of {len(steps['leads'] or [1])} lead(s) at {steps['rate']:g} Hz becomes one token."
+    example += "" if settings.get("steps", {}).get("leads") else "\nprint(tokenizer.tokenize(recording)[:6])"
+    metadata = ModelCardData(tags=["ecg", "ecg-lm", "tokenizer"], license="apache-2.0", library_name="transformers")
+    limits = (
+        f"{_RESEARCH} Tokens are lossy. A model must be trained with this very vocabulary (`{saved['fingerprint']}`)."
+    )
+    sections = {"Use": _use("AutoTokenizer", example), "Training data": _training(saved["training"]), "Limits": limits}
+    return _card(metadata, name, f"An `ecg-lm` tokenizer. {summary}", sections)
+
+
+def folder_card(folder: Path, name: str) -> str:
+    """The card of whatever was saved in a folder."""
+    return (model_card if (folder / "config.json").exists() else tokenizer_card)(folder, name)
+
+
+def dataset_card(
+    name: str, databases: Sequence[str], columns: Sequence[str] = (), rows: dict[str, int] | None = None
+) -> str:
+    """For rows made from the named public databases, or with none named, from the author's own recordings."""
+    metadata = DatasetCardData(pretty_name=name, tags=["ecg", "ecg-lm"], license="other")
+    sources = [f"{database} all that the loader reads" for database in databases] or ["the author's own recordings"]
+    use = f'```python\nfrom datasets import load_dataset\n\nsplits = load_dataset("{name}").with_format("numpy")\n```'
+    sections = {
+        "Use": use,
+        "Columns": ", ".join(f"`{column}`" for column in columns or features(DATABASES[databases[0]])),
+        "Rows": markdown_table([rows]) if rows else "",
+        "Source": _training({"data": sources}),
+        "Limits": f"{_RESEARCH} The source's terms apply to this copy. Split by `patient`, where rows have one.",
+    }
+    return _card(metadata, name, "ECG recordings in the form that `ecg-lm` tokenizers and pipelines take.", sections)

@@ -1,0 +1,44 @@
+"""The windows in which a long recording is classified, the same in training and in use."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .encoding import Tokens
+from .vocabulary import NOISE_ID
+
+_HOPS = 3  # windows that cover each moment
+
+
+class TimeWindows(NamedTuple):
+    """Each window's first and last sample, and its `(start, stop)` in tokens."""
+
+    starts: np.ndarray
+    stops: np.ndarray
+    spans: list[tuple[int, int]]
+
+
+def time_windows(tokens: Tokens, length: int, sampling_rate: float, seconds: float | None) -> TimeWindows:
+    """Overlapping windows of wave tokens that hold beats. A recording of up to two windows stays whole."""
+    starts, stops = np.array([0]), np.array([length])
+    if seconds and length > 2.05 * seconds * sampling_rate:
+        size = int(seconds * sampling_rate)
+        starts = np.append(np.arange(0, length - size, size // _HOPS), length - size)
+        stops = starts + size
+    low, high = np.searchsorted(tokens.peaks, starts), np.searchsorted(tokens.peaks, stops)
+    keep = high - low >= (3 if len(starts) > 1 else 1)
+    firsts = tokens.beat_starts()
+    width = (len(tokens.ids) - len(tokens.unreadable)) // max(1, len(firsts))
+    # An unreadable stretch that touches a window's first or last beat belongs to the window.
+    opens, closes = np.append(0, firsts + width), np.append(firsts, len(tokens.ids))
+    spans = list(zip(opens[low[keep]].tolist(), closes[high[keep]].tolist(), strict=True))
+    return TimeWindows(starts[keep], stops[keep], spans)
+
+
+def step_windows(ids: np.ndarray, window: int | None) -> list[tuple[int, int]]:
+    """Half-overlapping `(start, stop)` of timestep tokens, with room for two special ones; gaps are avoided."""
+    size = min(len(ids), (window or len(ids) + 2) - 2)
+    starts = np.unique(np.append(np.arange(0, len(ids) - size, max(1, size // 2)), len(ids) - size))
+    missing = np.append(0, np.cumsum(ids == NOISE_ID))
+    gaps = missing[starts + size] - missing[starts]
+    return [(start, start + size) for start in starts[gaps <= max(gaps.min(), size // 4)].tolist()]
