@@ -97,10 +97,10 @@ def elp_beats() -> Iterator[Table]:
     rows += [{"Network": "the best possible from a beat's three tokens", "`elp`": best}]
     yield Table(
         "elp-beats",
-        "Accuracy on MIT-BIH's five classes at the annotated positions, in ten folds over beats. **This mixes patients**, "
-        "and the vocabularies were fitted on some of these records. Default BiLSTM-attention: all ten folds; the rest: "
-        "the first. Default: 4 epochs, each beat among its neighbours. `elp` (1 epoch) and count vectors: each beat "
-        "alone. The last row gives each triple of tokens its commonest class in all the data.",
+        "Accuracy on MIT-BIH's five classes at the annotated positions, in ten folds over beats. **This mixes "
+        "patients**, and the vocabularies were fitted on some of these records. Default BiLSTM-attention: all ten "
+        "folds; the rest: the first. Default: 4 epochs, each beat among its neighbours. `elp` (1 epoch) and count "
+        "vectors: each beat alone. The last row gives each triple of tokens its commonest class in all the data.",
         rows,
         4,
     )
@@ -128,9 +128,9 @@ def elp_challenge() -> Iterator[Table]:
     ]
     yield Table(
         "elp-challenge",
-        "Macro F1 of the 2017 Challenge's four classes (version 3 labels), on the first of five folds over 7,491 records, "
-        "with no augmentation. `elp`: 12 epochs for the CNN and 3 for the LSTMs, where the paper had up to 25. "
-        "Default: 5 epochs.",
+        "Macro F1 of the 2017 Challenge's four classes (version 3 labels), on the first of five folds over 7,491 "
+        "records, with no augmentation. `elp`: 12 epochs for the CNN and 3 for the LSTMs, where the paper had up to "
+        "25. Default: 5 epochs.",
         rows,
     )
 
@@ -169,8 +169,8 @@ def elp_af() -> Iterator[Table]:
     ]
     yield Table(
         "elp-af",
-        f"Accuracy on {len(source):,} five-second segments of MIT-BIH, half of them AF, at the annotated beats. The paper's "
-        "protocol balances before it splits and **mixes patients**; we ran two of its ten folds (`elp` 6 epochs, "
-        "default 4). The last column uses four folds by patient and 3 epochs.",
+        f"Accuracy on {len(source):,} five-second segments of MIT-BIH, half of them AF, at the annotated beats. The "
+        "paper's protocol balances before it splits and **mixes patients**; we ran two of its ten folds (`elp` 6 "
+        "epochs, default 4). The last column uses four folds by patient and 3 epochs.",
         rows,
     )

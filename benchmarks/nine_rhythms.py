@@ -50,8 +50,9 @@ def nine_rhythms() -> Iterator[Table]:
         by_origin.append(classification_report(truth, [commonest[origin] for origin in origins], classes))
     yield Table(
         "nine-rhythms",
-        f"Accuracy on {len(labels):,} segments, pooled over four folds by patient: MLP 10 epochs, CNN 6, BiLSTM-attention "
-        "5. With the paper's layers and plain SGD: the first fold, and 40 and 15 epochs of the paper's 1,000 and 500.",
+        f"Accuracy on {len(labels):,} segments, pooled over four folds by patient: MLP 10 epochs, CNN 6, "
+        "BiLSTM-attention 5. With the paper's layers and plain SGD: the first fold, and 40 and 15 epochs of the "
+        "paper's 1,000 and 500.",
         [row(name, *pair) for name, pair in reports.items()]
         + [row("the source database's commonest class", *by_origin)],
     )
@@ -63,8 +64,8 @@ def nine_rhythms() -> Iterator[Table]:
     yield Table(
         "nine-rhythms-classes",
         "Segments from each database, and the F1 of BiLSTM-attention. Logistic regression on token counts names the "
-        f"database of {np.mean(scores.argmax(1) == codes[tested]):.0%} of the first fold's segments, where always naming "
-        f"the largest gets {np.bincount(codes[tested]).max() / len(tested):.0%}.",
+        f"database of {np.mean(scores.argmax(1) == codes[tested]):.0%} of the first fold's segments, where always "
+        f"naming the largest gets {np.bincount(codes[tested]).max() / len(tested):.0%}.",
         [
             {"Class": name, "Patients": len(set(patients[labels == label]))}
             | {str(origin): int(np.sum((labels == label) & (origins == origin))) for origin in names}

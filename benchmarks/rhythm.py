@@ -56,8 +56,8 @@ def timing_af() -> Iterator[Table]:
         matrix += training.evaluate(model, [data[i] for i in test])["confusion"]
     yield Table(
         "timing-af",
-        "Every beat of afdb's 25 records, from the machine-detected beat times alone, pooled over five folds by patient. "
-        "Each minute is tokenized and scored alone, so no beat has more than 60 s of context. Flutter is not AF. "
-        "BiLSTM-attention, 2 epochs.",
+        "Every beat of afdb's 25 records, from the machine-detected beat times alone, pooled over five folds by "
+        "patient. Each minute is tokenized and scored alone, so no beat has more than 60 s of context. Flutter is "
+        "not AF. BiLSTM-attention, 2 epochs.",
         [confusion_report(matrix, AF_LABELS)["classes"]["af"]],
     )

@@ -131,5 +131,5 @@ def smote() -> Iterator[Table]:
             fitted(model, train, training.TrainSettings(99, learning_rate=5e-3, max_steps=600)), test
         )
         rows.append({"Protocol": name, "Accuracy": report["accuracy"], "Macro F1": report["macro_f1"]})
-    method = f"{len(source):,} records with one superclass from folds 1 to 8, a quarter held out; a small CLSA for 600 steps."
+    method = f"{len(source):,} one-superclass records of folds 1 to 8, a quarter held out; a small CLSA for 600 steps."
     yield Table("smote", method, rows)

@@ -62,9 +62,10 @@ def qtdb() -> Iterator[Table]:
     }
     yield Table(
         "qtdb",
-        "Macro F1 of the six segments, per sample, against ecgpuwave's labels, on both leads of the test records of the "
-        "paper's selection, split by patient. Fine-tuning took 1,200 steps on the other records. The `paper` preset had "
-        f"40 steps of 8 windows ({seconds:.0f} s), a tiny part of its 100 epochs, and is scored on 10 s of each lead.",
+        "Macro F1 of the six segments, per sample, against ecgpuwave's labels, on both leads of the test records of "
+        "the paper's selection, split by patient. Fine-tuning took 1,200 steps on the other records. The `paper` "
+        f"preset had 40 steps of 8 windows ({seconds:.0f} s), a tiny part of its 100 epochs, and is scored on 10 s of "
+        "each lead.",
         [
             {"Source": name, "Records": count} | {k: scores.get(name) for k, scores in columns.items()}
             for name, count in records.items()
@@ -101,9 +102,9 @@ def cardiologist() -> Iterator[Table]:
         )
     yield Table(
         "cardiologist",
-        f"Mean ± SD in ms of the shipped `waves` against the cardiologist, on {len(source) // 2} QTDB test records. A mark "
-        "is found if a boundary lies within 150 ms. The cardiologist looked at both leads at once; the last two columns "
-        "take the nearer lead for each mark, which uses the answer and so flatters.",
+        f"Mean ± SD in ms of the shipped `waves` against the cardiologist, on {len(source) // 2} QTDB test records. A "
+        "mark is found if a boundary lies within 150 ms. The cardiologist looked at both leads at once; the last two "
+        "columns take the nearer lead for each mark, which uses the answer and so flatters.",
         rows,
     )
 

@@ -91,7 +91,8 @@ def _use(imported: str, lines: str) -> str:
     return f"```python\n{start}{lines}\n```"
 
 
-def _figures(metrics: dict[str, Any]) -> str:
+def figure_tables(metrics: dict[str, Any]) -> str:
+    """The overall and per-class scores of each data set, as Markdown."""
     overall = [
         {"Data": name} | {key: report[key] for key in _SCORES if key in report} for name, report in metrics.items()
     ]
@@ -119,8 +120,8 @@ def model_card(folder: Path, name: str) -> str:
     if task in _FUNCTIONS:
         use = _use("", _APPLICATION.format(function=_FUNCTIONS[task][0], name=name, show=_FUNCTIONS[task][1]))
     elif task and leads:
-        use = f'```python\nimport ecg_lm\nfrom transformers import pipeline\n\nrecording = "ecg.dcm"  # with {", ".join(leads)}\n'
-        use += _PIPELINE.format(task=task, name=name) + "\n```"
+        start = f'import ecg_lm\nfrom transformers import pipeline\n\nrecording = "ecg.dcm"  # with {", ".join(leads)}'
+        use = f"```python\n{start}\n{_PIPELINE.format(task=task, name=name)}\n```"
     else:
         use = (
             _use("pipeline", _PIPELINE.format(task=task, name=name))
@@ -130,7 +131,7 @@ def model_card(folder: Path, name: str) -> str:
     labels = f" Its labels are {', '.join(config['id2label'].values())}." if task and "classification" in task else ""
     sections = {
         "Use": use,
-        "Figures": _figures(metrics),
+        "Figures": figure_tables(metrics),
         "Training data": _training(config.get("training_record") or {}),
     }
     summary = f"This `ecg-lm` model (`{config['model_type']}`) {does}.{labels}"

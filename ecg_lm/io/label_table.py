@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import EcgError, EcgWarning
-from .read import SUFFIXES, find_recordings
+from .read import find_recordings
 from .text.decode import LEGACY, clean, encoding_of, open_text
 
 _COLUMNS = {
@@ -94,7 +94,7 @@ def _locate(name: str, folder: Path, files: dict[str, list[Path]]) -> list[Path]
     exact = folder / name.replace("\\", "/")
     if exact.is_file():
         header = exact.with_suffix(".hea")
-        return [header if exact.suffix.lower() in SUFFIXES[:2] + (".mat",) and header.is_file() else exact]
+        return [header if exact.suffix.lower() in (".hea", ".dat", ".mat") and header.is_file() else exact]
     return files.get(_key(name), [])
 
 

@@ -77,6 +77,15 @@ def _names(header: Any) -> list[str]:
     return [name or str(i) for i, name in enumerate(header.sig_name)]
 
 
+def _plain_block(folder: Path, header: Any, start: int, count: int, columns: list[int]) -> np.ndarray:
+    """Interleaved 16-bit samples. The library would parse the header again, which is slow for short records."""
+    offset = (header.byte_offset[0] or 0) + 2 * start * header.n_sig
+    counts = np.fromfile(folder / header.file_name[0], "<i2", count * header.n_sig, offset=offset)
+    counts = counts.reshape(count, -1)[:, columns]
+    values = (counts - np.array(header.baseline, float)[columns]) / np.array(header.adc_gain, float)[columns]
+    return np.where(counts == -(2**15), np.nan, values)
+
+
 def _fill(out: np.ndarray, base: Path, header: Any, units: list[str], columns: list[int]) -> None:
     """Read channels into `out` in blocks, so that memory stays near the size of the result."""
     import wfdb
@@ -85,9 +94,15 @@ def _fill(out: np.ndarray, base: Path, header: Any, units: list[str], columns: l
     # Difference coding, skew and an unstated length all need one read from the start.
     whole = not header.sig_len or "8" in header.fmt or any(header.skew)
     size = len(out) if whole else _BLOCK
+    plain = set(zip(header.file_name, header.fmt, header.samps_per_frame, strict=True)) == {
+        (header.file_name[0], "16", 1)
+    }
     for start in range(0, len(out), size):
         stop = None if whole else min(start + size, len(out))
-        out[start:stop] = wfdb.rdrecord(str(base), start, stop, channels=columns).p_signal * scale
+        if plain and stop:
+            out[start:stop] = _plain_block(base.parent, header, start, stop - start, columns) * scale
+        else:
+            out[start:stop] = wfdb.rdrecord(str(base), start, stop, channels=columns).p_signal * scale
 
 
 def _read_segments(base: Path, header: Any, request: Request) -> Recording:

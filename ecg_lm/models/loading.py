@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from accelerate import PartialState
 from transformers import AutoTokenizer
 
 from ..errors import EcgError
+from ..processes import process_state
 from ..storage import PathLike, resolve_folder
 from .base import check_pair
 
@@ -36,4 +36,4 @@ def load_pair(name_or_path: PathLike, auto_class: Any, model_type: str | None = 
     if info["missing_keys"] or model_type not in (None, model.config.model_type):
         raise EcgError(f"{name_or_path} holds {model.config.architectures}, made for another task. Give another.")
     check_pair(model, tokenizer)
-    return model.to(PartialState().device).eval(), tokenizer
+    return model.to(process_state().device).eval(), tokenizer

@@ -1,1 +1,42 @@
-"""How each shipped checkpoint is trained and scored. `ecg-lm train NAME` runs one."""
+"""How each shipped checkpoint is trained and scored.
+
+A recipe has `train(output, data_dir, seed, ...)`, and a model's also has `evaluate(checkpoint, data_dir)`.
+"""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from ..errors import check_choice
+
+
+class _Entry(NamedTuple):
+    module: str
+    databases: str
+    suffix: str = ""  # of its functions' names
+
+
+RECIPES = {
+    "beats": _Entry("beats", "mitdb svdb qtdb ptbxl nstdb"),
+    "rhythm": _Entry("rhythm", "cinc2017 mitdb svdb qtdb afpdb ptbxl nstdb"),
+    "diagnosis": _Entry("diagnosis", "ptbxl"),
+    "waves": _Entry("waves", "ludb qtdb ptbxl nstdb"),
+    "lm": _Entry("language", "mitdb svdb qtdb afpdb cinc2017", "_masked"),
+    "lm-causal": _Entry("language", "mitdb svdb qtdb afpdb cinc2017", "_causal"),
+    "translator": _Entry("translator", "bidmc ecg-abp"),
+    "af-onset": _Entry("af_onset", "afpdb afdb"),
+    "peaks": _Entry("peaks", "mitdb svdb qtdb ludb vfdb nstdb"),
+    "vocabularies": _Entry("vocabularies", "mitdb svdb qtdb ptbxl"),
+}
+
+
+class Recipe(NamedTuple):
+    train: Callable[..., None]
+    evaluate: Callable[..., dict[str, Any]] | None
+
+
+def load_recipe(name: str) -> Recipe:
+    """Imported on demand, since the recipes need `datasets` and analysis does not."""
+    check_choice("recipe", name, RECIPES)
+    module, suffix = import_module(f"{__name__}.{RECIPES[name].module}"), RECIPES[name].suffix
+    return Recipe(getattr(module, f"train{suffix}"), getattr(module, f"evaluate{suffix}", None))

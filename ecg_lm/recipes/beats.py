@@ -36,6 +36,7 @@ DATA = (
     "nstdb first halves, as added noise",
 )
 _EXCERPTS = 9000
+_CLASS_WEIGHTS = (1.0, 1.6, 1.8, 1.5, 1.0)  # unweighted, the model calls too few S and V beats on validation
 _EXTRA = BEAT_LABELS.index("Q")  # a detection with no reference beat is "unclassifiable"
 
 
@@ -113,7 +114,7 @@ def train(
     data = training_windows(tokenizer, [row for part in training_rows(data_dir) for row in part], data_dir, seed)
     window = WINDOW_BEATS * len(tokenizer.fields) + 2
     model = build_model("bilstm_attention", tokenizer, BEAT_LABELS, per_token=True, seed=seed, window=window)
-    settings = training.TrainSettings(epochs, learning_rate=4e-3, seed=seed)
+    settings = training.TrainSettings(epochs, learning_rate=4e-3, class_weights=_CLASS_WEIGHTS, seed=seed)
     history = training.train(model, data, settings, state_dir=progress_folder(output))
     record_training(model, DATA, f"ecg-lm train beats --seed {seed} --epochs {epochs} --output DIR", settings, history)
     save_checkpoint(model, tokenizer, output)

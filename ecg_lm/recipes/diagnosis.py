@@ -83,7 +83,7 @@ def _validator(tokenizer: EcgTimestepTokenizer, data: Examples) -> Callable[[Any
     return validate
 
 
-def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 30) -> None:
+def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 24) -> None:
     """Folds 1 to 8 train the vocabulary and the model; fold 9 chooses the epoch."""
     folds = load_database("ptbxl", data_dir)
     tokenizer = training.train_timestep_tokenizer(folds["train"].shard(4, 0, contiguous=False), seed=seed)
@@ -112,4 +112,5 @@ def evaluate(checkpoint: str, data_dir: str | None = None, split: str = "test") 
         warnings.simplefilter("ignore", EcgWarning)
         answers = [{e["label"]: e["score"] for e in classify(row)} for row in each_recording(rows, "scoring")]
     scores = np.array([[answer.get(label, 0.0) for label in SUPERCLASSES] for answer in answers])
-    return _report(np.stack([np.isin(range(len(SUPERCLASSES)), row["labels"]) for row in rows]), scores - 0.5)
+    report = _report(np.stack([np.isin(range(len(SUPERCLASSES)), row["labels"]) for row in rows]), scores - 0.5)
+    return {f"ptbxl {split}": report["all"], f"ptbxl {split}, one superclass": report["one_superclass"]}

@@ -10,6 +10,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForMaskedLM
 
 from .. import training
 from ..data import load_database
+from ..errors import EcgError
 from ..models import set_embeddings
 from ..models.loading import load_pair, load_tokenizer
 from ..storage import FORMAT_VERSION
@@ -31,6 +32,7 @@ DATA = (
     "cinc2017 training split",
 )
 WINDOW = 194  # 32 beats of the compact vocabulary, and two special tokens
+_POSITIONS = 2048
 _SIZE = {"hidden_size": 64, "num_hidden_layers": 3, "num_attention_heads": 4, "intermediate_size": 160}
 _MASKED = {"hidden_dropout_prob": 0.0, "attention_probs_dropout_prob": 0.0, "type_vocab_size": 1}
 
@@ -40,7 +42,10 @@ def build_language_model(tokenizer: EcgWaveTokenizer, causal: bool, seed: int = 
     ours = {"format_version": FORMAT_VERSION, "vocabulary": tokenizer.vocabulary.fingerprint, "window": WINDOW}
     ids = {"vocab_size": len(tokenizer), "pad_token_id": PAD_ID, "bos_token_id": CLS_ID, "eos_token_id": SEP_ID}
     shared = (
-        _SIZE | ours | ids | {"tie_word_embeddings": True, "max_position_embeddings": 2048, "initializer_range": 0.06}
+        _SIZE
+        | ours
+        | ids
+        | {"tie_word_embeddings": True, "max_position_embeddings": _POSITIONS, "initializer_range": 0.06}
     )
     config = (
         AutoConfig.for_model("llama", **shared) if causal else AutoConfig.for_model("roformer", **shared, **_MASKED)
@@ -89,19 +94,44 @@ def _next_tokens(example: Example, rng: np.random.Generator | None = None) -> Ex
     return {"input_ids": example["input_ids"][:-1], "labels": example["input_ids"][:-1]}
 
 
+def _fit(
+    model: Any, tokenizer: Any, data: Examples, output: Path, **changes: Any
+) -> tuple[Any, list[dict[str, float]]]:
+    defaults = {"epochs": 2, "batch_size": 16, "learning_rate": 3e-3, "weight_decay": 0.02}
+    settings = training.TrainSettings.from_preset(**(defaults | changes))
+    transform = _next_tokens if type(model).__name__.endswith("CausalLM") else BeatMasker(tokenizer).mask
+    return settings, training.train(model, data, settings, transform=transform, state_dir=progress_folder(output))
+
+
 def _pretrain(output: Path, data_dir: str | None, seed: int, epochs: int, causal: bool) -> None:
     tokenizer = load_tokenizer("wave-compact")
-    model, transform = (
-        build_language_model(tokenizer, causal, seed),
-        _next_tokens if causal else BeatMasker(tokenizer).mask,
-    )
-    settings = training.TrainSettings(epochs, batch_size=16, learning_rate=3e-3, weight_decay=0.02, seed=seed)
-    history = training.train(
-        model, corpus(tokenizer, data_dir), settings, transform=transform, state_dir=progress_folder(output)
-    )
+    model = build_language_model(tokenizer, causal, seed)
+    run = _fit(model, tokenizer, corpus(tokenizer, data_dir), output, epochs=epochs, seed=seed)
     command = f"ecg-lm train {'lm-causal' if causal else 'lm'} --seed {seed} --epochs {epochs} --output DIR"
-    record_training(model, DATA, command, settings, history)
+    record_training(model, DATA, command, *run)
     save_checkpoint(model, tokenizer, output)
+
+
+def pretrain_on_shards(
+    folder: Path, output: Path, causal: bool, base: str | None = None, **settings: Any
+) -> list[dict[str, float]]:
+    """Stream a tokenized corpus through a new language model, or through `base`. Returns the history."""
+    shards = training.TokenShards(folder)
+    tokenizer = load_tokenizer(folder / "tokenizer")
+    if not isinstance(tokenizer, EcgWaveTokenizer) or not 0 < (shards.max_length or 0) <= _POSITIONS:
+        raise EcgError(f"Pretraining needs short rows of wave tokens. Tokenize again with --max-length {WINDOW}.")
+    if base:
+        model = load_pair(base, AutoModelForCausalLM if causal else AutoModelForMaskedLM)[0]
+    else:
+        model = build_language_model(tokenizer, causal, settings.get("seed", 0))
+        model.config.window = shards.max_length
+    plan, history = _fit(model, tokenizer, shards, output, **settings)
+    inherited = getattr(model.config, "training_record", {}).get("data", [])
+    flags = [f"--{name.replace('_', '-')} {value}" for name, value in settings.items()] + ["--causal"] * causal
+    command = " ".join(["ecg-lm pretrain SHARDS", *flags, *["--base MODEL"] * bool(base), "--output DIR"])
+    record_training(model, [f"the author's own corpus of {len(shards):,} rows", *inherited], command, plan, history)
+    save_checkpoint(model, tokenizer, output)
+    return history
 
 
 def train_masked(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 2) -> None:

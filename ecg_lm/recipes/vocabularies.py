@@ -1,8 +1,9 @@
-"""The published wave vocabularies, one for each preset."""
+"""The published wave vocabularies, one for each preset, and the timestep vocabularies that two checkpoints learned."""
 
 from pathlib import Path
 from typing import Any
 
+from ..models.loading import load_tokenizer
 from ..tokenization.fields import PRESETS
 from ..tokenization.wave import EcgWaveTokenizer
 from .beats import training_rows
@@ -37,3 +38,5 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0) -> None:
         tokenizer.vocabulary.training["data"] = [] if preset == "timing" else list(DATA)
         tokenizer.vocabulary.training["command"] = f"ecg-lm train vocabularies --seed {seed} --output DIR"
         tokenizer.save_pretrained(Path(output, f"wave-{preset}"))
+    for name, checkpoint in (("timestep-12-lead", "diagnosis"), ("timestep-one-lead", "waves")):
+        load_tokenizer(checkpoint).save_pretrained(Path(output, name))

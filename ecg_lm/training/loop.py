@@ -14,12 +14,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from accelerate import Accelerator, DistributedDataParallelKwargs, PartialState
+from accelerate import Accelerator, DistributedDataParallelKwargs
 from accelerate.utils import gather_object, send_to_device
 from tqdm.auto import tqdm
 
 from ..errors import EcgError
 from ..models.heads import classification_loss
+from ..processes import on_cpu, process_state
 from ..storage import PathLike
 from .batches import Batch, Examples, Transform, class_weights, collate, epoch_batches
 from .settings import TrainSettings
@@ -87,12 +88,11 @@ def train(
     settings = settings or TrainSettings()
     if not len(data):
         raise EcgError("There are no training examples. Check the data and its split.")
-    if (
-        getattr(data, "vocabulary", None) not in (None, expected := getattr(model.config, "vocabulary", None))
-        and expected
-    ):
+    if len({getattr(part, "vocabulary", None) for part in (data, model.config)} - {None}) > 1:
         raise EcgError("The shards were tokenized with another vocabulary than the model's. Tokenize them again.")
-    accelerator = Accelerator(kwargs_handlers=[DistributedDataParallelKwargs(find_unused_parameters=True)])
+    accelerator = Accelerator(
+        cpu=on_cpu(), kwargs_handlers=[DistributedDataParallelKwargs(find_unused_parameters=True)]
+    )
     rank, processes = accelerator.process_index, accelerator.num_processes
     weights = class_weights(data, model.config.num_labels, settings.class_weights)
     model.to(accelerator.device)
@@ -175,7 +175,7 @@ def predict(
 
     `extract` maps the model and a batch to one result an example. The default gives logits without padding.
     """
-    state = PartialState()
+    state = process_state()
     results: list[tuple[int, Any]] = []
     model.eval()
     with torch.no_grad():

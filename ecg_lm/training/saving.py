@@ -7,8 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from accelerate import PartialState
-
+from ..processes import process_state
 from ..storage import PathLike, atomic_folder
 from .settings import TrainSettings
 
@@ -35,7 +34,7 @@ def saving(model: Any, tokenizer: Any, output: PathLike) -> Iterator[Path | None
 
     The run's progress is dropped only once everything is in place.
     """
-    state = PartialState()
+    state = process_state()
     if state.is_main_process:
         with atomic_folder(output) as folder:
             tokenizer.save_pretrained(folder)

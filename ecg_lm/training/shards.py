@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from accelerate import PartialState
 from tqdm.auto import tqdm
 
 from ..errors import EcgError
+from ..processes import process_state
 from ..storage import FORMAT_VERSION, PathLike, atomic_file, check_format, write_json
 from ..tokenization.encoding import with_special_tokens
 from .batches import Example
@@ -27,8 +27,8 @@ def _identity(recordings: Any) -> str:
     """Changes when the corpus does: by a data set's fingerprint, each file's name and size, or each array's bytes."""
     if hasattr(recordings, "_fingerprint"):
         return str(recordings._fingerprint)
-    digest = hashlib.sha256()
-    for item in recordings:
+    digest = hashlib.sha256(getattr(recordings, "identity", "").encode())
+    for item in () if hasattr(recordings, "identity") else recordings:
         if isinstance(item, str | Path):
             digest.update(
                 f"{Path(item).name} {Path(item).is_file() and Path(item).stat().st_size}".encode(errors="replace")
@@ -83,7 +83,7 @@ def tokenize_corpus(
         max_length: Cut each recording, between beats, into rows of at most so many tokens.
         shard_size: Recordings a shard.
     """
-    state, folder = PartialState(), Path(output)
+    state, folder = process_state(), Path(output)
     if not len(recordings) or shard_size < 1:
         raise EcgError(
             f"There are {len(recordings)} recordings and shard_size is {shard_size}. Both must be above zero."

@@ -1,0 +1,64 @@
+"""What is timed. Each function loads what it needs, and returns a job for a lead at 360 Hz."""
+
+from functools import partial
+
+import numpy as np
+from scipy.signal import resample_poly
+
+import ecg_lm
+from ecg_lm.applications import Analyzer
+from ecg_lm.errors import require
+from ecg_lm.models.loading import load_tokenizer
+from ecg_lm.pipelines import BEATS, DELINEATION, load_pipeline
+
+from .measure import RATE, Job
+
+
+def our_peaks() -> Job:
+    return partial(ecg_lm.detect_r_peaks, sampling_rate=RATE)
+
+
+def our_tokens() -> Job:
+    return partial(load_tokenizer("beats"), sampling_rate=RATE, return_tensors="np")
+
+
+def our_beats() -> Job:
+    return partial(load_pipeline(BEATS, "beats"), sampling_rate=RATE)
+
+
+def our_analysis() -> Job:
+    analyzer = Analyzer()
+    return lambda x: analyzer(x, RATE).summary()
+
+
+def our_waves() -> Job:
+    return partial(load_pipeline(DELINEATION, "waves"), sampling_rate=RATE)
+
+
+def sleepecg_peaks() -> Job:
+    return partial(require("sleepecg", "peers").detect_heartbeats, fs=RATE)
+
+
+def neurokit_peaks() -> Job:
+    nk = require("neurokit2", "peers")
+    return lambda x: nk.ecg_peaks(nk.ecg_clean(x, int(RATE)), int(RATE))[1]["ECG_R_Peaks"]
+
+
+def neurokit_analysis() -> Job:
+    return partial(require("neurokit2", "peers").ecg_process, sampling_rate=int(RATE))
+
+
+def openecg_peaks() -> Job:
+    detect = require("openecg", "peers").detect_qrs
+    return lambda x: detect(x, int(RATE))
+
+
+def openecg_analysis() -> Job:
+    report = require("openecg", "peers").report
+    return lambda x: report(x, int(RATE))
+
+
+def openecg_waves() -> Job:
+    """It takes ten seconds at 250 Hz at a time."""
+    model = require("openecg.deploy", "peers").Inference(num_threads=2)
+    return lambda x: [model.predict(piece) for piece in resample_poly(x, 25, 36).astype(np.float32).reshape(-1, 2500)]

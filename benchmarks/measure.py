@@ -1,0 +1,64 @@
+"""Time and memory of one call, each in a process of its own."""
+
+import importlib
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecg_lm.data import load_database
+
+RATE = 360.0
+Job = Callable[[np.ndarray], Any]
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float  # the peak beyond what was held before the call
+
+
+def holter(hours: float) -> np.ndarray:
+    """The first leads of MIT-BIH's 48 records, joined, and repeated or cut to length."""
+    day = np.concatenate([row["array"][:, 0] for row in load_database("mitdb", split="all")])
+    return np.resize(day, int(hours * 3600 * RATE))
+
+
+def cost_of(call: Callable[[], Any], repeats: int = 1) -> Cost:
+    """The shortest of some runs, and the most memory that any of them took."""
+    process, done = importlib.import_module("psutil").Process(), threading.Event()
+    held, times = [process.memory_info().rss], []
+
+    def watch() -> None:
+        while not done.wait(0.01):
+            held.append(process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    for _ in range(repeats):
+        started = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - started)
+    done.set()
+    return Cost(min(times), (max(held) - held[0]) / 1e6)
+
+
+def _run(make: Callable[[], Job], hours: float, repeats: int) -> Cost:
+    warnings.simplefilter("ignore")
+    x, job = holter(hours), make()
+    job(x[: int(60 * RATE)])  # loading and compiling are start-up, which is measured apart
+    return cost_of(lambda: job(x), repeats)
+
+
+def alone(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a module-level function in a new process."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def measure(make: Callable[[], Job], hours: float, repeats: int = 2) -> Cost:
+    """The cost of the job that `make` returns, on so many hours of signal."""
+    return alone(_run, make, hours, repeats)

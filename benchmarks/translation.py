@@ -1,0 +1,16 @@
+"""Filling gaps in PPG and arterial pressure."""
+
+from collections.abc import Iterator
+
+from ecg_lm.recipes import translator
+
+from .tables import Table
+
+
+def translation() -> Iterator[Table]:
+    yield Table(
+        "translation",
+        "Ten-second gaps, one every 30 s, in the unseen test subjects of bidmc and ecg-abp. The shipped `translator` "
+        "had 3 epochs of 8,000 gaps. The error is in standard deviations of the subject's channel.",
+        [{"Channel and method": name} | report for name, report in translator.evaluate("translator").items()],
+    )

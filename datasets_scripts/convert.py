@@ -1,0 +1,49 @@
+"""Get a public database, or segments cut from several, convert it to Parquet, and push it if asked.
+
+Usage: python datasets_scripts/convert.py NAME OUTPUT [--data DIR] [--download] [--push USER/NAME [--public]]
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from datasets import DatasetDict
+
+from ecg_lm import EcgError, data
+from ecg_lm.hub import push_dataset
+from ecg_lm.storage import atomic_folder
+
+# Each loader of segments, and the databases that it cuts them from.
+SEGMENTS = {
+    "af-segments": (lambda folder: data.load_af_segments("afdb", folder), ["afdb"]),
+    "mitdb-af-segments": (lambda folder: data.load_af_segments("mitdb", folder), ["mitdb"]),
+    "rhythm-segments": (data.load_rhythm_segments, ["mitdb", "vfdb", "ptbxl"]),
+    "af-onset": (data.load_af_onset_windows, ["afpdb", "afdb"]),
+}
+
+
+def convert(args: argparse.Namespace) -> None:
+    cut, sources = SEGMENTS.get(args.name, (None, [args.name]))
+    splits = [data.load_database(name, args.data, download=args.download) for name in sources][-1]
+    if cut:
+        rows = cut(args.data)
+        splits = DatasetDict({name: rows.filter(name.__eq__, input_columns="split") for name in rows.unique("split")})
+    with atomic_folder(args.output) as folder:
+        for name, rows in splits.items():
+            rows.to_parquet(folder / f"{name}.parquet")
+    if args.push:
+        print(push_dataset(splits, args.push, private=not args.public, databases=sources))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("name", choices=[*data.DATABASES, *SEGMENTS])
+    parser.add_argument("output", type=Path, help="a folder for a Parquet file of each split")
+    parser.add_argument("--data", help="where the databases are (default: $ECG_LM_DATA)")
+    parser.add_argument("--download", action="store_true", help="fetch missing databases from PhysioNet")
+    parser.add_argument("--push", metavar="USER/NAME", help="a Hub repository, private unless --public")
+    parser.add_argument("--public", action="store_true")
+    try:
+        convert(parser.parse_args())
+    except EcgError as error:
+        sys.exit(f"error: {error}")

@@ -1,0 +1,53 @@
+"""The `ecg-lm` command. Results go to standard output; progress, warnings and errors to standard error."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from transformers.utils import logging
+
+from .. import __version__
+from ..errors import EcgError, EcgWarning
+from . import analyze, apply, share, train, vocabulary
+from .options import complain
+
+
+def build_parser() -> argparse.ArgumentParser:
+    description = "ECG tokenizers and language models. For research; not a medical device."
+    parser = argparse.ArgumentParser(prog="ecg-lm", description=description)
+    parser.add_argument("--version", action="version", version=f"ecg-lm {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (analyze, apply, vocabulary, train, share):
+        module.add_commands(commands)
+    return parser
+
+
+def _show_warning(message: Any, *details: Any) -> None:
+    complain("warning", message)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 on success, and 1 if any input could not be used. A wrong command line exits with 2."""
+    args = build_parser().parse_args(argv)
+    logging.disable_progress_bar()
+    logging.set_verbosity_error()
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", EcgWarning)
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        try:
+            status = args.run(args) or 0
+            sys.stdout.flush()
+            return status
+        except BrokenPipeError:  # the reader, such as `head`, has what it wanted
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except (EcgError, OSError) as error:
+            complain("error", error)
+            return 1
+        except KeyboardInterrupt:
+            return 130

@@ -1,0 +1,87 @@
+"""Commands that run one model on one file."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import applications
+from ..errors import EcgError
+from ..io.read import read_recording
+from ..pipelines import CLASSIFICATION, load_pipeline
+from ..signal.pulse import CHANNELS
+from ..storage import write_text
+from .options import add_command, add_file, add_json, check_target, positive, print_json, printable, read, seed
+
+
+def _write_signals(path: Path, rate: float, **signals: np.ndarray) -> None:
+    """A CSV file that `read_recording` reads back."""
+    table = pd.DataFrame(signals)
+    table.insert(0, "time (s)", [f"{i / rate:.6f}" for i in range(len(table))])
+    write_text(path, table.to_csv(index=False, float_format="%.6g"))
+
+
+def classify(args: Namespace) -> None:
+    """Score a recording with any recording classifier, such as one that you fine-tuned."""
+    scores = load_pipeline(CLASSIFICATION, args.model)(read(args))
+    if args.json:
+        print_json(scores)
+    else:
+        print("\n".join(f"{entry['score']:.3f}  {printable(entry['label'])}" for entry in scores))
+
+
+def embed(args: Namespace) -> None:
+    """Print a recording's embedding from the masked language model, as a JSON list."""
+    print_json(applications.embed(read(args), model=args.model))
+
+
+def generate(args: Namespace) -> None:
+    """Continue a recording with the causal language model, and print the new beats' tokens."""
+    if args.output:
+        check_target(args.output, args.file)
+    made = applications.continue_recording(
+        read(args), beats=args.beats, temperature=args.temperature, seed=args.seed, model=args.model
+    )
+    if args.output:
+        _write_signals(args.output, made["sampling_rate"], ecg=made["array"])
+    print(made["text"])
+
+
+def translate(args: Namespace) -> None:
+    """Fill the gaps in a PPG or pressure channel from the ECG, or make a unitless pulse from the ECG alone."""
+    check_target(args.output, args.file)
+    ecg, options = read(args).select(), {"channel": args.channel, "model": args.model}
+    if args.fill is None:
+        _write_signals(args.output, ecg.sampling_rate, **{args.channel: applications.translate(ecg, **options)})
+        return
+    pulse = read_recording(args.file, args.sampling_rate, [args.fill])
+    if pulse.sampling_rate != ecg.sampling_rate:  # at the pulse's own rate, its recorded samples stay as they are
+        raise EcgError(f"{args.fill} and the ECG have different sampling rates. Resample one of them first.")
+    filled = applications.fill_gaps(ecg, pulse.signal[:, 0], **options)
+    made = np.isnan(pulse.signal[:, 0]) & np.isfinite(filled)
+    _write_signals(args.output, ecg.sampling_rate, **{args.channel: filled}, filled=made.astype(int))
+    print(
+        f"Filled {made.sum() / ecg.sampling_rate:.1f} s; {np.isnan(filled).sum() / ecg.sampling_rate:.1f} s are left."
+    )
+
+
+def add_commands(commands: Any) -> None:
+    parsers = {}
+    for run, model in ((classify, "rhythm"), (embed, "lm"), (generate, "lm-causal"), (translate, "translator")):
+        parsers[run] = add_command(commands, run)
+        add_file(parsers[run])
+        parsers[run].add_argument("--model", default=model, help=f"a name, folder or Hub id (default: {model})")
+    add_json(parsers[classify])
+
+    parser = parsers[generate]
+    parser.add_argument("--beats", type=positive, default=10)
+    parser.add_argument("--temperature", type=float, default=0.8)
+    parser.add_argument("--seed", type=seed, default=0)
+    parser.add_argument("--output", type=Path, metavar="CSV", help="write their rebuilt waveform")
+
+    parser = parsers[translate]
+    parser.add_argument("--channel", choices=CHANNELS, default="ppg", help="the kind of pulse (default: ppg)")
+    parser.add_argument("--fill", metavar="NAME", help="the file's channel whose gaps are to be filled")
+    parser.add_argument("--output", type=Path, required=True, metavar="CSV")

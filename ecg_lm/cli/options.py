@@ -1,0 +1,139 @@
+"""What the commands share: options, finding their input, and printing."""
+
+import json
+import sys
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from ..errors import EcgError
+from ..io.read import as_recording, find_recordings
+from ..io.recording import Recording
+from ..io.wfdb_files import named_files
+
+
+def add_command(commands: Any, run: Callable[[Namespace], int | None]) -> ArgumentParser:
+    """A command named after its function, and described by its docstring."""
+    text = run.__doc__ or ""
+    parser = commands.add_parser(run.__name__.replace("_", "-"), help=text.partition("\n")[0], description=text)
+    parser.set_defaults(run=run)
+    return parser
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise ArgumentTypeError(f"{text!r} is not a whole number above zero")
+    return int(text)
+
+
+def seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**31:
+        raise ArgumentTypeError(f"{text!r} is not a whole number from 0 to {2**31 - 1}")
+    return int(text)
+
+
+def add_reading(parser: ArgumentParser) -> None:
+    parser.add_argument("--sampling-rate", type=float, metavar="HZ", help="for files that state none")
+    parser.add_argument("--lead", help="a name, or a number from 0 (default: II, else the first ECG channel)")
+
+
+def add_file(parser: ArgumentParser, what: str = "a recording") -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help=what)
+    add_reading(parser)
+
+
+def add_json(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON in place of text")
+
+
+def add_data(parser: ArgumentParser) -> None:
+    parser.add_argument("--data", metavar="DIR", help="where the databases are (default: $ECG_LM_DATA)")
+    parser.add_argument("--download", action="store_true", help="fetch missing databases from PhysioNet")
+
+
+def add_corpus(parser: ArgumentParser) -> None:
+    parser.add_argument("files", nargs="*", type=Path, metavar="FILE", help="recordings, or folders of them")
+    parser.add_argument("--database", metavar="NAME", help="a public database in place of files, such as mitdb")
+    parser.add_argument("--split", help="of the database (default: its training split)")
+    add_data(parser)
+    add_reading(parser)
+
+
+def add_training(parser: ArgumentParser) -> None:
+    parser.add_argument("--output", type=Path, required=True, metavar="DIR", help="an interrupted run resumes there")
+    parser.add_argument("--seed", type=seed, default=0)
+    parser.add_argument("--epochs", type=positive)
+
+
+def given(args: Namespace, *names: str) -> dict[str, Any]:
+    """Those of the named options that the user set."""
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def read(args: Namespace, path: Path | None = None) -> Recording:
+    return as_recording(path or args.file, args.sampling_rate, lead=args.lead)
+
+
+def files_in(paths: Iterable[Path]) -> list[Path]:
+    """Each file as it is, and each folder's recordings."""
+    found = []
+    for path in paths:
+        found += (inside := find_recordings(path) if path.is_dir() else [path])
+        if not inside:
+            raise EcgError(f"{path} holds no recordings. docs/files.md lists the kinds of file that are read.")
+    return found
+
+
+class _Files(Sequence[Recording]):
+    """Recordings that are read one at a time. `identity` lets a tokenized corpus know them again unread."""
+
+    def __init__(self, args: Namespace) -> None:
+        self.args, self.paths = args, files_in(args.files)
+        sizes = [(path.name, path.is_file() and path.stat().st_size) for path in self.paths]
+        self.identity = repr((sizes, args.lead))
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: Any) -> Any:
+        return read(self.args, self.paths[index])
+
+
+def corpus(args: Namespace) -> Any:
+    """The recordings that the options of `add_corpus` name."""
+    if bool(args.files) == bool(args.database):
+        raise EcgError("Give either files and folders, or --database NAME.")
+    if args.files:
+        return _Files(args)
+    from ..data import load_database
+
+    if args.lead:
+        raise EcgError("--lead is for files. A database's rows are read by their preferred lead.")
+    split = args.split or {"mitdb": "ds1"}.get(args.database, "train")
+    return load_database(args.database, args.data, split=split, download=args.download)
+
+
+def check_target(target: Path, source: Path) -> None:
+    """Refuse to write over a recording, or over a part or the reference annotations of a WFDB record."""
+    header = source if source.suffix == ".hea" else source.with_name(source.name.removesuffix(".dat") + ".hea")
+    inputs = {source.resolve(), *(header.with_name(name).resolve() for name in named_files(header))}
+    if target.resolve() in inputs or (target.exists() and target.suffix in (".hea", ".dat", ".atr")):
+        raise EcgError(f"Writing {target} would overwrite a recording's own file. Choose another name.")
+    if target.is_dir():
+        raise EcgError(f"{target} is a folder. For one recording, give a file's name.")
+
+
+def printable(text: object) -> str:
+    """Text from a file cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in str(text))
+
+
+def complain(kind: str, message: object) -> None:
+    tqdm.write(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, default=lambda item: item.tolist()))

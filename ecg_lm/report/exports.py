@@ -1,0 +1,82 @@
+"""Beats for other programs: CSV, and WFDB annotations."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import trange
+
+from ..applications.analysis import Analysis
+from ..applications.episodes import covered
+from ..errors import EcgError
+from ..signal.intervals import INTERVALS
+from ..signal.matching import match_events
+from ..storage import PathLike, atomic_file, write_text
+from .text import BEAT_NAMES
+
+_BLOCK_SECONDS = 1800
+_SAME_BEAT_SECONDS = 0.15
+
+
+def beat_table(analysis: Analysis) -> pd.DataFrame:
+    """A row for each beat: its place, label, score, RR, whether it lies in AF, its intervals, and the lead."""
+    peaks, rate = analysis.tokens.peaks, analysis.lead.sampling_rate
+    size, length = int(_BLOCK_SECONDS * rate), len(analysis.lead.signal)
+    starts = trange(0, length, size, desc="measuring intervals", delay=2, leave=False, disable=None)
+    # A block begins early, so that its first beat has the RR interval that QTc needs.
+    blocks = [(start, analysis.intervals(max(0, start - int(5 * rate)), start + size + int(rate))) for start in starts]
+    found = pd.concat([table[table["sample"].between(start, start + size, "left")] for start, table in blocks])
+    partner = match_events(found["sample"].to_numpy(np.int64), peaks, _SAME_BEAT_SECONDS * rate)
+    columns = {
+        "sample": peaks,
+        "time_s": (peaks / rate).round(4),
+        "label": analysis.labels,
+        "score": analysis.probabilities.max(axis=1).astype(float).round(4),
+        "rr_ms": (1000 * analysis.rr).round(1),
+        "in_af": (covered(analysis.episodes, peaks + 1) > covered(analysis.episodes, peaks)).astype(int),
+    }
+    intervals = {name: np.append(found[name].to_numpy(float), np.nan)[partner].round(1) for name in INTERVALS}
+    return pd.DataFrame(columns | intervals).assign(lead=analysis.lead.leads[0])
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")) else cell
+
+
+def write_beats(analysis: Analysis, path: PathLike) -> None:
+    """`beat_table` as CSV. A missing value is an empty cell."""
+    table = beat_table(analysis)
+    table[["label", "lead"]] = table[["label", "lead"]].map(_as_text)
+    write_text(path, table.to_csv(index=False, lineterminator="\r\n"))
+
+
+def write_annotations(analysis: Analysis, path: PathLike) -> None:
+    """Beats and AF episodes, which `wfdb.rdann("out/100", "ecglm")` reads if `path` is `out/100.ecglm`.
+
+    A label that WFDB does not have is written as `Q`, with its name as the note.
+    """
+    import wfdb
+
+    if not Path(path).suffix:
+        raise EcgError(f"WFDB annotations need an extension. Give a name such as {path}.ecglm.")
+    beats = [
+        (sample, label, "") if label in BEAT_NAMES else (sample, "Q", ascii(label)[1:-1][:200])
+        for sample, label in zip(analysis.tokens.peaks.tolist(), analysis.labels.tolist(), strict=True)
+    ]
+    changes = [
+        (sample, "+", note)
+        for episode in analysis.episodes.tolist()
+        for sample, note in zip(episode, ("(AFIB", "(N"), strict=True)
+        if sample < len(analysis.lead.signal)
+    ]
+    with tempfile.TemporaryDirectory() as folder, atomic_file(path) as temporary:
+        if not beats:
+            temporary.write_bytes(b"\0\0")  # the end mark alone; the library refuses to write no annotations
+            return
+        samples, symbols, notes = map(list, zip(*sorted(changes + beats), strict=True))
+        options = {"aux_note": notes if any(notes) else None, "fs": analysis.lead.sampling_rate, "write_dir": folder}
+        wfdb.wrann("record", "ann", np.array(samples), symbols, **options)  # it allows few names
+        shutil.copyfile(Path(folder, "record.ann"), temporary)

@@ -1,0 +1,38 @@
+"""One strip as a picture."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..applications.analysis import Analysis
+from ..errors import check_choice
+from ..signal.segments import WAVES
+from ..storage import PathLike, atomic_file
+from .excerpt import RATE, WAVE_COLOURS, beat_colour, excerpt
+
+
+def write_plot(analysis: Analysis, path: PathLike, start: int = 0, seconds: float = 10.0) -> None:
+    """Draw the lead from the sample `start`, with each beat's label and wave tokens over it."""
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
+
+    check_choice("picture format", Path(path).suffix.lower(), (".png", ".pdf", ".svg"))
+    rate = analysis.lead.sampling_rate
+    shown = excerpt(analysis, start, min(len(analysis.lead.signal), start + round(seconds * rate)))
+    figure, offset = Figure(figsize=(14, 4), layout="constrained"), start / rate
+    axes = figure.subplots()
+    axes.plot(offset + np.arange(len(shown.signal)) / RATE, shown.signal, color="black", linewidth=0.9)
+    for kind, begin, end in shown.waves:
+        axes.axvspan(offset + begin, offset + end, color=WAVE_COLOURS[int(kind)], alpha=0.15, linewidth=0)
+    low, high = axes.get_ylim()
+    over = {"transform": axes.get_xaxis_transform(), "ha": "center", "va": "top", "parse_math": False}
+    for beat in shown.beats:
+        axes.text(offset + beat.time, 0.98, beat.label, color=beat_colour(beat.label), weight="bold", size=13, **over)
+        axes.text(offset + beat.time, 0.9, "\n".join(beat.tokens), size=8, **over)
+    axes.set(xlabel="seconds", xlim=(offset, offset + max(1, len(shown.signal)) / RATE))
+    axes.set_ylim(low, high + 0.35 * (high - low))
+    axes.set_ylabel(f"lead {ascii(analysis.lead.leads[0])[1:-1]}", parse_math=False)
+    patches = [Patch(color=colour, alpha=0.3, label=wave) for wave, colour in zip(WAVES, WAVE_COLOURS, strict=True)]
+    figure.legend(handles=patches, loc="outside upper right", ncols=3, frameon=False)
+    with atomic_file(path) as temporary:
+        figure.savefig(temporary, dpi=110)

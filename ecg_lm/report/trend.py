@@ -1,0 +1,79 @@
+"""The heart rate over the whole recording, with its episodes and ectopic beats."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..applications.analysis import Analysis
+from ..applications.strips import Strip
+from ..signal.conditioning import runs
+from .excerpt import beat_colour
+from .markup import Markup, box, curve, svg, tag
+from .text import clock
+
+_LEFT, _WIDTH, _TOP, _HEIGHT = 15, 244, 7, 40
+_BINS = 480
+_TICKS = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 172800, 864000)
+
+
+def _spans(spans: np.ndarray, length: int, style: str) -> Iterator[Markup]:
+    """Spans are merged on a grid of columns, so that their number is bounded and the shortest still shows."""
+    marks = np.zeros(2 * _BINS + 2)
+    np.add.at(marks, spans[:, 0] * 2 * _BINS // length, 1)
+    np.add.at(marks, -(-spans[:, 1] * 2 * _BINS // length), -1)
+    for start, stop in runs(np.cumsum(marks) > 0) * _WIDTH / (2 * _BINS):
+        yield box(_LEFT + start, _TOP, stop - start, _HEIGHT, class_=style)
+
+
+def _ectopics(analysis: Analysis, label: str, y: float) -> Iterator[Markup]:
+    counts = np.histogram(analysis.tokens.peaks[analysis.labels == label], _BINS, (0, len(analysis.lead.signal)))[0]
+    heights = 1.2 + 2.8 * counts / max(4, counts.max())
+    bars = "".join(f"M{_LEFT + (i + 0.5) * _WIDTH / _BINS:.2f} {y}v-{heights[i]:.1f}" for i in np.flatnonzero(counts))
+    yield tag("text", f"{label} beats", x=0, y=y - 0.6, class_="small start")
+    yield tag("path", d=f"M{_LEFT} {y}h{_WIDTH}", class_="axis")
+    yield tag("path", d=bars, stroke=beat_colour(label), stroke_width=0.45)
+
+
+def draw_trend(analysis: Analysis, strips: Sequence[Strip]) -> Markup:
+    """The mean rate in each short bin, within the range of its single beats."""
+    length, duration = len(analysis.lead.signal), analysis.lead.duration
+    bins = int(np.clip(duration // 3, 4, _BINS))
+    rr = pd.Series(analysis.rr).groupby(analysis.tokens.peaks * bins // length)
+    mean, fast, slow = (
+        60 / s.reindex(range(bins)).to_numpy() for s in (rr.mean(), rr.quantile(0.05), rr.quantile(0.95))
+    )
+    top = 20 * int(np.clip(np.nanmax(np.append(fast, 110)) // 20 + 1, 6, 15))
+    x, bottom = _LEFT + (np.arange(bins) + 0.5) * _WIDTH / bins, _TOP + _HEIGHT
+
+    def height(bpm: np.ndarray) -> np.ndarray:
+        return bottom - _HEIGHT * (np.clip(bpm, 20, top) - 20) / (top - 20)
+
+    rates = np.arange(20, top + 1, 20 if top <= 180 else 40)
+    times = np.arange(0, duration + 1e-6, next((tick for tick in _TICKS if duration / tick <= 10), _TICKS[-1]))
+    ranges = "".join(
+        f"M{a:.2f} {b:.1f}V{c:.1f}" for a, b, c in zip(x, height(fast), height(slow), strict=True) if b > 0
+    )
+    marked = [label for label in ("V", "S") if label in analysis.beat_labels]
+    places = [_LEFT + _WIDTH * (strip.start + strip.stop) / 2 / length for strip in strips]
+    return svg(
+        _LEFT + _WIDTH + 6,
+        bottom + 6 + 5 * len(marked),
+        "Heart rate over time",
+        _spans(analysis.episodes, length, "af"),
+        _spans(analysis.tokens.unreadable, length, "lost"),
+        tag("path", d="".join(f"M{_LEFT} {y:.2f}h{_WIDTH}" for y in height(rates)), class_="axis"),
+        (
+            tag("text", bpm, x=_LEFT - 3.5, y=y + 0.9, class_="small")
+            for bpm, y in zip(rates, height(rates), strict=True)
+        ),
+        tag("text", "bpm", x=0, y=_TOP + 0.9, class_="small start"),
+        (tag("text", clock(t), x=_LEFT + _WIDTH * t / duration, y=bottom + 4, class_="small") for t in times),
+        tag("path", d=ranges, class_="range", stroke_width=_WIDTH / bins),
+        curve(x, height(mean), class_="rate"),
+        (_ectopics(analysis, label, bottom + 10 + 5 * row) for row, label in enumerate(marked)),
+        (
+            tag("a", tag("circle", cx=at, cy=3, r=2.2, class_="pin"), tag("text", n, x=at, y=3.9), href=f"#strip-{n}")
+            for n, at in enumerate(places, 1)
+        ),
+    )

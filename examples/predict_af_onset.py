@@ -1,0 +1,19 @@
+"""Train the AF onset model on afpdb and afdb, score it on unseen patients, and apply it to a recording.
+
+Usage: python examples/predict_af_onset.py OUTPUT, with the databases in ECG_LM_DATA
+"""
+
+import sys
+from pathlib import Path
+
+from sleepecg import get_toy_ecg
+from transformers import pipeline
+
+from ecg_lm.recipes import af_onset
+
+output = sys.argv[1]
+af_onset.train(Path(output), epochs=1)
+print(af_onset.evaluate(output))
+
+ecg, fs = get_toy_ecg()
+print(pipeline("ecg-classification", model=output)({"array": ecg, "sampling_rate": fs}))
