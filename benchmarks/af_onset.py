@@ -42,7 +42,7 @@ def af_onset() -> Iterator[Table]:
         y, who = truth[tested][kept], patients[tested][kept]
         row = {"Data": source, "Patients": len(set(who)), "Windows": len(y), "Before AF": int(y.sum())}
         for name, scores in methods.items():
-            row[name] = "{:.2f} ({:.2f} to {:.2f})".format(
+            row[name] = "{:.2f} ({:.2f} to {:.2f})".format(  # type: ignore[str-format]
                 auroc(y, scores[kept]), *auroc_interval(y, scores[kept], who)
             )
         table.append(row)

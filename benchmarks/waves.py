@@ -110,7 +110,8 @@ def cardiologist() -> Iterator[Table]:
 
 
 def p_in_af() -> Iterator[Table]:
-    delineate, given = load_pipeline(DELINEATION, "waves"), defaultdict(list)
+    delineate = load_pipeline(DELINEATION, "waves")
+    given: dict[Any, list[Any]] = defaultdict(list)
     for row in load_database("mitdb", split="ds2"):
         if "AFIB" in row["rhythms"]:
             table = delineate.intervals(row, lead=0)

@@ -6,6 +6,7 @@ Usage: python datasets_scripts/convert.py NAME OUTPUT [--data DIR] [--download] 
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 from datasets import DatasetDict
 
@@ -14,7 +15,7 @@ from ecg_lm.hub import push_dataset
 from ecg_lm.storage import atomic_folder
 
 # Each loader of segments, and the databases that it cuts them from.
-SEGMENTS = {
+SEGMENTS: dict[str, tuple[Any, list[str]]] = {
     "af-segments": (lambda folder: data.load_af_segments("afdb", folder), ["afdb"]),
     "mitdb-af-segments": (lambda folder: data.load_af_segments("mitdb", folder), ["mitdb"]),
     "rhythm-segments": (data.load_rhythm_segments, ["mitdb", "vfdb", "ptbxl"]),

@@ -92,7 +92,7 @@ def _qtdb(folder: Path, annotator: str = "ecgpuwave", paper_selection: bool = Fa
         recording = read_recording(record, leads=[0, 1])
         beats = annotation_columns(record) if record.with_suffix(".atr").exists() else {"peaks": [], "beat_labels": []}
         for lead, name in enumerate(recording.leads):
-            row = {"record": record.name, "patient": patient, "split": split, "source": source, "leads": [name]}
+            row: Row = {"record": record.name, "patient": patient, "split": split, "source": source, "leads": [name]}
             row |= {"sampling_rate": recording.sampling_rate, "array": recording.signal[:, lead]}
             yield row | beats | _qtdb_waves(record, f"pu{lead}" if annotator == "ecgpuwave" else "q1c", paper_selection)
 
@@ -103,7 +103,7 @@ def _ludb(folder: Path) -> Iterator[Row]:
         comments = record.with_suffix(".hea").read_text(errors="replace").partition("#<diagnoses>:")[2]
         statements = [line.strip("#. ") for line in comments.splitlines() if line.strip("#. ")]
         for lead, name in enumerate(recording.leads):
-            row = {"record": record.name, "patient": patient, "split": split_of(patient), "leads": [name]}
+            row: Row = {"record": record.name, "patient": patient, "split": split_of(patient), "leads": [name]}
             row |= {"sampling_rate": recording.sampling_rate, "array": recording.signal[:, lead]}
             waves = _read_waves(record, name)
             yield row | {"statements": statements} | _columns([waves] if len(waves) else [], [])

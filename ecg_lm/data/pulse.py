@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..errors import EcgError
 from ..io.read import read_recording
@@ -22,7 +23,7 @@ def _bidmc(folder: Path) -> Iterator[Row]:
         # The time column is rounded too coarsely to place samples; the rows are evenly spaced.
         table = pd.read_csv(signals.with_suffix(".csv"), skipinitialspace=True, dtype="float32")
         patient = f"bidmc/{subject[1]}"
-        pressure = next((table[column].to_numpy() for column in ("ABP", "ART") if column in table), [])
+        pressure: ArrayLike = next((table[column].to_numpy() for column in ("ABP", "ART") if column in table), [])
         row = {"record": name, "patient": patient, "split": split_of(patient), "sampling_rate": float(rate[1])}
         yield row | {"array": table["II"].to_numpy(), "ppg": table["PLETH"].to_numpy(), "abp": pressure}
 

@@ -96,7 +96,7 @@ def _holter_rhythms(row: Row, source: str, most: int) -> Iterator[Row]:
         if counts.max() >= 14 and not np.isin(notes, _UNUSABLE).any():
             beats = row["beat_labels"][(row["peaks"] >= start) & (row["peaks"] < stop)] if "peaks" in row else [0]
             found.setdefault(int(counts.argmax()) or int(np.any(beats) or len(counts) > 1), []).append((start, stop))
-    return (_segment(row, source, *span, label) for label, spans in found.items() for span in _spread(spans, most))
+    return (_segment(row, source, a, b, label) for label, spans in found.items() for a, b in _spread(spans, most))
 
 
 def load_rhythm_segments(

@@ -44,11 +44,13 @@ def _from_table(folder: Path, table: Path, rate: float | None, lead: str | int |
     for path, rows in by_file.items():
         first, per_beat = rows[0], "sample" in rows[0].cells
         shared = [key for key in first.cells if key not in ("file", "sample") and (key != "label" or not per_beat)]
-        raise_all(
-            (f"lines {first.line} and {row.line} give {first.cells['file']} the {key} {first.cells[key]!r} and {row.cells[key]!r}"
-             for row in rows for key in shared if row.cells[key] != first.cells[key]),
-            "The label table disagrees with itself. Give a file one row; write several labels as `a|b`:",
-        )  # fmt: skip
+        clashes = (
+            f"lines {first.line} and {row.line} give {path.name} the {key} {first.cells[key]!r} and {row.cells[key]!r}"
+            for row in rows
+            for key in shared
+            if row.cells[key] != first.cells[key]
+        )
+        raise_all(clashes, "The label table disagrees with itself. Give a file one row; write several labels as `a|b`:")
         labels, peaks = [part.strip() for part in first.cells["label"].split("|") if part.strip()], None
         if per_beat:
             beats = sorted({(_number(row, "sample"), row.cells["label"]) for row in rows})

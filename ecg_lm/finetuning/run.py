@@ -120,11 +120,10 @@ def finetune(
     if (base is not None and architecture) or (tokenizer is not None and not architecture):
         raise EcgError("A checkpoint brings its own architecture and vocabulary. Give base, or else architecture.")
     base, beats = None if architecture else base or TASKS[task], task == "beats"
-    if Path(output).is_file() or Path(output).resolve() in [path.resolve() for path in shipped_folders().values()] + [
-        Path(resolve_folder(base)).resolve()
-    ] * bool(base):
+    kept = [*shipped_folders().values(), *([Path(resolve_folder(base))] if base else [])]
+    if Path(output).is_file() or Path(output).resolve() in [path.resolve() for path in kept]:
         raise EcgError(f"Saving into {output} would overwrite what is there. Give a new folder.")
-    defaults = {
+    defaults: dict[str, Any] = {
         "epochs": 20,
         "batch_size": 16,
         "patience": 6,

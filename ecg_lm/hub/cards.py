@@ -14,6 +14,7 @@ from .markdown import markdown_table
 
 _SCORES = ("accuracy", "macro_f1", "macro_auroc", "f1", "perplexity", "correlation", "rmse")
 _CLASS_SCORES = ("support", "sensitivity", "specificity", "precision", "f1", "auroc")
+_LICENCE: dict[str, Any] = {"license": "apache-2.0", "library_name": "transformers"}
 _RESEARCH = "For research only. This is not a medical device, and must not guide anyone's care."
 _UNTESTED = "Other devices, leads and populations than those above are untested; check it on your own data first."
 _PIPELINE = 'pipe = pipeline("{task}", model="{name}")\nprint(pipe(recording)[:3])'
@@ -115,8 +116,8 @@ def model_card(folder: Path, name: str) -> str:
         for key in _SCORES
         if report.get(key) is not None
     ]
-    tags = {"tags": ["ecg", "ecg-lm", *[task] * bool(task)], "license": "apache-2.0", "library_name": "transformers"}
-    metadata = ModelCardData(**tags, model_name=name, eval_results=results or None)
+    tags = ["ecg", "ecg-lm", *filter(None, [task])]
+    metadata = ModelCardData(**_LICENCE, tags=tags, model_name=name, eval_results=results or None)
     if task in _FUNCTIONS:
         use = _use("", _APPLICATION.format(function=_FUNCTIONS[task][0], name=name, show=_FUNCTIONS[task][1]))
     elif task and leads:
@@ -148,7 +149,7 @@ def tokenizer_card(folder: Path, name: str) -> str:
         steps = settings["steps"]
         summary = f"Each time step of {len(steps['leads'] or [1])} lead(s) at {steps['rate']:g} Hz becomes one token."
     example += "" if settings.get("steps", {}).get("leads") else "\nprint(tokenizer.tokenize(recording)[:6])"
-    metadata = ModelCardData(tags=["ecg", "ecg-lm", "tokenizer"], license="apache-2.0", library_name="transformers")
+    metadata = ModelCardData(tags=["ecg", "ecg-lm", "tokenizer"], **_LICENCE)
     limits = (
         f"{_RESEARCH} Tokens are lossy. A model must be trained with this very vocabulary (`{saved['fingerprint']}`)."
     )

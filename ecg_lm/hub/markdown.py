@@ -7,13 +7,9 @@ from typing import Any
 def _cell(value: Any, digits: int) -> str:
     if isinstance(value, float):
         return f"{value:.{digits}f}" if abs(value) < 10 else f"{value:,.1f}"
-    return (
-        ""
-        if value is None
-        else f"{value:,}"
-        if isinstance(value, int)
-        else " ".join(str(value).split()).replace("|", r"\|")
-    )
+    if isinstance(value, int):
+        return f"{value:,}"
+    return "" if value is None else " ".join(str(value).split()).replace("|", r"\|")
 
 
 def markdown_table(rows: Sequence[Mapping[str, Any]], digits: int = 3) -> str:
@@ -25,6 +21,6 @@ def markdown_table(rows: Sequence[Mapping[str, Any]], digits: int = 3) -> str:
     | V | 0.912 |
     """
     columns = list(dict.fromkeys(name for row in rows for name in row))
-    header, *body = [columns, *([row.get(name) for name in columns] for row in rows)]
-    lines = [f"| {' | '.join(_cell(value, digits) for value in line)} |" for line in (header, *body)]
+    body: list[list[Any]] = [[row.get(name) for name in columns] for row in rows]
+    lines = [f"| {' | '.join(_cell(value, digits) for value in line)} |" for line in [columns, *body]]
     return "\n".join([lines[0], "|" + "---|" * len(columns), *lines[1:]])

@@ -118,7 +118,7 @@ def _from_arrays(values: Mapping[str, Any], request: Request) -> Recording:
     signal *= np.array([millivolts(units[i % len(units)]) or 1.0 for i in chosen], np.float32)
     if times is None:
         rate = request.rate(stated)
-        check_size(*signal.shape, rate)
+        check_size(len(signal), signal.shape[1], rate)
     else:
         signal, rate = place_rows(signal, times.astype(float), None, stated, request, lambda row: f"sample {row}")
     return Recording(signal, rate, [names[i] for i in chosen])

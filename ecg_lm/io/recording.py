@@ -34,7 +34,7 @@ def check_signal(signal: Any) -> np.ndarray:
     if hasattr(signal, "detach"):
         signal = signal.detach().cpu().double().numpy()
     if np.ma.isMaskedArray(signal):
-        signal = signal.astype(float).filled(np.nan)
+        signal = np.ma.filled(signal.astype(float), np.nan)
     try:
         array = np.asarray(signal)
         if array.dtype == object and array.ndim and all(v is None or isinstance(v, numbers.Real) for v in array.flat):

@@ -64,7 +64,7 @@ class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
 
     def _init_weights(self, module: nn.Module) -> None:
         if hasattr(module, "reset_parameters"):
-            module.reset_parameters()
+            module.reset_parameters()  # type: ignore[operator]
 
     def add_remote_code(self, folder: PathLike) -> None:
         prefix, family = self.config_class.__name__.removesuffix("Config"), sys.modules[type(self).__module__]

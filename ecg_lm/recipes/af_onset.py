@@ -31,7 +31,7 @@ def examples(tokenizer: Any, data_dir: str | None) -> list[Example]:
 
 def fit(tokenizer: Any, data: list[Example], seed: int, epochs: int = EPOCHS, state_dir: Path | None = None) -> Any:
     """A small model and a fixed schedule: there are too few onsets to spare any for choosing an epoch."""
-    size = {"embedding_size": 24, "hidden_size": 16, "window_seconds": 300.0}
+    size: dict[str, Any] = {"embedding_size": 24, "hidden_size": 16, "window_seconds": 300.0}
     model = build_model("bilstm_attention", tokenizer, ONSET_LABELS, seed=seed, **size)
     settings = training.TrainSettings(epochs, class_weights="balanced", seed=seed)
     history = training.train(model, data, settings, state_dir=state_dir)

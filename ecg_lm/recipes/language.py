@@ -97,7 +97,7 @@ def _next_tokens(example: Example, rng: np.random.Generator | None = None) -> Ex
 def _fit(
     model: Any, tokenizer: Any, data: Examples, output: Path, **changes: Any
 ) -> tuple[Any, list[dict[str, float]]]:
-    defaults = {"epochs": 2, "batch_size": 16, "learning_rate": 3e-3, "weight_decay": 0.02}
+    defaults: dict[str, Any] = {"epochs": 2, "batch_size": 16, "learning_rate": 3e-3, "weight_decay": 0.02}
     settings = training.TrainSettings.from_preset(**(defaults | changes))
     transform = _next_tokens if type(model).__name__.endswith("CausalLM") else BeatMasker(tokenizer).mask
     return settings, training.train(model, data, settings, transform=transform, state_dir=progress_folder(output))

@@ -47,7 +47,7 @@ def challenge_examples(
         x, variants = condition(row["array"], row["sampling_rate"], RATE, lowpass=None).signal, [example["input_ids"]]
         for _ in range(copies):
             noisy = add_noise(
-                x[rng.integers(RATE) : len(x) - rng.integers(RATE)], noises, RATE, rng.uniform(14, 36), rng
+                x[rng.integers(int(RATE)) : len(x) - rng.integers(int(RATE))], noises, RATE, rng.uniform(14, 36), rng
             )
             tokens = tokenizer.encode_recording(noisy, RATE * np.exp(rng.normal(0, 0.025)))
             variants.append(recording_example(tokens, 0)["input_ids"])

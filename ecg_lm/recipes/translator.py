@@ -35,11 +35,12 @@ def _channels(tokenizer: Any, source: Sequence[Row]) -> Iterator[Example]:
 
 def _gaps(tokenizer: Any, source: Sequence[Row], count: int, seed: int) -> list[Example]:
     """Random gaps of 1 to 15 seconds, with a random added delay. One in eight has no pulse around it at all."""
-    rng, channels, examples = np.random.default_rng(seed), list(_channels(tokenizer, source)), []
+    rng, channels = np.random.default_rng(seed), list(_channels(tokenizer, source))
+    examples: list[Example] = []
     length = GAP + 2 * AROUND
     for item in (channels[i] for i in rng.integers(len(channels), size=count)):
         blind, half = rng.random() < 1 / 8, int(rng.choice([5, 5, rng.uniform(0.5, 7.5)]) * RATE)
-        start = rng.integers(20, len(item["steps"]) - length - 20)
+        start = int(rng.integers(20, len(item["steps"]) - length - 20))
         truth = item["steps"][start - (0 if blind else rng.integers(-4, 8)) :][:length]
         hidden = blind | (np.abs(np.arange(length) - length // 2) < half)
         made = window_example(item["tokens"], item["rate"], np.where(hidden, np.nan, truth), start, item["channel"])

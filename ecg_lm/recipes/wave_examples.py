@@ -46,7 +46,7 @@ def labelled_pieces(source: Sequence[Row]) -> list[Example]:
     return _with_siblings(list(groups.values()))
 
 
-def _with_siblings(groups: list[list[Example]]) -> list[Example]:
+def _with_siblings(groups: list[list[Any]]) -> list[Example]:
     return [{**piece, "siblings": [other["signal"] for other in group]} for group in groups for piece in group]
 
 

@@ -99,9 +99,9 @@ def _gallery(analysis: Analysis, gain: float) -> Iterator[Markup]:
         members = peaks[whole & (analysis.labels == label) & (qrs == token)]
         sample = members[:: max(1, len(members) // 25)]
         cut = [trace(analysis, at - int(_BEFORE * rate), at + int((_AFTER + 0.02) * rate))[:size] for at in sample]
-        if beats := [beat for beat in cut if len(beat) == size and np.isfinite(beat).all()]:
+        if complete := [beat for beat in cut if len(beat) == size and np.isfinite(beat).all()]:
             kinds.append(
-                (label, analysis.analyzer.beats.tokenizer.convert_ids_to_tokens(token), count, np.stack(beats))
+                (label, analysis.analyzer.beats.tokenizer.convert_ids_to_tokens(token), count, np.stack(complete))
             )
     for label, name, count, beats in kinds:
         reach = np.concatenate([np.median(kind[3], axis=0) for kind in kinds])

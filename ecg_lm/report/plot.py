@@ -1,6 +1,7 @@
 """One strip as a picture."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def write_plot(analysis: Analysis, path: PathLike, start: int = 0, seconds: floa
     for kind, begin, end in shown.waves:
         axes.axvspan(offset + begin, offset + end, color=WAVE_COLOURS[int(kind)], alpha=0.15, linewidth=0)
     low, high = axes.get_ylim()
-    over = {"transform": axes.get_xaxis_transform(), "ha": "center", "va": "top", "parse_math": False}
+    over: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "ha": "center", "va": "top", "parse_math": False}
     for beat in shown.beats:
         axes.text(offset + beat.time, 0.98, beat.label, color=beat_colour(beat.label), weight="bold", size=13, **over)
         axes.text(offset + beat.time, 0.9, "\n".join(beat.tokens), size=8, **over)

@@ -18,10 +18,10 @@ def noise_excerpt(noises: Sequence[np.ndarray], length: int, rate: float, rng: n
     """A random piece of one of the recorded `noises`, or synthetic noise of a random colour, with unit RMS."""
     if rng.random() < 0.25:
         noise = moving_mean(
-            rng.standard_normal(length).astype(np.float32), int(rng.integers(0.04 * rate) * rng.random())
+            rng.standard_normal(length).astype(np.float32), int(rng.integers(int(0.04 * rate)) * rng.random())
         )
     else:
-        source = noises[rng.integers(len(noises))]
+        source = noises[int(rng.integers(len(noises)))]
         times = (rng.uniform(0, len(source)) + np.arange(length) * rng.uniform(0.7, 1.4)) % (len(source) - 1)
         whole = times.astype(int)
         noise = source[whole] + (times - whole) * (source[whole + 1] - source[whole])

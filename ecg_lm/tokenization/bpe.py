@@ -35,12 +35,12 @@ def train_bpe(
     names = {chr(_LETTERS + i): _SPACE + name for name, i in tokenizer.get_vocab().items() if i >= len(RESERVED)}
     learner = Tokenizer(models.BPE())
     learner.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
-    options = {"initial_alphabet": sorted(names), "min_frequency": 2, "show_progress": False}
+    options: dict[str, Any] = {"initial_alphabet": sorted(names), "min_frequency": 2, "show_progress": False}
     trainer = trainers.BpeTrainer(vocab_size=len(names) + merges, **options)
     learner.train_from_iterator(list(_beats(tokenizer, recordings, sampling_rate)), trainer)
 
     spelled = sorted({(name[:i], name[i]) for name in names.values() for i in range(1, len(name))})
-    learned = [
+    learned: list[Any] = [
         tuple("".join(map(names.__getitem__, word)) for word in pair)
         for pair in loads(learner.to_str())["model"]["merges"]
     ]

@@ -20,7 +20,7 @@ class Scale(NamedTuple):
     def _warp(self, values: Any) -> Any:
         return np.arcsinh(values / self.knee) if self.knee else values
 
-    def index(self, values: np.ndarray) -> np.ndarray:
+    def bin_of(self, values: np.ndarray) -> np.ndarray:
         """Each value's bin; `bins` itself stands for unknown."""
         low, high = self._warp(self.low), self._warp(self.high)
         position = np.clip((self._warp(values) - low) * (self.bins / (high - low)), 0, self.bins - 1)

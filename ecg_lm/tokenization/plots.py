@@ -55,7 +55,7 @@ def plot_map(
     points = TSNE(perplexity=min(30, len(waves) / 4), max_iter=500, random_state=0).fit_transform(waves)
     figure = Figure((8, 7), layout="constrained")
     axes = figure.subplots()
-    axes.scatter(*points.T, c=clusters % 20, cmap="tab20", s=8)
+    axes.scatter(points[:, 0], points[:, 1], c=clusters % 20, cmap="tab20", s=8)
     for cluster in np.unique(clusters):
         axes.annotate(
             f"{field}{cluster}", tuple(np.median(points[clusters == cluster], axis=0)), fontsize=7, ha="center"

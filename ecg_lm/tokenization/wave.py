@@ -121,7 +121,7 @@ class EcgWaveTokenizer(EcgTokenizer):
         return beats, check_rate(sampling_rate), int(beats.peaks.max(initial=0)) + 1
 
     def _codes(self, field: str, values: np.ndarray) -> np.ndarray:
-        codes = self.scales[field].index(values) if field in self.scales else nearest(values, self.codebooks[field])
+        codes = self.scales[field].bin_of(values) if field in self.scales else nearest(values, self.codebooks[field])
         return codes + self.field_ids[field].start
 
     def encode_recording(  # type: ignore[override]

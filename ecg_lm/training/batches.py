@@ -1,6 +1,6 @@
 """Which examples form each batch, and padding them into tensors."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import torch
 
 from ..tokenization.encoding import pad_column
 
-Example = Mapping[str, Any]
+Example = dict[str, Any]
 Examples = Sequence[Example]
 Transform = Callable[[Example, np.random.Generator], Example]
 Batch = dict[str, torch.Tensor]

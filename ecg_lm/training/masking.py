@@ -1,7 +1,6 @@
 """Masking for a masked language model. A wave's tokens describe one another, so they are hidden together."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -40,6 +39,6 @@ class BeatMasker:
         chosen = real & hidden[beat, self._wave[ids]]
         return {"input_ids": np.where(chosen, MASK_ID, ids), "labels": np.where(chosen, ids, -100)}
 
-    def __call__(self, examples: Sequence[Mapping[str, Any]]) -> Batch:
+    def __call__(self, examples: Sequence[Example]) -> Batch:
         rng = np.random.default_rng(int(torch.randint(2**62, ())))
         return collate([self.mask(example, rng) for example in examples])

@@ -106,7 +106,9 @@ class ClockReader:
         times = pd.to_datetime([cell.replace(",", ".") for cell in cells], format="ISO8601", utc=True, errors="coerce")
         for i in np.flatnonzero(times.isna()):
             if cells[i]:
-                raise EcgError(f"Line {lines[i]} has {cells[i][:40]!r} among timestamps. Correct it or delete the row.")
+                raise EcgError(
+                    f"Line {lines[i]} has {cells[int(i)][:40]!r} among timestamps. Correct it or delete the row."
+                )
         self._origin = times.min() if self._origin is None else self._origin
         return np.asarray((times - self._origin) / pd.Timedelta(seconds=1), float)
 

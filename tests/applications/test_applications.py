@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+from ecg_lm import detect_r_peaks
+from ecg_lm.applications import continue_recording, embed, fill_gaps, summarize, translate
+from ecg_lm.training.metrics import auroc
+from tests.helpers import synthetic
+
+
+def test_af_episodes_and_burden(analyzer):
+    x = np.concatenate([synthetic(120)[0], synthetic(120, 110, irregular=True)[0], synthetic(120, seed=1)[0]])
+    analysis = analyzer(x, 250)
+    summary = analysis.summary()
+    assert summary["af_episodes"] == [pytest.approx({"start_s": 120, "end_s": 240}, abs=20)]
+    assert summary["af_burden"] == pytest.approx(1 / 3, abs=0.1)
+    assert analysis.intervals(125 * 250, 235 * 250)["pr_ms"].notna().mean() < 0.05
+
+
+def test_strips_find_the_one_odd_beat_and_skip_repeats(analyzer):
+    x, peaks = synthetic(600)
+    at = peaks[400]
+    x[at - 70 : at + 110] = -1.6 * np.sin(np.linspace(0, 2 * np.pi, 180)) ** 5 * np.linspace(1, 0, 180)
+    analysis = analyzer(x, 250)
+    strips = summarize(analysis)
+    assert strips[0].start < at < strips[0].stop
+    assert len(strips) < 6
+    assert abs(analysis.surprise[5:].argmax() + 5 - 400) <= 1
+
+
+def test_surprise_marks_ventricular_beats(analyzer, toy):
+    analysis = analyzer(toy, 360)
+    assert auroc(analysis.labels == "V", analysis.surprise) > 0.6
+    assert np.diff(sorted(strip.start for strip in summarize(analysis))).min() >= 3600
+
+
+def test_like_recordings_embed_closer():
+    a, b, c = embed([synthetic(seed=0)[0], synthetic(seed=1)[0], synthetic(bpm=120, irregular=True)[0]], 250)
+    assert np.linalg.norm(a - b) < np.linalg.norm(a - c) / 2
+
+
+@pytest.mark.parametrize("bpm", [55, 110])
+def test_generation_keeps_the_rate(bpm):
+    made = continue_recording(synthetic(bpm=bpm)[0], 250, beats=12)
+    assert len(made["text"].split()) == 12 * 6
+    assert 60 * 250 / np.median(np.diff(detect_r_peaks(made["array"], 250))) == pytest.approx(bpm, rel=0.15)
+
+
+def test_a_gap_is_filled_and_the_rest_is_kept():
+    ecg, peaks = synthetic(70)
+    t = np.arange(300) / 250
+    pulse = (
+        70
+        + 40
+        * np.convolve(np.bincount(peaks + 45, minlength=len(ecg)), (t / 0.12) ** 2 * np.exp(2 - t / 0.06))[: len(ecg)]
+    )
+    gap = np.abs(np.arange(len(ecg)) - 9000) < 1250
+    filled = fill_gaps(ecg, np.where(gap, np.nan, pulse), 250, channel="abp")
+    np.testing.assert_allclose(filled[~gap], pulse[~gap])
+    assert np.std(filled[gap] - pulse[gap]) < 0.3 * pulse.std()
+    assert translate(ecg, 250).shape == ecg.shape

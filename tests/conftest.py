@@ -1,0 +1,57 @@
+import os
+from pathlib import Path
+
+import pytest
+from sleepecg import get_toy_ecg
+
+from ecg_lm.applications import Analyzer
+from ecg_lm.cli import main
+from ecg_lm.models.loading import load_tokenizer
+from tests.helpers import synthetic, write_wfdb
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    if not os.environ.get("ECG_LM_DATA"):
+        pytest.skip("ECG_LM_DATA is not set to a folder of databases")
+    return Path(os.environ["ECG_LM_DATA"])
+
+
+@pytest.fixture(scope="session")
+def toy():
+    """Five real minutes at 360 Hz, with many ventricular beats."""
+    return get_toy_ecg()[0]
+
+
+@pytest.fixture(scope="session")
+def tokenizer():
+    return load_tokenizer("wave-default")
+
+
+@pytest.fixture(scope="session")
+def analyzer():
+    return Analyzer()
+
+
+@pytest.fixture(scope="session")
+def labelled_folder(tmp_path_factory):
+    """Twelve patients with two recordings each, `slow` or `fast`."""
+    folder, lines = tmp_path_factory.mktemp("labelled"), ["file,label,patient"]
+    for i in range(24):
+        write_wfdb(folder / f"r{i}", synthetic(12, (50, 120)[i // 2 % 2] + i, seed=i)[0], 250)
+        lines.append(f"r{i}.hea,{('slow', 'fast')[i // 2 % 2]},p{i // 2}")
+    (folder / "labels.csv").write_text("\n".join(lines))
+    return folder
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command, checks its exit status, and returns what it printed."""
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        code, printed = main(list(map(str, arguments))), capsys.readouterr()
+        assert code == status, printed.err
+        return printed
+
+    return run

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from datasets import load_dataset
+
+from ecg_lm import EcgError, data
+from ecg_lm.data.holter import rhythm_at
+from ecg_lm.recipes import beats, sources
+from tests.helpers import python
+
+OPTIONS = {"ptbxl": {"allow_missing": True}, "afpdb": {"signals": False}, "afdb": {"signals": False}}
+
+
+@pytest.mark.parametrize("name", sorted(set(data.DATABASES) - {"mitdb", "nstdb"}))
+def test_no_patient_is_in_two_splits(data_dir, name):
+    patients = [set(split["patient"][:]) for split in data.load_database(name, **OPTIONS.get(name, {})).values()]
+    assert sum(map(len, patients)) == len(set.union(*patients)) > max(map(len, patients))
+
+
+def test_mitdb_has_its_published_counts(data_dir):
+    splits = data.load_database("mitdb")
+    assert {name: len(rows) for name, rows in splits.items()} == {"ds1": 22, "ds2": 22, "paced": 4}
+    assert np.bincount(np.concatenate(list(splits["ds2"]["beat_labels"]))).tolist() == [44259, 1837, 3221, 388, 7]
+
+
+def test_the_beat_model_trains_on_no_test_patient(data_dir):
+    tested = sources.rows("mitdb", None, "ds2") + sources.rows("svdb", None, "test")
+    trained = {row["patient"] for part in beats.training_rows(None) for row in part}
+    assert len(trained) > 100
+    assert not trained & {row["patient"] for row in tested}
+
+
+def test_af_segments_balance(data_dir):
+    segments = data.load_af_segments("mitdb")
+    counts = np.bincount(segments["label"][:])
+    assert segments[0]["array"].shape == (1800,)
+    assert counts[0] > 5 * counts[1]
+    assert np.bincount(data.balance_classes(segments)["label"][:]).tolist() == [counts[1]] * 2
+
+
+def test_nine_rhythms(data_dir):
+    segments = data.load_rhythm_segments(per_record=2, per_ptbxl_class=20, allow_missing=True)
+    assert set(segments["label"][:].tolist()) == set(range(9))
+    assert {len(row["array"]) / row["sampling_rate"] for row in segments} == {10}
+
+
+def test_onset_windows_hold_no_af(data_dir):
+    records = {row["record"]: row for row in data.load_database("afdb", split="all", signals=False)}
+    windows = [row for row in data.load_af_onset_windows(signals=False) if row["source"] == "afdb"]
+    assert {int(row["label"]) for row in windows} == {0, 1}
+    assert not any("AFIB" in rhythm_at(records[row["record"]], row["start"] + row["peaks"]) for row in windows)
+
+
+def test_smote_is_for_the_training_side(data_dir):
+    folds = data.load_database("ptbxl", allow_missing=True)
+    assert len(set(np.bincount(data.smote(folds["train"].select(range(500)))["label"][:]))) == 1
+    with pytest.raises(EcgError, match="train"):
+        data.smote(folds["test"])
+
+
+def test_the_script_writes_parquet(data_dir, tmp_path):
+    python("datasets_scripts/convert.py", "ecg-abp", tmp_path / "out")
+    row = load_dataset(str(tmp_path / "out"))["train"].with_format("numpy")[0]
+    np.testing.assert_array_equal(row["abp"], data.load_database("ecg-abp")["train"][0]["abp"])
+
+
+def test_a_missing_database_says_how_to_get_it(tmp_path):
+    with pytest.raises(EcgError, match="download=True"):
+        data.load_database("mitdb", tmp_path)

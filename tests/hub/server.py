@@ -1,0 +1,121 @@
+"""As much of the Hub's HTTP interface as the client needs to push and load, in memory. It has no LFS or Xet."""
+
+import base64
+import hashlib
+import json
+import re
+from http.server import BaseHTTPRequestHandler
+from urllib.parse import parse_qs, unquote, urlsplit
+
+
+def _sha(content):
+    return hashlib.sha1(content).hexdigest()
+
+
+def _revision(repo):
+    return _sha(repr(sorted((name, _sha(body)) for name, body in repo["files"].items())).encode())
+
+
+def _entries(repo):
+    files = [
+        {"type": "file", "path": name, "size": len(body), "oid": _sha(body)} for name, body in repo["files"].items()
+    ]
+    folders = {name.rpartition("/")[0] for name in repo["files"]} - {""}
+    return files + [{"type": "directory", "path": name, "oid": _sha(name.encode())} for name in folders]
+
+
+class Hub(BaseHTTPRequestHandler):
+    """`server.repos` maps `(kind, id)` to `{"private", "files"}`."""
+
+    def log_message(self, *args):
+        pass
+
+    def send(self, body, status=200, headers=None):
+        body = body if isinstance(body, bytes) else json.dumps(body).encode()
+        self.send_response(status)
+        for name, value in ({"Content-Length": len(body)} | (headers or {})).items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        self.wfile.write(body * (self.command != "HEAD"))
+
+    def missing(self, what, repo=None):
+        self.send(
+            {"error": what},
+            404,
+            {"X-Error-Code": f"{what}NotFound"} | ({"X-Repo-Commit": _revision(repo)} if repo else {}),
+        )
+
+    def handle_any(self):
+        path, body = unquote(urlsplit(self.path).path), self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        if path == "/api/repos/create":
+            return self.create(json.loads(body))
+        if path == "/api/validate-yaml":
+            return self.send({})
+        api = re.fullmatch(r"/api/(model|dataset)s/([^/]+/[^/]+)/?([^/]*)/?[^/]*/?(.*)", path)
+        file = re.fullmatch(r"/(?:(dataset)s/)?([^/]+/[^/]+)/(resolve)/[^/]+/(.*)", path)
+        kind, name, action, rest = (api or file).groups("model") if api or file else [None] * 4
+        if (kind, name) not in self.server.repos:
+            return self.missing("Repo")
+        return getattr(self, f"on_{action.replace('-', '_') or 'revision'}")(
+            self.server.repos[kind, name], name, rest, body
+        )
+
+    do_GET = do_HEAD = do_POST = handle_any
+
+    def create(self, request):
+        kind, name = request.get("type") or "model", f"{request['organization']}/{request['name']}"
+        private = bool(request.get("private")) or request.get("visibility") == "private"
+        self.server.repos.setdefault((kind, name), {"private": private, "files": {}})
+        self.send({"url": f"{self.server.url}/{'datasets/' * (kind == 'dataset')}{name}"})
+
+    def on_revision(self, repo, name, rest, body):
+        siblings = [{"rfilename": path} for path in repo["files"]]
+        self.send({"id": name, "sha": _revision(repo), "private": repo["private"], "siblings": siblings})
+
+    def on_tree(self, repo, name, rest, body):
+        deep = parse_qs(urlsplit(self.path).query).get("recursive", [""])[0].lower() == "true"
+        prefix = f"{rest}/" if rest else ""
+        found = [
+            e for e in _entries(repo) if e["path"].startswith(prefix) and (deep or "/" not in e["path"][len(prefix) :])
+        ]
+        return self.send(found) if found or not rest else self.missing("Entry")
+
+    def on_paths_info(self, repo, name, rest, body):
+        self.send([entry for entry in _entries(repo) if entry["path"] in parse_qs(body.decode())["paths"]])
+
+    def on_commits(self, repo, name, rest, body):
+        self.send(
+            [{"id": _revision(repo), "authors": [], "date": "2026-01-01T00:00:00.000Z", "title": "", "message": ""}]
+        )
+
+    def on_discussions(self, repo, name, rest, body):
+        self.send({"discussions": [], "count": 0, "start": 0})
+
+    def on_preupload(self, repo, name, rest, body):
+        self.send(
+            {
+                "files": [
+                    {"path": f["path"], "uploadMode": "regular", "shouldIgnore": False}
+                    for f in json.loads(body)["files"]
+                ]
+            }
+        )
+
+    def on_commit(self, repo, name, rest, body):
+        for line in map(json.loads, body.splitlines()):
+            if line["key"] == "file":
+                repo["files"][line["value"]["path"]] = base64.b64decode(line["value"]["content"])
+            elif line["key"] == "deletedFile":
+                del repo["files"][line["value"]["path"]]
+        self.send({"commitUrl": f"{self.server.url}/{name}/commit/{_revision(repo)}", "commitOid": _revision(repo)})
+
+    def on_resolve(self, repo, name, rest, body):
+        if rest not in repo["files"]:
+            return self.missing("Entry", repo)
+        content, headers = (
+            repo["files"][rest],
+            {"X-Repo-Commit": _revision(repo), "ETag": f'"{_sha(repo["files"][rest])}"'},
+        )
+        if wanted := re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", "")):
+            return self.send(content[int(wanted[1]) : int(wanted[2] or len(content)) + 1], 206, headers)
+        return self.send(content, 200, headers)

@@ -1,0 +1,84 @@
+"""The real client against a server on loopback. It reads its address on import, hence the separate processes."""
+
+import json
+import shutil
+
+import pytest
+from huggingface_hub import DatasetCard, ModelCard
+
+import ecg_lm
+from ecg_lm.pipelines import BEATS, load_pipeline
+from tests.helpers import python, serving
+from tests.hub.server import Hub
+
+PUSH = """
+import sys, datasets, ecg_lm, pytest
+from transformers import AutoModel, AutoTokenizer
+from ecg_lm.cli import main
+from ecg_lm.hub import push_dataset
+
+assert main(["push", sys.argv[1], "me/beats"]) == main(["push", "wave-elp", "me/elp", "--private"]) == 0
+for auto in (AutoTokenizer, AutoModel):
+    auto.from_pretrained(ecg_lm.pretrained("waves")).push_to_hub("me/waves")
+rows = datasets.Dataset.from_list([{"array": [0.5, 1.5], "sampling_rate": 250.0}])
+rows.save_to_disk("rows")
+assert main(["push", "rows", "me/rows"]) == main(["push", "rows", "me/open", "--public"]) == 0
+with pytest.raises(ecg_lm.EcgError, match="is public"):
+    push_dataset(rows, "me/open")
+"""
+LOAD = """
+import json, sys, datasets, sleepecg
+from transformers import AutoModel, AutoModelForTokenClassification, AutoTokenizer, pipeline
+
+remote = sys.argv[1] == "remote"
+if not remote:
+    import ecg_lm
+recording, trust = {"array": sleepecg.get_toy_ecg()[0][:7200], "sampling_rate": 360}, {"trust_remote_code": remote}
+print(json.dumps({
+    "beats": pipeline("ecg-beat-classification", model="me/beats", **trust)(recording),
+    "ids": AutoTokenizer.from_pretrained("me/elp", **trust)(recording)["input_ids"],
+    "steps": len(AutoTokenizer.from_pretrained("me/waves", **trust)(recording)["input_ids"]),
+    "classes": [type(auto.from_pretrained(name, **trust)).__name__
+                for auto, name in ((AutoModel, "me/waves"), (AutoModelForTokenClassification, "me/beats"))],
+    "row": datasets.load_dataset("me/rows")["train"][0],
+}))
+"""
+
+
+def client(hub, folder, script, argument):
+    address = {"HF_ENDPOINT": hub.url, "HF_HUB_OFFLINE": "0", "no_proxy": "127.0.0.1", "HF_UPDATE_DOWNLOAD_COUNTS": "0"}
+    others = {"HF_HOME": str(folder / "home"), "HF_TOKEN": "hf_test", "HF_HUB_DISABLE_XET": "1"}
+    return python("-c", script, argument, cwd=folder, **address, **others)
+
+
+@pytest.fixture(scope="module")
+def hub(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("push")
+    (shutil.copytree(ecg_lm.pretrained("beats"), folder / "mine") / "patients.csv").write_text("not for sharing")
+    with serving(Hub) as server:
+        server.repos = {}
+        client(server, folder, PUSH, folder / "mine")
+        yield server
+
+
+def test_what_was_pushed(hub):
+    private = {name for (_, name), repo in hub.repos.items() if repo["private"]}
+    model, rows = hub.repos["model", "me/beats"]["files"], hub.repos["dataset", "me/rows"]["files"]
+    assert private == {"me/elp", "me/rows"}
+    assert "patients.csv" not in model
+    card = ModelCard(model["README.md"].decode())
+    assert (card.data.license, card.data.eval_results[0].dataset_name) == ("apache-2.0", "mitdb ds2")
+    assert all(part in card.text for part in ("MIT-BIH", "not a medical device", 'model="me/beats"'))
+    assert "ecg" in DatasetCard(rows["README.md"].decode()).data.tags
+
+
+@pytest.mark.parametrize("way", ["imported", "remote"])
+def test_it_loads_by_id(hub, tmp_path, toy, way):
+    loaded, local = json.loads(client(hub, tmp_path, LOAD, way)), {"array": toy[:7200], "sampling_rate": 360}
+    assert loaded == {
+        "beats": [pytest.approx(beat, abs=1e-4) for beat in load_pipeline(BEATS, "beats")(local)],
+        "ids": ecg_lm.EcgWaveTokenizer.from_pretrained(ecg_lm.pretrained("wave-elp"))(local)["input_ids"],
+        "steps": 5002,
+        "classes": ["EcgSegmenterModel", "EcgBiLstmAttentionForTokenClassification"],
+        "row": {"array": [0.5, 1.5], "sampling_rate": 250},
+    }

@@ -1,0 +1,67 @@
+import pytest
+import torch
+from transformers import AutoModel, AutoModelForSequenceClassification, AutoModelForTokenClassification
+
+from ecg_lm import EcgError
+from ecg_lm.models import build_model
+from ecg_lm.models.loading import load_tokenizer
+from tests.helpers import synthetic, twelve_leads
+
+WAVE = [
+    ("cnn", "default"),
+    ("cnn", "elp"),
+    ("cnn", "elp_af"),
+    ("cnn", "elp_beat"),
+    ("bilstm", "default"),
+    ("bilstm", "elp"),
+    ("bilstm_attention", "default"),
+    ("bilstm_attention", "elp"),
+]
+FEATURES = [(family, preset) for family in ("mlp", "feature_cnn") for preset in ("default", "paper")]
+CASES = [
+    *((family, preset, "wave-default", per_token) for family, preset in WAVE for per_token in (False, True)),
+    *((family, preset, "wave-default", False) for family, preset in FEATURES),
+    *(("clsa", preset, "timestep-12-lead", False) for preset in ("default", "paper")),
+    *(("segmenter", preset, "timestep-one-lead", True) for preset in ("default", "paper")),
+]
+
+
+def inputs(vocabulary):
+    tokenizer = load_tokenizer(vocabulary)
+    x = twelve_leads(3) if "12" in vocabulary else synthetic(12 if "wave" in vocabulary else 1, rate=100)[0]
+    return tokenizer, [x, x[: len(x) * 2 // 3 + 1]]
+
+
+@pytest.mark.parametrize(("family", "preset", "vocabulary", "per_token"), CASES)
+def test_learning_saving_and_padding(tmp_path, family, preset, vocabulary, per_token):
+    tokenizer, signals = inputs(vocabulary)
+    model = build_model(family, tokenizer, "abc", per_token=per_token, preset=preset).train()
+    batch = tokenizer(signals, sampling_rate=100, padding=True, return_tensors="pt")
+    model(**batch, labels=batch["attention_mask"] * 101 - 100 if per_token else torch.tensor([0, 2])).loss.backward()
+    assert all(p.grad.isfinite().all() for p in model.parameters() if p.grad is not None)
+    assert sum(p.grad is not None and bool(p.grad.any()) for p in model.parameters()) > 2
+
+    logits = model.eval()(**batch).logits
+    alone = model(**tokenizer(signals[1], sampling_rate=100, return_tensors="pt")).logits[0]
+    torch.testing.assert_close(logits[1, : len(alone)], alone, atol=1e-4, rtol=1e-4)
+
+    model.save_pretrained(tmp_path)
+    auto = AutoModelForTokenClassification if per_token else AutoModelForSequenceClassification
+    torch.testing.assert_close(auto.from_pretrained(tmp_path)(**batch).logits, logits)
+    assert len(AutoModel.from_pretrained(tmp_path)(**batch).last_hidden_state) == 2
+
+
+def test_several_labels_and_attention():
+    tokenizer, signals = inputs("wave-default")
+    model = build_model("bilstm_attention", tokenizer, "abc", multi_label=True).eval()
+    batch, labels = tokenizer(signals, sampling_rate=100, padding=True, return_tensors="pt"), torch.eye(3)[:2]
+    output = model(**batch, labels=labels, output_attentions=True)
+    torch.testing.assert_close(output.loss, torch.nn.functional.binary_cross_entropy_with_logits(output.logits, labels))
+    weights = output.attentions[-1].mean(1)
+    torch.testing.assert_close(weights.sum(-1), torch.ones(2))
+    assert not weights[batch["attention_mask"] == 0].any()
+
+
+def test_a_model_refuses_the_other_kind_of_tokenizer(tokenizer):
+    with pytest.raises(EcgError, match="okenizer"):
+        build_model("clsa", tokenizer, "ab")

@@ -1,0 +1,98 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+from transformers import AutoTokenizer, pipeline
+
+import ecg_lm
+from ecg_lm import EcgError
+from ecg_lm.data import load_database
+from ecg_lm.models.loading import load_tokenizer
+from ecg_lm.pipelines import BEATS, CLASSIFICATION, DELINEATION, load_pipeline
+from ecg_lm.recipes.beats import record_confusions
+from ecg_lm.training.metrics import auroc, confusion_report
+from tests.helpers import synthetic, twelve_leads, write_wfdb
+
+X, PEAKS = synthetic()
+
+
+def test_beats_from_a_mapping_a_path_and_a_batch(toy, tmp_path):
+    pipe, recording = pipeline(BEATS, model=ecg_lm.pretrained("beats")), {"array": toy, "sampling_rate": 360}
+    beats = pipe(recording)
+    assert set(beats[0]) == {"sample", "label", "score"}
+    assert [beat["sample"] for beat in beats] == ecg_lm.detect_r_peaks(toy, 360).tolist()
+    assert 60 < sum(beat["label"] == "V" for beat in beats) < 130
+    short, from_file = pipe([{"array": X, "sampling_rate": 250}, str(write_wfdb(tmp_path / "a", toy, 360))])
+    assert {beat["label"] for beat in short} == {"N"}
+    assert [beat["label"] for beat in from_file] == [beat["label"] for beat in beats]
+
+
+def test_rhythm():
+    pipe = pipeline(CLASSIFICATION, model=ecg_lm.pretrained("rhythm"))
+    regular, irregular = pipe([X, synthetic(bpm=100, irregular=True)[0]], sampling_rate=250)
+    assert (regular[0]["label"], irregular[0]["label"]) == ("normal", "af")
+    assert sum(entry["score"] for entry in regular) == pytest.approx(1, abs=1e-3)
+
+
+def test_diagnosis_takes_any_rate_and_names_a_missing_lead():
+    pipe = pipeline(CLASSIFICATION, model=ecg_lm.pretrained("diagnosis"))
+    slow, fast = (
+        {e["label"]: e["score"] for e in pipe(twelve_leads(rate=rate), sampling_rate=rate)} for rate in (250, 500)
+    )
+    assert set(slow) == {"NORM", "MI", "STTC", "CD", "HYP"}
+    assert slow == pytest.approx(fast, abs=0.1)
+    with pytest.raises(EcgError, match="V1"):
+        pipe(twelve_leads()[:, :6], sampling_rate=100, leads=["I", "II", "III", "aVR", "aVL", "aVF"])
+
+
+@pytest.mark.parametrize("rate", [128, 500])
+def test_waves_have_no_seams(rate):
+    (x, peaks), pipe = synthetic(90, rate=rate), pipeline(DELINEATION, model=ecg_lm.pretrained("waves"))
+    waves = pipe(x, sampling_rate=rate)
+    assert [wave["label"] for wave in waves][: 3 * len(peaks) - 3] == ["P", "QRS", "T"] * (len(peaks) - 1)
+    np.testing.assert_allclose([w["peak"] for w in waves if w["label"] == "QRS"], peaks, atol=0.02 * rate)
+    medians = pipe.intervals(x, sampling_rate=rate).median()
+    assert medians[["pr_ms", "qrs_ms", "qt_ms"]].tolist() == pytest.approx([165, 90, 415], abs=35)
+
+
+def test_another_vocabulary_is_refused():
+    with pytest.raises(EcgError, match="another vocabulary"):
+        pipeline(BEATS, model=ecg_lm.pretrained("beats"), tokenizer=load_tokenizer("wave-elp"))
+
+
+@pytest.mark.parametrize("name", ["config.json", "vocabulary.json"])
+def test_a_newer_format_is_refused(tmp_path, name):
+    path = shutil.copytree(ecg_lm.pretrained("beats"), tmp_path / "copy") / name
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
+    with pytest.raises(EcgError, match="newer"):
+        load_pipeline(BEATS, path.parent)
+
+
+@pytest.mark.parametrize("name", ["config.json", "model.safetensors", "vocabulary.json", "vocabulary.safetensors"])
+def test_a_damaged_folder_is_refused(tmp_path, name):
+    path = shutil.copytree(ecg_lm.pretrained("beats"), tmp_path / "copy") / name
+    path.write_bytes(path.read_bytes()[:-40])
+    with pytest.raises(EcgError, match=r"again|damaged|another"):
+        load_pipeline(BEATS, path.parent)
+
+
+def test_fill_mask_knows_whose_turn_it_is():
+    path = ecg_lm.pretrained("lm")
+    names = AutoTokenizer.from_pretrained(path).tokenize(X[:3000], sampling_rate=250)
+    guesses = pipeline("fill-mask", model=path)(" ".join([*names[:25], "[MASK]", *names[26:]]))
+    assert guesses[0]["token_str"] == names[25]
+
+
+def test_unseen_real_beats(data_dir):
+    rows = [row for row in load_database("mitdb", split="ds2") if row["record"] in ("221", "232")]
+    classes = confusion_report(sum(record_confusions(load_pipeline(BEATS, "beats"), rows).values()), "NSVFQ")["classes"]
+    assert min(classes[label]["f1"] for label in "NSV") > 0.9
+
+
+def test_unseen_real_diagnoses(data_dir):
+    rows = load_database("ptbxl", split="test", allow_missing=True).select(range(100))
+    scores = [
+        {e["label"]: e["score"] for e in answer}["NORM"] for answer in load_pipeline(CLASSIFICATION, "diagnosis")(rows)
+    ]
+    assert auroc(np.array([0 in row["labels"] for row in rows]), np.array(scores)) > 0.85

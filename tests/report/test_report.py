@@ -1,0 +1,91 @@
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+import wfdb
+from matplotlib.image import imread
+
+from ecg_lm import EcgWarning, Recording, report
+from tests.helpers import synthetic
+
+ODD_NAME = '=1+1<img src="x">&'
+
+
+@pytest.fixture(scope="module")
+def analysis(analyzer, toy):
+    x = np.concatenate([toy[:36000], np.full(3600, np.nan), synthetic(90, 110, 360, irregular=True)[0]])
+    return analyzer(Recording(x, 360, [ODD_NAME]))
+
+
+def chromium(page, *options):
+    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if not program:
+        pytest.skip("Chromium is not installed")
+    quiet = "--headless --disable-gpu --no-first-run --disable-background-networking --disable-component-update"
+    command = [
+        program,
+        *quiet.split(),
+        "--host-resolver-rules=MAP * ~NOTFOUND",
+        f"--user-data-dir={page.parent}/profile",
+    ]
+    command += ["--no-sandbox"] * (os.geteuid() == 0)  # it refuses to start as root otherwise
+    return subprocess.run(
+        [*command, *options, page.as_uri()], capture_output=True, text=True, check=True, timeout=120
+    ).stdout
+
+
+def test_the_page_stands_alone_and_keeps_text_as_text(analysis, tmp_path):
+    report.write_report(analysis, page := tmp_path / "a.html", title=ODD_NAME, notes=[ODD_NAME])
+    text = page.read_text()
+    assert not re.search(r'<img|<script|<link|url\(|href="[^#]|\bnan\b', text)
+    assert all(part in text for part in ("AF episodes", "Ventricular", "Commonest beats", "&lt;img", "QRS"))
+
+
+def test_chromium_draws_it(analysis, tmp_path):
+    report.write_report(analysis, page := tmp_path / "a.html", title=ODD_NAME)
+    dom = chromium(page, "--dump-dom")
+    assert dom.count('<figure id="strip-') >= 5
+    assert "<img" not in dom
+    chromium(page, f"--screenshot={tmp_path}/a.png", "--window-size=1100,1600")
+    red, green, _ = np.moveaxis(imread(tmp_path / "a.png")[900:, :, :3], 2, 0)
+    assert (red - green > 0.08).mean() > 0.02  # the paper's grid
+    assert (red < 0.3).mean() > 0.002  # the trace
+
+
+def test_the_csv(analysis, tmp_path):
+    report.write_beats(analysis, tmp_path / "a.csv")
+    table = pd.read_csv(tmp_path / "a.csv")
+    assert (table["sample"].tolist(), table["label"].tolist()) == (
+        analysis.tokens.peaks.tolist(),
+        analysis.labels.tolist(),
+    )
+    assert set(table["lead"]) == {f"'{ODD_NAME}"}
+    assert table["rr_ms"].max() < 3000
+    assert table["qrs_ms"].notna().mean() > 0.9
+    assert table["in_af"].iloc[-100:].all()
+
+
+def test_annotations_read_back(analysis, tmp_path):
+    report.write_annotations(analysis, tmp_path / "my file.v2.ecglm")
+    back = wfdb.rdann(str(tmp_path / "my file.v2"), "ecglm")
+    beats = [pair for pair in zip(back.sample, back.symbol, strict=True) if pair[1] != "+"]
+    assert beats == list(zip(analysis.tokens.peaks, analysis.labels, strict=True))
+    assert (back.fs, "(AFIB" in back.aux_note) == (360, True)
+
+
+def test_every_output_of_a_flat_line(analyzer, tmp_path):
+    with pytest.warns(EcgWarning):
+        flat = analyzer(np.zeros(5000), 250)
+    for write, name in (
+        (report.write_report, "html"),
+        (report.write_beats, "csv"),
+        (report.write_annotations, "ecglm"),
+        (report.write_plot, "png"),
+    ):
+        write(flat, tmp_path / f"a.{name}")
+    assert "Unreadable" in (tmp_path / "a.html").read_text()
+    assert len(pd.read_csv(tmp_path / "a.csv")) == len(wfdb.rdann(str(tmp_path / "a"), "ecglm").sample) == 0

@@ -1,0 +1,37 @@
+"""What earlier releases saved must open whole. Never edit the folders here to make these pass."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from ecg_lm.models.families import FAMILIES
+from ecg_lm.storage import FORMAT_VERSION
+from ecg_lm.training import TokenShards
+from tests.saved import make
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def saved(request):
+    folder = Path(__file__).parent / f"v{request.param}"
+    return folder, json.loads((folder / "expected.json").read_text())
+
+
+def test_tokenizers_give_the_same_ids(saved):
+    folder, expected = saved
+    assert {name: make.tokenize(folder, name)["input_ids"][0].tolist() for name in expected["ids"]} == expected["ids"]
+    assert TokenShards(folder / "corpus")[0]["input_ids"].tolist() == expected["corpus"]
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_models_give_the_same_outputs(saved, name):
+    folder, expected = saved
+    assert make.outputs(folder, name) == pytest.approx(expected["outputs"][name], abs=1e-4)
+
+
+def test_an_interrupted_run_resumes(saved, tmp_path):
+    folder, expected = saved
+    logits, examples_read = make.resume(shutil.copytree(folder / "progress", tmp_path / "progress"))
+    assert logits == pytest.approx(expected["resumed"], abs=1e-4)
+    assert examples_read < 23

@@ -1,0 +1,42 @@
+"""Imports point against the flow of data, and the shipped files keep their promises."""
+
+import ast
+import json
+
+import pytest
+
+from ecg_lm.storage import PACKAGE, shipped_folders
+
+# A part may import those before it.
+ORDER = "errors storage processes remote_code io signal data tokenization models pipelines training vocabulary applications report hub finetuning recipes cli"
+
+
+def imports(path):
+    """The package's own parts and the libraries that a module imports, wherever in it."""
+    package = path.relative_to(PACKAGE).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.level in (0, len(package) + 1):
+            yield from [node.module.split(".")[0]] if node.module else (alias.name for alias in node.names)
+
+
+def test_imports_run_one_way():
+    order = ORDER.split()
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("__*.py")):
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        later = order[order.index(part) + 1 :] + ["torch", "transformers"] * (part in ("io", "signal"))
+        assert not set(imports(path)) & set(later), path
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, folder in shipped_folders().items() if (folder / "config.json").exists()]
+)
+def test_a_checkpoint_records_its_training(name):
+    record = json.loads((shipped_folders()[name] / "config.json").read_text())["training_record"]
+    assert record["data"]
+    assert record["command"].startswith(f"ecg-lm train {name} ")
+
+
+def test_checkpoints_stay_small():
+    assert sum(path.stat().st_size for path in (PACKAGE / "checkpoints").rglob("*")) < 25e6

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import Pipeline
+from tokenizers import Tokenizer
+
+from ecg_lm import EcgWaveTokenizer, vocabulary
+from ecg_lm.models import build_model, set_embeddings
+from ecg_lm.models.loading import load_tokenizer
+from tests.helpers import synthetic
+
+
+def test_count_vectors_in_a_grid_search():
+    signals = [synthetic(10, (55, 130)[i % 2], seed=i)[0] for i in range(8)]
+    steps = Pipeline([("counts", vocabulary.EcgCountVectorizer(250)), ("model", LogisticRegression())])
+    search = GridSearchCV(steps, {"counts__clusters": [2, 3]}, cv=2, error_score="raise").fit(signals, [0, 1] * 4)
+    assert search.best_score_ == 1
+
+
+def test_word2vec_starts_a_model(tokenizer, toy):
+    learned = vocabulary.train_word2vec(tokenizer, [toy], 360, size=16, epochs=2)
+    name = tokenizer.tokenize(toy, sampling_rate=360)[1]
+    assert [other[:3] for other, _ in learned.most_similar(name, 2) if other != name] == ["QRS"] * 2
+    set_embeddings(model := build_model("cnn", tokenizer, "ab", embedding_size=16), learned.vectors)
+    np.testing.assert_allclose(model.get_input_embeddings().weight.detach()[6:], learned.vectors[6:])
+
+
+def test_bpe_shortens_and_loads_with_the_plain_library(toy, tmp_path):
+    tokenizer = load_tokenizer("wave-compact")
+    vocabulary.train_bpe(tokenizer, [toy], 360, merges=300).save(str(tmp_path / "tokenizer.json"))
+    plain, names = Tokenizer.from_file(str(tmp_path / "tokenizer.json")), tokenizer.tokenize(toy, sampling_rate=360)
+    merged = plain.encode(" ".join(names)).ids
+    assert len(merged) < 0.8 * len(names)
+    assert plain.decode(merged).split() == [name for name in names if name != "[NOISE]"]
+
+
+@pytest.mark.parametrize("plot", ["plot_gallery", "plot_map", "plot_elbow"])
+def test_plots_draw_something(toy, plot):
+    tokenizer = EcgWaveTokenizer.train([toy[:30000]], 360, preset="compact", clusters="elbow")
+    figure = getattr(vocabulary, plot)(tokenizer, *(() if plot == "plot_elbow" else ([toy[:30000]], 360)))
+    assert figure.axes[0].has_data()

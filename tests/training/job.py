@@ -1,0 +1,46 @@
+"""A small training run that tests start as a process: `python -m tests.training.job OUTPUT [STEP_TO_DIE_AT]`."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from ecg_lm import training
+from ecg_lm.models import build_model
+from ecg_lm.models.loading import load_tokenizer
+from ecg_lm.training import state
+from ecg_lm.training.saving import progress_folder, save_checkpoint
+
+
+def examples(count=23):
+    """The class is the heart rate."""
+    tokenizer, rng = load_tokenizer("wave-timing"), np.random.default_rng(0)
+    beats = (np.cumsum(rng.normal((100, 50)[i % 2], 4, 6 + i % 5)).astype(int) for i in range(count))
+    return tokenizer, [{**tokenizer(peaks=at, sampling_rate=100), "labels": i % 2} for i, at in enumerate(beats)]
+
+
+def run(output):
+    tokenizer, data = examples()
+    model, settings = build_model("cnn", tokenizer, "ab"), training.TrainSettings(4, 4, checkpoint_seconds=0)
+    training.train(model, data, settings, validate=training.validator(data), state_dir=progress_folder(output))
+    save_checkpoint(model, tokenizer, output)
+
+
+def die_while_saving(count):
+    """Kill the process in the middle of writing its `count`th checkpoint."""
+    save, calls = state.save_file, iter(range(1, 1000))
+
+    def half_save(tensors, path, *args, **kwargs):
+        save(tensors, path, *args, **kwargs)
+        if next(calls) == count:
+            os.truncate(path, os.path.getsize(path) // 2)
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    state.save_file = half_save
+
+
+if __name__ == "__main__":
+    die_while_saving(int(sys.argv[2]))
+    run(Path(sys.argv[1]))

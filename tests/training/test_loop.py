@@ -1,0 +1,82 @@
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from ecg_lm import EcgError, training
+from ecg_lm.models import build_model
+from ecg_lm.training import loop
+from ecg_lm.training.batches import class_weights
+from tests.helpers import ROOT, synthetic
+from tests.training import job
+
+
+def test_it_learns():
+    tokenizer, data = job.examples(40)
+    model = build_model("bilstm", tokenizer, "ab")
+    training.train(model, data[:30], training.TrainSettings(8, 4, class_weights="balanced"))
+    assert training.evaluate(model, data[30:])["accuracy"] == 1
+
+
+def test_early_stopping_keeps_the_best_epoch():
+    tokenizer, data = job.examples()
+    model, seen = build_model("bilstm", tokenizer, "ab"), []
+
+    def validate(model):
+        seen.append(training.predict(model, data[:1])[0])
+        return {"score": -abs(len(seen) - 2)}
+
+    assert len(training.train(model, data, training.TrainSettings(9, patience=2), validate=validate)) == 4
+    np.testing.assert_array_equal(training.predict(model, data[:1])[0], seen[1])
+
+
+def test_class_weights_favour_the_rare_class():
+    weights = class_weights([{"labels": label} for label in (0, 0, 0, 0, 1)], 2, "balanced")
+    assert weights[1] / weights[0] == pytest.approx(4)
+
+
+def test_a_killed_run_reaches_the_same_weights(tmp_path, monkeypatch):
+    killed = subprocess.run([sys.executable, "-m", job.__name__, tmp_path / "killed", "10"], cwd=ROOT, check=False)
+    assert killed.returncode == -signal.SIGKILL
+    job.run(tmp_path / "whole")
+    steps, loss = [], loop._loss
+    monkeypatch.setattr(loop, "_loss", lambda *args: steps.append(1) or loss(*args))
+    job.run(tmp_path / "killed")
+    assert len(steps) == 24 - 9
+    assert len({(tmp_path / name / "model.safetensors").read_bytes() for name in ("killed", "whole")}) == 1
+
+
+def test_another_runs_progress_is_refused(tmp_path):
+    tokenizer, data = job.examples()
+    training.train(build_model("cnn", tokenizer, "ab"), data, training.TrainSettings(1), state_dir=tmp_path)
+    with pytest.raises(EcgError, match="data"):
+        training.train(build_model("cnn", tokenizer, "ab"), data[1:], training.TrainSettings(1), state_dir=tmp_path)
+
+
+def test_masking_hides_whole_waves(tokenizer):
+    ids = np.array(tokenizer(synthetic()[0], sampling_rate=250)["input_ids"])
+    masked = training.BeatMasker(tokenizer).mask({"input_ids": ids}, np.random.default_rng(0))
+    hidden = (masked["labels"] != -100)[1:-1].reshape(-1, len(tokenizer.fields))
+    assert hidden.all(axis=1).any()
+    assert not hidden.all()
+    for pair in (("QRS", "dQRS"), ("P", "PDIST"), ("RR", "STEP")):
+        np.testing.assert_array_equal(*(hidden[:, tokenizer.fields.index(field)] for field in pair))
+
+
+def test_shards_resume_and_refuse_other_settings(tokenizer, tmp_path):
+    corpus = [{"array": synthetic(6, seed=i)[0], "sampling_rate": 250, "label": i % 2} for i in range(5)]
+    training.tokenize_corpus(tokenizer, corpus, tmp_path, shard_size=2)
+    first, second, _ = sorted(tmp_path.glob("*.parquet"))
+    written = first.stat().st_mtime_ns
+    second.unlink()
+    with pytest.raises(EcgError, match="unfinished"):
+        training.TokenShards(tmp_path)
+    shards = training.tokenize_corpus(tokenizer, corpus, tmp_path, shard_size=2)
+    assert first.stat().st_mtime_ns == written
+    assert [row["input_ids"].tolist() for row in shards] == [tokenizer(row)["input_ids"] for row in corpus]
+    history = training.train(build_model("cnn", tokenizer, "ab"), shards, training.TrainSettings(6, 5))
+    assert history[-1]["loss"] < history[0]["loss"]
+    with pytest.raises(EcgError, match="corpus"):
+        training.tokenize_corpus(tokenizer, corpus[::-1], tmp_path, shard_size=2)
