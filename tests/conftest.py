@@ -9,6 +9,8 @@ from ecg_lm.cli import main
 from ecg_lm.models.loading import load_tokenizer
 from tests.helpers import synthetic, write_wfdb
 
+collect_ignore = ["training/two_processes.py"]  # a script, which runs on import
+
 
 @pytest.fixture(scope="session")
 def data_dir():

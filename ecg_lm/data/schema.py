@@ -16,6 +16,7 @@ COLUMNS = {
     "fold": Value("int64"),
     "sampling_rate": Value("float64"),
     "length": Value("int64"),
+    "start": Value("int64"),
     "array": _TRACE,
     "leads": List(_TEXT),
     "statements": List(_TEXT),

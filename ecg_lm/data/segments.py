@@ -36,6 +36,7 @@ def _segment(row: Row, source: str, start: int, stop: int, label: int) -> Row:
     return {
         **{name: row[name] for name in ("record", "patient", "sampling_rate")},
         "source": source,
+        "start": start,
         "split": split_of(row["patient"]),
         "array": row["array"][start:stop, 0] if len(row["leads"]) else np.empty(0, np.float32),
         "peaks": peaks[slice(*np.searchsorted(peaks, [start, stop]))] - start,
@@ -44,7 +45,7 @@ def _segment(row: Row, source: str, start: int, stop: int, label: int) -> Row:
 
 
 def _dataset(segments: Iterable[Row], labels: tuple[str, ...]) -> Dataset:
-    names = ("record", "patient", "source", "split", "sampling_rate", "array", "peaks")
+    names = ("record", "patient", "source", "start", "split", "sampling_rate", "array", "peaks")
     features = Features({name: COLUMNS[name] for name in names} | {"label": ClassLabel(names=list(labels))})
     rows = list(segments)
     return Dataset.from_dict({name: [row[name] for row in rows] for name in features}, features).with_format("numpy")
