@@ -1,6 +1,7 @@
 """Made-up recordings with known beats, and other things that several test files use."""
 
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -58,6 +59,11 @@ def write_wfdb(path, signal, rate, leads=("II",), fmt="16", **options):
         path.name, rate, sig_name=list(leads), p_signal=signal, fmt=[fmt] * count, write_dir=str(path.parent), **options
     )
     return path.with_suffix(".hea")
+
+
+def doc_examples(page):
+    """Each code block's note, language and text."""
+    return re.findall(r"^(?:<!-- (.*) -->\n)?```(\w+)\n((?s:.*?))^```", page.read_text(), re.M)
 
 
 def python(*arguments, cwd=ROOT, executable=sys.executable, **environment):

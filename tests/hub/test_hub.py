@@ -8,7 +8,7 @@ from huggingface_hub import DatasetCard, ModelCard
 
 import ecg_lm
 from ecg_lm.pipelines import BEATS, load_pipeline
-from tests.helpers import python, serving
+from tests.helpers import ROOT, doc_examples, python, serving, write_wfdb
 from tests.hub.server import Hub
 
 PUSH = """
@@ -70,6 +70,15 @@ def test_what_was_pushed(hub):
     assert (card.data.license, card.data.eval_results[0].dataset_name) == ("apache-2.0", "mitdb ds2")
     assert all(part in card.text for part in ("MIT-BIH", "not a medical device", 'model="me/beats"'))
     assert "ecg" in DatasetCard(rows["README.md"].decode()).data.tags
+
+
+def test_the_manual(tmp_path, toy):
+    write_wfdb(tmp_path / "100", toy[:7200], 360)
+    (*_, commands), (*_, code) = doc_examples(ROOT / "docs" / "hub.md")
+    calls = "".join(f"assert main({line.split()[1:]}) == 0\n" for line in commands.splitlines())
+    with serving(Hub) as server:
+        server.repos = {}
+        assert "'label': 'N'" in client(server, tmp_path, f"from ecg_lm.cli import main\n{calls}{code}", "")
 
 
 @pytest.mark.parametrize("way", ["imported", "remote"])
