@@ -11,7 +11,7 @@ from .episodes import covered, score_at
 _SHOWN = 0.5  # the strength at which a finding is named as a reason
 _ALIKE = 0.9  # cosine similarity of two strips' tokens, above which they are near-duplicates
 _CANDIDATES = 60  # tried for each place before the search for an unlike strip gives up
-USUAL = "usual rhythm"
+USUAL = "typical of this recording"
 
 
 @dataclass(frozen=True)
