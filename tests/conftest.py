@@ -13,10 +13,17 @@ collect_ignore = ["training/two_processes.py"]  # a script, which runs on import
 
 
 @pytest.fixture(scope="session")
-def data_dir():
+def data_dir(tmp_path_factory):
+    """The databases, but only the first 2,000 records of PTB-XL: reading all of it takes minutes."""
     if not os.environ.get("ECG_LM_DATA"):
         pytest.skip("ECG_LM_DATA is not set to a folder of databases")
-    return Path(os.environ["ECG_LM_DATA"])
+    source, folder = Path(os.environ["ECG_LM_DATA"]).absolute(), tmp_path_factory.mktemp("data")
+    (folder / "ptbxl" / "records100").mkdir(parents=True)
+    for path in (*source.iterdir(), *source.glob("ptbxl/*.csv"), *source.glob("ptbxl/records100/0[01]000")):
+        if path.name != "ptbxl":
+            (folder / path.relative_to(source)).symlink_to(path)
+    os.environ["ECG_LM_DATA"] = str(folder)
+    return folder
 
 
 @pytest.fixture(scope="session")

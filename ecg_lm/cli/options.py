@@ -78,10 +78,11 @@ def read(args: Namespace, path: Path | None = None) -> Recording:
 
 
 def files_in(paths: Iterable[Path]) -> list[Path]:
-    """Each file as it is, and each folder's recordings."""
+    """Each file as it is, and each folder's recordings, without the label table that fine-tuning reads there."""
     found = []
     for path in paths:
-        found += (inside := find_recordings(path) if path.is_dir() else [path])
+        inside = [p for p in find_recordings(path) if p.name.lower() != "labels.csv"] if path.is_dir() else [path]
+        found += inside
         if not inside:
             raise EcgError(f"{path} holds no recordings. docs/files.md lists the kinds of file that are read.")
     return found

@@ -27,7 +27,9 @@ def load_pair(name_or_path: PathLike, auto_class: Any, model_type: str | None = 
     """A trained model on Accelerate's device, and its tokenizer. One that lacks weights for its task is refused."""
     tokenizer, folder = load_tokenizer(name_or_path), resolve_folder(name_or_path)
     try:
-        model, info = auto_class.from_pretrained(folder, output_loading_info=True, trust_remote_code=False)
+        model, info = auto_class.from_pretrained(
+            folder, output_loading_info=True, ignore_mismatched_sizes=True, trust_remote_code=False
+        )
     except EcgError:
         raise
     except (OSError, ValueError) as error:
@@ -35,5 +37,7 @@ def load_pair(name_or_path: PathLike, auto_class: Any, model_type: str | None = 
         raise EcgError(f"{name_or_path} holds no model for this task ({cause}). Give another checkpoint.") from error
     if info["missing_keys"] or model_type not in (None, model.config.model_type):
         raise EcgError(f"{name_or_path} holds {model.config.architectures}, made for another task. Give another.")
+    if info["mismatched_keys"]:
+        raise EcgError(f"{name_or_path} has a head for another task, or a damaged config.json. Give another.")
     check_pair(model, tokenizer)
     return model.to(process_state().device).eval(), tokenizer

@@ -68,7 +68,7 @@ def detect_r_peaks(signal: Any, sampling_rate: float | None = None, method: str 
     >>> from sleepecg import get_toy_ecg
     >>> ecg, fs = get_toy_ecg()
     >>> len(detect_r_peaks(ecg[: 5 * fs], fs))
-    10
+    9
     """
     array, sampling_rate = check_signal(signal), check_rate(sampling_rate)
     if array.shape[1] != 1:

@@ -7,6 +7,8 @@ import re
 from http.server import BaseHTTPRequestHandler
 from urllib.parse import parse_qs, unquote, urlsplit
 
+LARGE_FILES = {}
+
 
 def _sha(content):
     return hashlib.sha1(content).hexdigest()
@@ -51,6 +53,8 @@ class Hub(BaseHTTPRequestHandler):
             return self.create(json.loads(body))
         if path == "/api/validate-yaml":
             return self.send({})
+        if "/lfs/" in path:
+            return self.lfs(body)
         api = re.fullmatch(r"/api/(model|dataset)s/([^/]+/[^/]+)/?([^/]*)/?[^/]*/?(.*)", path)
         file = re.fullmatch(r"/(?:(dataset)s/)?([^/]+/[^/]+)/(resolve)/[^/]+/(.*)", path)
         kind, name, action, rest = (api or file).groups("model") if api or file else [None] * 4
@@ -60,7 +64,7 @@ class Hub(BaseHTTPRequestHandler):
             self.server.repos[kind, name], name, rest, body
         )
 
-    do_GET = do_HEAD = do_POST = handle_any
+    do_GET = do_HEAD = do_POST = do_PUT = handle_any
 
     def create(self, request):
         kind, name = request.get("type") or "model", f"{request['organization']}/{request['name']}"
@@ -92,19 +96,24 @@ class Hub(BaseHTTPRequestHandler):
         self.send({"discussions": [], "count": 0, "start": 0})
 
     def on_preupload(self, repo, name, rest, body):
-        self.send(
-            {
-                "files": [
-                    {"path": f["path"], "uploadMode": "regular", "shouldIgnore": False}
-                    for f in json.loads(body)["files"]
-                ]
-            }
-        )
+        paths = [file["path"] for file in json.loads(body)["files"]]
+        modes = {path: "lfs" if path.endswith((".parquet", ".safetensors")) else "regular" for path in paths}
+        self.send({"files": [{"path": path, "uploadMode": modes[path], "shouldIgnore": False} for path in paths]})
+
+    def lfs(self, body):
+        """Say where large files go, and then take each one, by its checksum."""
+        if self.command == "PUT":
+            LARGE_FILES[hashlib.sha256(body).hexdigest()] = body
+            return self.send({})
+        actions = {"actions": {"upload": {"href": f"{self.server.url}/lfs/upload"}}}
+        return self.send({"transfer": "basic", "objects": [file | actions for file in json.loads(body)["objects"]]})
 
     def on_commit(self, repo, name, rest, body):
         for line in map(json.loads, body.splitlines()):
             if line["key"] == "file":
                 repo["files"][line["value"]["path"]] = base64.b64decode(line["value"]["content"])
+            elif line["key"] == "lfsFile":
+                repo["files"][line["value"]["path"]] = LARGE_FILES[line["value"]["oid"]]
             elif line["key"] == "deletedFile":
                 del repo["files"][line["value"]["path"]]
         self.send({"commitUrl": f"{self.server.url}/{name}/commit/{_revision(repo)}", "commitOid": _revision(repo)})
