@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import numpy as np
 from scipy.signal import resample_poly
 
 import ecg_lm
@@ -59,6 +58,5 @@ def openecg_analysis() -> Job:
 
 
 def openecg_waves() -> Job:
-    """It takes ten seconds at 250 Hz at a time."""
     model = require("openecg.deploy", "peers").Inference(num_threads=2)
-    return lambda x: [model.predict(piece) for piece in resample_poly(x, 25, 36).astype(np.float32).reshape(-1, 2500)]
+    return lambda x: model.predict(resample_poly(x, 25, 36))  # it takes 250 Hz

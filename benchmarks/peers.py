@@ -1,5 +1,6 @@
 """Accuracy, time and memory beside sleepecg, NeuroKit2 and openecg. Run it on a quiet machine."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -63,7 +64,8 @@ def _speed() -> Table:
 
 def _neurokit_waves(row: Row) -> np.ndarray:
     nk, rate = require("neurokit2", "peers"), int(row["sampling_rate"])
-    with suppress(Exception):  # a lead on which it fails counts as one in which it found nothing
+    # A lead on which it fails counts as one in which it found nothing.
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
         clean = nk.ecg_clean(row["array"].ravel(), rate)
         peaks = nk.ecg_peaks(clean, rate)[1]["ECG_R_Peaks"]
         marks = nk.ecg_delineate(clean, peaks, rate, method="prominence")[1] | {"ECG_R_Peaks": peaks}

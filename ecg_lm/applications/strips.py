@@ -40,7 +40,8 @@ def _findings(analysis: Analysis) -> dict[str, tuple[float, np.ndarray]]:
     rr = np.nan_to_num(analysis.rr, nan=usual)
     bpm = 300 / np.convolve(np.pad(rr, 2, "edge"), np.ones(5), "valid")
     names = {"F": "fusion beat", "Q": "paced or unclassifiable beat"}
-    scores.pop("N" if "N" in scores else max(scores, key=lambda label: scores[label].sum(), default=""), None)
+    commonest = max(scores, key=lambda label: scores[label].sum(), default="")
+    normal = scores.pop("N" if "N" in scores else commonest, nothing)
     findings = {
         "ventricular run": (3.0, _pattern(v, "xxx")),
         "pause": (2.5, np.clip(rr - 1.5, 0, 1)),
@@ -51,6 +52,7 @@ def _findings(analysis: Analysis) -> dict[str, tuple[float, np.ndarray]]:
         "ventricular couplet": (0.6, _pattern(v, ".xx.")),
         "supraventricular beat": (1.5, s),
         "supraventricular bigeminy": (0.6, _pattern(s, "x.x.x")),
+        "beat of uncertain kind": (1.0, np.minimum(2 * (1 - analysis.probabilities.max(axis=1)), 1) * (1 - normal)),
         "fast rate": (1.0, np.clip((bpm - 90) / 80, 0, 1)),
         "slow rate": (1.0, np.clip((60 - bpm) / 30, 0, 1)),
         "late beat": (0.5, np.clip(np.minimum(rr, 2 * np.roll(rr, 1)) / usual - 1, 0, 1) * (1 - np.roll(s + v, 1))),
@@ -96,10 +98,10 @@ def summarize(analysis: Analysis, count: int = 10, seconds: float = 10.0) -> lis
     if not len(peaks):
         return [Strip(0, size, "unreadable", 0.0)]
     starts = np.unique(np.append(np.arange(0, length - size, max(1, size // 4)), length - size))
-    # A finding counts only well inside a strip, where the beats around it show too.
+    # A finding counts only inside the margins of a strip, so that the beats around it show too.
     inner = [
-        np.where(starts > 0, starts + size // 4, 0),
-        np.where(starts + size < length, starts + size * 3 // 4 + 1, length),
+        np.where(starts > 0, starts + size // 10, 0),
+        np.where(starts + size < length, starts + size * 9 // 10 + 1, length),
     ]
     low, high = np.searchsorted(peaks, inner)
     findings = _findings(analysis)
@@ -132,7 +134,7 @@ def summarize(analysis: Analysis, count: int = 10, seconds: float = 10.0) -> lis
                 picked.append(
                     (Strip(int(starts[i]), int(starts[i] + size), reason, round(float(gains[i]), 3)), profile)
                 )
-                shown += (1 - shown) * 0.9 * np.sqrt(strengths[i])
+                shown += (1 - shown) * 0.6 * np.sqrt(strengths[i])  # a second example may be of another kind
                 free &= np.abs(starts - starts[i]) >= size
                 break
         else:
