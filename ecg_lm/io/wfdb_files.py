@@ -22,9 +22,13 @@ def _header(base: Path) -> tuple[Any, list[list[str]]]:
     import wfdb
 
     path = base.with_name(base.name + ".hea")
+    if not path.is_file() and path.with_suffix(".HEA").is_file():
+        raise EcgError(f"A WFDB header's suffix must be in lower case. Rename it to {path.name}.")
     if not path.is_file():
         raise EcgError(f"The header {path.name} is missing. Put it beside the signal file.")
     text = path.read_bytes().removeprefix(b"\xef\xbb\xbf").decode("latin-1")
+    if text.startswith(("\xff\xfe", "\xfe\xff")):
+        raise EcgError(f"{path.name} is in UTF-16, which WFDB does not allow. Save it as UTF-8.")
     lines = [line.split() for line in text.splitlines() if line.strip() and not line.lstrip().startswith("#")]
     start = " ".join(lines[0][1:4]) if lines else ""
     if not re.fullmatch(rf"\d+( {_NUMBER}(/\S+)?( \d+)?)?", start):

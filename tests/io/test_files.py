@@ -122,3 +122,14 @@ def test_real_devices(data_dir, name, rate, leads):
     recording = read_recording(data_dir / "formats" / name)
     assert (recording.sampling_rate, len(recording.leads)) == (pytest.approx(rate, rel=0.01), leads)
     assert 40 < 60 * rate / np.median(np.diff(detect_r_peaks(recording.signal[:, 0], rate))) < 180
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "cause"), [("a.HEA", "ascii", "lower case"), ("a.hea", "utf-16", "UTF-16")]
+)
+def test_a_header_that_wfdb_forbids_is_named(tmp_path, name, encoding, cause):
+    header = write_wfdb(tmp_path / "a", np.zeros(500), 250)
+    text = header.read_text()
+    header.rename(tmp_path / name).write_text(text, encoding)
+    with pytest.raises(EcgError, match=cause):
+        read_recording(tmp_path / name)

@@ -104,11 +104,9 @@ class ClockReader:
                 [self._clock(cell, line) if cell else np.nan for cell, line in zip(cells, lines, strict=True)]
             )
         times = pd.to_datetime([cell.replace(",", ".") for cell in cells], format="ISO8601", utc=True, errors="coerce")
-        for i in np.flatnonzero(times.isna()):
+        for i in np.flatnonzero(times.isna()).tolist():
             if cells[i]:
-                raise EcgError(
-                    f"Line {lines[i]} has {cells[int(i)][:40]!r} among timestamps. Correct it or delete the row."
-                )
+                raise EcgError(f"Line {lines[i]} has {cells[i][:40]!r} among timestamps. Correct it or delete the row.")
         self._origin = times.min() if self._origin is None else self._origin
         return np.asarray((times - self._origin) / pd.Timedelta(seconds=1), float)
 
