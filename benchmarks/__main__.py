@@ -14,6 +14,7 @@ BENCHMARKS = {
     "beats": "beats",
     "elp_beats": "elp",
     "elp_challenge": "elp",
+    "elp_tokens": "elp",
     "elp_af": "elp",
     "challenge": "rhythm",
     "holter_af": "rhythm",

@@ -16,7 +16,7 @@ from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.recipes.vocabularies import corpus
 from ecg_lm.tokenization.encoding import Tokens
 from ecg_lm.training.batches import Examples
-from ecg_lm.training.examples import beat_examples, recording_example
+from ecg_lm.training.examples import beat_examples
 from ecg_lm.training.metrics import Report, classification_report, confusion_report
 
 from .common import Fold, count_baseline, f1, fitted, folds, held_out_logits, labels_of, tokenized
@@ -109,11 +109,7 @@ def elp_beats() -> Iterator[Table]:
 def elp_challenge() -> Iterator[Table]:
     source = list(load_database("cinc2017", split="all"))
     elp, default = load_tokenizer("wave-elp"), load_tokenizer("wave-default")
-    consensus = [elp.encode_recording(row) for row in source]
-    data = {
-        elp: [recording_example(t, row["label"]) for t, row in zip(consensus, source, strict=True)],
-        default: tokenized(default, source),
-    }
+    data = {tokenizer: tokenized(tokenizer, source) for tokenizer in (elp, default)}
     splits = folds(labels_of(data[elp]), 5)[:1]
     rows = [
         {
@@ -134,21 +130,26 @@ def elp_challenge() -> Iterator[Table]:
         rows,
     )
 
-    timed = EcgWaveTokenizer.train(
-        corpus(None)[::8], preset="elp", fields=("P", "QRS", "T", "RR"), peak_method="learned"
-    )
-    data[timed] = tokenized(timed, [row | {"peaks": t.peaks} for t, row in zip(consensus, source, strict=True)], True)
+
+def elp_tokens() -> Iterator[Table]:
+    source, material = list(load_database("cinc2017", split="all")), corpus(None)[::8]
+    splits, default = folds([row["label"] for row in source], 5)[:1], load_tokenizer("wave-default")
+    source = [row | {"peaks": default.encode_recording(row).peaks} for row in source]
+    learn = partial(EcgWaveTokenizer.train, material, preset="elp", peak_method="learned")
+    tokenizers = {
+        "`elp`: P, QRS and T": learn(),
+        "the same, and the RR interval": learn(fields=("P", "QRS", "T", "RR")),
+        "default": default,
+    }
     rows = []
-    for name, tokenizer in (
-        ("`elp`: P, QRS and T", elp),
-        ("the same, and the RR interval", timed),
-        ("default", default),
-    ):
-        report = _scores("bilstm_attention", tokenizer, data[tokenizer], splits, RHYTHM_LABELS, 6)
+    for name, tokenizer in tokenizers.items():
+        data = tokenized(tokenizer, source, known_peaks=tokenizer is not default)
+        report = _scores("bilstm_attention", tokenizer, data, splits, RHYTHM_LABELS, 6)
         rows.append(
             {"Tokens": name, **{label: f1(report, label) for label in RHYTHM_LABELS}, "Macro F1": report["macro_f1"]}
         )
-    yield Table("elp-tokens", "F1 on the same fold, with the default BiLSTM-attention network for 6 epochs.", rows)
+    method = "F1 on the same fold, with the default peak detector and the default BiLSTM-attention for 6 epochs."
+    yield Table("elp-tokens", method, rows)
 
 
 def elp_af() -> Iterator[Table]:
