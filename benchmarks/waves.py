@@ -10,12 +10,14 @@ from transformers import AutoModelForTokenClassification
 from ecg_lm import training
 from ecg_lm.data import load_database
 from ecg_lm.data.holter import rhythm_at
+from ecg_lm.io.read import as_recording
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_pair
 from ecg_lm.pipelines import DELINEATION, load_pipeline
 from ecg_lm.recipes import waves as recipe
 from ecg_lm.recipes.sources import training_noise
 from ecg_lm.recipes.wave_examples import RATE, Augmenter, labelled_lead, labelled_pieces, reference_waves
+from ecg_lm.signal.quality import find_unreadable
 from ecg_lm.signal.segments import SEGMENTS, best_path
 from ecg_lm.tokenization.delineation import segment_logits
 from ecg_lm.training.metrics import BOUNDARIES, boundary_errors, confusion_matrix, confusion_report
@@ -74,16 +76,18 @@ def qtdb() -> Iterator[Table]:
 
 
 def cardiologist() -> Iterator[Table]:
-    delineate, errors = load_pipeline(DELINEATION, "waves"), defaultdict(list)
+    delineate = load_pipeline(DELINEATION, "waves")
+    errors: dict[str, list[np.ndarray]] = defaultdict(list)
+    both: dict[str, list[np.ndarray]] = defaultdict(list)
     source = [row for row in load_database("qtdb", annotator="cardiologist", split="test") if len(row["wave_labels"])]
-    for row in source:
-        reference, spans = reference_waves(row)
-        start = max(0, spans.min() - 2500)
-        found = recipe.found_waves(delineate, row | {"array": row["array"][start : spans.max() + 2500]})
-        for name, values in boundary_errors(
-            reference, found + np.array([0, start, start, start]), row["sampling_rate"]
-        ).items():
-            errors[name].append(values)
+    for record in zip(source[::2], source[1::2], strict=True):
+        reference, spans = reference_waves(record[0])
+        start, rate = max(0, spans.min() - 2500), record[0]["sampling_rate"]
+        first, second = (as_recording(row["array"][start : spans.max() + 2500], rate) for row in record)
+        for kept, lead, others in ((errors, first, []), (errors, second, []), (both, first, [second])):
+            found = delineate.waves(lead, find_unreadable(lead.signal[:, 0], rate), others)
+            for name, values in boundary_errors(reference, found + np.array([0, start, start, start]), rate).items():
+                kept[name].append(values)
     rows = []
     for name in BOUNDARIES:
         pairs = [np.stack(pair) for pair in zip(errors[name][::2], errors[name][1::2], strict=True)]
@@ -91,11 +95,14 @@ def cardiologist() -> Iterator[Table]:
             pair[np.nan_to_num(np.abs(pair), nan=np.inf).argmin(axis=0), np.arange(pair.shape[1])] for pair in pairs
         ]
         each, best = np.concatenate(errors[name]), np.concatenate(nearer)
+        pooled = np.concatenate(both[name])
         within = [np.nanstd(record) for record in nearer if np.isfinite(record).sum() > 1]
         rows.append(
             {"Boundary": name, "Marks": len(best), "Found": f"{np.isfinite(each).mean():.1%}"}
             | {"Each lead": f"{np.nanmean(each):.1f} ± {np.nanstd(each):.1f}"}
             | {
+                "Both leads": f"{np.nanmean(pooled):.1f} ± {np.nanstd(pooled):.1f}",
+                "Found with both": f"{np.isfinite(pooled).mean():.1%}",
                 "Nearer lead": f"{np.nanmean(best):.1f} ± {np.nanstd(best):.1f}",
                 "Its SD within a record": f"{np.mean(within):.1f}",
             }
@@ -103,8 +110,9 @@ def cardiologist() -> Iterator[Table]:
     yield Table(
         "cardiologist",
         f"Mean ± SD in ms of the shipped `waves` against the cardiologist, on {len(source) // 2} QTDB test records. A "
-        "mark is found if a boundary lies within 150 ms. The cardiologist looked at both leads at once; the last two "
-        "columns take the nearer lead for each mark, which uses the answer and so flatters.",
+        "mark is found if a boundary lies within 150 ms. The cardiologist looked at both leads at once, as does "
+        "`all_leads=True`. The last two columns take the nearer lead for each mark, which uses the answer and so "
+        "flatters.",
         rows,
     )
 

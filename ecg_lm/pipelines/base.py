@@ -16,7 +16,6 @@ from ..models.base import check_pair
 from ..tokenization.encoding import Tokens
 from ..tokenization.vocabulary import CLS_ID, PAD_ID, SEP_ID
 
-_INPUT_OPTIONS = ("sampling_rate", "lead", "leads")
 _PLAUSIBLE_BPM = (25, 230)
 
 
@@ -57,6 +56,7 @@ class EcgPipeline(Pipeline):
 
     _load_tokenizer = True
     _load_processor = _load_image_processor = _load_video_processor = _load_feature_extractor = False
+    input_options: tuple[str, ...] = ("sampling_rate", "lead", "leads")
     output_options: tuple[str, ...] = ()
 
     def __init__(self, model: Any, tokenizer: Any = None, **kwargs: Any) -> None:
@@ -71,8 +71,8 @@ class EcgPipeline(Pipeline):
 
     def _sanitize_parameters(self, **options: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
         for name in options:
-            check_choice("option", name, _INPUT_OPTIONS + self.output_options)
-        inputs = {name: options.pop(name) for name in _INPUT_OPTIONS if name in options}
+            check_choice("option", name, self.input_options + self.output_options)
+        inputs = {name: options.pop(name) for name in self.input_options if name in options}
         return inputs, {}, options
 
     def __call__(

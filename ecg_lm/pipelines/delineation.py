@@ -1,10 +1,12 @@
 """The `ecg-delineation` pipeline."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..errors import EcgError
 from ..io.read import as_recording
 from ..io.recording import Recording
 from ..signal.intervals import interval_table
@@ -15,26 +17,40 @@ from .base import EcgPipeline
 
 
 class EcgDelineationPipeline(EcgPipeline):
-    """Finds the waves of one lead, in time order: `[{"label", "start", "peak", "end"}, ...]`."""
+    """Finds the waves of one lead, in time order: `[{"label", "start", "peak", "end"}, ...]`.
+
+    With `all_leads=True`, every readable lead shares in placing the boundaries.
+    """
+
+    input_options = (*EcgPipeline.input_options, "all_leads")
 
     def __init__(self, model: Any, tokenizer: Any = None, **kwargs: Any) -> None:
         check_segmenter(model, tokenizer)
         super().__init__(model, tokenizer, **kwargs)
 
-    def waves(self, lead: Recording, unreadable: np.ndarray) -> np.ndarray:
+    def waves(self, lead: Recording, unreadable: np.ndarray, others: Sequence[Recording] = ()) -> np.ndarray:
         """`(waves, 4)`: kind, start, peak and end. Waves that peak in an `unreadable` `(start, stop)` are dropped."""
-        waves = delineate(self.model, self.tokenizer, lead)
+        waves = delineate(self.model, self.tokenizer, lead, others)
         return waves[np.searchsorted(unreadable.ravel(), waves[:, 2], side="right") % 2 == 0]
 
     def intervals(self, recording: Any, **options: Any) -> pd.DataFrame:
         """One row a beat: `sample`, then RR, PR, QRS, QT and QTc (Bazett, Fridericia) in ms. Absent ones are NaN."""
-        found = self._forward({"recording": as_recording(recording, **(self._preprocess_params | options))})
+        found = self._forward(self.preprocess(recording, **(self._preprocess_params | options)))
         return interval_table(found["waves"], found["sampling_rate"], found["unreadable"])
 
+    def preprocess(self, input_: Any, all_leads: bool = False, **options: Any) -> dict[str, Any]:
+        if all_leads and options.get("lead") is not None:
+            raise EcgError("`lead` keeps one lead and `all_leads` reads every one. Pass only one of the two.")
+        recording = as_recording(input_, **options)
+        lead = recording.select()
+        others = [i for i in range(len(recording.leads)) if all_leads and i != recording.leads.index(lead.leads[0])]
+        return {"lead": lead, "others": [recording.select(i) for i in others]}
+
     def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
-        lead = input_tensors["recording"].select()
+        lead = input_tensors["lead"]
         unreadable = find_unreadable(lead.signal[:, 0], lead.sampling_rate)
-        return {"waves": self.waves(lead, unreadable), "unreadable": unreadable, "sampling_rate": lead.sampling_rate}
+        waves = self.waves(lead, unreadable, input_tensors["others"])
+        return {"waves": waves, "unreadable": unreadable, "sampling_rate": lead.sampling_rate}
 
     def postprocess(self, model_outputs: dict[str, Any], **unused: Any) -> list[dict[str, Any]]:
         return [

@@ -3,6 +3,7 @@
 The model is reached only through the Auto classes, so this layer imports none of the package's models.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..errors import EcgError
 from ..io.recording import Recording
 from ..signal.conditioning import blocks
 from ..signal.peaks import to_samples
+from ..signal.quality import find_unreadable
 from ..signal.segments import NONE, SEGMENTS, best_path, path_waves
 from ..storage import resolve_folder
 from .steps import prepare_steps
@@ -21,6 +23,7 @@ from .vocabulary import NOISE_ID, Vocabulary, prefixed
 
 _BLOCK_SECONDS, _MARGIN_SECONDS = 900, 8
 _BATCH = 16
+_NO_WAVE = np.where(np.arange(len(SEGMENTS)) == NONE, 0, -20)
 
 
 def segment_logits(model: Any, ids: np.ndarray) -> np.ndarray:
@@ -35,20 +38,39 @@ def segment_logits(model: Any, ids: np.ndarray) -> np.ndarray:
             scores = model(input_ids=batch).logits.float().cpu().numpy()
         for i, row in enumerate(scores, first):
             logits[edges[i] : edges[i + 1]] = row[edges[i] - starts[i] : edges[i + 1] - starts[i]]
-    logits[ids == NOISE_ID] = np.where(np.arange(len(SEGMENTS)) == NONE, 0, -20)
+    logits[ids == NOISE_ID] = _NO_WAVE
     return logits
 
 
-def delineate(model: Any, tokenizer: EcgTimestepTokenizer, lead: Recording) -> np.ndarray:
-    """`(waves, 4)`: kind, start, peak and end, in the lead's own samples. Waves that touch a gap are left out."""
+def _pooled(model: Any, tokenizer: EcgTimestepTokenizer, logits: np.ndarray, others: Sequence[Recording]) -> np.ndarray:
+    """The mean of one lead's scores and the other leads', each of which counts only where it is readable."""
+    counts = np.ones((len(logits), 1), np.float32)
+    for other in others:
+        prepared = prepare_steps(other, tokenizer.steps)
+        usable, scale = ~prepared.gap, tokenizer.steps.rate / other.sampling_rate
+        for start, stop in find_unreadable(other.signal[:, 0], other.sampling_rate):
+            usable[int(start * scale) : int(np.ceil(stop * scale))] = False
+        logits = logits + segment_logits(model, tokenizer.encode_steps(prepared)) * usable[:, None]
+        counts[usable] += 1
+    return logits / counts
+
+
+def delineate(
+    model: Any, tokenizer: EcgTimestepTokenizer, lead: Recording, others: Sequence[Recording] = ()
+) -> np.ndarray:
+    """`(waves, 4)`: kind, start, peak and end, in the lead's own samples. Waves that touch a gap are left out.
+
+    `others` are simultaneous leads that share in placing the boundaries.
+    """
     rate, found = tokenizer.steps.rate, [np.empty((0, 4), np.int64)]
     sizes = (int(seconds * lead.sampling_rate) for seconds in (_BLOCK_SECONDS, _MARGIN_SECONDS))
     last_end = 0
     for low, start, stop, high in blocks(len(lead.signal), *sizes):
-        prepared = prepare_steps(Recording(lead.signal[low:high], lead.sampling_rate, lead.leads), tokenizer.steps)
-        waves = path_waves(
-            best_path(segment_logits(model, tokenizer.encode_steps(prepared))), prepared.signal[:, 0], rate
-        )
+        piece, *rest = (Recording(one.signal[low:high], one.sampling_rate, one.leads) for one in (lead, *others))
+        prepared = prepare_steps(piece, tokenizer.steps)
+        logits = _pooled(model, tokenizer, segment_logits(model, tokenizer.encode_steps(prepared)), rest)
+        logits[prepared.gap] = _NO_WAVE
+        waves = path_waves(best_path(logits), prepared.signal[:, 0], rate)
         waves = waves[~(prepared.gap[waves[:, 1] - 1] | prepared.gap[waves[:, 3]])]
         waves[:, 1:] = low + to_samples(waves[:, 1:], rate, lead.sampling_rate, high - low)
         # Blocks overlap by a second here; a wave that both found is kept from the first.

@@ -56,6 +56,23 @@ def test_waves_have_no_seams(rate):
     assert medians[["pr_ms", "qrs_ms", "qt_ms"]].tolist() == pytest.approx([165, 90, 415], abs=35)
 
 
+def test_a_clean_second_lead_steadies_the_boundaries_of_a_noisy_one():
+    (x, _), pipe = synthetic(40, rate=250), pipeline(DELINEATION, model=ecg_lm.pretrained("waves"))
+    leads = np.stack([x + np.random.default_rng(0).normal(0, 0.08, len(x)), x], axis=1)
+    alone, pooled = (pipe.intervals(leads, sampling_rate=250, all_leads=flag) for flag in (False, True))
+    assert pooled["qt_ms"].std() < 0.8 * alone["qt_ms"].std()
+
+
+@pytest.mark.parametrize("dead", [0.0, np.nan, "noise"])
+def test_an_unreadable_lead_has_no_say_in_the_boundaries(dead):
+    (x, _), pipe = synthetic(20, rate=250), pipeline(DELINEATION, model=ecg_lm.pretrained("waves"))
+    other = np.random.default_rng(0).normal(size=len(x)) if dead == "noise" else np.full(len(x), dead)
+    leads = np.stack([x, other], axis=1)
+    assert pipe(leads, sampling_rate=250, all_leads=True) == pipe(x, sampling_rate=250)
+    with pytest.raises(EcgError, match="only one"):
+        pipe(leads, sampling_rate=250, all_leads=True, lead=0)
+
+
 def test_another_vocabulary_is_refused():
     with pytest.raises(EcgError, match="another vocabulary"):
         pipeline(BEATS, model=ecg_lm.pretrained("beats"), tokenizer=load_tokenizer("wave-elp"))
