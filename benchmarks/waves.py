@@ -10,14 +10,12 @@ from transformers import AutoModelForTokenClassification
 from ecg_lm import training
 from ecg_lm.data import load_database
 from ecg_lm.data.holter import rhythm_at
-from ecg_lm.io.read import as_recording
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_pair
 from ecg_lm.pipelines import DELINEATION, load_pipeline
 from ecg_lm.recipes import waves as recipe
 from ecg_lm.recipes.sources import training_noise
 from ecg_lm.recipes.wave_examples import RATE, Augmenter, labelled_lead, labelled_pieces, reference_waves
-from ecg_lm.signal.quality import find_unreadable
 from ecg_lm.signal.segments import SEGMENTS, best_path
 from ecg_lm.tokenization.delineation import segment_logits
 from ecg_lm.training.metrics import BOUNDARIES, boundary_errors, confusion_matrix, confusion_report
@@ -83,9 +81,9 @@ def cardiologist() -> Iterator[Table]:
     for record in zip(source[::2], source[1::2], strict=True):
         reference, spans = reference_waves(record[0])
         start, rate = max(0, spans.min() - 2500), record[0]["sampling_rate"]
-        first, second = (as_recording(row["array"][start : spans.max() + 2500], rate) for row in record)
-        for kept, lead, others in ((errors, first, []), (errors, second, []), (both, first, [second])):
-            found = delineate.waves(lead, find_unreadable(lead.signal[:, 0], rate), others)
+        first, second = (row | {"array": row["array"][start : spans.max() + 2500]} for row in record)
+        for kept, leads in ((errors, [first]), (errors, [second]), (both, [first, second])):
+            found = recipe.found_waves(delineate, *leads)
             for name, values in boundary_errors(reference, found + np.array([0, start, start, start]), rate).items():
                 kept[name].append(values)
     rows = []

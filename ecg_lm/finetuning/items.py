@@ -114,9 +114,8 @@ def load_items(
     spellings: dict[str, set[str]] = {}
     for label in {label for item in items for label in item.labels}:
         # Case tells one-letter beat symbols apart, as in WFDB's A and a.
-        spellings.setdefault(label if len(label) == 1 else " ".join(label.casefold().rstrip(".").split()), set()).add(
-            label
-        )
+        key = label if len(label) == 1 else " ".join(label.casefold().rstrip(".").split())
+        spellings.setdefault(key, set()).add(label)
     raise_all(
         (" and ".join(map(repr, sorted(s))) for s in spellings.values() if len(s) > 1), "Spell these labels one way:"
     )

@@ -43,8 +43,9 @@ class EcgDelineationPipeline(EcgPipeline):
             raise EcgError("`lead` keeps one lead and `all_leads` reads every one. Pass only one of the two.")
         recording = as_recording(input_, **options)
         lead = recording.select()
-        others = [i for i in range(len(recording.leads)) if all_leads and i != recording.leads.index(lead.leads[0])]
-        return {"lead": lead, "others": [recording.select(i) for i in others]}
+        chosen = recording.leads.index(lead.leads[0])
+        others = [recording.select(i) for i in range(len(recording.leads)) if i != chosen] if all_leads else []
+        return {"lead": lead, "others": others}
 
     def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
         lead = input_tensors["lead"]

@@ -49,10 +49,10 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, steps: int =
     save_checkpoint(model, tokenizer, output)
 
 
-def found_waves(delineate: Any, row: Row, **choice: Any) -> np.ndarray:
-    """What the pipeline finds in a row, `(waves, 4)`."""
-    lead = as_recording(row, **choice).select()
-    return delineate.waves(lead, find_unreadable(lead.signal[:, 0], lead.sampling_rate))
+def found_waves(delineate: Any, row: Row, *others: Row) -> np.ndarray:
+    """What the pipeline finds in a row of one lead, `(waves, 4)`, with the help of `others` of the same record."""
+    lead, *rest = (as_recording(one).select() for one in (row, *others))
+    return delineate.waves(lead, find_unreadable(lead.signal[:, 0], lead.sampling_rate), rest)
 
 
 def lead_scores(source: Sequence[Row], found: Sequence[np.ndarray]) -> Report:
