@@ -11,7 +11,7 @@ from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from ecg_lm import training
+from ecg_lm import EcgWaveTokenizer, training
 from ecg_lm.tokenization.counts import count_vectors
 from ecg_lm.training.batches import Examples
 from ecg_lm.training.examples import recording_example
@@ -51,6 +51,16 @@ def tokenized(tokenizer: Any, source: Sequence[Any], known_peaks: bool = False) 
         )
         for row in source
     ]
+
+
+def refitted(source: Sequence[Any], fold: Fold, known_peaks: bool = False) -> tuple[Any, list[Any]]:
+    """A default vocabulary fitted on a fold's training side, and every row as an example in it.
+
+    For folds over MIT-BIH or PTB-XL's training records, some of which the shipped vocabularies have seen.
+    """
+    signals = [{name: row[name] for name in ("array", "sampling_rate")} for row in take(source, fold[0])]
+    tokenizer = EcgWaveTokenizer.train(signals)
+    return tokenizer, tokenized(tokenizer, source, known_peaks)
 
 
 def held_out_logits(

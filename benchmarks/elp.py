@@ -19,7 +19,7 @@ from ecg_lm.training.batches import Examples
 from ecg_lm.training.examples import beat_examples
 from ecg_lm.training.metrics import Report, classification_report, confusion_report
 
-from .common import Fold, count_baseline, f1, fitted, folds, held_out_logits, labels_of, tokenized
+from .common import Fold, count_baseline, f1, fitted, folds, held_out_logits, labels_of, refitted, tokenized
 from .tables import Table
 
 NETWORKS = {"cnn": "CNN", "bilstm": "BiLSTM", "bilstm_attention": "BiLSTM-attention"}
@@ -158,13 +158,21 @@ def elp_af() -> Iterator[Table]:
     data = {tokenizer: tokenized(tokenizer, source, known_peaks=True) for tokenizer in (elp, default)}
     labels = labels_of(data[elp])
     mixed, apart = folds(labels, 10)[:2], folds(labels, 4, [row["patient"] for row in source])
+    versions = [(fold, *refitted(source, fold, known_peaks=True)) for fold in apart]
+
+    def by_patient(network: str) -> float:
+        matrices = [
+            _scores(network, own, examples, [fold], AF_LABELS, 3)["confusion"] for fold, own, examples in versions
+        ]
+        return confusion_report(np.sum(matrices, axis=0), AF_LABELS)["accuracy"]
+
     rows = [
         {
             "Network": NETWORKS.get(network, network),
             "Paper (afdb)": paper,
             "`elp`": _scores(network, elp, data[elp], mixed, AF_LABELS, 6, "elp_af")["accuracy"],
             "Default": _scores(network, default, data[default], mixed, AF_LABELS, 4)["accuracy"],
-            "Default, by patient": _scores(network, default, data[default], apart, AF_LABELS, 3)["accuracy"],
+            "Default, by patient": by_patient(network),
         }
         for network, paper in zip([*NETWORKS, _COUNTS], (0.9817, 0.9793, 0.9796, None), strict=True)
     ]
@@ -172,6 +180,7 @@ def elp_af() -> Iterator[Table]:
         "elp-af",
         f"Accuracy on {len(source):,} five-second segments of MIT-BIH, half of them AF, at the annotated beats. The "
         "paper's protocol balances before it splits and **mixes patients**; we ran two of its ten folds (`elp` 6 "
-        "epochs, default 4). The last column uses four folds by patient and 3 epochs.",
+        "epochs, default 4). The last column uses four folds by patient, each with a vocabulary fitted on its "
+        "training side, and 3 epochs.",
         rows,
     )

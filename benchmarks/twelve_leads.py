@@ -106,10 +106,10 @@ def autoencoder() -> Iterator[Table]:
 
 
 def smote() -> Iterator[Table]:
-    tokenizer = load_tokenizer("diagnosis")
     source = [row for row in load_database("ptbxl", split="train").shard(8, 0, contiguous=False) if row["label"] >= 0]
     signals, labels = np.stack([row["array"] for row in source]), np.array([row["label"] for row in source])
     held = np.array([row["fold"] >= 7 for row in source])
+    tokenizer = training.train_timestep_tokenizer([row for row in source if row["fold"] < 7], steps=1500)
     blended, more = oversample(signals, labels, 0)
     mixed = np.random.default_rng(0).random(len(more)) < held.mean()
     protocols = {
@@ -131,5 +131,8 @@ def smote() -> Iterator[Table]:
             fitted(model, train, training.TrainSettings(99, learning_rate=5e-3, max_steps=600)), test
         )
         rows.append({"Protocol": name, "Accuracy": report["accuracy"], "Macro F1": report["macro_f1"]})
-    method = f"{len(source):,} one-superclass records of folds 1 to 8, a quarter held out; a small CLSA for 600 steps."
+    method = (
+        f"{len(source):,} one-superclass records of folds 1 to 8, a quarter held out; a vocabulary fitted on those of "
+        "folds 1 to 6, and a small CLSA for 600 steps."
+    )
     yield Table("smote", method, rows)

@@ -18,7 +18,7 @@ DATA = (
 
 
 def corpus(data_dir: str | None) -> list[dict[str, Any]]:
-    """It holds no record that any model is scored on, and none of the 2017 Challenge."""
+    """It holds no record that a shipped checkpoint is scored on, and none of the 2017 Challenge."""
     holters = [
         row | {"array": row["array"][: int(600 * row["sampling_rate"])], "peaks": None}
         for row in training_rows(data_dir)[0]
