@@ -7,11 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from tqdm.auto import tqdm
-
-from .. import applications, report
 from ..errors import EcgError, EcgWarning
-from ..report.text import clock, summary_text
 from .options import add_command, add_file, add_json, check_target, complain, files_in, positive, print_json, printable
 
 # Each output's option, and the ending of its files when a folder is analysed.
@@ -33,6 +29,8 @@ def _targets(args: Namespace, files: list[Path]) -> list[dict[str, Path]]:
 
 
 def _analyze_file(analyzer: Any, path: Path, targets: dict[str, Path], args: Namespace) -> dict[str, Any]:
+    from .. import report
+
     for target in targets.values():
         check_target(target, path)
     with warnings.catch_warnings(record=True) as caught:
@@ -56,6 +54,11 @@ def analyze(args: Namespace) -> int:
 
     For a folder, each output option names a folder, and --json prints a list.
     """
+    from tqdm.auto import tqdm
+
+    from .. import applications
+    from ..report.text import summary_text
+
     files = [p for p in files_in([args.file]) if p == args.file or not p.name.endswith(_ENDINGS["csv"])]
     if not files:
         raise EcgError(f"{args.file} holds only this command's own output. Give a folder of recordings.")
@@ -81,6 +84,9 @@ def analyze(args: Namespace) -> int:
 
 def summarize(args: Namespace) -> None:
     """List the few strips of a long recording that are worth a person's time."""
+    from .. import applications
+    from ..report.text import clock
+
     analysis = applications.Analyzer()(args.file, args.sampling_rate, args.lead)
     strips, rate = applications.summarize(analysis, args.count, args.seconds), analysis.lead.sampling_rate
     if args.json:
