@@ -1,4 +1,7 @@
-"""The `ecg-lm` command. Results go to standard output; progress, warnings and errors to standard error."""
+"""The `ecg-lm` command. Results go to standard output; progress, warnings and errors to standard error.
+
+So that `--help` is instant, these modules import what a command needs only when it runs.
+"""
 
 import argparse
 import os
@@ -6,8 +9,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
-
-from transformers.utils import logging
 
 from .. import __version__
 from ..errors import EcgError, EcgWarning
@@ -29,11 +30,17 @@ def _show_warning(message: Any, *details: Any) -> None:
     complain("warning", message)
 
 
+def _quiet_transformers() -> None:
+    from transformers.utils import logging
+
+    logging.disable_progress_bar()
+    logging.set_verbosity_error()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 on success, and 1 if any input could not be used. A wrong command line exits with 2."""
     args = build_parser().parse_args(argv)
-    logging.disable_progress_bar()
-    logging.set_verbosity_error()
+    _quiet_transformers()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

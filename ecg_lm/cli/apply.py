@@ -4,20 +4,17 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from .. import applications
 from ..errors import EcgError
-from ..io.read import read_recording
-from ..pipelines import CLASSIFICATION, load_pipeline
-from ..signal.pulse import CHANNELS
 from ..storage import write_text
 from .options import add_command, add_file, add_json, check_target, positive, print_json, printable, read, seed
 
+CHANNELS = ("ppg", "abp")
 
-def _write_signals(path: Path, rate: float, **signals: np.ndarray) -> None:
+
+def _write_signals(path: Path, rate: float, **signals: Any) -> None:
     """A CSV file that `read_recording` reads back."""
+    import pandas as pd
+
     table = pd.DataFrame(signals)
     table.insert(0, "time (s)", [f"{i / rate:.6f}" for i in range(len(table))])
     write_text(path, table.to_csv(index=False, float_format="%.6g"))
@@ -25,6 +22,8 @@ def _write_signals(path: Path, rate: float, **signals: np.ndarray) -> None:
 
 def classify(args: Namespace) -> None:
     """Score a recording with any recording classifier, such as one that you fine-tuned."""
+    from ..pipelines import CLASSIFICATION, load_pipeline
+
     scores = load_pipeline(CLASSIFICATION, args.model)(read(args))
     if args.json:
         print_json(scores)
@@ -34,11 +33,15 @@ def classify(args: Namespace) -> None:
 
 def embed(args: Namespace) -> None:
     """Print a recording's embedding from the masked language model, as a JSON list."""
+    from .. import applications
+
     print_json(applications.embed(read(args), model=args.model))
 
 
 def generate(args: Namespace) -> None:
     """Continue a recording with the causal language model, and print the new beats' tokens."""
+    from .. import applications
+
     if args.output:
         check_target(args.output, args.file)
     made = applications.continue_recording(
@@ -51,6 +54,11 @@ def generate(args: Namespace) -> None:
 
 def translate(args: Namespace) -> None:
     """Fill the gaps in a PPG or pressure channel from the ECG, or make a unitless pulse from the ECG alone."""
+    import numpy as np
+
+    from .. import applications
+    from ..io.read import read_recording
+
     check_target(args.output, args.file)
     ecg, options = read(args).select(), {"channel": args.channel, "model": args.model}
     if args.fill is None:

@@ -5,14 +5,12 @@ import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
-
-from tqdm.auto import tqdm
+from typing import TYPE_CHECKING, Any
 
 from ..errors import EcgError
-from ..io.read import as_recording, find_recordings
-from ..io.recording import Recording
-from ..io.wfdb_files import named_files
+
+if TYPE_CHECKING:
+    from ..io.recording import Recording
 
 
 def add_command(commands: Any, run: Callable[[Namespace], int | None]) -> ArgumentParser:
@@ -73,12 +71,16 @@ def given(args: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def read(args: Namespace, path: Path | None = None) -> Recording:
+def read(args: Namespace, path: Path | None = None) -> "Recording":
+    from ..io.read import as_recording
+
     return as_recording(path or args.file, args.sampling_rate, lead=args.lead)
 
 
 def files_in(paths: Iterable[Path]) -> list[Path]:
     """Each file as it is, and each folder's recordings, without the label table that fine-tuning reads there."""
+    from ..io.read import find_recordings
+
     found = []
     for path in paths:
         inside = [p for p in find_recordings(path) if p.name.lower() != "labels.csv"] if path.is_dir() else [path]
@@ -88,7 +90,7 @@ def files_in(paths: Iterable[Path]) -> list[Path]:
     return found
 
 
-class _Files(Sequence[Recording]):
+class _Files(Sequence["Recording"]):
     """Recordings that are read one at a time. `identity` lets a tokenized corpus know them again unread."""
 
     def __init__(self, args: Namespace) -> None:
@@ -119,6 +121,8 @@ def corpus(args: Namespace) -> Any:
 
 def check_target(target: Path, source: Path) -> None:
     """Refuse to write over a recording, or over a part or the reference annotations of a WFDB record."""
+    from ..io.wfdb_files import named_files
+
     header = source if source.suffix == ".hea" else source.with_name(source.name.removesuffix(".dat") + ".hea")
     inputs = {source.resolve(), *(header.with_name(name).resolve() for name in named_files(header))}
     if target.resolve() in inputs or (target.exists() and target.suffix in (".hea", ".dat", ".atr")):
@@ -133,6 +137,8 @@ def printable(text: object) -> str:
 
 
 def complain(kind: str, message: object) -> None:
+    from tqdm.auto import tqdm
+
     tqdm.write(f"{kind}: {printable(message)}", file=sys.stderr)
 
 

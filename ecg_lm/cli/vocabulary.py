@@ -4,19 +4,20 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..errors import EcgError
-from ..models.loading import load_tokenizer
 from ..processes import process_state
 from ..storage import atomic_file
-from ..tokenization.fields import CLUSTER_METHODS
-from ..tokenization.wave import EcgWaveTokenizer
 from .options import add_command, add_corpus, add_file, add_json, corpus, given, positive, print_json, read, seed
+
+CLUSTER_METHODS = ("kmeans", "spectral", "agglomerative")
 
 
 def tokenize(args: Namespace) -> None:
     """Print a recording's tokens, a beat to a line."""
+    import numpy as np
+
+    from ..models.loading import load_tokenizer
+
     tokenizer, recording = load_tokenizer(args.tokenizer), read(args)
     tokens = tokenizer.encode_recording(recording)
     names = tokenizer.convert_ids_to_tokens(tokens.ids.tolist())
@@ -28,6 +29,7 @@ def tokenize(args: Namespace) -> None:
 
 def train_tokenizer(args: Namespace) -> None:
     """Learn a wave or timestep vocabulary from recordings."""
+    from ..tokenization.wave import EcgWaveTokenizer
     from ..training import train_timestep_tokenizer
 
     if (args.output / "config.json").exists():
@@ -47,6 +49,7 @@ def train_tokenizer(args: Namespace) -> None:
 
 def bpe(args: Namespace) -> None:
     """Learn BPE merges over wave tokens, and write a plain tokenizer.json."""
+    from ..models.loading import load_tokenizer
     from ..vocabulary import train_bpe
 
     merged = train_bpe(load_tokenizer(args.tokenizer), corpus(args), merges=args.merges)
@@ -58,6 +61,7 @@ def bpe(args: Namespace) -> None:
 def tokenize_corpus(args: Namespace) -> None:
     """Tokenize many recordings into Parquet shards. Run it again to finish an interrupted job."""
     from .. import training
+    from ..models.loading import load_tokenizer
 
     options = given(args, "max_length", "shard_size", "sampling_rate")
     shards = training.tokenize_corpus(load_tokenizer(args.tokenizer), corpus(args), args.output, **options)
