@@ -18,7 +18,7 @@ from .download import download_database
 from .schema import features
 
 DATABASES = holter.DATABASES | short.DATABASES | delineated.DATABASES | pulse.DATABASES
-_ROWS_VERSION = 1  # raise it when a loader's rows change, so that cached copies are rebuilt
+_ROWS_VERSION = 2  # raise it when a loader's rows change, so that cached copies are rebuilt
 
 
 def _locate(name: str, data_dir: PathLike | None, download: bool) -> Path:

@@ -5,6 +5,7 @@ from datasets import Array2D, ClassLabel, Features, List, Value
 from ..signal.segments import WAVES
 from .database import Database
 from .holter import BEAT_LABELS
+from .short import STATEMENTS
 
 _TEXT, _SAMPLES, _TRACE = Value("string"), List(Value("int64")), List(Value("float32"))
 
@@ -20,6 +21,9 @@ COLUMNS = {
     "array": _TRACE,
     "leads": List(_TEXT),
     "statements": List(_TEXT),
+    "statement_labels": List(ClassLabel(names=list(STATEMENTS))),
+    "age": Value("float64"),
+    "sex": _TEXT,
     "peaks": _SAMPLES,
     "beat_labels": List(ClassLabel(names=list(BEAT_LABELS))),
     "beat_symbols": List(_TEXT),

@@ -13,6 +13,14 @@ from .database import Database, Row, records, split_of
 
 RHYTHM_LABELS = ("normal", "af", "other", "noisy")
 SUPERCLASSES = ("NORM", "MI", "STTC", "CD", "HYP")
+_CODES = """
+1AVB 2AVB 3AVB ABQRS AFIB AFLT ALMI AMI ANEUR ASMI BIGU CLBBB CRBBB DIG EL HVOLT ILBBB ILMI IMI INJAL INJAS INJIL
+INJIN INJLA INVT IPLMI IPMI IRBBB ISCAL ISCAN ISCAS ISCIL ISCIN ISCLA ISC_ IVCD LAFB LAO/LAE LMI LNGQT LOWT LPFB LPR
+LVH LVOLT NDT NORM NST_ NT_ PAC PACE PMI PRC(S) PSVT PVC QWAVE RAO/RAE RVH SARRH SBRAD SEHYP SR STACH STD_ STE_
+SVARR SVTAC TAB_ TRIGU VCLVH WPW
+"""
+STATEMENTS = tuple(_CODES.split())
+_AGE_OVER_89 = 300  # how PTB-XL hides such an age
 
 
 def _table(name: str, *folders: Path, **options: object) -> pd.DataFrame:
@@ -41,7 +49,10 @@ def _cinc2017(folder: Path, reference: str = "REFERENCE-v3.csv") -> Iterator[Row
 
 
 def _ptbxl(folder: Path, sampling_rate: int = 100, allow_missing: bool = False) -> Iterator[Row]:
-    """`labels` holds all of a record's superclasses; `label` is -1 unless there is exactly one."""
+    """`labels` holds all of a record's superclasses; `label` is -1 unless there is exactly one.
+
+    `statement_labels` are `statements` as indices into `STATEMENTS`. An age over 89 is given as 90.
+    """
     check_choice("PTB-XL sampling rate", sampling_rate, (100, 500))
     superclass = _table("scp_statements.csv", folder, index_col=0)["diagnostic_class"].dropna().to_dict()
     table = _table("ptbxl_database.csv", folder)
@@ -65,6 +76,9 @@ def _ptbxl(folder: Path, sampling_rate: int = 100, allow_missing: bool = False) 
             "array": arrange_leads(recording.signal, recording.leads, STANDARD_LEADS),
             "leads": list(STANDARD_LEADS),
             "statements": statements,
+            "statement_labels": sorted(STATEMENTS.index(code) for code in statements),
+            "age": 90.0 if entry.age == _AGE_OVER_89 else entry.age,
+            "sex": {0: "male", 1: "female"}.get(entry.sex),
             "labels": labels,
             "label": labels[0] if len(labels) == 1 else -1,
         }
@@ -77,7 +91,7 @@ DATABASES = {
     ),
     "ptbxl": Database(
         "PTB-XL", "ptb-xl/1.0.3", "Wagner et al. 2020, CC BY 4.0", _ptbxl,
-        ("fold", "array", "leads", "statements", "labels", "label"), r"\w+\.csv|records\d00/.*\.(hea|dat)",
-        SUPERCLASSES, 12,
+        ("fold", "array", "leads", "statements", "labels", "label", "statement_labels", "age", "sex"),
+        r"\w+\.csv|records\d00/.*\.(hea|dat)", SUPERCLASSES, 12,
     ),
 }  # fmt: skip

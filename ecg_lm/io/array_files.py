@@ -10,10 +10,11 @@ from typing import IO, Any
 import numpy as np
 
 from ..errors import EcgError
-from .channels import Request, check_size, millivolts
+from .channels import Request, check_size
 from .leads import is_ecg, select_channels
 from .recording import MAX_LEADS, Recording, check_rate, default_leads
 from .times import TIME_NAME, looks_like_time, place_rows
+from .units import millivolts
 
 _RATE = re.compile(r"fs|sr|sfreq|srate|hz|freq(uency)?|rate|sampl(e|ing)_?(rate|freq(uency)?)(_?hz)?", re.I)
 _LEADS = re.compile(r"(leads?|channels?|ch|sig)_?(names?|labels?)?", re.I)

@@ -1,6 +1,5 @@
 """What every reader shares: size limits, units, and putting channels side by side."""
 
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +9,11 @@ import numpy as np
 
 from ..errors import EcgError, EcgWarning
 from .recording import Recording, check_rate
+from .units import millivolts
 
 MAX_DAYS = 31
 MAX_CHANNELS = 512
 MAX_VALUES = 16_000_000_000  # 14 days of 12 leads at 1,000 Hz are 14.5 billion
-
-_MILLIVOLTS = {"v": 1e3, "volt": 1e3, "mv": 1.0, "millivolt": 1.0, "nv": 1e-6, "nanovolt": 1e-6}
-_MILLIVOLTS |= dict.fromkeys(["uv", "µv", "μv", "mcv", "microvolt", "mikrovolt", "мкв"], 1e-3)
 
 
 @dataclass(frozen=True)
@@ -41,17 +38,6 @@ class Channel(NamedTuple):
     unit: str
     rate: float
     values: np.ndarray
-
-
-def millivolts(unit: str | None) -> float | None:
-    """How many mV one `unit` is; None if it is not a voltage.
-
-    >>> millivolts("µV"), millivolts("Volts"), millivolts("mmHg")
-    (0.001, 1000.0, None)
-    """
-    text = re.sub(r"s$", "", (unit or "").strip().lower())
-    # Only one prefix is not ASCII, so any such garble, from any code page, is µ.
-    return _MILLIVOLTS.get(text, 1e-3 if re.fullmatch(r"([^\0-\x7f]{1,2}|\?)v", text) else None)
 
 
 def check_size(samples: float, channels: int, sampling_rate: float | None = None) -> None:

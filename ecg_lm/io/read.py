@@ -1,21 +1,24 @@
 """The one entry point for files, and for whatever a caller passes as a recording."""
 
-import numbers
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from ..errors import EcgError
 from ..storage import PathLike
 from .array_files import read_matlab, read_numpy
+from .batches import is_batch, iter_batch, split_batch
 from .channels import Request
 from .dicom_files import read_dicom
 from .edf_files import read_edf
-from .recording import MAX_LEADS, Recording, check_rate, check_signal, default_leads
+from .memory import from_memory
+from .recording import Recording, check_rate
 from .text.read import read_text
 from .wfdb_files import named_files, read_wfdb
+
+__all__ = ["SUFFIXES", "as_recording", "find_recordings", "is_batch", "iter_batch", "read_recording", "split_batch"]
 
 _READERS = {
     ".edf": read_edf,
@@ -102,33 +105,14 @@ def read_recording(
         raise EcgError(f"{path}: It is damaged or truncated ({cause}). Copy or export it again.") from error
 
 
-def is_batch(value: Any) -> bool:
-    """A list is a batch, unless it is one recording written out: numbers, or many short rows of numbers."""
-    if not isinstance(value, list | tuple) or not value or value[0] is None or isinstance(value[0], numbers.Number):
-        return False
-    first = value[0]
-    return not (isinstance(first, list | tuple) and 0 < len(first) <= MAX_LEADS < len(value) and not is_batch(first))
-
-
 def as_recording(
     value: Any, sampling_rate: float | None = None, leads: Sequence[str] | None = None, lead: str | int | None = None
 ) -> Recording:
-    """Turn a `Recording`, a path, an array, or a mapping with `array` and `sampling_rate` into a `Recording`.
+    """Turn a `Recording`, a path, an array, a DataFrame, or a mapping with `array` and `sampling_rate` into one.
 
-    `leads` names the columns of an array. `lead` keeps that one channel, which in a file need not be named as an ECG.
+    An array may be `(samples,)`, `(samples, leads)` or `(leads, samples)`, and `leads` names its leads.
+    `lead` keeps that one channel, which in a file or a DataFrame need not be named as an ECG.
     """
     if isinstance(value, str | os.PathLike):
         return read_recording(value, sampling_rate, lead)
-    if isinstance(value, Mapping):
-        if "array" not in value:
-            raise EcgError(f"A recording needs the keys 'array' and 'sampling_rate', but has {list(value)}.")
-        leads, stated = value.get("leads", leads), value.get("sampling_rate")
-        value, sampling_rate = (
-            value["array"],
-            Request(sampling_rate).rate(stated if stated is None else check_rate(stated)),
-        )
-    if not isinstance(value, Recording):
-        signal = check_signal(value)
-        names = default_leads(signal.shape[1]) if leads is None else list(leads)
-        value = Recording(signal, check_rate(sampling_rate), names)
-    return value if lead is None else value.select(lead)
+    return from_memory(value, sampling_rate, leads, lead)

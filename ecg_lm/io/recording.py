@@ -1,7 +1,8 @@
 """A recording in memory, and the checks that every signal passes on its way in."""
 
+import datetime
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,8 +30,8 @@ def check_rate(sampling_rate: Any) -> float:
     return float(sampling_rate)
 
 
-def check_signal(signal: Any) -> np.ndarray:
-    """Return the signal as `(samples, leads)`, without copying an array, or say what is wrong with it."""
+def numeric_array(signal: Any) -> np.ndarray:
+    """An array, tensor or list as an array of numbers, of any shape."""
     if hasattr(signal, "detach"):
         signal = signal.detach().cpu().double().numpy()
     if np.ma.isMaskedArray(signal):
@@ -45,6 +46,12 @@ def check_signal(signal: Any) -> np.ndarray:
         raise EcgError(f"The signal must be numeric, but holds {array.dtype} values. Use NaN for a missing sample.")
     if array.size == 0:
         raise EcgError("The signal is empty. Give at least one sample.")
+    return array
+
+
+def check_signal(signal: Any) -> np.ndarray:
+    """Return the signal as `(samples, leads)`, without copying an array, or say what is wrong with it."""
+    array = numeric_array(signal)
     if array.ndim not in (1, 2):
         raise EcgError(f"The signal has shape {array.shape}. Give (samples,) or (samples, leads); a batch is a list.")
     if array.ndim == 2 and array.shape[1] > min(MAX_LEADS, array.shape[0]):
@@ -68,11 +75,15 @@ class Recording:
         signal: `(samples, leads)`, in mV where the source gives a unit. NaN marks a gap.
         sampling_rate: In Hz.
         leads: One name a column.
+        unit: `"mV"`, or None where the source says or shows that the values are no voltage, as with ADC counts.
+        start_time: The time of day of the first sample, if the source gives it.
     """
 
     signal: np.ndarray
     sampling_rate: float
     leads: list[str]
+    unit: str | None = "mV"
+    start_time: datetime.time | None = None
 
     def __post_init__(self) -> None:
         self.signal = check_signal(self.signal)
@@ -80,6 +91,10 @@ class Recording:
         self.leads = [str(name) for name in self.leads]
         if len(self.leads) != self.signal.shape[1]:
             raise EcgError(f"{len(self.leads)} lead names for {self.signal.shape[1]} columns. Give one name a column.")
+        if self.unit not in ("mV", None):
+            raise EcgError(f"The unit must be 'mV' or None, not {self.unit!r}. Convert a voltage to mV.")
+        if not isinstance(self.start_time, datetime.time | None):
+            raise EcgError(f"start_time must be a datetime.time or None, not {self.start_time!r}.")
 
     @property
     def duration(self) -> float:
@@ -93,7 +108,7 @@ class Recording:
         else:
             order = preferred_order(self.leads)
             column = next((i for i in order if len(order) == 1 or self._varies(i)), order[0])
-        return Recording(self.signal[:, column : column + 1], self.sampling_rate, [self.leads[column]])
+        return replace(self, signal=self.signal[:, column : column + 1], leads=[self.leads[column]])
 
     def _varies(self, column: int) -> bool:
         values = self.signal[:: max(1, len(self.signal) // 10_000), column]

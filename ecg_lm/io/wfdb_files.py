@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import EcgError
-from .channels import Channel, Request, assemble, check_size, millivolts
+from .channels import Channel, Request, assemble, check_size
 from .leads import select_channels
 from .recording import Recording
+from .units import millivolts
 
 _BLOCK = 2_000_000
 _BITS = {"8": 8, "16": 16, "24": 24, "32": 32, "61": 16, "80": 8, "160": 16, "212": 12, "310": 32 / 3, "311": 32 / 3}

@@ -7,14 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import EcgError
-from ..channels import Request, check_size, millivolts
+from ..channels import Request, check_size
 from ..leads import is_ecg, select_channels
 from ..recording import Recording, default_leads
 from ..times import INDEX_NAME, TIME_NAME, looks_like_time, place_rows
+from ..units import SECONDS, millivolts
 from .cells import ClockReader, decimal_mark, kind_of, parse_numbers
 from .layout import Layout, find_layout, split, width_of
 from .rows import Rows, data_chunks, numbered_rows, read_lines
-from .titles import SECONDS, Titles, is_numbered_header, read_titles
+from .titles import Titles, is_numbered_header, read_titles
 
 _HEAD_LINES = 4000
 _LARGEST = 1e30  # keeps float32 arithmetic finite

@@ -5,17 +5,12 @@ import re
 from dataclasses import dataclass, field
 
 from ...errors import EcgError
-from ..channels import millivolts
 from ..leads import STANDARD_LEADS, canonical_lead, is_ecg
 from ..times import INDEX_NAME, TIME_NAME
+from ..units import SECONDS, millivolts
 from .cells import bare, kind_of
 from .decode import clean
 from .layout import ONE_COLUMN, Layout, split, width_of
-
-SECONDS = {"s": 1.0, "sec": 1.0, "secs": 1.0, "second": 1.0, "seconds": 1.0, "min": 60.0, "minutes": 60.0}
-SECONDS |= dict.fromkeys(["ms", "msec", "millis", "milliseconds"], 1e-3)
-SECONDS |= dict.fromkeys(["us", "µs", "μs", "usec", "micros", "microseconds"], 1e-6)
-SECONDS |= dict.fromkeys(["ns", "nanos", "nanoseconds"], 1e-9)
 
 _VALUE = r"(\d+(?:[.,]\d+)?)"
 _HERTZ = re.compile(_VALUE + r"\s*(k?)(?:hz|her[tc]|герц|гц|ヘルツ|赫|헤르츠)", re.I)
