@@ -23,6 +23,7 @@ from ..models.heads import classification_loss
 from ..processes import on_cpu, process_state
 from ..storage import PathLike
 from .batches import Batch, Examples, Transform, class_weights, collate, epoch_batches
+from .muon import Muon
 from .settings import TrainSettings
 from .state import STATE_FILE, Progress, copy_weights, load_state, save_state
 
@@ -36,7 +37,8 @@ def _optimizer(model: torch.nn.Module, settings: TrainSettings) -> torch.optim.O
         {"params": [p for (_, p), d in zip(trained, decays, strict=True) if d == decay], "weight_decay": amount}
         for decay, amount in ((True, settings.weight_decay), (False, 0.0))
     ]
-    kind = {"adamw": torch.optim.AdamW, "adam": torch.optim.Adam, "sgd": torch.optim.SGD}[settings.optimizer]
+    kinds = {"adamw": torch.optim.AdamW, "adam": torch.optim.Adam, "sgd": torch.optim.SGD, "muon": Muon}
+    kind = kinds[settings.optimizer]
     return kind(groups, lr=settings.learning_rate, fused=True)
 
 

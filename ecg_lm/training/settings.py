@@ -22,7 +22,7 @@ class TrainSettings:
 
     Attributes:
         batch_size: Examples a step, over all processes together.
-        optimizer: `"adamw"`, `"adam"` (whose weight decay is an L2 penalty) or `"sgd"`.
+        optimizer: `"adamw"`, `"adam"` (whose weight decay is an L2 penalty), `"sgd"` or `"muon"`.
         schedule: `"cosine"`, after a short warm-up, or `"constant"`.
         class_weights: `"balanced"` (inverse frequency), `"sqrt"` (its square root), one number a class, or None.
         patience: Stop after this many epochs without a better validation score.
@@ -44,7 +44,7 @@ class TrainSettings:
     checkpoint_seconds: float = 60.0
 
     def __post_init__(self) -> None:
-        check_choice("optimizer", self.optimizer, ("adamw", "adam", "sgd"))
+        check_choice("optimizer", self.optimizer, ("adamw", "adam", "sgd", "muon"))
         check_choice("schedule", self.schedule, ("cosine", "constant"))
         if isinstance(self.class_weights, str):
             check_choice("class weighting", self.class_weights, ("balanced", "sqrt"))
