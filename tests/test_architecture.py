@@ -24,7 +24,7 @@ def imports(path):
 
 def test_imports_run_one_way():
     order = ORDER.split()
-    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("__*.py")):
+    for path in set(PACKAGE.rglob("*.py")) - {*PACKAGE.glob("__*.py"), *PACKAGE.glob("checkpoints/*/*.py")}:
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         later = order[order.index(part) + 1 :] + ["torch", "transformers"] * (part in ("io", "signal"))
         assert not set(imports(path)) & set(later), path

@@ -13,6 +13,9 @@ from ..errors import EcgError, check_choice
 from ..remote_code import SharedByImport, add_remote_code
 from ..storage import FORMAT_VERSION, PathLike, atomic_folder, check_format
 
+_UNRECORDED = "further training on data that was not recorded; before that, whatever is listed below"
+ABOUT_LABELS = ("id2label", "label2id", "problem_type", "thresholds")
+
 
 class EcgConfig(SharedByImport, PreTrainedConfig):
     """Base class.
@@ -22,6 +25,7 @@ class EcgConfig(SharedByImport, PreTrainedConfig):
         window: The most tokens that pipelines show the model at once; None for whole recordings.
         training_record: What the weights were trained on, and the command that rebuilds them.
         checksum: Of the weights as last saved.
+        leads: The names of the leads that it was fine-tuned on, which its pipeline then looks for.
     """
 
     presets: ClassVar[dict[str, dict[str, Any]]] = {}
@@ -31,11 +35,20 @@ class EcgConfig(SharedByImport, PreTrainedConfig):
     window: int | None = None
     training_record: dict[str, Any] | None = None
     checksum: str | None = None
+    leads: list[str] | None = None
     dropout: float = 0.1
 
     def __post_init__(self, **kwargs: Any) -> None:
         check_format(self.format_version, "The model")
         super().__post_init__(**kwargs)
+
+    @classmethod
+    def from_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
+        """Asked for another number of labels, a config forgets what it knew of the saved ones."""
+        asked = kwargs.get("num_labels") or len(kwargs.get("id2label") or ())
+        if asked and asked != len(config_dict.get("id2label") or "01"):
+            config_dict = {name: value for name, value in config_dict.items() if name not in ABOUT_LABELS}
+        return super().from_dict(config_dict, **kwargs)
 
     @classmethod
     def from_preset(cls, preset: str = "default", tokenizer: Any = None, **changes: Any) -> Self:
@@ -50,6 +63,12 @@ class EcgConfig(SharedByImport, PreTrainedConfig):
         return cls(**(settings | cls.presets.get(preset, {}) | changes))
 
 
+def inherited_record(record: dict[str, Any] | None) -> dict[str, Any]:
+    """The training record of weights that were changed, outside this package, since `record` was written."""
+    earlier = [line for line in (record or {}).get("data", []) if line != _UNRECORDED]
+    return {"data": [_UNRECORDED, *earlier]}
+
+
 def _checksum(state: dict[str, torch.Tensor]) -> str:
     digest = hashlib.sha256()
     for name in sorted(state):
@@ -61,6 +80,7 @@ class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
     """Base class. Layers start as torch starts them; saving is atomic; damaged weights are refused."""
 
     base_model_prefix = "backbone"
+    _as_loaded: tuple[str, Any] | None = None  # the weights' checksum and their training record
 
     def _init_weights(self, module: nn.Module) -> None:
         if hasattr(module, "reset_parameters"):
@@ -76,11 +96,15 @@ class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
 
     def save_pretrained(self, save_directory: PathLike, is_main_process: bool = True, **kwargs: Any) -> None:
         self.config.checksum = _checksum(kwargs.get("state_dict") or self.state_dict())
+        checksum, record = self._as_loaded or (self.config.checksum, None)
+        if checksum != self.config.checksum and record == self.config.training_record:
+            self.config.training_record = inherited_record(self.config.training_record)
         if kwargs.get("push_to_hub") or not is_main_process:
             super().save_pretrained(save_directory, is_main_process, **kwargs)
             return
         with atomic_folder(save_directory) as folder:
             super().save_pretrained(folder, **kwargs)
+            self.add_remote_code(folder)
 
     @classmethod
     def from_pretrained(
@@ -94,10 +118,13 @@ class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
         # Another head, size or precision changes the weights on purpose.
         as_saved = model.config.architectures == [cls.__name__] and not info["mismatched_keys"]
         comparable = as_saved and model.config.checksum and model.dtype in (torch.float32, torch.float64)
-        if comparable and _checksum(model.state_dict()) != model.config.checksum:
+        on_hand = not any(value.is_meta for value in model.state_dict().values())
+        checksum = _checksum(model.state_dict()) if on_hand else None
+        if comparable and on_hand and checksum != model.config.checksum:
             raise EcgError(
                 f"{damaged}: its weights do not match the checksum in config.json. Copy or download it again."
             )
+        model._as_loaded = checksum and (checksum, model.config.training_record)
         return (model, info) if output_loading_info else model
 
 

@@ -40,20 +40,32 @@ class FeatureModelConfig(EcgConfig):
         return super().from_preset(preset, tokenizer, **changes)
 
 
-def token_features(input_ids: Tensor, mask: Tensor, config: FeatureModelConfig) -> Tensor:
-    """`(batch, num_features)`: the numbers of beats and of unreadable stretches, each field's mean and SD, extremes.
+class FieldEmbeddings(nn.Module):
+    """From ids to `(..., 2 * fields + 1)`: a token's field, one-hot; its value there; and whether it is unreadable.
 
     A token's value is its place in its field, from 0 to 1. Clusters are numbered from the commonest to the rarest.
     """
-    starts, sizes = torch.tensor(config.field_spans, device=input_ids.device).T
-    place = input_ids[..., None] - starts
-    inside = (place >= 0) & (place < sizes) & mask[..., None]
-    values, counts = place / sizes * inside, inside.sum(1)
+
+    def __init__(self, config: FeatureModelConfig) -> None:
+        super().__init__()
+        self.spans = config.field_spans
+
+    def forward(self, input_ids: Tensor) -> Tensor:
+        starts, sizes = torch.tensor(self.spans, device=input_ids.device).unbind(1)
+        place = input_ids[..., None] - starts
+        inside = ((place >= 0) & (place < sizes)).float()
+        return torch.cat([inside, place / sizes * inside, (input_ids == NOISE_ID)[..., None].float()], -1)
+
+
+def token_features(vectors: Tensor, config: FeatureModelConfig) -> Tensor:
+    """`(batch, num_features)`: the numbers of beats and of unreadable stretches, each field's mean and SD, extremes."""
+    inside, values, unreadable = vectors.split([len(config.field_spans)] * 2 + [1], -1)
+    counts = inside.sum(1)
     mean = values.sum(1) / counts.clamp(min=1)
-    spread = ((((values - mean[:, None]) * inside) ** 2).sum(1) / counts.clamp(min=1)).sqrt()
+    spread = ((((values - mean[:, None]) * inside) ** 2).sum(1) / counts.clamp(min=1)).clamp(min=1e-20).sqrt()
     chosen = list(config.extreme_fields)
-    extremes = [values.masked_fill(~inside, 1).amin(1)[:, chosen], values.amax(1)[:, chosen]]
-    tallies = torch.stack([counts.amax(1), ((input_ids == NOISE_ID) & mask).sum(1)], 1).log1p()
+    extremes = [values.masked_fill(inside == 0, 1).amin(1)[:, chosen], values.amax(1)[:, chosen]]
+    tallies = torch.stack([counts.amax(1), unreadable.sum((1, 2))], 1).log1p()
     return torch.cat([tallies, mean, spread, *extremes], 1)
 
 
@@ -64,10 +76,12 @@ class FeatureBackbone(Backbone):
 
     def __init__(self, config: Any) -> None:
         super().__init__(config)
+        self.embeddings = FieldEmbeddings(config)
         self.standardize = nn.BatchNorm1d(config.num_features, eps=1e-4, affine=False)
 
-    def encode(self, input_ids: Tensor, mask: Tensor) -> Encoded:
-        features = token_features(input_ids, mask, self.config).to(self.dtype)
+    def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
+        vectors = self.embeddings(input_ids) if inputs_embeds is None else inputs_embeds
+        features = token_features(vectors * mask[..., None], self.config).to(self.dtype)
         self.standardize.train(self.training and len(features) > 1)  # one example has no statistics
         pooled = self.layers(self.standardize(features))
         return Encoded(pooled[:, None], pooled, torch.zeros_like(input_ids))

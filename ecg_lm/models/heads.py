@@ -4,11 +4,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 from transformers.modeling_outputs import BaseModelOutputWithPooling, SequenceClassifierOutput, TokenClassifierOutput
 
+from ..errors import EcgError
 from .base import EcgPreTrainedModel
 from .layers import gather_positions
+from .losses import classification_loss, problem_type_of
 
 
 class Encoded(NamedTuple):
@@ -19,36 +20,19 @@ class Encoded(NamedTuple):
         pooled: `(batch, pooled_size)`.
         position: `(batch, tokens)`, the position that each token went to.
         attention: `(batch, heads, positions)`, if the backbone has attention.
+        earlier: The states of the layers before the last, each `(batch, positions, its own size)`.
     """
 
     states: Tensor
     pooled: Tensor
     position: Tensor
     attention: Tensor | None = None
+    earlier: tuple[Tensor, ...] = ()
 
 
-def classification_loss(
-    logits: Tensor, labels: Tensor, problem_type: str | None, weights: Tensor | None = None
-) -> Tensor:
-    """Cross-entropy that ignores -100, or binary cross-entropy for several labels, or squared error for regression."""
-    logits = logits.float()
-    if problem_type == "regression" or (problem_type is None and logits.shape[-1] == 1):
-        return functional.mse_loss(logits, labels.float().view_as(logits))
-    if problem_type == "multi_label_classification" or (problem_type is None and labels.shape == logits.shape):
-        return functional.binary_cross_entropy_with_logits(logits, labels.float(), pos_weight=weights)
-    known = labels != -100
-    if not known.any():
-        return logits.sum() * 0
-    return functional.cross_entropy(logits[known], labels[known], weights)
-
-
-def _real(input_ids: Tensor, attention_mask: Tensor | None) -> Tensor:
-    return input_ids != 0 if attention_mask is None else attention_mask.bool()
-
-
-def _attentions(config: Any, asked: bool | None, encoded: Encoded, mask: Tensor) -> tuple[Tensor] | None:
+def _attentions(encoded: Encoded, mask: Tensor) -> tuple[Tensor] | None:
     """One `(batch, heads, tokens)` tensor that sums to 1 over tokens: a position's tokens share its weight."""
-    if encoded.attention is None or not (config.output_attentions if asked is None else asked):
+    if encoded.attention is None:
         return None
     real = mask.to(encoded.attention.dtype)
     counts = torch.zeros_like(encoded.attention[:, 0]).scatter_add(1, encoded.position, real).clamp(min=1)
@@ -61,28 +45,72 @@ def _finish(output: Any, return_dict: bool | None) -> Any:
 
 
 class Backbone(EcgPreTrainedModel):
-    """A family's bare model. It sets the two sizes and implements `encode`."""
+    """A family's bare model. It sets `embeddings` and the two sizes, and implements `encode`."""
 
+    embeddings: nn.Module
     state_size: int
     pooled_size: int
 
-    def encode(self, input_ids: Tensor, mask: Tensor) -> Encoded:
+    def get_input_embeddings(self) -> nn.Module:
+        return self.embeddings
+
+    def set_input_embeddings(self, value: nn.Module) -> None:
+        self.embeddings = value
+
+    def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
+        """`mask` is boolean. `inputs_embeds`, if given, stands in for `self.embeddings(input_ids)`."""
         raise NotImplementedError
+
+    def ids_of(self, inputs_embeds: Tensor) -> Tensor:
+        """The ids that go with vectors given alone. They matter only to a family that groups its tokens."""
+        return torch.zeros_like(inputs_embeds[..., 0], dtype=torch.long)
+
+    def ids_and_mask(
+        self, input_ids: Tensor | None, attention_mask: Tensor | None, inputs_embeds: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The ids and a boolean mask, from whichever of the three were given."""
+        if input_ids is None:
+            if inputs_embeds is None:
+                raise EcgError("The model was given nothing to read. Pass input_ids or inputs_embeds.")
+            input_ids = self.ids_of(inputs_embeds)
+            attention_mask = torch.ones_like(input_ids) if attention_mask is None else attention_mask
+        return input_ids, input_ids != 0 if attention_mask is None else attention_mask.bool()
+
+    def read(
+        self,
+        input_ids: Tensor | None,
+        attention_mask: Tensor | None = None,
+        inputs_embeds: Tensor | None = None,
+        output_attentions: bool | None = None,
+        output_hidden_states: bool | None = None,
+    ) -> tuple[Encoded, dict[str, Any]]:
+        """`encode` for the arguments of `forward`. Also returns the output's `hidden_states` and `attentions`."""
+        input_ids, mask = self.ids_and_mask(input_ids, attention_mask, inputs_embeds)
+        hidden = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
+        if hidden and inputs_embeds is None:
+            inputs_embeds = self.embeddings(input_ids)
+        encoded, extras = self.encode(input_ids, mask, inputs_embeds), dict[str, Any]()
+        if hidden:
+            layers = (gather_positions(states, encoded.position) for states in (*encoded.earlier, encoded.states))
+            extras["hidden_states"] = (inputs_embeds, *layers)
+        if self.config.output_attentions if output_attentions is None else output_attentions:
+            extras["attentions"] = _attentions(encoded, mask)
+        return encoded, extras
 
     def forward(
         self,
-        input_ids: Tensor,
+        input_ids: Tensor | None = None,
         attention_mask: Tensor | None = None,
         output_attentions: bool | None = None,
         return_dict: bool | None = None,
+        inputs_embeds: Tensor | None = None,
+        output_hidden_states: bool | None = None,
         **unused: Any,
     ) -> BaseModelOutputWithPooling:
         """From `(batch, tokens)` to a state for each token and one for the recording."""
-        mask = _real(input_ids, attention_mask)
-        encoded = self.encode(input_ids, mask)
+        encoded, extras = self.read(input_ids, attention_mask, inputs_embeds, output_attentions, output_hidden_states)
         states = gather_positions(encoded.states, encoded.position)
-        attentions = _attentions(self.config, output_attentions, encoded, mask)
-        return _finish(BaseModelOutputWithPooling(states, encoded.pooled, attentions=attentions), return_dict)
+        return _finish(BaseModelOutputWithPooling(states, encoded.pooled, **extras), return_dict)
 
 
 class _Classifier(EcgPreTrainedModel):
@@ -102,35 +130,49 @@ class _Classifier(EcgPreTrainedModel):
         self.classifier = nn.Linear(size, config.num_labels)
         self.post_init()
 
+    def get_input_embeddings(self) -> nn.Module:
+        return self.backbone.get_input_embeddings()
+
+    def set_input_embeddings(self, value: nn.Module) -> None:
+        self.backbone.set_input_embeddings(value)
+
+    def _loss(self, logits: Tensor, labels: Tensor) -> Tensor:
+        """Training also notes in the config what the head now is, for the pipelines to read."""
+        kind = problem_type_of(logits, labels, self.config.problem_type)
+        if self.training:
+            self.config.problem_type, self.config.architectures = kind, [type(self).__name__]
+        return classification_loss(logits, labels, kind)
+
     def forward(
         self,
-        input_ids: Tensor,
+        input_ids: Tensor | None = None,
         attention_mask: Tensor | None = None,
         labels: Tensor | None = None,
         output_attentions: bool | None = None,
         return_dict: bool | None = None,
+        inputs_embeds: Tensor | None = None,
+        output_hidden_states: bool | None = None,
         **unused: Any,
     ) -> SequenceClassifierOutput | TokenClassifierOutput:
         """From `(batch, tokens)` to logits: `(batch, labels)`, or `(batch, tokens, labels)` for a token head."""
-        mask = _real(input_ids, attention_mask)
-        encoded = self.backbone.encode(input_ids, mask)
+        encoded, extras = self.backbone.read(
+            input_ids, attention_mask, inputs_embeds, output_attentions, output_hidden_states
+        )
         logits = self.classifier(self.head(encoded.states if self.per_token else encoded.pooled))
         if self.per_token:
             logits = gather_positions(logits, encoded.position)
-        loss = None if labels is None else classification_loss(logits, labels, self.config.problem_type)
+        loss = None if labels is None else self._loss(logits, labels)
         kind = TokenClassifierOutput if self.per_token else SequenceClassifierOutput
-        return _finish(
-            kind(loss, logits, attentions=_attentions(self.config, output_attentions, encoded, mask)), return_dict
-        )
+        return _finish(kind(loss, logits, **extras), return_dict)
 
 
 class SequenceClassifier(_Classifier):
-    """One label, or several, for a recording."""
+    """One label, several, or a value for a recording."""
 
     per_token = False
 
 
 class TokenClassifier(_Classifier):
-    """A label for each token. The tokens of a folded beat share theirs."""
+    """One label, or several, for each token. The tokens of a folded beat share theirs."""
 
     per_token = True

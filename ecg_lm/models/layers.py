@@ -4,6 +4,11 @@ import torch
 from torch import Tensor, nn
 
 
+def exporting() -> bool:
+    """Whether a graph is being recorded, in which nothing may branch on the values of a tensor."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
 def length_mask(lengths: Tensor, size: int) -> Tensor:
     """`(batch, size)`, True at real positions."""
     return torch.arange(size, device=lengths.device) < lengths[:, None]
@@ -11,6 +16,8 @@ def length_mask(lengths: Tensor, size: int) -> Tensor:
 
 def gather_positions(states: Tensor, index: Tensor) -> Tensor:
     """`out[b, t] = states[b, index[b, t]]`."""
+    if exporting():
+        return states.gather(1, index[..., None].expand(-1, -1, states.shape[2]))
     rows = index + states.shape[1] * torch.arange(len(states), device=index.device)[:, None]
     return states.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, index.shape)
 
@@ -75,7 +82,9 @@ class MaskedConv(nn.Module):
 
 def zero_padding(x: Tensor, lengths: Tensor) -> Tensor:
     """Zero `(batch, channels, positions)` beyond each row's length."""
-    return x if bool((lengths >= x.shape[2]).all()) else x * length_mask(lengths, x.shape[2])[:, None]
+    if not exporting() and bool((lengths >= x.shape[2]).all()):
+        return x
+    return x * length_mask(lengths, x.shape[2])[:, None]
 
 
 class ConvStage(nn.Module):

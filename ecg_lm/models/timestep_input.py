@@ -1,12 +1,15 @@
 """How models read timestep tokens: an id is unpacked into its latent vector, so there is no embedding table."""
 
 import math
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..tokenization.packing import FIRST_ID, KNEE, LIMIT
 from .base import EcgConfig
+from .heads import Backbone
+from .layers import exporting
 
 
 class TimestepModelConfig(EcgConfig):
@@ -18,17 +21,34 @@ class TimestepModelConfig(EcgConfig):
     pad_token_id: int = 0
 
 
-def latents(input_ids: Tensor, mask: Tensor, config: TimestepModelConfig) -> tuple[Tensor, Tensor, Tensor]:
-    """Return `(batch, steps, latent_size)` with padding last, each row's length, and each token's position.
+class LatentEmbeddings(nn.Module):
+    """From ids to latent vectors, compressed by an inverse hyperbolic sine; zero for special and unreadable ones."""
 
-    Special and unreadable tokens have the zero vector. Values come out compressed by an inverse hyperbolic sine.
-    """
-    position, lengths = (mask.cumsum(1) - 1).clamp(min=0), mask.sum(1)
-    if (mask[:, 1:] & ~mask[:, :-1]).any():
-        input_ids = input_ids.gather(1, (~mask).byte().argsort(dim=1, stable=True))
-    levels = 2**config.latent_bits
-    shifts = torch.arange(config.latent_size, device=input_ids.device) * config.latent_bits
-    codes = ((input_ids - FIRST_ID)[..., None] >> shifts) & (levels - 1)
-    warped = (torch.arange(levels, device=input_ids.device) - levels // 2) * (math.asinh(LIMIT / KNEE) / (levels // 2))
-    real = (input_ids >= FIRST_ID) & (torch.arange(mask.shape[1], device=mask.device) < lengths[:, None])
-    return torch.asinh(torch.sinh(warped) * KNEE)[codes] * real[..., None], lengths, position
+    def __init__(self, config: TimestepModelConfig) -> None:
+        super().__init__()
+        self.size, self.levels = config.latent_size, 2**config.latent_bits
+
+    def forward(self, input_ids: Tensor) -> Tensor:
+        rest, codes = (input_ids - FIRST_ID).clamp(min=0), []
+        for _ in range(self.size):
+            codes.append(rest % self.levels)
+            rest = torch.div(rest, self.levels, rounding_mode="trunc")
+        half = self.levels // 2
+        warped = (torch.arange(self.levels, device=input_ids.device) - half) * (math.asinh(LIMIT / KNEE) / half)
+        return torch.asinh(torch.sinh(warped) * KNEE)[torch.stack(codes, -1)] * (input_ids >= FIRST_ID)[..., None]
+
+
+class TimestepBackbone(Backbone):
+    """Adds `embed` to a backbone."""
+
+    def __init__(self, config: Any) -> None:
+        super().__init__(config)
+        self.embeddings = LatentEmbeddings(config)
+
+    def embed(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Return `(batch, steps, latent_size)` with padding last, each row's length, and each token's position."""
+        x = (self.embeddings(input_ids) if inputs_embeds is None else inputs_embeds) * mask[..., None]
+        position, lengths = (mask.long().cumsum(1) - 1).clamp(min=0), mask.long().sum(1)
+        if exporting() or (mask[:, 1:] & ~mask[:, :-1]).any():
+            x = torch.zeros_like(x).scatter_add(1, position[..., None].expand_as(x), x)
+        return x.to(self.dtype), lengths, position

@@ -9,6 +9,7 @@ from torch.nn import functional
 from ..errors import EcgError
 from .base import EcgConfig
 from .heads import Backbone
+from .layers import exporting, length_mask
 
 
 class WaveModelConfig(EcgConfig):
@@ -33,6 +34,8 @@ class WaveModelConfig(EcgConfig):
 class WaveBackbone(Backbone):
     """Adds `embed` to a backbone."""
 
+    embeddings: nn.Embedding
+
     def __init__(self, config: Any) -> None:
         super().__init__(config)
         size = config.embedding_size
@@ -40,24 +43,39 @@ class WaveBackbone(Backbone):
         mixer = [nn.Linear(size, size), nn.GELU(), nn.LayerNorm(size)] if config.fold_beats else []
         self.mixer = nn.Sequential(*mixer)
 
-    def get_input_embeddings(self) -> nn.Embedding:
-        return self.embeddings
+    def ids_of(self, inputs_embeds: Tensor) -> Tensor:
+        """Each vector is taken for the token whose embedding points most nearly its way."""
+        return (inputs_embeds.detach() @ functional.normalize(self.embeddings.weight.detach(), dim=1).T).argmax(-1)
 
-    def set_input_embeddings(self, value: nn.Embedding) -> None:
-        self.embeddings = value
-
-    def embed(self, input_ids: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return `(batch, positions, embedding_size)`, padding last, the rows' lengths and the tokens' positions."""
-        if input_ids.numel() and input_ids.max() >= self.embeddings.num_embeddings:
-            raise EcgError("The ids are beyond this model's vocabulary. Use the tokenizer saved with the model.")
-        opens = mask
+    def opens(self, input_ids: Tensor) -> Tensor:
+        """`(batch, tokens)`, True at each token that starts a position."""
         if self.config.fold_beats and self.config.opening_ids:
-            opens = mask & ((input_ids < self.config.opening_ids) | (mask.cumsum(1) == 1))
-        position, lengths = (opens.cumsum(1) - 1).clamp(min=0), opens.sum(1)
-        sums = functional.embedding_bag(
-            input_ids[mask], self.embeddings.weight, opens[mask].nonzero()[:, 0], mode="sum"
-        )
-        sums = self.mixer(sums)
-        x = sums.new_zeros(len(input_ids), max(1, int(lengths.max())), sums.shape[1])
-        x[torch.arange(x.shape[1], device=x.device) < lengths[:, None]] = sums
-        return x, lengths, position
+            return input_ids < self.config.opening_ids
+        return torch.ones_like(input_ids, dtype=torch.bool)
+
+    def _is_plain_table(self) -> bool:
+        """Whether nothing hooks or wraps the embeddings, so that their sums can be taken without calling them."""
+        table = self.embeddings
+        hooks = (table._forward_hooks, table._forward_pre_hooks, table._backward_hooks, table._backward_pre_hooks)
+        return type(table) is nn.Embedding and not any(hooks)
+
+    def embed(
+        self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return `(batch, positions, embedding_size)`, padding last, the rows' lengths and the tokens' positions."""
+        if not exporting() and input_ids.numel() and input_ids.max() >= self.embeddings.weight.shape[0]:
+            raise EcgError("The ids are beyond this model's vocabulary. Use the tokenizer saved with the model.")
+        opens = mask & (self.opens(input_ids) | (mask.long().cumsum(1) == 1))
+        position, lengths = (opens.long().cumsum(1) - 1).clamp(min=0), opens.long().sum(1)
+        # An exported graph's shapes cannot depend on the ids, so it has room for a position a token.
+        real = length_mask(lengths, input_ids.shape[1] if exporting() else max(1, int(lengths.max())))
+        if inputs_embeds is None and not exporting() and self._is_plain_table():
+            starts = opens[mask].nonzero()[:, 0]
+            folded = self.mixer(functional.embedding_bag(input_ids[mask], self.embeddings.weight, starts, mode="sum"))
+            x = folded.new_zeros(*real.shape, folded.shape[1])
+            x[real] = folded
+            return x, lengths, position
+        vectors = (self.embeddings(input_ids) if inputs_embeds is None else inputs_embeds) * mask[..., None]
+        sums = vectors.new_zeros(*real.shape, vectors.shape[2])
+        sums = sums.scatter_add(1, position[..., None].expand_as(vectors), vectors)
+        return self.mixer(sums) * real[..., None], lengths, position

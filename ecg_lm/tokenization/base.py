@@ -201,6 +201,8 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             return super().save_pretrained(save_directory, push_to_hub=True, **kwargs)
         with atomic_folder(save_directory) as folder:
             super().save_pretrained(folder, **kwargs)
+            if not kwargs.get("filename_prefix"):
+                self.add_remote_code(folder)
             return tuple(str(Path(save_directory, file.name)) for file in sorted(folder.iterdir()))
 
 

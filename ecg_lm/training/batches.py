@@ -6,26 +6,29 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..models.losses import UNKNOWN
 from ..tokenization.encoding import pad_column
 
 Example = dict[str, Any]
 Examples = Sequence[Example]
 Transform = Callable[[Example, np.random.Generator], Example]
 Batch = dict[str, torch.Tensor]
+Collate = Callable[[Examples], Batch]
 
 MODEL_INPUTS = ("input_ids", "labels", "frames", "context", "step_beats")
 _BUCKET = 20  # batches whose examples are sorted by length together
 
 
 def collate(examples: Examples) -> Batch:
-    """Pad on the right, with -100 for class labels and 0 for all else. Columns that no model takes are left out."""
+    """Pad on the right, with -100 for tokens' labels and 0 for all else. Columns that no model takes are left out."""
     batch = {}
     for name in (name for name in MODEL_INPUTS if name in examples[0]):
         values = [np.asarray(example[name]) for example in examples]
         whole = values[0].dtype.kind in "iub"
         if values[0].ndim:
             longest = max(map(len, values))
-            values = [pad_column(value, longest, -100 if whole and name == "labels" else 0) for value in values]
+            filler = UNKNOWN if name == "labels" and (whole or values[0].ndim > 1) else 0
+            values = [pad_column(value, longest, filler) for value in values]
         batch[name] = torch.from_numpy(np.stack(values).astype(np.int64 if whole else np.float32, copy=False))
     if "input_ids" in batch:
         lengths = torch.tensor([len(example["input_ids"]) for example in examples])
@@ -45,13 +48,17 @@ def epoch_batches(data: Examples, batch_size: int, rng: np.random.Generator) -> 
 
 
 def class_weights(data: Examples, classes: int, choice: str | Sequence[float] | None) -> torch.Tensor | None:
-    """Loss weights from the training labels. With several labels a recording, they weigh each class's positives."""
+    """Loss weights from the training labels. With several labels at once, they weigh each class's positives."""
     if not isinstance(choice, str):
         return None if choice is None else torch.tensor(choice, dtype=torch.float32)
-    counts, several = np.zeros(classes), False
+    counts, negatives, several = np.zeros(classes), np.zeros(classes), False
     for index in range(len(data)):
         labels = np.asarray(data[index]["labels"])
-        several = labels.dtype.kind == "f"
-        counts += labels if several else np.bincount(labels[labels >= 0].ravel(), minlength=classes)
-    weights = (len(data) - counts if several else counts.max()) / np.maximum(counts, 1)
+        if several := labels.dtype.kind == "f" or labels.ndim > 1:
+            rows = labels.reshape(-1, classes).astype(float)
+            counts += rows.sum(axis=0, where=rows != UNKNOWN)
+            negatives += (1 - rows).sum(axis=0, where=rows != UNKNOWN)
+        else:
+            counts += np.bincount(labels[labels >= 0].ravel(), minlength=classes)
+    weights = (negatives if several else counts.max()) / np.maximum(counts, 1)
     return torch.tensor(np.maximum(weights, 1e-2) ** (1.0 if choice == "balanced" else 0.5), dtype=torch.float32)

@@ -6,9 +6,11 @@ and reaches the same weights as an unbroken one.
 
 import hashlib
 import math
+import sys
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +21,10 @@ from accelerate.utils import gather_object, send_to_device
 from tqdm.auto import tqdm
 
 from ..errors import EcgError
-from ..models.heads import classification_loss
+from ..models.losses import classification_loss, problem_type_of
 from ..processes import on_cpu, process_state
 from ..storage import PathLike
-from .batches import Batch, Examples, Transform, class_weights, collate, epoch_batches
+from .batches import Batch, Collate, Examples, Transform, class_weights, collate, epoch_batches
 from .muon import Muon
 from .settings import TrainSettings
 from .state import STATE_FILE, Progress, copy_weights, load_state, save_state
@@ -31,15 +33,20 @@ _WARM_UP = 0.05
 
 
 def _optimizer(model: torch.nn.Module, settings: TrainSettings) -> torch.optim.Optimizer:
-    trained = [(name, p) for name, p in model.named_parameters() if p.requires_grad]
-    decays = [p.ndim > 1 and "embeddings" not in name for name, p in trained]
-    groups = [
-        {"params": [p for (_, p), d in zip(trained, decays, strict=True) if d == decay], "weight_decay": amount}
-        for decay, amount in ((True, settings.weight_decay), (False, 0.0))
-    ]
+    """Each group's `scale` multiplies the learning rate. A saved state counts parameters in this order."""
+    backbone = set(getattr(model, "base_model", model).parameters())
+    head_scale = (settings.head_learning_rate or settings.learning_rate) / settings.learning_rate
+    groups = []
+    for decay, amount in ((True, settings.weight_decay), (False, 0.0)):
+        chosen = [
+            p
+            for name, p in model.named_parameters()
+            if p.requires_grad and decay == (p.ndim > 1 and "embeddings" not in name)
+        ]
+        for inside, run in groupby(chosen, backbone.__contains__):
+            groups.append({"params": list(run), "weight_decay": amount, "scale": 1.0 if inside else head_scale})
     kinds = {"adamw": torch.optim.AdamW, "adam": torch.optim.Adam, "sgd": torch.optim.SGD, "muon": Muon}
-    kind = kinds[settings.optimizer]
-    return kind(groups, lr=settings.learning_rate, fused=True)
+    return kinds[settings.optimizer](groups, lr=settings.learning_rate, fused=True)
 
 
 def _learning_rate(settings: TrainSettings, step: int, total: int) -> float:
@@ -48,7 +55,9 @@ def _learning_rate(settings: TrainSettings, step: int, total: int) -> float:
     return settings.learning_rate * min(1, (step + 1) / (_WARM_UP * total)) * (1 + math.cos(math.pi * step / total)) / 2
 
 
-def _describe(model: torch.nn.Module, data: Examples, settings: TrainSettings, processes: int) -> dict[str, Any]:
+def _describe(
+    model: torch.nn.Module, data: Examples, settings: TrainSettings, processes: int, collate: Collate
+) -> dict[str, Any]:
     digest = hashlib.sha256()
     for index in range(0, len(data), max(1, len(data) // 64)):
         for value in collate([data[index]]).values():
@@ -62,7 +71,9 @@ def _loss(model: torch.nn.Module, batch: Batch, config: Any, weights: torch.Tens
     if weights is None:
         return model(**batch).loss
     labels = batch.pop("labels")
-    return classification_loss(model(**batch).logits, labels, config.problem_type, weights.to(labels.device))
+    logits = model(**batch).logits
+    config.problem_type = problem_type_of(logits, labels, config.problem_type)
+    return classification_loss(logits, labels, config.problem_type, weights.to(labels.device))
 
 
 def train(
@@ -73,6 +84,7 @@ def train(
     validate: Callable[[Any], dict[str, float]] | None = None,
     transform: Transform | None = None,
     state_dir: PathLike | None = None,
+    collate: Collate = collate,
 ) -> list[dict[str, float]]:
     """Train a model in place, on whatever devices and processes Accelerate is set up for.
 
@@ -83,6 +95,8 @@ def train(
         validate: Called after each epoch. The weights with the highest `"score"` are the ones kept.
         transform: Augments one example, given a seeded generator.
         state_dir: Where progress is saved. If it holds some, the run resumes from there.
+        collate: Makes a batch of tensors from examples, for a model that takes other columns. It is also shown
+            single examples as they are in `data`, to tell this run's data from another's.
 
     Returns:
         One entry an epoch: its training loss, the seconds spent so far, and what `validate` gave.
@@ -99,7 +113,7 @@ def train(
     weights = class_weights(data, model.config.num_labels, settings.class_weights)
     model.to(accelerator.device)
     wrapped, optimizer = accelerator.prepare(model, _optimizer(model, settings))
-    progress = Progress(_describe(model, data, settings, processes))
+    progress = Progress(_describe(model, data, settings, processes, collate))
     state_file = Path(state_dir, STATE_FILE) if state_dir else None
     if state_file and state_file.exists():
         progress = load_state(state_file, progress.run, model, optimizer)
@@ -107,7 +121,9 @@ def train(
 
     per_epoch = math.ceil(len(data) / settings.batch_size)
     total = min(settings.epochs * per_epoch, settings.max_steps or 2**62)
-    bar = tqdm(total=total, initial=progress.step, desc="training", unit="step", disable=True if rank else None)
+    bar = tqdm(
+        total=total, initial=progress.step, desc="training", unit="step", leave=False, disable=True if rank else None
+    )
     saved_at = time.monotonic()
     started = saved_at - progress.seconds
 
@@ -128,7 +144,7 @@ def train(
             examples = [data[int(i)] for i in np.resize(indices, max(len(indices), processes))[rank::processes]]
             batch = collate([transform(example, rng) for example in examples] if transform else examples)
             for group in optimizer.param_groups:
-                group["lr"] = _learning_rate(settings, progress.step, total)
+                group["lr"] = group["scale"] * _learning_rate(settings, progress.step, total)
             loss = _loss(wrapped, send_to_device(batch, accelerator.device), model.config, weights)
             if not loss.isfinite():
                 raise EcgError(f"The loss became {loss.item()} at step {progress.step}. Lower the learning rate.")
@@ -153,6 +169,9 @@ def train(
         if validate and progress.epochs_since_best() == 0:
             progress.best_weights = copy_weights(model)
         bar.set_postfix(entry)
+        if bar.disable and rank == 0:  # piped, so there is no bar
+            figures = ", ".join(f"{name} {value:.4g}" for name, value in entry.items() if name in ("loss", "score"))
+            print(f"epoch {epoch + 1}/{math.ceil(total / per_epoch)}: {figures}", file=sys.stderr, flush=True)
         saved_at = checkpoint()
 
     bar.close()
@@ -171,7 +190,11 @@ def _logits(model: Any, batch: Batch) -> Iterable[np.ndarray]:
 
 
 def predict(
-    model: Any, data: Examples, batch_size: int = 64, extract: Callable[[Any, Batch], Iterable[Any]] = _logits
+    model: Any,
+    data: Examples,
+    batch_size: int = 64,
+    extract: Callable[[Any, Batch], Iterable[Any]] = _logits,
+    collate: Collate = collate,
 ) -> list[Any]:
     """One result an example, in order, on every process. The processes share the work, and none is done twice.
 

@@ -70,14 +70,19 @@ def auroc(truth: Any, scores: Any) -> float | None:
 
 
 def multi_label_report(truth: np.ndarray, logits: np.ndarray, labels: Sequence[str]) -> Report:
-    """Scores for `(examples, labels)` targets. A label is predicted at probability 0.5; accuracy needs all right."""
-    classes = {}
+    """Scores for `(examples, labels)` targets, of which negative ones are unknown.
+
+    A label is predicted at probability 0.5, and accuracy needs all of an example's known labels right.
+    """
+    classes, known = {}, truth >= 0
     for i, label in enumerate(labels):
-        binary = classification_report(truth[:, i], logits[:, i] > 0, ("absent", "present"))
+        wanted, scores = truth[known[:, i], i] >= 0.5, logits[known[:, i], i]
+        binary = classification_report(wanted, scores > 0, ("absent", "present"))
         classes[label] = binary["classes"]["present"] | {"confusion": binary["confusion"]}
-        classes[label]["auroc"] = auroc(truth[:, i], logits[:, i])
+        classes[label]["auroc"] = auroc(wanted, scores)
+    right = (((logits > 0) == (truth >= 0.5)) | ~known).all(axis=1)[known.any(axis=1)]
     return {
-        "accuracy": float(((logits > 0) == truth).all(axis=1).mean()),
+        "accuracy": _ratio(right.sum(), len(right)),
         "macro_f1": mean_of([scores["f1"] for scores in classes.values()]),
         "macro_auroc": mean_of([scores["auroc"] for scores in classes.values()]),
         "classes": classes,
@@ -85,9 +90,9 @@ def multi_label_report(truth: np.ndarray, logits: np.ndarray, labels: Sequence[s
 
 
 def logits_report(logits: Sequence[np.ndarray], targets: Sequence[Any], labels: Sequence[str]) -> Report:
-    """Scores for what `predict` gave, whether one label, several, or one a token (where -100 is ignored)."""
+    """Scores for what `predict` gave, with one label or several, for recordings or tokens; -100 is ignored."""
     if np.asarray(targets[0]).dtype.kind == "f":
-        return multi_label_report(np.stack(targets), np.stack(logits), labels)
+        return multi_label_report(np.vstack(targets), np.vstack(logits), labels)
     truth = np.concatenate([np.ravel(target) for target in targets])
     predicted = np.concatenate([np.ravel(row.argmax(-1)) for row in logits])
     return classification_report(truth[truth >= 0], predicted[truth >= 0], labels)

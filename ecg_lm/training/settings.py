@@ -28,6 +28,7 @@ class TrainSettings:
         patience: Stop after this many epochs without a better validation score.
         max_steps: Stop after this many steps, whatever the epochs.
         checkpoint_seconds: How often progress is saved within an epoch.
+        head_learning_rate: For the layers outside the model's backbone. The default is `learning_rate`.
     """
 
     epochs: int = 12
@@ -42,13 +43,14 @@ class TrainSettings:
     max_steps: int | None = None
     seed: int = 0
     checkpoint_seconds: float = 60.0
+    head_learning_rate: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("optimizer", self.optimizer, ("adamw", "adam", "sgd", "muon"))
         check_choice("schedule", self.schedule, ("cosine", "constant"))
         if isinstance(self.class_weights, str):
             check_choice("class weighting", self.class_weights, ("balanced", "sqrt"))
-        for name in ("epochs", "batch_size", "learning_rate", "patience", "max_steps"):
+        for name in ("epochs", "batch_size", "learning_rate", "head_learning_rate", "patience", "max_steps"):
             if (value := getattr(self, name)) is not None and not value > 0:
                 raise EcgError(f"{name} is {value}. Give a number above zero.")
 

@@ -65,3 +65,21 @@ def test_several_labels_and_attention():
 def test_a_model_refuses_the_other_kind_of_tokenizer(tokenizer):
     with pytest.raises(EcgError, match="okenizer"):
         build_model("clsa", tokenizer, "ab")
+
+
+@pytest.mark.parametrize(("family", "preset", "vocabulary", "per_token"), [c for c in CASES if c[1] == "default"])
+def test_embeddings_hooks_and_hidden_states(family, preset, vocabulary, per_token):
+    tokenizer, signals = inputs(vocabulary)
+    model = build_model(family, tokenizer, "abc", per_token=per_token).eval()
+    batch = tokenizer(signals, sampling_rate=100, padding=True, return_tensors="pt")
+    logits, vectors = model(**batch).logits, model.get_input_embeddings()(batch["input_ids"]).detach().requires_grad_()
+    output = model(inputs_embeds=vectors, attention_mask=batch["attention_mask"], output_hidden_states=True)
+    torch.testing.assert_close(output.logits, logits, atol=1e-5, rtol=1e-4)
+    assert all(states.shape[:2] == batch["input_ids"].shape for states in output.hidden_states)
+    torch.testing.assert_close(output.hidden_states[-1], model.base_model(**batch).last_hidden_state, atol=1e-4, rtol=0)
+    output.logits.sum().backward()
+    assert vectors.grad.isfinite().all()
+    assert vectors.grad.any()
+
+    model.get_input_embeddings().register_forward_hook(lambda module, ids, made: made * 0.5)
+    torch.testing.assert_close(model(**batch).logits, model(**batch, inputs_embeds=vectors * 0.5).logits)

@@ -8,7 +8,8 @@ import pytest
 from ecg_lm import EcgError, training
 from ecg_lm.models import build_model
 from ecg_lm.training import loop
-from ecg_lm.training.batches import class_weights
+from ecg_lm.training.batches import class_weights, collate
+from ecg_lm.training.state import copy_weights
 from tests.helpers import ROOT, synthetic
 from tests.training import job
 
@@ -80,3 +81,14 @@ def test_shards_resume_and_refuse_other_settings(tokenizer, tmp_path):
     assert history[-1]["loss"] < history[0]["loss"]
     with pytest.raises(EcgError, match="corpus"):
         training.tokenize_corpus(tokenizer, corpus[::-1], tmp_path, shard_size=2)
+
+
+def test_the_head_has_its_own_rate_and_batches_their_own_collate():
+    tokenizer, data = job.examples()
+    model = build_model("cnn", tokenizer, "ab")
+    before = copy_weights(model)
+    settings = training.TrainSettings(1, 64, 1e-5, 0.0, schedule="constant", head_learning_rate=1e-2)
+    training.train(model, [{"row": row} for row in data], settings, collate=lambda b: collate([e["row"] for e in b]))
+    moved = {name: float((value - before[name]).abs().max()) for name, value in model.state_dict().items()}
+    assert moved["classifier.weight"] == pytest.approx(1e-2, rel=0.01)
+    assert moved["backbone.layers.0.weight"] == pytest.approx(1e-5, rel=0.01)

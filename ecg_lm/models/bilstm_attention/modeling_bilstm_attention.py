@@ -22,12 +22,13 @@ class EcgBiLstmAttentionModel(WaveBackbone):
         self.pooled_size = self.recurrent.size * (1 + config.max_pool)
         self.post_init()
 
-    def encode(self, input_ids: Tensor, mask: Tensor) -> Encoded:
-        x, lengths, position = self.embed(input_ids, mask)
+    def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
+        x, lengths, position = self.embed(input_ids, mask, inputs_embeds)
         states, real = self.recurrent(x, lengths), length_mask(lengths, x.shape[1])
         summary, weights = self.attention(states, real)
         pooled = torch.cat([summary, masked_max(states, real)], -1) if self.config.max_pool else summary
-        return Encoded(torch.cat([x, states, summary[:, None].expand_as(states)], -1), pooled, position, weights)
+        joined = torch.cat([x, states, summary[:, None].expand_as(states)], -1)
+        return Encoded(joined, pooled, position, weights, (x, states))
 
 
 class EcgBiLstmAttentionForSequenceClassification(SequenceClassifier):

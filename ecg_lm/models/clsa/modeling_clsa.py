@@ -5,13 +5,13 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from ..heads import Backbone, Encoded, SequenceClassifier
+from ..heads import Encoded, SequenceClassifier
 from ..layers import ConvStage, Recurrent, length_mask, masked_max, masked_mean
-from ..timestep_input import latents
+from ..timestep_input import TimestepBackbone
 from .configuration_clsa import EcgClsaConfig
 
 
-class EcgClsaModel(Backbone):
+class EcgClsaModel(TimestepBackbone):
     """A recording is the mean of the attended states; a deep stem adds the maximum of each of its features."""
 
     config_class = EcgClsaConfig
@@ -28,9 +28,9 @@ class EcgClsaModel(Backbone):
         self.pooled_size = self.recurrent.size + config.conv_sizes[-1] * bool(config.conv_depth)
         self.post_init()
 
-    def encode(self, input_ids: Tensor, mask: Tensor) -> Encoded:
-        x, lengths, position = latents(input_ids, mask, self.config)
-        x, pool = x.transpose(1, 2).to(self.dtype), self.config.pool_size
+    def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
+        x, lengths, position = self.embed(input_ids, mask, inputs_embeds)
+        x, pool = x.transpose(1, 2), self.config.pool_size
         for stage in self.stages:
             x, lengths = stage(x, lengths)
         x = nn.functional.max_pool1d(nn.functional.pad(x, (0, -x.shape[2] % pool)), pool).transpose(1, 2)
@@ -44,7 +44,7 @@ class EcgClsaModel(Backbone):
         pooled = [masked_mean(states, real)] + [masked_max(x, real)] * bool(self.config.conv_depth)
         received = (weights * real[:, None, :, None]).sum(2) / lengths.clamp(min=1)[:, None, None]
         stride = pool * self.config.conv_stride ** len(self.stages)
-        return Encoded(states, torch.cat(pooled, -1), position // stride, received)
+        return Encoded(states, torch.cat(pooled, -1), position // stride, received, (x,))
 
 
 class EcgClsaForSequenceClassification(SequenceClassifier):

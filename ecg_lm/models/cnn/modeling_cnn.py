@@ -22,8 +22,8 @@ class EcgCnnModel(WaveBackbone):
         self.state_size, self.pooled_size = config.hidden_size * len(sizes), 2 * config.hidden_size
         self.post_init()
 
-    def encode(self, input_ids: Tensor, mask: Tensor) -> Encoded:
-        x, lengths, position = self.embed(input_ids, mask)
+    def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
+        x, lengths, position = self.embed(input_ids, mask, inputs_embeds)
         x, size, pool, levels = x.transpose(1, 2), x.shape[1], self.config.pool_size, []
         for depth, layer in enumerate(self.layers):
             x = layer(x).relu() * length_mask(lengths, x.shape[2])[:, None]
@@ -31,7 +31,8 @@ class EcgCnnModel(WaveBackbone):
             x, lengths = functional.max_pool1d(functional.pad(x, (0, -x.shape[2] % pool)), pool), -(-lengths // pool)
         x, real = x.transpose(1, 2), length_mask(lengths, x.shape[2])
         pooled = torch.cat([masked_mean(x, real), masked_max(x, real)], -1)
-        return Encoded(torch.cat(levels, 1).transpose(1, 2), pooled, position)
+        earlier = tuple(level.transpose(1, 2) for level in levels)
+        return Encoded(torch.cat(earlier, -1), pooled, position, earlier=earlier)
 
 
 class EcgCnnForSequenceClassification(SequenceClassifier):

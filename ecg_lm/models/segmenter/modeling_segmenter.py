@@ -5,15 +5,15 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from ..heads import Backbone, Encoded, TokenClassifier
+from ..heads import Encoded, TokenClassifier
 from ..layers import MaskedConv, Recurrent, length_mask, masked_mean, zero_padding
-from ..timestep_input import latents
+from ..timestep_input import TimestepBackbone
 from .configuration_segmenter import EcgSegmenterConfig
 
 _STEP_FEATURES = 8
 
 
-class EcgSegmenterModel(Backbone):
+class EcgSegmenterModel(TimestepBackbone):
     """The decoder climbs back to a quarter of the rate; a linear layer then spreads each state over its four steps."""
 
     config_class = EcgSegmenterConfig
@@ -33,9 +33,9 @@ class EcgSegmenterModel(Backbone):
         self.state_size = self.pooled_size = _STEP_FEATURES if self.encoder else self.recurrent.size
         self.post_init()
 
-    def encode(self, input_ids: Tensor, mask: Tensor) -> Encoded:
-        steps, total, position = latents(input_ids, mask, self.config)
-        x, lengths, skips = steps.transpose(1, 2).to(self.dtype), total, []
+    def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
+        steps, total, position = self.embed(input_ids, mask, inputs_embeds)
+        x, lengths, skips = steps.transpose(1, 2), total, []
         for layer in self.encoder:
             skips.append((x, lengths))
             x, lengths = layer(x, lengths)
@@ -45,7 +45,7 @@ class EcgSegmenterModel(Backbone):
             for narrow, layer, (skip, lengths) in zip(self.narrow, self.decoder, skips[::-1], strict=False):
                 wider = zero_padding(narrow(x).repeat_interleave(2, 2)[:, :, : skip.shape[2]], lengths)
                 x, _ = layer(torch.cat([wider, skip], 1), lengths)
-            states = self.spread(x).transpose(1, 2).reshape(len(x), -1, _STEP_FEATURES)[:, : steps.shape[1]]
+            states = self.spread(x).transpose(1, 2).reshape(x.shape[0], -1, _STEP_FEATURES)[:, : steps.shape[1]]
         return Encoded(states, masked_mean(states, length_mask(total, states.shape[1])), position)
 
 

@@ -18,6 +18,7 @@ class EcgTranslatorOutput(ModelOutput):
 
     loss: Tensor | None = None
     waveform: Tensor | None = None
+    hidden_states: tuple[Tensor, ...] | None = None
 
 
 class _Residual(nn.Conv1d):
@@ -46,11 +47,13 @@ class EcgTranslatorModel(WaveBackbone):
 
     def forward(  # type: ignore[override]
         self,
-        input_ids: Tensor,
+        input_ids: Tensor | None,
         context: Tensor,
         step_beats: Tensor,
         attention_mask: Tensor | None = None,
         labels: Tensor | None = None,
+        inputs_embeds: Tensor | None = None,
+        output_hidden_states: bool | None = None,
         **unused: Any,
     ) -> EcgTranslatorOutput:
         """Predict the pulse at every step.
@@ -61,16 +64,20 @@ class EcgTranslatorModel(WaveBackbone):
             step_beats: `(batch, steps)`, the index of the beat that each step follows.
             attention_mask: `(batch, tokens)`.
             labels: `(batch, steps)`; NaN is ignored by the loss.
+            inputs_embeds: `(batch, tokens, embedding_size)`, in place of the ids' embeddings.
+            output_hidden_states: Also return each token's beat, before the LSTM and after it.
         """
-        beats, lengths, _ = self.embed(input_ids, input_ids != 0 if attention_mask is None else attention_mask.bool())
+        input_ids, mask = self.ids_and_mask(input_ids, attention_mask, inputs_embeds)
+        beats, lengths, position = self.embed(input_ids, mask, inputs_embeds)
         steps = self.before(self.entry(context.to(self.dtype).transpose(1, 2))).transpose(1, 2)
-        member = nn.functional.one_hot(step_beats, beats.shape[1]).to(steps.dtype).transpose(1, 2)
+        member = (step_beats[:, None] == torch.arange(beats.shape[1], device=beats.device)[:, None]).to(steps.dtype)
         summary = member @ steps / member.sum(2, keepdim=True).clamp(min=1)
         states = self.recurrent(torch.cat([self.dropout(beats), summary], -1), lengths)
         gain, shift = gather_positions(self.modulation(states), step_beats).chunk(2, -1)
         waveform = context[..., 0] + 0.3 * self.exit(self.after((steps * (1 + gain) + shift).transpose(1, 2)))[:, 0]
+        hidden = tuple(gather_positions(x, position) for x in (beats, states)) if output_hidden_states else None
         if labels is None:
-            return EcgTranslatorOutput(None, waveform)
+            return EcgTranslatorOutput(None, waveform, hidden)
         known = labels.isfinite()
         errors = nn.functional.smooth_l1_loss(waveform.float(), labels.nan_to_num(), reduction="none", beta=0.3)
-        return EcgTranslatorOutput(((errors * known).sum(1) / known.sum(1).clamp(min=1)).mean(), waveform)
+        return EcgTranslatorOutput(((errors * known).sum(1) / known.sum(1).clamp(min=1)).mean(), waveform, hidden)
