@@ -1,6 +1,7 @@
 """Uses of the shipped checkpoints that go beyond one pipeline."""
 
-from .analysis import Analysis, Analyzer
+from .analysis import Analysis
+from .analyzer import Analyzer
 from .language import continue_recording, embed
 from .strips import summarize
 from .translation import fill_gaps, translate

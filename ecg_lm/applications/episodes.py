@@ -4,6 +4,11 @@ import numpy as np
 
 from ..pipelines.classification import Timeline
 from ..signal.conditioning import runs
+from .events import Events
+from .spans import covered
+from .verdict import AF, FEWEST_BEATS
+
+__all__ = ["covered", "find_episodes", "score_at", "with_af_of"]
 
 _SHORTEST_SECONDS = 15.0
 
@@ -31,11 +36,13 @@ def find_episodes(timeline: Timeline, label: int, unreadable: np.ndarray, sampli
     return episodes[episodes[:, 1] - episodes[:, 0] >= shortest]
 
 
-def covered(spans: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """How many samples before each of `samples` lie inside the sorted `(start, stop)` spans.
-
-    >>> covered(np.array([[2, 4], [6, 9]]), np.array([3, 10])).tolist()
-    [1.0, 5.0]
-    """
-    totals = np.repeat(np.append(0, np.cumsum(spans[:, 1] - spans[:, 0])), 2)[1:-1]
-    return np.interp(samples, spans.ravel(), totals) if len(spans) else np.zeros(np.shape(samples))
+def with_af_of(events: Events, labels: list[str], timeline: Timeline) -> Events:
+    """`events` with the AF episodes of a rhythm classifier in place of its own, if the classifier knows AF."""
+    if AF not in labels:
+        return events
+    column, found = labels.index(AF), []
+    if len(events.peaks) >= FEWEST_BEATS:
+        for start, end in find_episodes(timeline, column, events.unreadable, events.sampling_rate).tolist():
+            score = score_at(timeline, column, np.arange(start, end, events.sampling_rate)).mean()
+            found.append({"label": AF, "start": start, "end": end, "score": float(score)})
+    return events.with_episodes([AF], found)

@@ -6,12 +6,18 @@ import numpy as np
 
 from ..errors import EcgError
 from .analysis import Analysis
-from .episodes import covered, score_at
+from .episodes import score_at
+from .events import EPISODE_NAMES, GRAVE, NOISE
+from .spans import between
 
 _SHOWN = 0.5  # the strength at which a finding is named as a reason
 _ALIKE = 0.9  # cosine similarity of two strips' tokens, above which they are near-duplicates
 _CANDIDATES = 60  # tried for each place before the search for an unlike strip gives up
 USUAL = "typical of this recording"
+# Bigeminy and trigeminy weigh nothing here, since they are found as patterns of beats.
+_EPISODE_WEIGHTS = {"vf": 9.0, "asystole": 8.0, "vt": 4.0, "av_block": 4.0, "af": 2.5, "flutter": 2.5, "svt": 1.5}
+_EPISODE_WEIGHTS |= {"paced": 0.5, "bigeminy": 0.0, "trigeminy": 0.0, NOISE: 0.0}
+_OWN_EPISODE_WEIGHT = 2.0  # of a kind that a fine-tuned model adds
 
 
 @dataclass(frozen=True)
@@ -58,14 +64,26 @@ def _findings(analysis: Analysis) -> dict[str, tuple[float, np.ndarray]]:
         "late beat": (0.5, np.clip(np.minimum(rr, 2 * np.roll(rr, 1)) / usual - 1, 0, 1) * (1 - np.roll(s + v, 1))),
     }
     findings |= {names.get(label, f"{label} beat"): (1.5, strength) for label, strength in scores.items()}
-    for label, weight, name in (("af", 2.5, "atrial fibrillation"), ("other", 0.3, "other rhythm")):
-        if label in analysis.rhythm_labels:
-            findings[name] = (weight, score_at(analysis.timeline, analysis.rhythm_labels.index(label), peaks))
+    if "other" in analysis.rhythm_labels:
+        findings["other rhythm"] = (0.3, score_at(analysis.timeline, analysis.rhythm_labels.index("other"), peaks))
+    return findings
+
+
+def _episode_findings(analysis: Analysis, inner: np.ndarray) -> dict[str, tuple[float, np.ndarray]]:
+    """Each kind's weight, and its strength in each `(start, stop)`: full for 5 s of it, or the most that any has."""
+    findings = {}
+    for kind in analysis.events.by_gravity:
+        weight, spans = _EPISODE_WEIGHTS.get(kind, _OWN_EPISODE_WEIGHT), analysis.events.spans(kind)
+        if weight and len(spans):
+            shown = between(spans, inner)[:, 0]
+            enough = max(1, min(5 * analysis.lead.sampling_rate, shown.max()))
+            findings[EPISODE_NAMES.get(kind, kind)] = (weight, np.minimum(shown / enough, 1))
     return findings
 
 
 def _rank(values: np.ndarray) -> np.ndarray:
-    return values.argsort().argsort() / max(1, len(values) - 1)
+    """From 0 to 1. Equal values share the lowest of their ranks."""
+    return np.searchsorted(np.sort(values), values) / max(1, len(values) - 1)
 
 
 def _window_max(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -95,7 +113,7 @@ def summarize(analysis: Analysis, count: int = 10, seconds: float = 10.0) -> lis
         raise EcgError(f"{count} strips of {seconds} seconds were asked for. Give at least 1 of each.")
     peaks, length = analysis.tokens.peaks, len(analysis.lead.signal)
     size = min(length, round(seconds * analysis.lead.sampling_rate))
-    if not len(peaks):
+    if not len(peaks) and not len(analysis.events.spans(*GRAVE)):
         return [Strip(0, size, "unreadable", 0.0)]
     starts = np.unique(np.append(np.arange(0, length - size, max(1, size // 4)), length - size))
     # A finding counts only inside the margins of a strip, so that the beats around it show too.
@@ -104,28 +122,29 @@ def summarize(analysis: Analysis, count: int = 10, seconds: float = 10.0) -> lis
         np.where(starts + size < length, starts + size * 9 // 10 + 1, length),
     ]
     low, high = np.searchsorted(peaks, inner)
-    findings = _findings(analysis)
-    names, weights = [*findings, "unreadable stretch"], np.array([*(weight for weight, _ in findings.values()), 0.4])
-    lost = np.diff(covered(analysis.tokens.unreadable, np.stack([starts, starts + size], 1)))[:, 0] / size
-    strengths = np.stack(
-        [*(_window_max(values, low, high) for _, values in findings.values()), np.minimum(2 * lost, 1) * (high > low)],
-        1,
-    )
+    findings = _episode_findings(analysis, np.stack(inner, 1))
+    if len(peaks):
+        findings |= {name: (weight, _window_max(at, low, high)) for name, (weight, at) in _findings(analysis).items()}
+    lost = between(analysis.events.unread, np.stack([starts, starts + size], 1))[:, 0] / size
+    findings["unreadable stretch"] = (0.4, np.minimum(2 * lost, 1) * (high > low))
+    names, weights = list(findings), np.array([weight for weight, _ in findings.values()])
+    strengths = np.stack([strength for _, strength in findings.values()], 1)
     surprise, attention = (_rank(_window_max(v, low, high)) for v in (analysis.surprise, analysis.timeline.attention))
     interest = 0.3 * surprise**8 + 0.15 * attention**8
 
-    shown, free = np.zeros(len(names)), high > low
+    grave = between(analysis.events.spans(*GRAVE), np.stack(inner, 1))[:, 0] > 0
+    shown, free = np.zeros(len(names)), (high > low) | grave
     picked: list[tuple[Strip, np.ndarray]] = []
     while len(picked) < count and free.any():
         gains = np.maximum(np.sqrt(strengths) - shown, 0) @ weights + interest
         if last_place := count > 2 and len(picked) == count - 1 and USUAL not in [strip.reason for strip, _ in picked]:
-            gains = 0.01 * (1 - np.abs(surprise - 0.3))  # what the recording is mostly like, for comparison
+            gains = 0.01 * (1 - np.abs(surprise - 0.3) - grave)  # what the recording is mostly like, for comparison
         for i in np.argsort(np.where(free, -gains, np.inf))[: min(_CANDIDATES, free.sum())]:
             found = [names[k] for k in np.argsort(-weights * strengths[i]) if strengths[i, k] >= _SHOWN]
             odd = ["unexpected waveform or timing"] * int(surprise[i] > 0.9) or ["high attention"] * int(
                 attention[i] > 0.9
             )
-            reason = USUAL if last_place else ", ".join(found[:3] or odd) or USUAL
+            reason = USUAL if last_place and not grave[i] else ", ".join(found[:3] or odd) or USUAL
             profile, free[i] = _profile(analysis, *np.searchsorted(peaks, [starts[i], starts[i] + size])), False
             if not any(
                 set(strip.reason.split(", ")) == set(reason.split(", ")) and profile @ other > _ALIKE

@@ -6,12 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..applications.analysis import Analysis
+from ..applications.events import GRAVE, NOISE
+from ..io.recording import Recording
 from ..signal.conditioning import condition
 from ..tokenization.fields import WAVE_FIELDS
 
 RATE = 200.0
 WAVE_COLOURS = ("#2f7ed8", "#555555", "#1f9d55")  # P, QRS, T
 _BEAT_COLOURS = {"N": "#3b4656", "S": "#b45f06", "V": "#c81e3a", "F": "#8e44ad"}
+_EPISODE_COLOURS = {"af": "#d98e04", "flutter": "#d98e04", "svt": "#d98e04", NOISE: "#868e98"}
+_EPISODE_COLOURS |= dict.fromkeys(GRAVE, "#c81e3a")
 
 
 class Beat(NamedTuple):
@@ -36,11 +40,15 @@ def beat_colour(label: str) -> str:
     return _BEAT_COLOURS.get(label, "#0b7285")
 
 
-def trace(analysis: Analysis, start: int, stop: int) -> np.ndarray:
-    """The lead between two samples, at `RATE`, less its baseline and all above 40 Hz."""
-    rate = analysis.lead.sampling_rate
+def episode_colour(kind: str) -> str:
+    return _EPISODE_COLOURS.get(kind, "#4a6fa5")
+
+
+def trace(lead: Recording, start: int, stop: int) -> np.ndarray:
+    """One lead between two samples, at `RATE`, less its baseline and all above 40 Hz."""
+    rate = lead.sampling_rate
     low = max(0, start - int(3 * rate))
-    shown = condition(analysis.lead.signal[low : stop + int(3 * rate), 0], rate, RATE, baseline=2.0)
+    shown = condition(lead.signal[low : stop + int(3 * rate), 0], rate, RATE, baseline=2.0)
     first = round((start - low) * RATE / rate)
     return np.where(shown.gap, np.nan, shown.signal)[first : first + round((stop - start) * RATE / rate)]
 
@@ -64,6 +72,6 @@ def excerpt(analysis: Analysis, start: int, stop: int) -> Excerpt:
         )
         for i in range(*np.searchsorted(peaks, [start, stop]))
     ]
-    waves, lost = analysis.waves(start, stop), np.clip(analysis.tokens.unreadable, start, stop)
+    waves, lost = analysis.waves(start, stop), np.clip(analysis.events.unread, start, stop)
     spans = np.column_stack([waves[:, 0], (np.clip(waves[:, [1, 3]], start, stop) - start) / rate])
-    return Excerpt(trace(analysis, start, stop), beats, spans, (lost[lost[:, 1] > lost[:, 0]] - start) / rate)
+    return Excerpt(trace(analysis.lead, start, stop), beats, spans, (lost[lost[:, 1] > lost[:, 0]] - start) / rate)

@@ -9,7 +9,8 @@ import pandas as pd
 from tqdm.auto import trange
 
 from ..applications.analysis import Analysis
-from ..applications.episodes import covered
+from ..applications.events import NOISE, Events
+from ..applications.spans import inside
 from ..errors import EcgError
 from ..signal.intervals import INTERVALS
 from ..signal.matching import match_events
@@ -18,10 +19,50 @@ from .text import BEAT_NAMES
 
 _BLOCK_SECONDS = 1800
 _SAME_BEAT_SECONDS = 0.15
+_NO_EPISODE = "none"
+# As the MIT-BIH databases spell them. The note for second-degree block stands for the third degree too.
+_NOTES = {
+    "vf": "VF",
+    "asystole": "ASYS",
+    "vt": "VT",
+    "av_block": "BII",
+    "af": "AFIB",
+    "flutter": "AFL",
+    "svt": "SVTA",
+    "bigeminy": "B",
+    "trigeminy": "T",
+    "paced": "P",
+    NOISE: "NOISE",
+    _NO_EPISODE: "N",
+}
+
+
+def _rhythm_at(events: Events, samples: np.ndarray) -> np.ndarray:
+    """The gravest kind of episode at each sample. Time that was not read is noise."""
+    kinds = [kind for kind in events.by_gravity if kind != NOISE]
+    holds = [inside(events.spans(kind), samples) for kind in kinds]
+    holds += [inside(events.unread, samples), np.ones(len(samples), bool)]
+    return np.array([*kinds, NOISE, _NO_EPISODE])[np.argmax(holds, axis=0)]
+
+
+def _plain(text: str) -> str:
+    return ascii(text)[1:-1][:200]
+
+
+def _rhythm_notes(events: Events) -> list[tuple[int, str]]:
+    """The rhythm at the first sample, and each change of it. A recording in which nothing happens has no notes."""
+    edges = np.unique(np.concatenate([[0], events.unread.ravel(), *(events.spans(k).ravel() for k in events.kinds)]))
+    edges = edges[edges < events.length]
+    kinds = _rhythm_at(events, edges)
+    if set(kinds) in ({_NO_EPISODE}, {NOISE}):
+        return []
+    changes = np.append(True, kinds[1:] != kinds[:-1])
+    notes = ("(" + _NOTES.get(kind, _plain(kind)) for kind in kinds[changes].tolist())
+    return list(zip(edges[changes].tolist(), notes, strict=True))
 
 
 def beat_table(analysis: Analysis) -> pd.DataFrame:
-    """A row for each beat: its place, label, score, RR, whether it lies in AF, its intervals, and the lead."""
+    """A row for each beat: its place, label, score, RR, whether it lies in AF, intervals, lead and rhythm."""
     peaks, rate = analysis.tokens.peaks, analysis.lead.sampling_rate
     size, length = int(_BLOCK_SECONDS * rate), len(analysis.lead.signal)
     starts = trange(0, length, size, desc="measuring intervals", delay=2, leave=False, disable=None)
@@ -35,10 +76,12 @@ def beat_table(analysis: Analysis) -> pd.DataFrame:
         "label": analysis.labels,
         "score": analysis.probabilities.max(axis=1).astype(float).round(4),
         "rr_ms": (1000 * analysis.rr).round(1),
-        "in_af": (covered(analysis.episodes, peaks + 1) > covered(analysis.episodes, peaks)).astype(int),
+        "in_af": inside(analysis.episodes, peaks).astype(int),
     }
     intervals = {name: np.append(found[name].to_numpy(float), np.nan)[partner].round(1) for name in INTERVALS}
-    return pd.DataFrame(columns | intervals).assign(lead=analysis.lead.leads[0])
+    return pd.DataFrame(columns | intervals).assign(
+        lead=analysis.lead.leads[0], rhythm=_rhythm_at(analysis.events, peaks)
+    )
 
 
 def _as_text(cell: str) -> str:
@@ -49,31 +92,28 @@ def _as_text(cell: str) -> str:
 def write_beats(analysis: Analysis, path: PathLike) -> None:
     """`beat_table` as CSV. A missing value is an empty cell."""
     table = beat_table(analysis)
-    table[["label", "lead"]] = table[["label", "lead"]].map(_as_text)
+    texts = ["label", "lead", "rhythm"]
+    table[texts] = table[texts].map(_as_text)
     write_text(path, table.to_csv(index=False, lineterminator="\r\n"))
 
 
 def write_annotations(analysis: Analysis, path: PathLike) -> None:
-    """Beats and AF episodes, which `wfdb.rdann("out/100", "ecglm")` reads if `path` is `out/100.ecglm`.
+    """Beats and rhythm notes, which `wfdb.rdann("out/100", "ecglm")` reads if `path` is `out/100.ecglm`.
 
-    A label that WFDB does not have is written as `Q`, with its name as the note.
+    A label that WFDB does not have is written as `Q`, with its name as the note. WFDB has one rhythm at a time,
+    so of episodes that overlap the gravest is written.
     """
     import wfdb
 
     if not Path(path).suffix:
         raise EcgError(f"WFDB annotations need an extension. Give a name such as {path}.ecglm.")
     beats = [
-        (sample, label, "") if label in BEAT_NAMES else (sample, "Q", ascii(label)[1:-1][:200])
+        (sample, label, "") if label in BEAT_NAMES else (sample, "Q", _plain(label))
         for sample, label in zip(analysis.tokens.peaks.tolist(), analysis.labels.tolist(), strict=True)
     ]
-    changes = [
-        (sample, "+", note)
-        for episode in analysis.episodes.tolist()
-        for sample, note in zip(episode, ("(AFIB", "(N"), strict=True)
-        if sample < len(analysis.lead.signal)
-    ]
+    changes = [(sample, "+", note) for sample, note in _rhythm_notes(analysis.events)]
     with tempfile.TemporaryDirectory() as folder, atomic_file(path) as temporary:
-        if not beats:
+        if not beats and not changes:
             temporary.write_bytes(b"\0\0")  # the end mark alone; the library refuses to write no annotations
             return
         samples, symbols, notes = map(list, zip(*sorted(changes + beats), strict=True))

@@ -8,82 +8,87 @@ from typing import Any
 import numpy as np
 
 from ..applications.analysis import Analysis
+from ..applications.hrv import nn_intervals, successive_pairs
 from ..applications.strips import Strip, summarize
 from ..signal.segments import WAVES
 from ..storage import PathLike, write_text
-from .excerpt import RATE, WAVE_COLOURS, beat_colour, excerpt, trace, wave_tokens
+from .excerpt import RATE, WAVE_COLOURS, beat_colour, episode_colour, excerpt, trace, wave_tokens
 from .markup import Markup, tag
-from .paper import SPEED, choose_gain, draw_beats, draw_strip
-from .text import BEAT_NAMES, INTERVAL_NAMES, clock, quantity, rhythm_name, span
+from .paper import SPEED, choose_gain, draw_beats, draw_onset, draw_strip
+from .poincare import draw_poincare
+from .tables import beat_tables, episode_table, holter_tables, hourly_table, hrv_table, key
+from .text import capital, counted, extent, leads_text, percent, quantity, rhythm_name, span, when
 from .trend import draw_trend
 
 _GALLERY, _EPISODES = 8, 20
 _BEFORE, _AFTER = 0.4, 0.6  # seconds around a beat in the gallery
-_DIAGNOSES = {
-    "NORM": "Normal ECG",
-    "MI": "Myocardial infarction",
-    "STTC": "ST/T change",
-    "CD": "Conduction disturbance",
-    "HYP": "Hypertrophy",
-}
+_ONSET_SECONDS, _LEAD_IN_SECONDS, _ONSET_LEADS = 10, 3, 2
 _NOTICE = "Made by models, and reviewed by nobody. For research only: ecg-lm is not a medical device."
 
 
-def _table(title: str, rows: Sequence[Sequence[Any]]) -> Markup:
-    lines = (tag("tr", tag("th", first), (tag("td", cell) for cell in rest)) for first, *rest in rows)
-    return tag("table", tag("caption", title), lines)
-
-
-def _key(name: str, colour: str) -> Markup:
-    return tag("span", tag("i", style=f"background:{colour}"), name, class_="key")
-
-
-def _label(label: str) -> list[Any]:
-    return [tag("b", label, style=f"color:{beat_colour(label)}"), " ", BEAT_NAMES.get(label, "")]
-
-
-def _summary(analysis: Analysis, summary: dict[str, Any]) -> Iterator[Markup]:
-    rr, episodes = analysis.rr[np.isfinite(analysis.rr)], summary["af_episodes"]
+def _cards(summary: dict[str, Any]) -> Markup:
+    rate, judged = summary["holter"]["heart_rate"], percent(summary["rhythm"]["judged"])
     headlines = (
-        ("Prevailing rhythm", rhythm_name(summary).capitalize(), f"{summary['beats']:,} beats"),
+        ("Rhythm", capital(rhythm_name(summary)), counted(summary["beats"], "beat")),
         (
             "Mean heart rate",
             quantity(summary["heart_rate_bpm"], "{:.0f} bpm"),
-            f"longest RR {rr.max():.2f} s" if len(rr) else "",
+            f"from {rate['lowest']['bpm']:.0f} to {rate['highest']['bpm']:.0f}" if rate["lowest"] else "",
         ),
-        ("AF burden", quantity(summary["af_burden"], "{:.1%}"), f"{len(episodes)} episode{'s' * (len(episodes) != 1)}"),
-        (
-            "Unreadable",
-            span(summary["unreadable_s"]),
-            f"{summary['unreadable_s'] / analysis.lead.duration:.1%} of the time",
-        ),
+        ("AF burden", percent(summary["af_burden"]), counted(len(summary["af_episodes"]), "episode")),
+        ("Unreadable", span(summary["unreadable_s"]), f"{judged} was judged"),
     )
     cards = (
         tag("div", tag("small", name), tag("strong", value), tag("small", note)) for name, value, note in headlines
     )
-    yield tag("div", cards, class_="cards")
-    total = max(1, summary["beats"])
-    tables = [
-        _table("Beats", [(_label(k), f"{n:,}", f"{n / total:.1%}") for k, n in summary["beat_counts"].items()]),
-        _table(
-            "Median intervals", [(INTERVAL_NAMES[k], quantity(v, "{:.0f} ms")) for k, v in summary["intervals"].items()]
-        ),
-    ]
-    if summary["diagnosis"]:
-        scores = [(_DIAGNOSES.get(e["label"], e["label"]), f"{e['score']:.2f}") for e in summary["diagnosis"]]
-        tables.append(_table("12-lead scores, from 0 to 1", scores))
-    yield tag("div", tables, class_="tables")
+    return tag("div", cards, class_="cards")
 
 
-def _episodes(episodes: list[dict[str, float]]) -> Iterator[Markup]:
-    longest = sorted(
-        sorted((e["start_s"] - e["end_s"], e["start_s"]) for e in episodes)[:_EPISODES], key=lambda e: e[1]
+def _timeline(analysis: Analysis, summary: dict[str, Any], strips: Sequence[Strip]) -> Iterator[Markup]:
+    keys = {"mean rate": "#1c4f8f", "range of single beats": "#cfdff3", "AF": "#fbdca6", "unreadable": "#cfd2d6"}
+    about = "Times are the clock's." if summary["start_time"] else "Times count from the start."
+    yield tag("h2", "Heart rate and episodes")
+    yield tag("p", map(key, keys, keys.values()), about, " Numbers mark the strips.", class_="legend")
+    yield draw_trend(analysis, strips)
+    if summary["findings"]:
+        yield episode_table(summary)
+    if len(af := analysis.episodes):
+        longest = af[np.sort(np.argsort(af[:, 0] - af[:, 1])[:_EPISODES])]
+        events = analysis.events
+        items = (tag("li", tag("b", when(events.moment(a))), f" for {span(events.seconds(b - a))}") for a, b in longest)
+        yield tag("h3", "AF episodes" + f": the {_EPISODES} longest of {len(af):,}" * (len(af) > _EPISODES))
+        yield tag("ul", items, class_="episodes")
+
+
+def _onset(analysis: Analysis, finding: dict[str, Any]) -> Markup:
+    """The beginning of the longest episode of a kind."""
+    rate, length, spans = analysis.lead.sampling_rate, analysis.events.length, analysis.events.spans(finding["label"])
+    episode, size = spans[np.diff(spans).argmax()], round(_ONSET_SECONDS * rate)
+    start = max(0, min(episode[0] - round(_LEAD_IN_SECONDS * rate), length - size))
+    stop = min(length, start + size)
+    traces = [(lead, trace(lead, start, stop)) for lead in analysis.clearest_leads(start, stop)[:_ONSET_LEADS]]
+    shown = (np.clip(episode, start, stop) - start) / rate
+    name, beats = capital(finding["text"]), excerpt(analysis, start, stop).beats
+    facts = f"begins at {when(finding['longest'])} and lasts {span(finding['longest']['duration_s'])}"
+    return tag(
+        "figure",
+        tag("figcaption", tag("b", name), tag("small", facts)),
+        draw_onset(traces, beats, shown, episode_colour(finding["label"]), f"Onset of {finding['text']}"),
+        id=f"onset-{finding['label']}",
     )
-    if longest:
-        yield tag("h3", "AF episodes" + f": the {_EPISODES} longest of {len(episodes)}" * (len(episodes) > _EPISODES))
-        yield tag(
-            "ul", (tag("li", tag("b", clock(at)), f" for {span(-less)}") for less, at in longest), class_="episodes"
-        )
+
+
+def _figures(analysis: Analysis, summary: dict[str, Any]) -> Iterator[Markup]:
+    yield tag("h2", "Figures")
+    yield tag("div", holter_tables(summary["holter"]), class_="tables")
+    variability = [hrv_table(summary["hrv"])]
+    if summary["hrv"]["sd1_ms"] is not None:
+        plot = draw_poincare(successive_pairs(nn_intervals(analysis.events)), summary["hrv"])
+        variability.append(tag("figure", tag("figcaption", tag("b", "Poincaré plot")), plot, class_="poincare"))
+    yield tag("div", tag("div", beat_tables(summary), class_="stack"), variability, class_="tables")
+    if summary["duration_s"] > 3600:
+        yield tag("h2", "By the hour")
+        yield tag("div", hourly_table(summary), class_="scrolls")
 
 
 def _gallery(analysis: Analysis, gain: float) -> Iterator[Markup]:
@@ -98,7 +103,7 @@ def _gallery(analysis: Analysis, gain: float) -> Iterator[Markup]:
     for (label, token), count in chosen:
         members = peaks[whole & (analysis.labels == label) & (qrs == token)]
         sample = members[:: max(1, len(members) // 25)]
-        cut = [trace(analysis, at - int(_BEFORE * rate), at + int((_AFTER + 0.02) * rate))[:size] for at in sample]
+        cut = [trace(analysis.lead, at - int(_BEFORE * rate), at + int((_AFTER + 0.02) * rate))[:size] for at in sample]
         if complete := [beat for beat in cut if len(beat) == size and np.isfinite(beat).all()]:
             kinds.append(
                 (label, analysis.analyzer.beats.tokenizer.convert_ids_to_tokens(token), count, np.stack(complete))
@@ -112,29 +117,49 @@ def _gallery(analysis: Analysis, gain: float) -> Iterator[Markup]:
 
 def _strips(analysis: Analysis, strips: Sequence[Strip]) -> Iterator[Markup]:
     shown = [excerpt(analysis, strip.start, strip.stop) for strip in strips]
-    gain, calibrated = choose_gain([part.signal for part in shown])
+    gain, calibrated = choose_gain([part.signal for part in shown], analysis.lead.unit)
     scale = f"{SPEED} mm/s, " + (f"{gain:g} mm/mV" if calibrated else "scaled to fit, since the unit is not mV")
+    attention = bool((analysis.timeline.attention != 1).any())
+    about = f"Lead {analysis.lead.leads[0]}, {scale}; baseline removed, low-pass 40 Hz."
+    about += " Bars show how much each beat weighed in the rhythm's label." * attention
     yield tag("h2", "Strips worth a look")
-    keys = map(_key, WAVES, WAVE_COLOURS)
-    about = f"{scale}; baseline removed, low-pass 40 Hz. Bars show how much each beat weighed in the rhythm's label."
-    yield tag("p", keys, about, class_="legend")
+    yield tag("p", map(key, WAVES, WAVE_COLOURS), about, class_="legend")
     for number, (strip, part) in enumerate(zip(strips, shown, strict=True), 1):
         rr = [beat.rr for beat in part.beats if np.isfinite(beat.rr)]
-        facts = clock(strip.start / analysis.lead.sampling_rate) + (f" · {60 / np.mean(rr):.0f} bpm" if rr else "")
-        caption = tag("figcaption", tag("em", number), tag("b", strip.reason.capitalize()), tag("small", facts))
-        yield tag("figure", caption, draw_strip(part, gain, calibrated, strip.reason), id=f"strip-{number}")
+        facts = when(analysis.events.moment(strip.start)) + (f" · {60 / np.mean(rr):.0f} bpm" if rr else "")
+        caption = tag("figcaption", tag("em", number), tag("b", capital(strip.reason)), tag("small", facts))
+        yield tag("figure", caption, draw_strip(part, gain, calibrated, strip.reason, attention), id=f"strip-{number}")
     if gallery := list(_gallery(analysis, gain)):
         yield tag("h2", "Commonest beats")
         yield tag("p", "Grouped by label and QRS token. The dark line is the group's median.", class_="legend")
         yield tag("div", gallery, class_="gallery")
 
 
+def _body(analysis: Analysis, title: str, notes: Sequence[str]) -> Iterator[Markup]:
+    summary, strips = analysis.summary(), summarize(analysis)
+    grave = [finding for finding in summary["findings"] if finding["grave"]]
+    facts = f"{'Leads' if len(summary['leads']) > 1 else 'Lead'} {leads_text(summary)} · {span(summary['duration_s'])}"
+    facts += f" from {summary['start_time']}" if summary["start_time"] else ""
+    yield tag("header", tag("small", "ECG report"), tag("h1", title), tag("p", facts), tag("small", _NOTICE))
+    for finding in grave:
+        name = tag("a", capital(finding["text"]), href=f"#onset-{finding['label']}")
+        yield tag("p", name, ": ", extent(finding), class_="grave")
+    yield from (tag("p", note, class_="warning") for note in notes)
+    yield _cards(summary)
+    yield from _timeline(analysis, summary, strips)
+    if grave:
+        yield tag("h2", "Onsets")
+        yield tag("p", f"The longest episode of each grave kind, under the bar. {SPEED} mm/s.", class_="legend")
+        yield from (_onset(analysis, finding) for finding in grave)
+    yield from _figures(analysis, summary)
+    yield from _strips(analysis, strips)
+
+
 def write_report(analysis: Analysis, path: PathLike, title: str = "Recording", notes: Sequence[str] = ()) -> None:
-    """Write the page: summary, heart-rate trend, the strips that `summarize` picks, and the commonest beats.
+    """Write the page: grave findings, a timeline, Holter and HRV tables, chosen strips, and the commonest beats.
 
     `notes` are warnings to show at the top.
     """
-    summary, strips = analysis.summary(), summarize(analysis)
     head = (
         tag("meta", charset="utf-8"),
         tag("meta", http_equiv="Content-Security-Policy", content="default-src 'none'; style-src 'unsafe-inline'"),
@@ -142,22 +167,5 @@ def write_report(analysis: Analysis, path: PathLike, title: str = "Recording", n
         tag("title", f"ECG report: {title}"),
         tag("style", Markup(Path(__file__).with_name("style.css").read_text())),
     )
-    facts = f"Lead {summary['lead']} · {summary['sampling_rate']:g} Hz · {span(summary['duration_s'])}"
-    keys = (
-        ("mean rate", "#1c4f8f"),
-        ("range of single beats", "#cfdff3"),
-        ("AF", "#fbdca6"),
-        ("unreadable", "#cfd2d6"),
-    )
-    body = (
-        tag("header", tag("small", "ECG report"), tag("h1", title), tag("p", facts), tag("small", _NOTICE)),
-        (tag("p", note, class_="warning") for note in notes),
-        _summary(analysis, summary),
-        tag("h2", "Heart rate"),
-        tag("p", (_key(*key) for key in keys), "Times count from the start. Numbers mark the strips.", class_="legend"),
-        draw_trend(analysis, strips),
-        _episodes(summary["af_episodes"]),
-        _strips(analysis, strips),
-    )
-    page = f"<!doctype html>\n{tag('html', tag('head', head), tag('body', body), lang='en')}\n"
+    page = f"<!doctype html>\n{tag('html', tag('head', head), tag('body', _body(analysis, title, notes)), lang='en')}\n"
     write_text(path, page.encode(errors="replace").decode())  # a file's name may not be valid text

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from .excerpt import RATE, WAVE_COLOURS, Excerpt, beat_colour
+from ..io.recording import Recording
+from .excerpt import RATE, WAVE_COLOURS, Beat, Excerpt, beat_colour
 from .markup import Markup, box, curve, svg, tag
 
 SPEED = 25  # mm a second
@@ -13,11 +15,11 @@ _LEFT, _TOP = 15, 9  # room for the calibration pulse, and for the labels
 _PLAUSIBLE_MV = (0.05, 12.0)
 
 
-def choose_gain(traces: list[np.ndarray]) -> tuple[float, bool]:
+def choose_gain(traces: list[np.ndarray], unit: str | None) -> tuple[float, bool]:
     """Millimetres a unit, and whether the unit can be mV. The standard 10 is kept unless beats would not fit."""
     sizes = [np.ptp(known) for trace in traces if len(known := trace[np.isfinite(trace)])]
     size = float(np.median(sizes)) if sizes else 0.0
-    if size and not _PLAUSIBLE_MV[0] < size < _PLAUSIBLE_MV[1]:
+    if size and not (unit and _PLAUSIBLE_MV[0] < size < _PLAUSIBLE_MV[1]):
         return 20 / size, False
     return (5 if size > 4.5 else 20 if 0 < size < 0.5 else 10), True
 
@@ -38,7 +40,11 @@ def _extent(millimetres: np.ndarray, least: int, most: int) -> tuple[int, int]:
     return min(most, max(least, above)), min(most, max(10, below))
 
 
-def _beat_marks(shown: Excerpt, bottom: float) -> Iterator[Markup]:
+def _calibration(zero: float, gain: float) -> Markup:
+    return tag("path", d=f"M2 {zero}h3v{-gain:g}h5v{gain:g}h3", class_="trace")
+
+
+def _beat_marks(shown: Excerpt, bottom: float, attention: bool) -> Iterator[Markup]:
     crowded = len(shown.beats) > 1 and np.diff([beat.time for beat in shown.beats]).min() < 0.36
     for i, beat in enumerate(shown.beats):
         x = _LEFT + SPEED * beat.time
@@ -47,12 +53,13 @@ def _beat_marks(shown: Excerpt, bottom: float) -> Iterator[Markup]:
             yield tag("text", f"{1000 * beat.rr:.0f}", x=x - SPEED * beat.rr / 2, y=3, class_="small")
         for row, name in enumerate(beat.tokens[:3]):
             yield tag("text", name, x=x, y=bottom + 5.4 + 2.7 * row, class_="token tight" if crowded else "token")
-        height = float(np.clip(1.3 * beat.attention, 0.15, 5.5))
-        yield box(x - 1.5, bottom + 18 - height, 3, height, class_="attention")
+        if attention:
+            height = float(np.clip(1.3 * beat.attention, 0.15, 5.5))
+            yield box(x - 1.5, bottom + 18 - height, 3, height, class_="attention")
 
 
-def draw_strip(shown: Excerpt, gain: float, calibrated: bool, description: str) -> Markup:
-    """Labels and RR intervals above the paper; waves, tokens and attention below it."""
+def draw_strip(shown: Excerpt, gain: float, calibrated: bool, description: str, attention: bool) -> Markup:
+    """Labels and RR intervals above the paper; waves, tokens and any attention below it."""
     above, below = _extent(gain * shown.signal, 15 if gain <= 10 or not calibrated else 25, 35)
     width, zero, bottom = (
         _LEFT + SPEED * max(10, math.ceil(len(shown.signal) / RATE)),
@@ -60,7 +67,8 @@ def draw_strip(shown: Excerpt, gain: float, calibrated: bool, description: str) 
         _TOP + above + below,
     )
     x, y = _LEFT + SPEED * np.arange(len(shown.signal)) / RATE, np.clip(zero - gain * shown.signal, _TOP, bottom)
-    rows = (("RR ms", 3), ("label", 7), ("waves", bottom + 2.4), ("tokens", bottom + 8), ("attention", bottom + 17.6))
+    rows = [("RR ms", 3), ("label", 7), ("waves", bottom + 2.4), ("tokens", bottom + 8)]
+    rows += [("attention", bottom + 17.6)] * attention
     waves = (
         box(_LEFT + SPEED * begin, top, SPEED * (end - begin), height, fill=WAVE_COLOURS[int(kind)], opacity=opacity)
         for kind, begin, end in shown.waves
@@ -68,16 +76,42 @@ def draw_strip(shown: Excerpt, gain: float, calibrated: bool, description: str) 
     )
     return svg(
         width,
-        bottom + 19,
+        bottom + (19 if attention else 12),
         description,
         _grid(width, _TOP, above + below),
         waves,
         (box(_LEFT + SPEED * a, _TOP, SPEED * (b - a), above + below, class_="lost") for a, b in shown.unreadable),
-        [tag("path", d=f"M2 {zero}h3v{-gain:g}h5v{gain:g}h3", class_="trace")] * calibrated,
+        [_calibration(zero, gain)] * calibrated,
         curve(x, y, class_="trace"),
         (tag("text", name, x=0, y=at, class_="small start") for name, at in rows),
-        _beat_marks(shown, bottom),
+        _beat_marks(shown, bottom, attention),
     )
+
+
+def draw_onset(
+    traces: list[tuple[Recording, np.ndarray]], beats: list[Beat], episode: np.ndarray, colour: str, description: str
+) -> Markup:
+    """Simultaneous leads, each at its own gain, under a bar from the start to the end of `episode`, in seconds."""
+    width, top = _LEFT + SPEED * max(10, math.ceil(len(traces[0][1]) / RATE)), _TOP + 2
+    rows: list[Any] = []
+    for lead, signal in traces:
+        gain, calibrated = choose_gain([signal], lead.unit)
+        above, below = _extent(gain * signal, 15 if gain <= 10 or not calibrated else 25, 25)
+        zero, bottom = top + above, top + above + below
+        x, y = _LEFT + SPEED * np.arange(len(signal)) / RATE, np.clip(zero - gain * signal, top, bottom)
+        scale = f"{gain:g} mm/mV" if calibrated else "scaled to fit"
+        rows += [
+            _grid(width, top, above + below),
+            [_calibration(zero, gain)] * calibrated,
+            curve(x, y, class_="trace"),
+            tag("text", f"{lead.leads[0]} · {scale}", x=1, y=top + 3, class_="small start"),
+        ]
+        top = bottom
+    begin, end = _LEFT + SPEED * episode
+    labels = (
+        tag("text", b.label, x=_LEFT + SPEED * b.time, y=6, class_="label", fill=beat_colour(b.label)) for b in beats
+    )
+    return svg(width, top + 1, description, rows, box(begin, _TOP - 1, end - begin, 2, fill=colour), labels)
 
 
 def draw_beats(beats: np.ndarray, gain: float, reach: np.ndarray, description: str) -> Markup:

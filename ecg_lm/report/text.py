@@ -1,9 +1,26 @@
 """A summary in words, shared by the terminal and the page."""
 
+from collections.abc import Iterator
+from datetime import time
 from typing import Any
+
+from ..applications.events import moment
+from ..applications.holter import ECTOPICS
 
 BEAT_NAMES = {"N": "normal", "S": "supraventricular", "V": "ventricular", "F": "fusion", "Q": "paced or unclassified"}
 RHYTHM_NAMES = {"af": "atrial fibrillation", "other": "other rhythm"}
+SHORT_NAMES = {
+    "vf": "VF",
+    "asystole": "Asystole",
+    "vt": "VT",
+    "av_block": "AV block",
+    "af": "AF",
+    "flutter": "Flutter",
+    "svt": "SVT",
+    "bigeminy": "Bigeminy",
+    "trigeminy": "Trigeminy",
+    "paced": "Paced",
+}
 INTERVAL_NAMES = {
     "pr_ms": "PR",
     "qrs_ms": "QRS",
@@ -11,7 +28,19 @@ INTERVAL_NAMES = {
     "qtc_bazett_ms": "QTc Bazett",
     "qtc_fridericia_ms": "QTc Fridericia",
 }
+HRV_NAMES = {
+    "sdnn_ms": ("SDNN", "{:.0f} ms"),
+    "sdann_ms": ("SDANN", "{:.0f} ms"),
+    "rmssd_ms": ("RMSSD", "{:.0f} ms"),
+    "pnn50_percent": ("pNN50", "{:.1f}%"),
+    "lf_ms2": ("LF", "{:,.0f} ms²"),
+    "hf_ms2": ("HF", "{:,.0f} ms²"),
+    "lf_hf": ("LF/HF", "{:.2f}"),
+    "sd1_ms": ("SD1", "{:.0f} ms"),
+    "sd2_ms": ("SD2", "{:.0f} ms"),
+}
 ABSENT = "not measured"
+_LISTED = 10  # AF episodes
 
 
 def clock(seconds: float) -> str:
@@ -23,12 +52,14 @@ def clock(seconds: float) -> str:
     return f"{int(seconds // 3600)}:{int(seconds % 3600 // 60):02d}:{int(seconds % 60):02d}"
 
 
-def span(seconds: float) -> str:
-    """A length of time.
+def span(seconds: float, brief: bool = False) -> str:
+    """A length of time. A brief one is in minutes or in seconds alone.
 
-    >>> span(42.4), span(300), span(86400)
-    ('42 s', '5 min', '24 h')
+    >>> span(42.4), span(300), span(86400), span(290, brief=True)
+    ('42 s', '5 min', '24 h', '5 min')
     """
+    if brief and seconds >= 60:
+        return f"{seconds / 60:.0f} min"
     hours, rest = divmod(round(seconds), 3600)
     parts = [(hours, "h"), (rest // 60, "min"), (0 if hours else rest % 60, "s")]
     return " ".join(f"{count} {unit}" for count, unit in parts if count) or f"{seconds:.2g} s"
@@ -38,23 +69,103 @@ def quantity(value: float | None, pattern: str) -> str:
     return ABSENT if value is None else pattern.format(value)
 
 
+def counted(number: int, noun: str) -> str:
+    """A number of things.
+
+    >>> counted(1, "run"), counted(1200, "run")
+    ('1 run', '1,200 runs')
+    """
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def percent(share: float | None) -> str:
+    """A share that is not quite nothing, or not quite all, is not shown as such.
+
+    >>> percent(0.0002), percent(0.25), percent(0.9998), percent(1)
+    ('<0.1%', '25.0%', '>99.9%', '100%')
+    """
+    if share is None or share in (0, 1):
+        return quantity(share, "{:.0%}")
+    return "<0.1%" if share < 0.001 else ">99.9%" if share > 0.999 else f"{share:.1%}"
+
+
+def capital(text: str) -> str:
+    """With a capital first letter, and abbreviations left as they are."""
+    return text[:1].upper() + text[1:]
+
+
+def when(at: dict[str, Any]) -> str:
+    """The time of day if it is known, with the whole days since the start; else the time from the start.
+
+    >>> when({"time_s": 61, "clock": None}), when({"time_s": 90000, "clock": "08:15:00"})
+    ('0:01:01', '08:15:00 +1 d')
+    """
+    days = int(at["time_s"] // 86400)
+    return at["clock"] + f" +{days} d" * bool(days) if at["clock"] else clock(at["time_s"])
+
+
+def _at(summary: dict[str, Any], seconds: float) -> str:
+    return when(moment(summary["start_time"] and time.fromisoformat(summary["start_time"]), seconds))
+
+
 def rhythm_name(summary: dict[str, Any]) -> str:
     return RHYTHM_NAMES.get(summary["rhythm"]["label"], summary["rhythm"]["label"])
 
 
+def extent(finding: dict[str, Any]) -> str:
+    """How much there was of one kind of episode, and when."""
+    longest = f"{span(finding['longest']['duration_s'])} at {when(finding['longest'])}"
+    if finding["episodes"] == 1:
+        return longest
+    return f"{counted(finding['episodes'], 'episode')}, {span(finding['duration_s'])} in all, longest {longest}"
+
+
+def leads_text(summary: dict[str, Any]) -> str:
+    several = f" (intervals from {summary['lead']})" * (len(summary["leads"]) > 1)
+    return f"{', '.join(summary['leads'])} at {summary['sampling_rate']:g} Hz{several}"
+
+
+def rate_at(extreme: dict[str, Any] | None) -> str:
+    return f"{extreme['bpm']:.0f} bpm at {when(extreme)}" if extreme else ABSENT
+
+
+def run_at(run: dict[str, Any] | None) -> str:
+    return f"{run['beats']:,} beats, {rate_at(run)}" if run else "none"
+
+
+def pause_at(pause: dict[str, Any] | None) -> str:
+    return f"{pause['duration_s']:.1f} s at {when(pause)}" if pause else "none"
+
+
+def _holter_lines(holter: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    for name, label in ECTOPICS.items():
+        if (kind := holter[name])["beats"]:
+            groups = ", ".join(counted(kind[f"{group}s"], group) for group in ("single", "couplet", "run"))
+            yield f"{label} beats", groups + f" (longest {run_at(kind['longest_run'])})" * bool(kind["runs"])
+    if (pauses := holter["pauses"])["count"]:
+        yield "Pauses", f"{pauses['count']:,}, longest {pause_at(pauses['longest'])}"
+
+
 def summary_text(summary: dict[str, Any]) -> str:
-    """What `Analysis.summary` gives, as aligned lines."""
+    """What `Analysis.summary` gives, as aligned lines. The gravest finding comes first."""
     counts = ", ".join(f"{label} {count:,}" for label, count in summary["beat_counts"].items())
     intervals = (f"{INTERVAL_NAMES[k]} {quantity(v, '{:.0f} ms')}" for k, v in summary["intervals"].items())
-    score = summary["rhythm"]["scores"].get(summary["rhythm"]["label"])
+    rate, af = summary["holter"]["heart_rate"], summary["af_episodes"]
+    extremes = f" (lowest {rate_at(rate['lowest'])}, highest {rate_at(rate['highest'])})" if rate["lowest"] else ""
+    figures = [(*HRV_NAMES[key], summary["hrv"][key]) for key in ("sdnn_ms", "rmssd_ms", "pnn50_percent", "lf_hf")]
+    hrv = [f"{name} {pattern.format(value)}" for name, pattern, value in figures if value is not None]
     lines = [
-        ("Lead", f"{summary['lead']} at {summary['sampling_rate']:g} Hz"),
+        *(("GRAVE" if f["grave"] else "Found", f"{f['text']}: {extent(f)}") for f in summary["findings"]),
+        ("Rhythm", f"{rhythm_name(summary)} ({percent(summary['rhythm']['judged'])} of the time was judged)"),
+        ("Leads" if len(summary["leads"]) > 1 else "Lead", leads_text(summary)),
         ("Duration", f"{span(summary['duration_s'])} ({span(summary['unreadable_s'])} unreadable)"),
-        ("Heart rate", quantity(summary["heart_rate_bpm"], "{:.0f} bpm")),
+        ("Heart rate", quantity(summary["heart_rate_bpm"], "{:.0f} bpm") + extremes),
         ("Beats", f"{summary['beats']:,} ({counts})"),
-        ("Rhythm", rhythm_name(summary) + (f" ({score:.2f})" if score else "")),
-        ("AF burden", quantity(summary["af_burden"], "{:.1%}")),
-        *(("AF episode", f"{clock(e['start_s'])} to {clock(e['end_s'])}") for e in summary["af_episodes"]),
+        *_holter_lines(summary["holter"]),
+        ("AF burden", percent(summary["af_burden"])),
+        *(("AF episode", f"{_at(summary, e['start_s'])} to {_at(summary, e['end_s'])}") for e in af[:_LISTED]),
+        *[("", f"and {len(af) - _LISTED:,} more, which --json lists")] * (len(af) > _LISTED),
+        ("HRV", ", ".join(hrv) or ABSENT),
         ("Intervals", ", ".join(intervals)),
     ]
     if summary["diagnosis"]:

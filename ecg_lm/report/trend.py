@@ -1,29 +1,52 @@
-"""The heart rate over the whole recording, with its episodes and ectopic beats."""
+"""The heart rate over the whole recording, over a timeline of its episodes and ectopic beats."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..applications.analysis import Analysis
+from ..applications.events import NOISE, Events, past_midnight
 from ..applications.strips import Strip
 from ..signal.conditioning import runs
-from .excerpt import beat_colour
+from .excerpt import beat_colour, episode_colour
 from .markup import Markup, box, curve, svg, tag
-from .text import clock
+from .text import SHORT_NAMES, clock
 
 _LEFT, _WIDTH, _TOP, _HEIGHT = 15, 244, 7, 40
+_ROW = 4.5
 _BINS = 480
 _TICKS = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 172800, 864000)
 
 
-def _spans(spans: np.ndarray, length: int, style: str) -> Iterator[Markup]:
+def _spans(spans: np.ndarray, length: int, top: float, height: float, **style: Any) -> Iterator[Markup]:
     """Spans are merged on a grid of columns, so that their number is bounded and the shortest still shows."""
     marks = np.zeros(2 * _BINS + 2)
     np.add.at(marks, spans[:, 0] * 2 * _BINS // length, 1)
     np.add.at(marks, -(-spans[:, 1] * 2 * _BINS // length), -1)
     for start, stop in runs(np.cumsum(marks) > 0) * _WIDTH / (2 * _BINS):
-        yield box(_LEFT + start, _TOP, stop - start, _HEIGHT, class_=style)
+        yield box(_LEFT + start, top, max(stop - start, 0.5), height, **style)
+
+
+def _episodes(events: Events, kind: str, y: float) -> Iterator[Markup]:
+    yield tag("text", SHORT_NAMES.get(kind, kind[:10]), x=0, y=y - 0.6, class_="small start")
+    yield tag("path", d=f"M{_LEFT} {y}h{_WIDTH}", class_="axis")
+    yield from _spans(events.spans(kind), events.length, y - 3, 3, fill=episode_colour(kind))
+
+
+def _times(events: Events, y: float) -> Iterator[Markup]:
+    """Round times along the axis: those of the clock, if the recording has one."""
+    duration, begun = events.length / events.sampling_rate, past_midnight(events.start_time)
+    tick = next((tick for tick in _TICKS if duration / tick <= 10), _TICKS[-1])
+    for seconds in np.arange(-begun % min(tick, 86400), duration + 1e-6, tick):
+        name, x = events.moment(seconds * events.sampling_rate)["clock"], _LEFT + _WIDTH * seconds / duration
+        if name and tick >= 86400:
+            name = f"day {(begun + seconds + 1) // 86400 + 1:.0f}"
+        elif name and tick >= 60:
+            name = name[:-3]
+        yield tag("path", d=f"M{x:.2f} {_TOP}V{y - 3}", class_="axis")
+        yield tag("text", name or clock(seconds), x=x, y=y, class_="small")
 
 
 def _ectopics(analysis: Analysis, label: str, y: float) -> Iterator[Markup]:
@@ -50,28 +73,32 @@ def draw_trend(analysis: Analysis, strips: Sequence[Strip]) -> Markup:
         return bottom - _HEIGHT * (np.clip(bpm, 20, top) - 20) / (top - 20)
 
     rates = np.arange(20, top + 1, 20 if top <= 180 else 40)
-    times = np.arange(0, duration + 1e-6, next((tick for tick in _TICKS if duration / tick <= 10), _TICKS[-1]))
     ranges = "".join(
         f"M{a:.2f} {b:.1f}V{c:.1f}" for a, b, c in zip(x, height(fast), height(slow), strict=True) if b > 0
     )
+    events = analysis.events
+    kinds = [kind for kind in events.by_gravity if kind != NOISE and len(events.spans(kind))]
     marked = [label for label in ("V", "S") if label in analysis.beat_labels]
+    rows = bottom + 1 + _ROW * np.arange(1, len(kinds) + len(marked) + 1)
+    axis = bottom + 5 + _ROW * len(rows)
     places = [_LEFT + _WIDTH * (strip.start + strip.stop) / 2 / length for strip in strips]
     return svg(
         _LEFT + _WIDTH + 6,
-        bottom + 6 + 5 * len(marked),
-        "Heart rate over time",
-        _spans(analysis.episodes, length, "af"),
-        _spans(analysis.tokens.unreadable, length, "lost"),
+        axis + 2,
+        "Heart rate and episodes over time",
+        _spans(analysis.episodes, length, _TOP, _HEIGHT, class_="af"),
+        _spans(events.unread, length, _TOP, _HEIGHT, class_="lost"),
+        _times(events, axis),
         tag("path", d="".join(f"M{_LEFT} {y:.2f}h{_WIDTH}" for y in height(rates)), class_="axis"),
         (
             tag("text", bpm, x=_LEFT - 3.5, y=y + 0.9, class_="small")
             for bpm, y in zip(rates, height(rates), strict=True)
         ),
         tag("text", "bpm", x=0, y=_TOP + 0.9, class_="small start"),
-        (tag("text", clock(t), x=_LEFT + _WIDTH * t / duration, y=bottom + 4, class_="small") for t in times),
         tag("path", d=ranges, class_="range", stroke_width=_WIDTH / bins),
         curve(x, height(mean), class_="rate"),
-        (_ectopics(analysis, label, bottom + 10 + 5 * row) for row, label in enumerate(marked)),
+        (_episodes(events, kind, y) for kind, y in zip(kinds, rows, strict=False)),
+        (_ectopics(analysis, label, y) for label, y in zip(marked, rows[len(kinds) :], strict=True)),
         (
             tag("a", tag("circle", cx=at, cy=3, r=2.2, class_="pin"), tag("text", n, x=at, y=3.9), href=f"#strip-{n}")
             for n, at in enumerate(places, 1)

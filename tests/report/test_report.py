@@ -1,3 +1,5 @@
+import dataclasses
+import datetime
 import os
 import re
 import shutil
@@ -10,6 +12,7 @@ import wfdb
 from matplotlib.image import imread
 
 from ecg_lm import EcgWarning, Recording, report
+from ecg_lm.report.text import summary_text
 from tests.helpers import synthetic
 
 ODD_NAME = '=1+1<img src="x">&'
@@ -19,6 +22,15 @@ ODD_NAME = '=1+1<img src="x">&'
 def analysis(analyzer, toy):
     x = np.concatenate([toy[:36000], np.full(3600, np.nan), synthetic(90, 110, 360, irregular=True)[0]])
     return analyzer(Recording(x, 360, [ODD_NAME]))
+
+
+@pytest.fixture(scope="module")
+def eventful(analyzer):
+    """A minute of sinus rhythm, with episodes written in."""
+    plain = analyzer(Recording(synthetic(60)[0], 250, ["II"], start_time=datetime.time(23, 59, 30)))
+    spans = [("af", 5, 30), ("vt", 10, 13), ("vt", 20, 26), ("vf", 40, 50), (ODD_NAME, 55, 60)]
+    found = [{"label": kind, "start": 250 * a, "end": 250 * b, "score": 0.9} for kind, a, b in spans]
+    return dataclasses.replace(plain, detected=plain.events.with_episodes([span[0] for span in spans], found))
 
 
 def chromium(page, *options):
@@ -42,7 +54,7 @@ def test_the_page_stands_alone_and_keeps_text_as_text(analysis, tmp_path):
     report.write_report(analysis, page := tmp_path / "a.html", title=ODD_NAME, notes=[ODD_NAME])
     text = page.read_text()
     assert not re.search(r'<img|<script|<link|url\(|href="[^#]|\bnan\b', text)
-    assert all(part in text for part in ("AF episodes", "Ventricular", "Commonest beats", "&lt;img", "QRS"))
+    assert all(part in text for part in ("AF episodes", "Ventricular", "Commonest beats", "&lt;img", "QRS", "Poincaré"))
 
 
 def test_chromium_draws_it(analysis, tmp_path):
@@ -75,6 +87,43 @@ def test_annotations_read_back(analysis, tmp_path):
     beats = [pair for pair in zip(back.sample, back.symbol, strict=True) if pair[1] != "+"]
     assert beats == list(zip(analysis.tokens.peaks, analysis.labels, strict=True))
     assert (back.fs, "(AFIB" in back.aux_note) == (360, True)
+
+
+def test_the_gravest_finding_leads_and_the_released_keys_agree(eventful):
+    summary = eventful.summary()
+    assert (next(iter(summary)), summary["findings"][0]["label"]) == ("findings", "vf")
+    assert summary["af_episodes"] == [{"start_s": 5, "end_s": 30}]
+    assert summary["af_burden"] == summary["holter"]["burden"]["af"]["share"] == pytest.approx(25 / 60, abs=1e-4)
+    lines = summary_text(summary).splitlines()
+    assert "ventricular fibrillation or flutter: 10 s at 00:00:10" in lines[0]
+    assert "2 episodes, 9 s in all, longest 6 s at 23:59:50" in lines[1]
+    assert not any("normal" in line for line in lines)
+
+
+def test_the_page_shows_each_grave_onset(eventful, tmp_path):
+    report.write_report(eventful, page := tmp_path / "a.html")
+    text = page.read_text()
+    assert re.findall(r'<figure id="onset-(\w+)', text) == ["vf", "vt"]
+    assert "Ventricular fibrillation" in text.partition('id="strip-1"')[2].partition("<svg")[0]
+    assert "<img" not in text
+
+
+def test_exports_give_the_gravest_rhythm_at_each_moment(eventful, tmp_path):
+    report.write_annotations(eventful, tmp_path / "a.ecglm")
+    back = wfdb.rdann(str(tmp_path / "a"), "ecglm")
+    notes = [(at // 250, note) for at, note in zip(back.sample, back.aux_note, strict=True) if note]
+    times, names = zip(*notes, strict=True)
+    assert times == (0, 5, 10, 13, 20, 26, 30, 40, 50, 55)
+    assert " ".join(names[:-1]) == "(N (AFIB (VT (AFIB (VT (AFIB (N (VF (N"
+    report.write_beats(eventful, tmp_path / "a.csv")
+    table = pd.read_csv(tmp_path / "a.csv").set_index("time_s")
+    assert [set(table["rhythm"].loc[at : at + 2]) for at in (0, 6, 21, 56)] == [
+        {"none"},
+        {"af"},
+        {"vt"},
+        {f"'{ODD_NAME}"},
+    ]
+    assert table["in_af"].loc[21:23].all()
 
 
 def test_every_output_of_a_flat_line(analyzer, tmp_path):

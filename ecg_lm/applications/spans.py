@@ -1,0 +1,52 @@
+"""Stretches of time as sorted `(start, stop)` rows that do not overlap."""
+
+import numpy as np
+
+NO_SPANS = np.empty((0, 2), np.int64)
+
+
+def union(*parts: np.ndarray) -> np.ndarray:
+    """The time that lies in any span of any part. The parts may be unsorted, and may overlap.
+
+    >>> union(np.array([[6, 9], [0, 2]]), np.array([[1, 4]])).tolist()
+    [[0, 4], [6, 9]]
+    """
+    spans = np.concatenate([NO_SPANS, *parts])
+    spans = spans[spans[:, 1] > spans[:, 0]]
+    if not len(spans):
+        return NO_SPANS
+    spans = spans[spans[:, 0].argsort()]
+    reach = np.maximum.accumulate(spans[:, 1])
+    apart = spans[1:, 0] > reach[:-1]
+    return np.stack([spans[np.append(True, apart), 0], reach[np.append(apart, True)]], axis=1)
+
+
+def inside(spans: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Whether each sample lies in a span."""
+    return np.searchsorted(spans.ravel(), samples, side="right") % 2 == 1
+
+
+def without(spans: np.ndarray, removed: np.ndarray) -> np.ndarray:
+    """The time that lies in `spans` and not in `removed`.
+
+    >>> without(np.array([[0, 9]]), np.array([[2, 4]])).tolist()
+    [[0, 2], [4, 9]]
+    """
+    edges = np.unique(np.concatenate([spans.ravel(), removed.ravel()]))
+    pieces = np.stack([edges[:-1], edges[1:]], axis=1)
+    return union(pieces[inside(spans, pieces[:, 0]) & ~inside(removed, pieces[:, 0])])
+
+
+def covered(spans: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """How many samples before each of `samples` lie inside the spans.
+
+    >>> covered(np.array([[2, 4], [6, 9]]), np.array([3, 10])).tolist()
+    [1.0, 5.0]
+    """
+    totals = np.repeat(np.append(0, np.cumsum(spans[:, 1] - spans[:, 0])), 2)[1:-1]
+    return np.interp(samples, spans.ravel(), totals) if len(spans) else np.zeros(np.shape(samples))
+
+
+def between(spans: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """How many samples of the spans lie between each two successive edges."""
+    return np.diff(covered(spans, edges))
