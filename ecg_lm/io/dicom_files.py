@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import EcgError
 from .channels import Channel, Request, assemble, check_size
-from .leads import canonical_lead, select_channels
+from .leads import canonical_lead
 from .recording import Recording
 
 
@@ -44,5 +44,5 @@ def read_dicom(path: Path, request: Request) -> Recording:
     if padding := group.get("WaveformPaddingValue"):
         raw = multiplex_array(dataset, index, as_raw=True)
         values[raw == np.frombuffer(padding, raw.dtype, 1)[0]] = np.nan
-    chosen = select_channels(names, request.leads)
+    chosen = range(len(names))
     return assemble([Channel(names[i], _unit(definitions[i]), rate, values[:, i]) for i in chosen], request)

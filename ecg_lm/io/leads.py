@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,35 +12,65 @@ STANDARD_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4",
 
 # Each limb lead as a sum of leads I and II (Einthoven and Goldberger).
 _LIMB = {"I": (1, 0), "II": (0, 1), "III": (-1, 1), "aVR": (-0.5, -0.5), "aVL": (1, -0.5), "aVF": (-0.5, 1)}
-_BY_UPPER_CASE = {name.upper(): name for name in STANDARD_LEADS}
-_ECG_WORD = re.compile(r"e[ck]g|electrocardio|elektrokardio|\blead|ableitung|d[ée]rivation", re.I)
-_OTHER_ECG_LEAD = re.compile(r"ML(I|II|III)?|MCL\d?|M?V\d?R?|C[MCS]\d|D[1-3]|V[XYZ]|MOD\.?V\d", re.I)
+_BY_UPPER_CASE = {name.upper(): name for name in STANDARD_LEADS} | {"DI": "I", "DII": "II", "DIII": "III"}
+_LONGEST_NAME = 120
+_ASIDE = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
+_FILLER = re.compile(r"mdc|e[ck]g|lead|ableitung|d[ée]rivation|derivaci[óo]n", re.I)
+_INVERTED = re.compile(r"(?<![^\s_:(\[])[-−–](?=a?v|i)|neg(ative|ated)?|inv(erted|erse)?|minus|(?<=avr)[-−–]$", re.I)
+_ECG_WORD = re.compile(r"e[ck]g|electrocardio|elektrokardio", re.I)
+_LEAD_WORD = re.compile(r"\blead|ableitung|d[ée]rivation", re.I)
+_OTHER_ECG_LEAD = re.compile(r"ML(I|II|III)?|MCL\d?|M?V\d?R?|C[MCS]\d|V[XYZ]|MOD\.?V\d", re.I)
+_LIMB_OR_SCALP = re.compile(r"D[1-3]", re.I)  # limb leads in French, and electrodes of an EEG cap
 _NOT_ECG = re.compile(
-    r"(?<![a-z])(eeg|eog|emg|eda|gsr|ppg|pleth\w*|resp\w*|abp|art|n?bp|pap|cvp|icp|spo2|sao2|co2|temp\w*|"
-    r"acc(el\w*)?|gyro?\w*|hr|bpm|rr|ibi|heart.?rate|pulse|pressure|flow|airflow|thor\w*|abdo\w*|snore|"
-    r"position|status|markers?|events?|trigger|annotations?|labels?|class|quality|battery|peaks?)(?![a-z])"
-    r"|^(fp|af|f|fc|c|cp|p|po|o|t)(\d{1,2}|z)(-\w+)?\.*$",
+    r"(?<![a-z])(eeg|eog|emg|eda|gsr|ppg|pleth\w*|resp\w*|rsp|abp|art|n?bp|pap|cvp|icp|spo2|sao2|co2|temp\w*|"
+    r"acc(el\w*|[xyz])?|gyro?\w*|mag(net\w*|[xyz])?|hrv?|bpm|rri?|ibi|heart.?rate|pulse|pressure|flow|airflow|"
+    r"thor\w*|abdo\w*|snore|chin|mentalis|tibialis|[lr]oc|position|status|markers?|events?|trigger|annotations?|"
+    r"labels?|class|quality|battery|peaks?)(?![a-z])|^(fp|af|f|fc|ft|c|cp|tp|p|po|o|t)(\d{1,2}|z)([-:]\w+)?\.*$",
     re.I,
 )
+# What devices record about an ECG, and name after it.
+_ABOUT_ECG = re.compile(
+    r"(?<![a-z])((leads?|e[ck]g)?off|loff|lod?|imp|impedance|contact|flags?|valid\w*|fail\w*|fault|sqi|rate|gain|"
+    r"state|(dis)?connected|detect\w*|saturat\w*|artifacts?|artefacts?|id|rssi|phase|timestamps?)(?![a-z])",
+    re.I,
+)
+_OTHER_UNIT = re.compile(r"mmhg|cmh2o|[kh]?pa|m?g|m/.*|bpm|%|°.*|deg.*|dps|rad/s|[km]?(ohms?|ω)|[uµμ]t|l/\w+", re.I)
 
 
+def _standard(name: str) -> str | None:
+    bare = _FILLER.sub("", _ASIDE.sub("", name)).strip(" \t_:-")
+    return _BY_UPPER_CASE.get(re.sub(r"(?<=[AV])[\s_-]", "", bare.upper()))
+
+
+@lru_cache(maxsize=4096)
 def canonical_lead(name: str) -> str:
-    """The standard spelling of a lead's name, or the name itself if it is not one of the twelve.
+    """The standard spelling of a lead's name, or the name itself if it is not one of the twelve, or one inverted.
 
-    >>> [canonical_lead(name) for name in ["avr", "ECG Lead II", "Lead I (Einthoven)", "MLII"]]
-    ['aVR', 'II', 'I', 'MLII']
+    >>> [canonical_lead(name) for name in ["avr", "ECG Lead II", "Lead I (Einthoven)", "MLII", "Lead −aVR", "I-II"]]
+    ['aVR', 'II', 'I', 'MLII', '-aVR', 'I-II']
     """
-    bare = re.sub(r"\(.*?\)|\[.*?\]|e[ck]g|lead|ableitung|d[ée]rivation|[\s_:-]", "", name, flags=re.I)
-    return _BY_UPPER_CASE.get(bare.upper(), name)
+    if len(name) > _LONGEST_NAME:
+        return name
+    upright, signs = _INVERTED.subn("", name)
+    if signs and (lead := _standard(upright)):
+        return f"-{lead}"
+    return _standard(name) or name
 
 
+@lru_cache(maxsize=4096)
 def is_ecg(name: str) -> bool | None:
-    """Whether a channel's name says that it is an ECG; None if the name does not tell."""
-    if canonical_lead(name) in STANDARD_LEADS or _OTHER_ECG_LEAD.fullmatch(name.strip()):
+    """Whether a channel's name says that it is an ECG; None if the name does not tell.
+
+    >>> [is_ecg(name) for name in ["EKG 1", "ECG Imp", "leadsOff", "A1"]]
+    [True, False, False, None]
+    """
+    name = name.strip()[:_LONGEST_NAME]
+    if canonical_lead(name).removeprefix("-") in STANDARD_LEADS or _OTHER_ECG_LEAD.fullmatch(name):
         return True
-    if _NOT_ECG.search(name.strip()):
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", _ASIDE.sub("", name))
+    if _NOT_ECG.search(name) or _NOT_ECG.search(words) or _ABOUT_ECG.search(words):
         return False
-    return True if _ECG_WORD.search(name) else None
+    return True if _ECG_WORD.search(name) or _LEAD_WORD.search(name) else None
 
 
 def find_lead(names: Sequence[str], lead: str | int) -> int:
@@ -56,17 +87,40 @@ def find_lead(names: Sequence[str], lead: str | int) -> int:
     raise EcgError(f"There is no lead {lead!r}. Choose a name or a number from 0: {', '.join(names)}.")
 
 
-def select_channels(names: Sequence[str], leads: Sequence[str | int] | None) -> list[int]:
-    """The channels asked for; else those named as ECG; else those not named as something else."""
+def _as_stored(names: Sequence[str], lead: str | int) -> str | int:
+    """`-aVR` for `aVR`, if that is how the file holds it."""
+    stored = set(map(canonical_lead, names))
+    wanted = canonical_lead(str(lead))
+    return f"-{wanted}" if wanted not in stored and f"-{wanted}" in stored else lead
+
+
+def select_channels(
+    names: Sequence[str], leads: Sequence[str | int] | None, units: Sequence[str] | None = None
+) -> list[int]:
+    """The channels asked for; else those named as ECG; else those that neither name nor unit rules out."""
     if leads is not None:
-        return [find_lead(names, lead) for lead in leads]
-    for verdict in (True, None):
-        if chosen := [i for i, name in enumerate(names) if is_ecg(name) is verdict]:
-            return chosen
+        if not len(leads):
+            raise EcgError("The list of leads is empty. Name at least one, or pass None for the ECG channels.")
+        return [find_lead(names, _as_stored(names, lead)) for lead in leads]
+    possible = [i for i in range(len(names)) if not (units and _OTHER_UNIT.fullmatch(units[i].strip()))]
+    named = [i for i in possible if is_ecg(names[i])]
+    unknown = [i for i in possible if is_ecg(names[i]) is None]
+    if named and all(_LIMB_OR_SCALP.fullmatch(names[i]) for i in unknown):
+        beside_leads = not any(_ECG_WORD.search(names[i]) for i in named)
+        return sorted(named + unknown) if beside_leads else named
+    if chosen := named or unknown or [i for i, name in enumerate(names) if is_ecg(name)]:
+        return chosen
     raise EcgError(
         f"No channel is named as an ECG (found: {', '.join(names) or 'none'}). "
         "If one is, choose it with --lead (leads= in Python)."
     )
+
+
+def inverted_leads(names: Sequence[str]) -> dict[int, str]:
+    """The columns that hold a lead upside down, as Cabrera's order has `-aVR`, each with the lead's own name."""
+    stored = [canonical_lead(name) for name in names]
+    inverted = {i: name[1:] for i, name in enumerate(stored) if name[:1] == "-" and name[1:] in STANDARD_LEADS}
+    return {i: name for i, name in inverted.items() if name not in stored}
 
 
 def preferred_order(names: Sequence[str]) -> list[int]:

@@ -10,7 +10,7 @@ from ..errors import EcgError
 from .channels import Request
 from .frames import from_frame
 from .leads import STANDARD_LEADS, canonical_lead
-from .recording import MAX_LEADS, Recording, check_rate, check_signal, default_leads, numeric_array
+from .recording import MAX_LEADS, Recording, check_rate, check_signal, default_leads, numeric_array, upright
 
 _MOST_UNNAMED_LEADS = 15
 _FEWEST_SAMPLES = MAX_LEADS + 1
@@ -69,7 +69,7 @@ def from_memory(
         request = Request(
             None if sampling_rate is None else check_rate(sampling_rate), None if lead is None else [lead]
         )
-        return from_frame(value, request, leads)
+        return upright(from_frame(value, request, leads))
     if isinstance(value, Mapping):
         value = _from_mapping(value, sampling_rate, leads)
     if not isinstance(value, Recording):
@@ -77,4 +77,5 @@ def from_memory(
         signal = check_signal(_samples_first(array, leads, sampling_rate))
         names = default_leads(signal.shape[1]) if leads is None else list(leads)
         value = Recording(signal, check_rate(sampling_rate), names)
+    value = value if lead in value.leads else upright(value)
     return value if lead is None else value.select(lead)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import EcgError
-from .leads import STANDARD_LEADS, find_lead, preferred_order
+from .lazy import LazySignal
+from .leads import STANDARD_LEADS, find_lead, inverted_leads, preferred_order
 
 MAX_LEADS = 64
 MIN_RATE, MAX_RATE = 20.0, 50_000.0
@@ -72,21 +73,23 @@ class Recording:
     """A signal with its rate and lead names.
 
     Attributes:
-        signal: `(samples, leads)`, in mV where the source gives a unit. NaN marks a gap.
+        signal: `(samples, leads)`, in mV where the source gives a unit. NaN marks a gap. It is an array,
+            except that `open_recording` may leave it in its file as a `LazySignal`.
         sampling_rate: In Hz.
         leads: One name a column.
         unit: `"mV"`, or None where the source says or shows that the values are no voltage, as with ADC counts.
         start_time: The time of day of the first sample, if the source gives it.
     """
 
-    signal: np.ndarray
+    signal: Any
     sampling_rate: float
     leads: list[str]
     unit: str | None = "mV"
     start_time: datetime.time | None = None
 
     def __post_init__(self) -> None:
-        self.signal = check_signal(self.signal)
+        if not isinstance(self.signal, LazySignal):
+            self.signal = check_signal(self.signal)
         self.sampling_rate = check_rate(self.sampling_rate)
         self.leads = [str(name) for name in self.leads]
         if len(self.leads) != self.signal.shape[1]:
@@ -111,6 +114,23 @@ class Recording:
         return replace(self, signal=self.signal[:, column : column + 1], leads=[self.leads[column]])
 
     def _varies(self, column: int) -> bool:
-        values = self.signal[:: max(1, len(self.signal) // 10_000), column]
+        length = len(self.signal)
+        if isinstance(self.signal, LazySignal):
+            starts = range(0, length, max(1, length // 100))
+            values = np.concatenate([self.signal[start : start + 500, column] for start in starts])
+        else:
+            values = self.signal[:: max(1, length // 10_000), column]
         values = values[np.isfinite(values)]
         return bool(len(values) and values.min() < values.max())
+
+
+def upright(recording: Recording) -> Recording:
+    """With a lead that is stored upside down, such as `-aVR`, turned over and renamed."""
+    if not (turned := inverted_leads(recording.leads)):
+        return recording
+    signal = recording.signal
+    if isinstance(signal, LazySignal):
+        signal = replace(signal, negated=[signal.channels[column] for column in turned])
+    else:
+        signal = signal * np.array([-1 if column in turned else 1 for column in range(signal.shape[1])], np.float32)
+    return replace(recording, signal=signal, leads=[turned.get(i, name) for i, name in enumerate(recording.leads)])

@@ -1,157 +1,155 @@
-"""WFDB records, through the `wfdb` library, with the checks that it leaves out."""
+"""WFDB records of one segment or many, as signals that are read in blocks."""
 
-import re
-from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..errors import EcgError
-from .channels import Channel, Request, assemble, check_size
+from .channels import Request, check_size, common_unit
+from .lazy import LazySignal, at_rate
 from .leads import select_channels
 from .recording import Recording
 from .units import millivolts
+from .wfdb_formats import DIFFERENCES, SignalFile
+from .wfdb_header import Header, Signal, locate, named_files, read_header
 
-_BLOCK = 2_000_000
-_BITS = {"8": 8, "16": 16, "24": 24, "32": 32, "61": 16, "80": 8, "160": 16, "212": 12, "310": 32 / 3, "311": 32 / 3}
-_NUMBER = r"(\d+\.?\d*|\.\d+)"
+__all__ = ["named_files", "read_wfdb"]
 
-
-def _header(base: Path) -> tuple[Any, list[list[str]]]:
-    """The parsed header and its lines' fields. The library drops what it cannot parse, so that is checked here."""
-    import wfdb
-
-    path = base.with_name(base.name + ".hea")
-    if not path.is_file() and path.with_suffix(".HEA").is_file():
-        raise EcgError(f"A WFDB header's suffix must be in lower case. Rename it to {path.name}.")
-    if not path.is_file():
-        raise EcgError(f"The header {path.name} is missing. Put it beside the signal file.")
-    text = path.read_bytes().removeprefix(b"\xef\xbb\xbf").decode("latin-1")
-    if text.startswith(("\xff\xfe", "\xfe\xff")):
-        raise EcgError(f"{path.name} is in UTF-16, which WFDB does not allow. Save it as UTF-8.")
-    lines = [line.split() for line in text.splitlines() if line.strip() and not line.lstrip().startswith("#")]
-    start = " ".join(lines[0][1:4]) if lines else ""
-    if not re.fullmatch(rf"\d+( {_NUMBER}(/\S+)?( \d+)?)?", start):
-        raise EcgError(f"The first line of {path.name} is damaged. It should read: name, signals, rate, samples.")
-    multi = "/" in lines[0][0]
-    check_size(0, int(lines[0][1]))
-    if (listed := len(lines) - 1) != (claimed := int(lines[0][0].split("/")[1] if multi else lines[0][1])):
-        raise EcgError(f"{path.name} is inconsistent: it announces {claimed} lines but has {listed}. Copy it again.")
-    for fields in [] if multi else lines[1:]:
-        if len(fields) > 2 and not re.fullmatch(rf"-?{_NUMBER}(e[-+]?\d+)?(\(-?\d+\))?(/\S*)?", fields[2]):
-            raise EcgError(f"{path.name} has the gain {fields[2]!r}. Write it like 200.5(0)/mV.")
-    return wfdb.rdheader(str(base)), lines
+_NO_FILE = "~"
 
 
-def named_files(header: Path) -> set[str]:
-    """The names of the signal files and segment headers that belong to a header."""
-    try:
-        lines = [line.split() for line in header.read_text("latin-1").splitlines()]
-    except OSError:
-        return set()
-    names = [Path(fields[0]).name for fields in lines if fields and not fields[0].startswith("#")][1:]
-    return {*filter(None, names), *(f"{name}.hea" for name in names)} - {header.name}
+@dataclass
+class _Source:
+    """Where one signal lies in its file's frames."""
+
+    signal: Signal
+    file: SignalFile
+    column: int
+
+    def values(self, frames: np.ndarray, start: int) -> np.ndarray:
+        """In mV, given the file's frames from `start` on."""
+        signal, columns = self.signal, slice(self.column, self.column + self.signal.per_frame)
+        counts = frames[:, columns].ravel()
+        if signal.format == DIFFERENCES:
+            counts = np.cumsum(counts, dtype=float) + signal.initial + self.file.read(0, start)[:, columns].sum()
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = (counts - signal.baseline) / signal.gain * (millivolts(signal.unit) or 1.0)
+        if signal.format != DIFFERENCES:
+            values[counts == self.file.invalid] = np.nan
+        return values
 
 
-def _units(header: Any, lines: list[list[str]]) -> list[str]:
-    """The library reads ASCII only, which would turn µV into V."""
-    micro = [len(fields) > 2 and fields[2].endswith(("\xb5V", "\xbcV")) for fields in lines[1:]]
-    return ["uV" if is_micro else unit for is_micro, unit in zip(micro, header.units, strict=True)]
+@dataclass
+class _Segment:
+    """`sources` has the chosen channels that the segment holds. `start` and `length` are in frames."""
+
+    start: int
+    length: int
+    sources: dict[int, _Source]
+
+    def fill(self, out: np.ndarray, low: int, high: int, channels: Sequence[int], per_frame: int) -> None:
+        """Read the segment's own frames from `low` to `high`."""
+        loaded: dict[tuple[Path, int], np.ndarray] = {}
+        for column, channel in enumerate(channels):
+            if source := self.sources.get(channel):
+                signal = source.signal
+                # One frame more lets a slower channel be interpolated up to the end.
+                first, last = low + signal.skew, min(high + 1 + signal.skew, self.length)
+                if first < last:
+                    if (key := (source.file.path, signal.skew)) not in loaded:
+                        loaded[key] = source.file.read(first, last)
+                    values = at_rate(source.values(loaded[key], first), signal.per_frame, per_frame)[: len(out)]
+                    out[: len(values), column] = values
 
 
-def _frames(header: Any, folder: Path) -> int:
-    """The record's length, once its signal files are known to hold that much."""
-    bits: Counter[str] = Counter()
-    for name, fmt, per_frame in zip(header.file_name, header.fmt, header.samps_per_frame, strict=True):
-        bits[name] += _BITS.get(fmt, 0) * per_frame
-    length = header.sig_len
-    for name, size in bits.items():
-        if not (folder / name).is_file():
-            raise EcgError(f"The signal file {name} is missing. Put it beside the header.")
-        if size:  # compressed formats have no fixed size
-            offset = header.byte_offset[header.file_name.index(name)] or 0
-            held = int(((folder / name).stat().st_size - offset) * 8 / size + 1e-6)
-            length = length or held
-            if held < length:
-                raise EcgError(f"{name} is truncated: it holds {held:,} of {length:,} samples. Copy it again.")
-    return int(length or 0)
+@dataclass
+class _Record:
+    segments: list[_Segment]
+    per_frame: int
+
+    def __call__(self, start: int, stop: int, channels: Sequence[int]) -> np.ndarray:
+        each = self.per_frame
+        first, last = start // each, -(-stop // each)
+        out = np.full(((last - first) * each, len(channels)), np.nan, np.float32)
+        for segment in self.segments:
+            low, high = max(first, segment.start), min(last, segment.start + segment.length)
+            if low < high:
+                part = out[(low - first) * each : (high - first) * each]
+                segment.fill(part, low - segment.start, high - segment.start, channels, each)
+        return out[start - first * each : stop - first * each]
 
 
-def _names(header: Any) -> list[str]:
-    return [name or str(i) for i, name in enumerate(header.sig_name)]
+def _segment(header: Header, start: int, wanted: dict[int, int]) -> _Segment:
+    """`wanted` maps the record's channels to this header's. Their files are checked to hold the stated length."""
+    files: dict[str, SignalFile] = {}
+    sources, length = {}, header.length
+    for channel, own in wanted.items():
+        signal = header.signals[own]
+        if signal.file == _NO_FILE or not signal.format:
+            continue
+        group = [other for other in header.signals if other.file == signal.file]
+        if signal.format != group[0].format:
+            raise EcgError(f"{header.path.name} is inconsistent: it gives one file two formats. Copy it again.")
+        if signal.file not in files:
+            width, path = sum(other.per_frame for other in group), locate(header.path, signal.file)
+            files[signal.file] = SignalFile(path, signal.format, group[0].offset, width, len(group))
+        column = sum(other.per_frame for other in header.signals[:own] if other.file == signal.file)
+        sources[channel] = _Source(signal, files[signal.file], column)
+    for file in files.values():
+        held = file.frames()
+        length = length or held
+        if held < length:
+            raise EcgError(f"{file.path.name} is truncated: it holds {held:,} of {length:,} samples. Copy it again.")
+    return _Segment(start, length, sources)
 
 
-def _plain_block(folder: Path, header: Any, start: int, count: int, columns: list[int]) -> np.ndarray:
-    """Interleaved 16-bit samples. The library would parse the header again, which is slow for short records."""
-    offset = (header.byte_offset[0] or 0) + 2 * start * header.n_sig
-    counts = np.fromfile(folder / header.file_name[0], "<i2", count * header.n_sig, offset=offset)
-    counts = counts.reshape(count, -1)[:, columns]
-    values = (counts - np.array(header.baseline, float)[columns]) / np.array(header.adc_gain, float)[columns]
-    return np.where(counts == -(2**15), np.nan, values)
+def _choose(signals: list[Signal], request: Request) -> list[int]:
+    if not signals:
+        raise EcgError("The header lists no signals. Give a record that has a signal file.")
+    return select_channels([s.name for s in signals], request.leads, [s.unit for s in signals])
 
 
-def _fill(out: np.ndarray, base: Path, header: Any, units: list[str], columns: list[int]) -> None:
-    """Read channels into `out` in blocks, so that memory stays near the size of the result."""
-    import wfdb
-
-    scale = np.array([millivolts(units[column]) or 1.0 for column in columns])
-    # Difference coding, skew and an unstated length all need one read from the start.
-    whole = not header.sig_len or "8" in header.fmt or any(header.skew)
-    size = len(out) if whole else _BLOCK
-    plain = set(zip(header.file_name, header.fmt, header.samps_per_frame, strict=True)) == {
-        (header.file_name[0], "16", 1)
-    }
-    for start in range(0, len(out), size):
-        stop = None if whole else min(start + size, len(out))
-        if plain and stop:
-            out[start:stop] = _plain_block(base.parent, header, start, stop - start, columns) * scale
-        else:
-            out[start:stop] = wfdb.rdrecord(str(base), start, stop, channels=columns).p_signal * scale
-
-
-def _read_segments(base: Path, header: Any, request: Request) -> Recording:
-    if header.sig_len and header.sig_len != sum(header.seg_len):
+def _join(header: Header, request: Request) -> tuple[list[Signal], list[int], list[_Segment]]:
+    """The signals of a record of several segments, those chosen, and the segments that hold samples."""
+    total = sum(length for _, length in header.segments)
+    if header.length not in (0, total):
         raise EcgError("The header is inconsistent: its segments do not add up to its length. Copy it again.")
-    parts = [None if name == "~" else _header(base.with_name(name)) for name in header.seg_name]
-    names = _names(next(part[0] for part in parts if part))
-    chosen = select_channels(names, request.leads)
-    check_size(sum(header.seg_len), len(chosen), header.fs)
-    for part, length in zip(parts, header.seg_len, strict=True):
-        if part and length and (_frames(part[0], base.parent) != length or part[0].fs != header.fs):
-            raise EcgError(f"Segment {part[0].record_name} is inconsistent with the record's header. Copy both again.")
-    signal = np.full((sum(header.seg_len), len(chosen)), np.nan, np.float32)
-    for name, part, length, stop in zip(header.seg_name, parts, header.seg_len, np.cumsum(header.seg_len), strict=True):
-        for target, source in enumerate(chosen):
-            if part and length and names[source] in (present := _names(part[0])):
-                column = source if present == names else present.index(names[source])
-                out = signal[stop - length : stop, target : target + 1]
-                _fill(out, base.with_name(name), part[0], _units(*part), [column])
-    return Recording(signal, request.rate(header.fs), [names[i] for i in chosen])
+    parts = {name: read_header(locate(header.path, f"{name}.hea")) for name, _ in header.segments if name != _NO_FILE}
+    signals = next(iter(parts.values())).signals if parts else []
+    names, chosen = [signal.name for signal in signals], _choose(signals, request)
+    segments, start = [], 0
+    for name, length in header.segments:
+        segment = _Segment(start, length, {})
+        if length and (part := parts.get(name)):
+            own = [signal.name for signal in part.signals]
+            wanted = {i: i if own == names else own.index(names[i]) for i in chosen if names[i] in own}
+            part.length = part.length or length
+            if part.length != length or part.segments or part.rate not in (None, header.rate):
+                raise EcgError(f"Segment {name} is inconsistent with the record's header. Copy both again.")
+            segment = _segment(part, start, wanted)
+        segments.append(segment)
+        start += length
+    return signals, chosen, segments
 
 
 def read_wfdb(base: Path, request: Request) -> Recording:
-    """Read the record whose header is `base` plus `.hea`."""
-    import wfdb
-
-    header, lines = _header(base)
-    if isinstance(header, wfdb.MultiRecord):
-        return _read_segments(base, header, request)
-    if not header.n_sig:
-        raise EcgError("The header lists no signals. Give a record that has a signal file.")
-    names, units = _names(header), _units(header, lines)
-    chosen = select_channels(names, request.leads)
-    check_size(header.sig_len or 0, len(chosen), header.fs)
-    length = _frames(header, base.parent)
-    if not length:
+    """Open the record whose header is `base` plus `.hea`, at the rate of the fastest channel that is chosen."""
+    header = read_header(base.with_name(base.name + ".hea"))
+    if header.segments:
+        signals, chosen, segments = _join(header, request)
+    else:
+        signals, chosen = header.signals, _choose(header.signals, request)
+        check_size(header.length, len(chosen), header.rate)
+        segments = [_segment(header, 0, dict(zip(chosen, chosen, strict=True)))]
+    found = [source.signal for segment in segments for source in segment.sources.values()]
+    frames = sum(segment.length for segment in segments)
+    if not frames or not found:
         raise EcgError("The record is empty. Copy it again.")
-    if any(header.samps_per_frame[i] > 1 for i in chosen):
-        values = wfdb.rdrecord(str(base), channels=chosen, smooth_frames=False).e_p_signal
-        rates = [header.fs * per_frame for per_frame in header.samps_per_frame]
-        return assemble(
-            [Channel(names[i], units[i], rates[i], v) for i, v in zip(chosen, values, strict=True)], request
-        )
-    rate = request.rate(header.fs if len(lines[0]) > 2 else None)
-    signal = np.empty((length, len(chosen)), np.float32)
-    _fill(signal, base, header, units, chosen)
-    return Recording(signal, rate, [names[i] for i in chosen])
+    per_frame = max(signal.per_frame for signal in found)
+    rate = request.rate(None if header.rate is None else header.rate * per_frame)
+    check_size(frames * per_frame, len(chosen), rate)
+    signal = LazySignal(_Record(segments, per_frame), range(frames * per_frame), chosen, str(header.path))
+    unit = common_unit([s.name for s in found], [s.unit for s in found])
+    return Recording(signal, rate, [signals[i].name for i in chosen], unit, header.start_time)
