@@ -8,7 +8,7 @@ import pytest
 from ecg_lm.storage import PACKAGE, shipped_folders
 
 # A part may import those before it.
-ORDER = """errors registration storage processes remote_code io signal data tokenization models pipelines training
+ORDER = """errors registration storage processes quiet remote_code io signal data tokenization models pipelines training
 vocabulary applications report hub finetuning recipes cli"""
 
 

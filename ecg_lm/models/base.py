@@ -26,6 +26,8 @@ class EcgConfig(SharedByImport, PreTrainedConfig):
         training_record: What the weights were trained on, and the command that rebuilds them.
         checksum: Of the weights as last saved.
         leads: The names of the leads that it was fine-tuned on, which its pipeline then looks for.
+        lead_counts: The fewest and the most of those leads that one of its recordings had.
+        pools_windows: It learned to judge a long recording by `pool_windows`, not by its windows' mean score.
     """
 
     presets: ClassVar[dict[str, dict[str, Any]]] = {}
@@ -36,6 +38,8 @@ class EcgConfig(SharedByImport, PreTrainedConfig):
     training_record: dict[str, Any] | None = None
     checksum: str | None = None
     leads: list[str] | None = None
+    lead_counts: list[int] | None = None
+    pools_windows: bool = False
     dropout: float = 0.1
 
     def __post_init__(self, **kwargs: Any) -> None:

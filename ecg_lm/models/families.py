@@ -16,6 +16,7 @@ from transformers import (
 from ..errors import EcgError, check_choice
 from ..tokenization.timestep import EcgTimestepTokenizer
 from ..tokenization.wave import EcgWaveTokenizer
+from .losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL
 
 # A family's folder, and the start of its classes' names.
 FAMILIES = {
@@ -56,11 +57,11 @@ def register_models() -> None:
 
 
 def label_settings(labels: Sequence[str], multi_label: bool = False) -> dict[str, Any]:
-    """The config entries that name a head's classes."""
+    """The config entries that name a head's classes. A lone label names a value, unless `multi_label` is set."""
     return {
         "id2label": dict(enumerate(labels)),
         "label2id": {label: i for i, label in enumerate(labels)},
-        "problem_type": "multi_label_classification" if multi_label else "single_label_classification",
+        "problem_type": MULTI_LABEL if multi_label else SINGLE_LABEL if len(labels) > 1 else REGRESSION,
     }
 
 

@@ -6,10 +6,12 @@ from transformers import AutoTokenizer
 
 from ..errors import EcgError
 from ..processes import process_state
+from ..quiet import quietly
 from ..storage import PathLike, resolve_folder
 from .base import check_pair
 
 
+@quietly()
 def load_tokenizer(name_or_path: PathLike) -> Any:
     """An ECG tokenizer from a shipped name, a folder or a Hub repository."""
     try:
@@ -23,6 +25,7 @@ def load_tokenizer(name_or_path: PathLike) -> Any:
     return tokenizer
 
 
+@quietly()
 def load_pair(name_or_path: PathLike, auto_class: Any, model_type: str | None = None) -> tuple[Any, Any]:
     """A trained model on Accelerate's device, and its tokenizer. One that lacks weights for its task is refused."""
     tokenizer, folder = load_tokenizer(name_or_path), resolve_folder(name_or_path)

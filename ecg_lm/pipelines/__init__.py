@@ -1,4 +1,4 @@
-"""The three `transformers` pipelines."""
+"""The `transformers` pipelines."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from transformers import AutoModelForSequenceClassification, AutoModelForTokenCl
 from transformers.pipelines import PIPELINE_REGISTRY
 
 from ..models.loading import load_pair
-from ..storage import PathLike
+from ..storage import PathLike, shipped_folders
 from .beats import EcgBeatClassificationPipeline
 from .classification import EcgClassificationPipeline
 from .delineation import EcgDelineationPipeline
@@ -17,11 +17,14 @@ TASKS = {
     CLASSIFICATION: (EcgClassificationPipeline, AutoModelForSequenceClassification),
     DELINEATION: (EcgDelineationPipeline, AutoModelForTokenClassification),
 }
+DEFAULT_MODELS = {BEATS: "beats", CLASSIFICATION: "rhythm", DELINEATION: "waves"}
 
 
 def register_pipelines() -> None:
     for task, (pipeline_class, auto_class) in TASKS.items():
-        PIPELINE_REGISTRY.register_pipeline(task, pipeline_class=pipeline_class, pt_model=auto_class)
+        folder = shipped_folders().get(DEFAULT_MODELS[task])  # absent only while its recipe first builds it
+        default = {"model": (str(folder), "main")} if folder else None
+        PIPELINE_REGISTRY.register_pipeline(task, pipeline_class=pipeline_class, pt_model=auto_class, default=default)
         # Otherwise saving a pipeline would copy its source files beside the model, as if they were remote code.
         del pipeline_class._registered_impl
 

@@ -1,8 +1,8 @@
 """What the ECG pipelines share: their inputs, their checks, and running a model over windows."""
 
-import types
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,14 @@ import torch
 from transformers import Pipeline
 
 from ..errors import EcgError, EcgWarning, check_choice
-from ..io.read import as_recording, is_batch
+from ..io.leads import is_ecg
+from ..io.read import as_recording, iter_batch
 from ..io.recording import Recording
 from ..models.base import check_pair
+from ..tokenization.base import per_item, shared_leads
 from ..tokenization.encoding import Tokens
 from ..tokenization.vocabulary import CLS_ID, PAD_ID, SEP_ID
+from .trained_leads import trained_leads
 
 _PLAUSIBLE_BPM = (25, 230)
 
@@ -35,7 +38,7 @@ def run_windows(
         yield first, output
 
 
-def warn_if_implausible(tokens: Tokens, recording: Recording) -> None:
+def warn_if_implausible(tokens: Tokens, recording: Recording, max_bpm: float | None = None) -> None:
     """A heart rate that no heart has usually means a wrong sampling rate."""
     if len(tokens.peaks) < 3:
         if recording.duration > 6:
@@ -43,20 +46,20 @@ def warn_if_implausible(tokens: Tokens, recording: Recording) -> None:
             warnings.warn(message, EcgWarning, stacklevel=2)
         return
     bpm = 60 * recording.sampling_rate / np.median(np.diff(tokens.peaks))
-    if not _PLAUSIBLE_BPM[0] <= bpm <= _PLAUSIBLE_BPM[1]:
+    if not _PLAUSIBLE_BPM[0] <= bpm <= (max_bpm or _PLAUSIBLE_BPM[1]):
         message = f"The heart rate would be {bpm:.0f} a minute. Is the sampling rate {recording.sampling_rate:g} Hz?"
         warnings.warn(message, EcgWarning, stacklevel=2)
 
 
 class EcgPipeline(Pipeline):
-    """Takes a file's path, a `Recording`, `{"array", "sampling_rate"}`, an array with `sampling_rate=`, or a list.
+    """Takes a file's path, or any recording or batch that a tokenizer takes.
 
-    `lead=` picks a lead by name or number, and `leads=` names an array's columns.
+    `lead=` picks a lead by name or number, `leads=` names an array's columns, and `max_bpm=` is for small animals.
     """
 
     _load_tokenizer = True
     _load_processor = _load_image_processor = _load_video_processor = _load_feature_extractor = False
-    input_options: tuple[str, ...] = ("sampling_rate", "lead", "leads")
+    input_options: tuple[str, ...] = ("sampling_rate", "lead", "leads", "max_bpm")
     output_options: tuple[str, ...] = ()
 
     def __init__(self, model: Any, tokenizer: Any = None, **kwargs: Any) -> None:
@@ -78,20 +81,41 @@ class EcgPipeline(Pipeline):
     def __call__(
         self, inputs: Any, batch_size: int | None = None, num_workers: int | None = None, **options: Any
     ) -> Any:
-        """One result for a recording, a list for a list, and an iterator for a generator or a data set.
+        """One result for a recording, a list for a batch, and an iterator for a generator or a data set.
 
         Recordings run one at a time and each one's windows are batched, so `batch_size` has no effect.
         """
         reading, _, output = self._sanitize_parameters(**options)
 
-        def run(item: Any) -> Any:
-            return self.run_single(item, self._preprocess_params | reading, {}, self._postprocess_params | output)
+        def run(item: Any, chosen: dict[str, Any]) -> Any:
+            return self.run_single(item, chosen, {}, self._postprocess_params | output)
 
-        if hasattr(inputs, "with_format"):
-            return map(run, inputs.with_format("numpy"))
-        if isinstance(inputs, types.GeneratorType | torch.utils.data.Dataset):
-            return map(run, inputs)  # type: ignore[arg-type]
-        return [run(item) for item in inputs] if is_batch(inputs) else run(inputs)
+        reading = self._preprocess_params | reading
+        batch = iter_batch(inputs, shared_leads(reading.get("leads")))
+        if batch is None:
+            return run(inputs, reading)
+        is_data_set = hasattr(inputs, "with_format") or isinstance(inputs, torch.utils.data.Dataset)
+        if is_data_set or not hasattr(inputs, "__len__"):
+            return (run(item, reading) for item in batch)
+        items = list(batch)
+        each = {name: per_item(name, value, len(items)) for name, value in reading.items()}
+        return [run(item, {name: values[i] for name, values in each.items()}) for i, item in enumerate(items)]
 
-    def preprocess(self, input_: Any, **options: Any) -> dict[str, Any]:
-        return {"recording": as_recording(input_, **options)}
+    def read(self, source: Any, **options: Any) -> Recording:
+        """A recording with the leads that the model was trained on, unless `lead` picks one."""
+        wanted = getattr(self.model.config, "leads", None) or ()
+        if options.get("lead") is None and len(wanted) == 1 and not (is_ecg(wanted[0]) or wanted[0].isdecimal()):
+            with suppress(EcgError):  # a file gives a channel that is not named as an ECG only when asked
+                return as_recording(source, **(options | {"lead": wanted[0]}))
+        return trained_leads(as_recording(source, **options), self.model.config)
+
+    def preprocess(self, input_: Any, max_bpm: float | None = None, **options: Any) -> dict[str, Any]:
+        return {"recording": self.read(input_, **options), "max_bpm": max_bpm}
+
+    def encode(self, inputs: dict[str, Any]) -> Tokens:
+        """The tokens of what `preprocess` gave."""
+        options = {} if inputs["max_bpm"] is None else {"max_bpm": inputs["max_bpm"]}
+        if options and "steps" in self.tokenizer.vocabulary.settings:
+            raise EcgError("This model reads time steps and knows nothing of beats. Leave max_bpm= out.")
+        self.tokenizer.warn_about_units(inputs["recording"])
+        return self.tokenizer.encode_recording(inputs["recording"], **options)

@@ -22,7 +22,7 @@ class EcgDelineationPipeline(EcgPipeline):
     With `all_leads=True`, every readable lead shares in placing the boundaries.
     """
 
-    input_options = (*EcgPipeline.input_options, "all_leads")
+    input_options = ("sampling_rate", "lead", "leads", "all_leads")
 
     def __init__(self, model: Any, tokenizer: Any = None, **kwargs: Any) -> None:
         check_segmenter(model, tokenizer)
@@ -38,10 +38,10 @@ class EcgDelineationPipeline(EcgPipeline):
         found = self._forward(self.preprocess(recording, **(self._preprocess_params | options)))
         return interval_table(found["waves"], found["sampling_rate"], found["unreadable"])
 
-    def preprocess(self, input_: Any, all_leads: bool = False, **options: Any) -> dict[str, Any]:
+    def preprocess(self, input_: Any, all_leads: bool = False, **options: Any) -> dict[str, Any]:  # type: ignore[override]
         if all_leads and options.get("lead") is not None:
             raise EcgError("`lead` keeps one lead and `all_leads` reads every one. Pass only one of the two.")
-        recording = as_recording(input_, **options)
+        recording = as_recording(input_, **options) if all_leads else self.read(input_, **options)
         lead = recording.select()
         chosen = recording.leads.index(lead.leads[0])
         others = [recording.select(i) for i in range(len(recording.leads)) if i != chosen] if all_leads else []

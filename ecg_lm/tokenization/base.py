@@ -1,6 +1,8 @@
 """The calling conventions and files that both ECG tokenizers share."""
 
+import json
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +11,16 @@ from transformers import PreTrainedTokenizer
 from transformers.tokenization_utils_base import TruncationStrategy
 from transformers.utils import PaddingStrategy
 
-from ..errors import EcgError, check_choice
-from ..io.read import is_batch
+from ..errors import EcgError, EcgWarning, check_choice
+from ..io.read import as_recording, is_batch, split_batch
+from ..io.recording import Recording
+from ..io.units import unit_problem
 from ..remote_code import SharedByImport, add_remote_code
 from ..storage import PathLike, atomic_folder
 from .encoding import PADDING, EcgEncoding, Tokens, pad_column, stack, window_columns, windows
 from .vocabulary import CLS_ID, FILES, SEP_ID, SPECIAL_TOKENS, UNK_ID, Vocabulary
 
-_SIGNAL_OPTIONS = ("sampling_rate", "peaks", "lead", "leads")
+_SIGNAL_OPTIONS = ("sampling_rate", "peaks", "lead", "leads", "max_bpm")
 _OPTIONAL_COLUMNS = {
     "return_token_type_ids": "token_type_ids",
     "return_special_tokens_mask": "special_tokens_mask",
@@ -26,7 +30,7 @@ _OPTIONAL_COLUMNS = {
 _OTHER_OPTIONS = ("return_attention_mask", "return_length", "verbose", "split_special_tokens")
 
 
-def _per_item(name: str, value: Any, count: int) -> list[Any]:
+def per_item(name: str, value: Any, count: int) -> list[Any]:
     """A batch's option as one value a recording."""
     if name == "peaks" and value is not None:
         if len(value) != count or any(item is not None and np.ndim(item) != 1 for item in value):
@@ -39,11 +43,25 @@ def _per_item(name: str, value: Any, count: int) -> list[Any]:
     return list(value)
 
 
+def shared_leads(leads: Any) -> Any:
+    """The `leads` option if it is one list of names for every recording; otherwise None."""
+    return leads if leads is not None and all(isinstance(name, str) for name in leads) else None
+
+
+def _model_config(vocabulary_file: str | None) -> dict[str, Any]:
+    """The config of the model that a tokenizer was saved with, if there is one."""
+    try:
+        return json.loads(Path(vocabulary_file).with_name("config.json").read_bytes()) if vocabulary_file else {}
+    except (OSError, ValueError):
+        return {}
+
+
 class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     """Base class. Call it as any tokenizer, with a recording in place of text.
 
-    A recording is an array with `sampling_rate=`, a `Recording`, a `Path`, or a mapping with `array` and
-    `sampling_rate`. A string is token text. A list is a batch.
+    A recording is an array with `sampling_rate=`, a DataFrame, a `Recording`, a `Path`, or a mapping with `array` and
+    `sampling_rate`. A string is token text. A list, a 3-D array, a data set's column or any iterable is a batch.
+    `truncation=True` cuts to the window of the model that the tokenizer was saved with, if that has one.
     """
 
     vocab_files_names = FILES
@@ -58,6 +76,10 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     ) -> None:
         self.vocabulary = vocabulary or Vocabulary.load(vocabulary_file, arrays_file)
         self._prepare()
+        config = _model_config(vocabulary_file)
+        self._positions = config.get("max_position_embeddings")
+        if (limit := self._positions or config.get("window")) and (kwargs.get("model_max_length") or 1e30) > 1e20:
+            kwargs["model_max_length"] = limit
         super().__init__(**(SPECIAL_TOKENS | kwargs))
 
     def _prepare(self) -> None:
@@ -72,6 +94,13 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         """What a model's config must know to read this tokenizer's ids."""
         raise NotImplementedError
 
+    def warn_about_units(self, recording: Recording) -> None:
+        """Time steps that keep their size take any value for mV, so say when the values cannot be."""
+        steps = self.vocabulary.settings.get("steps")
+        if steps and not steps["normalize"] and (problem := unit_problem(recording)):
+            message = f"This vocabulary reads mV, but {problem}. Results are unreliable; give the signal in mV."
+            warnings.warn(message, EcgWarning, stacklevel=2)
+
     def _text_beats(self, ids: np.ndarray) -> np.ndarray:
         return np.full(len(ids), -1)
 
@@ -84,7 +113,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         return array.ravel()
 
     def __call__(self, text: Any = None, *args: Any, **kwargs: Any) -> EcgEncoding:
-        """Tokenize. Beside the usual options: `sampling_rate`, `peaks`, `lead`, `leads`, `return_beat_index`."""
+        """Beside the usual options: `sampling_rate`, `peaks`, `lead`, `leads`, `max_bpm`, `return_beat_index`."""
         if text is None and (peaks := kwargs.get("peaks")) is not None:
             text = [_NO_SIGNAL] * len(peaks) if len(peaks) and np.ndim(peaks[0]) else _NO_SIGNAL
         return super().__call__(text, *args, **kwargs)
@@ -92,6 +121,11 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     def _tokens(self, item: Any, offsets: bool, options: dict[str, Any]) -> Tokens:
         if not isinstance(item, str):
             given = {name: value for name, value in options.items() if value is not None}
+            if "steps" in self.vocabulary.settings and item is not _NO_SIGNAL:
+                if "max_bpm" in given:
+                    raise EcgError("A timestep tokenizer knows nothing of beats. Leave max_bpm= out.")
+                reading = {name: given.pop(name, None) for name in ("sampling_rate", "leads", "lead")}
+                self.warn_about_units(item := as_recording(item, **reading))
             return self.encode_recording(None if item is _NO_SIGNAL else item, offsets=offsets, **given)
         if offsets:
             raise EcgError("Token text has no samples to point at. Pass the signal to get offsets.")
@@ -122,10 +156,12 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             check_choice("option", name, [*_SIGNAL_OPTIONS, *_OPTIONAL_COLUMNS, *_OTHER_OPTIONS])
         if is_split_into_words:
             text = " ".join(text) if not text or isinstance(text[0], str) else [" ".join(words) for words in text]
-        batched = is_batch(text)
-        items = list(text) if batched else [text]
+        batch = split_batch(text, shared_leads(kwargs.get("leads")))
+        batched, items = batch is not None, [text] if batch is None else batch
+        if not items:
+            raise EcgError("The batch is empty. Give at least one recording.")
         options = {
-            name: _per_item(name, kwargs.get(name), len(items)) if batched else [kwargs.get(name)]
+            name: per_item(name, kwargs.get(name), len(items)) if batched else [kwargs.get(name)]
             for name in _SIGNAL_OPTIONS
         }
         names = ["input_ids"] + ["attention_mask"] * (kwargs.get("return_attention_mask") is not False)
@@ -141,8 +177,15 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             rows += [window_columns(tokens, *span, [*names, "beat_index"], add_special_tokens) for span in spans]
             origins += [index] * len(spans)
 
+        longest = max(len(row["input_ids"]) for row in rows)
+        if self._positions and longest > self._positions and kwargs.get("verbose", True):
+            warnings.warn(
+                f"The recording has {longest:,} tokens, but this tokenizer's model reads at most {self._positions:,}. "
+                "Pass truncation=True, with return_overflowing_tokens=True to get the rest as further rows.",
+                EcgWarning,
+                stacklevel=2,
+            )
         if padding_strategy != PaddingStrategy.DO_NOT_PAD:
-            longest = max(len(row["input_ids"]) for row in rows)
             length = max_length if padding_strategy == PaddingStrategy.MAX_LENGTH and max_length else longest
             length += -length % (pad_to_multiple_of or 1)
             left = (padding_side or self.padding_side) == "left"

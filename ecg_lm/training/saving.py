@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..processes import process_state
+from ..quiet import quietly
 from ..storage import PathLike, atomic_folder
 from .settings import TrainSettings
 
@@ -37,8 +38,9 @@ def saving(model: Any, tokenizer: Any, output: PathLike) -> Iterator[Path | None
     state = process_state()
     if state.is_main_process:
         with atomic_folder(output) as folder:
-            tokenizer.save_pretrained(folder)
-            model.save_pretrained(folder)
+            with quietly():
+                tokenizer.save_pretrained(folder)
+                model.save_pretrained(folder)
             yield folder
         shutil.rmtree(progress_folder(output), ignore_errors=True)
     else:

@@ -40,7 +40,7 @@ def test_saved_settings_give_the_same_ids(toy, tmp_path, options):
     assert isinstance(loaded, PreTrainedTokenizer)
     assert loaded(toy[:7200], sampling_rate=360)["input_ids"] == ids
     assert len(set(ids)) > 4
-    assert {path.suffix for path in tmp_path.iterdir()} == {".json", ".safetensors"}
+    assert {path.suffix for path in tmp_path.iterdir()} == {".json", ".safetensors", ".py"}
 
 
 def test_two_processes_give_the_same_ids(tokenizer):
