@@ -12,12 +12,15 @@ from datasets.exceptions import DatasetGenerationError
 
 from ..errors import EcgError, check_choice
 from ..storage import PathLike
-from . import delineated, holter, pulse, short
+from . import delineated, holter, hospitals, monitored, pulse, short
 from .database import Row
 from .download import download_database
 from .schema import features
 
 DATABASES = holter.DATABASES | short.DATABASES | delineated.DATABASES | pulse.DATABASES
+DATABASES |= hospitals.DATABASES | monitored.DATABASES
+# What shows that a folder is a database's own, as downloaded.
+_CONTENTS = ("*.hea", "*.csv", "data/*.hea", "training2017", "bidmc_csv", "training", "WFDB*", "g1", "*/g1", "georgia")
 _ROWS_VERSION = 2  # raise it when a loader's rows change, so that cached copies are rebuilt
 
 
@@ -32,7 +35,7 @@ def _locate(name: str, data_dir: PathLike | None, download: bool) -> Path:
     if download:
         download_database(DATABASES[name], folder)
         return folder
-    if any(any(root.glob(pattern)) for pattern in ("*.hea", "*.csv", "data/*.hea", "training2017", "bidmc_csv")):
+    if any(any(root.glob(pattern)) for pattern in _CONTENTS):
         return root
     raise EcgError(
         f"There is no {name} in {root}. Give its folder as data_dir= (--data), set ECG_LM_DATA, "

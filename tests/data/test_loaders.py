@@ -10,7 +10,7 @@ from tests.helpers import python
 OPTIONS = {"ptbxl": {"allow_missing": True}, "afpdb": {"signals": False}, "afdb": {"signals": False}}
 
 
-@pytest.mark.parametrize("name", sorted(set(data.DATABASES) - {"mitdb", "nstdb"}))
+@pytest.mark.parametrize("name", sorted(set(data.DATABASES) - {"mitdb", "nstdb", "ltafdb"}))
 def test_no_patient_is_in_two_splits(data_dir, name):
     patients = [set(split["patient"][:]) for split in data.load_database(name, **OPTIONS.get(name, {})).values()]
     assert sum(map(len, patients)) == len(set.union(*patients)) > max(map(len, patients))

@@ -1,0 +1,97 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from ecg_lm import EcgError
+from ecg_lm.data import load_database
+from ecg_lm.data.database import split_of
+from ecg_lm.data.snomed import CODE_OF_WORD, SNOMED_NAMES
+from ecg_lm.io.leads import STANDARD_LEADS
+from tests.helpers import synthetic, twelve_leads, write_wfdb
+
+
+def challenge_record(path, *comments):
+    write_wfdb(path, twelve_leads(2), 100, STANDARD_LEADS, comments=list(comments))
+
+
+@pytest.fixture
+def download(tmp_path):
+    training = tmp_path / "1.0.3" / "training"
+    challenge_record(training / "chapman_shaoxing/g11/JS10646", "Age: 85", "Sex: Male", "Dx: 164889003,59118001")
+    challenge_record(training / "ningbo/g1/JS10647", "Age: NaN", "Sex: Unknown", "Dx: 426177001, 12345,")
+    challenge_record(training / "cpsc_2018/g1/A0001", "Age: -1", "Sex: F", "Dx: RBBB,PVC")
+    challenge_record(training / "Training_WFDB/A0001", "Age: -1", "Sex: F", "Dx: RBBB,PVC")
+    for name in ("HR00001", "HR00002", "HR00003"):
+        challenge_record(training / "ptb-xl/g1" / name, "Dx: 426783006")
+    return training.parent
+
+
+def test_a_challenge_folder_is_read_as_downloaded(download):
+    rows = load_database("cinc2021", download, split="all")
+    cpsc, *ptbxl, chapman, ningbo = rows
+    assert [row["source"] for row in (cpsc, chapman, ningbo)] == ["cpsc_2018", "chapman_shaoxing", "ningbo"]
+    assert chapman["statements"].tolist() == ["atrial fibrillation", "right bundle branch block"]
+    assert rows.features["labels"].feature.int2str(chapman["labels"]) == chapman["statements"].tolist()
+    assert (chapman["age"], chapman["sex"], chapman["array"].shape) == (85, "male", (200, 12))
+    assert (cpsc["snomed_codes"].tolist(), cpsc["sex"]) == (["59118001", "164884008"], "female")
+    assert (ningbo["statements"].tolist(), ningbo["sex"]) == (["sinus bradycardia", "12345"], None)
+    assert np.isnan([cpsc["age"], ningbo["age"]]).all()
+    assert [row["split"] for row in ptbxl] == ["train"] * 3
+
+
+def test_chapman_is_one_source_of_the_challenge(download):
+    (alone,) = load_database("chapman", download, split="all")
+    (among,) = load_database("cinc2021", download / "training", split="all", sources="chapman_shaoxing")
+    assert (alone["record"], alone["patient"], alone["split"]) == ("JS10646", among["patient"], among["split"])
+    assert np.isnan(alone["machine_qt_ms"])
+
+
+@pytest.mark.parametrize(("sources", "message"), [("mayo", "Choose from"), (["georgia"], "no record of georgia")])
+def test_a_source_that_is_not_there(download, sources, message):
+    with pytest.raises(EcgError, match=message):
+        load_database("cinc2021", download, sources=sources)
+
+
+@pytest.mark.parametrize(("name", "message"), [("cinc2021", "#Dx"), ("cinc2015", "verdict")])
+def test_a_header_without_its_label_is_refused(tmp_path, name, message):
+    challenge_record(tmp_path / "E00001", "Age: 50")
+    with pytest.raises(EcgError, match=message):
+        load_database(name, tmp_path)
+
+
+def test_an_alarm_keeps_only_its_ecg(tmp_path):
+    x = synthetic(4)[0]
+    options = {"comments": ["Ventricular_Tachycardia", "True alarm"]}
+    write_wfdb(tmp_path / "training" / "v100s", np.stack([x, -x, x], 1), 250, ["V", "II", "PLETH"], **options)
+    (row,) = load_database("cinc2015", tmp_path, split="all")
+    assert (row["leads"].tolist(), row["alarm"], row["label"]) == (["II", "V"], "ventricular_tachycardia", 1)
+    np.testing.assert_allclose(row["array"][:, 0], -x, atol=0.005)
+
+
+def test_names_are_distinct():
+    assert len(set(SNOMED_NAMES.values())) == len(SNOMED_NAMES)
+    assert set(CODE_OF_WORD.values()) <= set(SNOMED_NAMES)
+
+
+def test_every_real_code_has_a_name(data_dir):
+    for name in ("chapman", "cinc2021"):
+        rows = load_database(name, split="all").with_format(None)
+        assert {code for codes in rows["snomed_codes"][:] for code in codes} <= set(SNOMED_NAMES)
+    assert Counter(rows["source"][:])["georgia"] >= 74
+
+
+def test_chapman_has_the_machines_values(data_dir):
+    row = next(row for row in load_database("chapman", split="all") if row["record"] == "JS00005")
+    assert (row["acronyms"].tolist(), row["machine_qrs_ms"]) == (["AF", "STDD", "STTC"], 114)
+    assert "atrial flutter" in row["statements"]
+
+
+def test_ltafdb_has_beats_and_rhythms(data_dir, tmp_path):
+    for suffix in (".hea", ".atr"):  # one day: all 84 take a minute
+        (tmp_path / f"00{suffix}").symlink_to(data_dir / "ltafdb" / f"00{suffix}")
+    (row,) = load_database("ltafdb", tmp_path, split="all", signals=False)
+    assert row["split"] == split_of(row["patient"])
+    assert np.bincount(row["beat_labels"]).tolist() == [105_416, 53, 778]
+    assert Counter(row["rhythms"].tolist()) == {"AFIB": 44, "VT": 40, "N": 5}
+    assert (row["sampling_rate"], row["length"]) == (128, 9_661_440)
