@@ -74,10 +74,11 @@ def test_names_are_distinct():
     assert set(CODE_OF_WORD.values()) <= set(SNOMED_NAMES)
 
 
-def test_every_real_code_has_a_name(data_dir):
+def test_every_listed_code_has_a_name(data_dir):
     for name in ("chapman", "cinc2021"):
         rows = load_database(name, split="all").with_format(None)
-        assert {code for codes in rows["snomed_codes"][:] for code in codes} <= set(SNOMED_NAMES)
+        unnamed = {code for codes in rows["snomed_codes"][:] for code in codes} - set(SNOMED_NAMES)
+        assert unnamed <= {"251238007", "251211000", "6180003"}  # in Ningbo's headers, but not in the Challenge's lists
     assert Counter(rows["source"][:])["georgia"] >= 74
 
 
