@@ -1,0 +1,152 @@
+"""PTB-XL's 71 statements in plain words, and which of a model's scores deserve to be printed together."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+# From the gravest to the most harmless.
+TEXTS = {
+    "3AVB": "Complete (third-degree) AV block",
+    "2AVB": "Second-degree AV block",
+    "INJAS": "Subendocardial injury, anteroseptal",
+    "INJAL": "Subendocardial injury, anterolateral",
+    "INJLA": "Subendocardial injury, lateral",
+    "INJIL": "Subendocardial injury, inferolateral",
+    "INJIN": "Subendocardial injury, inferior",
+    "ALMI": "Anterolateral infarct",
+    "AMI": "Anterior infarct",
+    "ASMI": "Anteroseptal infarct",
+    "IPLMI": "Inferior, posterior and lateral infarct",
+    "IPMI": "Inferior and posterior infarct",
+    "ILMI": "Inferolateral infarct",
+    "IMI": "Inferior infarct",
+    "LMI": "Lateral infarct",
+    "PMI": "Posterior infarct",
+    "STE_": "ST elevation, non-specific",
+    "SVTAC": "Supraventricular tachycardia",
+    "PSVT": "Paroxysmal supraventricular tachycardia",
+    "AFIB": "Atrial fibrillation",
+    "AFLT": "Atrial flutter",
+    "WPW": "Pre-excitation (Wolff-Parkinson-White pattern)",
+    "LNGQT": "Long QT interval",
+    "ANEUR": "ST-T pattern of a ventricular aneurysm",
+    "ISCAL": "ST-T changes of ischemia, anterolateral",
+    "ISCAN": "ST-T changes of ischemia, anterior",
+    "ISCAS": "ST-T changes of ischemia, anteroseptal",
+    "ISCIL": "ST-T changes of ischemia, inferolateral",
+    "ISCIN": "ST-T changes of ischemia, inferior",
+    "ISCLA": "ST-T changes of ischemia, lateral",
+    "ISC_": "ST-T changes of ischemia or strain",
+    "CLBBB": "Complete left bundle branch block",
+    "PACE": "Paced rhythm",
+    "CRBBB": "Complete right bundle branch block",
+    "EL": "Changes that suggest an electrolyte or drug effect",
+    "LVH": "Left ventricular hypertrophy",
+    "RVH": "Right ventricular hypertrophy",
+    "SEHYP": "Septal hypertrophy",
+    "IVCD": "Intraventricular conduction delay, non-specific",
+    "ILBBB": "Incomplete left bundle branch block",
+    "LPFB": "Left posterior fascicular block",
+    "LAFB": "Left anterior fascicular block",
+    "1AVB": "First-degree AV block",
+    "LPR": "Long PR interval",
+    "BIGU": "Bigeminy: every second beat is early",
+    "TRIGU": "Trigeminy: every third beat is early",
+    "PVC": "Premature ventricular beats",
+    "SVARR": "Supraventricular arrhythmia",
+    "PAC": "Premature atrial beats",
+    "PRC(S)": "Premature beats of uncertain origin",
+    "QWAVE": "Q waves",
+    "STD_": "ST depression, non-specific",
+    "DIG": "Changes that suggest a digitalis effect",
+    "INVT": "Inverted T waves",
+    "NST_": "ST changes, non-specific",
+    "NDT": "T-wave abnormality, not diagnostic",
+    "TAB_": "Abnormal T waves",
+    "NT_": "T-wave changes, non-specific",
+    "LOWT": "Low T waves",
+    "LAO/LAE": "Left atrial overload or enlargement",
+    "RAO/RAE": "Right atrial overload or enlargement",
+    "VCLVH": "QRS voltage meets criteria for left ventricular hypertrophy",
+    "HVOLT": "High QRS voltage",
+    "LVOLT": "Low QRS voltage in limb and chest leads",
+    "ABQRS": "Abnormal QRS complex",
+    "IRBBB": "Incomplete right bundle branch block",
+    "STACH": "Sinus tachycardia",
+    "SBRAD": "Sinus bradycardia",
+    "SARRH": "Sinus arrhythmia",
+    "SR": "Sinus rhythm",
+    "NORM": "Normal ECG",
+}
+NORMAL = "NORM"
+SINUS = frozenset({"SR", "SARRH", "SBRAD", "STACH"})
+NEEDS_A_UNIT = frozenset({"LVH", "RVH", "SEHYP", "VCLVH", "HVOLT", "LVOLT", "LOWT", "RAO/RAE"})
+WITHOUT_PR = frozenset({"AFIB", "AFLT", "3AVB"})
+
+_TACHYCARDIAS = {"SVTAC", "PSVT"}
+_LONG_PR = {"1AVB", "LPR"}
+# Nothing on the left can be true beside anything on the right. The one that is further above its threshold stays.
+_CONTRADICTIONS: tuple[tuple[Collection[str], Collection[str]], ...] = (
+    (SINUS, {"AFIB", "AFLT", *_TACHYCARDIAS}),
+    ({"AFIB"}, {"AFLT", *_TACHYCARDIAS}),
+    ({"AFIB", "AFLT"}, {*_LONG_PR, "PAC", "SVARR", "LAO/LAE", "RAO/RAE"}),
+    ({"SBRAD"}, {"STACH"}),
+    ({"3AVB"}, {"2AVB", *_LONG_PR}),
+    ({"WPW"}, _LONG_PR),
+    ({"CLBBB", "ILBBB"}, {"CRBBB", "IRBBB"}),
+    ({"CLBBB"}, {"ILBBB", "LAFB", "LPFB", "IVCD"}),
+    ({"CRBBB"}, {"IRBBB", "IVCD"}),
+    ({"LAFB"}, {"LPFB"}),
+    ({"LVOLT"}, {"HVOLT", "VCLVH", "LVH"}),
+)
+# A statement goes unsaid beside any of these, which say it more exactly.
+_GIVES_WAY_TO: dict[str, Collection[str]] = {
+    "SR": SINUS - {"SR"},
+    "LPR": {"1AVB"},
+    "SVTAC": {"PSVT"},
+    "PRC(S)": {"PAC", "PVC"},
+}
+# The heart rates at which a statement can be true, with some slack.
+_RATES = {"SBRAD": (0, 62), "STACH": (95, np.inf), "SR": (0, 110), NORMAL: (40, 130)}
+_DEFAULT_THRESHOLD = 0.5
+
+
+def _contradict(a: str, b: str) -> bool:
+    return any((a in left and b in right) or (b in left and a in right) for left, right in _CONTRADICTIONS)
+
+
+def _suits(code: str, heart_rate: float | None) -> bool:
+    low, high = _RATES.get(code, (0, np.inf))
+    return heart_rate is None or low <= heart_rate <= high
+
+
+def choose_statements(
+    scores: Mapping[str, float],
+    thresholds: Mapping[str, float],
+    heart_rate: float | None = None,
+    withheld: Collection[str] = (),
+) -> list[dict[str, Any]]:
+    """`[{"label", "text", "score"}]` for the scores that reach their thresholds, the gravest first.
+
+    A code in `withheld` is not listed, but still keeps the ECG from being called normal.
+
+    >>> [entry["text"] for entry in choose_statements({"SR": 0.6, "AFIB": 0.9, "NORM": 0.7, "IMI": 0.8}, {})]
+    ['Inferior infarct', 'Atrial fibrillation']
+    """
+
+    def margin(code: str) -> float:
+        score, threshold = logit(np.clip([scores[code], thresholds.get(code, _DEFAULT_THRESHOLD)], 1e-9, 1 - 1e-9))
+        return float(score - threshold)
+
+    above = [code for code in TEXTS if code in scores and scores[code] >= thresholds.get(code, _DEFAULT_THRESHOLD)]
+    kept: set[str] = set()
+    for code in sorted(above, key=margin, reverse=True):
+        if code not in withheld and _suits(code, heart_rate) and not any(_contradict(code, other) for other in kept):
+            kept.add(code)
+    if set(above) - SINUS - {NORMAL}:
+        kept.discard(NORMAL)
+    listed = [code for code in above if code in kept and kept.isdisjoint(_GIVES_WAY_TO.get(code, ()))]
+    texts = TEXTS | ({NORMAL: "Otherwise normal ECG"} if kept - {"SR", NORMAL} else {})
+    return [{"label": code, "text": texts[code], "score": round(float(scores[code]), 4)} for code in listed]
