@@ -1,0 +1,145 @@
+"""`finetune` beside what a user could do without it. Every run is cached, so an interrupted benchmark resumes.
+
+`python -m benchmarks transfer` makes the table. `python -m benchmarks.transfer` scores the development tasks alone.
+"""
+
+import argparse
+import ast
+import hashlib
+import json
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from datasets import Dataset
+
+from ecg_lm import EcgWarning, pretrained
+from ecg_lm.finetuning import finetune
+from ecg_lm.hub.markdown import markdown_table
+from ecg_lm.storage import PACKAGE, resolve_folder, write_json
+
+from .tables import ROOT, Table
+from .transfer_cnn import raw_cnn
+from .transfer_measurements import plain_measurements
+from .transfer_tasks import DEVELOPMENT, FOLDS, HELD_OUT, TASKS, Cases, Sides, cases, sides
+
+_CACHE = Path("~/.cache/ecg-lm-benchmarks/transfer").expanduser()
+_SHARES = {"all": 1.0, "quarter": 0.25}
+
+
+def _finetuned(data: Cases, split: Sides, seed: int, **options: Any) -> float:
+    chosen = [(side, i) for side, indices in split.items() for i in indices]
+    recordings = [data.recordings[i] for _, i in chosen]
+    columns = {
+        "array": [recording.signal for recording in recordings],
+        "sampling_rate": [recording.sampling_rate for recording in recordings],
+        "leads": [recording.leads for recording in recordings],
+        "label": [("no", "yes")[data.labels[i]] for _, i in chosen],
+        "patient": [data.patients[i] for _, i in chosen],
+        "split": [side for side, _ in chosen],
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        return finetune(Dataset.from_dict(columns), Path(folder, "model"), seed=seed, **options)["test"]["macro_auroc"]
+
+
+METHODS: dict[str, Callable[..., float]] = {
+    "finetune": _finetuned,
+    "cnn": raw_cnn,
+    "measurements": plain_measurements,
+    "scratch": partial(_finetuned, architecture="encoder", tokenizer="wave-v2"),
+}
+_TITLES = {"finetune": "`finetune`", "cnn": "Raw CNN", "measurements": "Measurements", "scratch": "From scratch"}
+
+
+def _depends_on(method: str, options: dict[str, Any]) -> list[Path]:
+    """The files whose change makes a method's cached results stale."""
+    if method == "cnn":
+        return [ROOT / "benchmarks" / "transfer_cnn.py"]
+    if method == "measurements":
+        return [ROOT / "benchmarks" / "transfer_measurements.py", *sorted(PACKAGE.glob("checkpoints/peaks*/*.json"))]
+    start = pretrained("wave-v2") if method == "scratch" else resolve_folder(options.get("base", "base"))
+    return [*sorted(Path(start).glob("*.safetensors")), *sorted((PACKAGE / "finetuning").glob("*.py"))]
+
+
+def run(task: str, method: str, share: str, seed: int, **options: Any) -> float:
+    """One fold's test AUROC. `options` go to `finetune`."""
+    data = cases(task)
+    split = sides(data, seed, _SHARES[share])
+    described = [[(data.patients[i], int(data.labels[i])) for i in indices] for indices in split.values()]
+    digest = hashlib.sha256(repr((described, data.recordings[0].leads, sorted(options.items()))).encode())
+    for file in _depends_on(method, options):
+        digest.update(file.read_bytes())
+    path = _CACHE / f"{task}-{method}-{share}-{seed}-{digest.hexdigest()[:12]}.json"
+    if not path.exists():
+        started = time.process_time()
+        auroc = METHODS[method](data, split, seed, **options)
+        write_json(path, {"auroc": auroc, "cpu_seconds": round(time.process_time() - started, 1)})
+        print(path.stem, *json.loads(path.read_text()).values(), flush=True)
+    return json.loads(path.read_text())["auroc"]
+
+
+def _mean(task: str, method: str, share: str, seeds: int = FOLDS, **options: Any) -> float:
+    return float(np.mean([run(task, method, share, seed, **options) for seed in range(seeds)]))
+
+
+def _described(task: str) -> dict[str, Any]:
+    data, about = cases(task), TASKS[task]
+    return {
+        "Task": about.question,
+        "Data": f"{about.database}, {data.labels.sum()} of {len(data.labels)}",
+        "Leads": about.lead or str(len(data.recordings[0].leads)),
+    }
+
+
+def _rows(share: str) -> Iterator[dict[str, Any]]:
+    scores = {method: {task: _mean(task, method, share) for task in TASKS} for method in METHODS}
+
+    def means(*tasks: str) -> dict[str, float]:
+        return {_TITLES[method]: float(np.mean([scores[method][task] for task in tasks])) for method in METHODS}
+
+    for name, half in (("development", DEVELOPMENT), ("held out", HELD_OUT)):
+        yield from (_described(task) | means(task) for task in half)
+        yield {"Task": f"**Mean, {name}**"} | means(*half)
+    yield {"Task": "**Mean of all**"} | means(*TASKS)
+
+
+def transfer() -> Iterator[Table]:
+    protocol = "Test AUROC, the mean of three folds by patient, each with its own seed"
+    yield Table("transfer", f"{protocol}. Data gives the positive records and all records.", list(_rows("all")))
+    quarter = [{k: v for k, v in row.items() if k != "Data"} for row in _rows("quarter")]
+    yield Table("transfer-quarter", f"{protocol}, with a quarter of the training and validation patients.", quarter)
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        return name, ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return name, value
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.transfer", description="Score the development tasks.")
+    parser.add_argument("settings", nargs="*", type=_setting, metavar="NAME=VALUE", help="arguments for `finetune`")
+    parser.add_argument("--tasks", nargs="+", choices=DEVELOPMENT, default=list(DEVELOPMENT))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["finetune", "cnn", "measurements"])
+    parser.add_argument("--labels", choices=_SHARES, default="all")
+    parser.add_argument("--seeds", type=int, choices=range(1, FOLDS + 1), default=FOLDS)
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", EcgWarning)
+    options = {"finetune": dict(given.settings), "scratch": dict(given.settings)}
+    rows = [
+        {"Task": task} | {m: _mean(task, m, given.labels, given.seeds, **options.get(m, {})) for m in given.methods}
+        for task in given.tasks
+    ]
+    mean = {"Task": "mean"} | {method: float(np.mean([row[method] for row in rows])) for method in given.methods}
+    print(markdown_table([*rows, mean]))
+
+
+if __name__ == "__main__":
+    main()
