@@ -26,3 +26,25 @@ def require(module: str, extra: str) -> Any:
         return import_module(module)
     except ImportError as error:
         raise EcgError(f"This needs {module.partition('.')[0]}. Run `pip install 'ecg-lm[{extra}]'`.") from error
+
+
+class Problems:
+    """Gathers all that is wrong with some input, so that one error can name it."""
+
+    _NAMED = 40  # of each kind
+
+    def __init__(self) -> None:
+        self.found: dict[str, dict[str, None]] = {}
+
+    def add(self, advice: str, *problems: str) -> None:
+        """Problems are listed under the advice that fixes them."""
+        for problem in problems:
+            self.found.setdefault(advice, {})[problem] = None
+
+    def raise_any(self) -> None:
+        lines = []
+        for advice, problems in self.found.items():
+            lines += [advice, *(f"  {problem}" for problem in list(problems)[: self._NAMED])]
+            lines += [f"  and {len(problems) - self._NAMED} more"] * (len(problems) > self._NAMED)
+        if lines:
+            raise EcgError("\n".join(lines))

@@ -11,6 +11,7 @@ from ..recipes import RECIPES, load_recipe
 from ..storage import resolve_folder, write_json
 from .options import add_command, add_data, add_json, add_reading, add_training, given, positive, print_json
 
+TASKS = ("recordings", "regression", "beats", "episodes", "waves")
 _SETTINGS = ("seed", "epochs", "batch_size", "learning_rate")
 
 
@@ -58,11 +59,13 @@ def evaluate(args: Namespace) -> None:
 
 
 def finetune(args: Namespace) -> None:
-    """Train a classifier on your own labelled recordings, split by patient."""
+    """Train a model on your own labelled recordings, split by patient."""
     from .. import finetuning
 
     names = ("labels", "task", "base", "architecture", "tokenizer", "sampling_rate", "lead", "patience", *_SETTINGS)
-    _show(finetuning.finetune(args.folder, args.output, **given(args, *names)), args.json)
+    columns = ("file_column", "label_column", "patient_column", "split_column")
+    options = given(args, *names, *columns, "annotations", "folds", "head_learning_rate")
+    _show(finetuning.finetune(args.folder, args.output, **options), args.json)
 
 
 def pretrain(args: Namespace) -> None:
@@ -83,12 +86,19 @@ def _add_settings(parser: Any) -> None:
 
 def add_commands(commands: Any) -> None:
     parser = add_command(commands, finetune)
-    parser.add_argument("folder", type=Path, metavar="FOLDER", help="the recordings")
+    parser.add_argument("folder", type=Path, metavar="FOLDER", help="the recordings, or their label table")
     parser.add_argument(
         "--labels", type=Path, metavar="TABLE", help="file, label, patient (default: FOLDER/labels.csv)"
     )
-    parser.add_argument("--task", choices=("recordings", "beats"), help="what is labelled (default: recordings)")
+    parser.add_argument("--task", choices=TASKS, help="what is labelled (default: recordings)")
+    parser.add_argument("--file-column", metavar="NAME", help="where the table's titles do not tell")
+    parser.add_argument("--label-column", metavar="NAME", action="append", help="repeat it for several labels")
+    parser.add_argument("--patient-column", metavar="NAME", help="'' for none")
+    parser.add_argument("--split-column", metavar="NAME", help="of splits or folds; '' for none")
+    parser.add_argument("--annotations", metavar="EXT", help="read beats, episodes or waves from these WFDB files")
+    parser.add_argument("--folds", type=positive, metavar="N", help="cross-validate, testing every patient once")
     _add_settings(parser)
+    parser.add_argument("--head-learning-rate", type=float, help="(default: the learning rate)")
     parser.add_argument("--architecture", help="start from scratch with this model family, such as cnn")
     parser.add_argument("--tokenizer", help="from scratch, use this vocabulary in place of learning one")
     parser.add_argument("--patience", type=positive, help="epochs without a better validation score")

@@ -64,7 +64,8 @@ def _columns(beats: list[np.ndarray], joined: list[bool]) -> Row:
     }
 
 
-def _qtdb_waves(record: Path, extension: str, complete_only: bool) -> Row:
+def wave_columns(record: Path, extension: str, complete_only: bool = False) -> Row:
+    """The waves in an annotation file, and the spans in which every beat is marked."""
     beats = _beats(_read_waves(record, extension))
     kept = [
         i
@@ -94,7 +95,9 @@ def _qtdb(folder: Path, annotator: str = "ecgpuwave", paper_selection: bool = Fa
         for lead, name in enumerate(recording.leads):
             row: Row = {"record": record.name, "patient": patient, "split": split, "source": source, "leads": [name]}
             row |= {"sampling_rate": recording.sampling_rate, "array": recording.signal[:, lead]}
-            yield row | beats | _qtdb_waves(record, f"pu{lead}" if annotator == "ecgpuwave" else "q1c", paper_selection)
+            yield (
+                row | beats | wave_columns(record, f"pu{lead}" if annotator == "ecgpuwave" else "q1c", paper_selection)
+            )
 
 
 def _ludb(folder: Path) -> Iterator[Row]:

@@ -1,27 +1,37 @@
 """The pictures saved with a fine-tuned model."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from ..training.metrics import Report
 
+_PANELS_A_ROW, _MOST_PANELS, _MOST_NUMBERED = 6, 24, 20
+
+
+def _panels(count: int, side: float) -> tuple[Figure, list[Any]]:
+    rows, columns = -(-count // _PANELS_A_ROW), min(count, _PANELS_A_ROW)
+    figure = Figure((side * columns, side * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
 
 def confusion_figure(report: Report) -> Figure:
-    """One matrix, or one for each label where a recording may have several."""
+    """One matrix, or one for each of the commonest labels where a recording may have several."""
     classes = report["classes"]
     if "confusion" in report:
         names = [*classes, "no beat"][: len(report["confusion"])]
         panels = [("", names, report["confusion"])]
     else:
         panels = [(label, ["no", "yes"], scores["confusion"]) for label, scores in classes.items()]
-    side = 2 + 0.55 * len(panels[0][1])
-    figure = Figure((side * len(panels), side), layout="constrained")
-    for axes, (title, names, counts) in zip(np.ravel(figure.subplots(1, len(panels))), panels, strict=True):
+        panels = sorted(panels, key=lambda panel: -classes[panel[0]]["support"])[:_MOST_PANELS]
+    figure, grid = _panels(len(panels), 2 + 0.55 * min(len(panels[0][1]), _MOST_NUMBERED))
+    for axes, (title, names, counts) in zip(grid, panels, strict=True):
         shares = np.array(counts) / np.maximum(np.sum(counts, axis=1, keepdims=True), 1)
         axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
-        for (row, column), share in np.ndenumerate(shares):
+        for (row, column), share in np.ndenumerate(shares) if len(names) <= _MOST_NUMBERED else ():
             axes.text(
                 column, row, counts[row][column], ha="center", va="center", color="white" if share > 0.5 else "black"
             )
@@ -29,6 +39,18 @@ def confusion_figure(report: Report) -> Figure:
         axes.set_yticks(range(len(names)), names, parse_math=False)
         axes.set_title(title, parse_math=False)
         axes.set(xlabel="predicted", ylabel="true")
+    return figure
+
+
+def agreement_figure(predictions: pd.DataFrame, labels: Sequence[str]) -> Figure:
+    """Predicted values against true ones."""
+    figure, grid = _panels(min(len(labels), _MOST_PANELS), 4)
+    for axes, label in zip(grid, labels, strict=False):
+        truth, predicted = (predictions[f"{k}_{label}" if len(labels) > 1 else k] for k in ("label", "predicted"))
+        axes.scatter(truth, predicted, s=12, alpha=0.6)
+        axes.axline((truth.mean(), truth.mean()), slope=1, color="grey", linewidth=1)
+        axes.set_title(label, parse_math=False)
+        axes.set(xlabel="true", ylabel="predicted")
     return figure
 
 

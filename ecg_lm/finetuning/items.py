@@ -1,122 +1,133 @@
-"""A folder with a label table, or a data set, as one list of labelled recordings."""
+"""A labelled recording, and what a table's row says of one beside its labels."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from datasets import Dataset, DatasetDict
 
-from ..errors import EcgError
-from ..io.label_table import LabelRow, raise_all, read_label_table
+from ..errors import EcgError, Problems
+from ..io.label_table import candidates
 from ..io.read import as_recording
 from ..io.recording import Recording
-from ..storage import PathLike
+from ..quiet import say
+from .labels import name_of, number_of
+from .tables import FIX_ROWS, Table
 
 
-@dataclass
+@dataclass(eq=False)
 class Item:
-    """One recording. With `peaks`, `labels` has one name for each of them; otherwise it has the recording's own."""
+    """One recording with its labels.
+
+    Attributes:
+        place: How a message names its row.
+        split: As it was written, like `fold`; None if there is no such column.
+        source: Gives what `as_recording` takes. None if its file was not found.
+        labels: The recording's classes, or one for each mark.
+        values: For regression.
+        marks: `(marks, 1)` for beats, `(marks, 2)` for episodes, and start, peak and end for waves; -1 if unknown.
+        spans: `(spans, 2)`, the time that is labelled, if not all of it is.
+        part: The start and end of the part of the recording to read.
+        seconds: The length of a unit of `marks` and `part`, until they have been turned into samples.
+    """
 
     name: str
+    place: str
     patient: str
-    split: str
-    labels: list[str]
-    peaks: np.ndarray | None
-    read: Callable[[], Recording]
+    split: str | None
+    fold: str | None
+    source: Callable[[], Any] | None
+    path: Path | None = None
+    sampling_rate: float | None = None
+    lead: str | int | None = None
+    labels: list[str] = field(default_factory=list)
+    values: list[float] = field(default_factory=list)
+    marks: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    spans: np.ndarray | None = None
+    part: tuple[float, float] | None = None
+    seconds: float | None = None
+
+    def read(self) -> Recording:
+        """The recording, or its labelled part."""
+        assert self.source
+        recording = as_recording(self.source(), self.sampling_rate, lead=self.lead)
+        if self.part is None:
+            return recording
+        start, end = (round(at * (self.seconds * recording.sampling_rate if self.seconds else 1)) for at in self.part)
+        if self.path is None and abs(end - start - len(recording.signal)) <= 1:
+            return recording  # it was cut already, and the columns say from where
+        if end > len(recording.signal) + 1 or end - start < recording.sampling_rate:
+            raise EcgError(
+                f"Samples {start} to {end} of its {len(recording.signal)} are beyond its end, or less than a second. "
+                "Give start and end in samples, or start_s and end_s in seconds."
+            )
+        return replace(recording, signal=recording.signal[start:end])
 
 
-def _number(row: LabelRow, column: str) -> float:
-    try:
-        return float(row.cells[column].replace(",", "." if column == "sampling_rate" else "x"))
-    except ValueError:
-        raise EcgError(
-            f"Line {row.line} of the label table has the {column} {row.cells[column]!r}. Give a plain number."
-        ) from None
+def _in_memory(table: Table, title: Any, index: int, rate: float | None) -> Any:
+    assert table.signal
+    row = {key: value for key, value in table.signal(title, index).items() if value is not None}
+    if isinstance(row.get("array"), dict | Recording):
+        return row["array"]
+    return row if rate is None else row | {"sampling_rate": rate}
 
 
-def _from_table(folder: Path, table: Path, rate: float | None, lead: str | int | None) -> Iterator[Item]:
-    by_file: dict[Path, list[LabelRow]] = {}
-    for row in read_label_table(table, folder):
-        by_file.setdefault(row.path.resolve(), []).append(row)
-    for path, rows in by_file.items():
-        first, per_beat = rows[0], "sample" in rows[0].cells
-        shared = [key for key in first.cells if key not in ("file", "sample") and (key != "label" or not per_beat)]
-        clashes = (
-            f"lines {first.line} and {row.line} give {path.name} the {key} {first.cells[key]!r} and {row.cells[key]!r}"
-            for row in rows
-            for key in shared
-            if row.cells[key] != first.cells[key]
-        )
-        raise_all(clashes, "The label table disagrees with itself. Give a file one row; write several labels as `a|b`:")
-        labels, peaks = [part.strip() for part in first.cells["label"].split("|") if part.strip()], None
-        if per_beat:
-            beats = sorted({(_number(row, "sample"), row.cells["label"]) for row in rows})
-            peaks, labels = np.array([at for at, _ in beats]), [label for _, label in beats]
-        read = partial(
-            as_recording, path, _number(first, "sampling_rate") if "sampling_rate" in first.cells else rate, lead=lead
-        )
-        patient = first.cells.get("patient", str(path)).casefold()
-        yield Item(first.cells["file"], patient, first.cells.get("split", "").lower(), labels, peaks, read)
+def _locate(table: Table, name: str | None, place: str, problems: Problems) -> Path | None:
+    paths = table.files.find(name) if name else []
+    if len(paths) == 1:
+        return paths[0]
+    trouble = f"could be {' or '.join(map(str, paths))}" if paths else f"is not in {table.files.folder}"
+    problems.add(FIX_ROWS, f"{place}: the file {name!r} {trouble}" if name else f"{place} has no file")
+    return None
 
 
-def _names(feature: Any, values: Any) -> list[str]:
-    """A cell's labels as names; none for a missing one."""
-    names = getattr(getattr(feature, "feature", feature), "names", None)
-    known = [v for v in (values if isinstance(values, list) else [values]) if v is not None and v == v and v != -1]
-    return [name for v in known if (name := names[v] if names else str(v).strip())]
+def _required(table: Table, role: str, title: Any, names: list[str], problems: Problems) -> list[str | None]:
+    """A column that may be absent, but may have no gap."""
+    cells = [cell if cell is None else name_of(cell) for cell in table.names(title)]
+    if title is not None:
+        gaps = zip(table.places, names, cells, strict=True)
+        problems.add(FIX_ROWS, *(f"{about(place, name)} has no {role}" for place, name, cell in gaps if cell is None))
+    return cells
 
 
-def _from_dataset(data: Dataset, beats: bool, split: str, rate: float | None, lead: str | int | None) -> Iterator[Item]:
-    column = "beat_labels" if beats else "labels" if "labels" in data.column_names else "label"
-    if missing := [name for name in ("array", column, *["peaks"] * beats) if name not in data.column_names]:
-        raise EcgError(f"The data set has no column {', '.join(missing)}. It has: {', '.join(data.column_names)}.")
-    signals = data.select_columns(
-        [n for n in ("array", "sampling_rate", "leads") if n in data.column_names]
-    ).with_format("numpy")
-
-    def read(index: int) -> Recording:
-        return as_recording(signals[index], rate, lead=lead)
-
-    for index, row in enumerate(data.with_format(None).remove_columns("array")):
-        name, patient = f"{split} row {index}".strip(), row.get("patient", row.get("patient_id", f"{split} {index}"))
-        if patient is None:
-            raise EcgError(f"The data set's {name} has no patient. Give one, or drop the column.")
-        peaks = np.array(row["peaks"]) if beats else None
-        labels = _names(data.features[column], row[column])
-        yield Item(name, str(patient), split or str(row.get("split", "")), labels, peaks, partial(read, index))
+def about(place: str, name: str) -> str:
+    """How a message names a row and its recording."""
+    return name if place == name else f"{place}: {name}"
 
 
-def load_items(
-    data: PathLike | Dataset | DatasetDict,
-    table: PathLike | None,
-    beats: bool,
-    rate: float | None,
-    lead: str | int | None,
-) -> list[Item]:
-    """Read the labels, and name all that is wrong with them. No signal is read yet."""
-    if isinstance(data, Dataset | DatasetDict):
-        parts = data if isinstance(data, DatasetDict) else {"": data}
-        items = [item for split, part in parts.items() for item in _from_dataset(part, beats, split, rate, lead)]
-    elif Path(data).is_dir():
-        items = list(_from_table(Path(data), Path(table or Path(data, "labels.csv")), rate, lead))
+def row_items(table: Table, rate: float | None, lead: str | int | None, problems: Problems) -> list[Item]:
+    """An item for each row, as yet without labels."""
+    signal = table.signal_title()
+    named = table.title("file", problems) if signal is None else next(iter(candidates(table.titles, "file")), None)
+    if signal is None and named is None:
+        problems.add("Name the column of files or signals with --file-column. " + table.listing(), "there is none")
+        problems.raise_any()
+    files = [cell if cell is None else name_of(cell) for cell in table.column(None if named == signal else named)]
+    names = [file or place for file, place in zip(files, table.places, strict=True)]
+    titles = {role: table.title(role, problems) for role in ("patient", "split", "fold")}
+    patients, splits, folds = (_required(table, role, title, names, problems) for role, title in titles.items())
+    if titles["patient"] is None:
+        say("No column names the patients, so each recording counts as one. If people repeat, the scores will flatter.")
     else:
-        raise EcgError(f"There is no folder {data}. Give a folder of recordings, or a `datasets.Dataset`.")
-    if items and beats != (items[0].peaks is not None):
-        raise EcgError("Labels for beats need both --task beats and a `sample` column in the label table.")
-    raise_all(
-        (f"{item.name} has {'no label' if not item.labels else 'a beat without a label'}" for item in items
-         if not item.labels or (item.peaks is not None and len(item.peaks) != len(item.labels))),
-        "Label or remove these:",
-    )  # fmt: skip
-    spellings: dict[str, set[str]] = {}
-    for label in {label for item in items for label in item.labels}:
-        # Case tells one-letter beat symbols apart, as in WFDB's A and a.
-        key = label if len(label) == 1 else " ".join(label.casefold().rstrip(".").split())
-        spellings.setdefault(key, set()).add(label)
-    raise_all(
-        (" and ".join(map(repr, sorted(s))) for s in spellings.values() if len(s) > 1), "Spell these labels one way:"
-    )
+        say(f"Patients are told apart by the column {titles['patient']!r}.")
+
+    items, spellings, located = [], dict[str, str](), dict[str | None, Path | None]()
+    for i, cell in enumerate(table.column(table.title("sampling_rate", problems))):
+        place, stated = table.places[i], number_of(cell)
+        if cell is not None and stated is None:
+            problems.add(FIX_ROWS, f"{place} has the sampling_rate {cell!r}; give a plain number")
+        item = Item(names[i], place, "", splits[i], folds[i], None, sampling_rate=rate, lead=lead)
+        if signal is not None:
+            item.source = partial(_in_memory, table, signal, i, stated)
+        else:
+            if files[i] is None or files[i] not in located:
+                located[files[i]] = _locate(table, files[i], place, problems)
+            item.path, item.sampling_rate = located[files[i]], rate if stated is None else stated
+            item.source = item.path and partial(Path, item.path)
+        patient = patients[i] or item.name
+        same = str(item.path.resolve()) if item.path and not patients[i] else patient.casefold()
+        item.patient = spellings.setdefault(same, patient)
+        items.append(item)
     return items

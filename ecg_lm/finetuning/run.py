@@ -2,82 +2,146 @@
 
 import os
 import shlex
-import warnings
+import zlib
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit, softmax
+import pandas as pd
 
-from .. import training
-from ..errors import EcgError, EcgWarning, check_choice
-from ..hub.cards import model_card
-from ..io.label_table import raise_all
-from ..signal.matching import match_events
-from ..storage import PathLike, resolve_folder, shipped_folders, write_json, write_text
-from ..tokenization.beats import check_peaks
-from ..tokenization.encoding import with_special_tokens
-from ..tokenization.spans import step_windows, time_windows
-from ..tokenization.wave import EcgWaveTokenizer, each_recording
-from ..training.batches import Example
-from ..training.examples import beat_examples, label_names
-from ..training.metrics import BEAT_TOLERANCE, Report, logits_report
-from ..training.saving import progress_folder, record_training, saving
-from .figures import confusion_figure, learning_figure
-from .items import Item, load_items
-from .splitting import split_by_patient
-from .starting import from_checkpoint, from_scratch
+from ..errors import EcgError, Problems, check_choice
+from ..models.families import FAMILIES
+from ..models.losses import MULTI_LABEL
+from ..quiet import say
+from ..storage import PathLike, resolve_folder, shipped_folders
+from ..training import TrainSettings
+from ..training.metrics import Report
+from ..training.saving import progress_folder, record_training
+from . import scoring, splitting, starting
+from .cases import Case, disturbed, token_case
+from .checking import FileWarnings, check_recordings, each_item
+from .fitting import Fitted, fit, fit_waves, has_probe
+from .items import Item, row_items
+from .loading import Labelled, load_labels
+from .outputs import save_results
+from .predicting import case_logits
+from .scoring import Outcome
+from .splitting import Sides
+from .tables import load_table
+from .waves import wave_case, wave_confusion
 
-TASKS = {"recordings": "rhythm", "beats": "beats"}  # with the checkpoint that each starts from
-_MOST_WINDOWS = 60  # of one recording
-
-
-def _check_readable(items: Sequence[Item]) -> None:
-    problems = []
-    for item in each_recording(items, "checking"):
-        try:
-            recording = item.read()
-            if item.peaks is not None:
-                check_peaks(item.peaks, len(recording.signal))
-        except EcgError as error:
-            problems.append(str(error) if item.name in str(error) else f"{item.name}: {error}")
-    raise_all(problems, "These recordings cannot be used:")
+# The checkpoint that each task starts from.
+TASKS = {"recordings": "rhythm", "regression": "rhythm", "beats": "beats", "episodes": "episodes", "waves": "waves"}
+_MOST_COPIES, _WINDOWS_WORTH_COPYING = 3, 1500
 
 
-def _examples(model: Any, tokenizer: Any, item: Item) -> list[Example]:
-    """A recording's windows, cut as the pipelines will cut them. Beat labels go to the beats that are detected."""
-    recording, config = item.read(), model.config
-    try:
-        tokens = tokenizer.encode_recording(recording)
-    except EcgError as error:
-        raise EcgError(f"{item.name}: {error}") from error
-    indices = [config.label2id[label] for label in item.labels]
-    if item.peaks is not None:
-        partner = match_events(item.peaks, tokens.peaks, BEAT_TOLERANCE * recording.sampling_rate)
-        if (partner >= 0).sum() < 0.5 * len(item.peaks):
-            message = f"Most labelled beats of {item.name} match no detected beat. Are they samples at its own rate?"
-            warnings.warn(message, EcgWarning, stacklevel=2)
-        return beat_examples(tokens, np.append(indices, -100)[partner], config.window)
-    if isinstance(tokenizer, EcgWaveTokenizer):
-        spans = time_windows(tokens, len(recording.signal), recording.sampling_rate, config.window_seconds).spans
-    else:
-        spans = step_windows(tokens.ids, config.window)
-    several = config.problem_type == "multi_label_classification"
-    labels = np.isin(range(config.num_labels), indices).astype(np.float32) if several else indices[0]
-    spans = spans[:: -(-len(spans) // _MOST_WINDOWS)] if spans else [(0, len(tokens.ids))]
-    return [{"input_ids": with_special_tokens(tokens.ids[start:stop]), "labels": labels} for start, stop in spans]
+@dataclass
+class _Trial:
+    """One model, fitted on one split, and how it did."""
+
+    model: Any
+    tokenizer: Any
+    fitted: Fitted
+    validation: list[Outcome]
+    test: list[Outcome]
 
 
-def _score(model: Any, recordings: list[list[Example]], beats: bool) -> Report:
-    """Each beat counts once, or each recording, by the mean over its windows."""
-    windows = [window for recording in recordings for window in recording]
-    if beats:
-        return training.evaluate(model, windows)
-    logits, several = np.stack(training.predict(model, windows)), np.ndim(windows[0]["labels"]) > 0
-    parts = np.split(expit(logits) if several else softmax(logits, axis=1), np.cumsum(list(map(len, recordings)))[:-1])
-    means = [logit(np.clip(part.mean(axis=0), 1e-7, 1 - 1e-7)) for part in parts]
-    return logits_report(means, [recording[0]["labels"] for recording in recordings], label_names(model))
+@dataclass
+class _Job:
+    """What all of a run's splits share. `start` is a checkpoint with its tokenizer, or None to start from scratch."""
+
+    labelled: Labelled
+    task: str
+    start: tuple[Any, Any] | None
+    architecture: str | None
+    vocabulary: PathLike | None
+    settings: dict[str, Any]
+    seed: int
+    lead_is_chosen: bool
+    made: dict[tuple[str, Item, int], Case] = field(default_factory=dict)
+
+    def _case(self, item: Item, copy: int, tokenizer: Any, config: Any) -> Case:
+        recording = item.read()
+        if self.task == "waves":
+            return wave_case(item, recording, tokenizer.steps.rate)
+        if copy:
+            rng = np.random.default_rng([self.seed, copy, zlib.crc32(item.name.encode(errors="replace"))])
+            recording = disturbed(recording, rng)
+        return token_case(item, recording, self.task, tokenizer, config)
+
+    def cases(self, items: Sequence[Item], tokenizer: Any, config: Any, copy: int = 0) -> list[Case]:
+        """The items that have anything to learn from. Copies from 1 on are disturbed. Each is tokenized once."""
+        vocabulary, notes, problems = tokenizer.vocabulary.fingerprint, FileWarnings(), Problems()
+        for item in each_item([item for item in items if (vocabulary, item, copy) not in self.made], "tokenizing"):
+            try:
+                with notes.about(item.name):
+                    self.made[vocabulary, item, copy] = self._case(item, copy, tokenizer, config)
+            except EcgError as error:
+                problems.add("These recordings cannot be used:", f"{item.name}: {error}")
+        problems.raise_any()
+        if not copy:
+            notes.give()
+        return [case for item in items if (case := self.made[vocabulary, item, copy]).examples]
+
+    def _model(self, train: Sequence[Item]) -> tuple[Any, Any]:
+        shape = (self.labelled, self.task, self.seed)
+        if self.start is None:
+            return starting.from_scratch(str(self.architecture), self.vocabulary, train, *shape)
+        return starting.from_checkpoint(*self.start, *shape), self.start[1]
+
+    def trial(self, sides: Sides, state_dir: Path, fold: str | None = None) -> _Trial:
+        model, tokenizer = self._model(sides["train"])
+        self.cases(self.labelled.items, tokenizer, model.config)  # all at once, for one bar and one list of problems
+        cases = {name: self.cases(side, tokenizer, model.config) for name, side in sides.items()}
+        if empty := [name for name, side in sides.items() if side and not cases[name]]:
+            raise EcgError(f"Nothing that is labelled was found for {' or '.join(empty)}. Check the labels' samples.")
+        train, validation, test = cases["train"], cases["validation"], cases["test"]
+        if fold is None:
+            starting.remember_leads(model.config, tokenizer, train, self.task, self.lead_is_chosen)
+        if self.task == "waves":
+            rate = tokenizer.steps.rate
+            fitted = fit_waves(model, tokenizer, train, validation, self.settings, state_dir)
+            found, plain = [wave_confusion(model, tokenizer, c, rate) for c in test], scoring.wave_baseline(test, rate)
+        else:
+            windows = sum(len(case.examples) for case in train)
+            copies = min(_MOST_COPIES, _WINDOWS_WORTH_COPYING // windows - 1) * has_probe(model, bool(self.start))
+            more = [c for i in range(copies) for c in self.cases(sides["train"], tokenizer, model.config, i + 1)]
+            fitted = fit(model, train + more, validation, bool(self.start), self.settings, state_dir)
+            found = case_logits(model, test)
+            plain = scoring.linear_baseline(train + validation, test, self.labelled, self.seed) if test else []
+        mean = np.mean([case.item.values for case in train + validation], axis=0)
+        return _Trial(
+            model,
+            tokenizer,
+            fitted,
+            [Outcome(*pair) for pair in zip(validation, fitted.validation, strict=True)],
+            [Outcome(*parts, mean, fold) for parts in zip(test, found, plain, strict=True)],
+        )
+
+
+def _check_output(output: PathLike, base: PathLike | None) -> None:
+    kept = [*shipped_folders().values(), *([Path(resolve_folder(base))] if base else [])]
+    if Path(output).is_file() or Path(output).resolve() in [path.resolve() for path in kept]:
+        raise EcgError(f"Saving into {output} would overwrite what is there. Give a new folder.")
+
+
+def _plan(
+    labelled: Labelled, task: str, folds: int | None, seed: int, problems: Problems
+) -> tuple[Sides, dict[str, Sides]]:
+    """The sides of the model to keep, and of each fold."""
+    items = labelled.items
+    if task == "regression":
+        if len({tuple(item.values) for item in items}) == 1 and items[0].values:
+            problems.add("Give labels that differ:", f"every one is {items[0].values[0]:g}")
+    elif task != "waves" and (labelled.classes or not problems.found):
+        splitting.check_classes(items, labelled.problem_type == MULTI_LABEL, problems)
+    rounds = splitting.cross_validation(items, folds, seed, problems) if folds else {}
+    kept = splitting.without_test(items, seed) if folds else splitting.one_split(items, seed, problems)
+    for sides in rounds.values() if folds else [kept]:
+        splitting.check_sides(sides, not folds, problems)
+    return kept, rounds
 
 
 def _public_name(checkpoint: PathLike) -> str:
@@ -85,32 +149,79 @@ def _public_name(checkpoint: PathLike) -> str:
     return Path(checkpoint).name if Path(checkpoint).exists() else os.fspath(checkpoint)
 
 
+def _record(trial: _Trial, sides: Sides, options: dict[str, Any]) -> None:
+    sizes = (
+        f"{len(side)} recordings of {len({item.patient for item in side})} patients for {name}"
+        for name, side in sides.items()
+        if side
+    )
+    words = ["ecg-lm", "finetune", "FOLDER"]
+    for name, value in options.items():
+        if value is not None:
+            words += [f"--{name.replace('_', '-')}={one}" for one in (value if isinstance(value, list) else [value])]
+    inherited = (getattr(trial.model.config, "training_record", None) or {}).get("data", [])
+    data = [f"the author's own data: {', '.join(sizes)}", *inherited]
+    command = shlex.join([*words, "--output", "DIR"])
+    record_training(trial.model, data, command, trial.fitted.settings, trial.fitted.history)
+    trial.model.config.training_record["kept"] = "tuned" if trial.fitted.tuned else "probe"
+
+
+def _split_table(kept: Sides, rounds: dict[str, Sides], items: Sequence[Item]) -> pd.DataFrame:
+    table, side = scoring.item_table(items), {item: name for name, side in kept.items() for item in side}
+    table["split"] = [side[item] for item in items]
+    if rounds:
+        fold = {item: name for name, sides in rounds.items() for item in sides["test"]}
+        table["fold"] = [fold[item] for item in items]
+    return table
+
+
+def _say_verdict(test: Report, task: str) -> None:
+    name = scoring.MAIN_SCORES[task]
+    if test["beats_baseline"] is not None:
+        verdict = "beats" if test["beats_baseline"] else "does not beat"
+        guess = f", and {test['mean_guess_mae']:.3g} for guessing the mean" if task == "regression" else ""
+        figures = f"{name} {test[name]:.3g} against {test['baseline'][name]:.3g}{guess}"
+        say(f"On the test patients the model {verdict} the baseline ({test['baseline']['name']}): {figures}.")
+
+
 def finetune(
     data: Any,
     output: PathLike,
     *,
-    labels: PathLike | None = None,
+    labels: Any = None,
     task: str = "recordings",
     base: PathLike | None = None,
     architecture: str | None = None,
     tokenizer: PathLike | None = None,
     sampling_rate: float | None = None,
     lead: str | int | None = None,
+    file_column: str | None = None,
+    label_column: str | Sequence[str] | None = None,
+    patient_column: str | None = None,
+    split_column: str | None = None,
+    annotations: str | None = None,
+    folds: int | None = None,
     **settings: Any,
 ) -> Report:
-    """Train a classifier on labelled recordings, split by patient, and save it with its scores, figures and card.
+    """Train a model on labelled recordings, split by patient, and save it with its scores, figures and card.
 
     Args:
-        data: A folder of recordings, or a `datasets.Dataset` with `array`, `sampling_rate`, `label` (or `labels`,
-            or `peaks` and `beat_labels`) and optionally `patient`.
-        output: The folder to save into. A run that was interrupted there resumes.
-        labels: For a folder, its label table. The default is `labels.csv` in it.
-        task: `"recordings"` or `"beats"`.
-        base: The checkpoint to start from. The default is `rhythm` for recordings and `beats` for beats.
+        data: A folder of recordings, a label table's path, or a DataFrame, `Dataset` or `DatasetDict` whose rows
+            have a `file`, or an `array` and its `sampling_rate`.
+        output: The folder to save into. A run that was interrupted there resumes, and a finished model is kept aside.
+        labels: For a folder, its label table: a path or a DataFrame. The default is `labels.csv` in it.
+        task: `"recordings"`, `"regression"`, `"beats"`, `"episodes"` or `"waves"`.
+        base: The checkpoint to start from. The default is the best one for the task.
         architecture: Start from scratch with this model family instead.
         tokenizer: From scratch, a vocabulary to use in place of learning one.
         sampling_rate: In Hz, for recordings that state none.
-        lead: The one lead to use.
+        lead: The one lead to use. The default is every ECG lead that the start can read.
+        file_column: The column of files or signals, if its name does not tell.
+        label_column: The column of labels; or several, each of 0 and 1, or each of values for regression.
+        patient_column: The column of patients. An empty name means that there is none.
+        split_column: The column of splits or folds. An empty name means that there is none.
+        annotations: The extension of the WFDB annotation files that hold the beats, rhythm notes or waves.
+        folds: Cross-validate: test every patient once, in so many folds. The saved model then learns from them all.
         **settings: Changes to `TrainSettings`, such as `epochs`, `learning_rate` or `seed`.
 
     Returns:
@@ -119,59 +230,46 @@ def finetune(
     check_choice("task", task, TASKS)
     if (base is not None and architecture) or (tokenizer is not None and not architecture):
         raise EcgError("A checkpoint brings its own architecture and vocabulary. Give base, or else architecture.")
-    base, beats = None if architecture else base or TASKS[task], task == "beats"
-    kept = [*shipped_folders().values(), *([Path(resolve_folder(base))] if base else [])]
-    if Path(output).is_file() or Path(output).resolve() in [path.resolve() for path in kept]:
-        raise EcgError(f"Saving into {output} would overwrite what is there. Give a new folder.")
-    defaults: dict[str, Any] = {
-        "epochs": 20,
-        "batch_size": 16,
-        "patience": 6,
-        "class_weights": "sqrt",
-        "learning_rate": 1.5e-3 if base else 3e-3,
+    if architecture:
+        check_choice("architecture", architecture, FAMILIES)
+    if folds is not None and (not isinstance(folds, int) or folds < 2):
+        raise EcgError(f"folds is {folds!r}. Give a whole number of at least 2.")
+    base, seed = None if architecture else base or TASKS[task], TrainSettings.from_preset(**settings).seed
+    _check_output(output, base)
+    start = starting.load_start(base, task) if base else None
+
+    label_titles = list(label_column) if isinstance(label_column, list | tuple) else label_column and [label_column]
+    columns = {"file": file_column, "label": label_titles, "patient": patient_column, "split": split_column}
+    chosen, problems = {role: title for role, title in columns.items() if title is not None}, Problems()
+    table = load_table(data, labels, chosen, task not in starting.PER_TOKEN, problems)
+    labelled = load_labels(table, row_items(table, sampling_rate, lead, problems), task, annotations, problems)
+    check_recordings(labelled.items, task, problems)
+    kept, rounds = _plan(labelled, task, folds, seed, problems)
+    problems.raise_any()
+    table.warn_of_unused()
+
+    job, tested = _Job(labelled, task, start, architecture, tokenizer, settings, seed, lead is not None), []
+    for number, (fold, sides) in enumerate(rounds.items(), 1):
+        say(f"Fold {fold} of {len(rounds)}.")
+        tested += job.trial(sides, progress_folder(output) / f"fold-{number}", fold).test
+    trial = job.trial(kept, progress_folder(output))
+    tested += trial.test
+    if not trial.fitted.tuned:
+        say("Tuning did not clearly beat a linear probe of the pretrained model, so the probe is kept.")
+    metrics = {
+        "validation": scoring.report(trial.validation, labelled, task),
+        "test": scoring.report(tested, labelled, task),
     }
-    plan = training.TrainSettings.from_preset(**(defaults | settings))
 
-    items = load_items(data, labels, beats, sampling_rate, lead)
-    sides = split_by_patient(items, plan.seed)
-    _check_readable(items)
-    names = sorted({label for item in items for label in item.labels})
-    shape = (names, beats, not beats and any(len(set(item.labels)) > 1 for item in items), plan.seed)
-    model, vocabulary = (
-        from_checkpoint(base, *shape) if base else from_scratch(str(architecture), tokenizer, sides["train"], *shape)
-    )
-    examples = {
-        name: [_examples(model, vocabulary, item) for item in each_recording(side, "tokenizing")]
-        for name, side in sides.items()
+    options = {"task": task, "base": base and _public_name(base), "architecture": architecture}
+    options |= {"tokenizer": tokenizer and _public_name(tokenizer), "sampling_rate": sampling_rate, "lead": lead}
+    options |= {f"{role}_column": title for role, title in chosen.items()} | {
+        "annotations": annotations,
+        "folds": folds,
     }
-    raise_all((name for name, side in examples.items() if not any(side)), "No labelled beat was detected for:")
-
-    def validate(model: Any) -> dict[str, float]:
-        report = _score(model, examples["validation"], beats)
-        return {"score": report.get("macro_auroc") or report["macro_f1"] or 0.0}
-
-    train = [window for recording in examples["train"] for window in recording]
-    history = training.train(model, train, plan, validate=validate, state_dir=progress_folder(output))
-    metrics = {name: _score(model, examples[name], beats) for name in ("validation", "test")}
-
-    sizes = (
-        f"{len(side)} recordings of {len({item.patient for item in side})} patients for {name}"
-        for name, side in sides.items()
-    )
-    inherited = (getattr(model.config, "training_record", None) or {}).get("data", [])
-    start = ["--base", _public_name(base)] if base else ["--architecture", str(architecture)]
-    start += ["--tokenizer", _public_name(tokenizer)] if tokenizer else []
-    start += [
-        f"--{k.replace('_', '-')}={v}"
-        for k, v in (settings | {"sampling_rate": sampling_rate, "lead": lead}).items()
-        if v is not None
-    ]
-    command = shlex.join(["ecg-lm", "finetune", "FOLDER", "--task", task, *start, "--output", "DIR"])
-    record_training(model, [f"the author's own data: {', '.join(sizes)}", *inherited], command, plan, history)
-    with saving(model, vocabulary, output) as folder:
-        if folder:
-            write_json(folder / "metrics.json", metrics)
-            confusion_figure(metrics["test"]).savefig(folder / "confusion_matrix.png", dpi=120)
-            learning_figure(history).savefig(folder / "learning_curves.png", dpi=120)
-            write_text(folder / "README.md", model_card(folder, Path(output).name))
+    _record(trial, kept, options | settings)
+    tables = {"predictions": scoring.prediction_table(tested, labelled, task)}
+    tables["splits"] = _split_table(kept, rounds, labelled.items)
+    save_results(trial.model, trial.tokenizer, output, metrics, tables, trial.fitted.history)
+    _say_verdict(metrics["test"], task)
     return metrics

@@ -1,5 +1,6 @@
 """Cards for models, tokenizers and data sets, generated from what was saved with them."""
 
+import filecmp
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,11 +10,36 @@ from huggingface_hub import DatasetCardData, EvalResult, ModelCardData
 
 from ..data.load import DATABASES
 from ..data.schema import features
+from ..models.base import inherited_record
+from ..models.losses import MULTI_LABEL, REGRESSION
 from ..signal.segments import SEGMENTS
+from ..storage import shipped_folders
 from .markdown import markdown_table
 
-_SCORES = ("accuracy", "macro_f1", "macro_auroc", "f1", "perplexity", "correlation", "rmse")
-_CLASS_SCORES = ("support", "sensitivity", "specificity", "precision", "f1", "auroc")
+_SCORES = (
+    "accuracy",
+    "macro_f1",
+    "macro_auroc",
+    "macro_average_precision",
+    "f1",
+    "perplexity",
+    "mae",
+    "correlation",
+    "rmse",
+    "r2",
+)
+_CLASS_SCORES = (
+    "support",
+    "sensitivity",
+    "specificity",
+    "precision",
+    "f1",
+    "auroc",
+    "average_precision",
+    "mae",
+    "rmse",
+    "r2",
+)
 _LICENCE: dict[str, Any] = {"license": "apache-2.0", "library_name": "transformers"}
 _RESEARCH = "For research only. This is not a medical device, and must not guide anyone's care."
 _UNTESTED = "Other devices, leads and populations than those above are untested; check it on your own data first."
@@ -28,7 +54,7 @@ recording = {{"array": ecg, "sampling_rate": fs}}  # or ecg_lm.read_recording(pa
 """
 # For each task: what it does, its example, and its limits.
 _TASKS = {
-    "ecg-beat-classification": ("labels each beat of one ECG lead", "Rare classes are the least reliable."),
+    "ecg-beat-classification": ("labels each beat of an ECG", "Rare classes are the least reliable."),
     "ecg-classification": (
         "classifies an ECG recording",
         "It knows only the classes above, and will force others into them.",
@@ -43,6 +69,15 @@ _TASKS = {
         "turns an ECG into a PPG or pressure waveform",
         "The ECG alone does not give absolute blood pressure.",
     ),
+    "ecg-episode-detection": ("finds episodes of rhythms in an ECG", "Rare rhythms are the least reliable."),
+}
+_VALUES = ("predicts values from an ECG recording", "Values beyond those that it was trained on will be pulled inward.")
+_TASK_BY_ENDING = {
+    "TokenClassification": "ecg-beat-classification",
+    "SequenceClassification": "ecg-classification",
+    "MaskedLM": "fill-mask",
+    "CausalLM": "text-generation",
+    "TranslatorModel": "ecg-translation",
 }
 _FUNCTIONS = {
     "fill-mask": ("embed", ".shape"),
@@ -59,8 +94,20 @@ def _task(config: dict[str, Any]) -> str | None:
     architecture = (config.get("architectures") or [""])[0]
     if tuple(config.get("id2label", {}).values()) == SEGMENTS:
         return "ecg-delineation"
-    endings = ("TokenClassification", "SequenceClassification", None, "MaskedLM", "CausalLM", "TranslatorModel")
-    return next((task for task, end in zip(_TASKS, endings, strict=True) if end and architecture.endswith(end)), None)
+    if architecture.endswith("TokenClassification") and config.get("problem_type") == MULTI_LABEL:
+        return "ecg-episode-detection"
+    return next((task for end, task in _TASK_BY_ENDING.items() if architecture.endswith(end)), None)
+
+
+def _true_record(folder: Path, config: dict[str, Any]) -> dict[str, Any]:
+    """A stock class, such as `lm`'s, keeps the shipped record when trained further, so its weights are compared."""
+    record, weights = config.get("training_record") or {}, folder / "model.safetensors"
+    if record and "checksum" not in config and weights.exists():
+        for shipped in shipped_folders().values():
+            same_record = _load(shipped, "config.json").get("training_record") == record
+            if same_record and not filecmp.cmp(weights, shipped / weights.name, shallow=False):
+                return inherited_record(record)
+    return record
 
 
 def _training(record: dict[str, Any]) -> str:
@@ -102,7 +149,21 @@ def figure_tables(metrics: dict[str, Any]) -> str:
         for name, report in metrics.items()
         for label, scores in report.get("classes", {}).items()
     ]
-    return "\n\n".join(markdown_table(rows) for rows in (overall, classes) if rows) or "It has not been evaluated."
+    notes = []
+    for name, report in metrics.items():
+        if intervals := report.get("intervals"):
+            ranges = {key: ends and "{:.3g} to {:.3g}".format(*ends) for key, ends in intervals.items()}
+            overall.append({"Data": f"{name}, 95% interval"} | ranges)
+            scored = f"{len(report['folds'])} folds" if "folds" in report else "one split"
+            notes.append(f"Intervals are from a bootstrap over the {report['patients']} {name} patients of {scored}.")
+        if baseline := report.get("baseline"):
+            overall.append({"Data": f"{name}, baseline"} | {key: baseline[key] for key in _SCORES if key in baseline})
+            notes.append(f"Baseline: {baseline['name']}.")
+            notes += ["**The model does not beat the baseline.**"] * (report["beats_baseline"] is False)
+        if "mean_guess_mae" in report:
+            overall.append({"Data": f"{name}, guessing the mean", "mae": report["mean_guess_mae"]})
+    tables = [markdown_table(rows) for rows in (overall, classes) if rows]
+    return "\n\n".join(tables + [" ".join(notes)] * bool(notes)) or "It has not been evaluated."
 
 
 def model_card(folder: Path, name: str) -> str:
@@ -110,6 +171,7 @@ def model_card(folder: Path, name: str) -> str:
     config, metrics = _load(folder, "config.json"), _load(folder, "metrics.json")
     task, leads = _task(config), _load(folder, "vocabulary.json").get("settings", {}).get("steps", {}).get("leads")
     does, limit = _TASKS[task] if task else ("is an ECG model with no task head", "Fine-tune it before use.")
+    does, limit = _VALUES if config.get("problem_type") == REGRESSION else (does, limit)
     results = [
         EvalResult(task or "other", data, data, key, round(report[key], 4))
         for data, report in metrics.items()
@@ -129,11 +191,14 @@ def model_card(folder: Path, name: str) -> str:
             if task
             else _use("AutoModel", f'model = AutoModel.from_pretrained("{name}")')
         )
-    labels = f" Its labels are {', '.join(config['id2label'].values())}." if task and "classification" in task else ""
+    named = task and task.endswith(("classification", "detection")) and "id2label" in config
+    labels = f" Its labels are {', '.join(config['id2label'].values())}." if named else ""
+    if names := [lead for lead in config.get("leads") or () if not lead.isdecimal()]:
+        labels += f" It was trained on lead {', '.join(names)}."
     sections = {
         "Use": use,
         "Figures": figure_tables(metrics),
-        "Training data": _training(config.get("training_record") or {}),
+        "Training data": _training(_true_record(folder, config)),
     }
     summary = f"This `ecg-lm` model (`{config['model_type']}`) {does}.{labels}"
     return _card(metadata, name, summary, sections | {"Limits": f"{_RESEARCH} {limit} {_UNTESTED}"})
@@ -143,7 +208,9 @@ def tokenizer_card(folder: Path, name: str) -> str:
     """From a tokenizer's `vocabulary.json`."""
     saved = _load(folder, "vocabulary.json")
     settings, example = saved["settings"], f'tokenizer = AutoTokenizer.from_pretrained("{name}")'
-    if "fields" in settings:
+    if settings.get("layout") == 2:
+        summary = "It describes each beat, each second without one, and each lead's usual beat in mV, on any leads."
+    elif "fields" in settings:
         summary = f"Each beat becomes {len(settings['fields'])} tokens: {', '.join(settings['fields'])}."
     else:
         steps = settings["steps"]

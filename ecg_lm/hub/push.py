@@ -16,7 +16,7 @@ from ..storage import PathLike, resolve_folder, write_text
 from .cards import dataset_card, folder_card
 
 # Nothing else in the folder leaves the machine: it may hold recordings.
-_SHARED = (
+MODEL_FILES = (
     "config.json", "generation_config.json", "model.safetensors", "tokenizer_config.json", "vocabulary.json",
     "vocabulary.safetensors", "metrics.json", "confusion_matrix.png", "learning_curves.png",
 )  # fmt: skip
@@ -42,7 +42,7 @@ def push_checkpoint(checkpoint: PathLike, repo_id: str, *, private: bool = False
         raise EcgError(f"There is no folder {checkpoint}. Give a saved folder or a shipped name.")
     parts = load_pair(source, AutoModel) if (source / "config.json").exists() else (load_tokenizer(source),)
     with tempfile.TemporaryDirectory() as folder, _hub_errors(repo_id):
-        for name in (name for name in _SHARED if (source / name).exists()):
+        for name in (name for name in MODEL_FILES if (source / name).exists()):
             shutil.copyfile(source / name, Path(folder, name))
         for part in (part for part in parts if hasattr(part, "add_remote_code")):
             part.add_remote_code(folder)

@@ -1,131 +1,148 @@
-"""The table that gives each file, or each beat of a file, its label."""
+"""The table that gives each file, or each part of one, its label: its text, its columns' roles, and its files."""
 
 import csv
+import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from ..errors import EcgError, EcgWarning
 from .read import find_recordings
 from .text.decode import LEGACY, clean, encoding_of, open_text
 
-_COLUMNS = {
-    "file": r"(file|record(ing)?)_?(name|path|id)?s?|path",
-    "label": r"(labels?|class|diagnosis|target)(_?name)?",
-    "patient": r"(patient|subject|person|participant)s?_?(id|no|number)?|pid",
-    "sample": r"sample(_?index)?|peak",
-    "split": r"split",
-    "sampling_rate": r"sampl(e|ing)_?rate(_?hz)?|fs",
+_ID, _UNIT = r"s?_?(id|no|nr|num|number|name|code|key)?", r"(_?(samples?|index|idx|time|s|secs?|seconds|ms))*"
+# For each role, the titles that a column in it may have, from the surest to the least sure.
+_ROLES = {
+    "file": ("file", r"file_?(name|path)s?|files|path", r"(file|record(ing)?)_?(name|path|id)?s?"),
+    "label": ("labels", "label", r"(labels?|class|diagnosis|target)(_?name)?"),
+    "patient": (
+        "patient",
+        rf"(patient|subject|person|participant|individual){_ID}|pid|mrn|medical_record{_ID}",
+        rf"(pat|pt|subj|animal|user){_ID}",
+        rf"(group|case){_ID}",
+    ),
+    "split": ("split", r"(data_?)?(split|set|subset|partition)(_?(name|id))?"),
+    "fold": ("fold", r"(strat|cv|k)?_?fold(_?(id|no|number))?"),
+    "start": (rf"(start|onset|begin){_UNIT}",),
+    "end": (rf"(end|stop|offset){_UNIT}", rf"duration{_UNIT}"),
+    "sample": ("sample", r"sample_?index|peak"),
+    "lead": ("lead",),
+    "sampling_rate": ("sampling_rate", r"sampl(e|ing)_?rate(_?hz)?|fs"),
 }
-_ABSENT = ("", "na", "n/a", "nan", "null", "-", "?")
-_NAMED = 8
+_TELLING = re.compile(
+    r"(patient|subject|participant|person)(?!.*(age|sex|gender|weight|height))|(^|_)(mrn|split|fold)s?(_|$)"
+    r"|^(is|in)_?(train|test|val)|(^|_)(start|end|onset|stop)s?(_|$)"
+)
+_ABSENT = re.compile(r"(?i:|na|n/a|nan|null|-|\?)|#\S+[!?A]")
+_SEPARATORS = ",;\t| "
+
+Chosen = Mapping[str, Any]  # the titles that the caller gave for some roles
+Lines = list[tuple[int, list[str]]]
 
 
-@dataclass
-class LabelRow:
-    """`cells` holds the table's `label` and whichever optional columns it has."""
+class TextTable(NamedTuple):
+    """Each row has its line's number and its cells, None where one is empty. A row may be wider than the header."""
 
-    line: int
-    path: Path
-    cells: dict[str, str]
+    titles: list[str]
+    rows: list[tuple[int, list[str | None]]]
 
 
-def raise_all(problems: Iterable[str], advice: str) -> None:
-    """One error that names the first few problems, if there are any."""
-    if found := list(problems):
-        more = [f"and {len(found) - _NAMED} more"] * (len(found) > _NAMED)
-        raise EcgError("\n  ".join([advice, *found[:_NAMED], *more]))
+def plain_title(title: Any) -> str:
+    return re.sub(r"\W+", "_", str(title).lower()).strip("_")
 
 
-def _header(row: list[str]) -> dict[str, list[int]]:
-    names = [re.sub(r"\W+", "_", cell.lower()).strip("_") for cell in row]
-    found = {
-        key: [i for i, name in enumerate(names) if re.fullmatch(pattern, name)] for key, pattern in _COLUMNS.items()
-    }
-    return {key: [i for i in at if names[i] == key] or at for key, at in found.items() if at}
+def candidates(titles: Sequence[Any], role: str) -> list[Any]:
+    """The titles that fit a role best.
+
+    >>> candidates(["File name", "group", "Subject ID"], "patient")
+    ['Subject ID']
+    """
+    fits = ([title for title in titles if re.fullmatch(pattern, plain_title(title))] for pattern in _ROLES[role])
+    return next(filter(None, fits), [])
 
 
-def _split(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
+def looks_important(title: Any) -> bool:
+    """Whether a column looks like a patient, a split or a time span, which must not be passed over in silence."""
+    named = any(candidates([title], role) for role in ("patient", "split", "fold", "start"))
+    return named or bool(_TELLING.search(plain_title(title)))
+
+
+def _split(lines: list[str], separator: str) -> Lines:
     reader = csv.reader((line.replace("\0", "") for line in lines), delimiter=separator, skipinitialspace=True)
     try:
         rows = [(reader.line_num, [unicodedata.normalize("NFC", clean(cell)) for cell in row]) for row in reader]
     except csv.Error as error:
         raise EcgError(f"Line {reader.line_num} cannot be read ({error}). Check its quotes.") from error
-    return [(line, row) for line, row in rows if any(row) and not (row[0].startswith("#") and not _header(row))]
+    return [
+        (line, row)
+        for line, row in rows
+        if any(row) and not (row[0].startswith("#") and not any(candidates(row, role) for role in _ROLES))
+    ]
 
 
-def _parse(lines: list[str], files: dict[str, list[Path]]) -> tuple[dict[str, int], int, list[tuple[int, list[str]]]]:
-    """Each column's place, the table's width, and its rows. Without a header, it must be file, label."""
-    tables = [_split(lines, separator) for separator in ",;\t| "]
+def _has(row: list[str], role: str, chosen: Chosen) -> bool:
+    given = chosen.get(role)
+    return bool(set(row) & set([given] if isinstance(given, str) else given) if given else candidates(row, role))
+
+
+def _parse(lines: list[str], chosen: Chosen, files: "FileFinder") -> tuple[list[str], Lines]:
+    """The header and the rows below it. Without a header, the table must be file, label."""
+    tables = [rows for separator in _SEPARATORS if (rows := _split(lines, separator))]
+    for roles in (("file", "label"), ("file",)):
+        for rows in tables:
+            for at, (_, row) in enumerate(rows[:50]):
+                if all(_has(row, role, chosen) for role in roles):
+                    return row, [below for below in rows[at + 1 :] if below[1] != row]
     for rows in tables:
-        for at, (line, row) in enumerate(rows[:50]):
-            if {"file", "label"} <= set(columns := _header(row)):
-                if twice := [key for key, places in columns.items() if len(places) > 1]:
-                    raise EcgError(f"Line {line} has two columns that could be the {twice[0]}. Rename or remove one.")
-                return (
-                    {key: places[0] for key, places in columns.items()},
-                    len(row),
-                    [r for r in rows[at + 1 :] if r[1] != row],
-                )
-    for rows in tables:
-        if rows and len(rows[0][1]) == 2 and _key(rows[0][1][0]) in files:
-            return {"file": 0, "label": 1}, 2, rows
-    raise EcgError("It has no columns named file and label. Add the header row `file,label,patient`.")
+        if len(rows[0][1]) == 2 and files.find(rows[0][1][0]):
+            return ["file", "label"], rows
+    if not tables:
+        raise EcgError("It is empty. Give the header row `file,label,patient`, and a row for each file.")
+    rows = next((rows for rows in tables if len(rows[0][1]) > 1), tables[0])
+    return rows[0][1], rows[1:]
+
+
+def read_label_table(table: Path, files: "FileFinder", chosen: Chosen | None = None) -> TextTable:
+    """Read a table with any common separator and encoding."""
+    if not table.is_file():
+        raise EcgError(f"There is no label table {table}. Give one with --labels: columns file, label and patient.")
+    try:
+        with open_text(table) as file:
+            titles, rows = _parse(list(file), chosen or {}, files)
+    except EcgError as error:
+        raise EcgError(f"{table}: {error}") from error
+    if encoding_of(table) == LEGACY and (odd := [cell for _, row in rows for cell in row if not cell.isascii()]):
+        warnings.warn(f"{table} is not UTF-8. If {odd[0]!r} looks wrong, save it as UTF-8.", EcgWarning, stacklevel=2)
+    return TextTable(titles, [(line, [None if _ABSENT.fullmatch(c) else c for c in row]) for line, row in rows])
 
 
 def _key(name: str) -> str:
     return unicodedata.normalize("NFKC", name).replace("\\", "/").removeprefix("./").casefold()
 
 
-def _index(folder: Path, table: Path) -> dict[str, list[Path]]:
-    """Each recording under every name that a table might give it: with or without its folder and suffix."""
-    files: dict[str, list[Path]] = {}
-    for path in find_recordings(folder):
-        relative = path.relative_to(folder)
-        for name in {relative.as_posix(), relative.with_suffix("").as_posix(), path.name, path.stem}:
-            files.setdefault(_key(name), []).extend([path] * (not path.samefile(table)))
-    return files
+class FileFinder:
+    """Finds a recording by any name that a table might give it: with or without its folder and suffix.
 
+    Without a folder, a name is a path.
+    """
 
-def _locate(name: str, folder: Path, files: dict[str, list[Path]]) -> list[Path]:
-    exact = folder / name.replace("\\", "/")
-    if exact.is_file():
-        header = exact.with_suffix(".hea")
-        return [header if exact.suffix.lower() in (".hea", ".dat", ".mat") and header.is_file() else exact]
-    return files.get(_key(name), [])
+    def __init__(self, folder: Path | None, table: Path | None = None) -> None:
+        self.folder = folder or Path()
+        skipped = table.resolve() if table else None
+        self.recordings = [path for path in find_recordings(folder) if path.resolve() != skipped] if folder else []
+        self._by_name: dict[str, list[Path]] = {}
+        for path in self.recordings:
+            relative = path.relative_to(self.folder)
+            for name in {relative.as_posix(), relative.with_suffix("").as_posix(), path.name, path.stem}:
+                self._by_name.setdefault(_key(name), []).append(path)
 
-
-def read_label_table(table: Path, folder: Path) -> list[LabelRow]:
-    """Read a table with the columns `file` and `label`, and name every missing file and unlabelled row at once."""
-    if not table.is_file():
-        raise EcgError(f"There is no label table {table}. Give one with --labels: columns file, label and patient.")
-    files = _index(folder, table)
-    try:
-        with open_text(table) as file:
-            columns, width, rows = _parse(list(file), files)
-    except EcgError as error:
-        raise EcgError(f"{table}: {error}") from error
-    found, problems = [], []
-    for line, row in rows:
-        cells = {key: row[at] if at < len(row) else "" for key, at in columns.items()}
-        paths = _locate(cells["file"], folder, files) if cells["file"] else []
-        if any(row[width:]):
-            problems.append(f"line {line} has more cells than the header; quote a cell that holds the separator")
-        elif len(paths) != 1:
-            trouble = f"could be {' or '.join(map(str, paths))}" if paths else f"is not in {folder}"
-            problems.append(f"line {line}: the file {cells['file']!r} {trouble}")
-        elif empty := [
-            key for key, cell in cells.items() if cell.lower() in _ABSENT or re.fullmatch(r"#\S+[!?A]", cell)
-        ]:
-            problems.append(f"line {line}: {cells['file']} has no {empty[0]}")
-        else:
-            found.append(LabelRow(line, paths[0], cells))
-    raise_all(problems or ["it has no rows"] * (not found), f"Correct or delete these rows of {table}:")
-    if encoding_of(table) == LEGACY and (
-        odd := [row.cells["label"] for row in found if not row.cells["label"].isascii()]
-    ):
-        warnings.warn(f"{table} is not UTF-8. If {odd[0]!r} looks wrong, save it as UTF-8.", EcgWarning, stacklevel=2)
-    return found
+    def find(self, name: str) -> list[Path]:
+        """Every file that the name could mean. A WFDB record is its header."""
+        exact = self.folder / name.replace("\\", "/")
+        if os.path.isfile(exact):
+            header = exact.with_suffix(".hea")
+            return [header if exact.suffix.lower() in (".hea", ".dat", ".mat") and header.is_file() else exact]
+        return self._by_name.get(_key(name)) or [Path(f"{exact}.hea")] * os.path.isfile(f"{exact}.hea")

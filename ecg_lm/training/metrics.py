@@ -1,6 +1,6 @@
 """Every score that the package reports. A score with nothing to measure is None, never 0."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -172,3 +172,106 @@ def auroc_interval(truth: np.ndarray, scores: np.ndarray, patients: np.ndarray, 
     samples = (np.concatenate([groups[i] for i in rng.integers(len(groups), size=len(groups))]) for _ in range(draws))
     areas = [area for rows in samples if (area := auroc(truth[rows], scores[rows])) is not None]
     return np.quantile(areas, [0.025, 0.975]).tolist()
+
+
+Scorer = Callable[[np.ndarray], Report]  # from a weight for each row to some scores
+
+
+def bootstrap(score: Scorer, patients: np.ndarray, draws: int = 500) -> Report:
+    """The 95% interval of each score, from draws of whole patients. None where there is one patient, or no score."""
+    names, owner = np.unique(patients, return_inverse=True)
+    counts = np.random.default_rng(0).multinomial(len(names), np.full(len(names), 1 / len(names)), draws)
+    samples = [score(drawn[owner].astype(float)) for drawn in counts]
+    known = {name: [sample[name] for sample in samples if sample[name] is not None] for name in samples[0]}
+    return {k: np.quantile(v, [0.025, 0.975]).tolist() if v and len(names) > 1 else None for k, v in known.items()}
+
+
+def _patient_mean(values: np.ndarray, patients: np.ndarray) -> float:
+    owner = np.unique(patients, return_inverse=True)[1]
+    return float(np.mean(np.bincount(owner, values) / np.bincount(owner)))
+
+
+def ranking_scorer(present: np.ndarray, scores: np.ndarray) -> Scorer:
+    """AUROC and average precision under any weights. It sorts once, which makes a bootstrap quick."""
+    order = np.argsort(-scores, kind="stable")
+    firsts, present = np.flatnonzero(np.diff(scores[order], prepend=np.inf)), present[order]
+
+    def score(weights: np.ndarray) -> Report:
+        hits, others = (np.add.reduceat(weights[order] * kind, firsts) for kind in (present, ~present))
+        if not (hits.any() and others.any()):
+            return {"auroc": None, "average_precision": None}
+        found = hits.cumsum()
+        precisions = found / np.maximum(found + others.cumsum(), 1e-12)
+        return {
+            "auroc": float((found - hits / 2) @ others / (found[-1] * others.sum())),
+            "average_precision": float(precisions @ hits / found[-1]),
+        }
+
+    return score
+
+
+def probability_report(
+    truth: np.ndarray, probabilities: np.ndarray, labels: Sequence[str], patients: np.ndarray, intervals: bool = True
+) -> Report:
+    """Scores with AUROC and average precision, for class indices `(rows,)` or several labels `(rows, labels)`."""
+    if truth.ndim == 1:
+        report = classification_report(truth, probabilities.argmax(axis=1), labels)
+        present, said = (np.eye(len(labels), dtype=bool)[k] for k in (truth, probabilities.argmax(axis=1)))
+    else:
+        report = multi_label_report(truth, probabilities - 0.5, labels)
+        present, said = truth >= 0.5, probabilities > 0.5
+    rankers = [ranking_scorer(*columns) for columns in zip(present.T, probabilities.T, strict=True)]
+    right, hits, involved = (present == said).all(axis=1), 2.0 * (present & said), present.astype(float) + said
+
+    def score(weights: np.ndarray) -> Report:
+        ranks = [ranker(weights) for ranker in rankers]
+        return {
+            "accuracy": float(weights @ right / weights.sum()),
+            "macro_f1": mean_of(list(map(_ratio, weights @ hits, weights @ involved))),
+            **{f"macro_{name}": mean_of([rank[name] for rank in ranks]) for name in ranks[0]},
+        }
+
+    for label, ranker in zip(labels, rankers, strict=True):
+        report["classes"][label] |= ranker(np.ones(len(truth)))
+        if intervals:
+            report["classes"][label]["intervals"] = bootstrap(ranker, patients)
+    report |= score(np.ones(len(truth))) | {"patient_mean_accuracy": _patient_mean(right, patients)}
+    return report | ({"intervals": bootstrap(score, patients)} if intervals else {})
+
+
+def regression_report(
+    truth: np.ndarray, predicted: np.ndarray, labels: Sequence[str], patients: np.ndarray, intervals: bool = True
+) -> Report:
+    """Errors in the labels' own unit, R² and correlation, of `(rows, labels)`: each label's, and their means."""
+
+    def one(column: int, weights: np.ndarray) -> Report:
+        share, a, b = weights / weights.sum(), truth[:, column], predicted[:, column]
+        square, a_centred, b_centred = share @ (a - b) ** 2, a - share @ a, b - share @ b
+        spread = share @ a_centred**2 if np.ptp(a[weights > 0]) else 0.0
+        return {
+            "mae": float(share @ np.abs(a - b)),
+            "rmse": float(np.sqrt(square)),
+            "r2": _ratio(spread - square, spread),
+            "correlation": _ratio(share @ (a_centred * b_centred), np.sqrt(spread * (share @ b_centred**2))),
+        }
+
+    def score(weights: np.ndarray) -> Report:
+        each = [one(column, weights) for column in range(len(labels))]
+        return {name: mean_of([scores[name] for scores in each]) for name in each[0]}
+
+    report = score(ones := np.ones(len(truth))) | {"support": len(truth)}
+    report["patient_mean_mae"] = _patient_mean(np.abs(truth - predicted).mean(axis=1), patients)
+    report |= {"classes": {label: one(i, ones) for i, label in enumerate(labels)}} if len(labels) > 1 else {}
+    return report | ({"intervals": bootstrap(score, patients)} if intervals else {})
+
+
+def segment_report(matrices: np.ndarray, labels: Sequence[str], patients: np.ndarray, intervals: bool = True) -> Report:
+    """From each lead's confusion matrix. The first class is the time between waves, and stays out of the macro F1."""
+
+    def score(weights: np.ndarray) -> Report:
+        found = confusion_report(np.tensordot(weights, matrices, 1), labels)
+        return {"accuracy": found["accuracy"], "macro_f1": mean_of([found["classes"][k]["f1"] for k in labels[1:]])}
+
+    report = confusion_report(matrices.sum(axis=0), labels) | score(np.ones(len(matrices)))
+    report["patient_mean_f1"] = mean_of([score(1.0 * (patients == name))["macro_f1"] for name in np.unique(patients)])
+    return report | ({"intervals": bootstrap(score, patients)} if intervals else {})

@@ -7,8 +7,6 @@ from datasets import Dataset
 import ecg_lm
 from ecg_lm import EcgError
 from ecg_lm.finetuning import finetune
-from ecg_lm.finetuning.items import load_items
-from ecg_lm.finetuning.splitting import split_by_patient
 from ecg_lm.pipelines import BEATS, CLASSIFICATION, load_pipeline
 from tests.helpers import synthetic, twelve_leads
 
@@ -21,12 +19,6 @@ def test_one_command(labelled_folder, tmp_path, cli):
     }
     assert str(labelled_folder) not in (tmp_path / "README.md").read_text()
     assert cli("classify", labelled_folder / "r2.hea", "--model", tmp_path).out.split()[1] == "fast"
-
-
-def test_patients_stay_on_one_side(labelled_folder):
-    sides = split_by_patient(load_items(labelled_folder, None, False, None, None), 0).values()
-    assert sum(len({item.patient for item in side}) for side in sides) == 12
-    assert all({item.labels[0] for item in side} == {"slow", "fast"} for side in sides)
 
 
 def test_beats_from_a_data_set_with_new_labels(tmp_path):

@@ -1,7 +1,10 @@
 import pytest
 
 from ecg_lm import EcgError
-from ecg_lm.io.label_table import read_label_table
+from ecg_lm.errors import Problems
+from ecg_lm.finetuning.items import row_items
+from ecg_lm.finetuning.loading import load_labels
+from ecg_lm.finetuning.tables import load_table
 
 CLEAN = "file,label,patient\n001.npy,af,07\n002.npy,None,7\n"
 
@@ -13,8 +16,10 @@ def read(tmp_path):
 
     def read(content):
         (tmp_path / "labels.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        rows = read_label_table(tmp_path / "labels.csv", tmp_path)
-        return [(row.path.name, row.cells["label"], row.cells["patient"]) for row in rows]
+        table = load_table(tmp_path, None, {}, True, problems := Problems())
+        items = load_labels(table, row_items(table, None, None, problems), "recordings", None, problems).items
+        problems.raise_any()
+        return [(item.path.name, *item.labels, item.patient) for item in items]
 
     return read
 
@@ -39,5 +44,5 @@ def test_variants(read, content):
 
 
 def test_every_problem_is_named_at_once(read):
-    with pytest.raises(EcgError, match=r"(?s)003.npy' is not in.*line 5: 001.npy has no label.*more cells"):
+    with pytest.raises(EcgError, match=r"(?s)more cells.*003.npy' is not in.*line 5: 001.npy has no label"):
         read(CLEAN + "003.npy,af,1\n001.npy,,2\n001.npy,af,flutter,2\n")

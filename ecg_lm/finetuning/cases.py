@@ -1,0 +1,127 @@
+"""A labelled recording as a model's examples, cut as its pipeline will cut it."""
+
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import EcgWarning
+from ..io.recording import Recording
+from ..models.losses import MULTI_LABEL, REGRESSION, UNKNOWN
+from ..signal.matching import match_events
+from ..signal.peaks import detect_r_peaks
+from ..tokenization.encoding import Tokens, windows
+from ..tokenization.spans import step_windows, time_windows
+from ..tokenization.wave import EcgWaveTokenizer
+from ..training.batches import Example
+from ..training.examples import beat_examples, recording_example
+from ..training.metrics import BEAT_TOLERANCE
+from .baseline import moment_measures, recording_measures
+from .items import Item
+
+_NOISE = (0.004, 0.02)  # the least and most that a disturbed copy gets, as a share of its lead's range
+
+
+@dataclass
+class Case:
+    """What is scored comes in rows: one for a recording, or one for each labelled beat or moment of it.
+
+    Attributes:
+        examples: Windows of tokens. Each window of a recording with one label carries that label.
+        truth: `(rows,)` class indices, or `(rows, classes)`.
+        where: Columns that place each row in the recording.
+        measures: `(rows, measures)`, for the baseline.
+        leads: Those that the model read.
+        undetected: How many labelled beats were not found, and so have no row.
+    """
+
+    item: Item
+    examples: list[Example]
+    truth: np.ndarray
+    leads: list[str]
+    where: dict[str, np.ndarray] = field(default_factory=dict)
+    measures: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    undetected: int = 0
+
+
+def _piece(tokens: Tokens, start: int, stop: int, labels: Any) -> Example:
+    return recording_example(Tokens(tokens.ids[start:stop], tokens.beat_index[start:stop]), labels)
+
+
+def _whole(item: Item, recording: Recording, tokens: Tokens, config: Any, steps: bool) -> Case:
+    indices = [config.label2id[label] for label in item.labels]
+    truth: Any = np.isin(range(config.num_labels), indices).astype(np.float32)
+    if config.problem_type != MULTI_LABEL:
+        truth = np.array(item.values) if config.problem_type == REGRESSION else np.array(indices[0])
+    if steps:
+        spans, peaks = (
+            step_windows(tokens.ids, config.window),
+            detect_r_peaks(recording.select().signal[:, 0], recording.sampling_rate),
+        )
+    else:
+        spans = time_windows(tokens, len(recording.signal), recording.sampling_rate, config.window_seconds).spans
+        peaks = tokens.peaks
+    examples = [_piece(tokens, *span, truth) for span in spans or [(0, len(tokens.ids))]]
+    return Case(item, examples, truth[None], recording.leads, measures=recording_measures(recording, peaks)[None])
+
+
+def _beats(item: Item, recording: Recording, tokens: Tokens, config: Any) -> Case:
+    """Labels go to the beats that are detected."""
+    partner = match_events(item.marks[:, 0], tokens.peaks, BEAT_TOLERANCE * recording.sampling_rate)
+    if (found := partner >= 0).sum() < 0.5 * len(item.marks):
+        message = "Most labelled beats match no detected beat. Are they samples at the recording's own rate?"
+        warnings.warn(message, EcgWarning, stacklevel=2)
+    labels = np.array([*(config.label2id[label] for label in item.labels), UNKNOWN])[partner]
+    examples, at = beat_examples(tokens, labels, config.window), tokens.peaks[found]
+    measures = moment_measures(tokens.peaks, at, recording.sampling_rate)
+    return Case(item, examples, labels[found], recording.leads, {"sample": at}, measures, len(item.marks) - len(at))
+
+
+def _inside(samples: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """Whether each sample is in any of the spans, which may overlap."""
+    begun, ended = (np.searchsorted(np.sort(edges), samples, side="right") for edges in spans.T)
+    return begun > ended
+
+
+def _episodes(item: Item, recording: Recording, tokens: Tokens, config: Any) -> Case:
+    """A beat, or a second without one, has the labels of the episodes that hold its middle, on its first token."""
+    assert tokens.moment_spans is not None
+    cuts, spans = tokens.cuts(), tokens.moment_spans
+    middles, names = spans.mean(axis=1), np.array(item.labels, str)
+    middles[tokens.beat_index[cuts[:-1]] >= 0] = tokens.peaks
+    known = (spans[:, 1] > spans[:, 0]) & (True if item.spans is None else _inside(middles, item.spans))
+    truth = np.stack([_inside(middles[known], item.marks[names == name]) for name in config.label2id], axis=1)
+    labels = np.full((len(tokens.ids), config.num_labels), UNKNOWN, np.float16)
+    labels[cuts[:-1][known]] = truth
+    examples = [
+        _piece(tokens, start, stop, np.pad(labels[start:stop], ((1, 1), (0, 0)), constant_values=UNKNOWN))
+        for start, stop in windows(cuts, config.window - 2, 0, overflow=True, from_right=False)
+        if (labels[start:stop] >= 0).any()
+    ]
+    where = {"start": spans[known, 0], "end": spans[known, 1]}
+    measures = moment_measures(tokens.peaks, middles[known], recording.sampling_rate)
+    return Case(item, examples, truth.astype(np.float32), recording.leads, where, measures)
+
+
+def disturbed(recording: Recording, rng: np.random.Generator) -> Recording:
+    """A copy with a little noise, which moves values across the edges of their tokens and changes no finding."""
+    sample = np.nan_to_num(recording.signal[:: max(1, len(recording.signal) // 10_000)])
+    size = np.ptp(np.quantile(sample, [0.005, 0.995], axis=0), axis=0) * rng.uniform(*_NOISE)
+    # White noise of the same strength in the ECG's band, whatever the rate.
+    noise = rng.standard_normal(recording.signal.shape, np.float32) * size * (recording.sampling_rate / 250) ** 0.5
+    return replace(recording, signal=(recording.signal + noise).astype(np.float32))
+
+
+def token_case(item: Item, recording: Recording, task: str, tokenizer: Any, config: Any) -> Case:
+    """For every task but waves."""
+    steps = not isinstance(tokenizer, EcgWaveTokenizer)
+    if not (tokenizer.steps.leads if steps else getattr(tokenizer, "reads_all_leads", False)):
+        recording = recording.select()
+    tokenizer.warn_about_units(recording)
+    tokens = tokenizer.encode_recording(recording)
+    if task == "beats":
+        return _beats(item, recording, tokens, config)
+    if task == "episodes":
+        return _episodes(item, recording, tokens, config)
+    return _whole(item, recording, tokens, config, steps)

@@ -1,0 +1,56 @@
+"""Running a model over cases: its logits for each row, or the features that its head reads."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import training
+from ..models.losses import UNKNOWN
+from ..models.pooling import pool_windows
+from ..training.batches import Batch
+from .cases import Case
+
+_BATCH = 32
+
+
+def _rows(values: torch.Tensor, batch: Batch) -> list[np.ndarray]:
+    """For each window, `(rows, ...)`: its one row, or those of its labelled tokens."""
+    if values.ndim == 2:
+        return list(values[:, None].float().cpu().numpy())
+    known = (batch["labels"] != UNKNOWN).reshape(*values.shape[:2], -1).any(-1)
+    return [row[kept].float().cpu().numpy() for row, kept in zip(values, known, strict=True)]
+
+
+def _each_case(model: Any, cases: Sequence[Case], extract: Any) -> list[np.ndarray]:
+    found = iter(training.predict(model, [window for case in cases for window in case.examples], _BATCH, extract))
+    return [np.concatenate([next(found) for _ in case.examples]) for case in cases]
+
+
+def features(model: Any, cases: Sequence[Case]) -> list[np.ndarray]:
+    """For each case, what a linear head would read: a row for each window, or for each labelled token."""
+
+    def extract(model: Any, batch: Batch) -> Iterable[np.ndarray]:
+        output = model.base_model(input_ids=batch["input_ids"], attention_mask=batch["attention_mask"])
+        return _rows(output.last_hidden_state if model.per_token else output.pooler_output, batch)
+
+    return _each_case(model, cases, extract)
+
+
+def pooled(logits: np.ndarray, case: Case, problem_type: str) -> np.ndarray:
+    """A case's rows, from what its windows gave."""
+    if len(logits) == len(case.truth):
+        return logits
+    owner, shares = torch.zeros(len(logits), dtype=torch.long), torch.full((len(logits),), 1 / len(logits))
+    return pool_windows(torch.from_numpy(logits), owner, shares, problem_type).numpy()
+
+
+def case_logits(model: Any, cases: Sequence[Case]) -> list[np.ndarray]:
+    """For each case, `(rows, outputs)`."""
+
+    def extract(model: Any, batch: Batch) -> Iterable[np.ndarray]:
+        return _rows(model(input_ids=batch["input_ids"], attention_mask=batch["attention_mask"]).logits, batch)
+
+    found = _each_case(model, cases, extract)
+    return [pooled(logits, case, model.config.problem_type) for logits, case in zip(found, cases, strict=True)]

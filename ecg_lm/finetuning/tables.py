@@ -1,0 +1,201 @@
+"""A label table, a DataFrame or a data set, as rows whose cells are named by their roles."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from datasets import Dataset, DatasetDict, concatenate_datasets
+
+from ..errors import EcgError, EcgWarning, Problems
+from ..io.label_table import Chosen, FileFinder, candidates, looks_important, read_label_table
+
+FIX_ROWS = "Correct or delete these rows:"
+_SIGNAL_TITLES = ("array", "signal", "ecg")
+_ABOUT_SIGNAL = ("leads", "unit")
+_OPTIONS = ("file", "label", "patient", "split")  # the roles whose column an option can name
+_SPLIT_KEY = "(the DatasetDict's splits)"
+
+
+@dataclass
+class Table:
+    """Any source of labels. `column(title)` gives plain Python values, with None for an empty cell.
+
+    Attributes:
+        places: How a message names each row.
+        class_names: For each column whose cells are indices into a `ClassLabel`, its names.
+        signal: From a column's title and a row's index to the recording in that cell.
+        categories: For each categorical column, its values in order.
+        used: The titles that have been given a role.
+    """
+
+    titles: list[Any]
+    places: list[str]
+    values: Callable[[Any], Sequence[Any]]
+    files: FileFinder
+    chosen: Chosen
+    class_names: dict[Any, list[str]] = field(default_factory=dict)
+    signal: Callable[[Any, int], Any] | None = None
+    categories: dict[Any, list[Any]] = field(default_factory=dict)
+    used: set[Any] = field(default_factory=set)
+
+    def column(self, title: Any) -> list[Any]:
+        """All None for a title of None."""
+        self.used.add(title)
+        return [None] * len(self.places) if title is None else [_plain(value) for value in self.values(title)]
+
+    def names(self, title: Any) -> list[Any]:
+        """As `column`, with a `ClassLabel`'s names in place of its indices."""
+        names = self.class_names.get(title)
+
+        def name(value: Any) -> Any:
+            if isinstance(value, list):
+                return [name(part) for part in value]
+            return value if value is None or not names else names[value] if value >= 0 else None
+
+        return [name(value) for value in self.column(title)]
+
+    def listing(self) -> str:
+        return f"The columns are: {', '.join(str(title) for title in self.titles if title != _SPLIT_KEY)}."
+
+    def title(self, role: str, problems: Problems) -> Any:
+        """The column in a role: the one that the caller named, or else the one that is named like it, or None."""
+        given = self.chosen.get(role)
+        if given is not None:
+            return self.named(given, role, problems) if given else None
+        if role == "split" and _SPLIT_KEY in self.titles:
+            return _SPLIT_KEY
+        taken = [title for value in self.chosen.values() for title in (value if isinstance(value, list) else [value])]
+        found = candidates([title for title in self.titles if title not in taken], role)
+        if len(found) > 1:
+            advice = f"Name the {role}'s column with --{role}-column:" if role in _OPTIONS else "Rename or remove one:"
+            problems.add(advice, f"{' and '.join(map(repr, found))} could each be the {role}")
+        return found[0] if found else None
+
+    def named(self, title: Any, role: str, problems: Problems) -> Any:
+        if title not in self.titles:
+            problems.add("Name columns that exist. " + self.listing(), f"there is no {role} column {title!r}")
+            return None
+        return title
+
+    def signal_title(self) -> Any:
+        """The column that holds the signals themselves, if one does."""
+        for title in [self.chosen["file"]] if self.chosen.get("file") else _SIGNAL_TITLES:
+            if self.signal and title in self.titles:
+                first = self.signal(title, 0)["array"]
+                return None if isinstance(first, str | os.PathLike) else title
+        return None
+
+    def warn_of_unused(self) -> None:
+        if unused := [title for title in self.titles if title not in self.used and looks_important(title)]:
+            warnings.warn(
+                f"Not used, though it looks like a patient, a split or a time span: {', '.join(map(repr, unused))}. "
+                "To use such a column, give --patient-column or --split-column, or name a pair start and end.",
+                EcgWarning,
+                stacklevel=2,
+            )
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple | set):
+        return [_plain(part) for part in value]
+    if isinstance(value, str):
+        return value.strip() or None
+    return None if pd.api.types.is_scalar(value) and pd.isna(value) else value
+
+
+def _from_text(path: Path, files: FileFinder, chosen: Chosen, problems: Problems) -> Table:
+    titles, rows = read_label_table(path, files, chosen)
+    for line, cells in rows:
+        if any(cells[len(titles) :]):
+            problems.add(FIX_ROWS, f"line {line} has more cells than the header; quote a cell that holds the separator")
+
+    def values(title: str) -> list[str | None]:
+        at = titles.index(title)
+        return [cells[at] if at < len(cells) else None for _, cells in rows]
+
+    return Table(titles, [f"line {line}" for line, _ in rows], values, files, chosen)
+
+
+def _from_frame(frame: pd.DataFrame, files: FileFinder, chosen: Chosen) -> Table:
+    if frame.columns.has_duplicates:
+        raise EcgError(f"The DataFrame has two columns named {frame.columns[frame.columns.duplicated()][0]!r}.")
+    places = [f"row {name}" if frame.index.is_unique else f"row {i}" for i, name in enumerate(frame.index)]
+    frame = frame.reset_index([name for name in frame.index.names if name is not None and name not in frame.columns])
+    categories = {title: list(cells.cat.categories) for title, cells in frame.items() if cells.dtype == "category"}
+
+    def signal(title: Any, index: int) -> Any:
+        return {"array": frame[title].iloc[index]} | {k: frame[k].iloc[index] for k in _ABOUT_SIGNAL if k in frame}
+
+    return Table(
+        list(frame.columns), places, lambda title: frame[title].tolist(), files, chosen, {}, signal, categories
+    )
+
+
+def _from_datasets(data: Dataset | DatasetDict, files: FileFinder, chosen: Chosen) -> Table:
+    parts: Mapping[str, Dataset] = data if isinstance(data, DatasetDict) else {"": data}
+    try:
+        whole = concatenate_datasets([part.with_format(None) for part in parts.values()])
+    except ValueError as error:
+        raise EcgError(f"The splits have different columns ({str(error)[:200]}). Give them the same.") from error
+    sides = [name for name, part in parts.items() for _ in range(len(part))]
+    places = [f"{name} row {i}".strip() for name, part in parts.items() for i in range(len(part))]
+    names = {title: getattr(getattr(kind, "feature", kind), "names", None) for title, kind in whole.features.items()}
+
+    @cache
+    def signals(title: str) -> Dataset:
+        return whole.select_columns([title, *(k for k in _ABOUT_SIGNAL if k in names)]).with_format("numpy")
+
+    def signal(title: str, index: int) -> Any:
+        row = dict(signals(title)[index])
+        return {"array": row.pop(title)} | row
+
+    def values(title: str) -> Sequence[Any]:
+        return sides if title == _SPLIT_KEY else whole.select_columns([title]).to_dict()[title]
+
+    titles = whole.column_names + [_SPLIT_KEY] * (len(parts) > 1)
+    table = Table(titles, places, values, files, chosen, {k: v for k, v in names.items() if v}, signal)
+    if len(parts) > 1 and "split" in names and values("split") == sides:
+        table.used.add("split")
+    return table
+
+
+def _from_folder(files: FileFinder, chosen: Chosen) -> Table:
+    names = [path.relative_to(files.folder).as_posix() for path in files.recordings if path.suffix == ".hea"]
+    return Table(["file"], names, lambda title: names, files, chosen)
+
+
+def load_table(data: Any, labels: Any, chosen: Chosen, needed: bool, problems: Problems) -> Table:
+    """From a folder, a label table, a DataFrame or a data set. Unless a table is `needed`, a folder may lack one."""
+    folder, source = None, data
+    if isinstance(data, str | os.PathLike):
+        if not Path(data).exists():
+            raise EcgError(f"There is no folder {data}. Give a folder of recordings, a DataFrame or a data set.")
+        if Path(data).is_dir():
+            folder, source = Path(data), Path(data, "labels.csv") if labels is None else labels
+        else:
+            folder = Path(data).parent
+    if labels is not None and source is not labels:
+        raise EcgError("labels= is the table for a folder of recordings. This data brings its own, so leave it out.")
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    files = FileFinder(folder, path)
+    if path and labels is None and not needed and not path.exists():
+        table = _from_folder(files, chosen)
+    elif path:
+        table = _from_text(path, files, chosen, problems)
+    elif isinstance(source, pd.DataFrame):
+        table = _from_frame(source, files, chosen)
+    elif isinstance(source, Dataset | DatasetDict):
+        table = _from_datasets(source, files, chosen)
+    else:
+        raise EcgError(f"Labels cannot be read from a {type(source).__name__}. Give a folder, DataFrame or Dataset.")
+    if not table.places:
+        raise EcgError("There are no rows of labels, and no WFDB records. Give a row for each recording.")
+    return table

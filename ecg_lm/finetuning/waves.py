@@ -1,0 +1,78 @@
+"""Labelled waves as a segmenter's examples, and its agreement with them."""
+
+from typing import Any
+
+import numpy as np
+
+from ..io.recording import Recording
+from ..models.losses import UNKNOWN
+from ..signal.conditioning import condition
+from ..signal.segments import QRS, SEGMENTS, WAVES, best_path, segment_labels
+from ..tokenization.delineation import segment_logits
+from ..training.batches import Example
+from ..training.metrics import confusion_matrix
+from .cases import Case
+from .items import Item
+
+_PIECE, _CROP = 2500, 1024  # time steps
+_LONGEST_GAP_SECONDS = 1.5
+_SPEED, _FLIP_CHANCE = 0.1, 0.15
+
+
+def _labelled_spans(waves: np.ndarray, rate: float) -> np.ndarray:
+    """Runs of marked beats. A gap as long as a usual beat may hide an unmarked one, so it is not labelled."""
+    beats = np.diff(waves[waves[:, 0] == QRS, 2])
+    longest = min(np.median(beats) if len(beats) else np.inf, _LONGEST_GAP_SECONDS * rate)
+    starts, ends = np.where(waves[:, 1] < 0, waves[:, 2], waves[:, 1]), waves[:, 2:].max(axis=1)
+    breaks = starts[1:] - ends[:-1] > longest
+    return np.stack([starts[np.append(True, breaks)], ends[np.append(breaks, True)] + 1], axis=1)
+
+
+def wave_case(item: Item, recording: Recording, rate: float) -> Case:
+    """Its examples are pieces of the lead at the model's `rate`, with each step's segment."""
+    lead = recording.select()
+    signal, scale = (
+        condition(lead.signal[:, 0], lead.sampling_rate, rate, lowpass=None).signal,
+        rate / lead.sampling_rate,
+    )
+    marks = np.where(item.marks < 0, -1, np.minimum(np.rint(item.marks * scale), len(signal) - 1)).astype(np.int64)
+    for mark in marks:
+        if mark[1] < 0:  # a peak that was not given is the wave's furthest point
+            mark[1] = mark[0] + np.abs(signal[mark[0] : mark[2] + 1] - signal[mark[0]]).argmax()
+    waves = np.column_stack([np.array([WAVES.index(label) for label in item.labels], np.int64), marks])
+    waves = waves[np.argsort(waves[:, 2], kind="stable")]
+    if item.spans is not None:
+        spans = np.rint(item.spans * scale).astype(np.int64)
+    else:
+        spans = _labelled_spans(waves, rate) if len(waves) else np.empty((0, 2), np.int64)
+    labels = segment_labels(waves, spans, len(signal), rate)
+    parts = max(1, round(len(signal) / _PIECE))
+    pieces = zip(np.array_split(signal, parts), np.array_split(labels, parts), strict=True)
+    examples = [{"signal": x, "labels": known} for x, known in pieces if (known != UNKNOWN).any()]
+    return Case(item, examples, labels, lead.leads, {"signal": signal})
+
+
+def tokenized(tokenizer: Any, piece: Example, rng: np.random.Generator | None = None) -> Example:
+    """A piece's tokens; with a generator, of a random crop around a labelled step, at a random speed and polarity."""
+    x, labels, speed = piece["signal"], piece["labels"], 1.0
+    if rng is not None:
+        speed = np.exp(rng.uniform(-_SPEED, _SPEED))
+        length = min(int(_CROP * speed), len(x))
+        start = np.clip(rng.choice(np.flatnonzero(labels != UNKNOWN)) - length // 2, 0, len(x) - length)
+        x, labels = (
+            x[start : start + length] * (-1 if rng.random() < _FLIP_CHANCE else 1),
+            labels[start : start + length],
+        )
+    ids = tokenizer.encode_recording(x, tokenizer.steps.rate * speed).ids
+    return {
+        "input_ids": ids,
+        "labels": labels[np.minimum(np.rint(np.arange(len(ids)) * speed).astype(int), len(x) - 1)],
+    }
+
+
+def wave_confusion(model: Any, tokenizer: Any, case: Case, rate: float) -> np.ndarray:
+    """The confusion of segments over a case's labelled steps, which are at `rate`."""
+    path = best_path(segment_logits(model, tokenizer.encode_recording(case.where["signal"], rate).ids))
+    known = np.flatnonzero(case.truth != UNKNOWN)
+    found = path[np.minimum(np.rint(known * tokenizer.steps.rate / rate).astype(int), len(path) - 1)]
+    return confusion_matrix(case.truth[known], found, len(SEGMENTS))
