@@ -36,6 +36,7 @@ BENCHMARKS = {
     "translation": "translation",
     "peers": "peers",
     "scaling": "scaling",
+    "reading": "reading",
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -14,7 +14,7 @@ from ..errors import EcgError, check_choice
 from ..storage import PathLike
 from . import delineated, holter, hospitals, monitored, pulse, short
 from .database import Row
-from .download import download_database
+from .download import download_database, mend_database
 from .schema import features
 
 DATABASES = holter.DATABASES | short.DATABASES | delineated.DATABASES | pulse.DATABASES
@@ -29,6 +29,8 @@ def _locate(name: str, data_dir: PathLike | None, download: bool) -> Path:
     root = Path(data_dir or os.environ.get("ECG_LM_DATA") or "~/.cache/ecg-lm").expanduser().absolute()
     folder = root / name
     if folder.is_dir() and any(folder.iterdir()):
+        if download:
+            mend_database(DATABASES[name], folder)
         return folder
     if root.name == name and root.is_dir() and any(root.iterdir()):
         return root

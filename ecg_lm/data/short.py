@@ -32,9 +32,10 @@ def _table(name: str, *folders: Path, **options: object) -> pd.DataFrame:
 
 def _cinc2017(folder: Path, reference: str = "REFERENCE-v3.csv") -> Iterator[Row]:
     """The Challenge does not identify people, so each record counts as one."""
-    signals = folder / "training2017" if (folder / "training2017").is_dir() else folder
-    labels = _table(reference, folder, signals, header=None, index_col=0)[1]
-    for record in records(signals):
+    signals = next((folder / name for name in ("training2017", "training") if (folder / name).is_dir()), folder)
+    table = _table(reference, folder, signals, folder / "training", header=None)
+    labels = {Path(name).name: label for name, label in zip(table[0], table[1], strict=True)}
+    for record in records(signals, "A??/*.hea" if any(signals.glob("A??/*.hea")) else "*.hea"):
         if record.name not in labels:
             raise EcgError(f"{reference} has no label for {record.name}. Download it again.")
         recording, patient = read_recording(record), f"cinc2017/{record.name}"
@@ -87,7 +88,7 @@ def _ptbxl(folder: Path, sampling_rate: int = 100, allow_missing: bool = False) 
 DATABASES = {
     "cinc2017": Database(
         "PhysioNet/CinC Challenge 2017", "challenge-2017/1.0.0", "Clifford et al. 2017", _cinc2017, ("array", "label"),
-        r"training2017\.zip|REFERENCE-v3\.csv", RHYTHM_LABELS,
+        r"training2017\.zip|(training/)?REFERENCE-v3\.csv|training/A\d\d/A\d+\.(hea|mat)", RHYTHM_LABELS,
     ),
     "ptbxl": Database(
         "PTB-XL", "ptb-xl/1.0.3", "Wagner et al. 2020, CC BY 4.0", _ptbxl,

@@ -3,8 +3,9 @@
 import datetime
 import re
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ MAX_CHANNELS = 512
 MAX_VALUES = 16_000_000_000  # 14 days of 12 leads at 1,000 Hz are 14.5 billion
 _MOST_GAP_VALUES = 200_000_000
 _ALWAYS_UNPACKED, _MOST_UNPACKED, _MOST_RATIO = 128 << 20, 16 << 30, 200
+_MOST_PARSED_WHOLE = 1 << 30
 _TIME_OF_DAY = re.compile(r"(?<![\d:])(\d\d?):(\d\d?):(\d\d?)(?:[.,](\d+))?(?![\d:]) ?([AP]M)?", re.I)
 
 
@@ -39,14 +41,20 @@ class Request:
             warnings.warn(message, EcgWarning, stacklevel=2)
         return check_rate(stated)
 
+    def choose(self, recording: Recording) -> Recording:
+        """The leads that were asked for."""
+        columns = select_channels(recording.leads, self.leads)
+        return replace(recording, signal=recording.signal[:, columns], leads=[recording.leads[i] for i in columns])
+
 
 class Channel(NamedTuple):
-    """`rate` is 0 if the file states none."""
+    """`rate` is 0 if the file states none. `start` is in seconds."""
 
     name: str
     unit: str
     rate: float
     values: np.ndarray
+    start: float = 0.0
 
 
 def check_size(samples: float, channels: int, sampling_rate: float | None = None) -> None:
@@ -73,6 +81,30 @@ def check_unpacked(size: float, path: Path) -> None:
         raise EcgError(f"It unpacks to more than its limit of {limit >> 20:,} MiB. Save it without compression.")
 
 
+def check_inflated(streams: Iterable[bytes], path: Path, raw: bool = False) -> None:
+    """`check_unpacked` for zlib streams whose size is not stated, before a library inflates them whole."""
+    size = 0
+    for data in streams:
+        inflater = zlib.decompressobj(-zlib.MAX_WBITS if raw else zlib.MAX_WBITS)
+        for at in range(0, len(data), 1 << 14):
+            size += len(inflater.decompress(data[at : at + (1 << 14)]))
+            check_unpacked(size, path)
+
+
+def check_parsed_whole(path: Path) -> None:
+    """Refuse a document that is too large to be parsed in memory."""
+    if path.stat().st_size > _MOST_PARSED_WHOLE:
+        raise EcgError(f"It is over the limit of {_MOST_PARSED_WHOLE >> 30} GiB for its format. Export it as EDF.")
+
+
+def decode_field(field: bytes) -> str:
+    """A header's field, which should be ASCII but may be in any encoding."""
+    try:
+        return field.decode().strip(" \0")
+    except UnicodeDecodeError:
+        return field.decode("cp1252", "replace").strip(" \0")
+
+
 def time_of_day(text: str) -> datetime.time | None:
     """The first hours, minutes and seconds in a text.
 
@@ -94,20 +126,44 @@ def common_unit(names: Sequence[str], units: Sequence[str]) -> str | None:
     return "mV" if all(millivolts(unit) or not unit.strip("-? ") for unit in of_ecg or units) else None
 
 
-def assemble(channels: Sequence[Channel], request: Request, start_time: datetime.time | None = None) -> Recording:
-    """Put the chosen channels side by side in mV, interpolating slower ones to the fastest rate."""
-    names, units = [channel.name for channel in channels], [channel.unit for channel in channels]
-    channels = [channels[i] for i in select_channels(names, request.leads, units)]
-    fastest = max(channels, key=lambda channel: channel.rate)
-    rate = request.rate(fastest.rate or None)
-    length = max(round(len(c.values) * (fastest.rate / c.rate if c.rate else 1)) for c in channels)
-    check_size(length, len(channels), rate)
-    check_gaps(length, max(len(channel.values) for channel in channels), len(channels), "in one channel")
-    signal = np.full((length, len(channels)), np.nan, np.float32)
-    for column, (_, unit, own_rate, values) in enumerate(channels):
-        if own_rate and own_rate != fastest.rate and len(values):
-            places = np.arange(round(len(values) * (fastest.rate / own_rate))) * (own_rate / fastest.rate)
-            values = np.interp(places, np.arange(len(values)), values)
-        np.multiply(values, millivolts(unit) or 1.0, out=signal[: len(values), column], casting="unsafe")
-    names = [channel.name for channel in channels]
-    return Recording(signal, rate, names, common_unit(names, [channel.unit for channel in channels]), start_time)
+def _resampled(channel: Channel, rate: float) -> np.ndarray:
+    """In mV."""
+    values = channel.values
+    if channel.rate and channel.rate != rate and len(values):
+        places = np.arange(round(len(values) * (rate / channel.rate))) * (channel.rate / rate)
+        values = np.interp(places, np.arange(len(values)), values)
+    return values * (millivolts(channel.unit) or 1.0)
+
+
+def assemble(
+    channels: Sequence[Channel], request: Request, start_time: datetime.time | None = None, merge: bool = False
+) -> Recording:
+    """Put the chosen channels side by side in mV, each at its own time, interpolating slower ones to the fastest rate.
+
+    With `merge`, channels of the same name are pieces of one lead. Where they overlap, the longest is kept.
+    """
+    groups: dict[object, list[Channel]] = {}
+    for number, channel in enumerate(channels):
+        groups.setdefault(channel.name if merge else number, []).append(channel)
+    leads = list(groups.values())
+    chosen = select_channels([lead[0].name for lead in leads], request.leads, [lead[0].unit for lead in leads])
+    leads = [leads[i] for i in chosen]
+    pieces = [piece for lead in leads for piece in lead]
+    fastest, origin = max(piece.rate for piece in pieces), min(piece.start for piece in pieces)
+    rate = request.rate(fastest or None)
+    length = max(round((p.start - origin) * rate) + round(len(p.values) * (rate / (p.rate or rate))) for p in pieces)
+    check_size(length, len(leads), rate)
+    check_gaps(length, max(len(piece.values) for piece in pieces), len(leads), "between its channels")
+    signal, clashes = np.full((length, len(leads)), np.nan, np.float32), set()
+    for column, lead in enumerate(leads):
+        for piece in sorted(lead, key=lambda piece: len(piece.values) / (piece.rate or rate)):
+            values, first = _resampled(piece, rate), round((piece.start - origin) * rate)
+            target = signal[first : first + len(values), column]
+            if len(lead) > 1 and (np.abs(target - values) > 0.1).mean() > 0.01:
+                clashes.add(piece.name)
+            target[:] = values
+    if clashes:
+        message = f"The file has several different strips of {', '.join(sorted(clashes))}. The longest was read."
+        warnings.warn(message, EcgWarning, stacklevel=2)
+    unit = common_unit([piece.name for piece in pieces], [piece.unit for piece in pieces])
+    return Recording(signal, rate, [lead[0].name for lead in leads], unit, start_time)

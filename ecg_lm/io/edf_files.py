@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import EcgError, EcgWarning
-from .channels import Request, check_gaps, check_size, common_unit, time_of_day
+from .channels import Request, check_gaps, check_size, common_unit, decode_field, time_of_day
 from .lazy import LazySignal, at_rate, read_bytes
 from .leads import select_channels
 from .recording import Recording
@@ -79,16 +79,9 @@ class _Records:
         return out
 
 
-def _text(field: bytes) -> str:
-    try:
-        return field.decode().strip(" \0")
-    except UnicodeDecodeError:
-        return field.decode("latin-1").strip(" \0")
-
-
 def _number(field: bytes) -> float:
     try:
-        value = float(_text(field).replace(",", "."))
+        value = float(decode_field(field).replace(",", "."))
     except ValueError:
         value = math.nan
     if not abs(value) < 1e15:
@@ -123,9 +116,9 @@ def _whole_records(available: int, size: int, claimed: int) -> int:
 def _channel(fields: dict[str, list[bytes]], number: int, span: slice) -> _Channel:
     low, high, least, most = (_number(fields[name][number]) for name in ("low", "high", "least", "most"))
     if low == high or abs(most - least) < 1:
-        label = _text(fields["label"][number])
+        label = decode_field(fields["label"][number])
         raise EcgError(f"It is inconsistent: channel {label!r} has an empty range. Export it again.")
-    gain, scale = (high - low) / (most - least), millivolts(_text(fields["unit"][number])) or 1.0
+    gain, scale = (high - low) / (most - least), millivolts(decode_field(fields["unit"][number])) or 1.0
     samples = int(_number(fields["samples"][number]))
     return _Channel(span, samples, np.float32(gain), np.float32(high - gain * most), scale)
 
@@ -154,7 +147,7 @@ def read_edf(path: Path, request: Request) -> Recording:
     if count < 1 or len(table) < count * _BLOCK or not seconds > 0:
         raise EcgError("Its header is truncated, or lists no signals. Copy or export it again.")
     fields, is_bdf, offset = _signal_fields(table, count), header[0] == 0xFF, (count + 1) * _BLOCK
-    labels, units = ([_text(field) for field in fields[name]] for name in ("label", "unit"))
+    labels, units = ([decode_field(field) for field in fields[name]] for name in ("label", "unit"))
     samples = np.array([int(_number(field)) for field in fields["samples"]])
     edges = (np.append(0, np.cumsum(samples)) * (3 if is_bdf else 2)).tolist()
     ordinary = [i for i, label in enumerate(labels) if not label.endswith(_ANNOTATIONS)]
@@ -176,7 +169,7 @@ def read_edf(path: Path, request: Request) -> Recording:
         records.starts = _starts(records, slice(edges[notes], edges[notes + 1]), rate)
         length = int(records.starts[-1]) + fastest
     hidden = header[88:].startswith(b"Startdate X") and header[176:184] == b"00.00.00"
-    start_time = None if hidden else time_of_day(_text(header[176:184]).replace(".", ":"))
+    start_time = None if hidden else time_of_day(decode_field(header[176:184]).replace(".", ":"))
     names = [labels[i] for i in chosen]
     unit = common_unit(names, [units[i] for i in chosen])
     return Recording(LazySignal(records, range(length), chosen, str(path)), rate, names, unit, start_time)

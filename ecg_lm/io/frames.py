@@ -1,17 +1,27 @@
 """DataFrames of samples: columns by name, with a time column or index."""
 
+import datetime
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import EcgError
-from .channels import Request
+from .channels import Request, time_of_day
+from .evidence import keep_ecg
 from .leads import is_ecg, select_channels
 from .recording import Recording, default_leads
+from .tables import Table, from_table
+from .text.rates import RATE_NAME
 from .text.titles import name_and_unit
-from .times import INDEX_NAME, TIME_NAME, looks_like_time, place_rows
+from .times import INDEX_NAME, TIME_NAME, looks_like_time
 from .units import SECONDS, millivolts
+
+
+class _Clock(NamedTuple):
+    times: np.ndarray
+    seconds: float | None  # as `place_rows` takes it
+    start_time: datetime.time | None = None
 
 
 def _numbers(column: Any) -> np.ndarray | None:
@@ -21,23 +31,26 @@ def _numbers(column: Any) -> np.ndarray | None:
         return None
 
 
-def _clock(column: Any, name: str, unit: str) -> tuple[np.ndarray, float | None] | None:
-    """A column's times and their unit as `place_rows` takes it, if it holds times or row numbers."""
+def _clock(column: Any, name: str, unit: str) -> _Clock | None:
+    """A column's times, if it holds times or row numbers."""
     import pandas as pd
 
     named = bool(TIME_NAME.search(name)) and not is_ecg(name)
     values = _numbers(column)
+    first = str(next(iter(column.dropna()[:1]), ""))
     if values is None and named and column.dtype.kind == "O":
-        column = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True).where(column.notna())
+        column = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True)
     if column.dtype.kind in "Mm" and column.notna().any():
-        return ((column - column.min()) / pd.Timedelta(seconds=1)).to_numpy(float, na_value=np.nan), 1.0
+        times = ((column - column.min()) / pd.Timedelta(seconds=1)).to_numpy(float, na_value=np.nan)
+        dated = column.dtype.kind == "M" and not first.startswith("1970-01-01")
+        return _Clock(times, 1.0, time_of_day(first) if dated else None)
     if values is None or is_ecg(name):
         return None
     if named:
-        return values, SECONDS.get(unit.lower())
+        return _Clock(values, SECONDS.get(unit.lower()))
     if len(values) > 100 and looks_like_time(values):
         counts = (name and INDEX_NAME.fullmatch(name)) or np.nanmedian(np.diff(values)) == 1
-        return values, 0 if counts else SECONDS.get(unit.lower())
+        return _Clock(values, 0 if counts else SECONDS.get(unit.lower()))
     return None
 
 
@@ -54,24 +67,27 @@ def from_frame(frame: Any, request: Request, names: Sequence[str] | None = None)
     signals = {i: x for i, column in enumerate(columns) if i not in clocks and (x := _numbers(column)) is not None}
     if spoiled := [n for i, (n, _) in enumerate(titles) if is_ecg(n) and i not in signals and i not in clocks]:
         raise EcgError(f"The column {spoiled[0]!r} is not numeric. Convert it, with NaN for a missing sample.")
-    found = [titles[i][0] or default for i, default in zip(signals, default_leads(len(signals)), strict=True)]
-    leads = request.leads
+    rates = {i: np.unique(x[np.isfinite(x)]) for i, x in signals.items() if RATE_NAME.fullmatch(titles[i][0])}
+    stated = next((float(found[0]) for found in rates.values() if len(found) == 1), None)
+    signals = {i: x for i, x in signals.items() if i not in rates}
+    own = [titles[i][0] for i in signals]
+    found, leads = [name or default for name, default in zip(own, default_leads(len(own)), strict=True)], request.leads
     if names is not None and set(names) <= set(found):
         leads = leads or names
     elif names is not None:
         if len(names) != len(found):
             raise EcgError(f"{len(names)} lead names for the columns {', '.join(found)}. Give one name a column.")
-        found = list(names)
-    chosen = select_channels(found, leads)
-    kept = [list(signals)[i] for i in chosen]
-    signal = np.stack([signals[i] * (millivolts(titles[i][1]) or 1.0) for i in kept], axis=1)
+        own = found = list(names)
+    units = [titles[i][1] for i in signals]
+    chosen = select_channels(found, leads, units)
+    values = list(signals.values())
+    signal = np.stack([values[i] * (millivolts(units[i]) or 1.0) for i in chosen], axis=1)
+    table = Table(signal, [own[i] for i in chosen], [found[i] for i in chosen], [units[i] for i in chosen], stated)
 
-    times = list(clocks.values())
-    index = frame.index
+    times, index = list(clocks.values()), frame.index
     if index.nlevels == 1 and (index.dtype.kind in "Mmf" or TIME_NAME.search(str(index.name))):
         times += filter(None, [_clock(index.to_series(), *name_and_unit(str(index.name or "time")))])
-    if not times:
-        return Recording(signal, request.rate(None), [found[i] for i in chosen])
-    best = min(times, key=lambda clock: (clock[1] == 0, clock[1] is None))
-    signal, rate = place_rows(signal, *best, None, request, lambda row: f"row {row}")
-    return Recording(signal, rate, [found[i] for i in chosen])
+    if times:
+        table.times, table.seconds, table.start_time = min(times, key=lambda c: (c.seconds == 0, c.seconds is None))
+    recording = from_table(table, request)
+    return keep_ecg(recording) if names is None and leads is None and any(own) else recording

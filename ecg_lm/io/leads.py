@@ -10,6 +10,10 @@ from ..errors import EcgError
 
 STANDARD_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
 
+# The numbers that SCP-ECG, DICOM and the MDC nomenclature share.
+CODED_LEADS = dict(enumerate(["I", "II", *STANDARD_LEADS[6:], "V7", "V2R", "V3R", "V4R", "V5R", "V6R", "V7R"], 1))
+CODED_LEADS |= dict(enumerate(["III", "aVR", "aVL", "aVF", "-aVR", "V8", "V9", "V8R", "V9R"], 61))
+
 # Each limb lead as a sum of leads I and II (Einthoven and Goldberger).
 _LIMB = {"I": (1, 0), "II": (0, 1), "III": (-1, 1), "aVR": (-0.5, -0.5), "aVL": (1, -0.5), "aVF": (-0.5, 1)}
 _BY_UPPER_CASE = {name.upper(): name for name in STANDARD_LEADS} | {"DI": "I", "DII": "II", "DIII": "III"}
@@ -24,17 +28,19 @@ _LIMB_OR_SCALP = re.compile(r"D[1-3]", re.I)  # limb leads in French, and electr
 _NOT_ECG = re.compile(
     r"(?<![a-z])(eeg|eog|emg|eda|gsr|ppg|pleth\w*|resp\w*|rsp|abp|art|n?bp|pap|cvp|icp|spo2|sao2|co2|temp\w*|"
     r"acc(el\w*|[xyz])?|gyro?\w*|mag(net\w*|[xyz])?|hrv?|bpm|rri?|ibi|heart.?rate|pulse|pressure|flow|airflow|"
-    r"thor\w*|abdo\w*|snore|chin|mentalis|tibialis|[lr]oc|position|status|markers?|events?|trigger|annotations?|"
+    r"(?<!vation )thor\w*|abdo\w*|"
+    r"snore|chin|mentalis|tibialis|[lr]oc|position|status|markers?|events?|trigger|annotations?|"
     r"labels?|class|quality|battery|peaks?)(?![a-z])|^(fp|af|f|fc|ft|c|cp|tp|p|po|o|t)(\d{1,2}|z)([-:]\w+)?\.*$",
     re.I,
 )
 # What devices record about an ECG, and name after it.
 _ABOUT_ECG = re.compile(
     r"(?<![a-z])((leads?|e[ck]g)?off|loff|lod?|imp|impedance|contact|flags?|valid\w*|fail\w*|fault|sqi|rate|gain|"
-    r"state|(dis)?connected|detect\w*|saturat\w*|artifacts?|artefacts?|id|rssi|phase|timestamps?)(?![a-z])",
+    r"state|(dis)?connected|detect\w*|saturat\w*|artifacts?|artefacts?|id|rssi|phase|time(stamps?)?)(?![a-z])",
     re.I,
 )
-_OTHER_UNIT = re.compile(r"mmhg|cmh2o|[kh]?pa|m?g|m/.*|bpm|%|°.*|deg.*|dps|rad/s|[km]?(ohms?|ω)|[uµμ]t|l/\w+", re.I)
+PLAIN_NAME = re.compile(r"(raw|value|signal|sample|volt\w*|amplitude|data|adc|ch(annel)?|[xy])s?[\s_]?\d*", re.I)
+OTHER_UNIT = re.compile(r"mmhg|cmh2o|[kh]?pa|m?g|m/.*|bpm|%|°.*|deg.*|dps|rad/s|[km]?(ohms?|ω)|[uµμ]t|l/\w+", re.I)
 
 
 def _standard(name: str) -> str | None:
@@ -102,7 +108,7 @@ def select_channels(
         if not len(leads):
             raise EcgError("The list of leads is empty. Name at least one, or pass None for the ECG channels.")
         return [find_lead(names, _as_stored(names, lead)) for lead in leads]
-    possible = [i for i in range(len(names)) if not (units and _OTHER_UNIT.fullmatch(units[i].strip()))]
+    possible = [i for i in range(len(names)) if not (units and OTHER_UNIT.fullmatch(units[i].strip()))]
     named = [i for i in possible if is_ecg(names[i])]
     unknown = [i for i in possible if is_ecg(names[i]) is None]
     if named and all(_LIMB_OR_SCALP.fullmatch(names[i]) for i in unknown):

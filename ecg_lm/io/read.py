@@ -3,7 +3,6 @@
 import datetime
 import numbers
 import os
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,18 +13,13 @@ import numpy as np
 
 from ..errors import EcgError
 from ..storage import PathLike
-from .array_files import read_matlab, read_numpy
 from .batches import is_batch, iter_batch, split_batch
 from .channels import Request
-from .dicom_files import read_dicom
-from .edf_files import read_edf
-from .ishne_files import read_ishne
+from .formats import SUFFIXES, find_recordings, read_file
 from .lazy import LazySignal
 from .leads import canonical_lead
 from .memory import from_memory
 from .recording import Recording, check_rate, upright
-from .text.read import read_text
-from .wfdb_files import named_files, read_wfdb
 
 __all__ = [
     "SUFFIXES",
@@ -37,64 +31,6 @@ __all__ = [
     "read_recording",
     "split_batch",
 ]
-
-_READERS = {
-    ".edf": read_edf,
-    ".bdf": read_edf,
-    ".dcm": read_dicom,
-    ".dicom": read_dicom,
-    ".mat": read_matlab,
-    ".npy": read_numpy,
-    ".npz": read_numpy,
-}
-_SIGNATURES = {
-    rb"0 {7}.{160}\d\d\.\d\d\.|\xffBIOSEMI": read_edf,
-    rb"ISHNE1\.0": read_ishne,
-    rb".{128}DICM": read_dicom,
-    rb"MATLAB \d\.\d MAT-file": read_matlab,
-    rb"\x93NUMPY": read_numpy,
-}
-SUFFIXES = (".hea", ".dat", *_READERS, ".csv", ".tsv", ".txt", ".ecg")
-
-
-def _wfdb_base(path: Path) -> Path | None:
-    """The record's name without a suffix, if the path belongs to a WFDB record."""
-    suffix = path.suffix.lower()
-    if not path.is_file() and path.with_name(path.name + ".hea").is_file():
-        return path
-    if path.is_file() and (suffix == ".hea" or (suffix in (".dat", ".mat") and path.with_suffix(".hea").is_file())):
-        return path.with_suffix("")
-    return None
-
-
-def _read(path: Path, request: Request) -> Recording:
-    """A file's first bytes say what it is; its suffix decides only where they do not."""
-    if base := _wfdb_base(path):
-        return read_wfdb(base.absolute(), request)
-    if not path.is_file():
-        raise EcgError("It is a folder. Give one file." if path.is_dir() else "There is no such file. Check the path.")
-    with path.open("rb") as file:
-        start = file.read(256)
-    if not start:
-        raise EcgError("It is empty. Copy or export it again.")
-    for signature, reader in _SIGNATURES.items():
-        if re.match(signature, start, re.S):
-            return reader(path, request)
-    if path.suffix.lower() == ".dat" and b"\0" in start:
-        raise EcgError(f"The header {path.stem}.hea is missing. Put it beside the signal file.")
-    return _READERS.get(path.suffix.lower(), read_text)(path, request)
-
-
-def find_recordings(folder: Path) -> list[Path]:
-    """The recordings in a folder and below it, by suffix. A WFDB record is listed once, by its header."""
-    found = sorted(
-        p
-        for p in folder.rglob("*")
-        if p.is_file() and not any(part.startswith(".") for part in p.relative_to(folder).parts)
-    )
-    headers = [path for path in found if path.suffix.lower() == ".hea"]
-    parts = {path.with_name(name) for path in headers for name in named_files(path)}
-    return [path for path in found if path.suffix.lower() in SUFFIXES and path not in parts]
 
 
 @contextmanager
@@ -147,7 +83,7 @@ def open_recording(
     rate = None if sampling_rate is None else check_rate(sampling_rate)
     request = Request(rate, [leads] if isinstance(leads, str | int | np.integer) else leads)
     with _naming(path):
-        recording = _crop(_read(Path(path), request), start, stop)
+        recording = _crop(read_file(Path(path), request), start, stop)
         asked_inverted = request.leads is not None and any(canonical_lead(str(n))[:1] == "-" for n in request.leads)
         return recording if asked_inverted else upright(recording)
 

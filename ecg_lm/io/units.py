@@ -37,7 +37,7 @@ def millivolts(unit: str | None) -> float | None:
 def _live_leads(signal: np.ndarray) -> list[np.ndarray]:
     """The finite values of each lead that is not flat; of a long signal, some pieces only."""
     if len(signal) > _WHOLE_SAMPLES:
-        size = _WHOLE_SAMPLES // _PIECES
+        size = max(1000, _WHOLE_SAMPLES // _PIECES // signal.shape[1])
         starts = np.linspace(0, len(signal) - size, _PIECES).astype(int)
         signal = np.concatenate([signal[start : start + size] for start in starts])
     leads = (lead[np.isfinite(lead)] for lead in np.asarray(signal[:], float).T)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
 from ..errors import EcgError
-from .channels import check_size, time_of_day
+from .channels import check_size, decode_field, time_of_day
 
 _MOST_BYTES = 20_000_000
 _DEFAULT_GAIN = 200.0
@@ -54,15 +54,8 @@ def _lines(path: Path) -> list[list[str]]:
     content = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
     if content.startswith((b"\xff\xfe", b"\xfe\xff")):
         raise EcgError(f"{path.name} is in UTF-16, which WFDB does not allow. Save it as UTF-8.")
-    lines = []
-    for line in content.rstrip(b"\0\x1a").splitlines():
-        try:
-            fields = line.decode().split()
-        except UnicodeDecodeError:
-            fields = line.decode("cp1252", "replace").split()
-        if fields and not fields[0].startswith("#"):
-            lines.append(fields)
-    return lines
+    lines = (line.split() for line in content.rstrip(b"\0\x1a").splitlines())
+    return [list(map(decode_field, fields)) for fields in lines if fields and not fields[0].startswith(b"#")]
 
 
 def _signal(fields: list[str], number: int, header: str) -> Signal:

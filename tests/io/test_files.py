@@ -36,11 +36,33 @@ def test_wfdb_agrees_with_the_library(tmp_path, name, fmt):
         (b"/mV", "/µV".encode(), 1e-3),
         (b"a 1 ", b"\xef\xbb\xbfa 1 ", 1),
         (b" 2000\n", b"\n", 1),
+        (b" 2000\n", b" 0\n", 1),
+        (b"a 1 ", b"a.mat 1 ", 1),
+        (b"a 1 ", b"records/100 1 ", 1),
+        (b"a.dat", b"records/a.dat", 1),
+        (b" 250 2000\n", b" 2.5e+02 2e3\n", 1),
+        (b"200.0(", b"2E2(", 1),
+        (b" 2000\n", b" 2000 05-May-2020 09:49:17\n", 1),
+        (b" 2000\n", b" 2000 25:61:00 31/02/0000\n", 1),
+        (b" 2000\n", " 2000\n# Ålesund…\n".encode("cp1252"), 1),
+        (b" 2000\n", " 2000\n# Ålesund\n".encode(), 1),
+        (b" II", b" -II", -1),
     ],
 )
 def test_header_variants(tmp_path, old, new, factor):
     edit(header := write_wfdb(tmp_path / "a", X, 250), old, new)
     np.testing.assert_allclose(read_recording(header).signal[:, 0] / factor, X, atol=0.003)
+
+
+def test_names_outside_ascii_and_a_unit_with_a_dot(tmp_path):
+    header = write_wfdb(tmp_path / "a", X, 250, adc_gain=[1000.0], baseline=[500])
+    edit(header, b"/mV", b"/a.u.")
+    edit(header, b"a.dat", "Müller 1.dat".encode())
+    edit(header, b" II", " Dérivation thoracique".encode("cp1252"))
+    header.with_suffix(".dat").rename(tmp_path / "Müller 1.dat")
+    recording = read_recording(header)
+    assert (recording.leads, recording.unit) == (["Dérivation thoracique"], None)
+    np.testing.assert_allclose(recording.signal[:, 0], X, atol=0.001)
 
 
 def test_segments_keep_their_gap(tmp_path):

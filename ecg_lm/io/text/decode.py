@@ -2,6 +2,7 @@
 
 import codecs
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
 
@@ -16,6 +17,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _SAMPLE = 1 << 20
+BLOCK = 1 << 18  # characters
+_LONGEST_LINE = 100_000
 
 
 def encoding_of(path: Path) -> str:
@@ -30,7 +33,7 @@ def encoding_of(path: Path) -> str:
     if b"\0" in start.rstrip(b"\0"):
         even, odd = start[::2].count(0), start[1::2].count(0)
         if max(even, odd) < 0.3 * len(start) or min(even, odd) > 0.02 * len(start):
-            raise EcgError("It is binary, in no format known here. Give WFDB, EDF, DICOM, MATLAB, NumPy or text.")
+            raise EcgError("It is binary, in no format known here. Export it as CSV, EDF, WFDB or DICOM.")
         return "utf-16-be" if even > odd else "utf-16-le"
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start, final=len(start) < _SAMPLE)
@@ -42,6 +45,25 @@ def encoding_of(path: Path) -> str:
 def open_text(path: Path) -> TextIO:
     """Any line ending reads as a newline. A byte that cannot be decoded becomes U+FFFD, which is never a number."""
     return path.open(encoding=encoding_of(path), errors="replace")
+
+
+def read_blocks(path: Path) -> Iterator[str]:
+    """The file's text, in blocks of whole lines."""
+    with open_text(path) as file:
+        while block := file.read(BLOCK):
+            yield block if block.endswith("\n") else (block + file.readline()).rstrip("\0")
+
+
+def split_lines(block: str) -> list[str]:
+    """Each with its newline. `str.splitlines` would also split at other control characters."""
+    *lines, last = block.split("\n")
+    return [line + "\n" for line in lines] + [last] * bool(last)
+
+
+def check_line(line: str, number: int) -> str:
+    if len(line) > _LONGEST_LINE:
+        raise EcgError(f"Line {number} has {len(line):,} characters, too many for a row of a table. Check the file.")
+    return line
 
 
 def clean(cell: str) -> str:

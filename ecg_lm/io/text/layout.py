@@ -51,6 +51,11 @@ class Layout:
     kinds: list[str]
     titles: list[str]
 
+    @property
+    def used(self) -> int:
+        """Columns up to the last that holds anything."""
+        return max((i + 1 for i, kind in enumerate(self.kinds) if kind != "missing"), default=0)
+
 
 def _separator(sample: list[str]) -> str:
     """The one that leaves the fewest characters in cells that are neither numbers nor times."""
@@ -66,6 +71,8 @@ def _separator(sample: list[str]) -> str:
 
 def _commas_are_decimal(rows: list[list[str]], titles: list[str]) -> bool:
     """Whether rows of whole numbers, such as `27,648`, are really one column with decimal commas."""
+    if any("." in cell for cell in rows[-1]):
+        return False
     cells = [[bare(cell) for cell in row] for row in rows]
     whole = all(re.fullmatch(r"[-+]?\d+(e[-+]?\d+)?", cell, re.I) for row in cells for cell in row)
     if not whole or any(row[1][0] in "+-" for row in cells if len(row) > 1):
@@ -96,6 +103,11 @@ def _is_spoiled_data(row: list[str], kinds: list[str], needed: int) -> bool:
     return any(parsed) and (parsed[0] or bool(re.search(r"\d[.,]\d|\d$", row[0]) and width_of(row) >= needed))
 
 
+def _is_setting(line: str) -> bool:
+    """Whether a line such as `Interval= 0.004` is a title, though it has a number where the data does."""
+    return bool(re.match(r"[^\W\d][\w ]{1,40}=\s|'?[\d.]+ ?m?sec", line))
+
+
 def _arrange(head: list[str], sample: list[str], separator: str) -> Layout:
     rows = [split(line, separator) for line in sample]
     widths = Counter(map(len, rows))
@@ -111,7 +123,13 @@ def _arrange(head: list[str], sample: list[str], separator: str) -> Layout:
         found = [(kind_of(cell), kind) for cell, kind in zip(row, kinds, strict=False) if kind != "text"]
         fits = all(got in ("missing", kind) or (kind == "missing" and got != "text") for got, kind in found)
         dashes = all(clean(cell) in ("", "-") for cell in row)  # empty, or a row of units where there are none
-        if len(row) >= needed and found and not dashes and (fits or _is_spoiled_data(row, kinds, needed)):
+        if (
+            len(row) >= needed
+            and found
+            and not _is_setting(line)
+            and not dashes
+            and (fits or _is_spoiled_data(row, kinds, needed))
+        ):
             return Layout(separator, kinds, head[:start])
     raise EcgError("It holds no table of numbers. Give one sample a row, and one lead a column.")
 

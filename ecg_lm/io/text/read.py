@@ -1,38 +1,81 @@
 """CSV, TSV and other text files of samples."""
 
-from collections.abc import Iterable
-from itertools import islice
+import re
+from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import EcgError
-from ..channels import Request, check_size
+from ..channels import Request
 from ..leads import is_ecg, select_channels
 from ..recording import Recording, default_leads
-from ..times import INDEX_NAME, TIME_NAME, looks_like_time, place_rows
-from ..units import SECONDS, millivolts
-from .cells import ClockReader, decimal_mark, kind_of, parse_numbers
+from ..tables import Table, from_table
+from ..times import INDEX_NAME, TIME_NAME, looks_like_time
+from ..units import SECONDS
+from .body import Body
+from .cells import decimal_mark, kind_of, parse_numbers
+from .decode import BLOCK, check_line, read_blocks, split_lines
+from .devices import Titles, acqknowledge, is_sample_counts
 from .layout import Layout, find_layout, split, width_of
-from .rows import Rows, data_chunks, numbered_rows, read_lines
-from .titles import Titles, is_numbered_header, read_titles
+from .lists import as_table
+from .rates import RATE_NAME
+from .rows import RowFilter, Rows, numbered_rows
+from .titles import is_numbered_header, read_titles
 
 _HEAD_LINES = 4000
-_LARGEST = 1e30  # keeps float32 arithmetic finite
+_LONGEST_OPENING_GAP = 100_000  # lines
 
 
-def _survey(head: list[str]) -> tuple[Layout, Titles, Rows]:
+def _head(blocks: Iterator[str]) -> tuple[list[str], list[str]]:
+    """The first lines, which reach past any opening gap, and the blocks that were taken for them."""
+    taken: list[str] = []
+    lines: list[str] = []
+    for block in blocks:
+        taken.append(block)
+        rest = len(block.split("\n", _HEAD_LINES)[-1]) if block.count("\n") > _HEAD_LINES else 0
+        lines += split_lines(block[: len(block) - rest])
+        if len(lines) >= _HEAD_LINES or sum(map(len, taken)) > 2 * BLOCK:
+            if sum(bool(re.search(r"\d", line)) for line in lines[-_HEAD_LINES // 2 :]) < 100:
+                lines = split_lines("".join(taken))[:_LONGEST_OPENING_GAP]
+            break
+    return [check_line(line, number) for number, line in enumerate(lines, 1)], taken
+
+
+def _survey(head: list[str], notes: list[str]) -> tuple[Layout, Titles, Rows]:
     """The layout, the titles, and the first rows of data."""
     layout = find_layout(head)
-    sample = [(line, row) for line, row in numbered_rows(head, layout) if row]
+    above = len(layout.titles)
+    sample = [(line, row) for line, row in numbered_rows(head[above:], above + 1, layout) if row]
     if not layout.titles and is_numbered_header([row for _, row in sample]):
         layout.titles, sample = [""], sample[1:]
-    titles = read_titles(layout)
+    titles = read_titles(layout, notes)
+    if acqknowledge(layout) and is_sample_counts(sample[0][1]):
+        layout.titles, sample = head[: above + 1], sample[1:]
     layout.kinds += ["missing"] * (len(titles.names) - len(layout.kinds))
     empty = [bool(line.strip()) and not width_of(split(line, layout.separator)) for line in layout.titles]
     while (titles.header or all(empty)) and empty and empty.pop():  # the data opens with a gap
         layout.titles.pop()
     return layout, titles, sample
+
+
+def _numbers(sample: Rows, column: int) -> np.ndarray:
+    cells = [row[column] if column < len(row) and kind_of(row[column]) == "number" else "" for _, row in sample]
+    return parse_numbers(cells, [line for line, _ in sample], decimal_mark(cells))
+
+
+def _stated_rate(layout: Layout, titles: Titles, sample: Rows, request: Request) -> float | None:
+    """From the titles, or from a column that holds nothing else, which is then ignored."""
+    for column, name in enumerate(titles.names):
+        if name and RATE_NAME.fullmatch(name) and layout.kinds[column] in ("number", "missing"):
+            values = _numbers(sample, column)
+            if len(rates := set(values[np.isfinite(values)].tolist())) == 1:
+                titles.rates |= rates
+                titles.names[column] = None
+    if len(titles.rates) > 1 and request.sampling_rate is None:
+        raise EcgError(f"It states several rates: {sorted(titles.rates)} Hz. Pass --sampling-rate (sampling_rate=).")
+    return min(titles.rates) if len(titles.rates) == 1 else None
 
 
 def _time_column(layout: Layout, titles: Titles, sample: Rows) -> tuple[int | None, float | None, set[int]]:
@@ -49,8 +92,7 @@ def _time_column(layout: Layout, titles: Titles, sample: Rows) -> tuple[int | No
         elif titles.wrap and column == 0:
             found.append((3, column, 0))
         elif layout.kinds.count("number") > 1:
-            cells = [row[column] if column < len(row) and kind_of(row[column]) == "number" else "" for _, row in sample]
-            values = parse_numbers(cells, [line for line, _ in sample], decimal_mark(cells))
+            values = _numbers(sample[:1000], column)
             if looks_like_time(values) and (len(values) > 100 or "number" in layout.kinds[column + 1 :]):
                 counts = np.median(np.diff(values[np.isfinite(values)])) == 1 or bool(
                     name and INDEX_NAME.fullmatch(name)
@@ -60,41 +102,12 @@ def _time_column(layout: Layout, titles: Titles, sample: Rows) -> tuple[int | No
     return best, seconds, {column for _, column, _ in found}
 
 
-def _parse(
-    chunks: Iterable[Rows], layout: Layout, titles: Titles, columns: list[int], timer: int | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The signal in mV, and if there is a time column, each row's time and line number."""
-    parts, times, numbers = [np.empty((0, len(columns)), np.float32)], [np.empty(0)], [np.empty(0, int)]
-    marks: dict[int, str] = {}
-    clock = ClockReader()
-
-    def values(chunk: Rows, lines: list[int], column: int) -> np.ndarray:
-        cells = [row[column] for _, row in chunk]
-        if layout.kinds[column] == "clock":
-            return clock(cells, lines)
-        if column not in marks and any("." in cell or "," in cell for cell in cells):
-            marks[column] = decimal_mark(cells)
-        zero, scale = titles.counts.get(column, (0, millivolts(titles.units[column]) or 1.0))
-        return (np.clip(parse_numbers(cells, lines, marks.get(column, ".")), -_LARGEST, _LARGEST) - zero) * scale
-
-    for chunk in chunks:
-        lines = [line for line, _ in chunk]
-        parts.append(np.stack([values(chunk, lines, column) for column in columns], axis=1).astype(np.float32))
-        check_size(sum(map(len, parts)), len(columns))
-        if timer is not None:
-            times.append(values(chunk, lines, timer))
-            numbers.append(np.array(lines))
-    return np.concatenate(parts), np.concatenate(times), np.concatenate(numbers)
-
-
-def read_text(path: Path, request: Request) -> Recording:
-    """Read a table with one sample a row."""
-    head = list(islice(read_lines(path), _HEAD_LINES))
-    layout, titles, sample = _survey(head)
-    if len(titles.rates) > 1 and request.sampling_rate is None:
-        raise EcgError(f"It states several rates: {sorted(titles.rates)} Hz. Pass --sampling-rate (sampling_rate=).")
-    stated = min(titles.rates) if len(titles.rates) == 1 else None
-
+def read_table(blocks: Iterator[str], request: Request, notes: Sequence[str] = ()) -> Recording:
+    """Read text, given in blocks of whole lines. `notes` are further title lines."""
+    blocks, own_notes = as_table(blocks)
+    head, taken = _head(blocks)
+    layout, titles, sample = _survey(head, [*notes, *own_notes])
+    stated = _stated_rate(layout, titles, sample, request)
     timer, seconds, not_signal = _time_column(layout, titles, sample)
     signals = [
         column
@@ -102,19 +115,34 @@ def read_text(path: Path, request: Request) -> Recording:
         if name is not None and column not in not_signal and (layout.kinds[column] == "number" or is_ecg(name))
     ]
     names = [titles.names[c] or default for c, default in zip(signals, default_leads(len(signals)), strict=True)]
-    chosen = select_channels(names, request.leads)
+    chosen = select_channels(names, request.leads, [titles.units[column] for column in signals])
     columns, leads = [signals[i] for i in chosen], [names[i] for i in chosen]
 
     # In a lone column a blank line is an empty cell, unless every line ending was doubled.
     doubled = not any(line.strip() for line in head[len(layout.titles) + 1 :: 2])
-    blank_is_gap = len(layout.kinds) == 1 and not doubled
-    rows = numbered_rows(read_lines(path), layout, needed=max(*columns, timer or 0) + 1)
-    chunks = data_chunks(rows, layout, titles.header, blank_is_gap, timed=timer is not None)
-    signal, times, lines = _parse(chunks, layout, titles, columns, timer)
-    if not np.isfinite(signal).any():
+    rows = RowFilter(layout, titles.header, len(layout.kinds) == 1 and not doubled, timed=timer is not None)
+    body = Body(layout, titles, columns, timer, rows)
+    body.learn(sample)
+    below_titles = "".join(taken)[sum(map(len, head[: len(layout.titles)])) :]
+    for block in filter(None, chain([below_titles], blocks)):
+        body.add(block)
+    if not body.signal.size or np.isnan(np.fmax.reduce(body.signal, axis=None)):
         raise EcgError(f"It holds no samples of {', '.join(leads)}. Choose another column with --lead (leads=).")
-    if timer is None:
-        return Recording(signal, request.rate(stated), leads)
-    if titles.wrap:
-        times = np.append(0, np.cumsum((np.diff(times) - 1) % titles.wrap + 1))
-    return Recording(*place_rows(signal, times, seconds, stated, request, lambda row: f"line {lines[row]}"), leads)
+    table = Table(
+        body.signal,
+        [titles.names[column] or "" for column in columns],
+        leads,
+        [titles.units[column] for column in columns],
+        stated,
+        min(titles.hints) if len(titles.hints) == 1 else None,
+        None if timer is None else body.times.result(titles.wrap),
+        seconds,
+        body.where,
+        body.clock.start_time or titles.start_time,
+    )
+    return from_table(table, request)
+
+
+def read_text(path: Path, request: Request) -> Recording:
+    """Read a text file."""
+    return read_table(read_blocks(path), request)

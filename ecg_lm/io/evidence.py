@@ -1,0 +1,129 @@
+"""What the samples themselves say, where a file does not: which channel is an ECG, and whether a rate can be right."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import EcgError
+from .leads import PLAIN_NAME, is_ecg
+from .recording import Recording
+
+_WINDOW_SECONDS, _WINDOWS = 2.5, 16
+_WORKING_RATE = 125
+_SMOOTH_SECONDS, _QRS_SECONDS, _REFRACTORY_SECONDS = 0.02, 0.03, 0.16
+# A bend is how far a sample stands out from those 30 ms to either side. The largest in a window is a QRS complex if
+# it is as large as the whole swing, and far above the usual bend.
+_SHARP, _BLUNT, _SPIKY = 0.55, 0.1, 8.0
+_FEWEST_LEVELS, _FEWEST_CHANGES = 5, 6  # the second, in a second
+_TRIAL_RATES = (250, 100, 600, 1500, 4000, 40)
+_ELECTRODE = re.compile(r"(?:[A-H]|M|EXG)\d{1,2}([-:].*)?", re.I)
+
+
+def _windows(signal: Any, rate: float, seconds: float = _WINDOW_SECONDS) -> np.ndarray:
+    """`(windows, samples, channels)`, spread over the signal."""
+    size = round(seconds * rate)
+    starts = np.linspace(0, len(signal) - size, min(_WINDOWS, len(signal) // size)).astype(int)
+    return np.array([signal[start : start + size] for start in starts], float).reshape(-1, size, signal.shape[1])
+
+
+def _bends(windows: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """One channel's smoothed windows, their bends, and the rate of both."""
+    group = max(1, int(rate / _WORKING_RATE))
+    x = windows[:, : windows.shape[1] // group * group].reshape(len(windows), -1, group).mean(axis=2)
+    rate /= group
+    width, lag = max(1, round(_SMOOTH_SECONDS * rate)), max(1, round(_QRS_SECONDS * rate))
+    x = np.lib.stride_tricks.sliding_window_view(x, width, axis=1).mean(axis=2)
+    return x, np.abs(2 * x[:, lag:-lag] - x[:, : -2 * lag] - x[:, 2 * lag :]), rate
+
+
+def _usable(windows: np.ndarray) -> np.ndarray:
+    windows = windows[np.isfinite(windows).all(axis=1)]
+    return windows[np.ptp(windows, axis=1) > 0]
+
+
+def _is_bookkeeping(windows: np.ndarray, rate: float) -> bool:
+    """A flag, a counter, or a figure that is seldom updated."""
+    steps = np.diff(windows, axis=1)
+    usual = np.median(steps)
+    counts = usual != 0 and np.isclose(steps, usual, rtol=1e-3, atol=0).mean() > 0.8
+    return bool(counts or len(np.unique(windows)) < _FEWEST_LEVELS or (steps != 0).mean() * rate < _FEWEST_CHANGES)
+
+
+def _verdict(windows: np.ndarray, rate: float) -> bool | None:
+    """Whether one channel's windows show an ECG; None for noise, fibrillation, or too little to tell."""
+    usable = _usable(windows)
+    if not len(usable):
+        return False if len(windows) and np.isfinite(windows).all() else None
+    if _is_bookkeeping(usable, rate):
+        return False
+    x, bends, _ = _bends(usable, rate)
+    largest = bends.max(axis=1)
+    sharpness = np.median(largest / np.maximum(np.ptp(x, axis=1), 1e-30))
+    if sharpness < _BLUNT:
+        return False
+    spiky = np.mean(largest > _SPIKY * np.median(bends, axis=1)) > 0.7
+    return True if sharpness > _SHARP and spiky else None
+
+
+def looks_like_ecg(signal: Any, rate: float) -> list[bool | None]:
+    """For each column: True if it has QRS complexes, False if it cannot be an ECG, and None if it is not clear."""
+    windows = _windows(signal, rate)
+    if not len(windows):
+        return [False if len(np.unique(column)) < _FEWEST_LEVELS else None for column in np.asarray(signal).T]
+    return [_verdict(windows[..., column], rate) for column in range(signal.shape[1])]
+
+
+def _beat_samples(column: np.ndarray, rate: float) -> float | None:
+    """The usual number of samples between beats, if beats are plain when the signal is taken to have this rate."""
+    if not _verdict(_windows(column, rate)[..., 0], rate):
+        return None
+    windows = _usable(_windows(column, rate, min(4 * _WINDOW_SECONDS, len(column) / rate))[:4, :, 0])
+    if not len(windows):
+        return None
+    _, bends, working = _bends(windows, rate)
+    intervals = []
+    for row in bends:
+        above = np.flatnonzero(row > 0.55 * np.quantile(row, 0.995))
+        onsets = above[np.diff(above, prepend=-len(row)) > _REFRACTORY_SECONDS * working]
+        intervals += np.diff(onsets).tolist()
+    return float(np.median(intervals)) * rate / working if len(intervals) >= 3 else None
+
+
+def implied_heart_rate(signal: np.ndarray, rate: float) -> float | None:
+    """Beats a minute, roughly, if the signal has this rate; None unless beats are plain at one time scale or other."""
+    for trial in (rate, *_TRIAL_RATES):
+        for column in range(min(3, signal.shape[1])):
+            samples = _beat_samples(signal[:, column : column + 1], trial)
+            if samples and 40 < 60 * trial / samples < 160:
+                return 60 * rate / samples
+    return None
+
+
+def keep_ecg(recording: Recording, strict: bool = False) -> Recording:
+    """Where no name says which channels are ECG, keep those that look it, or else ask.
+
+    With `strict`, for formats that usually hold other signals, not even a lone channel is taken on trust.
+    """
+    names = recording.leads
+    plain = all(name.isdecimal() or PLAIN_NAME.fullmatch(name) for name in names)
+    strict = (strict and not plain) or any(map(_ELECTRODE.fullmatch, names))
+    if any(map(is_ecg, names)) or (len(names) == 1 and not strict):
+        return recording
+    verdicts = looks_like_ecg(recording.signal, recording.sampling_rate)
+    kept = [i for i, verdict in enumerate(verdicts) if verdict]
+    possible = [i for i, verdict in enumerate(verdicts) if verdict is not False]
+    alike = len({re.sub(r"\d+", "", name) for name in names}) == 1
+    if not strict and alike and (not kept or kept[0] == possible[0]):
+        kept = possible or list(range(len(names)))
+    elif not strict and not kept and (len(possible) == 1 or recording.duration < _WINDOW_SECONDS):
+        kept = possible
+    if not kept:
+        raise EcgError(
+            f"No channel is named as an ECG, or plainly looks like one (found: {', '.join(names[:20])}). "
+            "Choose it with --lead (leads= in Python)."
+        )
+    if len(kept) == len(names):
+        return recording
+    return replace(recording, signal=recording.signal[:, kept], leads=[names[i] for i in kept])

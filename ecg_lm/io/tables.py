@@ -1,0 +1,67 @@
+"""From a table's columns, wherever they came from, to a recording."""
+
+import datetime
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import EcgError
+from .channels import Request, check_size, common_unit
+from .packets import unpack_rows
+from .recording import MAX_LEADS, Recording
+from .times import Steady, checked_rate, place_rows
+
+
+@dataclass
+class Table:
+    """The chosen columns, and what is known of their times.
+
+    Attributes:
+        values: `(rows, columns)`, in mV where a column's unit is a voltage.
+        names: One a column; empty where it has none.
+        leads: The same, with a default for each empty one.
+        units: One a column.
+        stated: A rate that the source states.
+        hinted: A frequency that it mentions, which may be the rate.
+        times: One a row, or their even course.
+        seconds: In one unit of `times`; None if unknown; 0 if they are row numbers.
+        where: Names a row for an error.
+    """
+
+    values: np.ndarray
+    names: list[str]
+    leads: list[str]
+    units: list[str]
+    stated: float | None = None
+    hinted: float | None = None
+    times: np.ndarray | Steady | None = None
+    seconds: float | None = None
+    where: Callable[[int], str] = "row {}".format
+    start_time: datetime.time | None = None
+
+
+def from_table(table: Table, request: Request) -> Recording:
+    """Unpack rows of several samples, place the rows in time, and settle the rate."""
+    values, leads, units, times, each = table.values, table.leads, table.units, table.times, 1
+    if request.leads is None and (unpacked := unpack_rows(values, table.names)):
+        values, firsts, leads = unpacked
+        units, each = [units[i] for i in firsts], len(values) // len(table.values)
+        if isinstance(times, Steady):
+            times = Steady(times.first, times.step / each)
+        elif times is not None:
+            times = np.pad(times[:, None], ((0, 0), (0, each - 1)), constant_values=np.nan).ravel()
+    if values.shape[1] > min(MAX_LEADS, len(values)):
+        raise EcgError(
+            f"It has {len(values):,} rows of {values.shape[1]} signals. Give one recording a file, with one sample "
+            "a row and one lead a column, or choose columns with --lead (leads=)."
+        )
+    stated = table.stated
+    if stated is None and request.sampling_rate is None and table.hinted and (times is None or table.seconds == 0):
+        stated = checked_rate(table.hinted, values, request, "A frequency in its title")
+    if times is None:
+        rate = request.rate(stated)
+        check_size(len(values), values.shape[1], rate)
+    else:
+        values, rate = place_rows(values, times, table.seconds, stated, request, lambda row: table.where(row // each))
+    return Recording(values, rate, leads, common_unit(leads, units), table.start_time)
