@@ -104,6 +104,10 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     def _text_beats(self, ids: np.ndarray) -> np.ndarray:
         return np.full(len(ids), -1)
 
+    def _text_tokens(self, ids: np.ndarray) -> Tokens:
+        """Ids that came as text, with as much of their grouping as they show."""
+        return Tokens(ids, self._text_beats(ids))
+
     @staticmethod
     def _flat_ids(ids: Any) -> np.ndarray:
         """One sequence of ids, from a list, an array or a tensor, with or without a batch axis of one."""
@@ -132,7 +136,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         ids = np.array(self.convert_tokens_to_ids(super().tokenize(item)), np.int64)
         if len(ids) and (ids == UNK_ID).all() and (os.path.exists(item) or Path(item).suffix):
             raise EcgError(f"A string is token text, but {item!r} looks like a file. Pass read_recording({item!r}).")
-        return Tokens(ids, self._text_beats(ids))
+        return self._text_tokens(ids)
 
     def _encode_plus(
         self,

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from ..errors import EcgError
+from ..signal.segments import WAVES
 from ..tokenization.fields import wave_of
 from ..tokenization.vocabulary import MASK_ID, RESERVED
 from ..tokenization.wave import EcgWaveTokenizer
@@ -22,10 +23,13 @@ class BeatMasker:
         if not isinstance(tokenizer, EcgWaveTokenizer):
             raise EcgError("Masking beats needs a wave tokenizer. Load `wave-compact`, or train one.")
         self.beat_share, self.wave_share = beat_share, wave_share
-        self._opening = tokenizer.field_ids[tokenizer.fields[0]].stop
+        self._opening = tokenizer.model_settings()["opening_ids"]
         self._wave = np.full(len(tokenizer), -1)
+        named = tokenizer.vocabulary.settings.get("waves")
+        declared = named and {field: WAVES.index(wave) for field, wave in named.items()}
         for field, ids in tokenizer.field_ids.items():
-            self._wave[ids.start : ids.stop] = 3 if (wave := wave_of(field)) is None else wave
+            wave = wave_of(field) if declared is None else declared.get(field)
+            self._wave[ids.start : ids.stop] = len(WAVES) if wave is None else wave
 
     def mask(self, example: Example, rng: np.random.Generator) -> Example:
         """`labels` holds the hidden ids, and -100 elsewhere. At least one beat is hidden, if there is one."""
