@@ -1,4 +1,4 @@
-"""Commands for cards and the Hub."""
+"""Commands for cards, the Hub and ONNX."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -57,6 +57,17 @@ def push(args: Namespace) -> None:
     print(push_dataset(rows, args.repo_id, private=not args.public, databases=[args.source] * public))
 
 
+def export(args: Namespace) -> None:
+    """Write a model as ONNX, for any batch size and length, after checking it in onnxruntime."""
+    from ..hub import export_onnx
+
+    target = args.output / "model.onnx" if args.output.is_dir() or not args.output.suffix else args.output
+    if target.exists() and target.suffix != ".onnx":
+        raise EcgError(f"Writing {target} would overwrite another kind of file. Give a name that ends in .onnx.")
+    difference = export_onnx(args.model, target)
+    print(f"{target} (onnxruntime is within {difference:.1g} of torch)")
+
+
 def add_commands(commands: Any) -> None:
     source = "a saved folder, a shipped name, or a public database's name"
     parser = add_command(commands, push)
@@ -66,6 +77,10 @@ def add_commands(commands: Any) -> None:
     visibility.add_argument("--private", action="store_true")
     visibility.add_argument("--public", action="store_true")
     add_data(parser)
+
+    parser = add_command(commands, export)
+    parser.add_argument("model", metavar="MODEL", help="a name, folder or Hub id")
+    parser.add_argument("--output", type=Path, required=True, metavar="ONNX", help="a file, or a folder for model.onnx")
 
     parser = add_command(commands, card)
     parser.add_argument("source", metavar="SOURCE", help=source)

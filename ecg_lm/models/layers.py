@@ -1,7 +1,12 @@
 """Layers that ignore padding. All take `(batch, positions, features)`, with each row's real positions first."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
+
+_LSTM_MODE = 2  # among oneDNN's recurrent layers
 
 
 def exporting() -> bool:
@@ -30,6 +35,45 @@ def masked_max(states: Tensor, mask: Tensor) -> Tensor:
     return states.masked_fill(~mask[..., None], -1e4).amax(1)
 
 
+def divide_up(lengths: Tensor, size: int) -> Tensor:
+    return (lengths + size - 1) // size
+
+
+def max_pool(x: Tensor, size: int) -> Tensor:
+    """Of `(batch, channels, positions)` that are not negative. The last pool may be short."""
+    return functional.max_pool2d(functional.pad(x, (0, size - 1))[:, :, None], (1, size))[:, :, 0]
+
+
+def repeat_positions(x: Tensor, times: int, size: int) -> Tensor:
+    """`(batch, channels, size)`, with each position so many times over."""
+    if exporting():
+        return x.index_select(2, torch.arange(size, device=x.device) // times)
+    return x.repeat_interleave(times, 2)[:, :, :size]
+
+
+def _run_lstm(layer: Any, x: Tensor) -> Tensor:
+    """`torch.export` would unroll an LSTM to one length, so it is given the CPU's own operator, which it keeps."""
+    by_export = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)() and not layer.training
+    if not by_export or torch.onnx.is_in_onnx_export() or not (x.is_cpu and torch.backends.mkldnn.is_available()):
+        return layer(x)[0]
+    weights = (layer.weight_ih_l0, layer.weight_hh_l0, layer.bias_ih_l0, layer.bias_hh_l0)
+    start = x.new_zeros(1, x.shape[0], layer.hidden_size)
+    shape = {"hidden_size": layer.hidden_size, "num_layers": 1, "has_biases": True, "bidirectional": False}
+    steps = torch.ops.aten.mkldnn_rnn_layer(
+        x.transpose(0, 1).contiguous(),
+        *weights,
+        start,
+        start,
+        False,
+        [],
+        _LSTM_MODE,
+        **shape,
+        batch_first=False,
+        train=False,
+    )
+    return steps[0].transpose(0, 1)
+
+
 class Recurrent(nn.Module):
     """Stacked LSTMs. The backward one reads each row reversed within its length, which is faster than packing."""
 
@@ -46,9 +90,9 @@ class Recurrent(nn.Module):
         reverse = torch.where(steps < lengths[:, None], lengths[:, None] - 1 - steps, steps)
         for depth, layer in enumerate(self.forwards):
             x = self.dropout(x) if depth else x
-            parts = [layer(x)[0]]
+            parts = [_run_lstm(layer, x)]
             if self.backwards:
-                parts.append(gather_positions(self.backwards[depth](gather_positions(x, reverse))[0], reverse))
+                parts.append(gather_positions(_run_lstm(self.backwards[depth], gather_positions(x, reverse)), reverse))
             x = torch.cat(parts, -1)
         return x
 
@@ -63,7 +107,7 @@ class AttentionPool(nn.Module):
     def forward(self, states: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """Return `(batch, features)` and the weights, `(batch, heads, positions)`."""
         weights = self.score(states).masked_fill(~mask[..., None], -1e4).softmax(1)
-        pooled = (states.unflatten(-1, (weights.shape[-1], -1)) * weights[..., None]).sum(1)
+        pooled = (states.reshape(*weights.shape, -1) * weights[..., None]).sum(1)
         return pooled.flatten(1), weights.transpose(1, 2)
 
 
@@ -76,7 +120,7 @@ class MaskedConv(nn.Module):
         self.norm = nn.BatchNorm1d(outputs)
 
     def forward(self, x: Tensor, lengths: Tensor, skip: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        x, lengths = self.norm(self.conv(x)), -(-lengths // self.conv.stride[0])
+        x, lengths = self.norm(self.conv(x)), divide_up(lengths, self.conv.stride[0])
         return zero_padding((x if skip is None else x + skip).relu_(), lengths), lengths
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..heads import Encoded, SequenceClassifier
-from ..layers import ConvStage, Recurrent, length_mask, masked_max, masked_mean
+from ..layers import ConvStage, Recurrent, divide_up, length_mask, masked_max, masked_mean, max_pool
 from ..timestep_input import TimestepBackbone
 from .configuration_clsa import EcgClsaConfig
 
@@ -33,13 +33,14 @@ class EcgClsaModel(TimestepBackbone):
         x, pool = x.transpose(1, 2), self.config.pool_size
         for stage in self.stages:
             x, lengths = stage(x, lengths)
-        x = nn.functional.max_pool1d(nn.functional.pad(x, (0, -x.shape[2] % pool)), pool).transpose(1, 2)
-        lengths = -(-lengths // pool)
+        x = max_pool(x, pool).transpose(1, 2)
+        lengths = divide_up(lengths, pool)
         states, real = self.recurrent(x, lengths), length_mask(lengths, x.shape[1])
         query, key, value = (
-            self.projection(states).unflatten(-1, (3, self.config.num_attention_heads, -1)).permute(2, 0, 3, 1, 4)
+            self.projection(states).reshape(*real.shape, 3, self.config.num_attention_heads, -1).permute(2, 0, 3, 1, 4)
         )
-        weights = (query @ key.mT * key.shape[-1] ** -0.5).masked_fill(~real[:, None, None], -1e4).softmax(-1)
+        scale = (self.recurrent.size // self.config.num_attention_heads) ** -0.5
+        weights = (query @ key.transpose(2, 3) * scale).masked_fill(~real[:, None, None], -1e4).softmax(-1)
         states = states + (weights @ value).transpose(1, 2).flatten(2)
         pooled = [masked_mean(states, real)] + [masked_max(x, real)] * bool(self.config.conv_depth)
         received = (weights * real[:, None, :, None]).sum(2) / lengths.clamp(min=1)[:, None, None]

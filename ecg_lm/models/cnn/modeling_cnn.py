@@ -2,10 +2,9 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from ..heads import Encoded, SequenceClassifier, TokenClassifier
-from ..layers import length_mask, masked_max, masked_mean
+from ..layers import divide_up, length_mask, masked_max, masked_mean, max_pool, repeat_positions
 from ..wave_input import WaveBackbone
 from .configuration_cnn import EcgCnnConfig
 
@@ -27,8 +26,8 @@ class EcgCnnModel(WaveBackbone):
         x, size, pool, levels = x.transpose(1, 2), x.shape[1], self.config.pool_size, []
         for depth, layer in enumerate(self.layers):
             x = layer(x).relu() * length_mask(lengths, x.shape[2])[:, None]
-            levels.append(x[:, :, torch.arange(size, device=x.device) // pool**depth])
-            x, lengths = functional.max_pool1d(functional.pad(x, (0, -x.shape[2] % pool)), pool), -(-lengths // pool)
+            levels.append(repeat_positions(x, pool**depth, size))
+            x, lengths = max_pool(x, pool), divide_up(lengths, pool)
         x, real = x.transpose(1, 2), length_mask(lengths, x.shape[2])
         pooled = torch.cat([masked_mean(x, real), masked_max(x, real)], -1)
         earlier = tuple(level.transpose(1, 2) for level in levels)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..heads import Encoded, TokenClassifier
-from ..layers import MaskedConv, Recurrent, length_mask, masked_mean, zero_padding
+from ..layers import MaskedConv, Recurrent, length_mask, masked_mean, repeat_positions, zero_padding
 from ..timestep_input import TimestepBackbone
 from .configuration_segmenter import EcgSegmenterConfig
 
@@ -43,9 +43,10 @@ class EcgSegmenterModel(TimestepBackbone):
         if self.spread is not None:
             x = zero_padding(states.transpose(1, 2), lengths)
             for narrow, layer, (skip, lengths) in zip(self.narrow, self.decoder, skips[::-1], strict=False):
-                wider = zero_padding(narrow(x).repeat_interleave(2, 2)[:, :, : skip.shape[2]], lengths)
+                wider = zero_padding(repeat_positions(narrow(x), 2, skip.shape[2]), lengths)
                 x, _ = layer(torch.cat([wider, skip], 1), lengths)
-            states = self.spread(x).transpose(1, 2).reshape(x.shape[0], -1, _STEP_FEATURES)[:, : steps.shape[1]]
+            states = self.spread(x).transpose(1, 2).reshape(x.shape[0], -1, _STEP_FEATURES)
+            states = states.index_select(1, torch.arange(steps.shape[1], device=x.device))
         return Encoded(states, masked_mean(states, length_mask(total, states.shape[1])), position)
 
 

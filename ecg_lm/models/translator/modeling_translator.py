@@ -23,7 +23,7 @@ class EcgTranslatorOutput(ModelOutput):
 
 class _Residual(nn.Conv1d):
     def __init__(self, size: int, dilation: int) -> None:
-        super().__init__(size, size, 5, padding="same", dilation=dilation)
+        super().__init__(size, size, 5, padding=2 * dilation, dilation=dilation)
 
     def forward(self, input: Tensor) -> Tensor:
         return input + super().forward(nn.functional.gelu(input))

@@ -1,0 +1,109 @@
+"""Exporting a checkpoint to ONNX, for any batch size and length."""
+
+import io
+import json
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+import transformers
+from torch import Tensor, nn
+
+from ..errors import EcgError, require
+from ..models.families import AUTO_CLASSES
+from ..models.loading import load_pair
+from ..storage import PathLike, atomic_file
+from ..tokenization.vocabulary import CLS_ID, RESERVED
+
+_HEADS = {
+    "ForMaskedLM": transformers.AutoModelForMaskedLM,
+    "ForCausalLM": transformers.AutoModelForCausalLM,
+    **{ending: auto for ending, auto in AUTO_CLASSES.items() if ending != "Model"},
+}
+_OUTPUTS = {"logits", "waveform", "last_hidden_state", "pooler_output"}
+_TRACED, _CHECKED = (2, 64), ((1, 37), (3, 301))  # batch sizes and lengths
+_TOLERANCE = 1e-3  # of the largest output
+
+
+class _Plain(nn.Module):
+    """The model with tensors in and tensors out."""
+
+    def __init__(self, model: Any, inputs: list[str]) -> None:
+        super().__init__()
+        self.model, self.inputs = model, inputs
+
+    def named(self, *tensors: Tensor) -> dict[str, Tensor]:
+        output = self.model(**dict(zip(self.inputs, tensors, strict=True)), use_cache=False)
+        return {name: value for name, value in output.items() if name in _OUTPUTS}
+
+    def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(self.named(*tensors).values())
+
+
+def _random_inputs(config: Any, vocabulary_size: int, batch: int, length: int) -> dict[str, Tensor]:
+    """Rows of several lengths. A share of the ids open a beat, so that folding is exercised."""
+    rng, first = np.random.default_rng(length), len(RESERVED)
+    ids = rng.integers(first, vocabulary_size, (batch, length))
+    if opening := getattr(config, "opening_ids", 0):
+        ids = np.where(rng.random(ids.shape) < 0.1, rng.integers(first, opening, ids.shape), ids)
+    ids[:, 0] = CLS_ID
+    mask = np.arange(length) < length - 7 * np.arange(batch)[:, None]
+    inputs = {"input_ids": ids * mask, "attention_mask": mask.astype(np.int64)}
+    if hasattr(config, "context_size"):
+        inputs["context"] = rng.normal(size=(batch, 2 * length, config.context_size)).astype(np.float32)
+        inputs["step_beats"] = np.sort(rng.integers(2, size=(batch, 2 * length)))
+    return {name: torch.from_numpy(values) for name, values in inputs.items()}
+
+
+def _trace(plain: _Plain, inputs: dict[str, Tensor]) -> bytes:
+    outputs, file = plain.named(*inputs.values()), io.BytesIO()
+    axes = {}
+    for name, value in (inputs | outputs).items():
+        along = "steps" if name in ("context", "step_beats", "waveform") else "tokens"
+        axes[name] = {0: "batch", 1: along} if name in inputs or value.ndim > 2 or name == "waveform" else {0: "batch"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the tracer's doubts are settled by the check that follows
+        # The tracing exporter keeps an LSTM as one operator of any length, in every release of torch that we support.
+        options: dict[str, Any] = {"input_names": list(inputs), "output_names": list(outputs), "dynamic_axes": axes}
+        torch.onnx.export(plain, tuple(inputs.values()), file, dynamo=False, opset_version=17, **options)  # type: ignore[arg-type]
+    return file.getvalue()
+
+
+def onnx_bytes(model: Any, vocabulary_size: int) -> tuple[bytes, float]:
+    """The model in ONNX, and its largest difference from torch on other shapes than it was traced with."""
+    onnx, runtime = require("onnx", "onnx"), require("onnxruntime", "onnx")
+    example, config, worst = _random_inputs(model.config, vocabulary_size, *_TRACED), model.config, 0.0
+    plain = _Plain(model.cpu(), list(example)).eval()
+    with torch.no_grad():
+        graph = onnx.load_from_string(_trace(plain, example))
+        del graph.graph.value_info[:]  # the shapes of the example
+        facts = {"labels": list(config.id2label.values()), "problem_type": config.problem_type}
+        facts = facts if "Classification" in type(model).__name__ else {}
+        facts["vocabulary"] = getattr(config, "vocabulary", None)
+        onnx.helper.set_model_props(graph, {name: json.dumps(value) for name, value in facts.items()})
+        session = runtime.InferenceSession(saved := graph.SerializeToString(), providers=["CPUExecutionProvider"])
+        for shape in _CHECKED:
+            inputs = _random_inputs(config, vocabulary_size, *shape)
+            found = session.run(None, {given.name: inputs[given.name].numpy() for given in session.get_inputs()})
+            for theirs, ours in zip(found, plain(*inputs.values()), strict=True):
+                difference = float(np.abs(theirs - ours.numpy()).max())
+                if not difference <= _TOLERANCE * max(1.0, float(ours.abs().max())):
+                    raise EcgError(f"The ONNX model differs from torch's by {difference:.2g}. Try another torch.")
+                worst = max(worst, difference)
+    return saved, worst
+
+
+def export_onnx(checkpoint: PathLike, path: PathLike) -> float:
+    """Write a checkpoint's model as ONNX, if it agrees with torch in onnxruntime. Returns the largest difference.
+
+    It takes the tokenizer's `input_ids` and `attention_mask`. Its metadata holds the labels, as JSON.
+    """
+    model, tokenizer = load_pair(checkpoint, transformers.AutoModel)
+    made_as = (model.config.architectures or [""])[0]
+    if auto := next((auto for ending, auto in _HEADS.items() if made_as.endswith(ending)), None):
+        model, _ = load_pair(checkpoint, auto)
+    saved, difference = onnx_bytes(model, len(tokenizer))
+    with atomic_file(path) as temporary:
+        temporary.write_bytes(saved)
+    return difference

@@ -1,0 +1,55 @@
+"""Exported models take other batch sizes and lengths than they were exported with."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from transformers import AutoModel
+
+import ecg_lm
+from ecg_lm.hub.export import onnx_bytes
+from ecg_lm.models import build_model
+from ecg_lm.models.loading import load_pair, load_tokenizer
+from tests.helpers import twelve_leads
+
+FAMILIES = [
+    ("cnn", "wave-default", True),
+    ("bilstm", "wave-default", False),
+    ("bilstm_attention", "wave-default", True),
+    ("mlp", "wave-default", False),
+    ("feature_cnn", "wave-default", False),
+    ("clsa", "timestep-12-lead", False),
+    ("segmenter", "timestep-one-lead", True),
+]
+
+
+def batch_of(tokenizer, *seconds):
+    return dict(tokenizer([twelve_leads(s) for s in seconds], sampling_rate=100, padding=True, return_tensors="pt"))
+
+
+@pytest.mark.parametrize(("family", "vocabulary", "per_token"), FAMILIES)
+def test_every_family(family, vocabulary, per_token):
+    runtime, tokenizer = pytest.importorskip("onnxruntime"), load_tokenizer(vocabulary)
+    model = build_model(family, tokenizer, "abc", per_token=per_token).eval()
+    example, other = batch_of(tokenizer, 4, 3), batch_of(tokenizer, 3.3, 7.1, 5)
+    expected = model(**other).logits.detach()
+
+    session = runtime.InferenceSession(onnx_bytes(model, len(tokenizer))[0])
+    (logits,) = session.run(None, {name: value.numpy() for name, value in other.items()})
+    np.testing.assert_allclose(logits, expected, atol=1e-4)
+
+    shapes = dict.fromkeys(example, (torch.export.Dim.AUTO,) * 2)
+    program = torch.export.export(model, (), example, dynamic_shapes=shapes, strict=False).module()
+    torch.testing.assert_close(program(**other).logits, expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(("name", "output"), [("rhythm", "logits"), ("lm", "logits"), ("translator", "waveform")])
+def test_the_command(name, output, tmp_path, cli):
+    runtime = pytest.importorskip("onnxruntime")
+    cli("export", name, "--output", tmp_path)
+    session = runtime.InferenceSession(tmp_path / "model.onnx")
+    facts = {key: json.loads(text) for key, text in session.get_modelmeta().custom_metadata_map.items()}
+    assert [found.name for found in session.get_outputs()] == [output]
+    assert facts["vocabulary"] == load_pair(ecg_lm.pretrained(name), AutoModel)[1].vocabulary.fingerprint
+    assert facts.get("labels") == (["normal", "af", "other", "noisy"] if name == "rhythm" else None)
