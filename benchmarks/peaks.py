@@ -1,71 +1,173 @@
-"""R-peak accuracy on MIT-BIH, clean and in electrode-motion noise."""
+"""R peaks beside the peers: on MIT-BIH and in noise, and on fast, wide and faint hearts."""
 
+import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
-import sleepecg
 from safetensors.numpy import load_file
+from scipy.signal import resample_poly
 
 import ecg_lm
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
-from ecg_lm.recipes import peaks as recipe
+from ecg_lm.data.holter import rhythm_at
+from ecg_lm.errors import require
+from ecg_lm.recipes import detector as recipe
 from ecg_lm.signal.augment import beat_size
-from ecg_lm.signal.candidates import RATE
-from ecg_lm.signal.conditioning import condition
-from ecg_lm.signal.detector import WEIGHTS_FILE
-from ecg_lm.signal.peaks import locate_peaks, to_samples
-from ecg_lm.training.metrics import BEAT_TOLERANCE, count_scores, event_counts
+from ecg_lm.signal.conditioning import RATE, to_samples
+from ecg_lm.signal.detector.network import WEIGHTS_FILE
+from ecg_lm.signal.detector.scan import scan
+from ecg_lm.training.metrics import BEAT_TOLERANCE, count_scores, event_counts, mean_of
 
 from .common import cached
 from .tables import Table
 
-Detector = Callable[[np.ndarray, Row], np.ndarray]
+Detector = Callable[[np.ndarray, float, Row], np.ndarray]
+
+_TWIN_CUDB = ("cu02", "cu05", "cu07", "cu10", "cu11", "cu13", "cu16", "cu23", "cu25")
+_SINUS_RECORDS = ("100", "103", "111", "113", "117", "121", "123", "212")  # of DS2
+_FAST_BPM = (140, 170, 200, 240, 280)
 
 
-def unseen_detector() -> Detector:
-    """The shipped weights for DS2; for the other records, a twin whose only MIT-BIH records were DS2."""
-    twin = load_file(f"{cached('peaks-twin', partial(recipe.train, mitdb=('ds2',)))}/{WEIGHTS_FILE.name}")
-
-    def detect(x: np.ndarray, row: Row) -> np.ndarray:
-        rate = row["sampling_rate"]
-        if row["split"] == "ds2":
-            return ecg_lm.detect_r_peaks(x, rate)
-        return to_samples(locate_peaks(condition(x, rate, RATE), "learned", twin), RATE, rate, len(x))
-
-    return detect
+@cache
+def _twin() -> Any:
+    folder = cached("detector-twin", partial(recipe.train, epochs=6, mitdb=("ds2",), cudb=_TWIN_CUDB))
+    return load_file(f"{folder}/{WEIGHTS_FILE.name}")
 
 
-def peak_counts(detect: Detector, snr: float | None = None) -> np.ndarray:
-    """Hits, false alarms and misses on each record's first lead, with noise at `snr` dB if given."""
-    noise = next(row["array"][:, 0] for row in load_database("nstdb", split="test") if row["record"] == "em")
-    counts = np.zeros(3, int)
-    for row in load_database("mitdb", split="all"):
-        x = row["array"][:, 0].astype(float)
+def ours(x: np.ndarray, rate: float, row: Row) -> np.ndarray:
+    """The shipped weights, or for a patient whom they learned from, the twin's."""
+    if not (row["split"] in ("ds1", "paced") or row["record"] in recipe.CUDB_RECORDS):
+        return ecg_lm.detect_r_peaks(x, rate)
+    peaks = np.concatenate([block.peaks for block in scan(x.reshape(len(x), -1), rate, _twin())])
+    return to_samples(peaks, RATE, rate, len(x))
+
+
+def _peer(detect: Callable[[np.ndarray, int], Any]) -> Detector:
+    """A lead on which a peer fails counts as one in which it found nothing."""
+
+    def run(x: np.ndarray, rate: float, row: Row) -> np.ndarray:
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            return np.asarray(detect(np.nan_to_num(x.astype(float)), round(rate)), np.int64)
+        return np.empty(0, np.int64)
+
+    return run
+
+
+def detectors() -> dict[str, Detector]:
+    sleepecg, nk, openecg = (require(name, "peers") for name in ("sleepecg", "neurokit2", "openecg"))
+    return {
+        "ecg-lm": ours,
+        "sleepecg": _peer(sleepecg.detect_heartbeats),
+        "NeuroKit2": _peer(lambda x, rate: nk.ecg_peaks(nk.ecg_clean(x, rate), rate)[1]["ECG_R_Peaks"]),
+        "openecg": _peer(openecg.detect_qrs),
+    }
+
+
+@cache
+def _rows(name: str, split: str = "all") -> list[Row]:
+    return list(load_database(name, split=split))
+
+
+def _f1(counts: list[np.ndarray]) -> str:
+    """Pooled, and in brackets the mean over patients."""
+    each = mean_of([count_scores(*row)["f1"] for row in counts])
+    return f"{count_scores(*np.sum(counts, axis=0))['f1']:.4f} ({each:.4f})"
+
+
+def mitdb_counts(detect: Detector, snr: float | None = None, leads: Any = 0, split: str = "all") -> list[np.ndarray]:
+    """Each record's hits, false alarms and misses, with noise at `snr` dB if given."""
+    noise, counts = next(row["array"][:, 0] for row in _rows("nstdb", "test") if row["record"] == "em"), []
+    for row in _rows("mitdb", split):
+        x, rate = row["array"][:, leads].astype(float), row["sampling_rate"]
         if snr is not None:
-            size = beat_size(x, row["sampling_rate"]) / np.sqrt(8) / 10 ** (snr / 20)
+            size = beat_size(x, rate) / np.sqrt(8) / 10 ** (snr / 20)
             x = x + np.resize(np.append(noise, noise[::-1]) - noise.mean(), len(x)) * (size / noise.std())
-        counts += event_counts(row["peaks"], detect(x, row), BEAT_TOLERANCE * row["sampling_rate"])
+        counts.append(event_counts(row["peaks"], detect(x, rate, row), BEAT_TOLERANCE * rate))
     return counts
 
 
+def sped_up(detect: Detector) -> str:
+    counts = []
+    for row in (row for row in _rows("mitdb", "ds2") if row["record"] in _SINUS_RECORDS):
+        length = int(120 * row["sampling_rate"])
+        peaks, each = row["peaks"][row["peaks"] < length], []
+        for bpm in _FAST_BPM:
+            rate = round(np.median(np.diff(peaks)) * bpm / 60)
+            each.append(event_counts(peaks, detect(row["array"][:length, 0], rate, row), 0.05 * rate))
+        counts.append(np.sum(each, axis=0))
+    return _f1(counts)
+
+
+def cudb(detect: Detector, records: Any = None) -> str:
+    counts = []
+    for row in (row for row in _rows("cudb") if records is None or row["record"] in records):
+        rate = row["sampling_rate"]
+        found = (row["peaks"], detect(row["array"][:, 0], rate, row))
+        counts.append(event_counts(*(p[rhythm_at(row, p) != "VF"] for p in found), BEAT_TOLERANCE * rate))
+    return _f1(counts)
+
+
+def chapman(detect: Detector) -> str:
+    """Against the count that ecg-lm makes over all twelve leads."""
+    near = []
+    for row in _rows("chapman"):
+        rate = row["sampling_rate"]
+        count = len(ecg_lm.detect_r_peaks(row["array"], rate))
+        near += [abs(len(detect(x, rate, row)) - count) <= 1 for x in row["array"].T]
+    return f"{np.mean(near):.2%}"
+
+
+def sustained_vt(detect: Detector) -> str:
+    """The share of the time in intervals within a fifth of the rhythm's own period, which its autocorrelation gives."""
+    row = next(row for row in _rows("vfdb") if row["record"] == "611")
+    rate, x = row["sampling_rate"], row["array"][:, 0]
+    peaks, starts = detect(x, rate, row), np.arange(0, len(x) - 5 * rate, 5 * rate).astype(int)
+    right = []
+    for start in starts[(rhythm_at(row, starts) == "VT") & (rhythm_at(row, starts + 5 * rate) == "VT")]:
+        slope, shortest = np.diff(resample_poly(x[start : start + int(5 * rate)], 1, 5, padtype="line")), int(rate / 25)
+        period = 5 * (
+            shortest + np.correlate(slope, slope, "full")[len(slope) - 1 + shortest :][: int(rate / 10)].argmax()
+        )
+        after = np.searchsorted(peaks, np.arange(start, start + 5 * rate))
+        intervals = np.diff(peaks, prepend=-np.inf, append=np.inf)[after]
+        right.append(np.abs(intervals / period - 1) < 0.2)
+    return f"{np.mean(right):.1%}"
+
+
+def noise_alone(detect: Detector) -> str:
+    found = [len(detect(x, row["sampling_rate"], row)) for row in _rows("nstdb", "test") for x in row["array"].T]
+    return f"{sum(found):,}"
+
+
 def peaks() -> Iterator[Table]:
-    ours, rows = unseen_detector(), []
-    for snr in (None, 12, 6, 0):
-        mine = peak_counts(ours, snr)
-        theirs = peak_counts(lambda x, row: sleepecg.detect_heartbeats(x, row["sampling_rate"]), snr)
-        row = {
-            "Noise": "none" if snr is None else f"{snr} dB",
-            "F1": count_scores(*mine)["f1"],
-            "Errors": int(mine[1:].sum()),
-        }
-        rows.append(row | {"sleepecg F1": count_scores(*theirs)["f1"], "sleepecg errors": int(theirs[1:].sum())})
+    def first(x: np.ndarray, rate: float, row: Row) -> np.ndarray:
+        return ecg_lm.detect_r_peaks(x, rate, "first")
+
+    measures: dict[str, Callable[[Detector], str]] = {
+        "MIT-BIH, first lead, F1": lambda detect: _f1(mitdb_counts(detect)),
+        **{f"With noise at {snr} dB": lambda detect, snr=snr: _f1(mitdb_counts(detect, snr)) for snr in (12, 6, 0)},  # type: ignore[misc]
+        "False beats in 90 minutes of noise alone": noise_alone,
+        "Sinus rhythm at 140 to 280 a minute, F1": sped_up,
+        "cudb outside VF, F1": cudb,
+        "Chapman leads within one beat of all twelve": chapman,
+        "VT of vfdb 611 with beats at its own rate": sustained_vt,
+    }
+    rows = [{"What": what} | {name: score(d) for name, d in detectors().items()} for what, score in measures.items()]
+    for row, score in list(zip(rows, measures.values(), strict=True))[4:]:
+        row['`method="first"`'] = score(first) if score is not cudb else ""
+    rows.insert(1, {"What": "MIT-BIH, both leads, F1", "ecg-lm": _f1(mitdb_counts(ours, leads=slice(None)))})
     yield Table(
         "peaks",
-        "All 48 MIT-BIH records, first lead, within 150 ms, nothing excluded. The shipped detector scores DS2, and a "
-        "twin whose only MIT-BIH training records were DS2 scores the rest. The noise is the half of nstdb's `em` that "
-        "neither was trained on, over the whole record; signal power is a beat's peak-to-peak size squared over 8.",
+        "F1 is pooled, with the mean over records in brackets, and within 150 ms; for the fast rhythms, which are two "
+        "minutes of eight DS2 records at a higher stated sampling rate, within 50 ms. MIT-BIH is all 48 records with "
+        "nothing excluded. Patients whom the shipped detector (9 epochs) learned from are scored by a twin (6 epochs) "
+        "that learned from DS2 and other cudb records instead. The noise is the half of nstdb that neither trained on: "
+        "`em` over the whole record, where signal power is a beat's peak-to-peak size squared over 8, and all three "
+        "kinds alone. Chapman's count over all leads is ecg-lm's own, which favours it.",
         rows,
         4,
     )

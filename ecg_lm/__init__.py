@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .io.read import read_recording
     from .io.recording import Recording
     from .signal.peaks import detect_r_peaks
+    from .signal.quality import signal_quality
     from .storage import pretrained
     from .tokenization.timestep import EcgTimestepTokenizer
     from .tokenization.wave import EcgWaveTokenizer
@@ -28,6 +29,7 @@ __all__ = [
     "detect_r_peaks",
     "pretrained",
     "read_recording",
+    "signal_quality",
 ]
 _HOMES = {
     "EcgTimestepTokenizer": "tokenization.timestep",
@@ -36,6 +38,7 @@ _HOMES = {
     "detect_r_peaks": "signal.peaks",
     "pretrained": "storage",
     "read_recording": "io.read",
+    "signal_quality": "signal.quality",
 }
 
 

@@ -1,4 +1,4 @@
-"""Long recordings with beat or rhythm annotations: MIT-BIH Arrhythmia, svdb, vfdb, afdb, afpdb and nstdb."""
+"""Long recordings with beat or rhythm annotations: MIT-BIH Arrhythmia, svdb, vfdb, cudb, afdb, afpdb and nstdb."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -87,6 +87,17 @@ def _vfdb(folder: Path) -> Iterator[Row]:
         yield {"patient": patient, "split": split_of(patient)} | signal_columns(record) | annotation_columns(record)
 
 
+def _cudb(folder: Path) -> Iterator[Row]:
+    """The marks around fibrillation become the rhythms `VF` and, since nothing else is named, an empty one."""
+    for record in records(folder, "cu[0-9][0-9].hea"):
+        patient = f"cudb/{record.name}"
+        samples, symbols, _ = read_annotations(record, "atr")
+        marks = np.isin(symbols, ("[", "]"))
+        rhythms = {"rhythm_starts": samples[marks], "rhythms": ["VF" if s == "[" else "" for s in symbols[marks]]}
+        identity = {"patient": patient, "split": split_of(patient)}
+        yield identity | signal_columns(record) | annotation_columns(record) | rhythms
+
+
 def _timed_record(record: Path, signals: bool) -> Row:
     """Beat times from the `.qrs` file, and the signal if it is wanted and there."""
     import wfdb
@@ -139,6 +150,10 @@ DATABASES = {
     "vfdb": Database(
         "MIT-BIH Malignant Ventricular Ectopy Database", "vfdb/1.0.0", _MIT_BIH, _vfdb,
         (*SIGNAL_COLUMNS, *RHYTHM_COLUMNS), _FILES, channels=2,
+    ),
+    "cudb": Database(
+        "Creighton University Ventricular Tachyarrhythmia Database", "cudb/1.0.0", "Nolle et al. 1986", _cudb,
+        (*SIGNAL_COLUMNS, "peaks", *RHYTHM_COLUMNS), _FILES, channels=1,
     ),
     "afdb": Database(
         "MIT-BIH Atrial Fibrillation Database", "afdb/1.0.0", _MIT_BIH, _afdb,

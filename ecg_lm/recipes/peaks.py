@@ -1,4 +1,4 @@
-"""The R-peak detector's weights."""
+"""The weights of the first R-peak detector, which format-1 vocabularies hold."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,9 +12,8 @@ from sklearn.neural_network import MLPClassifier
 from tqdm.auto import tqdm
 
 from ..signal.augment import add_artefact, add_noise, beat_size, move_beats, noise_excerpt
-from ..signal.candidates import RATE
-from ..signal.conditioning import Conditioned, condition
-from ..signal.detector import STAGES, WEIGHTS_FILE, judge
+from ..signal.conditioning import RATE, Conditioned, condition
+from ..signal.first_detector.judging import STAGES, WEIGHTS_FILE, judge
 from ..signal.matching import match_events
 from ..signal.segments import QRS
 from ..storage import atomic_folder, write_json

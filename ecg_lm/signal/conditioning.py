@@ -5,16 +5,18 @@ Every filter is symmetric and finite, so nothing is delayed and a long signal ca
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .jit import compiled
 
+RATE = 125.0  # Hz: the working rate of the detectors and the wave vocabularies
 _PHASES = 128
 _BLOCK_SECONDS = 300.0
 _FLAT_SECONDS = 0.5  # a constant run this long is bridged, which removes the step to an amplifier's rail
 _FLAT_GAP_SECONDS = 2.5  # ... and this long, is a gap
+_DEAD_SECONDS = 2.0  # the same for `resample_span`, which must not look as far ahead
 _MISSING_GAP_SECONDS = 0.1  # a run of NaN this long could hide a beat, so it is a gap
 
 
@@ -25,11 +27,24 @@ class Conditioned(NamedTuple):
     gap: np.ndarray
 
 
+class Span(NamedTuple):
+    """Part of a recording at the working rate, each `(leads, samples)`. `bridged` is every hole, gap or not."""
+
+    signal: np.ndarray
+    gap: np.ndarray
+    bridged: np.ndarray
+
+
 def blocks(length: int, size: int, margin: int) -> Iterator[tuple[int, int, int, int]]:
     """Yield `(low, start, stop, high)`: `start:stop` tile the length, and `low:high` add the margins."""
     for start in range(0, length, size):
         stop = min(start + size, length)
         yield max(0, start - margin), start, stop, min(length, stop + margin)
+
+
+def to_samples(positions: np.ndarray, rate: float, sampling_rate: float, length: int) -> np.ndarray:
+    """Positions at `rate` as indices into a signal of `length` samples at `sampling_rate`."""
+    return np.clip(np.rint(positions * (sampling_rate / rate)), 0, length - 1).astype(np.int64)
 
 
 def runs(mask: np.ndarray) -> np.ndarray:
@@ -131,6 +146,35 @@ def moving_mean(x: np.ndarray, half: int) -> np.ndarray:
     return out
 
 
+def working_length(samples: int, sampling_rate: float, rate: float) -> int:
+    """How many samples at `rate` fall within a signal."""
+    return int((samples - 1) / (sampling_rate / rate) + 1e-9) + 1
+
+
+def resample_span(signal: Any, sampling_rate: float, low: int, high: int) -> Span:
+    """Samples `low:high` at `RATE` of `(samples, leads)`, as `(leads, samples)`. Only that part of the signal is read.
+
+    The leads are low-passed at 40 Hz and keep their baseline, but not their offset. Holes are bridged by a line, and
+    every hole that could hide a beat is a gap.
+    """
+    step = sampling_rate / RATE
+    kernels = _kernels(sampling_rate, RATE, 40.0)
+    pad, first = kernels.shape[1], int(low * step)
+    piece = np.asarray(signal[first : int(high * step) + 1])
+    shape = (piece.shape[1], high - low)
+    out = Span(np.empty(shape, np.float32), np.zeros(shape, bool), np.zeros(shape, bool))
+    for lead in range(piece.shape[1]):
+        padded, holes = _bridge(np.array(piece[:, lead], np.float64), int(_FLAT_SECONDS * sampling_rate), pad)
+        out.signal[lead] = _resample(padded, kernels, low * step - first + pad // 2 + 1, step, high - low)
+        span = holes[:, 1] - holes[:, 0]
+        for start, stop, missing in holes[span >= min(_MISSING_GAP_SECONDS * sampling_rate, len(piece))]:
+            begin, end = np.ceil((np.array([start, stop]) + first) / step).astype(int) - low
+            flat = stop - start >= min(_DEAD_SECONDS * sampling_rate, len(piece))
+            out.bridged[lead, max(0, begin) : end] = True
+            out.gap[lead, max(0, begin) : end] = flat or missing >= _MISSING_GAP_SECONDS * sampling_rate
+    return out
+
+
 def condition(
     x: np.ndarray, sampling_rate: float, rate: float, lowpass: float | None = 40.0, baseline: float | None = 1.0
 ) -> Conditioned:
@@ -144,7 +188,7 @@ def condition(
         baseline: Seconds over which the baseline is averaged and removed; None keeps it.
     """
     step = sampling_rate / rate
-    length = int((len(x) - 1) / step + 1e-9) + 1
+    length = working_length(len(x), sampling_rate, rate)
     kernels = _kernels(sampling_rate, rate, lowpass)
     pad = kernels.shape[1]
     out = Conditioned(np.empty(length, np.float32), np.zeros(length, bool))

@@ -4,8 +4,7 @@ import warnings
 
 import numpy as np
 
-from .candidates import RATE
-from .conditioning import Conditioned, blocks, moving_mean, runs
+from .conditioning import RATE, Conditioned, blocks, moving_mean, runs
 
 _AGREEMENT = int(0.12 * RATE)
 _MIN_SAMPLES = int(2 * RATE)  # the classical detectors spend this long learning their thresholds

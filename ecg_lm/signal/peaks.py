@@ -1,77 +1,70 @@
 """R-peak detection."""
 
+import numbers
 from typing import Any
 
 import numpy as np
 
 from ..errors import EcgError, check_choice
 from ..io.recording import check_rate, check_signal
-from .candidates import RATE
-from .conditioning import Conditioned, condition
-from .consensus import consensus_complexes
-from .detector import Weights, find_complexes, shipped_weights
-from .jit import compiled
+from .conditioning import RATE, condition, to_samples
+from .detector.network import shipped_weights
+from .detector.scan import scan
 
-PEAK_METHODS = ("learned", "consensus")
-
-
-@compiled
-def _apexes(y: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """The tip of each complex, to a fraction of a sample.
-
-    Where R and S are about as large, the nearby beats decide between them, so that intervals do not jitter.
-    """
-    n = len(centres)
-    tips, heights = np.empty((n, 2), np.int64), np.empty((n, 2))
-    for b, centre in enumerate(centres):
-        low = max(0, centre - 7)
-        window = y[low : centre + 8]
-        level = (y[max(0, centre - 13)] + y[min(len(y) - 1, centre + 13)]) / 2
-        tips[b, 0], tips[b, 1] = low + window.argmax(), low + window.argmin()
-        heights[b, 0], heights[b, 1] = max(y[tips[b, 0]] - level, 0), max(level - y[tips[b, 1]], 0)
-    lean = (heights[:, 0] - heights[:, 1]) / (heights[:, 0] + heights[:, 1] + 1e-30)
-    out = np.empty(n)
-    for b in range(n):
-        vote = lean[b] if abs(lean[b]) > 0.4 else lean[max(0, b - 16) : b + 17].sum()
-        i = tips[b, 0 if vote >= 0 else 1]
-        out[b] = i
-        bend = y[i - 1] - 2 * y[i] + y[i + 1] if 0 < i < len(y) - 1 else 0.0
-        if bend != 0:
-            out[b] += min(max((y[i - 1] - y[i + 1]) / (2 * bend), -0.5), 0.5)
-    return out
+PEAK_METHODS = ("learned", "consensus", "first")
+HUMAN_BPM, FASTEST_BPM = 300, 900
+_SLOWEST_BPM = 20
+_FEWEST_SAMPLES = 12  # from one beat to the next, at `max_bpm`
 
 
-def locate_peaks(lead: Conditioned, method: str, weights: Weights) -> np.ndarray:
-    """R peaks as fractional positions at the working rate; none lies in a gap."""
-    check_choice("peak method", method, PEAK_METHODS)
-    centres = find_complexes(lead, weights) if method == "learned" else consensus_complexes(lead)
-    peaks = _apexes(lead.signal, centres)
-    return peaks[~(lead.gap[np.floor(peaks).astype(int)] | lead.gap[np.ceil(peaks).astype(int)])]
+def slowed_rate(sampling_rate: float, max_bpm: float | None) -> float:
+    """The sampling rate at which a heart of up to `max_bpm` beats no faster than a human one."""
+    if max_bpm is None:
+        return sampling_rate
+    if not isinstance(max_bpm, numbers.Real) or not _SLOWEST_BPM <= max_bpm <= FASTEST_BPM:
+        raise EcgError(f"max_bpm must be from {_SLOWEST_BPM} to {FASTEST_BPM} beats a minute, not {max_bpm!r}.")
+    if sampling_rate < (needed := _FEWEST_SAMPLES * max_bpm / 60):
+        raise EcgError(
+            f"A rate of {sampling_rate:g} Hz cannot carry a max_bpm of {max_bpm:g}, which needs {needed:g} Hz. "
+            "Lower max_bpm (--max-bpm), or check the sampling rate."
+        )
+    return sampling_rate / max(1.0, max_bpm / HUMAN_BPM)
 
 
-def to_samples(positions: np.ndarray, rate: float, sampling_rate: float, length: int) -> np.ndarray:
-    """Positions at `rate` as indices into a signal of `length` samples at `sampling_rate`."""
-    return np.clip(np.rint(positions * (sampling_rate / rate)), 0, length - 1).astype(np.int64)
+def _one_lead_peaks(array: np.ndarray, sampling_rate: float, method: str) -> np.ndarray:
+    from .first_detector import judging, locating
+
+    if array.shape[1] != 1:
+        raise EcgError(f"The {method} method reads one lead, but the shape is {array.shape}. Pass one: signal[:, 0].")
+    return locating.locate_peaks(condition(array[:, 0], sampling_rate, RATE), method, judging.shipped_weights())
 
 
-def detect_r_peaks(signal: Any, sampling_rate: float | None = None, method: str = "learned") -> np.ndarray:
-    """Find the R peaks of one lead, at any gain, offset or polarity.
+def detect_r_peaks(
+    signal: Any, sampling_rate: float | None = None, method: str = "learned", *, max_bpm: float | None = None
+) -> np.ndarray:
+    """Find the beats of a recording, at any gain, offset or polarity, and at 20 to 300 a minute.
 
     Args:
-        signal: `(samples,)`. NaN gaps and flat stretches give no peaks.
+        signal: `(samples,)` or `(samples, leads)`. Each lead counts where it is good. NaN and flat stretches are gaps.
         sampling_rate: In Hz; required.
-        method: `"learned"`, or `"consensus"` for the agreement of Pan-Tompkins, gqrs and Shannon energy.
+        method: `"learned"`. For one lead there are also `"consensus"`, the agreement of Pan-Tompkins, gqrs and
+            Shannon energy, and `"first"`, the detector of format-1 vocabularies.
+        max_bpm: For small animals, the fastest rate to expect, up to 900 a minute. Every time constant shrinks in
+            proportion as it exceeds 300.
 
     Returns:
-        Sorted sample indices of each complex's main deflection.
+        Sorted sample indices of each complex's main deflection, in the lead that shows the beats best.
 
     >>> from sleepecg import get_toy_ecg
     >>> ecg, fs = get_toy_ecg()
     >>> len(detect_r_peaks(ecg[: 5 * fs], fs))
     9
     """
-    array, sampling_rate = check_signal(signal), check_rate(sampling_rate)
-    if array.shape[1] != 1:
-        raise EcgError(f"Peaks are found in one lead, but the shape is {array.shape}. Pass one, such as signal[:, 0].")
-    peaks = locate_peaks(condition(array[:, 0], sampling_rate, RATE), method, shipped_weights())
-    return to_samples(peaks, RATE, sampling_rate, len(array))
+    array = check_signal(signal)
+    rate = slowed_rate(check_rate(sampling_rate), max_bpm)
+    check_choice("peak method", method, PEAK_METHODS)
+    if method == "learned":
+        peaks = np.concatenate([block.peaks for block in scan(array, rate, shipped_weights())])
+    else:
+        peaks = _one_lead_peaks(array, rate, method)
+    return np.unique(to_samples(peaks, RATE, rate, len(array)))

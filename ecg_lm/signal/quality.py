@@ -1,51 +1,196 @@
-"""Which stretches of a lead cannot be read."""
+"""What each second of each lead holds, and which stretches of a recording cannot be read."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .candidates import RATE
-from .conditioning import Conditioned, condition, runs
-from .detector import find_complexes, shipped_weights
-from .peaks import to_samples
+from ..io.recording import check_rate, check_signal
+from .conditioning import RATE, runs, to_samples
+from .detector.network import CELL, shipped_weights
+from .detector.scan import Block, scan
+from .jit import compiled
+from .peaks import detect_r_peaks, slowed_rate
 
-_SUSPECT_SECONDS = 3.0  # this long without a beat is a pause if the line is quiet, else noise
-_LONGEST_PAUSE_SECONDS = 10.0
-_QUIET = 0.5  # of the size of the beats on either side
-_BEFORE, _AFTER = 0.25 * RATE, 0.45 * RATE  # the part of a stretch that belongs to the beats at its ends
+STATES = ("beats", "no_beats", "noise", "off")
+BEATS, NO_BEATS, NOISE, OFF = range(len(STATES))
+
+SECOND = round(RATE)
+# A second has no beats if there is none from this long before it to this long after it.
+_CLEAR_BEFORE, _CLEAR_AFTER = round(0.6 * RATE), round(0.25 * RATE)
+_SWING = round(0.064 * RATE)  # a lead's activity is its largest change over this long
+_QUIET = 0.3  # of the activity of its beats: below this, a lead without beats is at rest, whatever its ripple
+_MEMORY = 0.9  # of that activity, from one second to the next
+LONGEST_NOISY_RR = 3.0  # seconds: a longer interval with noise in it may hide a beat
+_LONGEST_PAUSE = 10  # seconds
 
 
-def _is_pause(signal: np.ndarray, left: int, right: int) -> bool:
-    if right - left > _LONGEST_PAUSE_SECONDS * RATE:
-        return False
-    size = max(np.ptp(signal[max(0, peak - 10) : peak + 11]) for peak in (left, right))
-    between = signal[left + int(1.3 * _AFTER) : right - int(_BEFORE)]
-    return bool(np.abs(between[6:] - between[:-6]).max() < _QUIET * size)
+class Quality(NamedTuple):
+    """Both are `(seconds, leads)`.
+
+    Attributes:
+        state: An index into `STATES`. `no_beats` is a clean signal without ordinary beats, as in VF or a pause.
+        score: From 0 for a lead that is off or buried in noise to 1 for a clean one, with or without beats.
+    """
+
+    state: np.ndarray
+    score: np.ndarray
 
 
-def unreadable_stretches(lead: Conditioned, peaks: np.ndarray) -> np.ndarray:
-    """Sorted `(start, stop)` at the working rate: at most one between two beats, none holding a beat."""
-    length = len(lead.signal)
-    if not len(peaks):
-        return np.array([[0.0, length]])
-    edges = np.concatenate([[0], peaks, [length - 1]])
-    stretches: dict[int, list[float]] = {}
-    for start, stop in runs(lead.gap):
-        slot = int(np.searchsorted(peaks, (start + stop) / 2))
-        stretches.setdefault(slot, [max(start, edges[slot]), 0])[1] = min(stop, edges[slot + 1] + (slot == len(peaks)))
-    for slot in np.flatnonzero(np.diff(edges) > _SUSPECT_SECONDS * RATE).tolist():
-        left, right = edges[slot : slot + 2]
-        if slot in stretches or not _is_pause(lead.signal, int(left), int(right)):
-            stretches[slot] = [left + _AFTER if slot else 0, right - _BEFORE if slot < len(peaks) else length]
-    return np.array([stretches[slot] for slot in sorted(stretches)], float).reshape(-1, 2)
+class Seconds(NamedTuple):
+    """A block's seconds, each `(seconds, leads)`: `Quality`, the network's log odds, and activity beside the beats'.
+
+    `beatless`, `(seconds,)`, holds for all leads.
+    """
+
+    state: np.ndarray
+    score: np.ndarray
+    noise: np.ndarray
+    fibrillation: np.ndarray
+    activity: np.ndarray
+    beatless: np.ndarray
+
+
+@compiled
+def _swings(signal: np.ndarray, gap: np.ndarray, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each second from sample `first` to `last`, and each lead: its activity, and the share that is a gap."""
+    shape = (-(-(last - first) // SECOND), len(signal))
+    swings, missing = np.zeros(shape), np.zeros(shape)
+    for second in range(shape[0]):
+        start, stop = first + second * SECOND, min(first + (second + 1) * SECOND, last)
+        for lead in range(shape[1]):
+            y, lost, top, count = signal[lead], gap[lead], np.float32(0), 0
+            for i in range(start, stop):
+                top = max(top, abs(y[i] - y[max(0, i - _SWING)]))
+                count += lost[i]
+            swings[second, lead], missing[second, lead] = top, count / (stop - start)
+    return swings, missing
+
+
+@compiled
+def _beside_beats(swings: np.ndarray, clean_beats: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Each activity over the lead's `usual` one in earlier clean seconds with a beat, which is updated."""
+    out = np.empty_like(swings)
+    for second in range(len(swings)):
+        for lead in range(len(usual)):
+            swing = swings[second, lead]
+            out[second, lead] = swing / usual[lead]
+            if clean_beats[second, lead] and swing > 0:
+                usual[lead] = swing if np.isnan(usual[lead]) else usual[lead] ** _MEMORY * swing ** (1 - _MEMORY)
+    return out
+
+
+class Judge:
+    """Call it on a recording's blocks in order, with the beats of each."""
+
+    def __init__(self, leads: int) -> None:
+        self._usual, self._last_peak = np.full(leads, np.nan), -np.inf
+
+    def __call__(self, block: Block, peaks: np.ndarray) -> Seconds:
+        swings, missing = _swings(block.signal, block.gap, block.start - block.low, block.stop - block.low)
+        starts = np.arange(block.start, block.stop, SECOND)
+        known = np.concatenate([[self._last_peak], peaks, block.coming])
+        self._last_peak = peaks[-1] if len(peaks) else self._last_peak
+        near = np.searchsorted(known, starts + SECOND + _CLEAR_AFTER) > np.searchsorted(known, starts - _CLEAR_BEFORE)
+        inside = np.searchsorted(known, starts + SECOND) > np.searchsorted(known, starts)
+        cells = np.minimum(starts[:, None] + SECOND * np.arange(1, 8, 2) // 8, block.stop - 1) - block.low
+        noise, fibrillation = (x[:, cells // CELL].mean(axis=2).T for x in block.reading[2:])
+        off, clean = missing >= 0.5, (noise < 0) | (fibrillation > 0)
+        activity = _beside_beats(swings, inside[:, None] & (noise < 0) & (missing == 0), self._usual)
+        at_rest = ~near[:, None] & (activity < _QUIET)
+        beating = near[:, None] & (fibrillation < 0)
+        state = np.select([off, at_rest, ~clean, beating], [OFF, NO_BEATS, NOISE, BEATS], NO_BEATS).astype(np.int8)
+        cleanness = 1 / (1 + np.exp(np.minimum(noise, -fibrillation).clip(-30, 30)))
+        score = np.select([off, at_rest], [0, np.maximum(cleanness, 1 - activity)], cleanness).astype(np.float32)
+        return Seconds(state, score, noise, fibrillation, activity, ~near)
+
+
+def gap_runs(block: Block) -> np.ndarray:
+    """The `(start, stop)` in a block at which every lead is missing."""
+    return block.start + runs(block.gap[:, block.start - block.low : block.stop - block.low].all(axis=0))
+
+
+class Assessment(NamedTuple):
+    """`peaks` and `gaps` are at the working rate."""
+
+    peaks: np.ndarray
+    gaps: np.ndarray
+    quality: Quality
+
+
+def assess(signal: Any, sampling_rate: float) -> Assessment:
+    """Read `(samples, leads)` with the shipped detector."""
+    judge, parts = Judge(signal.shape[1]), []
+    for block in scan(signal, sampling_rate, shipped_weights()):
+        seconds = judge(block, block.peaks)
+        parts.append((block.peaks, gap_runs(block), seconds.state, seconds.score))
+    peaks, gaps, state, score = map(np.concatenate, zip(*parts, strict=True))
+    return Assessment(peaks, gaps, Quality(state, score))
+
+
+def signal_quality(signal: Any, sampling_rate: float | None = None, *, max_bpm: float | None = None) -> Quality:
+    """Say of each second of each lead whether it holds beats, a clean signal without them, noise, or nothing.
+
+    Args:
+        signal: `(samples,)` or `(samples, leads)`.
+        sampling_rate: In Hz; required.
+        max_bpm: As for `detect_r_peaks`.
+
+    >>> from sleepecg import get_toy_ecg
+    >>> ecg, fs = get_toy_ecg()
+    >>> x = np.append(ecg[: 3 * fs], np.full(2 * fs, np.nan))
+    >>> [STATES[state] for state in signal_quality(x, fs).state[:, 0]]
+    ['beats', 'beats', 'beats', 'off', 'off']
+    """
+    array, rate = check_signal(signal), check_rate(sampling_rate)
+    slowed = slowed_rate(rate, max_bpm)
+    return in_real_seconds(assess(array, slowed).quality, rate / slowed)
+
+
+def in_real_seconds(quality: Quality, speed: float) -> Quality:
+    """The quality of a recording that was read `speed` times slower: each real second takes its middle's."""
+    count = len(quality.state)
+    middles = np.minimum((np.arange(np.ceil(count / speed - 1e-9)) + 0.5) * speed, count - 1).astype(int)
+    return Quality(quality.state[middles], quality.score[middles])
+
+
+def _joined(spans: np.ndarray) -> np.ndarray:
+    """Spans in order, with those that touch made one."""
+    spans = spans[np.argsort(spans[:, 0])]
+    reach = np.maximum.accumulate(spans[:, 1])
+    opens = np.append(True, spans[1:, 0] > reach[:-1])[: len(spans)]
+    return np.stack([spans[opens, 0], reach[np.roll(opens, -1)]], axis=1)
+
+
+def _between_beats(spans: np.ndarray, edges: np.ndarray, shortest: float) -> list[tuple[float, float]]:
+    """The parts of spans that lie in intervals longer than `shortest`, without the beats at their `edges`."""
+    parts = []
+    for start, stop in spans:
+        for slot in range(np.searchsorted(edges, start, side="right") - 1, np.searchsorted(edges, stop)):
+            low, high = max(start, edges[slot] + 1), min(stop, edges[slot + 1])
+            if high > low and edges[slot + 1] - edges[slot] > shortest:
+                parts.append((low, high))
+    return parts
+
+
+def unreadable_spans(state: np.ndarray, gaps: np.ndarray, peaks: np.ndarray, length: float) -> np.ndarray:
+    """Sorted `(start, stop)` at the working rate: gaps, and noise on every lead that may hide a beat."""
+    edges = np.concatenate([[-1], peaks, [length]])
+    noise = np.minimum(runs((state >= NOISE).all(axis=1)) * SECOND, length)
+    gaps = np.where(gaps >= length - 1, length, gaps)
+    parts = _between_beats(gaps, edges, 0) + _between_beats(noise, edges, LONGEST_NOISY_RR * RATE if len(peaks) else 0)
+    return _joined(np.array(parts, float).reshape(-1, 2))
 
 
 def find_unreadable(x: np.ndarray, sampling_rate: float) -> np.ndarray:
-    """The unreadable `(start, stop)` of a raw lead, in its own samples."""
-    lead = condition(x, sampling_rate, RATE)
-    return to_samples(
-        unreadable_stretches(lead, find_complexes(lead, shipped_weights())), RATE, sampling_rate, len(x) + 1
-    )
+    """The `(start, stop)` of a raw lead, in its own samples, that have no ordinary beats and are no mere pause."""
+    peaks, gaps, (state, _) = assess(x[:, None], sampling_rate)
+    for first, last in runs(state[:, 0] != BEATS):
+        if last - first > _LONGEST_PAUSE or not len(peaks):
+            state[first:last] = NOISE
+    spans = unreadable_spans(state, gaps, peaks, len(x) * RATE / sampling_rate)
+    return to_samples(spans, RATE, sampling_rate, len(x) + 1)
 
 
 def has_beats(x: np.ndarray, sampling_rate: float) -> bool:
     """Whether a raw lead holds anything that looks like a heartbeat."""
-    return len(find_complexes(condition(x, sampling_rate, RATE), shipped_weights())) > 0
+    return len(detect_r_peaks(x, sampling_rate)) > 0

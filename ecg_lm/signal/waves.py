@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .candidates import RATE
+from .conditioning import RATE
 from .jit import compiled
 from .timing import running_quantile
 

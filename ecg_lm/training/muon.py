@@ -13,12 +13,12 @@ _NARROWEST = 16  # a matrix with fewer rows or columns, such as a small head, is
 def _orthogonal(matrix: torch.Tensor) -> torch.Tensor:
     """The matrix with its singular values brought near one."""
     tall = matrix.shape[0] > matrix.shape[1]
-    x = (matrix.T if tall else matrix) / (matrix.norm() + 1e-12)
+    x = ((matrix.T if tall else matrix) / (matrix.norm() + 1e-12)).bfloat16()
     a, b, c = _NEWTON_SCHULZ
     for _ in range(4):
         gram = x @ x.T
         x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
-    return x.T if tall else x
+    return (x.T if tall else x).to(matrix.dtype)
 
 
 class Muon(torch.optim.Optimizer):

@@ -11,10 +11,10 @@ import numpy as np
 from safetensors.numpy import load_file
 from scipy.special import expit
 
-from ..storage import PACKAGE
-from .candidates import RATE, context_features, find_candidates, likeness
-from .conditioning import Conditioned, blocks
-from .jit import compiled
+from ...storage import PACKAGE
+from ..conditioning import RATE, Conditioned, blocks
+from ..jit import compiled
+from .candidates import context_features, find_candidates, likeness
 
 WEIGHTS_FILE = PACKAGE / "checkpoints" / "peaks" / "detector.safetensors"
 STAGES = 3

@@ -5,10 +5,9 @@ All features are ratios, and each waveform is turned to its main deflection, so 
 
 import numpy as np
 
-from .conditioning import moving_mean
-from .jit import compiled
+from ..conditioning import moving_mean
+from ..jit import compiled
 
-RATE = 125.0
 SNIPPET = 29  # the first features of a candidate are its waveform, 232 ms long
 _COARSE = 10  # coarse waveform points on each side, 40 ms apart
 _ENVELOPE = 8  # envelope points on each side, 128 ms apart

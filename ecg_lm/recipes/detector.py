@@ -1,0 +1,121 @@
+"""The R-peak detector's weights."""
+
+import shutil
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.numpy import save_file
+from sleepecg import detect_heartbeats
+
+from .. import training
+from ..data import load_database
+from ..data.database import Row
+from ..signal.conditioning import RATE
+from ..signal.detector.network import WEIGHTS_FILE
+from ..signal.matching import match_events
+from ..signal.peaks import detect_r_peaks
+from ..signal.segments import QRS
+from ..storage import atomic_folder, write_json
+from ..training.saving import progress_folder
+from .artefacts import noise_stock
+from .detector_examples import LENGTH, Examples, Pools, Source, annotated, fibrillating, resampled, strip, voted
+from .detector_model import DetectorNetwork
+from .sources import independent_qtdb, ptbxl_sample, rows, training_noise
+
+# Few patients with VF are known. The detector learns from these, so that the rest can score all that is built on it.
+VFDB_RECORDS = ("418", "419", "422", "424", "429", "430")
+CUDB_RECORDS = ("cu03", "cu06", "cu09", "cu12", "cu15", "cu18", "cu21", "cu27", "cu33")
+_ONE_PERSON = ("201", "202")  # on both sides of MIT-BIH's division, so neither is learned from
+_PTBXL_EXAMPLES = ("346", "385", "618", "1800")  # kept for the tests
+_PTBXL_COUNTS = {"SR": 900, "PACE": 230, "CLBBB": 400, "CRBBB": 200, "PVC": 500, "AFIB": 300, "AFLT": 60}
+_PTBXL_COUNTS |= {"LVOLT": 140, "IVCD": 150, "STACH": 150, "SVTAC": 30, "PSVT": 30, "WPW": 60, "RAO/RAE": 80}
+_EXAMPLES, _EXTREMES, _NOISES = 70_000, 14_000, 12_000
+
+
+def every_row(name: str, data_dir: str | None) -> list[Row]:
+    return list(load_database(name, data_dir, split="all"))
+
+
+def _ludb(data_dir: str | None) -> Iterator[Source]:
+    """Each record's twelve leads, with each beat where the leads' marks centre."""
+    for _, group in groupby(rows("ludb", data_dir, "train"), lambda row: row["patient"]):
+        leads = list(group)
+        times = np.sort(np.concatenate([row["wave_peaks"][row["wave_labels"] == QRS] for row in leads]))
+        times = times * RATE / leads[0]["sampling_rate"]
+        peaks = [np.median(beat) for beat in np.split(times, np.flatnonzero(np.diff(times) > 0.15 * RATE) + 1)]
+        yield strip(np.concatenate([resampled(row) for row in leads]), np.array(peaks, np.int64), 0.28)
+
+
+def _hand_held(data_dir: str | None) -> Iterator[Source]:
+    """Challenge records, model-labelled: the longest run of beats on which the first detector and sleepecg agree."""
+    for row in load_database("cinc2017", data_dir, split="train").select(range(0, 5000, 3)):
+        signal = resampled(row)
+        ours, theirs = detect_r_peaks(signal[0], RATE, "first"), detect_heartbeats(signal[0].astype(float), RATE)
+        partner = match_events(theirs, ours, 0.08 * RATE)
+        broken = (np.diff(partner) != 1) | (partner[:-1] < 0) | (np.diff(ours) > 2 * RATE)
+        longest = max(np.split(ours, np.flatnonzero(broken) + 1), key=len)
+        if len(longest) > 12:
+            yield strip(signal, longest, 0.2)
+
+
+def sources(data_dir: str | None, mitdb: Sequence[str], cudb: Sequence[str]) -> Pools:
+    """Each kind of source, with its share of the examples."""
+    arrhythmias = [annotated(row) for row in rows("mitdb", data_dir, *mitdb) if row["record"] not in _ONE_PERSON]
+    arrests = [row for row in every_row("cudb", data_dir) if row["record"] in cudb]
+    malignant = [row for row in every_row("vfdb", data_dir) if row["record"] in VFDB_RECORDS]
+    resting = (voted(row) for row in ptbxl_sample(data_dir, _PTBXL_COUNTS) if row["record"] not in _PTBXL_EXAMPLES)
+    return [
+        (0.22, arrhythmias),
+        (0.13, [annotated(row) for row in rows("svdb", data_dir, "train")]),
+        (0.08, [annotated(row) for row in independent_qtdb(data_dir)]),
+        (0.05, [annotated(row) for row in arrests]),
+        (0.05, list(_ludb(data_dir))),
+        (0.21, [source for source in resting if source]),
+        (0.09, list(_hand_held(data_dir))),
+        (0.05, [piece for row in arrests + malignant for piece in fibrillating(row)]),
+        (0.12, [None]),  # drawn hearts
+    ]
+
+
+def train(
+    output: Path,
+    data_dir: str | None = None,
+    seed: int = 0,
+    epochs: int = 9,
+    mitdb: Sequence[str] = ("ds1", "paced"),
+    cudb: Sequence[str] = CUDB_RECORDS,
+) -> None:
+    """Follow a fixed schedule. `mitdb` and `cudb` let a twin learn from other patients, to score these."""
+    pools, rng = sources(data_dir, mitdb, cudb), np.random.default_rng(seed)
+    examples = Examples(noise_stock(training_noise(data_dir, RATE), _NOISES, 2 * LENGTH, rng))
+    torch.manual_seed(seed)
+    model, seconds = DetectorNetwork(), 0.0
+    # The extremes of rate and width join for a short second stage.
+    stages = ((_EXAMPLES, False, epochs, 6e-3), (_EXTREMES, True, 2, 2e-3))
+    for stage, (count, extreme, passes, learning_rate) in enumerate(stages):
+        examples.add(pools, count, seed + stage, extreme)
+        settings = training.TrainSettings(passes, 48, learning_rate, 0.02, "muon", seed=seed + stage)
+        state_dir = progress_folder(output) / f"stage-{stage}"
+        seconds += training.train(model, examples, settings, transform=examples.spoil, state_dir=state_dir)[-1][
+            "seconds"
+        ]
+    data = [
+        f"mitdb {' and '.join(mitdb)}, without records 201 and 202",
+        "svdb train",
+        "qtdb without mitdb and svdb records",
+        f"cudb {', '.join(cudb)}",
+        f"vfdb {', '.join(VFDB_RECORDS)}, flutter and fibrillation",
+        "ludb train",
+        "ptbxl folds 1 to 8, about 3,000 records, model-labelled",
+        "cinc2017 train, about 1,600 records, model-labelled",
+        "nstdb first halves",
+        "drawn waveforms",
+    ]
+    record = {"data": data, "command": f"ecg-lm train detector --seed {seed} --epochs {epochs} --output DIR"}
+    with atomic_folder(output) as folder:
+        save_file(model.arrays(), folder / WEIGHTS_FILE.name)
+        write_json(folder / "training.json", record | {"seconds": round(seconds)})
+    shutil.rmtree(progress_folder(output), ignore_errors=True)

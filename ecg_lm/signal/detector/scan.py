@@ -1,0 +1,145 @@
+"""Reading a recording block by block: the leads' vote on where the beats are, and each beat's tip."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..conditioning import RATE, resample_span, working_length
+from ..jit import compiled
+from ..threads import map_in_order
+from .deciding import beat_frames
+from .network import CELL, FRAME, Reading, Weights, read_leads
+from .steady import settle_steady_waves
+
+# A block's core and margins are whole numbers of cells and of seconds, so that both tile the recording.
+GRID = round(32 * RATE)
+_BLOCK, _BEFORE, _AFTER = 16 * GRID, 56 * CELL, 12 * CELL
+
+_TIP_REACH, _LEVEL_REACH = round(0.056 * RATE), round(0.104 * RATE)  # samples on each side of a complex's centre
+_CLEAR_LEAN = 0.4  # a complex that leans less to either side takes its tip from the side that its forerunners lean to
+_MEMORY = 0.9  # of the running means over beats
+_LOYALTY = 2.5  # how many times better another lead must have been, to take over the timing of the beats
+
+# The columns that describe one lead's view of one beat.
+TOP, BOTTOM, LEAN, MERIT = range(4)
+
+
+@dataclass
+class Block:
+    """Part of a recording at the working rate. It answers for `start:stop`; its arrays begin earlier, at `low`.
+
+    Attributes:
+        signal: `(leads, samples)`, low-passed, with its baseline.
+        gap: `(leads, samples)`, where a lead is missing or constant.
+        reading: The network's outputs.
+        peaks: The tips of the block's beats, as fractional samples of the whole recording.
+        odds: `(frames,)`, the leads' vote on a beat, as log odds.
+        coming: Roughly where the beats just after the block are.
+    """
+
+    low: int
+    start: int
+    stop: int
+    signal: np.ndarray
+    gap: np.ndarray
+    reading: Reading
+    peaks: np.ndarray
+    odds: np.ndarray
+    coming: np.ndarray
+
+
+def _vote(reading: Reading, gap: np.ndarray, bridged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log odds of a beat in each frame, and each lead's share in them. A bridged lead yields to any other."""
+    alive = ~(gap[:, 0::FRAME] & gap[:, FRAME - 1 :: FRAME])
+    if len(gap) == 1:
+        return np.where(alive[0], reading.beat[0], np.float32(-30)), alive.astype(np.float32)
+    trust = np.where(alive, reading.trust - np.float32(30) * bridged[:, FRAME // 2 :: FRAME], np.float32(-1e4))
+    shares = np.exp(trust - trust.max(axis=0)) * alive
+    shares /= np.maximum(shares.sum(axis=0), 1e-9)
+    return np.where(alive.any(axis=0), (shares * reading.beat).sum(axis=0), np.float32(-30)), shares
+
+
+@compiled
+def _between_samples(y: np.ndarray, i: int) -> float:
+    """The tip of the parabola through a sample and its neighbours."""
+    bend = y[i - 1] - 2 * y[i] + y[i + 1] if 0 < i < len(y) - 1 else 0.0
+    return i + min(max((y[i - 1] - y[i + 1]) / (2 * bend), -0.5), 0.5) if bend != 0 else float(i)
+
+
+@compiled
+def _views(signal: np.ndarray, frames: np.ndarray, beat: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """`(beats, leads, 4)`: each complex's top and bottom, which stands out (1 to -1), and how well it shows."""
+    leads, length = signal.shape
+    out = np.empty((len(frames), leads, 4))
+    for b in range(len(frames)):
+        centre = frames[b] * FRAME + FRAME // 2
+        for lead in range(leads):
+            y, top, bottom = signal[lead], centre, centre
+            for i in range(max(0, centre - _TIP_REACH), min(length, centre + _TIP_REACH)):
+                top = i if y[i] > y[top] else top
+                bottom = i if y[i] < y[bottom] else bottom
+            before, after = centre - _LEVEL_REACH, centre + _LEVEL_REACH
+            left, right = y[before if before >= 0 else min(after, length - 1)], y[after if after < length else before]
+            level = (left + right) / 2
+            rise, fall = max(y[top] - level, 0.0), max(level - y[bottom], 0.0)
+            view = out[b, lead]
+            view[TOP], view[BOTTOM] = _between_samples(y, top), _between_samples(y, bottom)
+            view[LEAN] = (rise - fall) / (rise + fall + 1e-30)
+            view[MERIT] = shares[lead, frames[b]] / (1 + np.exp(-beat[lead, frames[b]]))
+    return out
+
+
+@compiled
+def _tips(views: np.ndarray, leans: np.ndarray, merits: np.ndarray, current: np.ndarray) -> np.ndarray:
+    """Each beat's tip. One lead and one side keep the job for as long as they serve, so that intervals do not jitter.
+
+    `leans` and `merits` are running means for each lead, and `current` holds the lead in charge; all are updated.
+    """
+    out = np.empty(len(views))
+    for b in range(len(views)):
+        view, best, clearest = views[b], 0, 0
+        for lead in range(len(view)):
+            leans[lead] = _MEMORY * leans[lead] + view[lead, LEAN] * (view[lead, MERIT] > 0)
+            merits[lead] = _MEMORY * merits[lead] + view[lead, MERIT]
+            best = lead if merits[lead] > merits[best] else best
+            clearest = lead if view[lead, MERIT] > view[clearest, MERIT] else clearest
+        if current[0] < 0 or merits[best] > _LOYALTY * merits[current[0]]:
+            current[0] = best
+        chosen = current[0] if view[current[0], MERIT] > 0.05 * view[clearest, MERIT] else clearest
+        lean = view[chosen, LEAN] if abs(view[chosen, LEAN]) > _CLEAR_LEAN else leans[chosen]
+        out[b] = view[chosen, TOP if lean >= 0 else BOTTOM]
+    return out
+
+
+def _read_block(signal: Any, sampling_rate: float, weights: Weights, start: int) -> tuple[Block, np.ndarray]:
+    """A block without its peaks, and the views from which they are chosen."""
+    length = working_length(len(signal), sampling_rate, RATE)
+    stop = min(start + _BLOCK, length)
+    low, high = max(0, start - _BEFORE), min(stop + _AFTER, length)
+    y, gap, bridged = resample_span(signal, sampling_rate, low, high)
+    if short := -(high - low) % CELL:
+        y = np.pad(y, ((0, 0), (0, short)), "edge")
+        gap, bridged = (np.pad(mask, ((0, 0), (0, short)), constant_values=True) for mask in (gap, bridged))
+    reading = read_leads(y, gap, weights)
+    odds, shares = _vote(reading, gap, bridged)
+    settle_steady_waves(odds, y, reading, shares)
+    dead = gap[:, CELL // 2 :: CELL]
+    noise = np.where(dead & ~dead.all(axis=0), np.inf, reading.noise).min(axis=0)
+    found = beat_frames(odds, noise, y, shares)
+    first, last = np.searchsorted(found * FRAME + low, [start, stop])
+    frames, coming = found[first:last], found[last:]
+    views = _views(y, frames, reading.beat, shares)
+    views[..., [TOP, BOTTOM]] = np.minimum(views[..., [TOP, BOTTOM]] + low, length - 1)
+    return Block(low, start, stop, y, gap, reading, np.empty(0), odds, low + coming * FRAME), views
+
+
+def scan(signal: Any, sampling_rate: float, weights: Weights) -> Iterator[Block]:
+    """The blocks of `(samples, leads)`, in order. The signal is only ever sliced, so it may be read from disk."""
+    starts = range(0, working_length(len(signal), sampling_rate, RATE), _BLOCK)
+    leans, merits, current = np.zeros(signal.shape[1]), np.zeros(signal.shape[1]), np.array([-1])
+    for block, views in map_in_order(partial(_read_block, signal, sampling_rate, weights), starts):
+        block.peaks = _tips(views, leans, merits, current)
+        yield block

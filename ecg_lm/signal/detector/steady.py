@@ -1,0 +1,49 @@
+"""One beat a cycle in steady, wide tachycardia, where the network cannot tell which wave is the complex."""
+
+import numpy as np
+
+from ..conditioning import RATE
+from .network import CELL, FRAME, Reading
+
+_TORN = (-2.2, 1.5)  # the range of the highest log odds, lately, in which the network is undecided
+_LATELY = round(1.3 * RATE / CELL)  # cells
+_FIBRILLATING = 0.7  # the log odds from which a steady wave is flutter, which has no beats
+_BEFORE, _AFTER = round(1.3 * RATE), round(1.0 * RATE)  # samples around a cell in which it must repeat
+_SHORTEST, _LONGEST = round(0.33 * RATE), round(0.62 * RATE)  # its period
+_REPEATS = 0.7  # the correlation from one cycle to the next
+_SLOPE = round(0.032 * RATE)
+_BEAT, _NO_BEAT = 1.0, -4.0  # the log odds that replace the network's
+
+
+def _period(y: np.ndarray) -> int | None:
+    """In samples, if the signal's slope repeats itself."""
+    slope = (y[_SLOPE:] - y[:-_SLOPE]).astype(float)
+    sums = np.correlate(slope, slope, "full")[len(slope) - 1 :][: _LONGEST + 2]
+    lag = _SHORTEST + int(sums[_SHORTEST:].argmax())
+    repeats = sums[lag] * len(slope) / (len(slope) - lag) > _REPEATS * sums[0] > 0
+    faster = sums[_SHORTEST // 2 : _SHORTEST].max() > 0.8 * sums[lag]
+    return lag if repeats and not faster and lag <= _LONGEST else None
+
+
+def settle_steady_waves(odds: np.ndarray, signal: np.ndarray, reading: Reading, shares: np.ndarray) -> None:
+    """Where the vote is undecided on a clean wave that repeats, put its narrower crests into `odds` as the beats."""
+    frames = CELL // FRAME
+    highest = np.append(np.full(_LATELY - 1, -np.inf), np.ascontiguousarray(odds.reshape(-1, frames).T).max(axis=0))
+    lately = np.maximum.reduce([highest[k : k + len(odds) // frames] for k in range(_LATELY)])
+    clean = ((reading.noise < 0) & (reading.fibrillation < _FIBRILLATING)).any(axis=0)
+    for cell in np.flatnonzero((lately > _TORN[0]) & (lately < _TORN[1]) & clean):
+        start, own = cell * CELL, slice(cell * frames, (cell + 1) * frames)
+        if start < _BEFORE or start + CELL + _AFTER > signal.shape[1]:
+            continue
+        lead = shares[:, max(0, own.stop - 8 * frames) : own.stop].sum(axis=1).argmax()
+        y = signal[lead, start - _BEFORE : start + CELL + _AFTER]
+        if period := _period(y):
+            level = np.convolve(y, np.ones(period) / period, "valid")
+            wave = y[period // 2 : period // 2 + len(level)] - level
+            # Over whole cycles, the side with the narrower crests has the larger third moment.
+            wave *= np.sign(np.sum(wave[: len(wave) // period * period] ** 3))
+            first, reach = _BEFORE - period // 2, int(0.6 * period)
+            odds[own] = _NO_BEAT
+            crest = first + int(wave[first : first + CELL].argmax())
+            if wave[crest] >= wave[crest - reach : crest + reach].max():
+                odds[own.start + (crest - first) // FRAME] = _BEAT

@@ -1,0 +1,45 @@
+"""The one setting for threads, and sharing blocks of work among them."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from ..errors import EcgError
+
+Job, Result = TypeVar("Job"), TypeVar("Result")
+
+
+def thread_count() -> int:
+    """`OMP_NUM_THREADS`, which torch and BLAS obey too; else every core that this process may use."""
+    setting = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if not setting:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not setting.isdecimal() or not int(setting):
+        raise EcgError(f"OMP_NUM_THREADS is {setting!r}. Set it to a whole number above zero, or unset it.")
+    return int(setting)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def map_in_order(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
+    """`map` over the threads, with few results held at once. BLAS keeps to one thread, so no result depends on them."""
+    threads = min(thread_count(), len(jobs))
+    with _blas().limit(limits=1):
+        if threads <= 1:
+            yield from map(work, jobs)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            running = deque(pool.submit(work, job) for job in jobs[: 2 * threads])
+            for job in jobs[2 * threads :]:
+                result = running.popleft().result()
+                running.append(pool.submit(work, job))
+                yield result
+            yield from (future.result() for future in running)
