@@ -12,6 +12,9 @@ from .tables import save_table, update_docs
 BENCHMARKS = {
     "peaks": "peaks",
     "beats": "beats",
+    "rebuilding": "base",
+    "base": "base",
+    "episodes": "episodes",
     "elp_beats": "elp",
     "elp_challenge": "elp",
     "elp_tokens": "elp",

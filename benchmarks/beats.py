@@ -1,49 +1,51 @@
 """Beat labels on unseen patients."""
 
 from collections.abc import Iterator
-from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ecg_lm.recipes import beats as recipe
+from ecg_lm.training.metrics import Report, count_scores
 
-from .common import cached, f1
 from .tables import Table
+
+_MODELS = (
+    ("`beats-v2`, both leads", "beats-v2", None),
+    ("`beats-v2`, first lead", "beats-v2", 0),
+    ("`beats`", "beats", 0),
+)
+_FEWEST_BEATS = 10  # of a class, for a patient to count in its mean
+
+
+def _f1(records: dict[str, Any], label: str) -> str:
+    """Pooled, and in brackets the mean over patients."""
+    scores = [classes[label] for classes in records.values()]
+    counts = np.sum([(s["hits"], s["false_alarms"], s["support"] - s["hits"]) for s in scores], axis=0)
+    return (
+        f"{count_scores(*counts)['f1']:.3f} ({np.mean([s['f1'] for s in scores if s['support'] >= _FEWEST_BEATS]):.3f})"
+    )
+
+
+def _row(report: Report) -> dict[str, str]:
+    ds2, svdb = report["mitdb ds2"]["records"], report["svdb test"]["records"]
+    return {
+        "DS2, V": _f1(ds2, "V"),
+        "DS2, S without 232": _f1({record: classes for record, classes in ds2.items() if record != "232"}, "S"),
+        "DS2, S": _f1(ds2, "S"),
+        "svdb, V": _f1(svdb, "V"),
+        "svdb, S": _f1(svdb, "S"),
+        "False S in 219, 222, 231": ", ".join(
+            str(ds2[record]["S"]["false_alarms"]) for record in ("219", "222", "231")
+        ),
+    }
 
 
 def beats() -> Iterator[Table]:
-    checkpoints = ["beats", *(cached(f"beats-{seed}", partial(recipe.train, seed=seed)) for seed in (1, 2))]
-    reports = [recipe.evaluate(checkpoint) for checkpoint in checkpoints]
-    rows = [
-        {
-            "Data": data,
-            "Class": label,
-            "Beats": reports[0][data]["classes"][label]["support"],
-            **{
-                name.capitalize(): float(np.mean([report[data]["classes"][label][name] or 0 for report in reports]))
-                for name in ("sensitivity", "precision", "f1")
-            },
-            "F1 by seed": ", ".join(f"{f1(report[data], label):.3f}" for report in reports),
-        }
-        for data in reports[0]
-        for label in "NSVF"
-    ]
     yield Table(
         "beats",
-        "The mean of three seeds of the `beats` recipe (3 epochs); the first is the shipped checkpoint. Each record's "
-        "first lead goes through the pipeline with its own peaks, and missed and extra beats count as errors. svdb's "
-        "14 test records are those whose number divides by 4.",
-        rows,
-    )
-    records = [
-        {"Record": record}
-        | {
-            f"{label} {title}": classes[label][name]
-            for label in "SV"
-            for title, name in (("beats", "support"), ("F1", "f1"))
-        }
-        for record, classes in reports[0]["mitdb ds2"]["records"].items()
-    ]
-    yield Table(
-        "beats-by-record", "The shipped checkpoint on DS2. An empty F1: no such beat, and none claimed.", records, 2
+        "F1 of the shipped checkpoints, one seed each: pooled, and in brackets the mean over patients with at least "
+        "ten such beats. Records go through the pipeline with its own peaks, and missed and extra beats count as "
+        "errors. svdb's 14 test records are those whose number divides by 4.",
+        [{"Model": name} | _row(recipe.evaluate(checkpoint, lead=lead)) for name, checkpoint, lead in _MODELS],
     )

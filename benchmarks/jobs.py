@@ -18,7 +18,7 @@ def our_peaks() -> Job:
 
 
 def our_tokens() -> Job:
-    return partial(load_tokenizer("beats"), sampling_rate=RATE, return_tensors="np")
+    return partial(load_tokenizer("wave-v2"), sampling_rate=RATE, return_tensors="np")
 
 
 def our_beats() -> Job:

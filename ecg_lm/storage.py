@@ -11,7 +11,7 @@ from typing import Any
 
 from .errors import EcgError, check_choice
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PACKAGE = Path(__file__).parent
 
 PathLike = str | os.PathLike[str]

@@ -10,6 +10,7 @@ from ecg_lm.models.loading import load_tokenizer
 from tests.helpers import synthetic, write_wfdb
 
 collect_ignore = ["training/two_processes.py"]  # a script, which runs on import
+collect_ignore_glob = ["saved/v[0-9]*"]
 
 
 @pytest.fixture(scope="session")

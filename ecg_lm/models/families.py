@@ -29,6 +29,7 @@ FAMILIES = {
     "feature_cnn": "EcgFeatureCnn",
     "segmenter": "EcgSegmenter",
     "translator": "EcgTranslator",
+    "encoder": "EcgEncoder",
 }
 AUTO_CLASSES = {
     "Model": AutoModel,

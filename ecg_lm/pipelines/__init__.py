@@ -10,14 +10,17 @@ from ..storage import PathLike, shipped_folders
 from .beats import EcgBeatClassificationPipeline
 from .classification import EcgClassificationPipeline
 from .delineation import EcgDelineationPipeline
+from .episodes import EcgEpisodeDetectionPipeline
 
 BEATS, CLASSIFICATION, DELINEATION = "ecg-beat-classification", "ecg-classification", "ecg-delineation"
+EPISODES = "ecg-episode-detection"
 TASKS = {
     BEATS: (EcgBeatClassificationPipeline, AutoModelForTokenClassification),
     CLASSIFICATION: (EcgClassificationPipeline, AutoModelForSequenceClassification),
     DELINEATION: (EcgDelineationPipeline, AutoModelForTokenClassification),
+    EPISODES: (EcgEpisodeDetectionPipeline, AutoModelForTokenClassification),
 }
-DEFAULT_MODELS = {BEATS: "beats", CLASSIFICATION: "rhythm", DELINEATION: "waves"}
+DEFAULT_MODELS = {BEATS: "beats", CLASSIFICATION: "rhythm", DELINEATION: "waves", EPISODES: "episodes"}
 
 
 def register_pipelines() -> None:

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..errors import EcgError
-from ..tokenization.encoding import Tokens, windows
+from ..tokenization.encoding import Tokens
 from ..tokenization.wave import EcgWaveTokenizer
-from .base import EcgPipeline, run_windows, warn_if_implausible
+from .base import EcgPipeline, warn_if_implausible
+from .token_scores import token_logits
 
 
 class EcgBeatClassificationPipeline(EcgPipeline):
@@ -20,23 +20,8 @@ class EcgBeatClassificationPipeline(EcgPipeline):
             raise EcgError("Labelling beats needs a wave tokenizer. Use `beats`, or a model fine-tuned on beats.")
 
     def probabilities(self, tokens: Tokens) -> np.ndarray:
-        """`(beats, labels)`. Windows overlap, and each beat is scored in the window in whose middle part it lies."""
-        cuts, room = tokens.cuts(), (getattr(self.model.config, "window", None) or 512) - 2
-        firsts = tokens.beat_starts()
-        out = np.empty((len(firsts), len(self.labels)), np.float32)
-        if not len(firsts):
-            return out
-        spans = windows(cuts, room, room // 4, overflow=True, from_right=False)
-        spans[-1] = (min(spans[-1][0], int(cuts[np.searchsorted(cuts, cuts[-1] - room)])), spans[-1][1])
-        starts, stops = np.array(spans).T
-        owner = np.searchsorted((stops[:-1] + starts[1:]) / 2, firsts, side="right")
-        for first, output in run_windows(self.model, tokens.ids, spans):
-            mine = slice(*np.searchsorted(owner, [first, first + len(output.logits)]))
-            logits = output.logits[
-                torch.from_numpy(owner[mine] - first), torch.from_numpy(firsts[mine] - starts[owner[mine]] + 1)
-            ]
-            out[mine] = logits.float().softmax(-1).cpu().numpy()
-        return out
+        """`(beats, labels)`."""
+        return token_logits(self.model, tokens, tokens.beat_starts()).softmax(-1).numpy()
 
     def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
         tokens = self.tokenizer.encode_recording(input_tensors["recording"])

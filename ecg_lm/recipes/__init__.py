@@ -16,6 +16,7 @@ class _Entry(NamedTuple):
     suffix: str = ""  # of its functions' names
 
 
+_CORPUS = "ptbxl cinc2017 mitdb svdb qtdb vfdb cudb ltafdb nstdb"
 RECIPES = {
     "beats": _Entry("beats", "mitdb svdb qtdb ptbxl nstdb"),
     "rhythm": _Entry("rhythm", "cinc2017 mitdb svdb qtdb afpdb ptbxl nstdb"),
@@ -25,6 +26,12 @@ RECIPES = {
     "lm-causal": _Entry("language", "mitdb svdb qtdb afpdb cinc2017", "_causal"),
     "translator": _Entry("translator", "bidmc ecg-abp"),
     "af-onset": _Entry("af_onset", "afpdb afdb"),
+    "wave-v2": _Entry("base", "mitdb svdb qtdb ptbxl", "_vocabulary"),
+    "base": _Entry("base", _CORPUS),
+    "beats-v2": _Entry("beats_v2", _CORPUS),
+    "episodes": _Entry("episodes", f"{_CORPUS} cinc2015"),
+    "statements": _Entry("statements", "ptbxl nstdb"),
+    "detector": _Entry("detector", "mitdb svdb qtdb ludb vfdb cudb ptbxl cinc2017 nstdb"),
     "peaks": _Entry("peaks", "mitdb svdb qtdb ludb vfdb nstdb"),
     "vocabularies": _Entry("vocabularies", "mitdb svdb qtdb ptbxl"),
 }

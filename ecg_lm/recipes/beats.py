@@ -13,7 +13,7 @@ from ..data.holter import BEAT_LABELS
 from ..models import build_model
 from ..pipelines import BEATS, load_pipeline
 from ..signal.augment import add_artefact, add_noise
-from ..signal.candidates import RATE
+from ..signal.conditioning import RATE
 from ..signal.matching import match_events
 from ..signal.segments import IGNORED
 from ..storage import resolve_folder
@@ -120,11 +120,11 @@ def train(
     save_checkpoint(model, tokenizer, output)
 
 
-def record_confusions(classify: Any, source: Sequence[Row]) -> dict[str, np.ndarray]:
-    """Each record's first lead through the pipeline, with its own peaks. Misses and extra beats count."""
+def record_confusions(classify: Any, source: Sequence[Row], lead: int | None = 0) -> dict[str, np.ndarray]:
+    """Each record's `lead`, or all, through the pipeline, with its own peaks. Misses and extra beats count."""
     matrices = {}
     for row in source:
-        found = classify(row, lead=0)
+        found = classify(row, lead=lead)
         at, labels = np.array([b["sample"] for b in found]), [BEAT_LABELS.index(b["label"]) for b in found]
         matrices[row["record"]] = beat_confusion(
             row["peaks"], row["beat_labels"], at, np.array(labels, int), row["sampling_rate"], len(BEAT_LABELS)
@@ -132,12 +132,20 @@ def record_confusions(classify: Any, source: Sequence[Row]) -> dict[str, np.ndar
     return matrices
 
 
-def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
+def _class_scores(matrix: np.ndarray) -> Report:
+    """Each class's scores, with the counts that let records be pooled."""
+    classes = confusion_report(matrix, BEAT_LABELS)["classes"]
+    for i, label in enumerate(BEAT_LABELS):
+        classes[label] |= {"hits": int(matrix[i, i]), "false_alarms": int(matrix[:, i].sum() - matrix[i, i])}
+    return classes
+
+
+def evaluate(checkpoint: str, data_dir: str | None = None, lead: int | None = 0) -> Report:
     """Scores on DS2 and on svdb's test records, pooled and for each record."""
     classify, report = load_pipeline(BEATS, checkpoint), {}
     for name, split in (("mitdb", "ds2"), ("svdb", "test")):
-        matrices = record_confusions(classify, rows(name, data_dir, split))
-        records = {record: confusion_report(matrix, BEAT_LABELS)["classes"] for record, matrix in matrices.items()}
+        matrices = record_confusions(classify, rows(name, data_dir, split), lead)
+        records = {record: _class_scores(matrix) for record, matrix in matrices.items()}
         report[f"{name} {split}"] = confusion_report(np.sum(list(matrices.values()), axis=0), BEAT_LABELS) | {
             "records": records
         }

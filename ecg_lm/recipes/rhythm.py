@@ -14,7 +14,7 @@ from ..data.short import RHYTHM_LABELS
 from ..models import build_model
 from ..models.loading import load_pair
 from ..pipelines import CLASSIFICATION, load_pipeline
-from ..signal.candidates import RATE
+from ..signal.conditioning import RATE
 from ..training.batches import Example
 from ..training.metrics import Report, classification_report
 from ..training.saving import progress_folder, record_training, save_checkpoint

@@ -8,8 +8,7 @@ from ..data.database import Row
 from ..data.holter import rhythm_at
 from ..data.short import RHYTHM_LABELS
 from ..signal.augment import add_noise, noise_excerpt
-from ..signal.candidates import RATE
-from ..signal.conditioning import condition
+from ..signal.conditioning import RATE, condition
 from ..tokenization.wave import EcgWaveTokenizer, each_recording
 from ..training.batches import Example
 from ..training.examples import recording_example

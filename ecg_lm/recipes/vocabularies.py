@@ -33,8 +33,11 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0) -> None:
     """Write `output/wave-<preset>` for each preset."""
     recordings = corpus(data_dir)
     for preset in PRESETS:
+        first = {} if preset == "elp" else {"peak_method": "first"}
         # The paper's three detectors are slow, and its 20 clusters need few beats.
-        tokenizer = EcgWaveTokenizer.train(recordings[:: 4 if preset == "elp" else 1], preset=preset, seed=seed)
+        tokenizer = EcgWaveTokenizer.train(
+            recordings[:: 4 if preset == "elp" else 1], preset=preset, seed=seed, **first
+        )
         tokenizer.vocabulary.training["data"] = [] if preset == "timing" else list(DATA)
         tokenizer.vocabulary.training["command"] = f"ecg-lm train vocabularies --seed {seed} --output DIR"
         tokenizer.save_pretrained(Path(output, f"wave-{preset}"))

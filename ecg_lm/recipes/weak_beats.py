@@ -10,8 +10,7 @@ import numpy as np
 from ..data.database import Row
 from ..data.holter import BEAT_LABELS
 from ..signal.augment import add_noise
-from ..signal.candidates import RATE
-from ..signal.conditioning import condition
+from ..signal.conditioning import RATE, condition
 from ..signal.peaks import detect_r_peaks
 from ..signal.segments import IGNORED
 from .sources import Lead, ptbxl_sample
@@ -42,7 +41,8 @@ def _likeness(leads: np.ndarray, peaks: np.ndarray, usual: np.ndarray) -> np.nda
     return (complexes @ template / (np.linalg.norm(complexes, axis=-1) * np.linalg.norm(template) + 1e-9)).max(axis=1)
 
 
-def _label(leads: np.ndarray, peaks: np.ndarray, codes: set[str]) -> np.ndarray:
+def label_beats(leads: np.ndarray, peaks: np.ndarray, codes: set[str]) -> np.ndarray:
+    """Each beat's class, or `IGNORED`, from `(leads, samples)` and the record's statements."""
     rr = np.diff(peaks, prepend=np.nan)
     slow = np.nanquantile(rr, 0.6)
     likeness = _likeness(leads, peaks, rr >= np.nanmedian(rr))
@@ -62,9 +62,9 @@ def _leads(row: Row, noises: list[np.ndarray], rng: np.random.Generator) -> Iter
     if codes & _UNCLEAR or (codes & {"BIGU", "TRIGU"} and not codes & {"PVC", "PAC"}):
         return
     leads = np.stack([condition(x, rate, RATE, lowpass=None).signal for x in row["array"].T])
-    peaks = max((detect_r_peaks(leads[i], RATE) for i in (1, 7, 10)), key=len)
+    peaks = max((detect_r_peaks(leads[i], RATE, "first") for i in (1, 7, 10)), key=len)
     if len(peaks) > 4:
-        labels = _label(leads, peaks, codes)
+        labels = label_beats(leads, peaks, codes)
         for i in (
             1,
             *rng.choice([0, 1, 2, 5, 6, 7, 8, 9, 10], 5 if np.isin(labels, (S, V)).any() else 2, replace=False),

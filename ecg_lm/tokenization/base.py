@@ -101,12 +101,9 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             message = f"This vocabulary reads mV, but {problem}. Results are unreliable; give the signal in mV."
             warnings.warn(message, EcgWarning, stacklevel=2)
 
-    def _text_beats(self, ids: np.ndarray) -> np.ndarray:
-        return np.full(len(ids), -1)
-
     def _text_tokens(self, ids: np.ndarray) -> Tokens:
         """Ids that came as text, with as much of their grouping as they show."""
-        return Tokens(ids, self._text_beats(ids))
+        return Tokens(ids, np.full(len(ids), -1))
 
     @staticmethod
     def _flat_ids(ids: Any) -> np.ndarray:

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..errors import EcgError
 from ..io.recording import Recording
-from ..signal.candidates import RATE
-from ..signal.conditioning import blocks, condition
+from ..signal.conditioning import RATE, blocks, condition, to_samples
 from ..signal.denoise import wavelet_denoise
-from ..signal.peaks import locate_peaks, to_samples
-from ..signal.quality import unreadable_stretches
+from ..signal.detector.scan import scan
+from ..signal.first_detector.locating import locate_peaks
+from ..signal.first_detector.unreadable import unreadable_stretches
 from ..signal.timing import rr_intervals, timing_measures
 from ..signal.waves import centre_beats, cut_beats, search_windows, wave_measures
 from .fields import TIMING_FIELDS
@@ -81,8 +81,11 @@ def find_beats(lead: Recording, peaks: Any, vocabulary: Vocabulary, delineate: D
     settings, rate, length = vocabulary.settings, lead.sampling_rate, len(lead.signal)
     conditioned = condition(lead.signal[:, 0], rate, RATE)
     if peaks is None:
-        positions = locate_peaks(conditioned, settings["peak_method"], vocabulary.under("detector"))
-        peaks = to_samples(positions, RATE, rate, length)
+        if network := vocabulary.under("network"):
+            positions = np.concatenate([block.peaks for block in scan(lead.signal, rate, network)])
+        else:
+            positions = locate_peaks(conditioned, settings["peak_method"], vocabulary.under("detector"))
+        peaks = np.unique(to_samples(positions, RATE, rate, length))
     peaks = check_peaks(peaks, length)
     # From the rounded peaks, so that passing the detected peaks back in gives the same ids.
     positions = np.minimum(peaks * (RATE / rate), len(conditioned.signal) - 1)

@@ -18,8 +18,8 @@ _SPACE = "▁"
 def _beats(tokenizer: EcgWaveTokenizer, recordings: Iterable[Any], sampling_rate: float | None) -> Iterator[str]:
     for recording in each_recording(recordings, "tokenizing"):
         tokens = tokenizer.encode_recording(recording, sampling_rate)
-        table = tokens.ids[tokens.beat_index >= 0].reshape(-1, len(tokenizer.fields)) + _LETTERS
-        yield np.pad(table, ((0, 0), (0, 1)), constant_values=ord(" ")).astype("<u4").tobytes().decode("utf-32-le")
+        letters = np.where(tokens.ids >= len(RESERVED), tokens.ids + _LETTERS, ord(" "))
+        yield np.insert(letters, tokens.cuts(), ord(" ")).astype("<u4").tobytes().decode("utf-32-le")
 
 
 def train_bpe(
@@ -48,7 +48,8 @@ def train_bpe(
     bpe = Tokenizer(
         models.BPE({word: i for i, word in enumerate(words)}, spelled + learned, unk_token=SPECIAL_TOKENS["unk_token"])
     )
-    opening = pre_tokenizers.Split(Regex(f"{_SPACE}{tokenizer.fields[0]}(?=[0-9?])"), "merged_with_next")
+    openers = "|".join(name for name, ids in tokenizer.field_ids.items() if ids.start < tokenizer.scheme.opening_ids)
+    opening = pre_tokenizers.Split(Regex(f"{_SPACE}(?:{openers})(?=[0-9?])"), "merged_with_next")
     bpe.pre_tokenizer = pre_tokenizers.Sequence([pre_tokenizers.Metaspace(split=False), opening])
     bpe.decoder = decoders.Sequence(
         [decoders.Replace("[", f"{_SPACE}["), decoders.Replace(_SPACE, " "), decoders.Fuse(), decoders.Strip(" ", 1)]

@@ -12,8 +12,7 @@ from transformers import AutoConfig, AutoModelForTokenClassification
 
 from ..errors import EcgError
 from ..io.recording import Recording
-from ..signal.conditioning import blocks
-from ..signal.peaks import to_samples
+from ..signal.conditioning import blocks, to_samples
 from ..signal.quality import find_unreadable
 from ..signal.segments import NONE, SEGMENTS, best_path, path_waves
 from ..storage import resolve_folder

@@ -7,6 +7,7 @@ import numpy as np
 from transformers import BatchEncoding
 
 from ..errors import EcgError
+from ..signal.quality import Quality
 from .vocabulary import CLS_ID, PAD_ID, SEP_ID
 
 # What each column holds at a padded position.
@@ -32,6 +33,9 @@ class Tokens:
         offsets: `(tokens, 2)`, the samples that each token describes, if they were asked for.
         peaks: `(beats,)`.
         unreadable: `(stretches, 2)`, start and stop.
+        starts: `(moments,)`, the first token of each moment, for a vocabulary that has more than beats.
+        moment_spans: `(moments, 2)`, the time that each of those stands for. A usual beat's is empty.
+        quality: Of each second of each lead, for the same vocabularies.
     """
 
     ids: np.ndarray
@@ -39,9 +43,14 @@ class Tokens:
     offsets: np.ndarray | None = None
     peaks: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     unreadable: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    starts: np.ndarray | None = None
+    moment_spans: np.ndarray | None = None
+    quality: Quality | None = None
 
     def cuts(self) -> np.ndarray:
-        """Where the sequence may be cut: before each beat or lone token, and at the end."""
+        """Where the sequence may be cut: before each beat, other moment or lone token, and at the end."""
+        if self.starts is not None:
+            return np.append(self.starts, len(self.ids))
         opens = np.ones(len(self.ids) + 1, bool)
         opens[1:-1] = (self.beat_index[1:] != self.beat_index[:-1]) | (self.beat_index[1:] < 0)
         return np.flatnonzero(opens)

@@ -80,7 +80,7 @@ class WaveSettings:
         clustering: One of `CLUSTER_METHODS`.
         points: The length to which P, QRS and T are resampled.
         upright: Turn the lead so that its usual QRS complex points up.
-        peak_method: `"learned"` or `"consensus"`.
+        peak_method: `"learned"`, `"consensus"`, or `"first"` for the detector of format 1.
         denoise: Apply wavelet denoising after the band-pass filter.
     """
 

@@ -8,6 +8,7 @@ from .encoding import Tokens
 from .vocabulary import NOISE_ID
 
 _HOPS = 3  # windows that cover each moment
+_MOST_LOST = 0.8  # the share of a window that may be unreadable
 
 
 class TimeWindows(NamedTuple):
@@ -18,6 +19,18 @@ class TimeWindows(NamedTuple):
     spans: list[tuple[int, int]]
 
 
+def _moment_windows(tokens: Tokens, spans: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> TimeWindows:
+    """The windows that hold a beat or a clean second without one."""
+    cuts, middles = tokens.cuts(), spans.mean(axis=1)
+    low, high = np.searchsorted(middles, starts), np.searchsorted(middles, stops, side="right")
+    keep = high > low
+    for window, (start, stop) in enumerate(zip(starts, stops, strict=True)):
+        lost = np.diff(tokens.unreadable.clip(start, stop)).sum()
+        keep[window] &= lost < _MOST_LOST * (stop - start) or (len(starts) == 1 and len(tokens.peaks) > 0)
+    found = list(zip(cuts[low[keep]].tolist(), cuts[high[keep]].tolist(), strict=True))
+    return TimeWindows(starts[keep], stops[keep], found)
+
+
 def time_windows(tokens: Tokens, length: int, sampling_rate: float, seconds: float | None) -> TimeWindows:
     """Overlapping windows of wave tokens that hold beats. A recording of up to two windows stays whole."""
     starts, stops = np.array([0]), np.array([length])
@@ -25,6 +38,8 @@ def time_windows(tokens: Tokens, length: int, sampling_rate: float, seconds: flo
         size = int(seconds * sampling_rate)
         starts = np.append(np.arange(0, length - size, size // _HOPS), length - size)
         stops = starts + size
+    if tokens.moment_spans is not None:
+        return _moment_windows(tokens, tokens.moment_spans, starts, stops)
     low, high = np.searchsorted(tokens.peaks, starts), np.searchsorted(tokens.peaks, stops)
     keep = high - low >= (3 if len(starts) > 1 else 1)
     firsts = tokens.beat_starts()

@@ -9,8 +9,7 @@ import numpy as np
 from ..errors import EcgError
 from ..io.read import as_recording
 from ..io.recording import check_rate
-from ..signal.conditioning import Conditioned, condition, runs
-from ..signal.peaks import to_samples
+from ..signal.conditioning import Conditioned, condition, runs, to_samples
 from .base import EcgTokenizer
 from .encoding import Tokens
 from .packing import FIRST_ID, MAX_BITS, codes_of, pack, unpack

@@ -21,7 +21,7 @@ def test_beats_from_a_mapping_a_path_and_a_batch(toy, tmp_path):
     pipe, recording = pipeline(BEATS, model=ecg_lm.pretrained("beats")), {"array": toy, "sampling_rate": 360}
     beats = pipe(recording)
     assert set(beats[0]) == {"sample", "label", "score"}
-    assert [beat["sample"] for beat in beats] == ecg_lm.detect_r_peaks(toy, 360).tolist()
+    assert [beat["sample"] for beat in beats] == ecg_lm.detect_r_peaks(toy, 360, "first").tolist()
     assert 60 < sum(beat["label"] == "V" for beat in beats) < 130
     short, from_file = pipe([{"array": X, "sampling_rate": 250}, str(write_wfdb(tmp_path / "a", toy, 360))])
     assert {beat["label"] for beat in short} == {"N"}

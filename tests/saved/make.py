@@ -27,12 +27,13 @@ MODELS = {
     "feature_cnn": ("wave", {"hidden_size": 4}),
     "clsa": ("twelve", {"hidden_size": 8, "conv_sizes": (4,)}),
     "segmenter": ("one_lead", {"hidden_size": 4, "conv_sizes": (4, 4), "per_token": True}),
+    "encoder": ("v2", {"hidden_size": 8, "shape_size": 4, "beat_size": 4, "per_token": True, "multi_label": True}),
 }
 
 
 def tokenize(folder, name):
     x = np.load(folder / "signal.npy").astype(float)
-    x = x[:60] if name == "twelve" else x[:30, 1] if name == "one_lead" else x[:, 1]
+    x = x if name == "v2" else x[:60] if name == "twelve" else x[:30, 1] if name == "one_lead" else x[:, 1]
     return AutoTokenizer.from_pretrained(folder / "tokenizers" / name)(x, sampling_rate=100, return_tensors="pt")
 
 
@@ -75,6 +76,7 @@ def make(folder):
     tokenizers = {
         "wave": EcgWaveTokenizer.train(corpus, 100, clusters=3),
         "elp": EcgWaveTokenizer.train(corpus, 100, preset="elp", clusters=4),
+        "v2": EcgWaveTokenizer.train([*corpus, twelve_leads()], 100, preset="v2", clusters=3),
         "timing": load_tokenizer("wave-timing"),
         "twelve": training.train_timestep_tokenizer([twelve_leads()], 100, steps=50, latent_size=4, bits=4),
         "one_lead": training.train_timestep_tokenizer(corpus, 100, preset="one_lead", steps=50, bits=6),

@@ -24,10 +24,14 @@ def test_tokenizers_give_the_same_ids(saved):
     assert TokenShards(folder / "corpus")[0]["input_ids"].tolist() == expected["corpus"]
 
 
-@pytest.mark.parametrize("name", FAMILIES)
-def test_models_give_the_same_outputs(saved, name):
+def test_models_give_the_same_outputs(saved):
     folder, expected = saved
-    assert make.outputs(folder, name) == pytest.approx(expected["outputs"][name], abs=1e-4)
+    for name, outputs in expected["outputs"].items():
+        assert make.outputs(folder, name) == pytest.approx(outputs, abs=1e-4), name
+
+
+def test_the_newest_folder_has_every_family():
+    assert {path.name for path in Path(__file__).parent.glob(f"v{FORMAT_VERSION}/models/*")} == set(FAMILIES)
 
 
 def test_an_interrupted_run_resumes(saved, tmp_path):

@@ -1,0 +1,86 @@
+"""What `wave-v2` keeps of a beat, and what `base` scores when it is fine-tuned on two public tasks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.signal import butter, sosfiltfilt
+
+from ecg_lm import training
+from ecg_lm.data import load_database
+from ecg_lm.data.database import Row
+from ecg_lm.models.loading import load_tokenizer
+from ecg_lm.recipes import base as recipe
+from ecg_lm.recipes.corpus.material import Corpus
+from ecg_lm.recipes.multitask import Weights, fit, from_base
+from ecg_lm.signal.conditioning import RATE
+from ecg_lm.tokenization.wave_v2.cutting import AFTER, BEFORE
+from ecg_lm.tokenization.wave_v2.rebuild import read_moments, usual_beat
+
+from .tables import Table
+
+_SHIFTS = np.arange(-0.08, 0.08, 0.001)  # seconds: a peak is not the centre on which a usual beat is cut
+
+
+def rebuilding_errors(tokenizer: Any, row: Row) -> np.ndarray:
+    """For each lead, the RMS difference in µV between its median beat and the usual beat that the ids describe."""
+    tokens, rate = tokenizer.encode_recording(row), float(row["sampling_rate"])
+    rr = np.median(np.diff(tokens.peaks)) / rate if len(tokens.peaks) > 3 else 0.0
+    time = np.arange(-min(0.3, 0.35 * rr), min(0.5, 0.6 * rr), 1 / rate)
+    usual = [moment for moment in read_moments(tokenizer.scheme, tokens.ids) if moment.kind == "usual"]
+    if not len(time) or not usual:
+        return np.empty(0)
+    signal = sosfiltfilt(
+        butter(2, 0.3, "highpass", fs=rate, output="sos"), row["array"], axis=0, padlen=len(row["array"]) - 1
+    )
+    curve = CubicSpline(np.arange(len(signal)) / rate, signal)
+    # Peaks are whole samples, so each beat is first moved to where it best matches the middle one.
+    times = tokens.peaks[1:-1, None] / rate + _SHIFTS[::2]
+    near = np.arange(-0.06, 0.06, 1 / rate)
+    slopes = curve(times[..., None] + near, 1)
+    model = np.median(slopes[:, len(_SHIFTS) // 4], axis=0)
+    centres = times[np.arange(len(times)), np.einsum("bstl,tl->bs", slopes, model).argmax(axis=1)]
+    beats = curve(centres[:, None] + time)
+    leads = [int(word["LEAD_"]) for word in usual[0].leads]
+    median = np.median(beats - beats.mean(axis=1, keepdims=True), axis=0)[:, leads]
+    shapes = np.stack([usual_beat(tokenizer.scheme, word) for word in usual[0].leads], axis=1)
+    grid = np.arange(-BEFORE, AFTER + 1) / RATE
+    errors = (CubicSpline(grid, shapes)((time + _SHIFTS[:, None]).clip(grid[0], grid[-1])) - median).var(axis=1)
+    return 1000 * np.sqrt(errors[errors.sum(axis=1).argmin()])
+
+
+def rebuilding() -> Iterator[Table]:
+    tokenizer, test = load_tokenizer("wave-v2"), load_database("ptbxl", split="test")
+    errors = np.concatenate([rebuilding_errors(tokenizer, row) for row in test.select(range(0, len(test), 4))])
+    row = {"Leads": len(errors), "Median, µV": np.median(errors), "Mean, µV": errors.mean()}
+    yield Table(
+        "rebuilding",
+        "The RMS difference between each lead's usual beat, rebuilt from `wave-v2` ids, and the median of its recorded "
+        "beats, on every fourth record of PTB-XL's fold 10. The reference is at 100 Hz, high-passed at 0.3 Hz, from "
+        "300 ms before the peak to 500 ms after, or one cycle if that is shorter. The level and one shift in time a "
+        "record are free. The vocabulary's 40 Hz low-pass counts as error.",
+        [row | {"RMS over all leads, µV": np.sqrt(np.mean(errors**2))}],
+        1,
+    )
+
+
+def base() -> Iterator[Table]:
+    settings = training.TrainSettings(1, 64, 3e-4, 0.02, "muon", head_learning_rate=5e-3)
+    model, tokenizer = from_base(Weights(superclasses=2.0), 0)
+    corpus = Corpus(tokenizer, None, 0)
+    fit(model, tokenizer, [(0.6, corpus.ptbxl())], settings)
+    superclasses = recipe.ptbxl_scores(model, corpus.ptbxl("test"))["superclasses"]
+    model, _ = from_base(Weights(challenge=2.0), 0)
+    fit(model, tokenizer, [(2, corpus.challenge())], settings)
+    challenge = recipe.challenge_f1(model, corpus.challenge("test"))
+    yield Table(
+        "base",
+        "A new head on `base`, with all layers tuned for about 30,000 examples of the task's training split, which "
+        "pretraining also saw. PTB-XL is scored on the records of fold 10 that have a superclass. The Challenge is "
+        "scored on its 1,479 test records, which neither the detector nor `base` saw; it does not identify people.",
+        [
+            {"Task": "PTB-XL superclasses, macro AUROC", "Score": superclasses},
+            {"Task": "2017 Challenge, mean F1 of normal, AF and other", "Score": challenge},
+        ],
+    )

@@ -1,0 +1,154 @@
+"""Episodes on patients whom the checkpoint never saw: grave rhythms, alarms, AF, and what must raise nothing."""
+
+import zlib
+from collections.abc import Iterator
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from ecg_lm.data import load_database
+from ecg_lm.data.database import Row
+from ecg_lm.data.holter import rhythm_at
+from ecg_lm.pipelines import EPISODES, load_pipeline
+from ecg_lm.pipelines.episodes import EPISODE_LABELS
+from ecg_lm.recipes import episodes as recipe
+from ecg_lm.recipes.corpus import annotated
+from ecg_lm.recipes.corpus.scenes import AF, NO, TICK, VF, VT, YES, Scene
+from ecg_lm.recipes.sources import rows
+from ecg_lm.signal.conditioning import RATE, runs
+from ecg_lm.training.metrics import count_scores
+
+from .common import cached
+from .tables import Table
+
+Scored = list[tuple[Scene, np.ndarray]]
+_GRAVE = ("vt", "vf", "asystole")
+
+
+def _half(row: Row) -> int:
+    return zlib.crc32(row["patient"].encode()) // 10 % 2
+
+
+@cache
+def _grave_rows() -> list[Row]:
+    return recipe.grave_rows(None)
+
+
+@cache
+def _twin(half: int) -> Any:
+    """The recipe without one half of the patients with VF, VT or an alarm."""
+    without = {row["patient"] for row in _grave_rows() if _half(row) == half}
+    return load_pipeline(EPISODES, cached(f"episodes-without-{half}", partial(recipe.train, without=without)))
+
+
+def _unseen(name: str) -> list[Row]:
+    return [row for row in _grave_rows() if row["patient"].startswith(name)]
+
+
+def _share(scored: Scored, label: int, truth: int, called: list[int], wanted: bool) -> str:
+    """Of the time in which `label` is `truth`, the share that is (or is not) called one of some labels."""
+    right = [found[scene.rhythms[:, label] == truth][:, called].any(axis=1) == wanted for scene, found in scored]
+    right = [ticks for ticks in right if len(ticks)]
+    each = np.mean([ticks.mean() for ticks in right])
+    text = f"{np.concatenate(right).mean():.3f} ({each:.3f} over {len(right)} patients)"
+    if truth == YES:
+        touched = [found[a:b, called].any() for scene, found in scored for a, b in runs(scene.rhythms[:, label] == YES)]
+        text += f"; {sum(touched)} of {len(touched)} episodes"
+    return text
+
+
+def _alarms() -> Iterator[tuple[str, str]]:
+    """An alarm is kept if its own kind, or for VT and VF either of the two, is found in its last 16 s."""
+    kept: dict[bool, list[bool]] = {True: [], False: []}
+    for row in (row for row in _unseen("cinc2015") if row["alarm"] in annotated.ALARMS):
+        end, kinds = row["alarm_sample"], ("asystole",) if row["alarm"] == "asystole" else ("vt", "vf")
+        episodes = _twin(_half(row))(row | {"array": row["array"][:end]})
+        raised = any(e["label"] in kinds and e["end"] > end - 16 * row["sampling_rate"] for e in episodes)
+        kept[bool(row["label"])].append(raised)
+    yield "True 2015 alarms of asystole, VT and VF kept", f"{np.mean(kept[True]):.3f} of {len(kept[True])}"
+    yield "False ones dismissed", f"{1 - np.mean(kept[False]):.3f} of {len(kept[False])}"
+
+
+def _short_af(scored: Scored) -> str:
+    """F1 by duration outside the AF episodes of a minute or more."""
+    counts = np.zeros(3)
+    for scene, found in scored:
+        truth, judged = scene.rhythms[:, AF] == YES, np.ones(len(found), bool)
+        for start, stop in runs(truth):
+            judged[start:stop] = (stop - start) * TICK / RATE < 60
+        truth, mine = truth[judged], found[judged, AF]
+        counts += (truth & mine).sum(), (~truth & mine).sum(), (truth & ~mine).sum()
+    return f"{count_scores(*counts)['f1']:.3f}"
+
+
+def _chapman(detect: Any) -> Iterator[tuple[str, str]]:
+    """A strip has a rhythm if its episodes fill half of it. The cardiologists' `AF` is flutter."""
+    strips = list(load_database("chapman", split="all"))
+    episodes = [detect(row) for row in strips]
+    for label, acronym in (("af", "AFIB"), ("flutter", "AF")):
+        truth = np.array([acronym in row["acronyms"] for row in strips])
+        filled = [sum(e["end"] - e["start"] for e in found if e["label"] == label) for found in episodes]
+        mine = np.array(filled) > np.array([len(row["array"]) / 2 for row in strips])
+        f1 = count_scores((truth & mine).sum(), (~truth & mine).sum(), (truth & ~mine).sum())["f1"]
+        yield f"Chapman strips, F1 of `{label}`", f"{f1:.3f} on {truth.sum()} patients"
+
+
+def _false_alarms(detect: Any) -> Iterator[tuple[str, str]]:
+    healthy = [row for row in load_database("afpdb", split="all") if row["label"] == 0 and len(row["leads"])]
+    ds2 = [row for row in rows("mitdb", None, "ds2") if set(rhythm_at(row, row["peaks"][5:])) == {"N"}]
+    for name, source in (("afpdb's people without AF, who are not all healthy", healthy), ("DS2's sinus records", ds2)):
+        found = [[e for e in detect(row) if e["label"] in _GRAVE] for row in source]
+        hours = sum(row["length"] / row["sampling_rate"] for row in source) / 3600
+        counts = ", ".join(f"{sum(e['label'] == kind for some in found for e in some)} `{kind}`" for kind in _GRAVE)
+        yield (
+            f"Grave episodes in {name}",
+            f"{counts} in {hours:.0f} hours, in {sum(map(bool, found))} of {len(source)} records",
+        )
+
+
+def _unusable(detect: Any) -> str:
+    """Thirty seconds of recorded noise as it is, ten times smaller, and saturating; and leads that go off."""
+    noises = [x for row in rows("nstdb", None, "test") for x in row["array"].T]
+    pieces = [x[start : start + 10_800] for x in noises for start in range(0, len(x) - 10_800, 21_600)]
+    beating = [row["array"][:3600, 0] for row in rows("mitdb", None, "ds2")]
+    strips = [*pieces, *(x / 10 for x in pieces), *(np.clip(8 * (x - x.mean()), -2, 2) for x in pieces)]
+    strips += [np.append(x, np.full(7200, filler)) for x in beating for filler in (0.0, 5.0, np.nan)]
+    quiet = [not any(e["label"] in _GRAVE for e in detect(x, sampling_rate=360)) for x in strips]
+    return f"{np.mean(quiet):.1%} of {len(quiet)}"
+
+
+def episodes() -> Iterator[Table]:
+    shipped = load_pipeline(EPISODES, "episodes")
+    ds2 = [recipe.scored(shipped, row, annotated.mitdb_scene(row)) for row in rows("mitdb", None, "ds2")]
+    cudb = [recipe.scored(_twin(_half(row)), row, annotated.cudb_scene(row)) for row in _unseen("cudb")]
+    vfdb = [recipe.scored(_twin(_half(row)), row, annotated.vfdb_scene(row)) for row in _unseen("vfdb")]
+    af = recipe.label_report(ds2)["classes"]["af"]
+    results = [
+        ("cudb: VF called `vf` or `vt`", _share(cudb, VF, YES, [VF, VT], True)),
+        ("cudb: other time not called `vf`", _share(cudb, VF, NO, [VF], False)),
+        ("vfdb: VT called `vt` or `vf`", _share(vfdb, VT, YES, [VF, VT], True)),
+        *_alarms(),
+        ("AF on DS2, F1", f"{af['f1']:.3f} ({af['mean_f1']:.3f} over {af['patients']} patients)"),
+        ("The same without the episodes of a minute or more", _short_af(ds2)),
+        *_chapman(shipped),
+        *_false_alarms(shipped),
+        ("Unusable strips with no grave episode", _unusable(shipped)),
+    ]
+    yield Table(
+        "episodes",
+        "By duration, on all leads. The shipped checkpoint scores DS2, Chapman, afpdb and the noise, none of which it "
+        "learned from. cudb, vfdb and the alarms are scored in two folds by patient, by twins of the same recipe that "
+        "each saw half of them; the 15 patients whom the detector learned from are not scored. An alarm is judged from "
+        "the signal before it.",
+        [{"What": what, "Measured": measured} for what, measured in results],
+    )
+    classes = recipe.label_report(ds2 + cudb + vfdb)["classes"]
+    columns = {"F1": "f1", "Mean over patients": "mean_f1", "Patients": "patients", "Seconds": "support"}
+    columns |= {"Episodes": "episodes", "Found": "touched", "False": "false_episodes"}
+    yield Table(
+        "episode-labels",
+        "DS2, cudb and vfdb as above, wherever their notes or beat labels say whether the label holds. An episode is "
+        "found if any of it is, and false if the label is known to be absent throughout. None marks `noise`.",
+        [{"Label": label} | {k: classes.get(label, {}).get(v) for k, v in columns.items()} for label in EPISODE_LABELS],
+    )

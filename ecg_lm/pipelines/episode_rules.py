@@ -1,0 +1,172 @@
+"""From the scores of each moment to episodes: how long a kind must last, and which kinds rule out others."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..signal.conditioning import runs
+from ..signal.patterns import FASTEST_ORDINARY_RR, FEWEST_BEATS, every_nth, fast_runs
+
+EPISODE_LABELS = (
+    "af", "flutter", "svt", "vt", "vf", "asystole", "av_block", "bigeminy", "trigeminy", "paced", "noise",
+)  # fmt: skip
+
+
+class _Rule(NamedTuple):
+    """An episode lasts `seconds` and holds `beats`, at least. A break of up to `bridge` seconds does not end it."""
+
+    seconds: float = 0.0
+    beats: int = 0
+    bridge: float = 0.0
+
+
+_RULES = {
+    "af": _Rule(4, 5, 4),
+    "flutter": _Rule(5, 5, 4),
+    "svt": _Rule(0, FEWEST_BEATS),
+    "vf": _Rule(3, 0, 3),
+    "av_block": _Rule(4, 2, 4),
+    "bigeminy": _Rule(0, 5),
+    "trigeminy": _Rule(0, 7),
+    "paced": _Rule(0, 3, 2),
+    "noise": _Rule(2, 0, 1),
+    "vt": _Rule(),
+}
+_OWN_LABEL = _Rule(1, 0, 2)  # for the labels of a fine-tuned model
+_ASYSTOLE_SECONDS = 4.0
+_BEATLESS_VT_SECONDS = 3.0
+_EDGE = 0.7  # an episode reaches as far as the score stays above this share of its threshold
+_SECOND_OPINION = 0.2  # the score that a pattern of beat labels needs, to count as an episode
+
+
+class Course(NamedTuple):
+    """A recording's moments in time.
+
+    Attributes:
+        spans: `(moments, 2)` in samples. Each begins where the last ends.
+        beats: Each moment's index into `peaks`, or -1.
+        scores: For each label, `(moments,)`.
+    """
+
+    spans: np.ndarray
+    beats: np.ndarray
+    scores: dict[str, np.ndarray]
+    peaks: np.ndarray
+    unreadable: np.ndarray
+    sampling_rate: float
+
+    def seconds(self, first: int, last: int) -> float:
+        return (self.spans[last - 1, 1] - self.spans[first, 0]) / self.sampling_rate
+
+    def at_beats(self, chosen: np.ndarray) -> np.ndarray:
+        """One truth value a beat as one a moment."""
+        return np.append(chosen, False)[self.beats]
+
+    def lost(self) -> np.ndarray:
+        """The moments without a beat whose middles are unreadable."""
+        return (self.beats < 0) & (np.searchsorted(self.unreadable.ravel(), self.spans.mean(axis=1), "right") % 2 == 1)
+
+
+def _above(scores: np.ndarray, threshold: float) -> np.ndarray:
+    found = np.zeros(len(scores), bool)
+    for first, last in runs(scores > _EDGE * threshold):
+        found[first:last] = scores[first:last].max() > threshold
+    return found
+
+
+def _lasting(course: Course, found: np.ndarray, rule: _Rule, barred: np.ndarray) -> np.ndarray:
+    """Bridge the short breaks, unless a moment in them is `barred`, and drop what is too short."""
+    found = found & ~barred
+    for first, last in runs(~found) if rule.bridge else ():
+        if first and last < len(found) and course.seconds(first, last) <= rule.bridge:
+            found[first:last] = not barred[first:last].any()
+    for first, last in runs(found):
+        beats = np.count_nonzero(course.beats[first:last] >= 0)
+        found[first:last] = course.seconds(first, last) >= rule.seconds and beats >= rule.beats
+    return found
+
+
+def _fast(course: Course, found: np.ndarray, beatless: bool) -> np.ndarray:
+    """Keep the runs that hold three beats at over 100 a minute, or if `beatless`, seconds with no distinct beats."""
+    for first, last in runs(found):
+        beats = course.beats[first:last]
+        times, reach = course.peaks[beats[beats >= 0]] / course.sampling_rate, FEWEST_BEATS - 1
+        fast = (times[reach:] - times[:-reach] < reach * FASTEST_ORDINARY_RR).any()
+        blurred = (beats < 0).any() and course.seconds(first, last) >= _BEATLESS_VT_SECONDS
+        found[first:last] = fast or (beatless and blurred)
+    return found
+
+
+def _patterns(course: Course, beat_labels: np.ndarray) -> dict[str, np.ndarray]:
+    ventricular, seconds = beat_labels == "V", course.peaks / course.sampling_rate
+    return {
+        "vt": fast_runs(ventricular, seconds),
+        "svt": fast_runs(beat_labels == "S", seconds),
+        "bigeminy": every_nth(ventricular, 2),
+        "trigeminy": every_nth(ventricular, 3),
+    }
+
+
+def _standstills(course: Course, barred: np.ndarray, threshold: float) -> list[tuple[int, int, int, int]]:
+    """Asystole as `(first, last)` moments and `(start, end)` samples. It begins at the beat before, if that is near."""
+    found = []
+    for first, last in runs((course.beats < 0) & ~barred):
+        start, end = course.spans[first, 0], course.spans[last - 1, 1]
+        if first and course.beats[first - 1] >= 0:
+            start = course.peaks[course.beats[first - 1]]
+        if last < len(course.beats) and course.beats[last] >= 0:
+            end = course.peaks[course.beats[last]]
+        long = end - start >= _ASYSTOLE_SECONDS * course.sampling_rate
+        if long and np.quantile(course.scores["asystole"][first:last], 0.75) > threshold:
+            found.append((first, last, start, end))
+    return found
+
+
+def _episode(course: Course, label: str, first: int, last: int, *span: int) -> dict[str, Any]:
+    start, end = span or (course.spans[first, 0], course.spans[last - 1, 1])
+    score = float(course.scores[label][first:last].mean())
+    return {"label": label, "start": int(start), "end": int(end), "score": score}
+
+
+def _shipped_kinds(course: Course, found: dict[str, np.ndarray], threshold: float) -> list[dict[str, Any]]:
+    """Settle `EPISODE_LABELS` among themselves. Whatever has no beats and gets no name is noise."""
+    scores, lost, nothing = course.scores, course.lost(), np.zeros(len(course.beats), bool)
+    named = {"vf": _lasting(course, found["vf"], _RULES["vf"], nothing)}
+    named["vt"] = _fast(course, (found["vt"] | (found["vf"] & (scores["vt"] > _SECOND_OPINION))) & ~named["vf"], True)
+    ventricular = named["vf"] | named["vt"]
+    standstills = _standstills(course, lost | ventricular, threshold)
+    still = nothing.copy()
+    for first, last, _, _ in standstills:
+        still[first:last] = True
+    # AF and flutter are often hard to tell apart, so they pool their scores before the likelier takes the name.
+    atrial = found["af"] | found["flutter"] | _above(scores["af"] + scores["flutter"], 0.6)
+    atrial = _lasting(course, atrial, _RULES["af"], named["vf"])
+    lean = np.convolve(scores["flutter"] - scores["af"], np.ones(15))[7 : 7 + len(atrial)]
+    named["flutter"] = _lasting(course, atrial & (lean > 0), _RULES["flutter"], named["vf"])
+    named["af"] = _lasting(course, atrial, _RULES["af"], named["flutter"] | named["vf"])
+    named["svt"] = _fast(course, _lasting(course, found["svt"], _RULES["svt"], ventricular | atrial), False)
+    for label in ("av_block", "bigeminy", "trigeminy", "paced"):
+        named[label] = _lasting(course, found[label], _RULES[label], ventricular | lost)
+    nameless = _lasting(course, course.beats < 0, _Rule(_ASYSTOLE_SECONDS), ventricular | still)
+    named["noise"] = _lasting(course, found["noise"] | lost | nameless, _RULES["noise"], ventricular | still)
+    episodes = [_episode(course, label, first, last) for label, mask in named.items() for first, last in runs(mask)]
+    return episodes + [_episode(course, "asystole", *standstill) for standstill in standstills]
+
+
+def find_episodes(
+    course: Course, thresholds: Mapping[str, float], beat_labels: np.ndarray | None = None
+) -> list[dict[str, Any]]:
+    """Episodes by their starts. A label's threshold is one half unless it is given."""
+    if not len(course.spans):
+        return []
+    found = {label: _above(scores, thresholds.get(label, 0.5)) for label, scores in course.scores.items()}
+    if tuple(course.scores) == EPISODE_LABELS:
+        for label, beats in _patterns(course, beat_labels).items() if beat_labels is not None else ():
+            for first, last in runs(course.at_beats(beats)):
+                found[label][first:last] |= course.scores[label][first:last].mean() > _SECOND_OPINION
+        episodes = _shipped_kinds(course, found, thresholds.get("asystole", 0.5))
+    else:
+        lasting = {label: _lasting(course, mask, _OWN_LABEL, np.zeros_like(mask)) for label, mask in found.items()}
+        episodes = [_episode(course, label, *run) for label, mask in lasting.items() for run in runs(mask)]
+    return sorted(episodes, key=lambda episode: (episode["start"], episode["label"]))

@@ -1,0 +1,109 @@
+"""`wave-v2`, and `base`, the pretrained model that fine-tuning starts from."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import training
+from ..data.short import RHYTHM_LABELS
+from ..models.encoder.modeling_encoder import EcgEncoderConfig, EcgEncoderModel
+from ..models.families import set_embeddings
+from ..models.loading import load_tokenizer
+from ..tokenization.wave import EcgWaveTokenizer
+from ..training.metrics import auroc, classification_report, mean_of
+from ..training.saving import progress_folder, record_training, save_checkpoint
+from .beats import training_rows
+from .corpus.material import WINDOW_MOMENTS, Corpus
+from .corpus.scenes import Example
+from .detector import CUDB_RECORDS, VFDB_RECORDS
+from .multitask import CHALLENGE_COLUMNS, STATEMENT_COLUMNS, SUPERCLASS_COLUMNS, MultiTask, Weights, fit
+from .sources import ptbxl_sample
+
+VOCABULARY_DATA = (
+    "mitdb training records of DS1 and the paced ones, first 3 minutes",
+    "svdb training records, first 3 minutes",
+    "qtdb records that are cut from neither of those, first 3 minutes",
+    "ptbxl folds 1 to 8, about 2,500 records",
+    "the weights of the R-peak detector, which also learned from cudb, vfdb, ludb, cinc2017 and nstdb",
+)
+DATA = (
+    "ptbxl folds 1 to 8: statements, sex, age, hidden leads, and model-labelled beats",
+    "cinc2017 train split",
+    "mitdb DS1 without record 201, and the four paced records",
+    "svdb train and validation records",
+    "qtdb records that are cut from neither of those",
+    f"vfdb {', '.join(VFDB_RECORDS)}",
+    f"cudb {', '.join(CUDB_RECORDS)}",
+    "ltafdb train split, beat times only, played with the beats of the records above",
+    "nstdb first halves, as added noise",
+)
+_WEIGHTS = Weights(statements=0.5, superclasses=0.5, challenge=1.5, person=0.5, usual=2.0, beats=2.0, rhythms=1.0)
+_WINDOW_SECONDS, _WINDOW_TOKENS = 30.0, 32 * WINDOW_MOMENTS
+
+
+def train_vocabulary(output: Path, data_dir: str | None = None, seed: int = 0) -> None:
+    """Write `wave-v2`."""
+    holters = [
+        row | {"array": row["array"][: int(180 * row["sampling_rate"])], "peaks": None}
+        for row in training_rows(data_dir)[0]
+    ]
+    counts = {"SR": 1600, "AFIB": 250, "PVC": 400, "PACE": 80, "CLBBB": 80, "CRBBB": 80}
+    tokenizer = EcgWaveTokenizer.train(holters + ptbxl_sample(data_dir, counts), preset="v2", seed=seed)
+    command = f"ecg-lm train wave-v2 --seed {seed} --output DIR"
+    tokenizer.vocabulary.training.update(data=list(VOCABULARY_DATA), command=command)
+    tokenizer.save_pretrained(output)
+
+
+def macro_auroc(truth: np.ndarray, logits: np.ndarray) -> float:
+    return mean_of([auroc(*pair) for pair in zip(truth.T, logits.T, strict=True)]) or 0.0
+
+
+def ptbxl_scores(model: MultiTask, examples: Sequence[Example]) -> dict[str, float]:
+    """Macro AUROC of the statements, and of the superclasses on the records that have one."""
+    logits, facts = model.fact_logits(examples), np.stack([example["facts"] for example in examples])
+    diagnosed = facts[:, SUPERCLASS_COLUMNS].any(axis=1)
+    return {
+        "statements": macro_auroc(facts[:, STATEMENT_COLUMNS], logits[:, STATEMENT_COLUMNS]),
+        "superclasses": macro_auroc(facts[diagnosed, SUPERCLASS_COLUMNS], logits[diagnosed, SUPERCLASS_COLUMNS]),
+    }
+
+
+def challenge_f1(model: MultiTask, examples: Sequence[Example]) -> float:
+    """The Challenge's score: the mean F1 of normal, AF and other."""
+    truth = [example["facts"][CHALLENGE_COLUMNS].argmax() for example in examples]
+    report = classification_report(
+        truth, model.fact_logits(examples)[:, CHALLENGE_COLUMNS].argmax(axis=1), RHYTHM_LABELS
+    )
+    return float(np.mean([report["classes"][label]["f1"] or 0.0 for label in RHYTHM_LABELS[:3]]))
+
+
+def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 12) -> None:
+    """Follow a fixed schedule. The validation scores of each epoch are only reported."""
+    tokenizer = load_tokenizer("wave-v2")
+    corpus = Corpus(tokenizer, data_dir, seed)
+    parts = [
+        (1, corpus.ptbxl()),
+        (0.45, corpus.challenge()),
+        (0.3, corpus.holters()),
+        (0.25, corpus.staged()),
+        (0.4, corpus.arrests()),
+    ]
+    resting, hand_held = corpus.ptbxl("validation"), corpus.challenge("validation")
+    torch.manual_seed(seed)
+    config = EcgEncoderConfig.from_preset(tokenizer=tokenizer, window=_WINDOW_TOKENS, window_seconds=_WINDOW_SECONDS)
+    backbone = EcgEncoderModel(config)
+    set_embeddings(backbone, tokenizer.token_vectors(config.embedding_size))
+    model = MultiTask(backbone, _WEIGHTS)
+
+    def validate(model: Any) -> dict[str, float]:
+        return ptbxl_scores(model, resting) | {"challenge": challenge_f1(model, hand_held)}
+
+    settings = training.TrainSettings(epochs, 160, 4e-3, weight_decay=0.1, optimizer="muon", seed=seed)
+    history = fit(model, tokenizer, parts, settings, progress_folder(output), validate)
+    record_training(
+        backbone, DATA, f"ecg-lm train base --seed {seed} --epochs {epochs} --output DIR", settings, history
+    )
+    save_checkpoint(backbone, tokenizer, output)

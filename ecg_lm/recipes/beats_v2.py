@@ -1,0 +1,38 @@
+"""The `beats-v2` checkpoint: an AAMI class for each beat, from one lead or two."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .. import training
+from ..data.holter import BEAT_LABELS
+from ..training.metrics import Report
+from ..training.saving import progress_folder, record_training, save_checkpoint
+from . import base, beats
+from .corpus.material import Corpus
+from .multitask import Weights, fit, from_base
+
+
+def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 4) -> None:
+    """From `base`, on a fixed schedule. Rhythms stay a side task, since an early beat in AF is no S beat."""
+    model, tokenizer = from_base(Weights(beats=4.0, rhythms=0.5), seed)
+    corpus = Corpus(tokenizer, data_dir, seed)
+    ectopic = [example for example in corpus.ptbxl() if np.any(example["beats"] > 0)]
+    parts = [
+        (1, corpus.holters()),
+        (0.35, corpus.staged()),
+        (0.6, corpus.arrests()),
+        (1, ectopic),
+        (0.1, corpus.ptbxl()),
+    ]
+    settings = training.TrainSettings(epochs, 96, 1.5e-3, 0.1, "muon", seed=seed, head_learning_rate=6e-3)
+    history = fit(model, tokenizer, parts, settings, progress_folder(output))
+    classifier = model.classifier(model.beats, BEAT_LABELS)
+    command = f"ecg-lm train beats-v2 --seed {seed} --epochs {epochs} --output DIR"
+    record_training(classifier, ["the starting weights of `base`", *base.DATA], command, settings, history)
+    save_checkpoint(classifier, tokenizer, output)
+
+
+def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
+    """Scores on both leads of DS2 and of svdb's test records."""
+    return beats.evaluate(checkpoint, data_dir, lead=None)

@@ -1,0 +1,186 @@
+"""Rhythms that few recordings have, staged with a patient's own beats: short AF, flutter, runs, block and arrest."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...data.database import Row
+from ...data.holter import rhythm_at
+from ...signal.augment import move_beats
+from ...signal.conditioning import RATE, moving_mean
+from ..made_hearts import drawn_ventricular_beat, log_uniform
+from .scenes import AF, ASYSTOLE, AV_BLOCK, FLUTTER, NO, SVT, TICK, UNKNOWN, YES, N, S, Scene, V, blank_scene
+
+_P_WAVE = np.arange(-round(0.3 * RATE), -round(0.064 * RATE))  # samples from the peak
+# How large the waves of typical flutter are in each lead.
+_FLUTTER = {"I": 0.25, "II": 1, "III": 0.9, "aVR": -0.6, "aVL": -0.4, "aVF": 0.95, "V1": -0.8, "V2": -0.5}
+
+
+@dataclass
+class Script:
+    """What the heart does, in seconds.
+
+    Attributes:
+        conducted: Whether each beat has its own P wave before it.
+        lone_p: The times of the beats that P waves would have led to, had they been conducted.
+        spans: Rhythms, each `(label, start, stop)`.
+        cycle: Of the flutter waves.
+    """
+
+    times: list[float] = field(default_factory=lambda: [0.3])
+    labels: list[int] = field(default_factory=lambda: [N])
+    conducted: list[bool] = field(default_factory=lambda: [True])
+    lone_p: list[float] = field(default_factory=list)
+    spans: list[tuple[int, float, float]] = field(default_factory=list)
+    cycle: float = 0.2
+
+    def add(self, intervals: np.ndarray, label: int = N, conducted: bool = True, rhythm: int | None = None) -> None:
+        start = self.times[-1]
+        self.times += (start + np.cumsum(intervals)).tolist()
+        self.labels += [label] * len(intervals)
+        self.conducted += [conducted] * len(intervals)
+        if rhythm is not None:
+            self.spans.append((rhythm, start + 0.15, self.times[-1] + 0.15))
+
+
+def _steady(rr: float, seconds: float, rng: np.random.Generator, jitter: float = 0.015) -> np.ndarray:
+    """Intervals that swing with the breath."""
+    count = max(1, round(seconds / rr))
+    breathing = rng.uniform(0, 0.38) ** 2 * min(rr, 1) ** 2 * np.sin(np.arange(count) * rng.uniform(0.6, 1.8))
+    return rr * np.exp(breathing + rng.normal(0, jitter, count))
+
+
+def _add_block(script: Script, rr: float, seconds: float, rng: np.random.Generator) -> None:
+    """Second-degree block of either kind, or complete block with an escape rhythm."""
+    start, kind, rr = script.times[-1], rng.integers(3), min(rr, 1.05)
+    if kind == 0:
+        script.add(_steady(rng.uniform(1.25, 2.4), seconds, rng, 0.005), rng.choice([N, N, V]), False, AV_BLOCK)
+        script.lone_p += np.arange(start + rr, script.times[-1], rr).tolist()
+        return
+    group, delay = rng.integers(1, 5), 0.0
+    while script.times[-1] < start + seconds:
+        script.lone_p.append(script.times[-1] - delay + rr)
+        for beat in range(group):
+            later = 0.14 * (1 - 0.55**beat) * (kind == 1)  # Wenckebach's PR grows by less each time
+            script.add(np.array([rr * (2 if beat == 0 else 1) + later - delay]), N, False)
+            script.lone_p.append(script.times[-1] - (delay := later))
+    script.spans.append((AV_BLOCK, start + 0.15, script.times[-1] + 0.15))
+
+
+def _add_event(script: Script, rr: float, rng: np.random.Generator) -> None:
+    kinds = {"ectopy": 4, "af": 2, "flutter": 3, "svt": 2, "vt": 3, "block": 2, "pause": 2}
+    kind = rng.choice(list(kinds), p=np.array(list(kinds.values())) / sum(kinds.values()))
+    seconds, early = log_uniform(4, 60, rng), max(0.32, min(rr, 1.1) * rng.uniform(0.5, 0.8))
+    if kind == "ectopy":
+        label, between = rng.choice([S, S, V]), rng.integers(1, 5)
+        for _ in range(rng.integers(1, 9)):
+            script.add(_steady(early, early * rng.choice([1, 1, 1, 2]), rng, 0.04), label)
+            script.add(np.append(2 * rr - early if label == V else rr * rng.uniform(1, 1.3), np.full(between - 1, rr)))
+    elif kind == "af":
+        spread = np.exp(rng.normal(0, rng.uniform(0.25, 0.55), int(seconds / 0.7)))
+        script.add(0.27 + log_uniform(0.12, 0.8, rng) * spread, N, False, AF)
+    elif kind == "flutter":
+        ratios = [[2], [2], [3], [4], [2, 3, 4], [2, 4], [3, 4, 5]][rng.integers(7)]
+        intervals = rng.choice(ratios, int(2 * seconds)) * script.cycle
+        script.add(intervals + np.diff(rng.normal(0, 0.004 * len(ratios) ** 2, len(intervals) + 1)), N, False, FLUTTER)
+    elif kind in ("svt", "vt"):
+        fast = rng.uniform(0.27, 0.56)
+        run = _steady(fast, max(3 * fast, log_uniform(1, 50, rng)), rng, rng.uniform(0.005, 0.04))
+        script.add(run, S if kind == "svt" else V, kind == "svt" and rng.random() < 0.5)
+    elif kind == "block":
+        _add_block(script, rr, seconds, rng)
+    else:
+        pause, start = log_uniform(1.8, 25, rng), script.times[-1]
+        script.add(np.array([pause]), rhythm=ASYSTOLE if pause >= 4 else None)
+        if pause > 3 and rng.random() < 0.3:
+            script.lone_p += np.arange(start + rr, start + pause - 0.5, rr).tolist()
+            script.spans.append((AV_BLOCK, start + 0.15, start + pause))
+
+
+def invented_script(seconds: float, rng: np.random.Generator) -> Script:
+    """Sinus rhythm at any rate, with events between. It may begin within one."""
+    script, rr = Script(cycle=rng.uniform(0.18, 0.27)), log_uniform(0.42, 1.6, rng)
+    while script.times[-1] < seconds:
+        if len(script.times) > 1 or rng.random() < 0.6:
+            script.add(np.append(rr * rng.uniform(1, 1.4), _steady(rr, log_uniform(2, 20, rng), rng)))
+        _add_event(script, rr, rng)
+    return script
+
+
+def recorded_script(row: Row, seconds: float, rng: np.random.Generator) -> Script | None:
+    """The real timing of a Holter, around a change of rhythm or an early beat; None if it has gaps or odd beats."""
+    rate, peaks, changes = row["sampling_rate"], row["peaks"], row["rhythm_starts"]
+    of_af = changes[(row["rhythms"] == "AFIB") | (np.roll(row["rhythms"], 1) == "AFIB")]
+    draw = rng.random()
+    centre = rng.choice(of_af if draw < 0.5 and len(of_af) > 2 else changes if draw < 0.75 and len(changes) else peaks)
+    start = centre - rng.uniform(0.1, 0.9) * seconds * rate
+    inside = slice(*np.searchsorted(peaks, [start, start + seconds * rate]))
+    times, labels, notes = peaks[inside] / rate, row["beat_labels"][inside], rhythm_at(row, peaks[inside])
+    if len(times) < 8 or not 0.22 < np.diff(times).min() <= np.diff(times).max() < 3 or (labels > V).any():
+        return None
+    in_af = notes == "AFIB"
+    times, labels = times - times[0] + 0.3, np.where(in_af & (labels == S), N, labels)
+    spans = [(AF, times[max(0, i - 1)] + 0.15, times[i] + 0.15) for i in np.flatnonzero(in_af)]
+    return Script(times.tolist(), labels.tolist(), (~in_af).tolist(), spans=spans)
+
+
+def _atrial_waves(rhythm: int, script: Script, donor: Scene, length: int, rng: np.random.Generator) -> np.ndarray:
+    """`(leads, length)` in mV: a steady saw tooth, or for AF one that wanders in rate and size."""
+
+    def wander() -> np.ndarray:
+        return moving_mean(rng.normal(size=length).astype(np.float32), 20) * 6.4
+
+    if rhythm == FLUTTER:
+        phase, typical, size = np.arange(length) / RATE / script.cycle, rng.random() < 0.7, log_uniform(0.03, 0.16, rng)
+        sizes = [_FLUTTER.get(lead, rng.normal(0.2, 0.4)) if typical else rng.normal(0, 0.6) for lead in donor.leads]
+        sizes = [size * (share + rng.normal(0, 0.12)) for share in sizes]
+    else:
+        phase = np.cumsum(rng.uniform(4.5, 8.5) + rng.uniform(0.7, 1.6) * wander()) / RATE
+        size = log_uniform(0.004, 0.05, rng)
+        sizes = [size * rng.normal(0, 1) * (1 + 0.5 * wander()) for _ in donor.leads]
+    shift, skew = rng.random(), rng.uniform(0.1, 0.5)
+    angles = (2 * np.pi * (phase + shift + rng.normal(0, 0.08)) for _ in sizes)
+    return np.stack(
+        [s * (np.sin(a) + skew * np.sin(2 * a) + skew**2 * np.sin(3 * a)) for s, a in zip(sizes, angles, strict=True)]
+    )
+
+
+def _lay(signal: np.ndarray, shape: np.ndarray, starts: np.ndarray) -> None:
+    for start in starts[(starts >= 0) & (starts + shape.shape[1] <= signal.shape[1])]:
+        signal[:, start : start + shape.shape[1]] += shape
+
+
+def staged_scene(script: Script, donor: Scene, rng: np.random.Generator) -> Scene | None:
+    """A script played with the beats of a donor in sinus rhythm; None if too few of them serve."""
+    normal = donor.labels == N
+    usable = np.flatnonzero(normal[1:-1] & normal[:-2] & normal[2:]) + 1
+    if len(usable) < 3 or np.isnan(donor.signal).any() or np.median(np.diff(donor.peaks)) < 0.6 * RATE:
+        return None
+    targets, labels = np.rint(np.array(script.times) * RATE).astype(np.int64), np.array(script.labels)
+    sources, p_waves = rng.choice(usable, len(targets)), np.zeros((len(targets), 2))
+    p_waves[:, 0] = script.conducted
+    p_waves[labels == S] = p_waves[labels == S, :1] * [rng.uniform(-1.2, 1.2), rng.uniform(-0.04, 0.04) * RATE]
+    ventricular, own = np.flatnonzero(donor.labels[1:-1] == V) + 1, labels != V
+    if len(ventricular):
+        sources[~own], p_waves[~own], own = rng.choice(ventricular), (rng.random(), 0), np.ones(len(labels), bool)
+    signal = np.zeros((len(donor.signal), targets[-1] + int(0.6 * RATE)), np.float32)
+    for lead, x in zip(signal, donor.signal, strict=True) if own.any() else ():
+        laid = move_beats(x, donor.peaks, sources[own], targets[own], p_waves[own], RATE)
+        lead[: len(laid)] = laid
+    if not own.all():
+        shape = drawn_ventricular_beat(len(signal), np.diff(targets, prepend=-RATE)[~own].min() / RATE, rng)
+        _lay(signal, shape * np.ptp(donor.signal, axis=1)[:, None] * 0.7, targets[~own] - shape.shape[1] // 2)
+    p_wave = donor.signal[:, np.maximum(donor.peaks[usable, None] + _P_WAVE, 0)].mean(axis=1)
+    p_wave -= np.linspace(p_wave[:, 0], p_wave[:, -1], len(_P_WAVE), axis=1)
+    _lay(signal, p_wave, np.rint(np.array(script.lone_p) * RATE).astype(int) + _P_WAVE[0])
+    scene = replace(blank_scene(signal, donor.leads, NO), peaks=targets, labels=labels, complete=True)
+    for rhythm, start, stop in script.spans:
+        scene.rhythms[int(start * RATE / TICK) : int(stop * RATE / TICK) + 1, rhythm] = YES
+    for rhythm in (AF, FLUTTER):
+        if (during := scene.rhythms[:, rhythm] == YES).any():
+            waves = _atrial_waves(rhythm, script, donor, scene.length, rng)
+            signal += waves * moving_mean(np.repeat(during, TICK)[: scene.length].astype(np.float32), 8)
+    scene.mark_patterns()
+    scene.rhythms[scene.rhythms[:, FLUTTER] == YES, SVT] = UNKNOWN
+    signal += rng.normal(0, log_uniform(0.002, 0.012, rng), signal.shape)
+    return scene

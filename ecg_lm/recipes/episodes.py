@@ -1,0 +1,101 @@
+"""The `episodes` checkpoint: eleven rhythms in time."""
+
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import training
+from ..data.database import Row
+from ..pipelines import EPISODES, load_pipeline
+from ..pipelines.episodes import EPISODE_LABELS
+from ..signal.conditioning import RATE, runs
+from ..training.metrics import Report, count_scores, mean_of
+from ..training.saving import progress_folder, record_training, save_checkpoint
+from . import base
+from .corpus import annotated
+from .corpus.material import Corpus
+from .corpus.scenes import NO, TICK, YES, Scene
+from .detector import CUDB_RECORDS, VFDB_RECORDS, every_row
+from .multitask import Weights, fit, from_base
+from .sources import rows
+
+DATA = (
+    "the starting weights of `base`",
+    *(line for line in base.DATA if not line.startswith(("vfdb", "cudb"))),
+    "vfdb all 22 records",
+    "cudb all 21 records that were at hand",
+    "cinc2015 all 494 records that were at hand, the last seconds before each alarm",
+)
+_FEWEST_PATIENTS = 5  # with a rhythm, for its score to say much
+
+
+def grave_rows(data_dir: str | None) -> list[Row]:
+    """The patients with VF, VT or an alarm whom neither the detector nor `base` has seen."""
+    every = (row for name in ("vfdb", "cudb", "cinc2015") for row in every_row(name, data_dir))
+    return [row for row in every if row["record"] not in VFDB_RECORDS + CUDB_RECORDS]
+
+
+def train(
+    output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 4, without: Collection[str] = ()
+) -> None:
+    """From `base`, on a fixed schedule. Patients named in `without` are left out, so that they can score it."""
+    model, tokenizer = from_base(Weights(beats=1.0, rhythms=3.0), seed)
+    corpus = Corpus(tokenizer, data_dir, seed)
+    grave = [window for row in grave_rows(data_dir) if row["patient"] not in without for window in corpus.patient(row)]
+    named = [example for example in corpus.ptbxl() if np.any(example["rhythms"] == YES)]
+    parts = [(1, grave), (1, corpus.arrests()), (0.3, corpus.holters()), (0.35, corpus.staged())]
+    parts += [(0.15, corpus.challenge()), (0.6, named), (0.12, corpus.ptbxl())]
+    settings = training.TrainSettings(epochs, 96, 1.5e-3, 0.1, "muon", seed=seed, head_learning_rate=8e-3)
+    history = fit(model, tokenizer, parts, settings, progress_folder(output))
+    classifier = model.classifier(model.rhythms, EPISODE_LABELS)
+    command = f"ecg-lm train episodes --seed {seed} --epochs {epochs} --output DIR"
+    record_training(classifier, DATA, command, settings, history)
+    save_checkpoint(classifier, tokenizer, output)
+
+
+def found_ticks(episodes: Iterable[dict[str, Any]], rate: float, ticks: int) -> np.ndarray:
+    """`(ticks, labels)`: where each kind was found, in the steps of a scene's `rhythms`."""
+    found = np.zeros((ticks, len(EPISODE_LABELS)), bool)
+    for episode in episodes:
+        start, end = (round(episode[key] / rate * RATE / TICK) for key in ("start", "end"))
+        found[start:end, EPISODE_LABELS.index(episode["label"])] = True
+    return found
+
+
+def label_report(scored: Iterable[tuple[Scene, np.ndarray]]) -> Report:
+    """Each label's scores by duration where it is known, its patients, and how many of its episodes were touched."""
+    counts, classes = [], {}
+    for scene, found in scored:
+        present, absent = scene.rhythms == YES, scene.rhythms == NO
+        touched = [[mine[a:b].any() for a, b in runs(truth)] for truth, mine in zip(present.T, found.T, strict=True)]
+        false = [sum(no[a:b].all() for a, b in runs(mine)) for no, mine in zip(absent.T, found.T, strict=True)]
+        ticks = [(found & present).sum(0), (found & absent).sum(0), (~found & present).sum(0)]
+        counts.append(
+            [*(count * TICK / RATE for count in ticks), list(map(len, touched)), list(map(sum, touched)), false]
+        )
+    for label, table in zip(EPISODE_LABELS, np.array(counts).transpose(2, 0, 1), strict=True):
+        having, (episodes, touched, false) = table[table[:, 3] > 0], table[:, 3:].sum(axis=0).astype(int).tolist()
+        if len(having):
+            classes[label] = count_scores(*table[:, :3].sum(axis=0)) | {
+                "mean_f1": mean_of([count_scores(*row[:3])["f1"] for row in having]),
+                "patients": len(having),
+                "episodes": episodes,
+                "touched": touched,
+                "false_episodes": false,
+            }
+    return {"classes": classes}
+
+
+def scored(detect: Any, row: Row, scene: Scene) -> tuple[Scene, np.ndarray]:
+    return scene, found_ticks(detect(row), row["sampling_rate"], len(scene.rhythms))
+
+
+def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
+    """On both leads of DS2, by seconds. VF, asystole and pacing are not in it: `python -m benchmarks episodes`."""
+    detect = load_pipeline(EPISODES, checkpoint)
+    report = label_report(scored(detect, row, annotated.mitdb_scene(row)) for row in rows("mitdb", data_dir, "ds2"))
+    few = {label: scores["patients"] < _FEWEST_PATIENTS for label, scores in report["classes"].items()}
+    named = {label + " (too few patients to judge)" * few[label]: scores for label, scores in report["classes"].items()}
+    return {"mitdb ds2, by seconds": {"classes": named}}

@@ -1,0 +1,75 @@
+"""Learning the clusters of single beats, and the principal components of usual ones."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ...errors import EcgError, check_choice
+from ...io.recording import Recording
+from ...signal.detector.network import shipped_weights
+from ..clustering import Reservoir, elbow, fit_centroids
+from ..fields import WaveSettings
+from ..vocabulary import Vocabulary, prefixed
+from .cutting import SPANS
+from .fields import COMPONENTS, FIELDS, WORDS
+from .scheme import describe
+
+_CLUSTERS = 128
+
+
+def _settings() -> dict[str, Any]:
+    """A saved vocabulary holds its own copy of the fields, so changing them does not change its ids."""
+    return {
+        "layout": 2,
+        "fields": list(FIELDS),
+        "words": {word: [field.name for field in fields] for word, fields in WORDS.items()},
+        "scales": {name: list(field.scale) for name, field in FIELDS.items() if field.scale},
+        "limits": {name: field.limit for name, field in FIELDS.items() if field.limit},
+        "waves": {field.name: field.wave for field in WORDS["beat"] + WORDS["beat_lead"] if field.wave},
+    }
+
+
+def _components(usual: np.ndarray) -> dict[str, np.ndarray]:
+    """The mean of `(beats, POINTS)`, each wave's main axes as rows, and the SD along each."""
+    mean, axes = usual.mean(axis=0), []
+    for wave, count in COMPONENTS.items():
+        centred = (usual - mean)[:, SPANS[wave]].astype(float)
+        main = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :count].T
+        axes.append(main * np.sign(main[np.arange(count), np.abs(main).argmax(axis=1)])[:, None])
+    every = block_diag(*axes).astype(np.float32)
+    return {"mean": mean, "axes": every, "spread": np.maximum(((usual - mean) @ every.T).std(axis=0), 0.01)}
+
+
+def fit_vocabulary(
+    recordings: Iterable[tuple[Recording, Any]], seed: int, max_beats: int, **changes: Any
+) -> Vocabulary:
+    """From recordings, each with its known peaks or None. `changes` may set `clusters` and `clustering`."""
+    for name in changes:
+        check_choice("setting of the v2 preset", name, ("clusters", "clustering"))
+    chosen, settings = WaveSettings(**({"clusters": _CLUSTERS} | changes)), _settings()
+    beats, usual = Reservoir(max_beats, seed), Reservoir(max_beats, seed)
+    for recording, peaks in recordings:
+        for block in describe(recording, recording.sampling_rate, peaks, shipped_weights()):
+            for kind, _, _, owners, values in block.moments:
+                if kind == "beat":
+                    # Unusual beats are rare and matter most, so they are sampled more often.
+                    weights = 1 + 20 * np.minimum(np.exp(np.nan_to_num(values["QDIST"], nan=-9)), 0.3)
+                    beats.add(
+                        {name: np.tanh(values[name] / limit) for name, limit in settings["limits"].items()}, weights
+                    )
+                elif kind == "usual":
+                    usual.add({"usual": values["usual"]}, np.ones(len(owners)))
+    sample = beats.sample()
+    if not usual.seen:
+        raise EcgError("No lead shows the beats. Check the recordings and their peaks.")
+    arrays = prefixed("network", shipped_weights()) | prefixed("usual", _components(usual.sample()["usual"]))
+    training: dict[str, Any] = {"preset": "v2", "seed": seed, "beats": beats.seen}
+    for field in settings["limits"]:
+        size = chosen.clusters
+        if isinstance(size, str):
+            size, curve = elbow(sample[field], seed=seed)
+            training.setdefault("elbow", {})[field] = [list(point) for point in curve.items()]
+        arrays[f"codebook.{field}"] = fit_centroids(sample[field], size, chosen.clustering, seed)
+    return Vocabulary(settings, arrays, training)

@@ -1,0 +1,65 @@
+"""A vector for each token that holds its value, laid out so that the sum of a word's vectors loses nothing."""
+
+import numpy as np
+
+from ..fields import Scale
+from ..vocabulary import NOISE_ID
+from .fields import COMPONENTS, LEADS, MOMENTS
+from .scheme import SecondScheme
+
+# The first columns have fixed meanings. After them, the fields of each word take columns in turn.
+OPENS_MOMENT, OPENS_LEAD = 0, 1
+KINDS = slice(2, 2 + len(MOMENTS) + 1)  # one for each kind of moment, and one for a gap
+LEAD = slice(KINDS.stop, KINDS.stop + len(LEADS))
+SIZE, SIZE_KNOWN, UNKNOWNS, NOISE, FIBRILLATION = range(LEAD.stop, LEAD.stop + 5)
+SHAPE = slice(FIBRILLATION + 1, FIBRILLATION + 1 + sum(COMPONENTS.values()))  # of a usual beat's lead
+VECTOR_SIZE = 80
+
+_SHARED = {"SIZE": SIZE, "NOISE": NOISE, "FIB": FIBRILLATION}
+_CLUSTER_COLUMNS = {"P": 6, "QRS": 13, "T": 6, "dP": 6, "dQRS": 8}
+
+
+def _cluster_vectors(centroids: np.ndarray, columns: int) -> np.ndarray:
+    left, strength, _ = np.linalg.svd(centroids - centroids.mean(axis=0), full_matrices=False)
+    vectors = (left * np.sqrt(len(left) * strength / strength[0]))[:, :columns] * 1.2
+    return np.pad(vectors, ((0, 0), (0, columns - vectors.shape[1])))
+
+
+def _ramp(field: str, scale: Scale) -> np.ndarray:
+    """Each bin's value, of about unit size."""
+    if field == "SIZE" or field.startswith("u"):
+        return scale.centres()
+    return np.linspace(-1, 1, scale.bins) * (5 if field == "RR" else 2.5)
+
+
+def token_values(scheme: SecondScheme) -> np.ndarray:
+    """`(vocabulary, VECTOR_SIZE)`. Words of different kinds share columns, since a word's kind is known."""
+    vectors = np.zeros((len(scheme.names), VECTOR_SIZE), np.float32)
+    vectors[1 : scheme.opening_ids, OPENS_MOMENT] = 1
+    vectors[NOISE_ID, KINDS.stop - 1] = 1
+    for column, kind in enumerate(MOMENTS, KINDS.start):
+        vectors[scheme.field_ids[scheme.words[kind][0]], column] = 1
+    vectors[scheme.field_ids["LEAD_"], OPENS_LEAD] = 1
+    vectors[scheme.field_ids["LEAD_"], LEAD] = np.eye(len(LEADS))
+    vectors[scheme.field_ids["SIZE"][:-1], SIZE_KNOWN] = 1
+    for fields in scheme.words.values():
+        free = SHAPE.start
+        for field in fields:
+            ids = scheme.field_ids[field]
+            if field in scheme.codebooks:
+                width = _CLUSTER_COLUMNS[field]
+                vectors[ids, free : free + width] = _cluster_vectors(scheme.codebooks[field], width)
+                free += width
+            elif field in scheme.scales:
+                vectors[ids[:-1], _SHARED.get(field, free)] = _ramp(field, scheme.scales[field])
+                vectors[ids[-1], UNKNOWNS] = 0.3 * (field != "SIZE")
+                free += field not in _SHARED
+    return vectors
+
+
+def token_vectors(scheme: SecondScheme, size: int, seed: int) -> np.ndarray:
+    """`token_values` with zeros added, or projected at random where `size` is too small to hold them."""
+    values = token_values(scheme)
+    if size >= VECTOR_SIZE:
+        return np.pad(values, ((0, 0), (0, size - VECTOR_SIZE)))
+    return values @ np.linalg.qr(np.random.default_rng(seed).normal(size=(VECTOR_SIZE, size)))[0]
