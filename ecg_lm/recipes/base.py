@@ -40,6 +40,7 @@ DATA = (
     "ltafdb train split, beat times only, played with the beats of the records above",
     "nstdb first halves, as added noise",
 )
+FOILS = "afpdb records of people with paroxysmal AF, as rhythms that are not AF"
 _WEIGHTS = Weights(statements=0.5, superclasses=0.5, challenge=1.5, person=0.5, usual=2.0, beats=2.0, rhythms=1.0)
 _WINDOW_SECONDS, _WINDOW_TOKENS = 30.0, 32 * WINDOW_MOMENTS
 
@@ -80,7 +81,7 @@ def challenge_f1(model: MultiTask, examples: Sequence[Example]) -> float:
     return float(np.mean([report["classes"][label]["f1"] or 0.0 for label in RHYTHM_LABELS[:3]]))
 
 
-def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 12) -> None:
+def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 10) -> None:
     """Follow a fixed schedule. The validation scores of each epoch are only reported."""
     tokenizer = load_tokenizer("wave-v2")
     corpus = Corpus(tokenizer, data_dir, seed)

@@ -13,23 +13,18 @@ from .corpus.material import Corpus
 from .multitask import Weights, fit, from_base
 
 
-def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 4) -> None:
+def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 3) -> None:
     """From `base`, on a fixed schedule. Rhythms stay a side task, since an early beat in AF is no S beat."""
     model, tokenizer = from_base(Weights(beats=4.0, rhythms=0.5), seed)
     corpus = Corpus(tokenizer, data_dir, seed)
     ectopic = [example for example in corpus.ptbxl() if np.any(example["beats"] > 0)]
-    parts = [
-        (1, corpus.holters()),
-        (0.35, corpus.staged()),
-        (0.6, corpus.arrests()),
-        (1, ectopic),
-        (0.1, corpus.ptbxl()),
-    ]
+    parts = [(1, corpus.holters()), (0.25, corpus.staged()), (0.4, corpus.foils()), (0.5, corpus.arrests())]
+    parts += [(1, ectopic), (0.08, corpus.ptbxl())]
     settings = training.TrainSettings(epochs, 96, 1.5e-3, 0.1, "muon", seed=seed, head_learning_rate=6e-3)
     history = fit(model, tokenizer, parts, settings, progress_folder(output))
     classifier = model.classifier(model.beats, BEAT_LABELS)
     command = f"ecg-lm train beats-v2 --seed {seed} --epochs {epochs} --output DIR"
-    record_training(classifier, ["the starting weights of `base`", *base.DATA], command, settings, history)
+    record_training(classifier, ["the starting weights of `base`", *base.DATA, base.FOILS], command, settings, history)
     save_checkpoint(classifier, tokenizer, output)
 
 

@@ -16,7 +16,7 @@ from ..training.saving import progress_folder, record_training, save_checkpoint
 from . import base
 from .corpus import annotated
 from .corpus.material import Corpus
-from .corpus.scenes import NO, TICK, YES, Scene
+from .corpus.scenes import FLUTTER, NO, TICK, YES, Scene
 from .detector import CUDB_RECORDS, VFDB_RECORDS, every_row
 from .multitask import Weights, fit, from_base
 from .sources import rows
@@ -24,6 +24,7 @@ from .sources import rows
 DATA = (
     "the starting weights of `base`",
     *(line for line in base.DATA if not line.startswith(("vfdb", "cudb"))),
+    base.FOILS,
     "vfdb all 22 records",
     "cudb all 21 records that were at hand",
     "cinc2015 all 494 records that were at hand, the last seconds before each alarm",
@@ -38,15 +39,22 @@ def grave_rows(data_dir: str | None) -> list[Row]:
 
 
 def train(
-    output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 4, without: Collection[str] = ()
+    output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 3, without: Collection[str] = ()
 ) -> None:
     """From `base`, on a fixed schedule. Patients named in `without` are left out, so that they can score it."""
     model, tokenizer = from_base(Weights(beats=1.0, rhythms=3.0), seed)
     corpus = Corpus(tokenizer, data_dir, seed)
     grave = [window for row in grave_rows(data_dir) if row["patient"] not in without for window in corpus.patient(row)]
     named = [example for example in corpus.ptbxl() if np.any(example["rhythms"] == YES)]
-    parts = [(1, grave), (1, corpus.arrests()), (0.3, corpus.holters()), (0.35, corpus.staged())]
-    parts += [(0.15, corpus.challenge()), (0.6, named), (0.12, corpus.ptbxl())]
+    flutter = [example for example in named if np.any(example["rhythms"][:, FLUTTER] == YES)]
+    parts = [
+        (0.8, grave),
+        (0.8, corpus.arrests()),
+        (0.2, corpus.holters()),
+        (0.25, corpus.staged()),
+        (0.6, corpus.foils()),
+    ]
+    parts += [(0.1, corpus.challenge()), (0.5, named), (4, flutter), (0.1, corpus.ptbxl())]
     settings = training.TrainSettings(epochs, 96, 1.5e-3, 0.1, "muon", seed=seed, head_learning_rate=8e-3)
     history = fit(model, tokenizer, parts, settings, progress_folder(output))
     classifier = model.classifier(model.rhythms, EPISODE_LABELS)
@@ -96,6 +104,9 @@ def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
     """On both leads of DS2, by seconds. VF, asystole and pacing are not in it: `python -m benchmarks episodes`."""
     detect = load_pipeline(EPISODES, checkpoint)
     report = label_report(scored(detect, row, annotated.mitdb_scene(row)) for row in rows("mitdb", data_dir, "ds2"))
-    few = {label: scores["patients"] < _FEWEST_PATIENTS for label, scores in report["classes"].items()}
-    named = {label + " (too few patients to judge)" * few[label]: scores for label, scores in report["classes"].items()}
+    named = {}
+    for label in EPISODE_LABELS:
+        scores = report["classes"].get(label, {"support": 0, "patients": 0})
+        note = f" (too few patients here to judge: {scores['patients']})"
+        named[label + note * (scores["patients"] < _FEWEST_PATIENTS)] = scores
     return {"mitdb ds2, by seconds": {"classes": named}}

@@ -1,5 +1,6 @@
 """The `statements` checkpoint: PTB-XL's 71 statements, from any of the twelve leads."""
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from scipy.special import expit
 from sklearn.metrics import precision_recall_curve
 
 from .. import training
+from ..data import load_database
 from ..data.short import STATEMENTS
 from ..models.loading import load_pair
 from ..pipelines import CLASSIFICATION, TASKS
@@ -21,6 +23,7 @@ from .corpus.scenes import Example
 from .multitask import STATEMENT_COLUMNS, Weights, fit, from_base
 
 _FEWEST_CASES = 10  # in the validation fold, for a statement to get a threshold of its own
+_TRUSTED_CASES = 50  # in the training folds
 _USUAL_THRESHOLD, _THRESHOLDS = 0.4, (0.15, 0.7)
 
 
@@ -65,4 +68,7 @@ def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
     logits = np.stack(training.predict(model, [{"input_ids": with_special_tokens(e["input_ids"])} for e in examples]))
     thresholds = np.array([model.config.thresholds[code] for code in STATEMENTS])
     margins = logits - np.log(thresholds / (1 - thresholds))
-    return {"ptbxl fold 10": multi_label_report(_truth(examples), margins, STATEMENTS)}
+    trained = load_database("ptbxl", data_dir, split="train").with_format(None)["statements"][:]
+    cases = Counter(code for codes in trained for code in codes)
+    names = [code + " (too few training cases to trust)" * (cases[code] < _TRUSTED_CASES) for code in STATEMENTS]
+    return {"ptbxl fold 10": multi_label_report(_truth(examples), margins, names)}

@@ -102,6 +102,13 @@ def cudb_scene(row: Row) -> Scene:
     return scene
 
 
+def afpdb_scene(row: Row) -> Scene:
+    """Its records hold no AF, but many of those from people with AF are full of early beats."""
+    scene = blank_scene(at_working_rate(row), row["leads"])
+    scene.rhythms[:, [AF, FLUTTER, VF, ASYSTOLE]] = NO
+    return scene
+
+
 def alarm_scene(row: Row) -> Scene:
     """The last minute before an alarm of one of `ALARMS`, or of another kind, which tells only that there is no VF."""
     scene = blank_scene(at_working_rate(row), row["leads"])

@@ -19,14 +19,28 @@ from ..made_hearts import log_uniform
 from ..sources import independent_qtdb, ptbxl_sample, rows, training_noise
 from . import annotated
 from .cache import cached
-from .scenes import TICK, YES, Example, N, Scene, in_windows, spoiled, tokenized, with_artefact
-from .staged import invented_script, recorded_script, staged_scene
+from .scenes import (
+    AF,
+    FLUTTER,
+    TICK,
+    YES,
+    Example,
+    N,
+    Scene,
+    in_windows,
+    noise_scene,
+    spoiled,
+    tokenized,
+    with_artefact,
+)
+from .staged import foil_script, invented_script, recorded_script, staged_scene
 
 # What is known of a whole recording: 1, 0, or NaN. `facts` has these columns, then the age.
 FACTS = (*STATEMENTS, *(f"superclass {name}" for name in SUPERCLASSES), *RHYTHM_LABELS, "female")
 WINDOW_MOMENTS = 64
 _LEAD_ODDS = np.array([4, 5, 1, 0.5, 1, 1, 2, 1, 1, 1, 2, 1]) / 20.5  # of being the one lead that a device has
 _HOLTER_EXCERPTS, _STAGED_SCENES, _EXCERPTS_A_PATIENT, _EXCERPTS_AN_ALARM = 7000, 14_000, 110, 8
+_FOILS = 3000
 
 
 def _facts(names: Sequence[str], present: Sequence[str], age: float = np.nan) -> np.ndarray:
@@ -86,6 +100,18 @@ class Corpus:
         mitdb = [row for row in rows("mitdb", self.data_dir, "ds1", "paced") if row["record"] != "201"]
         others = rows("svdb", self.data_dir, "train", "validation") + independent_qtdb(self.data_dir)
         return [*map(annotated.mitdb_scene, mitdb), *map(annotated.beats_scene, others)]
+
+    @cached_property
+    def _donors(self) -> tuple[list[Scene], list[Scene]]:
+        sample = ptbxl_sample(self.data_dir, {"SR": 2200, "PVC": 500, "CLBBB": 120, "CRBBB": 150})
+        resting = [annotated.ptbxl_scene(row) for row in sample if "SR" in row["statements"]]
+        return resting, [scene for scene in self._holter_scenes if not (scene.rhythms[:, [AF, FLUTTER]] == YES).any()]
+
+    def _donor(self, rng: np.random.Generator) -> Scene:
+        """Someone in sinus rhythm, whose beats can play a script."""
+        resting, holters = self._donors
+        donor = resting[rng.integers(len(resting))]
+        return _excerpt(holters[rng.integers(len(holters))], 40, rng) if rng.random() < 0.25 else donor
 
     def _windows(self, scene: Scene, rng: np.random.Generator, stretch: float = 0.12) -> list[Example]:
         scene = spoiled(scene, self.stock, rng, 0.25)
@@ -155,14 +181,9 @@ class Corpus:
         """Invented rhythms, and ltafdb's real ones, played with the beats of PTB-XL and the Holters."""
 
         def make(rng: np.random.Generator) -> Iterator[Example]:
-            sample = ptbxl_sample(self.data_dir, {"SR": 2200, "PVC": 500, "CLBBB": 120, "CRBBB": 150})
-            donors = [annotated.ptbxl_scene(row) for row in sample if "SR" in row["statements"]]
-            holters = [scene for scene in self._holter_scenes if not (scene.rhythms[:, :2] == YES).any()]
             timings = list(load_database("ltafdb", self.data_dir, split="train", signals=False))
             for _ in range(_STAGED_SCENES):
-                donor = donors[rng.integers(len(donors))]
-                if rng.random() < 0.25:
-                    donor = _excerpt(holters[rng.integers(len(holters))], 40, rng)
+                donor = self._donor(rng)
                 seconds, real = rng.choice([10, 45, 45, 90]), rng.random() < 0.45
                 script = (
                     recorded_script(timings[rng.integers(len(timings))], seconds, rng)
@@ -175,6 +196,26 @@ class Corpus:
                     yield from self._windows(scene.crop(0 if real else int(3 * RATE), int(seconds * RATE)), rng, 0.04)
 
         return self._cached("staged", make)
+
+    def foils(self) -> list[Example]:
+        """What is not AF but looks like it, staged and from afpdb; and strips of nothing but noise."""
+
+        def make(rng: np.random.Generator) -> Iterator[Example]:
+            for _ in range(_FOILS):
+                donor, seconds = self._donor(rng), rng.choice([10, 45, 90])
+                donor = _some_leads(donor, rng) if seconds > 10 or rng.random() < 0.3 else donor
+                if scene := staged_scene(foil_script(seconds + 3, rng), donor, rng):
+                    yield from self._windows(scene.crop(int(3 * RATE), int(seconds * RATE)), rng, 0.04)
+            for row in load_database("afpdb", self.data_dir, split="all"):
+                if row["label"] > 0 and len(row["leads"]):
+                    scene, steps = annotated.afpdb_scene(row), np.abs(np.diff(np.log(np.diff(row["peaks"]) + 1)))
+                    for beat in rng.choice(len(steps), 12, p=(steps**2 + 1e-9) / (steps**2 + 1e-9).sum()):
+                        start = int((row["peaks"][beat] / row["sampling_rate"] - 20) * RATE)
+                        yield from self._windows(_some_leads(scene.crop(start, int(40 * RATE)), rng), rng)
+            for _ in range(_FOILS // 3):
+                yield tokenized(self.tokenizer, noise_scene(self.stock, rng))
+
+        return self._cached("foils", make)
 
     def patient(self, row: Row) -> list[Example]:
         """Windows of one record of vfdb, cudb or the 2015 alarms."""

@@ -163,6 +163,16 @@ def with_artefact(scene: Scene, stock: np.ndarray, rng: np.random.Generator) -> 
     return replace(scene, signal=signal, rhythms=rhythms, labels=labels)
 
 
+def noise_scene(stock: np.ndarray, rng: np.random.Generator) -> Scene:
+    """One lead or two on nobody: noise of any size, which may saturate."""
+    length, count = int(rng.uniform(8, 40) * RATE), rng.choice([1, 1, 2])
+    signal = np.stack([long_noise(stock, length, rng, 0.2) for _ in range(count)]) * log_uniform(0.003, 8, rng)
+    rail = rng.uniform(1, 5)
+    scene = blank_scene(signal.clip(-rail, rail), ["?"] * count, NO)
+    scene.rhythms[:, NOISE] = YES
+    return replace(scene, complete=True)
+
+
 def tokenized(tokenizer: Any, scene: Scene, speed: float = 1.0) -> Example:
     """`input_ids`, and for each moment its first token (`starts`), `beats` class and `rhythms`."""
     with warnings.catch_warnings(action="ignore", category=EcgWarning):

@@ -107,6 +107,28 @@ def invented_script(seconds: float, rng: np.random.Generator) -> Script:
     return script
 
 
+def foil_script(seconds: float, rng: np.random.Generator) -> Script:
+    """What is mistaken for AF: atrial beats in runs that may outnumber the sinus ones, restless sinus, or flutter."""
+    script, draw = Script(cycle=rng.uniform(0.17, 0.27)), rng.random()
+    if draw < 0.3:
+        ratios = [[2], [4], [3], [2, 3], [2, 3, 4], [2, 4], [3, 4, 5]][rng.integers(7)]
+        intervals = rng.choice(ratios, int(seconds / script.cycle / 2)) * script.cycle
+        script.add(
+            intervals + np.diff(rng.normal(0, 0.012 * len(ratios) - 0.008, len(intervals) + 1)), N, False, FLUTTER
+        )
+        return script
+    rr, stay = log_uniform(0.65, 2.1, rng), rng.choice([0.0, 0.5, 0.8, 0.9])
+    early, spread = max(0.36, min(rr, 1.15) * rng.uniform(0.5, 0.75)), rng.uniform(0.01, 0.12)
+    escapes, restless = rr > 1.3 and rng.random() < 0.5, draw > 0.88
+    between = rng.choice([1.0, 0.7, 0.3])
+    while script.times[-1] < seconds:
+        count = rng.geometric(between)
+        script.add(rr * np.exp(rng.normal(0.08, 0.16 if restless else 0.06, count)), N, not escapes)
+        if not restless:
+            script.add(early * np.exp(rng.normal(0, spread, rng.geometric(1 - stay))), S)
+    return script
+
+
 def recorded_script(row: Row, seconds: float, rng: np.random.Generator) -> Script | None:
     """The real timing of a Holter, around a change of rhythm or an early beat; None if it has gaps or odd beats."""
     rate, peaks, changes = row["sampling_rate"], row["peaks"], row["rhythm_starts"]
