@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..signal.conditioning import runs
-from ..signal.patterns import FASTEST_ORDINARY_RR, FEWEST_BEATS, every_nth, fast_runs
+from ..signal.patterns import FEWEST_BEATS, every_nth, fast_runs
 
 EPISODE_LABELS = (
     "af", "flutter", "svt", "vt", "vf", "asystole", "av_block", "bigeminy", "trigeminy", "paced", "noise",
@@ -36,6 +36,7 @@ _RULES = {
 _OWN_LABEL = _Rule(1, 0, 2)  # for the labels of a fine-tuned model
 _ASYSTOLE_SECONDS = 4.0
 _BEATLESS_VT_SECONDS = 3.0
+_MOSTLY = 0.5
 _EDGE = 0.7  # an episode reaches as far as the score stays above this share of its threshold
 _SECOND_OPINION = 0.2  # the score that a pattern of beat labels needs, to count as an episode
 
@@ -88,13 +89,14 @@ def _lasting(course: Course, found: np.ndarray, rule: _Rule, barred: np.ndarray)
 
 
 def _fast(course: Course, found: np.ndarray, beatless: bool) -> np.ndarray:
-    """Keep the runs that hold three beats at over 100 a minute, or if `beatless`, seconds with no distinct beats."""
+    """Keep what runs at over 100 a minute, and if `beatless`, what lasts some seconds with few distinct beats."""
+    is_beat = course.beats >= 0
+    fast = course.at_beats(fast_runs(found[is_beat], course.peaks / course.sampling_rate))
     for first, last in runs(found):
-        beats = course.beats[first:last]
-        times, reach = course.peaks[beats[beats >= 0]] / course.sampling_rate, FEWEST_BEATS - 1
-        fast = (times[reach:] - times[:-reach] < reach * FASTEST_ORDINARY_RR).any()
-        blurred = (beats < 0).any() and course.seconds(first, last) >= _BEATLESS_VT_SECONDS
-        found[first:last] = fast or (beatless and blurred)
+        blurred = ~is_beat[first:last] & (beatless and course.seconds(first, last) >= _BEATLESS_VT_SECONDS)
+        counted = fast[first:last] | blurred
+        # A few lost beats do not break a run.
+        found[first:last] = True if counted.mean() > _MOSTLY else fast[first:last]
     return found
 
 

@@ -61,6 +61,9 @@ def mitdb_scene(row: Row) -> Scene:
     scene.mark_patterns()
     scene.rhythms[(notes == "VT") & (scene.rhythms[:, VT] == NO), VT] = UNKNOWN
     scene.rhythms[notes == "VFL", VT] = UNKNOWN
+    for beat in np.flatnonzero(np.diff(scene.peaks) >= 4 * RATE):
+        pause = slice(*scene.peaks[beat : beat + 2] // TICK)
+        scene.rhythms[pause, ASYSTOLE] = UNKNOWN if (notes[pause] == "VFL").any() else YES
     return scene
 
 
