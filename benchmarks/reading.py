@@ -10,36 +10,36 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from sleepecg import get_toy_ecg
 
 from ecg_lm import read_recording
 
 from .tables import Table
 
-_RATE = 360
+_RATE, _RUNS = 360, 4
 _HOUR = 3600 * _RATE
 _LINE_BYTES = 20_000_000
 
 
-def _cpu_seconds(call: Callable[[], Any]) -> float:
-    times = []
-    for _ in range(3):
+def _cpu_seconds(*calls: Callable[[], Any]) -> list[float]:
+    """The calls take turns, so that a busy spell slows them alike."""
+    times = np.empty((_RUNS, len(calls)))
+    for run, which in np.ndindex(times.shape):
         started = time.process_time()
-        call()
-        times.append(time.process_time() - started)
-    return min(times)
+        calls[which]()
+        times[run, which] = time.process_time() - started
+    return times.min(axis=0).tolist()
 
 
 def _row(title: str, path: Path, peer: bool = True) -> dict[str, Any]:
-    import pyarrow
-
     read = partial(read_recording, path, _RATE)
-    seconds = _cpu_seconds(read)
+    seconds, *others = _cpu_seconds(read, *[partial(pd.read_csv, path)] * peer)
     tracemalloc.start()
     size = read().signal.nbytes
     peak = tracemalloc.get_traced_memory()[1] + pyarrow.system_memory_pool().max_memory()
     tracemalloc.stop()
-    ratio = seconds / _cpu_seconds(partial(pd.read_csv, path)) if peer else None
+    ratio = seconds / others[0] if peer else None
     megabytes = round(path.stat().st_size / 1e6)
     return {"File": title, "MB": megabytes, "Seconds": seconds, "× pandas": ratio, "Memory, × the array": peak / size}
 
@@ -66,7 +66,7 @@ def reading() -> list[Table]:
         path.write_text(",".join(map(str, np.resize(get_toy_ecg()[0].round(3), _LINE_BYTES * 10 // 63).tolist())))
         rows.append(_row("One line", path, peer=False))
     method = (
-        f"CSV files at {_RATE} Hz. The least CPU time of three runs, with libraries already imported. Memory is the peak "
+        f"CSV files at {_RATE} Hz. The least CPU time of {_RUNS} runs, with libraries already imported. Memory is the peak "
         "that Python, NumPy and Arrow allocate."
     )
     return [Table("reading", method, rows, digits=2)]

@@ -20,7 +20,7 @@ from ..io.leads import STANDARD_LEADS
 from ..io.wfdb_header import named_files
 from ..storage import write_text
 from .database import Database
-from .transfer import AbsentError, fetch
+from .transfer import ATTEMPTS, AbsentError, fetch
 
 _PHYSIONET = "https://physionet.org/files"
 _LISTS = ("SHA256SUMS.txt", "SHA256SUMS")
@@ -76,11 +76,11 @@ class _Download:
         safe = not path.is_absolute() and ".." not in path.parts and not re.search(r"[\\:]", name)
         return safe and bool(re.fullmatch(self.database.files, name))
 
-    def _text(self, name: str, **options: int) -> str:
+    def _text(self, name: str, attempts: int = ATTEMPTS) -> str:
         """A list, fetched afresh; empty if the server has none."""
         path = self.folder / ".list"
         try:
-            fetch(self._url(name), path, **options)
+            fetch(self._url(name), path, attempts=attempts)
             return path.read_text(errors="replace")
         except AbsentError:
             return ""
@@ -115,7 +115,7 @@ class _Download:
         name = f"{folder}RECORDS"
         unlisted = bool(self.sums) and name not in self.sums and not self.cut_off
         try:
-            entries = (self._text(name, attempts=2) if unlisted else self._text(name)).split()
+            entries = self._text(name, 2 if unlisted else ATTEMPTS).split()
         except EcgError:
             if not unlisted:
                 raise

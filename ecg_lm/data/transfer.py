@@ -13,7 +13,7 @@ from pathlib import Path
 from ..errors import EcgError
 
 _TIMEOUT = 60
-_ATTEMPTS = 5
+ATTEMPTS = 5
 _FIRST_WAIT, _LONGEST_WAIT = 0.5, 600  # seconds; the wait doubles with each failure
 _ABSENT = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE, HTTPStatus.FORBIDDEN)  # object stores answer with the last
 _PASSING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_EARLY, HTTPStatus.TOO_MANY_REQUESTS)
@@ -56,7 +56,7 @@ def _retry_after(error: urllib.error.HTTPError) -> float:
         return 0.0
 
 
-def fetch(url: str, path: Path, checksum: str | None = None, attempts: int = _ATTEMPTS) -> None:
+def fetch(url: str, path: Path, checksum: str | None = None, attempts: int = ATTEMPTS) -> None:
     """Make `path` a whole copy of `url`. An attempt that gets further than any before it is not counted."""
     if path.exists() and (checksum is None or _digest(path) == checksum):
         return

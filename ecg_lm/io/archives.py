@@ -1,14 +1,18 @@
 """A recording inside gzip, bzip2, xz or zip, unpacked within the size limit."""
 
+import bz2
+import gzip
+import lzma
 import zipfile
-from importlib import import_module
+import zlib
+from collections.abc import Callable
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, Any
 
 from ..errors import EcgError
 from .channels import check_unpacked
 
-COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
+_OPENERS: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 _MOST_MEMBERS = 20
 _PIECE = 1 << 20
@@ -25,13 +29,17 @@ def unpack(path: Path, folder: Path) -> list[Path]:
     """Write what the file holds into `folder`, without any folders of its own."""
     with path.open("rb") as file:
         start = file.read(8)
-    if module := next((name for magic, name in COMPRESSIONS.items() if start.startswith(magic)), None):
+    if opener := next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), None):
         target = folder / (path.stem if path.suffix.lower() in COMPRESSED_SUFFIXES else path.name)
         try:
-            with import_module(module).open(path) as source:
+            with opener(path) as source:
                 _copy(source, target, path)
         except EOFError as error:
             raise EcgError("It is truncated: its compressed data stops part-way. Copy it again.") from error
+        except (OSError, zlib.error, lzma.LZMAError) as error:
+            if getattr(error, "errno", None):
+                raise
+            raise EcgError("It is damaged: its compressed data does not unpack. Copy it again.") from error
         return [target]
     with zipfile.ZipFile(path) as archive:
         entries = [entry for entry in archive.infolist() if not entry.is_dir()]

@@ -44,7 +44,7 @@ def _mapping_rows(columns: Mapping[str, Any]) -> Iterator[dict[str, Any]] | None
         return None
     given = {key: columns[key] for key in _ROW_KEYS if key in columns}
     arrays = given.pop("array")
-    if not (np.ndim(given.get("sampling_rate")) or type(columns).__name__ == "LazyBatch"):
+    if not (np.ndim(given.get("sampling_rate", 0)) or type(columns).__name__ == "LazyBatch"):
         items = iter_batch(arrays, given.get("leads"))
         return None if items is None else ({"array": item, **given} for item in items)
     shared = {key: value for key, value in given.items() if _is_sample(value) or isinstance(value, str)}

@@ -1,5 +1,6 @@
 """DICOM waveforms, through `pydicom`."""
 
+import io
 import re
 import warnings
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import EcgError
-from .channels import Channel, Request, assemble, check_inflated, check_size, time_of_day
+from .channels import Channel, Request, assemble, check_inflated, check_parsed_whole, check_size, time_of_day
 from .leads import CODED_LEADS, canonical_lead, is_ecg
 from .recording import Recording
 
@@ -22,7 +23,7 @@ _DERIVED_LEADS = {30 + code: CODED_LEADS[code] for code in range(1, 9)} | {
 _SAMPLE_TYPES = {"SB": "i1", "UB": "u1", "SS": "i2", "US": "u2", "SL": "i4", "UL": "u4", "SV": "i8", "UV": "u8"}
 _BEAT_LABEL = re.compile(r"median|averag|mean|represent|template|dominant", re.I)
 _LONGEST_BEAT = 2.5  # seconds
-_DEFLATED = "1.2.840.10008.1.2.1.99"
+_DEFLATED = b"1.2.840.10008.1.2.1.99"
 _META_START = 144  # the preamble, the prefix, and the element that gives the length of the rest
 
 
@@ -58,7 +59,8 @@ def _channels(group: Any, order: str, first: int) -> list[Channel]:
     if held > samples + 1 or len(definitions) != count or not rate > 0:
         raise EcgError("It is inconsistent: its counts of samples or channels do not fit its data. Export it again.")
     counts = np.frombuffer(data, order + kind, samples * count).reshape(samples, count)
-    start, channels = float(group.get("MultiplexGroupTimeOffset") or 0) / 1000, []
+    start = float(group.get("MultiplexGroupTimeOffset") or 0) / 1000
+    channels: list[Channel] = []
     for i, one in enumerate(definitions):
         gain = float(one.get("ChannelSensitivity") or 1) * float(one.get("ChannelSensitivityCorrectionFactor") or 1)
         values = counts[:, i] * gain + float(one.get("ChannelBaseline") or 0)
@@ -74,13 +76,12 @@ def _channels(group: Any, order: str, first: int) -> list[Channel]:
 def _read(path: Path, request: Request) -> Recording:
     import pydicom
 
-    with path.open("rb") as file:
-        if file.read(132).endswith(b"DICM"):
-            meta = pydicom.filereader.read_file_meta_info(path)
-            if meta.get("TransferSyntaxUID") == _DEFLATED:
-                file.seek(_META_START + meta.FileMetaInformationGroupLength)
-                check_inflated([file.read()], path, raw=True)
-    dataset = pydicom.dcmread(path, force=True)
+    check_parsed_whole(path)
+    content = path.read_bytes()
+    body = _META_START + int.from_bytes(content[_META_START - 4 : _META_START], "little")
+    if _DEFLATED in content[: min(body, 4096)]:
+        check_inflated([content[body:]], path, raw=True)
+    dataset = pydicom.dcmread(io.BytesIO(content), force=True)  # from a file, a false length takes memory
     if not (groups := list(dataset.get("WaveformSequence") or [])):
         raise EcgError("It holds no waveform, or is truncated. Export the ECG as a waveform, not a picture or report.")
     if not (groups := [group for group in groups if not _is_beat(group)]):

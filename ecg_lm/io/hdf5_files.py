@@ -38,7 +38,7 @@ def _value(dataset: Any, nested: bool = False) -> Any:
             return np.array(["".join(_value(item, nested=True)) for item in items])
     values = np.asarray(dataset[()])
     if kind == "char":
-        rows = [] if dataset.attrs.get("MATLAB_empty") else np.atleast_2d(values.T)
+        rows: Any = [] if dataset.attrs.get("MATLAB_empty") else np.atleast_2d(values.T)
         return np.array([row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in rows], str)
     if values.dtype.kind in "OS":
         return np.array([_text(item) for item in values.ravel()[:_LONGEST_CELL]], str)

@@ -36,7 +36,8 @@ _NOT_ECG = re.compile(
 # What devices record about an ECG, and name after it.
 _ABOUT_ECG = re.compile(
     r"(?<![a-z])((leads?|e[ck]g)?off|loff|lod?|imp|impedance|contact|flags?|valid\w*|fail\w*|fault|sqi|rate|gain|"
-    r"state|(dis)?connected|detect\w*|saturat\w*|artifacts?|artefacts?|id|rssi|phase|time(stamps?)?)(?![a-z])",
+    r"state|(dis)?connected|detect\w*|saturat\w*|artifacts?|artefacts?|id|rssi|onsets?|offsets?|"
+    r"phase|time(stamps?)?)(?![a-z])",
     re.I,
 )
 PLAIN_NAME = re.compile(r"(raw|value|signal|sample|volt\w*|amplitude|data|adc|ch(annel)?|[xy])s?[\s_]?\d*", re.I)

@@ -106,6 +106,8 @@ STATED = {
     "bzip2": bz2.compress(rows("time,ECG", T, X).encode()),
     "xz": lzma.compress(rows("time,ECG", T, X).encode()),
     "inverted": rows("time,-aVR", T, -X),
+    "thousands in times": rows("time_ms;ecg", [f"{50_000 + 4 * i:,}" for i in N], X, sep=";"),
+    "a line of spaces": rows("fs=250\nECG", X[:9]) + "  \n" + rows("", X[9:]),
     "sixteen-bit clock": rows("millis,ecg", (60_000 + 4 * N) % 2**16, X),
 }
 UNSTATED = {
@@ -221,15 +223,26 @@ def test_an_inferred_rate_must_give_a_possible_heart_rate(read):
         (rows("time,A1,Chin", T, NOISE, NOISE[::-1]), "--lead"),
         (f'date,frequency,signal\n2024-01-01 10:00:00,250,"{LIST}"\n2024-01-02 10:00:00,250,"{LIST}"', "one recording"),
         (f"[{LIST}", "truncated"),
+        (rows("time,ecg", [f"{4 * i} ms" for i in N], X), "unit in the column's name"),
+        (rows("time_ms,ecg", 4 * N, [""] * len(N)), "no samples"),
         (np.array2string(X), "cut short"),
         (gzip.compress(LIST.encode())[:-100], "truncated"),
         ("time,ecg\n0," + "x" * 200_000, "too many"),
     ],
-    ids=range(7),
+    ids=lambda value: value if len(value) < 30 else "",
 )
 def test_what_cannot_be_settled_is_asked(read, content, cause):
     with pytest.raises(EcgError, match=cause):
         read(content, sampling_rate=250)
+
+
+def test_a_lead_of_packet_rows_can_be_asked_for(read):
+    same(read(STATED["packet rows"], leads=0))
+
+
+def test_a_stray_byte_does_not_change_the_encoding(read):
+    content = rows("time,ECG é (µV)", T, 1000 * X).encode().replace("é".encode(), b"\xe9")
+    assert read(content).leads == ["ECG é"]
 
 
 def test_leads_are_not_taken_for_packets(read):

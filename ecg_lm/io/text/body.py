@@ -29,7 +29,7 @@ class Body:
         self._signal = bytearray()  # grows in place, where joining blocks would double the memory
         self._count = self._characters = 0
         self._line = len(layout.titles) + 1
-        self._marks: dict[int, str] = {}
+        self.marks: dict[int, str] = {}
         self._firsts: list[int] = []
         self._lines: list[Sequence[int]] = []
 
@@ -43,12 +43,12 @@ class Body:
 
     def learn(self, rows: Rows) -> None:
         """Settle the decimal mark of each column that shows one in these rows, and the form of the clock."""
-        for column in set(self.wanted) - set(self._marks):
+        for column in set(self.wanted) - set(self.marks):
             cells = [row[column] for _, row in rows if column < len(row)]
             if self.layout.kinds[column] == "clock":
                 self.clock.learn(cells)
             elif any("." in cell or "," in cell for cell in cells):
-                self._marks[column] = decimal_mark(cells)
+                self.marks[column] = decimal_mark(cells)
 
     def add(self, block: str) -> None:
         """Take the next whole lines."""
@@ -60,9 +60,9 @@ class Body:
         self._line += count
 
     def _add_plain(self, block: str, count: int) -> bool:
-        types = {column: "decimal" if column in self._marks else "integer" for column in self.wanted}
+        types = {column: "decimal" if column in self.marks else "integer" for column in self.wanted}
         clocks = [column for column in self.wanted if self.layout.kinds[column] == "clock"]
-        if len(marks := set(self._marks.values()) or {"."}) > 1 or (clocks and not self.clock.form):
+        if len(marks := set(self.marks.values()) or {"."}) > 1 or (clocks and not self.clock.form):
             return False
         values = parse_block(block, self.layout, types | dict.fromkeys(clocks, self.clock.form), marks.pop())
         if values is None:
@@ -86,7 +86,7 @@ class Body:
         for column in self.wanted:
             cells = [row[column] for _, row in rows]
             is_clock = self.layout.kinds[column] == "clock"
-            mark = self._marks.get(column, ".")
+            mark = self.marks.get(column, ".")
             values[column] = self.clock(cells, lines) if is_clock else parse_numbers(cells, lines, mark)
         self._keep(values, range(lines[0], lines[-1] + 1) if lines[-1] - lines[0] < len(lines) else lines)
 

@@ -22,7 +22,7 @@ _LONGEST_LINE = 100_000
 
 
 def encoding_of(path: Path) -> str:
-    """By the byte-order mark, else UTF-16 if every other byte is zero, else UTF-8 if it is valid, else `LEGACY`."""
+    """By the byte-order mark, else UTF-16 if every other byte is zero, else UTF-8 if mostly valid, else `LEGACY`."""
     with path.open("rb") as file:
         start = file.read(_SAMPLE)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
@@ -38,13 +38,25 @@ def encoding_of(path: Path) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start, final=len(start) < _SAMPLE)
     except UnicodeDecodeError:
-        return LEGACY
+        text = start.decode(errors="replace")
+        stray = text.count("\ufffd")
+        valid = len(text) - len(text.encode("ascii", "ignore")) - stray
+        return "utf-8" if valid >= stray else LEGACY
     return "utf-8"
 
 
+def _as_legacy(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode(LEGACY, "replace"), error.end
+
+
+codecs.register_error("ecg-lm-legacy", _as_legacy)
+
+
 def open_text(path: Path) -> TextIO:
-    """Any line ending reads as a newline. A byte that cannot be decoded becomes U+FFFD, which is never a number."""
-    return path.open(encoding=encoding_of(path), errors="replace")
+    """Any line ending reads as a newline. A stray byte in UTF-8 is read as `LEGACY`, and any other as U+FFFD."""
+    encoding = encoding_of(path)
+    return path.open(encoding=encoding, errors="ecg-lm-legacy" if encoding.startswith("utf-8") else "replace")
 
 
 def read_blocks(path: Path) -> Iterator[str]:

@@ -15,7 +15,7 @@ def _to_numpy(column: Any, dtype: type) -> tuple[np.ndarray, np.ndarray | None]:
     """The values, and where they are null. The library's own conversion would import pandas."""
     array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     valid, data = array.buffers()
-    values = np.frombuffer(data, dtype, len(array))
+    values: np.ndarray = np.frombuffer(data, dtype, len(array))
     if not array.null_count:
         return values, None
     return values, np.unpackbits(np.frombuffer(valid, np.uint8), count=len(array), bitorder="little") == 0
@@ -40,7 +40,7 @@ def parse_block(block: str, layout: Layout, types: dict[int, str], mark: str) ->
 
     Numbers come back as floats with NaN where one is missing, and clock times as integer nanoseconds.
     """
-    if any(sign in block and (f"\n{sign}" in block or block.startswith(sign)) for sign in ("#", "%", "//")):
+    if any(sign in block and (f"\n{sign}" in block or block.startswith(sign)) for sign in "#%/"):
         return None
     if layout.separator == SPACES:
         return _aligned(block, layout, types, mark)

@@ -10,15 +10,16 @@ import numpy as np
 from ...errors import EcgError
 from ..channels import Request
 from ..leads import is_ecg, select_channels
-from ..recording import Recording, default_leads
+from ..packets import unpack_rows
+from ..recording import MAX_RATE, Recording, default_leads
 from ..tables import Table, from_table
 from ..times import INDEX_NAME, TIME_NAME, looks_like_time
-from ..units import SECONDS
+from ..units import SECONDS, millivolts
 from .body import Body
-from .cells import decimal_mark, kind_of, parse_numbers
-from .decode import BLOCK, check_line, read_blocks, split_lines
+from .cells import bare, decimal_mark, kind_of, parse_numbers
+from .decode import BLOCK, check_line, clean, read_blocks, split_lines
 from .devices import Titles, acqknowledge, is_sample_counts
-from .layout import Layout, find_layout, split, width_of
+from .layout import SPACES, Layout, find_layout, split, width_of
 from .lists import as_table
 from .rates import RATE_NAME
 from .rows import RowFilter, Rows, numbered_rows
@@ -53,6 +54,8 @@ def _survey(head: list[str], notes: list[str]) -> tuple[Layout, Titles, Rows]:
     titles = read_titles(layout, notes)
     if acqknowledge(layout) and is_sample_counts(sample[0][1]):
         layout.titles, sample = head[: above + 1], sample[1:]
+    if not sample:
+        raise EcgError("It holds no table of numbers. Give one sample a row, and one lead a column.")
     layout.kinds += ["missing"] * (len(titles.names) - len(layout.kinds))
     empty = [bool(line.strip()) and not width_of(split(line, layout.separator)) for line in layout.titles]
     while (titles.header or all(empty)) and empty and empty.pop():  # the data opens with a gap
@@ -76,6 +79,27 @@ def _stated_rate(layout: Layout, titles: Titles, sample: Rows, request: Request)
     if len(titles.rates) > 1 and request.sampling_rate is None:
         raise EcgError(f"It states several rates: {sorted(titles.rates)} Hz. Pass --sampling-rate (sampling_rate=).")
     return min(titles.rates) if len(titles.rates) == 1 else None
+
+
+def _check_units_in_cells(layout: Layout, sample: Rows) -> None:
+    """Such a column would pass for one of labels, and be dropped without a word."""
+    line, row = sample[len(sample) // 2]
+    if layout.separator == SPACES and (glued := next((c for c in row if re.fullmatch(r"\D+[,;]-?[\d.]+", c)), None)):
+        raise EcgError(f"Line {line} has {glued[:30]!r}. Put the unit in the column's name, not beside each number.")
+    for cell, kind in zip(row, layout.kinds, strict=False):
+        match = re.fullmatch(r"[-+]?[\d.,]+ ?(\D{1,12})", clean(cell)) if kind == "text" else None
+        if match and (millivolts(match[1]) or match[1].lower() in SECONDS):
+            raise EcgError(f"Line {line} has {match[0]!r}. Put the unit in the column's name, not beside each number.")
+
+
+def _counts_thousands(sample: Rows, column: int, seconds: float | None) -> str | None:
+    """The decimal mark, if times such as `50,008` advance too slowly for theirs to be one."""
+    cells = [bare(row[column]) for _, row in sample if column < len(row)]
+    if not seconds or len(cells) < 2 or not all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) for cell in cells[::10]):
+        return None
+    values = _numbers(sample, column)
+    too_fast = (values[-1] - values[0]) * seconds < len(values) / MAX_RATE
+    return ("." if "," in cells[0] else ",") if too_fast else None
 
 
 def _time_column(layout: Layout, titles: Titles, sample: Rows) -> tuple[int | None, float | None, set[int]]:
@@ -102,11 +126,20 @@ def _time_column(layout: Layout, titles: Titles, sample: Rows) -> tuple[int | No
     return best, seconds, {column for _, column, _ in found}
 
 
+def _holds_packets(sample: Rows, columns: list[int], titles: Titles) -> bool:
+    try:
+        values = np.stack([_numbers(sample[:300], column) for column in columns], axis=1)
+    except EcgError:
+        return False
+    return unpack_rows(values, [titles.names[column] or "" for column in columns]) is not None
+
+
 def read_table(blocks: Iterator[str], request: Request, notes: Sequence[str] = ()) -> Recording:
     """Read text, given in blocks of whole lines. `notes` are further title lines."""
     blocks, own_notes = as_table(blocks)
     head, taken = _head(blocks)
     layout, titles, sample = _survey(head, [*notes, *own_notes])
+    _check_units_in_cells(layout, sample)
     stated = _stated_rate(layout, titles, sample, request)
     timer, seconds, not_signal = _time_column(layout, titles, sample)
     signals = [
@@ -115,13 +148,19 @@ def read_table(blocks: Iterator[str], request: Request, notes: Sequence[str] = (
         if name is not None and column not in not_signal and (layout.kinds[column] == "number" or is_ecg(name))
     ]
     names = [titles.names[c] or default for c, default in zip(signals, default_leads(len(signals)), strict=True)]
-    chosen = select_channels(names, request.leads, [titles.units[column] for column in signals])
+    units = [titles.units[column] for column in signals]
+    # A lead that is asked for may be spread over the cells of each row, so that all of them must be read.
+    packed = request.leads is not None and len(signals) > 1 and _holds_packets(sample, signals, titles)
+    reading = Request(request.sampling_rate) if packed else request
+    chosen = select_channels(names, reading.leads, units)
     columns, leads = [signals[i] for i in chosen], [names[i] for i in chosen]
 
     # In a lone column a blank line is an empty cell, unless every line ending was doubled.
     doubled = not any(line.strip() for line in head[len(layout.titles) + 1 :: 2])
     rows = RowFilter(layout, titles.header, len(layout.kinds) == 1 and not doubled, timed=timer is not None)
     body = Body(layout, titles, columns, timer, rows)
+    if timer is not None and (mark := _counts_thousands(sample, timer, seconds)):
+        body.marks[timer] = mark
     body.learn(sample)
     below_titles = "".join(taken)[sum(map(len, head[: len(layout.titles)])) :]
     for block in filter(None, chain([below_titles], blocks)):
@@ -140,7 +179,8 @@ def read_table(blocks: Iterator[str], request: Request, notes: Sequence[str] = (
         body.where,
         body.clock.start_time or titles.start_time,
     )
-    return from_table(table, request)
+    recording = from_table(table, reading)
+    return request.choose(recording) if packed else recording
 
 
 def read_text(path: Path, request: Request) -> Recording:

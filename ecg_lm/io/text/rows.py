@@ -14,9 +14,9 @@ _MOST_HELD = 1_000_000
 
 
 def numbered_rows(lines: Iterable[str], first: int, layout: Layout, needed: int = 0) -> Iterator[tuple[int, list[str]]]:
-    """Each line that is not a comment, counted from `first`. A last one with fewer than `needed` cells is an error."""
+    """Lines counted from `first`, but for comments and mere spaces. A last one needs `needed` cells."""
     for number, line in enumerate(lines, first):
-        if not is_comment(line):
+        if not is_comment(line) and not (line.startswith(" ") and not line.strip(" \n")):
             row = split(check_line(line, number), layout.separator)
             if not line.endswith("\n") and 0 < len(row) < needed and kind_of(row[0]) != "text":
                 raise EcgError(f"It is truncated: line {number} stops part-way. Copy it again, or delete that line.")

@@ -50,7 +50,7 @@ def _pairs(lines: list[str]) -> list[tuple[str, str]]:
 
 def _is_pair(cells: list[str], columns: int) -> bool:
     """Whether a row is a key and its value, not the names of two columns."""
-    if width_of(cells) != 2:
+    if width_of(cells) != 2 or (TIME_NAME.search(cells[0]) and is_ecg(cells[1])):
         return False
     placing = TIME_NAME.search(cells[0]) or INDEX_NAME.fullmatch(cells[0]) or _is_unit(cells[0])
     valued = kind_of(cells[1]) == "number" or (millivolts(cells[1]) and not placing)
