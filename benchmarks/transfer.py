@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from datasets import Dataset
 
-from ecg_lm import EcgWarning, pretrained
+from ecg_lm import EcgError, EcgWarning, pretrained
 from ecg_lm.finetuning import finetune
 from ecg_lm.hub.markdown import markdown_table
 from ecg_lm.storage import PACKAGE, resolve_folder, write_json
@@ -26,9 +26,10 @@ from ecg_lm.storage import PACKAGE, resolve_folder, write_json
 from .tables import ROOT, Table
 from .transfer_cnn import raw_cnn
 from .transfer_measurements import plain_measurements
-from .transfer_tasks import DEVELOPMENT, FOLDS, HELD_OUT, TASKS, Cases, Sides, cases, sides
+from .transfer_tasks import DEVELOPMENT, FOLDS, HELD_OUT, TASKS, Cases, Sides, cases, closest_likeness, sides
 
 _CACHE = Path("~/.cache/ecg-lm-benchmarks/transfer").expanduser()
+_COPY = 0.99  # the correlation above which two records are one
 _SHARES = {"all": 1.0, "quarter": 0.25}
 
 
@@ -53,7 +54,6 @@ METHODS: dict[str, Callable[..., float]] = {
     "measurements": plain_measurements,
     "scratch": partial(_finetuned, architecture="encoder", tokenizer="wave-v2"),
 }
-_TITLES = {"finetune": "`finetune`", "cnn": "Raw CNN", "measurements": "Measurements", "scratch": "From scratch"}
 
 
 def _depends_on(method: str, options: dict[str, Any]) -> list[Path]:
@@ -61,7 +61,7 @@ def _depends_on(method: str, options: dict[str, Any]) -> list[Path]:
     if method == "cnn":
         return [ROOT / "benchmarks" / "transfer_cnn.py"]
     if method == "measurements":
-        return [ROOT / "benchmarks" / "transfer_measurements.py", *sorted(PACKAGE.glob("checkpoints/peaks*/*.json"))]
+        return [ROOT / "benchmarks" / "transfer_measurements.py", *sorted(PACKAGE.glob("checkpoints/detector/*"))]
     start = pretrained("wave-v2") if method == "scratch" else resolve_folder(options.get("base", "base"))
     return [*sorted(Path(start).glob("*.safetensors")), *sorted((PACKAGE / "finetuning").glob("*.py"))]
 
@@ -96,11 +96,12 @@ def _described(task: str) -> dict[str, Any]:
     }
 
 
-def _rows(share: str) -> Iterator[dict[str, Any]]:
-    scores = {method: {task: _mean(task, method, share) for task in TASKS} for method in METHODS}
+def _rows(columns: dict[str, tuple[str, str]]) -> Iterator[dict[str, Any]]:
+    """`columns` gives each title's method and share of the labels."""
+    scores = {title: {task: _mean(task, *how) for task in TASKS} for title, how in columns.items()}
 
     def means(*tasks: str) -> dict[str, float]:
-        return {_TITLES[method]: float(np.mean([scores[method][task] for task in tasks])) for method in METHODS}
+        return {title: float(np.mean([scores[title][task] for task in tasks])) for title in columns}
 
     for name, half in (("development", DEVELOPMENT), ("held out", HELD_OUT)):
         yield from (_described(task) | means(task) for task in half)
@@ -109,10 +110,17 @@ def _rows(share: str) -> Iterator[dict[str, Any]]:
 
 
 def transfer() -> Iterator[Table]:
+    if max((likeness := closest_likeness()).values()) > _COPY:
+        raise EcgError(f"A cinc2021 record is a copy of one in another database: {likeness}. Take it out.")
     protocol = "Test AUROC, the mean of three folds by patient, each with its own seed"
-    yield Table("transfer", f"{protocol}. Data gives the positive records and all records.", list(_rows("all")))
-    quarter = [{k: v for k, v in row.items() if k != "Data"} for row in _rows("quarter")]
-    yield Table("transfer-quarter", f"{protocol}, with a quarter of the training and validation patients.", quarter)
+    compared = {"`finetune`": "finetune", "Raw CNN": "cnn", "Measurements": "measurements"}
+    rows = _rows({title: (method, "all") for title, method in compared.items()})
+    yield Table("transfer", f"{protocol}. Data gives the positive records and all records.", list(rows))
+    quarter = {title: (method, "quarter") for title, method in compared.items()}
+    rows = _rows(quarter | {"Raw CNN, all labels": ("cnn", "all")})
+    yield Table("transfer-quarter", f"{protocol}, with a quarter of the training and validation patients.", list(rows))
+    rows = _rows({"From `base`": ("finetune", "all"), "From scratch": ("scratch", "all")})
+    yield Table("transfer-scratch", f"{protocol}. Both are `finetune` with its defaults and all labels.", list(rows))
 
 
 def _setting(text: str) -> tuple[str, Any]:

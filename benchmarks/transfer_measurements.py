@@ -1,5 +1,7 @@
 """A baseline for transfer: logistic regression on plain measurements."""
 
+from functools import cache
+
 import numpy as np
 from sklearn.impute import SimpleImputer
 from sklearn.metrics import log_loss, roc_auc_score
@@ -16,9 +18,10 @@ _LEVEL, _WAVES = (-0.1, -0.06), {"P": (-0.25, -0.1), "QRS": (-0.06, 0.08), "ST":
 _PENALTIES = (0.003, 0.03, 0.3, 3.0)
 
 
+@cache
 def _measurements(recording: Recording) -> np.ndarray:
     """Rate and regularity; and for each lead its size, and the highest and lowest point of each wave."""
-    peaks = detect_r_peaks(recording.select().signal, recording.sampling_rate)
+    peaks = detect_r_peaks(recording.signal, recording.sampling_rate)
     waits = np.diff([0, *peaks, len(recording.signal)]) / recording.sampling_rate
     rr = waits[1:-1] if len(peaks) > 2 else np.full(2, np.nan)
     timing = [len(peaks), waits.max(), rr.min(), rr.std() / rr.mean(), np.median(np.abs(np.diff(rr)))]
@@ -32,9 +35,7 @@ def _measurements(recording: Recording) -> np.ndarray:
 
 def plain_measurements(data: Cases, sides: Sides, seed: int) -> float:
     """The penalty is chosen on validation, and the last fit takes in the validation patients too."""
-    x, y = np.full((len(data.labels), len(_measurements(data.recordings[0]))), np.nan), data.labels
-    for i in np.concatenate(list(sides.values())):
-        x[i] = _measurements(data.recordings[i])
+    x, y = np.stack([_measurements(recording) for recording in data.recordings]), data.labels
 
     def scores(penalty: float, fitted_on: np.ndarray, scored_on: np.ndarray) -> np.ndarray:
         model = make_pipeline(SimpleImputer(keep_empty_features=True), logistic_regression(C=penalty))

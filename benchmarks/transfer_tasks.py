@@ -3,7 +3,7 @@
 The halves were fixed before any method ran. Chapman is only in the held-out one, so no default is tuned on it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -16,6 +16,7 @@ from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.data.hospitals import SOURCES
 from ecg_lm.io.leads import STANDARD_LEADS
+from ecg_lm.signal.conditioning import condition
 
 from .common import folds
 
@@ -99,6 +100,19 @@ def cases(name: str) -> Cases:
             found.append((recording.select(task.lead) if task.lead else recording, int(label), str(row["patient"])))
     recordings, labels, patients = zip(*found, strict=True)
     return Cases(list(recordings), np.array(labels), list(patients))
+
+
+def _fingerprints(rows: Iterable[Row]) -> np.ndarray:
+    """The slope of lead II over the first five seconds, as unit vectors at 50 Hz."""
+    leads = (condition(row["array"][:, 1], float(row["sampling_rate"]), 50, 20).signal[:250] for row in rows)
+    slopes = np.diff(list(leads), axis=1)
+    return slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-9)
+
+
+def closest_likeness() -> dict[str, float]:
+    """The highest correlation of a `cinc2021` record with one of each other database. A copy would be near 1."""
+    tested = _fingerprints(_rows("cinc2021"))
+    return {name: float((tested @ _fingerprints(_rows(name)).T).max()) for name in ("ptbxl", "chapman")}
 
 
 def sides(data: Cases, seed: int, share: float) -> Sides:

@@ -1,5 +1,6 @@
 """Twelve-lead records as the 2020 and 2021 Challenges issued them: Chapman-Shaoxing, and the other hospitals."""
 
+import hashlib
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -70,13 +71,17 @@ def _described(record: Path) -> Row:
 
 
 def _cinc2021(folder: Path, sources: Sequence[str] | str = SOURCES) -> Iterator[Row]:
-    """A record that is in the folder twice, as when both years were unpacked there, is read once."""
+    """A record that is in the folder twice, as when both years were unpacked there, is read once.
+
+    Some signals were issued under two names. Those are one patient, so that they fall on one side of a split.
+    """
     wanted = [sources] if isinstance(sources, str) else list(sources)
     for source in wanted:
         check_choice("source", source, SOURCES)
     found = {record.name: record for record in records(folder, "**/*.hea") if _source(record.name) in wanted}
     if not found:
         raise EcgError(f"{folder} has no record of {', '.join(wanted)}. Give its folder, or pass download=True.")
+    identities: dict[bytes, Row] = {}
     for name, record in sorted(found.items()):
         recording, source = read_recording(record), str(_source(name))
         row = {
@@ -86,7 +91,8 @@ def _cinc2021(folder: Path, sources: Sequence[str] | str = SOURCES) -> Iterator[
             "array": arrange_leads(recording.signal, recording.leads, STANDARD_LEADS),
             "leads": list(STANDARD_LEADS),
         }
-        yield row | _identity(name, source) | _described(record)
+        digest = hashlib.sha256(row["array"].tobytes()).digest()
+        yield row | identities.setdefault(digest, _identity(name, source)) | _described(record)
 
 
 def _chapman(folder: Path) -> Iterator[Row]:

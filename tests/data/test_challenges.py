@@ -11,8 +11,14 @@ from ecg_lm.io.leads import STANDARD_LEADS
 from tests.helpers import synthetic, twelve_leads, write_wfdb
 
 
-def challenge_record(path, *comments):
-    write_wfdb(path, twelve_leads(2), 100, STANDARD_LEADS, comments=list(comments))
+def challenge_record(path, *comments, seed=None):
+    write_wfdb(
+        path,
+        twelve_leads(2, seed=seed or int(path.name[-4:]) + len(path.name) * 1000),
+        100,
+        STANDARD_LEADS,
+        comments=list(comments),
+    )
 
 
 @pytest.fixture
@@ -45,6 +51,13 @@ def test_chapman_is_one_source_of_the_challenge(download):
     (among,) = load_database("cinc2021", download / "training", split="all", sources="chapman_shaoxing")
     assert (alone["record"], alone["patient"], alone["split"]) == ("JS10646", among["patient"], among["split"])
     assert np.isnan(alone["machine_qt_ms"])
+
+
+def test_one_signal_under_two_names_is_one_patient(tmp_path):
+    for name, seed in (("A0101", 1), ("E00001", 2), ("Q0048", 1)):
+        challenge_record(tmp_path / name, "Dx: 426783006", seed=seed)
+    patients = load_database("cinc2021", tmp_path, split="all").with_format(None)["patient"][:]
+    assert patients == ["cinc2021/A0101", "cinc2021/E00001", "cinc2021/A0101"]
 
 
 @pytest.mark.parametrize(("sources", "message"), [("mayo", "Choose from"), (["georgia"], "no record of georgia")])

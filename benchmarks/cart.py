@@ -1,0 +1,71 @@
+"""Twelve-lead measurements against a cart and against cardiologists, and the warnings about electrodes."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ecg_lm import Recording, detect_r_peaks
+from ecg_lm.applications.twelve_leads import BROKEN_SUMS, SWAPPED_ARMS, TwelveLeads, read_twelve_leads
+from ecg_lm.data import load_database
+from ecg_lm.io.read import as_recording
+from ecg_lm.pipelines import DELINEATION, load_pipeline
+
+from .tables import Table
+
+_AGAINST_THE_CART = {
+    "qrs_ms": "QRS duration, ms",
+    "qt_ms": "QT, ms",
+    "qrs_axis_deg": "QRS axis, °",
+    "t_axis_deg": "T axis, °",
+}
+# Swapping the arms turns I over, and exchanges II with III and aVR with aVL.
+_SWAPPED_ORDER, _SWAPPED_SIGNS = [0, 2, 1, 4, 3, *range(5, 12)], np.array([-1, *[1] * 11])
+_PTBXL_STEP = 3
+
+
+@cache
+def _delineation() -> Any:
+    return load_pipeline(DELINEATION, "waves")
+
+
+def read(recording: Recording, classifier: Any = None) -> TwelveLeads:
+    peaks = detect_r_peaks(recording.signal, recording.sampling_rate)
+    return read_twelve_leads(recording, peaks, _delineation(), classifier)
+
+
+def measurements() -> Iterator[Table]:
+    source = load_database("chapman", split="all")
+    found, rows = [read(as_recording(row)).measurements for row in source], []
+    for name, title in _AGAINST_THE_CART.items():
+        errors = np.array([values[name] for values in found], float) - source[f"machine_{name}"][:]
+        errors = errors[np.isfinite(errors)]
+        if name.endswith("deg"):
+            errors = (errors + 180) % 360 - 180
+        sizes = {"Mean": errors.mean(), "SD": errors.std(), "Median size": np.median(np.abs(errors))}
+        rows.append({"Ours less the cart's": title, "Records": len(errors)} | sizes)
+    method = f"Against the GE cart's own values, on all {len(source)} Chapman records here. Nothing was set on them."
+    yield Table("measurements", method, rows, 1)
+
+
+def electrodes() -> Iterator[Table]:
+    tested = load_database("ptbxl", split="test").shard(_PTBXL_STEP, 0, contiguous=False)
+    rows = []
+    for name, source in (("PTB-XL fold 10, every third", tested), ("Chapman", load_database("chapman", split="all"))):
+        recordings = [as_recording(row) for row in source]
+        as_given = [read(recording) for recording in recordings]
+        swapped = [read(replace(r, signal=r.signal[:, _SWAPPED_ORDER] * _SWAPPED_SIGNS)) for r in recordings]
+        shares = {
+            "Swaps found": [SWAPPED_ARMS in twelve.notes for twelve in swapped],
+            "False swap warnings": [SWAPPED_ARMS in twelve.notes for twelve in as_given],
+            "Einthoven warnings": [BROKEN_SUMS in twelve.notes for twelve in as_given],
+            "Any warning": [bool(twelve.notes) for twelve in as_given],
+        }
+        rows.append({"Data": name, "Records": len(source)} | {k: f"{np.mean(v):.1%}" for k, v in shares.items()})
+    method = (
+        "Each record is read as it is, and with its arm electrodes swapped by arithmetic. A swap that is really in a "
+        "database counts as a false warning. The rule was set on PTB-XL's folds 1 to 8."
+    )
+    yield Table("electrodes", method, rows)
