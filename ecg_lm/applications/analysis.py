@@ -1,5 +1,6 @@
 """Everything that the shipped checkpoints say about one recording."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,12 +12,16 @@ from ..io.recording import Recording
 from ..pipelines.classification import UNREADABLE, Timeline
 from ..signal.conditioning import blocks
 from ..signal.intervals import INTERVALS, interval_table
+from ..signal.peaks import slowed_rate
 from ..tokenization.encoding import Tokens
+from .choosing import clearest_first
+from .detection import wave_ids
 from .episodes import with_af_of
 from .events import Events, rounded
 from .holter import holter_figures
 from .hrv import hrv_figures
 from .language import beat_surprise
+from .twelve_leads import TwelveLeads
 from .verdict import AF, findings, rhythm
 
 if TYPE_CHECKING:
@@ -36,14 +41,17 @@ class Analysis:
     """One recording's findings. Positions are samples of its signal.
 
     Attributes:
-        lead: The lead that is drawn, and on which intervals are measured.
-        tokens: The tokens that the beat model read, with the peaks.
+        lead: The clearest lead, on which intervals are measured.
+        tokens: The tokens that the beat model read, with the peaks. Of over 25 hours, only each beat's waves are kept.
         beat_labels: The classes of `probabilities`, which is `(beats, classes)`.
         rhythm_labels: The classes of `timeline`.
         diagnosis: Scores for a 12-lead recording, else None.
         analyzer: What made it, and runs further models when they are first needed.
         detected: The beats and episodes, if they are not simply those of `tokens` and `timeline`.
-        used: The leads in which they were looked for, if there are more than `lead`.
+        used: Each lead in which they were looked for, if not in `lead` alone. Dead leads are left out.
+        clarity: `(seconds, len(used))`, from 0 for a lead that is off or noisy to 1.
+        max_bpm: The fastest rate that was expected, for a small animal.
+        twelve_leads: Measurements and statements, if the recording has the standard leads.
     """
 
     lead: Recording
@@ -55,12 +63,20 @@ class Analysis:
     diagnosis: list[dict[str, Any]] | None
     analyzer: "Analyzer"
     detected: Events | None = None
-    used: Recording | None = None
+    used: Sequence[Recording] = ()
+    clarity: np.ndarray | None = None
+    max_bpm: float | None = None
+    twelve_leads: TwelveLeads | None = None
 
     @cached_property
     def labels(self) -> np.ndarray:
         """Each beat's class name."""
         return np.array(self.beat_labels)[self.probabilities.argmax(axis=1)]
+
+    @cached_property
+    def wave_ids(self) -> np.ndarray:
+        """The ids of each beat's P, QRS and T, `(beats, waves)`."""
+        return wave_ids(self.analyzer.beats.tokenizer, self.tokens)
 
     @cached_property
     def events(self) -> Events:
@@ -89,20 +105,25 @@ class Analysis:
         sizes = (int(seconds * self.lead.sampling_rate) for seconds in (_SURPRISE_SECONDS, _SURPRISE_MARGIN_SECONDS))
         for low, start, stop, high in blocks(len(self.lead.signal), *sizes):
             near = peaks[slice(*np.searchsorted(peaks, [low, high]))]
-            tokens = tokenizer.encode_recording(crop(self.lead, low, high), peaks=near - low)
+            tokens = tokenizer.encode_recording(crop(self.lead, low, high), peaks=near - low, max_bpm=self.max_bpm)
             parts.append(beat_surprise(model, tokens)[(near >= start) & (near < stop)])
         return np.concatenate(parts)
 
     def clearest_leads(self, start: int, stop: int) -> list[Recording]:
         """Each lead that was used, the one that is easiest to read between two samples first."""
-        return [self.lead]
+        if self.clarity is None:
+            return [self.lead]
+        first, last = (min(int(at / self.lead.sampling_rate), len(self.clarity) - 1) for at in (start, stop - 1))
+        order = clearest_first([lead.leads[0] for lead in self.used], self.clarity[first : last + 1])
+        return [self.used[column] for column in order]
 
-    def waves(self, start: int, stop: int) -> np.ndarray:
-        """The waves that peak between two samples, `(waves, 4)`: kind, start, peak and end."""
+    def waves(self, start: int, stop: int, lead: Recording | None = None) -> np.ndarray:
+        """The waves that peak between two samples, `(waves, 4)`: kind, start, peak and end. `lead` is one of `used`."""
         margin = int(2 * self.lead.sampling_rate)
         low = max(0, start - margin)
-        waves = self.analyzer.delineation.waves(crop(self.lead, low, stop + margin), self.events.beatless - low)
-        waves = waves + np.array([0, low, low, low])
+        pace = slowed_rate(self.lead.sampling_rate, self.max_bpm)
+        piece = replace(crop(lead or self.lead, low, stop + margin), sampling_rate=pace)
+        waves = self.analyzer.delineation.waves(piece, self.events.beatless - low) + np.array([0, low, low, low])
         return waves[(waves[:, 2] >= start) & (waves[:, 2] < stop)]
 
     def intervals(self, start: int = 0, stop: int | None = None) -> pd.DataFrame:
@@ -140,8 +161,9 @@ class Analysis:
         return {
             "findings": findings(events),
             "rhythm": prevailing,
+            "statements": self.twelve_leads and self.twelve_leads.statements,
             "lead": self.lead.leads[0],
-            "leads": (self.used or self.lead).leads,
+            "leads": [lead.leads[0] for lead in self.used or [self.lead]],
             "sampling_rate": self.lead.sampling_rate,
             "start_time": holter["clock"],
             "duration_s": holter["duration_s"],
@@ -153,6 +175,7 @@ class Analysis:
             "af_episodes": [{"start_s": e["start_s"], "end_s": e["end_s"]} for e in episodes if e["label"] == AF],
             "episodes": episodes,
             "intervals": self.median_intervals,
+            "measurements": self.twelve_leads and self.twelve_leads.measurements,
             "diagnosis": self.diagnosis,
             "hrv": hrv_figures(events),
             "holter": holter,

@@ -2,40 +2,74 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
+from torch.utils.data import Dataset
 from transformers import AutoModelForCausalLM
 
 from ..errors import EcgError, EcgWarning
 from ..io.batches import iter_batch
 from ..io.leads import STANDARD_LEADS, canonical_lead
-from ..io.read import as_recording
+from ..io.read import as_recording, open_recording
 from ..io.recording import Recording
 from ..models.loading import load_pair
-from ..pipelines import BEATS, CLASSIFICATION, DELINEATION, load_pipeline
+from ..pipelines import BEATS, CLASSIFICATION, DELINEATION, EPISODES, load_pipeline
 from ..pipelines.base import warn_if_implausible
 from ..storage import PathLike
+from ..tokenization.base import per_item, shared_leads
 from .analysis import Analysis, crop
-from .episodes import with_af_of
-from .events import Events
+from .choosing import clearest_first, live_columns
+from .detection import Models
+from .events import EPISODE_NAMES, GRAVE, Events
+from .statements import NORMAL
+from .twelve_leads import TwelveLeads, has_standard_leads, read_twelve_leads
+from .verdict import AF, RHYTHMS, may_be_normal, rhythm_timeline
 
 _DIAGNOSIS_SECONDS = 60
+_MOST_LOADED = 10_000_000  # values; a larger file stays on disk if its format allows, and is read in blocks
+
+
+def _open(source: Any, sampling_rate: float | None, leads: Sequence[str] | None, lead: str | int | None) -> Recording:
+    if not isinstance(source, str | os.PathLike):
+        return as_recording(source, sampling_rate, leads, lead)
+    recording = open_recording(source, sampling_rate, lead)
+    small = np.prod(recording.signal.shape) <= _MOST_LOADED
+    return replace(recording, signal=np.asarray(recording.signal)) if small else recording
 
 
 class Analyzer:
     """Call it on a recording to get an `Analysis`. Each model is loaded once, when it is first needed.
 
-    `beats` and `rhythm` may name fine-tuned checkpoints in place of the shipped ones.
+    Args:
+        beats: A beat classifier.
+        rhythm: A rhythm classifier, to name the rhythm and, if it knows `af`, to find those episodes.
+        episodes: An episode model. The shipped one still looks for the kinds that this one does not know.
+        max_bpm: For small animals, the fastest rate to expect, up to 900 a minute.
     """
 
-    def __init__(self, beats: PathLike = "beats", rhythm: PathLike = "rhythm") -> None:
-        self.beats, self.rhythm = load_pipeline(BEATS, beats), load_pipeline(CLASSIFICATION, rhythm)
-        if not hasattr(self.rhythm.tokenizer, "fields"):
+    def __init__(
+        self,
+        beats: PathLike = "beats-v2",
+        rhythm: PathLike | None = None,
+        *,
+        episodes: PathLike = "episodes",
+        max_bpm: float | None = None,
+    ) -> None:
+        self.beats, self.episodes = load_pipeline(BEATS, beats), load_pipeline(EPISODES, episodes)
+        self.max_bpm, finders = max_bpm, [self.episodes]
+        if not set(EPISODE_NAMES) <= set(self.episodes.labels):
+            finders.insert(0, load_pipeline(EPISODES, "episodes"))
+        self.models = Models(self.beats, finders, None if rhythm is None else load_pipeline(CLASSIFICATION, rhythm))
+        if rhythm is not None and not hasattr(self.rhythm.tokenizer, "fields"):
             raise EcgError(f"{rhythm} does not read wave tokens. Give a checkpoint made like `rhythm`.")
+
+    @cached_property
+    def rhythm(self) -> Any:
+        return self.models.rhythm or load_pipeline(CLASSIFICATION, "rhythm")
 
     @cached_property
     def delineation(self) -> Any:
@@ -46,20 +80,12 @@ class Analyzer:
         return load_pipeline(CLASSIFICATION, "diagnosis")
 
     @cached_property
+    def statements(self) -> Any:
+        return load_pipeline(CLASSIFICATION, "statements")
+
+    @cached_property
     def language_model(self) -> tuple[Any, Any]:
         return load_pair("lm-causal", AutoModelForCausalLM)
-
-    def _diagnose(self, recording: Recording, peaks: np.ndarray) -> list[dict[str, Any]] | None:
-        """From the minute around the middle beat, if the recording has most of the standard leads."""
-        if len(set(map(canonical_lead, recording.leads)) & set(STANDARD_LEADS)) < 7 or not len(peaks):
-            return None
-        size = int(_DIAGNOSIS_SECONDS * recording.sampling_rate)
-        start = max(0, min(peaks[len(peaks) // 2] - size // 2, len(recording.signal) - size))
-        try:
-            return self.diagnosis(crop(recording, start, start + size))
-        except EcgError as error:
-            warnings.warn(f"No 12-lead diagnosis. {error}", EcgWarning, stacklevel=3)
-            return None
 
     def __call__(
         self,
@@ -68,40 +94,65 @@ class Analyzer:
         lead: str | int | None = None,
         *,
         leads: Sequence[str] | None = None,
+        max_bpm: float | None = None,
     ) -> Any:
         """An `Analysis` of one recording, a list for a batch, and an iterator for a generator or a data set.
 
-        It takes what the pipelines take. `lead` keeps one lead, and `leads` names an array's columns.
+        It takes what the pipelines take. Every ECG lead is used, unless `lead` keeps one. `leads` names an array's.
         """
-        items = iter_batch(recording, leads)
-        if items is None:
-            return self._analyze(recording, sampling_rate, lead, leads)
-        analyses = (self._analyze(item, sampling_rate, lead, leads) for item in items)
-        return analyses if isinstance(recording, Iterator) or hasattr(recording, "with_format") else list(analyses)
+
+        options: dict[str, Any] = {"sampling_rate": sampling_rate, "leads": leads, "lead": lead, "max_bpm": max_bpm}
+        if (batch := iter_batch(recording, shared_leads(leads))) is None:
+            return self._analyze(recording, **options)
+        if hasattr(recording, "with_format") or isinstance(recording, Dataset) or not hasattr(recording, "__len__"):
+            return (self._analyze(item, **options) for item in batch)
+        items = list(batch)
+        each = {name: per_item(name, value, len(items)) for name, value in options.items()}
+        return [self._analyze(item, **{name: each[name][i] for name in each}) for i, item in enumerate(items)]
 
     def _analyze(
-        self, recording: Any, sampling_rate: float | None, lead: str | int | None, leads: Sequence[str] | None
+        self, source: Any, sampling_rate: float | None, leads: Any, lead: str | int | None, max_bpm: float | None
     ) -> Analysis:
-        whole = as_recording(recording, sampling_rate, leads, lead)
-        one = whole.select()
-        is_file = isinstance(recording, str | os.PathLike)
-        if lead is not None and canonical_lead(one.leads[0]) in STANDARD_LEADS and (one.duration < 3600 or not is_file):
-            whole = as_recording(recording, sampling_rate, leads)  # the other leads may allow a diagnosis
-        with tqdm(total=3, desc="analysing", unit="stage", delay=2, leave=False, disable=None) as bar:
-            tokens = rhythm_tokens = self.beats.tokenizer.encode_recording(one)
-            warn_if_implausible(tokens, one)
-            bar.update()
-            probabilities = self.beats.probabilities(tokens)
-            bar.update()
-            if self.rhythm.tokenizer.vocabulary.fingerprint != self.beats.tokenizer.vocabulary.fingerprint:
-                rhythm_tokens = self.rhythm.tokenizer.encode_recording(one, peaks=tokens.peaks)
-            timeline = self.rhythm.timeline(rhythm_tokens, len(one.signal), one.sampling_rate, attention=True)
-        labels = np.array(self.beats.labels)[probabilities.argmax(axis=1)]
-        events = Events(
-            len(one.signal), one.sampling_rate, tokens.peaks, labels, (), tokens.unreadable, (), one.start_time
-        )
-        events = with_af_of(events, self.rhythm.labels, timeline)
-        diagnosis = self._diagnose(whole, tokens.peaks)
+        max_bpm = self.max_bpm if max_bpm is None else max_bpm
+        used = whole = _open(source, sampling_rate, leads, lead)
+        if lead is not None and canonical_lead(used.leads[0]) in STANDARD_LEADS:
+            whole = _open(source, sampling_rate, leads, None)  # the other leads may allow a diagnosis
+        found = self.models.detect(used, max_bpm)
+        clearest = used.select(clearest_first(used.leads, found.quality.score)[0])
+        if not len(found.events.spans(*GRAVE)):
+            warn_if_implausible(found.tokens, clearest, max_bpm)
+        live = live_columns(found.quality)
         return Analysis(
-            one, tokens, self.beats.labels, probabilities, self.rhythm.labels, timeline, diagnosis, self, events
+            clearest,
+            found.tokens,
+            self.beats.labels,
+            found.probabilities,
+            list(RHYTHMS) if found.timeline is None else self.rhythm.labels,
+            rhythm_timeline(found.events) if found.timeline is None else found.timeline,
+            self._diagnose(whole, found.tokens.peaks),
+            self,
+            detected=found.events,
+            used=[used.select(column) for column in live],
+            clarity=found.quality.score[:, live],
+            max_bpm=max_bpm,
+            twelve_leads=self._read_twelve_leads(whole, found.events) if has_standard_leads(whole) else None,
         )
+
+    def _read_twelve_leads(self, recording: Recording, events: Events) -> TwelveLeads:
+        in_af = np.diff(events.spans(AF, "flutter")).sum() > events.length / 2
+        twelve = read_twelve_leads(recording, events.peaks, self.delineation, self.statements, in_af=bool(in_af))
+        if twelve.statements and not may_be_normal(events):
+            return replace(twelve, statements=[each for each in twelve.statements if each["label"] != NORMAL])
+        return twelve
+
+    def _diagnose(self, recording: Recording, peaks: np.ndarray) -> list[dict[str, Any]] | None:
+        """From the minute around the middle beat, if the recording has most of the standard leads."""
+        if not has_standard_leads(recording) or not len(peaks):
+            return None
+        size = int(_DIAGNOSIS_SECONDS * recording.sampling_rate)
+        start = max(0, min(peaks[len(peaks) // 2] - size // 2, len(recording.signal) - size))
+        try:
+            return self.diagnosis(crop(recording, start, start + size))
+        except EcgError as error:
+            warnings.warn(f"No 12-lead diagnosis. {error}", EcgWarning, stacklevel=3)
+            return None

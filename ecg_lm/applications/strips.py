@@ -93,10 +93,7 @@ def _window_max(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.nda
 
 def _profile(analysis: Analysis, first: int, last: int) -> np.ndarray:
     """A unit vector of the strip's QRS tokens and of its intervals, to the nearest fifth."""
-    tokenizer, tokens = analysis.analyzer.beats.tokenizer, analysis.tokens
-    span, start = tokenizer.field_ids.get("QRS", range(0)), first * len(tokenizer.fields)
-    near = slice(start, last * len(tokenizer.fields) + len(tokens.unreadable))
-    ids = tokens.ids[near][(tokens.beat_index[near] >= first) & (tokens.beat_index[near] < last)]
+    span, ids = analysis.analyzer.beats.tokenizer.field_ids.get("QRS", range(0)), analysis.wave_ids[first:last]
     shapes = np.bincount(ids[(ids >= span.start) & (ids < span.stop)] - span.start, minlength=len(span))
     timing = np.histogram(np.log(np.nan_to_num(analysis.rr[first:last], nan=99)), 15, (-1.5, 1.5))[0]
     profile = np.sqrt(np.concatenate([shapes, timing]))

@@ -40,6 +40,11 @@ def _named(events: Events) -> np.ndarray:
     return events.spans(*(kind for kind in events.kinds if kind != NOISE))
 
 
+def may_be_normal(events: Events) -> bool:
+    """Not beside a grave episode, nor when over a fifth of the time was not read."""
+    return not len(events.spans(*GRAVE)) and 1 - events.judged <= _MOST_UNREAD
+
+
 def rhythm_timeline(events: Events) -> Timeline:
     """The share of each of `RHYTHMS` in successive windows of about 30 s.
 
@@ -61,10 +66,7 @@ def rhythm_timeline(events: Events) -> Timeline:
 
 
 def rhythm(events: Events, labels: list[str], timeline: Timeline) -> dict[str, Any]:
-    """The prevailing one of `labels`, each one's mean score, and the share of the time that was judged.
-
-    It is never normal beside a grave episode, or when over a fifth of the time was not read.
-    """
+    """The prevailing one of `labels`, each one's mean score, and the share of the time that was judged."""
     judged, grave = round(events.judged, 4), len(events.spans(*GRAVE)) > 0
     if len(events.peaks) < FEWEST_BEATS or not events.judged or not len(timeline.starts):
         if not grave:
@@ -74,7 +76,7 @@ def rhythm(events: Events, labels: list[str], timeline: Timeline) -> dict[str, A
     label = max(scores, key=scores.__getitem__)
     if grave and label.casefold() in (NORMAL, NOISY):
         label = OTHER
-    elif label.casefold() == NORMAL and 1 - events.judged > _MOST_UNREAD:
+    elif label.casefold() == NORMAL and not may_be_normal(events):
         label = NOISY
     scores.setdefault(label, 0.0)
     return {"label": label, "scores": {name: round(score, 4) for name, score in scores.items()}, "judged": judged}

@@ -12,7 +12,7 @@ from typing import Any
 
 from .. import __version__
 from ..errors import EcgError, EcgWarning
-from . import analyze, apply, share, train, vocabulary
+from . import analyze, apply, share, stream, train, vocabulary
 from .options import complain
 
 
@@ -21,7 +21,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="ecg-lm", description=description)
     parser.add_argument("--version", action="version", version=f"ecg-lm {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (analyze, apply, vocabulary, train, share):
+    for module in (analyze, stream, apply, vocabulary, train, share):
         module.add_commands(commands)
     return parser
 

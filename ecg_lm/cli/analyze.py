@@ -1,17 +1,22 @@
 """`analyze` and `summarize`: what the shipped checkpoints find in a file or a folder."""
 
 import warnings
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from ..errors import EcgError, EcgWarning
-from .options import add_command, add_file, add_json, check_target, complain, files_in, positive, print_json, printable
+from .options import add_command, add_json, check_target, complain, files_in, positive, print_json, printable
+from .workers import in_processes
 
 # Each output's option, and the ending of its files when a folder is analysed.
 _ENDINGS = {"report": ".html", "csv": ".beats.csv", "annotations": ".ecglm", "plot": ".png"}
+_MODEL_OPTIONS = ("beats", "episodes", "rhythm", "max_bpm")
+_FILES_A_WORKER = 10  # fewer do not repay its start
 
 
 def _targets(args: Namespace, files: list[Path]) -> list[dict[str, Path]]:
@@ -28,52 +33,84 @@ def _targets(args: Namespace, files: list[Path]) -> list[dict[str, Path]]:
     return [{kind: folder / f"{name}{_ENDINGS[kind]}" for kind, folder in chosen.items()} for name in names]
 
 
-def _analyze_file(analyzer: Any, path: Path, targets: dict[str, Path], args: Namespace) -> dict[str, Any]:
-    from .. import report
+def analyzer_for(args: Namespace) -> Any:
+    """The `Analyzer` that the options ask for."""
+    from ..applications import Analyzer
 
-    for target in targets.values():
-        check_target(target, path)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EcgWarning)
-        analysis = analyzer(path, args.sampling_rate, args.lead)
-        summary = analysis.summary()
-    notes = list(dict.fromkeys(str(note.message) for note in caught if issubclass(note.category, EcgWarning)))
-    for note in notes:
-        complain("warning", note if path.name in note else f"{path.name}: {note}")
-    writers = {"csv": report.write_beats, "annotations": report.write_annotations, "plot": report.write_plot}
-    for kind, target in targets.items():
-        if kind == "report":
-            report.write_report(analysis, target, title=path.name, notes=notes)
-        else:
+    return Analyzer(**{name: value for name in _MODEL_OPTIONS if (value := getattr(args, name, None)) is not None})
+
+
+class _FileAnalyzer:
+    """Analyses a file, writes its outputs, and returns its summary or its error. It can be sent to another process."""
+
+    def __init__(self, args: Namespace) -> None:
+        self.args = args
+
+    @cached_property
+    def analyzer(self) -> Any:
+        return analyzer_for(self.args)
+
+    def __call__(self, job: tuple[Path, dict[str, Path]]) -> dict[str, Any]:
+        (path, targets), analyzer = job, self.analyzer  # a model that cannot be loaded is no fault of this file
+        try:
+            return {"file": str(path)} | self._analyze(analyzer, path, targets)
+        except (EcgError, OSError, MemoryError) as error:
+            return {"file": str(path), "error": str(error) or "There is too little memory for it."}
+
+    def _analyze(self, analyzer: Any, path: Path, targets: dict[str, Path]) -> dict[str, Any]:
+        from .. import report
+
+        for target in targets.values():
+            check_target(target, path)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", EcgWarning)
+            analysis = analyzer(path, self.args.sampling_rate, self.args.lead)
+            summary = analysis.summary()
+        notes = list(dict.fromkeys(str(note.message) for note in caught if issubclass(note.category, EcgWarning)))
+        writers: dict[str, Callable[..., None]] = {
+            "report": partial(report.write_report, title=path.name, notes=notes),
+            "csv": report.write_beats,
+            "annotations": report.write_annotations,
+            "plot": partial(report.write_plot, title=path.name),
+        }
+        for kind, target in targets.items():
             writers[kind](analysis, target)
-    return {"file": str(path)} | summary | {"warnings": notes}
+        return summary | {"warnings": notes}
+
+
+def _results(args: Namespace, files: list[Path]) -> Iterator[dict[str, Any]]:
+    """A few files are done here, where a long one shares its blocks among the cores; many are shared among them."""
+    from ..signal.threads import thread_count
+
+    work, jobs = _FileAnalyzer(args), list(zip(files, _targets(args, files), strict=True))
+    workers = min(thread_count(), len(files) // _FILES_A_WORKER)
+    return in_processes(work, jobs, workers) if workers > 1 else map(work, jobs)
 
 
 def analyze(args: Namespace) -> int:
-    """Find the beats, rhythm, AF episodes and intervals of a recording, or of each one in a folder.
+    """Find the beats, episodes, Holter figures and intervals of a recording, or of each one in a folder.
 
     For a folder, each output option names a folder, and --json prints a list.
     """
     from tqdm.auto import tqdm
 
-    from .. import applications
     from ..report.text import summary_text
 
     files = [p for p in files_in([args.file]) if p == args.file or not p.name.endswith(_ENDINGS["csv"])]
     if not files:
         raise EcgError(f"{args.file} holds only this command's own output. Give a folder of recordings.")
-    jobs, several = list(zip(files, _targets(args, files), strict=True)), args.file.is_dir()
-    analyzer, results = applications.Analyzer(args.beats, args.rhythm), []
-    for path, targets in tqdm(jobs, unit="file", leave=False, disable=None if several else True):
-        try:
-            results.append(_analyze_file(analyzer, path, targets, args))
-        except (EcgError, OSError, MemoryError) as error:
-            cause = str(error) or "There is too little memory for it."
+    several, results = args.file.is_dir(), []
+    progress = tqdm(
+        _results(args, files), total=len(files), unit="file", leave=False, disable=None if several else True
+    )
+    for result, path in zip(progress, files, strict=True):
+        results.append(result)
+        for note in result.get("warnings", ()):
+            complain("warning", note if path.name in note else f"{path.name}: {note}")
+        if cause := result.get("error"):
             complain("error", cause if path.name in cause else f"{path}: {cause}")
-            results.append({"file": str(path), "error": cause})
-            continue
-        if not args.json:
-            tqdm.write(printable(f"{path}\n{summary_text(results[-1])}") + "\n" * several)
+        elif not args.json:
+            tqdm.write(printable(f"{path}\n{summary_text(result)}") + "\n" * several)
     failed = sum("error" in result for result in results)
     if args.json and (several or not failed):
         print_json(results if several else results[0])
@@ -87,7 +124,7 @@ def summarize(args: Namespace) -> None:
     from .. import applications
     from ..report.text import clock
 
-    analysis = applications.Analyzer()(args.file, args.sampling_rate, args.lead)
+    analysis = analyzer_for(args)(args.file, args.sampling_rate, args.lead)
     strips, rate = applications.summarize(analysis, args.count, args.seconds), analysis.lead.sampling_rate
     if args.json:
         times = [{"start_s": round(s.start / rate, 3), "end_s": round(s.stop / rate, 3)} for s in strips]
@@ -98,19 +135,36 @@ def summarize(args: Namespace) -> None:
         print(f"{clock(strip.start / rate):>8}  {strip.score:5.2f}  {strip.reason}")
 
 
+def add_signal_options(parser: ArgumentParser) -> None:
+    parser.add_argument("--sampling-rate", type=float, metavar="HZ", help="for input that states none")
+    parser.add_argument("--lead", help="use one lead alone: a name, or a number from 0 (default: every ECG lead)")
+
+
+def _add_file(parser: ArgumentParser, what: str) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help=what)
+    add_signal_options(parser)
+
+
+def add_models(parser: ArgumentParser) -> None:
+    parser.add_argument("--beats", metavar="MODEL", help="another beat classifier (default: beats-v2)")
+    parser.add_argument("--episodes", metavar="MODEL", help="a fine-tuned episode model")
+    parser.add_argument("--max-bpm", type=float, metavar="BPM", help="for small animals: the fastest rate, up to 900")
+
+
 def add_commands(commands: Any) -> None:
     parser = add_command(commands, analyze)
-    add_file(parser, "a recording, or a folder of them")
+    _add_file(parser, "a recording, or a folder of them")
     add_json(parser)
     parser.add_argument("--report", type=Path, metavar="HTML", help="write a self-contained page")
     parser.add_argument("--csv", type=Path, metavar="CSV", help="write a row for each beat")
     parser.add_argument("--annotations", type=Path, metavar="RECORD.EXT", help="write WFDB annotations")
-    parser.add_argument("--plot", type=Path, metavar="PNG", help="draw the first ten seconds with their tokens")
-    parser.add_argument("--beats", default="beats", metavar="MODEL", help="a fine-tuned beat classifier")
-    parser.add_argument("--rhythm", default="rhythm", metavar="MODEL", help="a fine-tuned rhythm classifier")
+    parser.add_argument("--plot", type=Path, metavar="PNG", help="draw the first ten seconds, or the twelve-lead sheet")
+    parser.add_argument("--rhythm", metavar="MODEL", help="a rhythm classifier, to name the rhythm and find AF")
+    add_models(parser)
 
     parser = add_command(commands, summarize)
-    add_file(parser)
+    _add_file(parser, "a recording")
     add_json(parser)
+    add_models(parser)
     parser.add_argument("--count", type=positive, default=10, help="the most strips (default: 10)")
     parser.add_argument("--seconds", type=float, default=10.0, help="a strip's length (default: 10)")

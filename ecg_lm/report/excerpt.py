@@ -1,15 +1,17 @@
 """What a drawing of one strip shows, in seconds from its start."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..applications.analysis import Analysis
 from ..applications.events import GRAVE, NOISE
+from ..applications.twelve_leads import TwelveLeads
+from ..applications.verdict import findings
 from ..io.recording import Recording
 from ..signal.conditioning import condition
-from ..tokenization.fields import WAVE_FIELDS
+from .text import capital, extent
 
 RATE = 200.0
 WAVE_COLOURS = ("#2f7ed8", "#555555", "#1f9d55")  # P, QRS, T
@@ -30,6 +32,7 @@ class Beat(NamedTuple):
 class Excerpt:
     """`signal` is at `RATE`, with NaN in gaps. `waves` is `(waves, 3)`: kind, start and end."""
 
+    lead: str
     signal: np.ndarray
     beats: list[Beat]
     waves: np.ndarray
@@ -53,15 +56,14 @@ def trace(lead: Recording, start: int, stop: int) -> np.ndarray:
     return np.where(shown.gap, np.nan, shown.signal)[first : first + round((stop - start) * RATE / rate)]
 
 
-def wave_tokens(analysis: Analysis) -> np.ndarray:
-    """The ids of each beat's P, QRS and T, `(beats, waves)`; a vocabulary without shapes gives all its fields."""
-    fields = list(analysis.analyzer.beats.tokenizer.fields)
-    columns = [fields.index(field) for field in WAVE_FIELDS if field in fields] or range(len(fields))
-    return analysis.tokens.ids[analysis.tokens.beat_starts()[:, None] + np.array(columns)]
+def sheet_of(analysis: Analysis) -> TwelveLeads | None:
+    """What goes on the twelve-lead sheet. It may be printed alone, so it tells of grave episodes too."""
+    grave = [f"{capital(each['text'])}: {extent(each)}." for each in findings(analysis.events) if each["grave"]]
+    return analysis.twelve_leads and replace(analysis.twelve_leads, notes=grave + analysis.twelve_leads.notes)
 
 
 def excerpt(analysis: Analysis, start: int, stop: int) -> Excerpt:
-    rate, peaks, ids = analysis.lead.sampling_rate, analysis.tokens.peaks, wave_tokens(analysis)
+    rate, peaks, ids = analysis.lead.sampling_rate, analysis.tokens.peaks, analysis.wave_ids
     beats = [
         Beat(
             (peaks[i] - start) / rate,
@@ -72,6 +74,8 @@ def excerpt(analysis: Analysis, start: int, stop: int) -> Excerpt:
         )
         for i in range(*np.searchsorted(peaks, [start, stop]))
     ]
-    waves, lost = analysis.waves(start, stop), np.clip(analysis.events.unread, start, stop)
+    lead = analysis.clearest_leads(start, stop)[0]
+    waves, lost = analysis.waves(start, stop, lead), np.clip(analysis.events.unread, start, stop)
     spans = np.column_stack([waves[:, 0], (np.clip(waves[:, [1, 3]], start, stop) - start) / rate])
-    return Excerpt(trace(analysis.lead, start, stop), beats, spans, (lost[lost[:, 1] > lost[:, 0]] - start) / rate)
+    unread = (lost[lost[:, 1] > lost[:, 0]] - start) / rate
+    return Excerpt(lead.leads[0], trace(lead, start, stop), beats, spans, unread)

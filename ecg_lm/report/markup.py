@@ -44,7 +44,7 @@ def curve(x: np.ndarray, y: np.ndarray, **style: Any) -> Markup:
     """A line that breaks at NaN."""
     known = np.isfinite(y)
     begins = known & ~np.append(False, known[:-1])
-    points = zip(begins[known], x[known], y[known], strict=True)
+    points = zip(begins[known].tolist(), x[known].tolist(), y[known].tolist(), strict=True)
     return tag(
         "path", d="".join(f"M{a:.2f} {b:.2f}l0 0" if new else f"L{a:.2f} {b:.2f}" for new, a, b in points), **style
     )

@@ -12,10 +12,11 @@ from ..applications.hrv import nn_intervals, successive_pairs
 from ..applications.strips import Strip, summarize
 from ..signal.segments import WAVES
 from ..storage import PathLike, write_text
-from .excerpt import RATE, WAVE_COLOURS, beat_colour, episode_colour, excerpt, trace, wave_tokens
+from .excerpt import RATE, WAVE_COLOURS, beat_colour, episode_colour, excerpt, sheet_of, trace
 from .markup import Markup, tag
 from .paper import SPEED, choose_gain, draw_beats, draw_onset, draw_strip
 from .poincare import draw_poincare
+from .sheet import draw_sheet
 from .tables import beat_tables, episode_table, holter_tables, hourly_table, hrv_table, key
 from .text import capital, counted, extent, leads_text, percent, quantity, rhythm_name, span, when
 from .trend import draw_trend
@@ -93,7 +94,7 @@ def _figures(analysis: Analysis, summary: dict[str, Any]) -> Iterator[Markup]:
 
 def _gallery(analysis: Analysis, gain: float) -> Iterator[Markup]:
     """Beats grouped by label and QRS token: each label's commonest kind, then the commonest of the rest."""
-    rate, peaks, ids = analysis.lead.sampling_rate, analysis.tokens.peaks, wave_tokens(analysis)
+    rate, peaks, ids = analysis.lead.sampling_rate, analysis.tokens.peaks, analysis.wave_ids
     qrs = ids[:, ids.shape[1] // 2]
     common = Counter(zip(analysis.labels.tolist(), qrs.tolist(), strict=True)).most_common()
     firsts = {kind[0]: kind for kind, _ in reversed(common)}.values()
@@ -120,13 +121,14 @@ def _strips(analysis: Analysis, strips: Sequence[Strip]) -> Iterator[Markup]:
     gain, calibrated = choose_gain([part.signal for part in shown], analysis.lead.unit)
     scale = f"{SPEED} mm/s, " + (f"{gain:g} mm/mV" if calibrated else "scaled to fit, since the unit is not mV")
     attention = bool((analysis.timeline.attention != 1).any())
-    about = f"Lead {analysis.lead.leads[0]}, {scale}; baseline removed, low-pass 40 Hz."
+    about = f"The clearest lead, {scale}; baseline removed, low-pass 40 Hz."
     about += " Bars show how much each beat weighed in the rhythm's label." * attention
     yield tag("h2", "Strips worth a look")
     yield tag("p", map(key, WAVES, WAVE_COLOURS), about, class_="legend")
     for number, (strip, part) in enumerate(zip(strips, shown, strict=True), 1):
         rr = [beat.rr for beat in part.beats if np.isfinite(beat.rr)]
-        facts = when(analysis.events.moment(strip.start)) + (f" · {60 / np.mean(rr):.0f} bpm" if rr else "")
+        facts = f"{when(analysis.events.moment(strip.start))} · {part.lead}"
+        facts += f" · {60 / np.mean(rr):.0f} bpm" if rr else ""
         caption = tag("figcaption", tag("em", number), tag("b", capital(strip.reason)), tag("small", facts))
         yield tag("figure", caption, draw_strip(part, gain, calibrated, strip.reason, attention), id=f"strip-{number}")
     if gallery := list(_gallery(analysis, gain)):
@@ -140,6 +142,8 @@ def _body(analysis: Analysis, title: str, notes: Sequence[str]) -> Iterator[Mark
     grave = [finding for finding in summary["findings"] if finding["grave"]]
     facts = f"{'Leads' if len(summary['leads']) > 1 else 'Lead'} {leads_text(summary)} · {span(summary['duration_s'])}"
     facts += f" from {summary['start_time']}" if summary["start_time"] else ""
+    if twelve := sheet_of(analysis):
+        yield draw_sheet(twelve, title)
     yield tag("header", tag("small", "ECG report"), tag("h1", title), tag("p", facts), tag("small", _NOTICE))
     for finding in grave:
         name = tag("a", capital(finding["text"]), href=f"#onset-{finding['label']}")
@@ -158,7 +162,7 @@ def _body(analysis: Analysis, title: str, notes: Sequence[str]) -> Iterator[Mark
 def write_report(analysis: Analysis, path: PathLike, title: str = "Recording", notes: Sequence[str] = ()) -> None:
     """Write the page: grave findings, a timeline, Holter and HRV tables, chosen strips, and the commonest beats.
 
-    `notes` are warnings to show at the top.
+    That of a twelve-lead recording opens with the standard sheet. `notes` are warnings to show at the top.
     """
     head = (
         tag("meta", charset="utf-8"),

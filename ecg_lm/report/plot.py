@@ -1,4 +1,4 @@
-"""One strip as a picture."""
+"""One strip, or the twelve-lead sheet, as a picture."""
 
 from pathlib import Path
 from typing import Any
@@ -9,11 +9,26 @@ from ..applications.analysis import Analysis
 from ..errors import check_choice
 from ..signal.segments import WAVES
 from ..storage import PathLike, atomic_file
-from .excerpt import RATE, WAVE_COLOURS, beat_colour, excerpt
+from .excerpt import RATE, WAVE_COLOURS, beat_colour, excerpt, sheet_of
+from .sheet import write_sheet
+
+_SECONDS = 10.0
 
 
-def write_plot(analysis: Analysis, path: PathLike, start: int = 0, seconds: float = 10.0) -> None:
-    """Draw the lead from the sample `start`, with each beat's label and wave tokens over it."""
+def write_plot(
+    analysis: Analysis, path: PathLike, start: int | None = None, seconds: float | None = None, title: str = "Recording"
+) -> None:
+    """Draw the clearest lead, with each beat's label and wave tokens over it: by default, its first ten seconds.
+
+    A twelve-lead recording gives the standard sheet under `title`, unless `start` (a sample) or `seconds` is given.
+    """
+    if start is None and seconds is None and (twelve := sheet_of(analysis)):
+        write_sheet(twelve, path, title)
+    else:
+        _write_strip(analysis, path, start or 0, _SECONDS if seconds is None else seconds)
+
+
+def _write_strip(analysis: Analysis, path: PathLike, start: int, seconds: float) -> None:
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
 
@@ -32,7 +47,7 @@ def write_plot(analysis: Analysis, path: PathLike, start: int = 0, seconds: floa
         axes.text(offset + beat.time, 0.9, "\n".join(beat.tokens), size=8, **over)
     axes.set(xlabel="seconds", xlim=(offset, offset + max(1, len(shown.signal)) / RATE))
     axes.set_ylim(low, high + 0.35 * (high - low))
-    axes.set_ylabel(f"lead {ascii(analysis.lead.leads[0])[1:-1]}", parse_math=False)
+    axes.set_ylabel(f"lead {ascii(shown.lead)[1:-1]}", parse_math=False)
     patches = [Patch(color=colour, alpha=0.3, label=wave) for wave, colour in zip(WAVES, WAVE_COLOURS, strict=True)]
     figure.legend(handles=patches, loc="outside upper right", ncols=3, frameon=False)
     with atomic_file(path) as temporary:

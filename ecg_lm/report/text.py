@@ -137,6 +137,10 @@ def pause_at(pause: dict[str, Any] | None) -> str:
     return f"{pause['duration_s']:.1f} s at {when(pause)}" if pause else "none"
 
 
+def _intervals(measured: dict[str, Any]) -> str:
+    return ", ".join(f"{name} {quantity(measured[key], '{:.0f} ms')}" for key, name in INTERVAL_NAMES.items())
+
+
 def _holter_lines(holter: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for name, label in ECTOPICS.items():
         if (kind := holter[name])["beats"]:
@@ -149,7 +153,6 @@ def _holter_lines(holter: dict[str, Any]) -> Iterator[tuple[str, str]]:
 def summary_text(summary: dict[str, Any]) -> str:
     """What `Analysis.summary` gives, as aligned lines. The gravest finding comes first."""
     counts = ", ".join(f"{label} {count:,}" for label, count in summary["beat_counts"].items())
-    intervals = (f"{INTERVAL_NAMES[k]} {quantity(v, '{:.0f} ms')}" for k, v in summary["intervals"].items())
     rate, af = summary["holter"]["heart_rate"], summary["af_episodes"]
     extremes = f" (lowest {rate_at(rate['lowest'])}, highest {rate_at(rate['highest'])})" if rate["lowest"] else ""
     figures = [(*HRV_NAMES[key], summary["hrv"][key]) for key in ("sdnn_ms", "rmssd_ms", "pnn50_percent", "lf_hf")]
@@ -157,6 +160,7 @@ def summary_text(summary: dict[str, Any]) -> str:
     lines = [
         *(("GRAVE" if f["grave"] else "Found", f"{f['text']}: {extent(f)}") for f in summary["findings"]),
         ("Rhythm", f"{rhythm_name(summary)} ({percent(summary['rhythm']['judged'])} of the time was judged)"),
+        *(("Statement", f"{each['text']} ({each['score']:.2f})") for each in summary["statements"] or ()),
         ("Leads" if len(summary["leads"]) > 1 else "Lead", leads_text(summary)),
         ("Duration", f"{span(summary['duration_s'])} ({span(summary['unreadable_s'])} unreadable)"),
         ("Heart rate", quantity(summary["heart_rate_bpm"], "{:.0f} bpm") + extremes),
@@ -166,8 +170,11 @@ def summary_text(summary: dict[str, Any]) -> str:
         *(("AF episode", f"{_at(summary, e['start_s'])} to {_at(summary, e['end_s'])}") for e in af[:_LISTED]),
         *[("", f"and {len(af) - _LISTED:,} more, which --json lists")] * (len(af) > _LISTED),
         ("HRV", ", ".join(hrv) or ABSENT),
-        ("Intervals", ", ".join(intervals)),
+        ("Intervals", _intervals(summary["intervals"])),
     ]
+    if measured := summary["measurements"]:
+        axes = (f"{wave} {quantity(measured[f'{wave.lower()}_axis_deg'], '{:.0f}°')}" for wave in ("P", "QRS", "T"))
+        lines += [("All leads", _intervals(measured)), ("Axes", ", ".join(axes))]
     if summary["diagnosis"]:
         lines.append(("12 leads", ", ".join(f"{e['label']} {e['score']:.2f}" for e in summary["diagnosis"])))
     return "\n".join(f"  {name:<12}{text}" for name, text in lines)

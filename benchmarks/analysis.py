@@ -1,0 +1,145 @@
+"""`analyze`: its HRV figures, and its time and memory. Run the timed ones on a quiet machine."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecg_lm.applications import Analyzer
+from ecg_lm.applications.events import Events
+from ecg_lm.applications.hrv import hrv_figures, nn_intervals
+from ecg_lm.data import load_database
+from ecg_lm.data.database import Row
+from ecg_lm.data.holter import BEAT_LABELS, rhythm_at
+from ecg_lm.errors import require
+
+from . import jobs
+from .measure import RATE, holter, measure
+from .tables import Table
+
+# Our figures, and NeuroKit2's names for them.
+_FIGURES = {
+    "sdnn_ms": "SDNN",
+    "sdann_ms": "SDANN5",
+    "rmssd_ms": "RMSSD",
+    "pnn50_percent": "pNN50",
+    "sd1_ms": "SD1",
+    "sd2_ms": "SD2",
+}
+_SINUS_SHARE = 0.95
+_FOLDER_RECORDS = 1000
+_GAIN = 200  # counts a mV
+
+
+def _annotated(row: Row) -> Events:
+    """The annotated beats, with the time outside sinus rhythm marked as AF so that HRV leaves it out."""
+    edges = [*row["rhythm_starts"], row["length"]]
+    other = [
+        {"label": "af", "start": start, "end": end, "score": 1.0}
+        for name, start, end in zip(row["rhythms"], edges, edges[1:], strict=False)
+        if name not in ("N", "SBR", "B", "T")
+    ]
+    labels = np.array(BEAT_LABELS)[row["beat_labels"]]
+    return Events(row["length"], row["sampling_rate"], row["peaks"], labels, other)
+
+
+def _neurokit(events: Events) -> dict[str, float]:
+    nk, nn = require("neurokit2", "peers"), nn_intervals(events)
+    known = np.isfinite(nn)
+    intervals = {"RRI": nn[known], "RRI_Time": events.peaks[known] / events.sampling_rate}
+    figures = nk.hrv_time(intervals).iloc[0].to_dict() | nk.hrv_nonlinear(intervals).iloc[0].to_dict()
+    return {name: figures[f"HRV_{theirs}"] for name, theirs in _FIGURES.items()}
+
+
+def _errors(found: list[dict[str, Any]], expected: list[dict[str, Any]]) -> pd.DataFrame:
+    """In percent, a row a record."""
+    ours, reference = (pd.DataFrame(figures, dtype=float)[list(_FIGURES)] for figures in (found, expected))
+    return (100 * (ours - reference).abs() / reference).rename(columns=_FIGURES).rename(columns={"SDANN5": "SDANN"})
+
+
+def hrv() -> Iterator[Table]:
+    source = load_database("mitdb", split="ds2")
+    rows = [row for row in source if np.isin(rhythm_at(row, row["peaks"]), ("N", "SBR")).mean() >= _SINUS_SHARE]
+    annotated, analyzer = [_annotated(row) for row in rows], Analyzer()
+    reference = [hrv_figures(events) for events in annotated]
+    comparisons = {
+        "NeuroKit2, on the same intervals": _errors(reference, [_neurokit(events) for events in annotated]),
+        "Annotated beats, from ours on both leads": _errors([hrv_figures(analyzer(r).events) for r in rows], reference),
+        "The same, on the first lead": _errors([hrv_figures(analyzer(r, lead=0).events) for r in rows], reference),
+    }
+    yield Table(
+        "hrv",
+        f"Differences in percent: the median, and in brackets the largest, over the {len(rows)} records of DS2 that "
+        f"are in sinus rhythm for at least {_SINUS_SHARE:.0%} of their beats. No shipped model trained on them.",
+        [
+            {"Against": name} | {k: f"{v.median():.1f} ({v.max():.1f})" for k, v in errors.items()}
+            for name, errors in comparisons.items()
+        ],
+    )
+
+
+def _command(*arguments: str | Path, threads: int) -> tuple[float, float]:
+    """The seconds and the peak megabytes of `ecg-lm analyze` in a new process."""
+    command, started = [sys.executable, "-m", "ecg_lm", "analyze", "--json", *arguments], time.perf_counter()
+    quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = subprocess.Popen(command, env=os.environ | {"OMP_NUM_THREADS": str(threads)}, **quiet)
+    watched, peak = require("psutil", "peers").Process(process.pid), 0
+    while process.poll() is None:
+        peak = max(peak, watched.memory_info().rss)
+        time.sleep(0.02)
+    if process.returncode:
+        raise RuntimeError(f"{command} failed")
+    return time.perf_counter() - started, peak / 1e6
+
+
+def _write_record(path: Path, signal: np.ndarray, rate: float, leads: list[str], repeats: int = 1) -> Path:
+    counts = np.rint(np.nan_to_num(signal) * _GAIN).astype("<i2")
+    with path.with_suffix(".dat").open("wb") as file:
+        for _ in range(repeats):
+            file.write(counts.tobytes())
+    lines = [f"{path.name} {len(leads)} {rate:g} {len(counts) * repeats}"]
+    lines += [f"{path.name}.dat 16 {_GAIN}/mV 16 0 0 0 0 {lead}" for lead in leads]
+    path.with_suffix(".hea").write_text("\n".join(lines) + "\n")
+    return path.with_suffix(".hea")
+
+
+def analyze_day() -> Iterator[Table]:
+    peer, ours = measure(jobs.sleepecg_peaks, 24), measure(jobs.our_analysis, 24)
+    row = {"Seconds": ours.seconds, "sleepecg's peaks": peer.seconds, "Ratio": ours.seconds / peer.seconds}
+    method = "24 h of one lead of MIT-BIH, from an array to `summary()`. Memory is beyond the input and the models."
+    yield Table("analyze-day", method, [row | {"Peak MB": round(ours.megabytes)}], 1)
+
+
+def analyze_long() -> Iterator[Table]:
+    day, costs = holter(24), {}
+    with tempfile.TemporaryDirectory() as folder:
+        for days in (1, 10):
+            costs[days] = _command(_write_record(Path(folder, "long"), day, RATE, ["II"], days), threads=2)
+    rows = [
+        {"Days": days, "Seconds": seconds, "Peak MB": round(megabytes), "Memory against a day": megabytes / costs[1][1]}
+        for days, (seconds, megabytes) in costs.items()
+    ]
+    yield Table("analyze-long", "The whole `ecg-lm analyze` process, on a WFDB file of one lead at 360 Hz.", rows, 2)
+
+
+def analyze_folder() -> Iterator[Table]:
+    source = list(load_database("chapman", split="all"))
+    with tempfile.TemporaryDirectory() as folder:
+        for i in range(_FOLDER_RECORDS):
+            row = source[i % len(source)]
+            _write_record(Path(folder, f"r{i}"), row["array"], row["sampling_rate"], list(row["leads"]))
+        seconds = {cores: _command(folder, threads=cores)[0] for cores in (1, 2)}
+    yield Table(
+        "analyze-folder",
+        f"The whole `ecg-lm analyze --json` process, on {_FOLDER_RECORDS:,} WFDB records of ten seconds and twelve "
+        "leads at 500 Hz (Chapman's, repeated).",
+        [{"Cores": cores, "Seconds": each, "Speed-up": seconds[1] / each} for cores, each in seconds.items()],
+        2,
+    )

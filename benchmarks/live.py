@@ -1,0 +1,96 @@
+"""`Stream`: its agreement with the whole recording, its delays, and its speed."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ecg_lm.applications import Analyzer, Stream
+from ecg_lm.applications.stream import Event
+from ecg_lm.data import load_database
+from ecg_lm.signal.matching import match_events
+
+from .tables import Table
+
+_PIECE_SECONDS = 0.3
+_MINUTES = 5  # of each record
+_SAME_PLACE_SECONDS = 0.01
+_BEFORE_VF_SECONDS, _IN_VF_SECONDS = 70, 30
+
+
+def _pushed(analyzer: Analyzer, signal: np.ndarray, rate: float, leads: Any) -> list[tuple[int, Event]]:
+    """Each event, with the number of samples that had been pushed when it came."""
+    live, size, events = Stream(rate, list(leads), analyzer), round(_PIECE_SECONDS * rate), []
+    for start in range(0, len(signal), size):
+        events += [(min(start + size, len(signal)), event) for event in live.push(signal[start : start + size])]
+    return events + [(len(signal), event) for event in live.finish()]
+
+
+def _beats(analyzer: Analyzer, columns: int) -> dict[str, Any]:
+    agreement, delays, cpu, seconds = [], [], 0.0, 0.0
+    for row in load_database("mitdb", split="ds2"):
+        rate, leads = row["sampling_rate"], list(row["leads"][:columns])
+        signal = row["array"][: round(60 * _MINUTES * rate), :columns]
+        whole, started = analyzer(signal, rate, leads=leads), time.process_time()
+        beats = [(now, event) for now, event in _pushed(analyzer, signal, rate, leads) if "sample" in event]
+        cpu, seconds = cpu + time.process_time() - started, seconds + len(signal) / rate
+        peaks, labels = (np.array([beat[name] for _, beat in beats]) for name in ("sample", "label"))
+        partner = match_events(whole.tokens.peaks, peaks, _SAME_PLACE_SECONDS * rate)
+        same = ((partner >= 0) & (whole.labels[partner] == labels)).sum()
+        agreement.append((same, max(len(peaks), len(whole.labels))))
+        delays += [(now - beat["sample"]) / rate for now, beat in beats]
+    same, total = np.array(agreement).T
+    return {
+        "Leads": columns,
+        "Same place and label": same.sum() / total.sum(),
+        "Mean over patients": np.mean(same / total),
+        "Delay of a beat, 99th percentile (s)": np.percentile(delays, 99),
+        "Times real time": round(seconds / cpu),
+    }
+
+
+def _vf_delays(analyzer: Analyzer) -> Iterator[tuple[float, float]]:
+    """For each cudb record's first long VF, the seconds to the first report of VF or VT, and of VF; or infinity."""
+    for row in load_database("cudb", split="all"):
+        rate, edges = row["sampling_rate"], [*row["rhythm_starts"], row["length"]]
+        spans = [(a, b) for name, a, b in zip(row["rhythms"], edges, edges[1:], strict=False) if name == "VF"]
+        for onset in [start for start, end in spans if end - start >= _IN_VF_SECONDS * rate][:1]:
+            low = max(0, onset - round(_BEFORE_VF_SECONDS * rate))
+            events = _pushed(analyzer, row["array"][low : onset + round(_IN_VF_SECONDS * rate)], rate, row["leads"])
+            episodes = [(now + low, event) for now, event in events if "start" in event]
+            ends = {(event["label"], event["start"]): event["end"] + low for _, event in episodes}
+            first = {
+                kind: min(
+                    (now for now, e in episodes if e["label"] == kind and ends[kind, e["start"]] > onset),
+                    default=np.inf,
+                )
+                for kind in ("vf", "vt")
+            }
+            yield max(0, min(first.values()) - onset) / rate, max(0, first["vf"] - onset) / rate
+
+
+def live() -> Iterator[Table]:
+    analyzer = Analyzer()
+    yield Table(
+        "live",
+        f"The first {_MINUTES} minutes of each DS2 record, in pieces of {_PIECE_SECONDS} s, against `Analyzer` on the "
+        f"same minutes. A place is the same within {1000 * _SAME_PLACE_SECONDS:.0f} ms. Speed is by CPU time.",
+        [_beats(analyzer, columns) for columns in (1, 2)],
+    )
+    delays = np.array(list(_vf_delays(analyzer)))
+    yield Table(
+        "live-vf",
+        f"From the annotated onset of the first VF of at least {_IN_VF_SECONDS} s, in {len(delays)} cudb records. "
+        "`episodes` trained on some of these patients, so this measures delay and not sensitivity.",
+        [
+            {
+                "First report of": name,
+                "Median delay (s)": np.median(each),
+                "Within 10 s": int((each <= 10).sum()),
+                f"Not within {_IN_VF_SECONDS} s": int(np.isinf(each).sum()),
+            }
+            for name, each in zip(("`vf` or `vt`", "`vf`"), delays.T, strict=True)
+        ],
+        1,
+    )
