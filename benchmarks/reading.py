@@ -66,7 +66,7 @@ def reading() -> list[Table]:
         path.write_text(",".join(map(str, np.resize(get_toy_ecg()[0].round(3), _LINE_BYTES * 10 // 63).tolist())))
         rows.append(_row("One line", path, peer=False))
     method = (
-        f"CSV files at {_RATE} Hz. The least CPU time of {_RUNS} runs, with libraries already imported. Memory is the peak "
-        "that Python, NumPy and Arrow allocate."
+        f"CSV files at {_RATE} Hz. The least CPU time of {_RUNS} runs, with libraries already imported. Memory is "
+        "the peak that Python, NumPy and Arrow allocate."
     )
     return [Table("reading", method, rows, digits=2)]

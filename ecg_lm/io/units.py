@@ -34,74 +34,83 @@ def millivolts(unit: str | None) -> float | None:
     return _MILLIVOLTS.get(text, 1e-3 if re.fullmatch(r"([^\0-\x7f]{1,2}|\?)v", text) else None)
 
 
-def _live_leads(signal: np.ndarray) -> list[np.ndarray]:
-    """The finite values of each lead that is not flat; of a long signal, some pieces only."""
+def _live_leads(signal: np.ndarray) -> np.ndarray:
+    """`(leads, samples)` of those that are not flat, with gaps closed up; of a long signal, some pieces only."""
     if len(signal) > _WHOLE_SAMPLES:
         size = max(1000, _WHOLE_SAMPLES // _PIECES // signal.shape[1])
         starts = np.linspace(0, len(signal) - size, _PIECES).astype(int)
         signal = np.concatenate([signal[start : start + size] for start in starts])
-    leads = (lead[np.isfinite(lead)] for lead in np.asarray(signal[:], float).T)
-    return [lead for lead in leads if len(lead) and lead.min() < lead.max()]
+    leads = np.array(signal[:].T, float, order="C")
+    finite = np.isfinite(leads)
+    if not finite.all():
+        leads[~finite] = np.nan
+        leads = leads[:, finite.any(axis=0)]
+    return leads[np.fmin.reduce(leads, axis=1, initial=np.inf) < np.fmax.reduce(leads, axis=1, initial=-np.inf)]
 
 
-def _swing(lead: np.ndarray, rate: float) -> float:
-    """The usual size from peak to peak, which a few artefacts do not change."""
-    size = min(len(lead), round(_SWING_SECONDS * rate))
-    swings = np.ptp(lead[: len(lead) // size * size].reshape(-1, size), axis=1)
-    return float(np.median(swings[swings > 0])) if swings.any() else 0.0
+def _swings(leads: np.ndarray, rate: float) -> np.ndarray:
+    """Each lead's usual size from peak to peak, which neither a few artefacts nor flat stretches change."""
+    size = min(leads.shape[1], round(_SWING_SECONDS * rate))
+    windows = leads[:, : leads.shape[1] // size * size].reshape(len(leads), -1, size)
+    swings = np.fmax.reduce(windows, axis=2) - np.fmin.reduce(windows, axis=2)
+    ordered, moving = np.sort(np.where(swings > 0, swings, 0), axis=1), (swings > 0).sum(axis=1)
+    return ordered[np.arange(len(leads)), -1 - moving // 2]
 
 
 def _has_spikes(lead: np.ndarray) -> bool:
     """Whether a tiny signal is a scaled ECG, not the last bits or the drift of a dead lead."""
+    lead = lead[np.isfinite(lead)]
     slopes = np.abs(np.diff(lead))
     return len(np.unique(lead)) > 30 and np.quantile(slopes, 0.995) > 6 * np.median(slopes)
 
 
-def _is_standardised(leads: list[np.ndarray], whole: bool) -> bool:
+def _is_standardised(leads: np.ndarray, whole: bool) -> bool:
     """Lead by lead, or all together. Many leads give it away even after a crop or a filter."""
+    known = np.isfinite(leads)
+    values = leads if known.all() else np.where(known, leads, 0)
+    totals = np.array([known.sum(axis=1), values.sum(axis=1), np.einsum("ij,ij->i", values, values)])
     slack = 0.002 if whole else 0.08
-    for group, allowed in ((leads, 0.2 if len(leads) >= 6 else slack), ([np.concatenate(leads)], slack)):
-        if all(abs(lead.std() - 1) < allowed and abs(lead.mean()) < allowed for lead in group):
+    for (count, total, squares), allowed in ((totals, 0.2 if len(leads) >= 6 else slack), (totals.sum(axis=1), slack)):
+        mean = total / count
+        if np.abs(mean).max() < allowed and np.abs(np.sqrt(np.abs(squares / count - mean**2)) - 1).max() < allowed:
             return True
     return False
 
 
-def _is_stretched(leads: list[np.ndarray]) -> bool:
-    """Whether each lead was scaled to a range of 1 or 2, or to a peak of 1."""
-    low, high = np.array([(lead.min(), lead.max()) for lead in leads]).T
+def _is_stretched(low: np.ndarray, high: np.ndarray, lead: np.ndarray) -> bool:
+    """Whether these extremes show scaling to a range of 1 or 2, or to a peak of 1. `lead` shows the gain."""
 
     def equal(values: np.ndarray, target: float) -> bool:
-        return bool(np.abs(values - target).max() < (1e-5 if len(leads) < 3 else 5e-3))
+        return bool(np.abs(values - target).max() < (1e-5 if low.size < 3 else 5e-3))
 
     if equal(low, 0) and equal(high, 1):
         return True
     if not (equal(high - low, 1) or equal(high - low, 2) or equal(np.maximum(high, -low), 1)):
         return False
     # One real lead hits a round figure by chance now and then, but only if its gain is round too.
-    counts = (np.diff(leads[0][:1000]) * gain for gain in _ROUND_GAINS)
-    return len(leads) >= 3 or all(np.abs(steps - np.rint(steps)).max() > 0.01 for steps in counts)
+    counts = (np.diff(lead[np.isfinite(lead)][:1000]) * gain for gain in _ROUND_GAINS)
+    return low.size >= 3 or all(np.abs(steps - np.rint(steps)).max() > 0.01 for steps in counts)
 
 
-def _fills_zero_to_one(signal: np.ndarray, leads: list[np.ndarray]) -> bool:
-    """Pieces of a long signal miss its extremes, so these are looked for if the pieces lie between 0 and 1."""
-    if not isinstance(signal, np.ndarray) or not all(lead.min() >= 0 and lead.max() <= 1 for lead in leads):
-        return False
-    return bool(abs(np.nanmin(signal)) < 1e-5 and abs(np.nanmax(signal) - 1) < 1e-5)
+def _fills_zero_to_one(signal: np.ndarray) -> bool:
+    """Pieces of a long signal miss its extremes, so these are looked for in all of it, if it is in memory."""
+    return isinstance(signal, np.ndarray) and abs(np.nanmin(signal)) < 1e-5 and abs(np.nanmax(signal) - 1) < 1e-5
 
 
 def unit_problem(recording: Recording) -> str | None:
     """Why the values cannot be taken for mV, as a clause for a warning; None if they can. Quick at any length."""
     leads = _live_leads(recording.signal)
     whole = len(recording.signal) <= _WHOLE_SAMPLES
-    if leads:
-        swings = [_swing(lead, recording.sampling_rate) for lead in leads]
+    if len(leads):
+        swings = _swings(leads, recording.sampling_rate)
         if (usual := float(np.median(swings))) > _MOST_MILLIVOLTS:
             return f"the values swing by {usual:,.0f}, so they look like ADC counts or µV"
-        if _VOLTS[0] < max(swings) < _VOLTS[1] and _has_spikes(leads[int(np.argmax(swings))]):
-            return f"the values swing by only {max(swings):.2g}, so they look like volts"
+        if _VOLTS[0] < swings.max() < _VOLTS[1] and _has_spikes(leads[swings.argmax()]):
+            return f"the values swing by only {swings.max():.2g}, so they look like volts"
         if _is_standardised(leads, whole):
             return "the leads look z-scored, with a mean of 0 and a standard deviation of 1"
-        stretched = _is_stretched(leads) or _is_stretched([np.concatenate(leads)])
-        if stretched or (not whole and _fills_zero_to_one(recording.signal, leads)):
+        low, high = np.fmin.reduce(leads, axis=1), np.fmax.reduce(leads, axis=1)
+        stretched = _is_stretched(low, high, leads[0]) or _is_stretched(low.min(), high.max(), leads[0])
+        if stretched or (not whole and low.min() >= 0 and high.max() <= 1 and _fills_zero_to_one(recording.signal)):
             return "the leads look scaled to a fixed range, as by min-max scaling"
     return None if recording.unit else "the values have no unit of voltage"

@@ -56,8 +56,9 @@ def _rows(lists: list[str]) -> Iterator[str]:
     """A closing tab keeps a decimal comma from being taken for a separator."""
     if any("..." in text for text in lists):
         raise EcgError("Its list of samples is cut short by '...'. Save the array, not its printed form.")
-    if len(lists) == 1 and (mark := _separator(lists[0])) != " ":
-        for piece in _pieces(lists[0], mark):
+    mark = _separator(lists[0])
+    if len(lists) == 1 and (mark != " " or not any(space in lists[0] for space in ("  ", "\n", "\t"))):
+        for piece in _pieces(lists[0].strip(" "), mark):
             yield piece.replace("\n", "").replace(mark, "\t\n") + "\t\n"
         return
     rows = map("\t".join, zip(*map(_cells, lists), strict=True))
