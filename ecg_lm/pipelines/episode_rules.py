@@ -38,7 +38,7 @@ _ASYSTOLE_SECONDS = 4.0
 _BEATLESS_VT_SECONDS = 3.0
 _MOSTLY = 0.5
 _EDGE = 0.7  # an episode reaches as far as the score stays above this share of its threshold
-_SECOND_OPINION = 0.2  # the score that a pattern of beat labels needs, to count as an episode
+_SECOND_OPINION = 0.1  # the score that a pattern of beat labels needs, to count as an episode
 
 
 class Course(NamedTuple):

@@ -19,7 +19,7 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
     corpus = Corpus(tokenizer, data_dir, seed)
     ectopic = [example for example in corpus.ptbxl() if np.any(example["beats"] > 0)]
     parts = [(1, corpus.holters()), (0.25, corpus.staged()), (0.4, corpus.foils()), (0.5, corpus.arrests())]
-    parts += [(1, ectopic), (0.08, corpus.ptbxl())]
+    parts += [(1, ectopic), (0.08, corpus.ptbxl()), (1, corpus.blocked())]
     settings = training.TrainSettings(epochs, 96, 1.5e-3, 0.1, "muon", seed=seed, head_learning_rate=6e-3)
     history = fit(model, tokenizer, parts, settings, progress_folder(output))
     classifier = model.classifier(model.beats, BEAT_LABELS)

@@ -16,7 +16,7 @@ from ..training.saving import progress_folder, record_training, save_checkpoint
 from . import base
 from .corpus import annotated
 from .corpus.material import Corpus
-from .corpus.scenes import FLUTTER, NO, TICK, YES, Scene
+from .corpus.scenes import FLUTTER, NO, TICK, VT, YES, Scene
 from .detector import CUDB_RECORDS, VFDB_RECORDS, every_row
 from .multitask import Weights, fit, from_base
 from .sources import rows
@@ -47,6 +47,7 @@ def train(
     grave = [window for row in grave_rows(data_dir) if row["patient"] not in without for window in corpus.patient(row)]
     named = [example for example in corpus.ptbxl() if np.any(example["rhythms"] == YES)]
     flutter = [example for example in named if np.any(example["rhythms"][:, FLUTTER] == YES)]
+    runs_of_v = [example for example in corpus.holters() if np.any(example["rhythms"][:, VT] == YES)]
     parts = [
         (0.8, grave),
         (0.8, corpus.arrests()),
@@ -55,6 +56,7 @@ def train(
         (0.6, corpus.foils()),
     ]
     parts += [(0.1, corpus.challenge()), (0.5, named), (4, flutter), (0.1, corpus.ptbxl())]
+    parts += [(1, corpus.blocked()), (1, runs_of_v)]
     settings = training.TrainSettings(epochs, 96, 1.5e-3, 0.1, "muon", seed=seed, head_learning_rate=8e-3)
     history = fit(model, tokenizer, parts, settings, progress_folder(output))
     classifier = model.classifier(model.rhythms, EPISODE_LABELS)

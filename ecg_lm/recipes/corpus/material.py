@@ -26,6 +26,7 @@ from .scenes import (
     YES,
     Example,
     N,
+    Q,
     Scene,
     in_windows,
     noise_scene,
@@ -33,7 +34,7 @@ from .scenes import (
     tokenized,
     with_artefact,
 )
-from .staged import foil_script, invented_script, recorded_script, staged_scene
+from .staged import foil_script, invented_script, recorded_script, staged_scene, with_passing_block
 
 # What is known of a whole recording: 1, 0, or NaN. `facts` has these columns, then the age.
 FACTS = (*STATEMENTS, *(f"superclass {name}" for name in SUPERCLASSES), *RHYTHM_LABELS, "female")
@@ -216,6 +217,25 @@ class Corpus:
                 yield tokenized(self.tokenizer, noise_scene(self.stock, rng))
 
         return self._cached("foils", make)
+
+    def blocked(self) -> list[Example]:
+        """Sinus rhythm that is fast, or has bundle branch block always or at times: no VT, flutter or V beats."""
+
+        def make(rng: np.random.Generator) -> Iterator[Example]:
+            counts = {"CLBBB": 300, "CRBBB": 300, "IVCD": 100, "WPW": 50, "STACH": 300, "SR": 300}
+            sample = (row for row in ptbxl_sample(self.data_dir, counts) if {"SR", "STACH"} & set(row["statements"]))
+            scenes = [annotated.ptbxl_scene(row) for row in sample]
+            for _ in range(2 * len(scenes)):
+                holter = self._holter_scenes[rng.integers(len(self._holter_scenes))]
+                scenes.append(holter.crop(rng.integers(holter.length), int(45 * RATE)))
+            for scene in scenes:
+                if len(scene.peaks) > 4 and np.isin(scene.labels, (N, Q)).mean() > 0.95:
+                    speed = np.clip(np.median(np.diff(scene.peaks)) / RATE * rng.uniform(70, 145) / 60, 0.9, 1.5)
+                    if rng.random() < (0.6 if scene.complete else 0.2):
+                        scene = with_passing_block(scene, speed, rng)
+                    yield tokenized(self.tokenizer, spoiled(_some_leads(scene, rng), self.stock, rng, 0.15), speed)
+
+        return self._cached("blocked", make)
 
     def patient(self, row: Row) -> list[Example]:
         """Windows of one record of vfdb, cudb or the 2015 alarms."""

@@ -206,3 +206,19 @@ def staged_scene(script: Script, donor: Scene, rng: np.random.Generator) -> Scen
     scene.rhythms[scene.rhythms[:, FLUTTER] == YES, SVT] = UNKNOWN
     signal += rng.normal(0, log_uniform(0.002, 0.012, rng), signal.shape)
     return scene
+
+
+def with_passing_block(scene: Scene, speed: float, rng: np.random.Generator) -> Scene:
+    """Runs of normal beats gain a slurred end and an opposed T wave, but keep their P waves and their times."""
+    time, signal = np.arange(int(0.5 * RATE * speed)) / RATE / speed, scene.signal.copy()
+    stay, blocked = rng.choice([0.8, 0.95, 0.99]), np.zeros(len(scene.peaks), bool)
+    for beat in range(len(blocked)):
+        blocked[beat] = rng.random() < (stay if beat and blocked[beat - 1] else 0.3)
+    slur = np.exp(-0.5 * ((time - rng.uniform(0.04, 0.075)) / rng.uniform(0.014, 0.026)) ** 2)
+    shape = slur - rng.uniform(0.1, 0.45) * np.exp(-0.5 * ((time - rng.uniform(0.24, 0.3)) / 0.05) ** 2)
+    sizes = np.median(
+        np.abs(signal[:, scene.peaks] - signal[:, np.maximum(scene.peaks - 10, 0)]), axis=1, keepdims=True
+    )
+    gains = rng.choice([-1, 1], sizes.shape) * rng.uniform(0.25, 1.2, sizes.shape)
+    _lay(signal, gains * sizes * shape, scene.peaks[blocked & (scene.labels == N)])
+    return replace(scene, signal=signal)
