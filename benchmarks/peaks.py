@@ -106,8 +106,9 @@ def cudb(detect: Detector, records: Any = None) -> str:
     counts = []
     for row in (row for row in _rows("cudb") if records is None or row["record"] in records):
         rate = row["sampling_rate"]
-        found = (row["peaks"], detect(row["array"][:, 0], rate, row))
-        counts.append(event_counts(*(p[rhythm_at(row, p) != "VF"] for p in found), BEAT_TOLERANCE * rate))
+        both = (row["peaks"], detect(row["array"][:, 0], rate, row))
+        marked, found = (peaks[rhythm_at(row, peaks) != "VF"] for peaks in both)
+        counts.append(event_counts(marked, found, BEAT_TOLERANCE * rate))
     return _f1(counts)
 
 
@@ -147,9 +148,12 @@ def peaks() -> Iterator[Table]:
     def first(x: np.ndarray, rate: float, row: Row) -> np.ndarray:
         return ecg_lm.detect_r_peaks(x, rate, "first")
 
+    def on_mitdb(snr: float | None) -> Callable[[Detector], str]:
+        return lambda detect: _f1(mitdb_counts(detect, snr))
+
     measures: dict[str, Callable[[Detector], str]] = {
-        "MIT-BIH, first lead, F1": lambda detect: _f1(mitdb_counts(detect)),
-        **{f"With noise at {snr} dB": lambda detect, snr=snr: _f1(mitdb_counts(detect, snr)) for snr in (12, 6, 0)},  # type: ignore[misc]
+        "MIT-BIH, first lead, F1": on_mitdb(None),
+        **{f"With noise at {snr} dB": on_mitdb(snr) for snr in (12, 6, 0)},
         "False beats in 90 minutes of noise alone": noise_alone,
         "Sinus rhythm at 140 to 280 a minute, F1": sped_up,
         "cudb outside VF, F1": cudb,

@@ -92,7 +92,7 @@ def _real(source: Source, length: int, rng: np.random.Generator) -> Source:
     heart, fibrillation = source
     ectopic, total = heart.peaks[heart.labels > 0], heart.signal.shape[1]
     centre = rng.choice(ectopic) if len(ectopic) > 10 and rng.random() < 0.45 else rng.integers(total)
-    start = max(0, min(centre - int(rng.integers(length)), total - length))
+    start = int(max(0, min(centre - rng.integers(length), total - length)))
     near = slice(*np.searchsorted(heart.peaks, [start - CELL, start + length + CELL]))
     span = slice(start, start + length)
     return Heart(_two_leads(heart, span, rng), heart.peaks[near] - start, heart.labels[near]), fibrillation[span]
@@ -203,8 +203,8 @@ class Examples(Sequence[dict[str, Any]]):
         """Draw examples from sources, each pool by its share. None stands for a drawn heart."""
         rng, shares = np.random.default_rng(seed), np.array([share for share, _ in pools])
         for _ in trange(count, desc="making examples", disable=None):
-            pool = pools[rng.choice(len(pools), p=shares / shares.sum())][1]
-            self.clean.append(_clean_example(pool[rng.integers(len(pool))], rng, extreme))
+            pool = pools[int(rng.choice(len(pools), p=shares / shares.sum()))][1]
+            self.clean.append(_clean_example(pool[int(rng.integers(len(pool)))], rng, extreme))
 
     def __len__(self) -> int:
         return len(self.clean)

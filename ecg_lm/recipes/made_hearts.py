@@ -50,7 +50,7 @@ def moved_heart(heart: Heart, length: int, rng: np.random.Generator) -> Heart:
     sources, intervals = (np.where(first, a, b) for a, b in zip(*parts, strict=True))
     targets = np.cumsum(intervals * RATE).astype(np.int64)
     targets = targets[: np.searchsorted(targets, length + RATE) + 1]
-    sources, skip = sources[: len(targets)], int(rng.integers(RATE))
+    sources, skip = sources[: len(targets)], int(rng.integers(int(RATE)))
     p_waves = np.tile([rng.choice([0, 1.0]), 0.0], (len(targets), 1))
     leads = [move_beats(x, heart.peaks, sources, targets, p_waves, RATE) for x in heart.signal]
     return Heart(np.stack(leads)[:, skip : skip + length], targets - skip, heart.labels[sources])

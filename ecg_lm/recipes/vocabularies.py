@@ -33,7 +33,7 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0) -> None:
     """Write `output/wave-<preset>` for each preset."""
     recordings = corpus(data_dir)
     for preset in PRESETS:
-        first = {} if preset == "elp" else {"peak_method": "first"}
+        first: dict[str, Any] = {} if preset == "elp" else {"peak_method": "first"}
         # The paper's three detectors are slow, and its 20 clusters need few beats.
         tokenizer = EcgWaveTokenizer.train(
             recordings[:: 4 if preset == "elp" else 1], preset=preset, seed=seed, **first

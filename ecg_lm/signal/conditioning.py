@@ -47,7 +47,7 @@ def to_samples(positions: np.ndarray, rate: float, sampling_rate: float, length:
     return np.clip(np.rint(positions * (sampling_rate / rate)), 0, length - 1).astype(np.int64)
 
 
-def runs(mask: np.ndarray) -> np.ndarray:
+def runs(mask: Any) -> np.ndarray:
     """The `(start, stop)` of each run of True, shaped `(runs, 2)`.
 
     >>> runs(np.array([True, False, True, True])).tolist()

@@ -11,7 +11,8 @@ from threadpoolctl import ThreadpoolController
 
 from ..errors import EcgError
 
-Job, Result = TypeVar("Job"), TypeVar("Result")
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 
 
 def thread_count() -> int:

@@ -84,7 +84,8 @@ def vfdb_scene(row: Row) -> Scene:
     rhythms[np.isin(notes, ("HGEA", "VER", "NOISE", "VFL")), VT] = UNKNOWN
     rhythms[notes == "VT", VF] = UNKNOWN
     grave = np.isin(notes, ("VT", "VFL", "VF", "VFIB"))
-    rhythms[np.ix_(grave, [AF, FLUTTER, SVT, AV_BLOCK, BIGEMINY, TRIGEMINY, PACED, NOISE])] = NO
+    for rhythm in (AF, FLUTTER, SVT, AV_BLOCK, BIGEMINY, TRIGEMINY, PACED, NOISE):
+        rhythms[grave, rhythm] = NO
     rhythms[grave | np.isin(notes, ("N", "NSR", "BI", "AFIB", "SVTA")), ASYSTOLE] = NO
     for note, rhythm in VFDB_NOTES.items():
         rhythms[notes == note, rhythm] = YES

@@ -92,7 +92,7 @@ class Hider:
 def collate(examples: Sequence[Example]) -> Batch:
     """`beats` and `rhythms` have a row for each moment, `[CLS]` and `[SEP]` included. NaN facts are unknown."""
     count, moments = len(examples), 2 + max(len(example["starts"]) for example in examples)
-    batch = {
+    batch: dict[str, np.ndarray] = {
         "input_ids": np.zeros((count, 2 + max(len(example["input_ids"]) for example in examples)), np.int64),
         "beats": np.full((count, moments), UNKNOWN, np.int64),
         "rhythms": np.full((count, moments, examples[0]["rhythms"].shape[1]), UNKNOWN, np.int8),

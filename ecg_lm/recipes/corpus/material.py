@@ -77,7 +77,7 @@ def _excerpt(scene: Scene, seconds: float, rng: np.random.Generator) -> Scene:
         choices = [np.flatnonzero(column[::8] >= YES) * 8 * TICK for column in scene.rhythms.T]
     choices = [times for times in choices if len(times)]
     centre = rng.choice(choices[rng.integers(len(choices))]) if choices else rng.integers(scene.length)
-    return scene.crop(centre - int(rng.uniform(0.1, 0.9) * length), length)
+    return scene.crop(int(centre) - int(rng.uniform(0.1, 0.9) * length), length)
 
 
 class Corpus:
@@ -141,7 +141,7 @@ class Corpus:
                 yield clean | known
                 for few in (rng.random() < 0.5, True) if split == "train" else ():
                     part = (_some_leads(scene, rng) if few else scene).crop(
-                        int(rng.integers(2 * RATE)), int(rng.uniform(7, 10) * RATE)
+                        int(rng.integers(int(2 * RATE))), int(rng.uniform(7, 10) * RATE)
                     )
                     yield (
                         tokenized(self.tokenizer, spoiled(part, self.stock, rng, 0.12), np.exp(rng.normal(0, 0.035)))
@@ -159,7 +159,9 @@ class Corpus:
                 known = {"facts": _facts(RHYTHM_LABELS, [RHYTHM_LABELS[row["label"]]])}
                 yield tokenized(self.tokenizer, scene) | known
                 for _ in range(2 * (split == "train")):
-                    part = spoiled(scene.crop(int(rng.integers(RATE)), scene.length - int(RATE)), self.stock, rng, 0)
+                    part = spoiled(
+                        scene.crop(int(rng.integers(int(RATE))), scene.length - int(RATE)), self.stock, rng, 0
+                    )
                     part.signal *= rng.choice([-1, 1, 1])
                     yield tokenized(self.tokenizer, part, np.exp(rng.normal(0, 0.025))) | known
 
@@ -227,7 +229,7 @@ class Corpus:
             scenes = [annotated.ptbxl_scene(row) for row in sample]
             for _ in range(2 * len(scenes)):
                 holter = self._holter_scenes[rng.integers(len(self._holter_scenes))]
-                scenes.append(holter.crop(rng.integers(holter.length), int(45 * RATE)))
+                scenes.append(holter.crop(int(rng.integers(holter.length)), int(45 * RATE)))
             for scene in scenes:
                 if len(scene.peaks) > 4 and np.isin(scene.labels, (N, Q)).mean() > 0.95:
                     speed = np.clip(np.median(np.diff(scene.peaks)) / RATE * rng.uniform(70, 145) / 60, 0.9, 1.5)

@@ -48,7 +48,8 @@ def fit_vocabulary(
     """From recordings, each with its known peaks or None. `changes` may set `clusters` and `clustering`."""
     for name in changes:
         check_choice("setting of the v2 preset", name, ("clusters", "clustering"))
-    chosen, settings = WaveSettings(**({"clusters": _CLUSTERS} | changes)), _settings()
+    changes.setdefault("clusters", _CLUSTERS)
+    chosen, settings = WaveSettings(**changes), _settings()
     beats, usual = Reservoir(max_beats, seed), Reservoir(max_beats, seed)
     for recording, peaks in recordings:
         for block in describe(recording, recording.sampling_rate, peaks, shipped_weights()):

@@ -49,6 +49,10 @@ class _Beats(NamedTuple):
     weights: np.ndarray
     cuts: np.ndarray
 
+    def latest(self, count: int) -> "_Beats":
+        last = slice(-count, None)
+        return _Beats(self.peaks[last], self.centres[last], self.rr[last], self.weights[last], self.cuts[:, last])
+
 
 @lru_cache(maxsize=256)
 def lead_token(name: str) -> int:
@@ -119,7 +123,7 @@ class Describer:
         weights = np.where(block.gap[:, at][self._order].T, 0, 1 / (1 + np.exp(noise.clip(-9, 9).astype(float))))
         centres = centres_of(signal, peaks - block.low, weights)
         rr = self._intervals(block, peaks, centres + block.low, seconds)
-        old = _Beats(*(column[-HISTORY:] for column in self._beats[:-1]), self._beats.cuts[:, -HISTORY:])
+        old = self._beats.latest(HISTORY)
         self._skipped += len(self._beats.peaks) - len(old.peaks)
         every_rr = np.append(old.rr, rr)
         near = trailing_quantile(np.append(every_rr, np.nan), 5, 0.5)[len(old.rr) + 1 :]

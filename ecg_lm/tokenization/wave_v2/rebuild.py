@@ -86,7 +86,7 @@ def rebuild_lead(scheme: SecondScheme, ids: np.ndarray, sampling_rate: float, le
     for i, (moment, word) in enumerate(zip(moments, words, strict=True)):
         waited += moment.kind == "beatless"
         if moment.kind == "beat":
-            interval = max(np.exp(moment.values.get("RR", np.log(_UNKNOWN_RR + waited))), waited)
+            interval = max(np.exp(moment.values.get("RR", float(np.log(_UNKNOWN_RR + waited)))), waited)
             times.append(times[-1] + interval if times else LEAD_IN + waited)
             waited = 0
             usual = next((found for at, found in usuals if at > i), usuals[-1][1] if usuals else None)
