@@ -4,7 +4,13 @@ BIN := $(VENV)/bin
 # Where pip finds the CPU build of torch, if not in its own index: https://download.pytorch.org/whl/cpu
 TORCH_INDEX ?=
 
-.PHONY: demo test cards
+# The environment of `test-oldest`, and the tests to run in it.
+OLDEST ?= .venv-oldest
+TESTS ?=
+FLOORS := import tomllib; print(*(d.split(",")[0].replace(">=", "==") for d in \
+	tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]), sep="\n")
+
+.PHONY: demo test test-oldest cards
 
 $(VENV)/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
@@ -20,6 +26,16 @@ test: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+$(OLDEST)/installed: pyproject.toml
+	test -x $(OLDEST)/bin/pip || $(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -c '$(FLOORS)' > $(OLDEST)/floors.txt
+	$(OLDEST)/bin/pip install -q $$(grep ^torch $(OLDEST)/floors.txt) $(if $(TORCH_INDEX),--index-url $(TORCH_INDEX))
+	$(OLDEST)/bin/pip install -q -r $(OLDEST)/floors.txt -e '.[dev]'
+	touch $@
+
+test-oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/pytest -q $(TESTS)
 
 cards: $(VENV)/installed
 	$(BIN)/python -m benchmarks.cards

@@ -31,7 +31,7 @@ def ludb() -> Iterator[Table]:
     yield Table("ludb", "Boundary F1 of the shipped `waves` (4,500 steps) on 42 LUDB records that it never saw.", rows)
 
 
-def _segment_scores(model: Any, tokenizer: Any, source: Sequence[Any], seconds: int) -> dict[str, float]:
+def segment_scores(model: Any, tokenizer: Any, source: Sequence[Any], seconds: int) -> dict[str, float]:
     matrices: dict[str, Any] = defaultdict(int)
     for row in source:
         signal, labels = (values[: int(seconds * RATE)] for values in labelled_lead(row).values())
@@ -47,15 +47,15 @@ def qtdb() -> Iterator[Table]:
     test, pieces = list(split["test"]), labelled_pieces([*split["train"], *split["validation"]])
     model, tokenizer = load_pair("waves", AutoModelForTokenClassification)
     noises = training_noise(None, RATE)
-    columns = {"`waves` as shipped": _segment_scores(model, tokenizer, test, 900)}
+    columns = {"`waves` as shipped": segment_scores(model, tokenizer, test, 900)}
     settings = training.TrainSettings(learning_rate=4e-3, max_steps=1200)
     fitted(model, pieces, settings, transform=Augmenter(tokenizer, noises, strength=0.4))
-    columns["Fine-tuned on these labels"] = _segment_scores(model, tokenizer, test, 900)
+    columns["Fine-tuned on these labels"] = segment_scores(model, tokenizer, test, 900)
 
     paper = build_model("segmenter", tokenizer, SEGMENTS, per_token=True, preset="paper")
     settings = training.TrainSettings.from_preset("segmenter", batch_size=8, max_steps=40)
     seconds = training.train(paper, pieces, settings, transform=Augmenter(tokenizer, noises, 500, 0.01))[-1]["seconds"]
-    columns["`paper` preset"] = _segment_scores(paper, tokenizer, test, 10)
+    columns["`paper` preset"] = segment_scores(paper, tokenizer, test, 10)
     records = {
         name: len({row["record"] for row in test if name in ("all", row["source"])})
         for name in columns["`waves` as shipped"]

@@ -14,8 +14,6 @@ from ..tokenization.beats import check_peaks
 from .annotations import END
 from .items import Item
 
-_SHORTEST_EPISODE_SECONDS = 0.5  # of a recording's longest
-
 
 class FileWarnings:
     """Gathers the warnings that recordings give, so that each kind is given once, with the files that it is about."""
@@ -62,8 +60,8 @@ def _settle_marks(item: Item, recording: Recording, task: str) -> None:
         raise EcgError(f"It has {length} samples, but a label at sample {late.max()}. {unit}")
     item.marks = np.minimum(item.marks, length)
     if task == "episodes":
-        if len(item.marks) and item.spans is None and np.diff(item.marks).max() < _SHORTEST_EPISODE_SECONDS * rate:
-            raise EcgError(f"Its longest episode lasts only {np.diff(item.marks).max()} samples. {unit}")
+        if len(item.marks) and item.spans is None and item.marks.max() <= recording.duration + 1:
+            raise EcgError(f"Its episodes all end by sample {item.marks.max()}, so they look like seconds. {unit}")
         return
     item.labels = [label.upper() for label in item.labels]
     if unknown := sorted(set(item.labels) - set(WAVES)):

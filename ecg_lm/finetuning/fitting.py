@@ -148,6 +148,8 @@ def fit(
         probe_logits = [
             pooled(rows, case, problem) for rows, case in zip(guesses[len(train) :], validation, strict=True)
         ]
+
+    if config.model_type == "ecg_encoder":  # its embeddings hold the tokens' values
         model.get_input_embeddings().requires_grad_(False)
 
     def validate(_: Any) -> dict[str, float]:

@@ -58,9 +58,10 @@ class Item:
         start, end = (round(at * (self.seconds * recording.sampling_rate if self.seconds else 1)) for at in self.part)
         if self.path is None and abs(end - start - len(recording.signal)) <= 1:
             return recording  # it was cut already, and the columns say from where
-        if end > len(recording.signal) + 1 or end - start < recording.sampling_rate:
+        like_seconds = self.seconds is None and start > 0 and end <= recording.duration + 1
+        if end > len(recording.signal) + 1 or end - start < recording.sampling_rate or like_seconds:
             raise EcgError(
-                f"Samples {start} to {end} of its {len(recording.signal)} are beyond its end, or less than a second. "
+                f"Samples {start} to {end} of its {len(recording.signal)} lie beyond its end, or look like seconds. "
                 "Give start and end in samples, or start_s and end_s in seconds."
             )
         return replace(recording, signal=recording.signal[start:end])

@@ -33,7 +33,7 @@ from .tables import load_table
 from .waves import wave_case, wave_confusion
 
 # The checkpoint that each task starts from.
-TASKS = {"recordings": "rhythm", "regression": "rhythm", "beats": "beats", "episodes": "episodes", "waves": "waves"}
+TASKS = {"recordings": "base", "regression": "base", "beats": "beats-v2", "episodes": "episodes", "waves": "waves"}
 _MOST_COPIES, _WINDOWS_WORTH_COPYING = 3, 1500
 
 

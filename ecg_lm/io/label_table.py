@@ -17,7 +17,7 @@ _ID, _UNIT = r"s?_?(id|no|nr|num|number|name|code|key)?", r"(_?(samples?|index|i
 # For each role, the titles that a column in it may have, from the surest to the least sure.
 _ROLES = {
     "file": ("file", r"file_?(name|path)s?|files|path", r"(file|record(ing)?)_?(name|path|id)?s?"),
-    "label": ("labels", "label", r"(labels?|class|diagnosis|target)(_?name)?"),
+    "label": ("labels", "label", r"(labels?|class|diagnosis|target)(_?name)?", "value|y"),
     "patient": (
         "patient",
         rf"(patient|subject|person|participant|individual){_ID}|pid|mrn|medical_record{_ID}",

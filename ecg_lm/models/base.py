@@ -1,6 +1,8 @@
 """What every model shares: presets, the format version, and checks on saving and loading."""
 
+import dataclasses
 import hashlib
+import inspect
 import sys
 from typing import Any, ClassVar, Self
 
@@ -14,6 +16,7 @@ from ..remote_code import SharedByImport, add_remote_code
 from ..storage import FORMAT_VERSION, PathLike, atomic_folder, check_format
 
 _UNRECORDED = "further training on data that was not recorded; before that, whatever is listed below"
+_CONFIGS_ARE_DATACLASSES = dataclasses.is_dataclass(PreTrainedConfig)  # not in the first releases of transformers 5
 ABOUT_LABELS = ("id2label", "label2id", "problem_type", "thresholds")
 
 
@@ -42,9 +45,17 @@ class EcgConfig(SharedByImport, PreTrainedConfig):
     pools_windows: bool = False
     dropout: float = 0.1
 
+    if not _CONFIGS_ARE_DATACLASSES:
+
+        def __init__(self, **kwargs: Any) -> None:
+            for kind in type(self).__mro__:
+                for name in inspect.get_annotations(kind).keys() - {"presets"} if issubclass(kind, EcgConfig) else ():
+                    setattr(self, name, kwargs.pop(name, getattr(self, name)))
+            self.__post_init__(**kwargs)
+
     def __post_init__(self, **kwargs: Any) -> None:
         check_format(self.format_version, "The model")
-        super().__post_init__(**kwargs)
+        (super().__post_init__ if _CONFIGS_ARE_DATACLASSES else super().__init__)(**kwargs)
 
     @classmethod
     def from_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:

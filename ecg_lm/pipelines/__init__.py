@@ -20,7 +20,7 @@ TASKS = {
     DELINEATION: (EcgDelineationPipeline, AutoModelForTokenClassification),
     EPISODES: (EcgEpisodeDetectionPipeline, AutoModelForTokenClassification),
 }
-DEFAULT_MODELS = {BEATS: "beats", CLASSIFICATION: "rhythm", DELINEATION: "waves", EPISODES: "episodes"}
+DEFAULT_MODELS = {BEATS: "beats-v2", CLASSIFICATION: "rhythm", DELINEATION: "waves", EPISODES: "episodes"}
 
 
 def register_pipelines() -> None:

@@ -20,6 +20,7 @@ from ..tokenization.vocabulary import CLS_ID, PAD_ID, SEP_ID
 from .trained_leads import trained_leads
 
 _PLAUSIBLE_BPM = (25, 230)
+_PLAUSIBLE_BPM_V2 = (20, 300)  # its detector follows faster and slower hearts
 
 
 def run_windows(
@@ -40,13 +41,16 @@ def run_windows(
 
 def warn_if_implausible(tokens: Tokens, recording: Recording, max_bpm: float | None = None) -> None:
     """A heart rate that no heart has usually means a wrong sampling rate."""
+    reads_beatless_time = tokens.moment_spans is not None
+    slowest, fastest = _PLAUSIBLE_BPM_V2 if reads_beatless_time else _PLAUSIBLE_BPM
     if len(tokens.peaks) < 3:
-        if recording.duration > 6:
+        clean = reads_beatless_time and np.diff(tokens.unreadable).sum() < len(recording.signal) / 2  # as VF is
+        if recording.duration > 6 and not clean:
             message = "No run of beats was found: the signal is unreadable, or its sampling rate is wrong."
             warnings.warn(message, EcgWarning, stacklevel=2)
         return
     bpm = 60 * recording.sampling_rate / np.median(np.diff(tokens.peaks))
-    if not _PLAUSIBLE_BPM[0] <= bpm <= (max_bpm or _PLAUSIBLE_BPM[1]):
+    if not slowest <= bpm <= (max_bpm or fastest):
         message = f"The heart rate would be {bpm:.0f} a minute. Is the sampling rate {recording.sampling_rate:g} Hz?"
         warnings.warn(message, EcgWarning, stacklevel=2)
 

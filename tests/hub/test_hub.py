@@ -7,6 +7,7 @@ import pytest
 from huggingface_hub import DatasetCard, ModelCard
 
 import ecg_lm
+from ecg_lm.finetuning import finetune
 from ecg_lm.pipelines import BEATS, load_pipeline
 from tests.helpers import ROOT, doc_examples, python, serving, write_wfdb
 from tests.hub.server import Hub
@@ -43,6 +44,12 @@ print(json.dumps({
     "row": datasets.load_dataset("me/rows")["train"][0],
 }))
 """
+LOCAL = """
+import json, sys
+from transformers import pipeline
+
+print(json.dumps(pipeline("ecg-classification", model="my-model", trust_remote_code=True)(sys.argv[1])))
+"""
 
 
 def client(hub, folder, script, argument):
@@ -72,13 +79,20 @@ def test_what_was_pushed(hub):
     assert "ecg" in DatasetCard(rows["README.md"].decode()).data.tags
 
 
-def test_the_manual(tmp_path, toy):
+def test_the_manual_and_the_tutorial(tmp_path, toy, labelled_folder):
     write_wfdb(tmp_path / "100", toy[:7200], 360)
-    (*_, commands), (*_, code) = doc_examples(ROOT / "docs" / "hub.md")
+    pages = (ROOT / "docs" / name for name in ("finetuning.md", "hub.md"))
+    tutorial, commands, code = (text for page in pages for note, _, text in doc_examples(page) if note == "needs a hub")
+    commands += tutorial
+    finetune(labelled_folder, tmp_path / "my-model", epochs=1)
     calls = "".join(f"assert main({line.split()[1:]}) == 0\n" for line in commands.splitlines())
     with serving(Hub) as server:
         server.repos = {}
         assert "'label': 'N'" in client(server, tmp_path, f"from ecg_lm.cli import main\n{calls}{code}", "")
+    assert "metrics.json" in server.repos["model", "me/my-model"]["files"]
+    assert not any(name.endswith(".csv") for name in server.repos["model", "me/my-model"]["files"])
+    scores = json.loads(python("-c", LOCAL, labelled_folder / "r0.hea", cwd=tmp_path, PYTHONPATH=str(ROOT)))
+    assert scores[0]["label"] == "slow"
 
 
 @pytest.mark.parametrize("way", ["imported", "remote"])

@@ -1,0 +1,122 @@
+"""`finetune` beyond classes of recordings: age, waves and a new rhythm; and what a run costs."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from transformers import AutoModelForTokenClassification
+
+from ecg_lm.data import load_database
+from ecg_lm.data.hospitals import SOURCES
+from ecg_lm.finetuning import finetune
+from ecg_lm.models.loading import load_pair
+from ecg_lm.signal.conditioning import runs
+
+from .tables import Table
+from .waves import segment_scores
+
+_SEEN_SOURCES = ("ptb", "ptb-xl")
+_COST_RECORDS = 500
+_SHORTEST_SECONDS = 3
+
+
+def _folder(database: str) -> Path:
+    return Path(os.environ["ECG_LM_DATA"], database).expanduser()
+
+
+def _command(folder: Path, table: pd.DataFrame, scratch: str, *options: str) -> tuple[dict[str, Any], Path]:
+    """Run `ecg-lm finetune` in a process of its own. Returns its test scores and its folder."""
+    labels, output = Path(scratch, "labels.csv"), Path(scratch, "model")
+    table.to_csv(labels, index=False)
+    command = [sys.executable, "-m", "ecg_lm", "finetune", folder, "--labels", labels, "--output", output, *options]
+    subprocess.run(list(map(str, command)), check=True, stdout=subprocess.DEVNULL)
+    return json.loads((output / "metrics.json").read_text())["test"], output
+
+
+def _interval(scores: dict[str, Any], name: str, digits: int = 3) -> str:
+    low, high = scores["intervals"][name]
+    return f"{scores[name]:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
+
+
+def finetune_age() -> Iterator[Table]:
+    sources = tuple(name for name in SOURCES if name not in (*_SEEN_SOURCES, "chapman_shaoxing"))
+    rows = []
+    for name, options in (("chapman", {}), ("cinc2021", {"sources": sources})):
+        data = load_database(name, split="all", **options).filter(lambda age: age > 0, input_columns="age")
+        data = data.select_columns(["array", "sampling_rate", "leads", "patient", "age"])
+        with tempfile.TemporaryDirectory() as folder:
+            test = finetune(data, folder, task="regression", label_column="age", folds=3)["test"]
+        rows.append(
+            {"Data": name, "Records": len(data), "Mean error, years": _interval(test, "mae", 1)}
+            | {"Baseline": f"{test['baseline']['mae']:.1f}", "Guessing the mean": f"{test['mean_guess_mae']:.1f}"}
+            | {"Below that by": f"{1 - test['mae'] / test['mean_guess_mae']:.0%}"}
+        )
+    method = "Age from twelve leads with the defaults and three folds by patient. `base` saw neither database."
+    yield Table("finetune-age", method, rows)
+
+
+def finetune_waves() -> Iterator[Table]:
+    split = load_database("qtdb", paper_selection=True)
+    records = [part.select_columns(["record", "patient", "split"]).to_pandas() for part in split.values()]
+    with tempfile.TemporaryDirectory() as scratch:
+        table = pd.concat(records).drop_duplicates()
+        test, output = _command(_folder("qtdb"), table, scratch, "--task", "waves", "--annotations", "pu")
+        complete = segment_scores(*load_pair(output, AutoModelForTokenClassification), list(split["test"]), 900)
+    row = {"Complete beats": complete["all"], "All beats": _interval(test, "macro_f1")}
+    yield Table(
+        "finetune-waves",
+        "Macro F1 of the six segments against ecgpuwave's labels, after `ecg-lm finetune qtdb --task waves "
+        f"--annotations pu`, on the QT Database's {test['patients']} test patients. Complete beats are those that "
+        "the [papers' table](papers.md) scores.",
+        [row | {"All beats, before fine-tuning": test["baseline"]["macro_f1"]}],
+    )
+
+
+def finetune_episodes() -> Iterator[Table]:
+    """Runs of bundle-branch-block beats: a label that `episodes` lacks, and that intervals alone cannot show."""
+    rows = []
+    for record in load_database("mitdb", split="all").remove_columns("array"):
+        about = {"file": record["record"], "patient": record["patient"]}
+        about["split"] = "test" if record["split"] == "ds2" else "train"
+        symbols, peaks = np.array(record["beat_symbols"]), np.array(record["peaks"])
+        conducted = np.flatnonzero(np.isin(symbols, list("NLR")))
+        spans = peaks[conducted[runs(symbols[conducted] != "N") - [0, 1]]] if len(conducted) else []
+        long = [(start, end) for start, end in spans if end - start > _SHORTEST_SECONDS * record["sampling_rate"]]
+        rows += [about | {"label": "bundle_block", "start": start, "end": end} for start, end in long] or [about]
+    with tempfile.TemporaryDirectory() as scratch:
+        test, _ = _command(_folder("mitdb"), pd.DataFrame(rows), scratch, "--task", "episodes", "--epochs", "2")
+    yield Table(
+        "finetune-episodes",
+        "`ecg-lm finetune mitdb --task episodes --epochs 2` with a row for each stretch of bundle branch block, which "
+        "`episodes` has no label for. Trained on DS1 and the paced records, and scored by beat on DS2.",
+        [
+            {"Model": "Fine-tuned", "F1": _interval(test, "macro_f1"), "AUROC": _interval(test, "macro_auroc")},
+            {"Model": "Baseline", "F1": test["baseline"]["macro_f1"], "AUROC": test["baseline"]["macro_auroc"]},
+        ],
+    )
+
+
+def finetune_cost() -> Iterator[Table]:
+    """Run it alone, as the memory is the most that any child process has used."""
+    files = sorted(path.absolute() for name in ("chapman", "cinc2021") for path in _folder(name).rglob("*.hea"))
+    table = pd.DataFrame({"file": files[:_COST_RECORDS], "label": np.arange(_COST_RECORDS) % 2})
+    before, started = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
+    with tempfile.TemporaryDirectory() as scratch:
+        _command(Path(scratch), table, scratch, "--patience", "100")
+    seconds, used = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN)
+    busy = used.ru_utime + used.ru_stime - before.ru_utime - before.ru_stime
+    yield Table(
+        "finetune-cost",
+        f"`ecg-lm finetune` on {_COST_RECORDS} twelve-lead WFDB records at 500 Hz, in a new process, with no early stop.",
+        [{"Seconds": round(seconds), "CPU seconds": round(busy), "Peak memory, GB": used.ru_maxrss / 1e6}],
+        digits=1,
+    )
