@@ -1,7 +1,7 @@
 """A labelled recording as a model's examples, cut as its pipeline will cut it."""
 
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,6 @@ from ..training.examples import beat_examples, recording_example
 from ..training.metrics import BEAT_TOLERANCE
 from .baseline import moment_measures, recording_measures
 from .items import Item
-
-_NOISE = (0.004, 0.02)  # the least and most that a disturbed copy gets, as a share of its lead's range
 
 
 @dataclass
@@ -102,15 +100,6 @@ def _episodes(item: Item, recording: Recording, tokens: Tokens, config: Any) -> 
     where = {"start": spans[known, 0], "end": spans[known, 1]}
     measures = moment_measures(tokens.peaks, middles[known], recording.sampling_rate)
     return Case(item, examples, truth.astype(np.float32), recording.leads, where, measures)
-
-
-def disturbed(recording: Recording, rng: np.random.Generator) -> Recording:
-    """A copy with a little noise, which moves values across the edges of their tokens and changes no finding."""
-    sample = np.nan_to_num(recording.signal[:: max(1, len(recording.signal) // 10_000)])
-    size = np.ptp(np.quantile(sample, [0.005, 0.995], axis=0), axis=0) * rng.uniform(*_NOISE)
-    # White noise of the same strength in the ECG's band, whatever the rate.
-    noise = rng.standard_normal(recording.signal.shape, np.float32) * size * (recording.sampling_rate / 250) ** 0.5
-    return replace(recording, signal=(recording.signal + noise).astype(np.float32))
 
 
 def token_case(item: Item, recording: Recording, task: str, tokenizer: Any, config: Any) -> Case:

@@ -36,7 +36,9 @@ _STEPS = {"probed": (600, 3, 6), "waves": (1200, 2, 30)}
 _FOLDS, _ROWS_FOR_ALL_FOLDS, _MOST_PROBE_ROWS = 5, 8000, 30_000
 _OVERLAP, _MOST_WINDOWS = 3, 2000  # of a long recording, in training
 _MOST_WAVE_PIECES = 200  # to validate on
-_TEMPERATURES = (1.0, 1.5, 2.2, 3.3)
+_TEMPERATURES = (1.0, 0.3, 0.45, 0.67, 1.5, 2.2, 3.3)
+_STANDARD_ERRORS = 1.5  # by which tuning must beat the probe
+_ROWS_AN_EPOCH = 100  # tuning seldom beats the probe on few rows, so they get few epochs
 
 
 @dataclass
@@ -47,10 +49,6 @@ class Fitted:
     history: list[dict[str, float]]
     validation: list[np.ndarray]
     tuned: bool = True
-
-
-def has_probe(model: Any, pretrained: bool) -> bool:
-    return pretrained and not getattr(model.config, "head_sizes", True)
 
 
 def _settings(kind: str, examples: int, given: dict[str, Any]) -> training.TrainSettings:
@@ -108,7 +106,7 @@ def _probe(
 def _patient_losses(
     logits: Sequence[np.ndarray], cases: Sequence[Case], problem_type: str, weights: Tensor | None
 ) -> np.ndarray:
-    """Each patient's share of the mean loss, at the temperature that suits: mere overconfidence ranks no worse."""
+    """Each patient's share of the mean loss, at the temperature that suits: being more or less sure ranks no better."""
     temperatures = torch.tensor(_TEMPERATURES[:1] if problem_type == REGRESSION else _TEMPERATURES)
     scaled = torch.from_numpy(np.concatenate(logits))[:, None] / temperatures[:, None]
     truth = as_truth(np.concatenate([case.truth for case in cases]))
@@ -119,9 +117,9 @@ def _patient_losses(
 
 
 def _clearly_better(losses: np.ndarray, before: np.ndarray) -> bool:
-    """By more than a standard error over the patients."""
+    """By more than chance, judged over the patients."""
     gains = before - losses
-    return bool(gains.mean() > gains.std() / math.sqrt(len(gains)))
+    return bool(gains.mean() > _STANDARD_ERRORS * gains.std() / math.sqrt(len(gains)))
 
 
 def fit(
@@ -129,7 +127,7 @@ def fit(
 ) -> Fitted:
     """Fit in place, for every task but waves. `given` are the caller's own settings."""
     config, per_token = model.config, "Token" in type(model).__name__
-    problem, probed, scale = config.problem_type, has_probe(model, pretrained), None
+    problem, probed, scale = config.problem_type, pretrained and not getattr(config, "head_sizes", True), None
     if problem == REGRESSION:
         values = np.concatenate([case.truth for case in train])
         scale, given = (values.mean(axis=0), values.std(axis=0) + 1e-12), given | {"class_weights": None}
@@ -137,6 +135,9 @@ def fit(
     bagged = not per_token and any(len(case.examples) > 1 for case in train)
     data: list[Example] = [e for case in train for e in (case.examples if per_token else case.examples[:1])]
     settings = _settings("probed" if probed else "checkpoint" if pretrained else "scratch", len(data), given)
+    if probed and "epochs" not in given:
+        rows = sum(max(len(case.truth), len(case.examples)) for case in train)
+        settings = replace(settings, epochs=min(settings.epochs, math.ceil(rows / _ROWS_AN_EPOCH)))
     weights = class_weights(data, config.num_labels, settings.class_weights)
     judge = partial(_patient_losses, cases=validation, problem_type=problem, weights=weights)
 

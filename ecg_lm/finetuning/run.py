@@ -2,7 +2,6 @@
 
 import os
 import shlex
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,9 +19,9 @@ from ..training import TrainSettings
 from ..training.metrics import Report
 from ..training.saving import progress_folder, record_training
 from . import scoring, splitting, starting
-from .cases import Case, disturbed, token_case
+from .cases import Case, token_case
 from .checking import FileWarnings, check_recordings, each_item
-from .fitting import Fitted, fit, fit_waves, has_probe
+from .fitting import Fitted, fit, fit_waves
 from .items import Item, row_items
 from .loading import Labelled, load_labels
 from .outputs import save_results
@@ -34,7 +33,6 @@ from .waves import wave_case, wave_confusion
 
 # The checkpoint that each task starts from.
 TASKS = {"recordings": "base", "regression": "base", "beats": "beats-v2", "episodes": "episodes", "waves": "waves"}
-_MOST_COPIES, _WINDOWS_WORTH_COPYING = 3, 1500
 
 
 @dataclass
@@ -60,30 +58,28 @@ class _Job:
     settings: dict[str, Any]
     seed: int
     lead_is_chosen: bool
-    made: dict[tuple[str, Item, int], Case] = field(default_factory=dict)
+    made: dict[Item, Case] = field(default_factory=dict)
+    made_with: str | None = None
 
-    def _case(self, item: Item, copy: int, tokenizer: Any, config: Any) -> Case:
-        recording = item.read()
+    def _case(self, item: Item, tokenizer: Any, config: Any) -> Case:
         if self.task == "waves":
-            return wave_case(item, recording, tokenizer.steps.rate)
-        if copy:
-            rng = np.random.default_rng([self.seed, copy, zlib.crc32(item.name.encode(errors="replace"))])
-            recording = disturbed(recording, rng)
-        return token_case(item, recording, self.task, tokenizer, config)
+            return wave_case(item, item.read(), tokenizer.steps.rate)
+        return token_case(item, item.read(), self.task, tokenizer, config)
 
-    def cases(self, items: Sequence[Item], tokenizer: Any, config: Any, copy: int = 0) -> list[Case]:
-        """The items that have anything to learn from. Copies from 1 on are disturbed. Each is tokenized once."""
-        vocabulary, notes, problems = tokenizer.vocabulary.fingerprint, FileWarnings(), Problems()
-        for item in each_item([item for item in items if (vocabulary, item, copy) not in self.made], "tokenizing"):
+    def _tokenize(self, tokenizer: Any, config: Any) -> None:
+        """Make every item's case, unless that was done with this vocabulary for an earlier fold."""
+        if self.made_with == tokenizer.vocabulary.fingerprint:
+            return
+        notes, problems = FileWarnings(), Problems()
+        for item in each_item(self.labelled.items, "tokenizing"):
             try:
                 with notes.about(item.name):
-                    self.made[vocabulary, item, copy] = self._case(item, copy, tokenizer, config)
+                    self.made[item] = self._case(item, tokenizer, config)
             except EcgError as error:
                 problems.add("These recordings cannot be used:", f"{item.name}: {error}")
         problems.raise_any()
-        if not copy:
-            notes.give()
-        return [case for item in items if (case := self.made[vocabulary, item, copy]).examples]
+        notes.give()
+        self.made_with = tokenizer.vocabulary.fingerprint
 
     def _model(self, train: Sequence[Item]) -> tuple[Any, Any]:
         shape = (self.labelled, self.task, self.seed)
@@ -93,8 +89,8 @@ class _Job:
 
     def trial(self, sides: Sides, state_dir: Path, fold: str | None = None) -> _Trial:
         model, tokenizer = self._model(sides["train"])
-        self.cases(self.labelled.items, tokenizer, model.config)  # all at once, for one bar and one list of problems
-        cases = {name: self.cases(side, tokenizer, model.config) for name, side in sides.items()}
+        self._tokenize(tokenizer, model.config)
+        cases = {name: [self.made[item] for item in side if self.made[item].examples] for name, side in sides.items()}
         if empty := [name for name, side in sides.items() if side and not cases[name]]:
             raise EcgError(f"Nothing that is labelled was found for {' or '.join(empty)}. Check the labels' samples.")
         train, validation, test = cases["train"], cases["validation"], cases["test"]
@@ -105,10 +101,7 @@ class _Job:
             fitted = fit_waves(model, tokenizer, train, validation, self.settings, state_dir)
             found, plain = [wave_confusion(model, tokenizer, c, rate) for c in test], scoring.wave_baseline(test, rate)
         else:
-            windows = sum(len(case.examples) for case in train)
-            copies = min(_MOST_COPIES, _WINDOWS_WORTH_COPYING // windows - 1) * has_probe(model, bool(self.start))
-            more = [c for i in range(copies) for c in self.cases(sides["train"], tokenizer, model.config, i + 1)]
-            fitted = fit(model, train + more, validation, bool(self.start), self.settings, state_dir)
+            fitted = fit(model, train, validation, bool(self.start), self.settings, state_dir)
             found = case_logits(model, test)
             plain = scoring.linear_baseline(train + validation, test, self.labelled, self.seed) if test else []
         mean = np.mean([case.item.values for case in train + validation], axis=0)

@@ -79,7 +79,9 @@ def _split(lines: list[str], separator: str) -> Lines:
     return [
         (line, row)
         for line, row in rows
-        if any(row) and not (row[0].startswith("#") and not any(candidates(row, role) for role in _ROLES))
+        if any(row)
+        and not row[0].startswith("```")
+        and not (row[0].startswith("#") and not any(candidates(row, role) for role in _ROLES))
     ]
 
 

@@ -34,7 +34,7 @@ def test_beats_from_a_data_set_with_new_labels(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "start", [{"architecture": "cnn"}, {"architecture": "mlp"}, {"base": "lm"}, {"base": "beats"}], ids=str
+    "start", [{"architecture": "cnn"}, {"architecture": "mlp"}, {"base": "lm"}, {"base": "rhythm"}], ids=str
 )
 def test_other_starts(labelled_folder, tmp_path, start):
     finetune(labelled_folder, tmp_path, batch_size=4, **start)

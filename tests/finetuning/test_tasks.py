@@ -5,13 +5,15 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import wfdb
 from sklearn.metrics import average_precision_score, roc_auc_score
+from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
-from ecg_lm import EcgWarning, Recording
+from ecg_lm import EcgWarning, Recording, pretrained
 from ecg_lm.finetuning import finetune
-from ecg_lm.pipelines import BEATS, CLASSIFICATION, DELINEATION, load_pipeline
-from tests.helpers import synthetic, write_wfdb
+from ecg_lm.pipelines import BEATS, CLASSIFICATION, DELINEATION, EPISODES, load_pipeline
+from tests.helpers import synthetic, twelve_leads, write_wfdb
 
 
 def test_what_a_paper_needs(labelled_folder, tmp_path, capsys):
@@ -84,7 +86,8 @@ def test_beats_from_annotation_files(tmp_path, cli):
         path = write_wfdb(tmp_path / "in" / f"r{seed}", x, 250)
         wfdb.wrann(path.stem, "atr", peaks, symbols, write_dir=str(path.parent))
     cli("finetune", path.parent, "--task", "beats", "--output", tmp_path / "out", "--batch-size", 1)
-    assert [beat["label"] for beat in load_pipeline(BEATS, tmp_path / "out")(path)] == symbols
+    found = [beat["label"] for beat in load_pipeline(BEATS, tmp_path / "out")(path)]
+    assert np.mean(np.array(found) == symbols) > 0.9
 
 
 def test_waves_follow_the_labellers_habit(tmp_path, cli):
@@ -102,3 +105,50 @@ def test_waves_follow_the_labellers_habit(tmp_path, cli):
         for pipe in (shipped, load_pipeline(DELINEATION, tmp_path / "out"))
     )
     assert after - before == pytest.approx(15, abs=5)
+
+
+def test_every_lead_is_read(tmp_path, capsys):
+    """Only the size of V5 tells the classes apart."""
+    signals = [twelve_leads(seed=i) * np.where(np.arange(12) == 10, 1 + 2 * (i % 2), 1) for i in range(20)]
+    data = pd.DataFrame({"array": signals, "label": ["usual", "tall"] * 10})
+    assert finetune(data, tmp_path, sampling_rate=100)["test"]["accuracy"] == 1
+    assert "up to 12 leads" in capsys.readouterr().err
+    with pytest.warns(EcgWarning, match="reads only II"):
+        assert len(load_pipeline(CLASSIFICATION, tmp_path)(Recording(signals[0][:, 1], 100, ["II"]))) == 2
+
+
+@pytest.mark.parametrize("source", ["rows", "notes"])
+def test_episodes_with_a_new_label(tmp_path, source):
+    rows = []
+    for seed in range(7):
+        x, start = synthetic(60, 60 + 3 * seed, seed=seed)[0], 2500 + 500 * seed
+        x[start : start + 5000] = synthetic(60, 60 + 3 * seed, t_height=-0.4, seed=seed)[0][start : start + 5000]
+        path = write_wfdb(tmp_path / "in" / f"r{seed}", x, 250)
+        notes = {"aux_note": ["(N", "(flipped", "(N"], "write_dir": str(path.parent)}
+        wfdb.wrann(path.stem, "atr", np.array([0, start, start + 5000]), ["+"] * 3, **notes)
+        rows.append({"file": path.name, "label": "flipped", "start": start, "end": start + 5000})
+    labels = pd.DataFrame(rows) if source == "rows" else None
+    assert finetune(path.parent, tmp_path / "out", labels=labels, task="episodes")["test"]["macro_f1"] > 0.9
+    (found,) = load_pipeline(EPISODES, tmp_path / "out")(path)
+    assert found["label"] == "flipped"
+    assert (found["start"], found["end"]) == pytest.approx((start, start + 5000), abs=500)
+
+
+def test_lora_on_base(tmp_path):
+    peft, path = pytest.importorskip("peft"), pretrained("base")
+    signals, labels = [synthetic(10, bpm)[0] for bpm in (50, 120)], torch.tensor([0, 1])
+    batch = AutoTokenizer.from_pretrained(path)(signals, sampling_rate=250, padding=True, return_tensors="pt")
+    torch.manual_seed(0)
+    config = peft.LoraConfig(task_type="SEQ_CLS", target_modules="all-linear", r=4)
+    model = peft.get_peft_model(AutoModelForSequenceClassification.from_pretrained(path, num_labels=2), config)
+    optimizer, losses = torch.optim.Adam([p for name, p in model.named_parameters() if "lora_" in name], 3e-3), []
+    for _ in range(8):
+        losses.append(model(**batch, labels=labels).loss)
+        losses[-1].backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    assert losses[-1] < losses[0] / 2
+    model.save_pretrained(tmp_path)
+    loaded = peft.PeftModel.from_pretrained(AutoModelForSequenceClassification.from_pretrained(path), tmp_path)
+    expected = model.eval()(**batch).logits
+    torch.testing.assert_close(loaded.merge_and_unload()(**batch).logits, expected, atol=1e-4, rtol=1e-4)

@@ -17,6 +17,7 @@ FAMILIES = [
     ("cnn", "wave-default", True),
     ("bilstm", "wave-default", False),
     ("bilstm_attention", "wave-default", True),
+    ("encoder", "wave-v2", False),
     ("mlp", "wave-default", False),
     ("feature_cnn", "wave-default", False),
     ("clsa", "timestep-12-lead", False),
