@@ -116,7 +116,7 @@ def finetune_cost() -> Iterator[Table]:
     busy = used.ru_utime + used.ru_stime - before.ru_utime - before.ru_stime
     yield Table(
         "finetune-cost",
-        f"`ecg-lm finetune` on {_COST_RECORDS} twelve-lead WFDB records at 500 Hz, in a new process, with no early stop.",
+        f"`ecg-lm finetune` on {_COST_RECORDS} twelve-lead records at 500 Hz, from a cold start, with no early stop.",
         [{"Seconds": round(seconds), "CPU seconds": round(busy), "Peak memory, GB": used.ru_maxrss / 1e6}],
         digits=1,
     )
