@@ -27,11 +27,11 @@ def _pushed(analyzer: Analyzer, signal: np.ndarray, rate: float, leads: Any) -> 
     return events + [(len(signal), event) for event in live.finish()]
 
 
-def _beats(analyzer: Analyzer, columns: int) -> dict[str, Any]:
+def _beats(analyzer: Analyzer) -> dict[str, Any]:
     agreement, delays, cpu, seconds = [], [], 0.0, 0.0
     for row in load_database("mitdb", split="ds2"):
-        rate, leads = row["sampling_rate"], list(row["leads"][:columns])
-        signal = row["array"][: round(60 * _MINUTES * rate), :columns]
+        rate, leads = row["sampling_rate"], list(row["leads"])
+        signal = row["array"][: round(60 * _MINUTES * rate)]
         whole, started = analyzer(signal, rate, leads=leads), time.process_time()
         beats = [(now, event) for now, event in _pushed(analyzer, signal, rate, leads) if "sample" in event]
         cpu, seconds = cpu + time.process_time() - started, seconds + len(signal) / rate
@@ -42,7 +42,6 @@ def _beats(analyzer: Analyzer, columns: int) -> dict[str, Any]:
         delays += [(now - beat["sample"]) / rate for now, beat in beats]
     same, total = np.array(agreement).T
     return {
-        "Leads": columns,
         "Same place and label": same.sum() / total.sum(),
         "Mean over patients": np.mean(same / total),
         "Delay of a beat, 99th percentile (s)": np.percentile(delays, 99),
@@ -74,9 +73,10 @@ def live() -> Iterator[Table]:
     analyzer = Analyzer()
     yield Table(
         "live",
-        f"The first {_MINUTES} minutes of each DS2 record, in pieces of {_PIECE_SECONDS} s, against `Analyzer` on the "
-        f"same minutes. A place is the same within {1000 * _SAME_PLACE_SECONDS:.0f} ms. Speed is by CPU time.",
-        [_beats(analyzer, columns) for columns in (1, 2)],
+        f"The first {_MINUTES} minutes of both leads of each DS2 record, in pieces of {_PIECE_SECONDS} s, against "
+        f"`Analyzer` on the same minutes. A place is the same within {1000 * _SAME_PLACE_SECONDS:.0f} ms. Speed is by "
+        "CPU time.",
+        [_beats(analyzer)],
     )
     delays = np.array(list(_vf_delays(analyzer)))
     yield Table(

@@ -27,7 +27,7 @@ from .verdict import AF, findings, rhythm
 if TYPE_CHECKING:
     from .analyzer import Analyzer
 
-_EXCERPT_SECONDS, _EXCERPTS = 20, 60  # a longer recording's median intervals come from this sample of it
+_EXCERPT_SECONDS, _EXCERPTS = 12, 25  # a longer recording's median intervals come from this sample of it
 _SURPRISE_SECONDS, _SURPRISE_MARGIN_SECONDS = 7200, 180
 
 

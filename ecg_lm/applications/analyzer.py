@@ -27,7 +27,7 @@ from .detection import Models
 from .events import EPISODE_NAMES, GRAVE, Events
 from .statements import NORMAL
 from .twelve_leads import TwelveLeads, has_standard_leads, read_twelve_leads
-from .verdict import AF, RHYTHMS, may_be_normal, rhythm_timeline
+from .verdict import AF, FEWEST_BEATS, RHYTHMS, may_be_normal, rhythm_timeline
 
 _DIAGNOSIS_SECONDS = 60
 _MOST_LOADED = 10_000_000  # values; a larger file stays on disk if its format allows, and is read in blocks
@@ -119,7 +119,7 @@ class Analyzer:
             whole = _open(source, sampling_rate, leads, None)  # the other leads may allow a diagnosis
         found = self.models.detect(used, max_bpm)
         clearest = used.select(clearest_first(used.leads, found.quality.score)[0])
-        if not len(found.events.spans(*GRAVE)):
+        if not len(found.events.spans(*(GRAVE if len(found.tokens.peaks) < FEWEST_BEATS else ["vf"]))):
             warn_if_implausible(found.tokens, clearest, max_bpm)
         live = live_columns(found.quality)
         return Analysis(

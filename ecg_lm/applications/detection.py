@@ -1,6 +1,6 @@
 """Finding a recording's beats and episodes. A long one is read a day at a time, so that memory stays bounded."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -24,6 +24,7 @@ from .spans import union
 
 # Whole numbers of the detector's blocks and of the tokenizer's windows, so that a part is cut as the whole would be.
 _PART_SECONDS, _MARGIN_SECONDS = 34 * 2560, 2560
+_LAST_BEATS = 8  # the models read these however long ago they were, since asystole is known by what preceded it
 SLACK_SECONDS = 0.15  # two analyses may place one beat this far apart, at a human pace
 
 
@@ -67,9 +68,10 @@ class _Encoder:
     """A recording's tokens for each model: the same beats for all, and one pass for each vocabulary."""
 
     def __init__(self, recording: Recording, tokenizer: Any, max_bpm: float | None, since: int) -> None:
-        self.recording, self.max_bpm, self.since = recording, max_bpm, since
+        self.recording, self.max_bpm = recording, max_bpm
         self.first = tokenizer.encode_recording(recording, max_bpm=max_bpm)
-        self._made = {(tokenizer.vocabulary.fingerprint, *recording.leads): _tokens_since(self.first, since)}
+        self.since = int(self.first.peaks[-_LAST_BEATS:].min(initial=since))
+        self._made = {(tokenizer.vocabulary.fingerprint, *recording.leads): _tokens_since(self.first, self.since)}
 
     def __call__(self, pipeline: Any) -> Tokens:
         tokenizer, shown = pipeline.tokenizer, trained_leads(self.recording, pipeline.model.config)
@@ -105,8 +107,17 @@ class Models:
             joined.add(self.detect_since(part, max_bpm), self.beats.tokenizer, low, start, stop)
         return joined.whole()
 
-    def detect_since(self, recording: Recording, max_bpm: float | None, since: int = 0) -> Detection:
-        """In one part. What comes before the sample `since` only shapes the tokens of what follows."""
+    def detect_since(
+        self,
+        recording: Recording,
+        max_bpm: float | None,
+        since: int = 0,
+        enough: Callable[[Events], bool] | None = None,
+    ) -> Detection:
+        """In one part. What comes before the sample `since` only shapes the tokens of what follows.
+
+        No episodes are looked for if the beats alone are `enough`.
+        """
         length, pace = len(recording.signal), slowed_rate(recording.sampling_rate, max_bpm)
         encode = _Encoder(recording, self.episodes[0].tokenizer, max_bpm, since)
         first, beat_tokens = encode(self.episodes[0]), encode(self.beats)
@@ -114,6 +125,8 @@ class Models:
         labels = np.array(self.beats.labels)[probabilities.argmax(axis=1)]
         lost = union(first.unreadable, false_pauses(recording, first.peaks, pace))
         events = Events(length, recording.sampling_rate, first.peaks, labels, (), lost, (), recording.start_time)
+        if enough and enough(events):
+            return Detection(events, probabilities, beat_tokens, first.quality, None)
         for pipeline in self.episodes:
             events = events.with_episodes(pipeline.labels, pipeline.episodes(encode(pipeline), pace, labels))
         timeline = None

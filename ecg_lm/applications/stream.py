@@ -14,7 +14,7 @@ from ..io.recording import MAX_LEADS, Recording, check_rate, check_signal, defau
 from ..signal.peaks import slowed_rate
 from .analyzer import Analyzer
 from .detection import SLACK_SECONDS
-from .events import GRAVE
+from .events import GRAVE, Events
 
 Event = dict[str, Any]
 
@@ -26,6 +26,8 @@ _AHEAD_SECONDS = 2.6  # what must follow a beat, or the first second of a grave 
 _OTHER_AHEAD_SECONDS = 10.0  # other episodes can wait for more of what follows
 _SEEN_SECONDS = 1.0
 _CLOSING_SECONDS = 6.0  # an episode is over when it has not grown for this long
+_CALM_HOPS = 3  # while the latest beats are calm, episodes are looked for only once in so many hops
+_CALM_SECONDS, _CALM_RR = 8.0, (0.35, 1.6)
 _LAST_BEATS_SECONDS = 10.0
 _HORIZON_SECONDS = 20.0  # what ended longer ago than this has been decided
 
@@ -159,7 +161,10 @@ class Stream:
             return []
         since = max(0, held - round(_READ_SECONDS * rate))
         detection = self.analyzer.models.detect_since(
-            Recording(self._buffer[:held], rate, self.leads or []), self.analyzer.max_bpm, since
+            Recording(self._buffer[:held], rate, self.leads or []),
+            self.analyzer.max_bpm,
+            since,
+            None if last else self._can_wait,
         )
         found = detection.events
         events = self._new_beats(found.peaks + first, found.labels, detection.probabilities.max(axis=1), last)
@@ -170,6 +175,17 @@ class Stream:
             ]
             events += self._episodes.setdefault(kind, _Episodes(rate, ahead)).update(mine, self._now, last)
         return events
+
+    def _can_wait(self, beats: Events) -> bool:
+        """Whether no grave episode can be under way: beats keep coming at ordinary intervals, and no two V in a row."""
+        if not self._hops % _CALM_HOPS or any(self._episodes[kind].open for kind in GRAVE if kind in self._episodes):
+            return False
+        start = beats.length - _CALM_SECONDS * self._slowed_rate
+        latest = beats.peaks > start
+        waits = np.diff([start, *beats.peaks[latest], beats.length]) / self._slowed_rate
+        ventricular = beats.labels[latest] == "V"
+        steady = waits.max() < _CALM_RR[1] and waits[1:-1].min() > _CALM_RR[0]
+        return bool(steady and not (ventricular[1:] & ventricular[:-1]).any())
 
     def _new_beats(self, peaks: np.ndarray, labels: np.ndarray, scores: np.ndarray, last: bool) -> list[Event]:
         slack = SLACK_SECONDS * self._slowed_rate

@@ -61,22 +61,28 @@ def _timeline(analysis: Analysis, summary: dict[str, Any], strips: Sequence[Stri
         yield tag("ul", items, class_="episodes")
 
 
-def _onset(analysis: Analysis, finding: dict[str, Any]) -> Markup:
-    """The beginning of the longest episode of a kind."""
-    rate, length, spans = analysis.lead.sampling_rate, analysis.events.length, analysis.events.spans(finding["label"])
-    episode, size = spans[np.diff(spans).argmax()], round(_ONSET_SECONDS * rate)
-    start = max(0, min(episode[0] - round(_LEAD_IN_SECONDS * rate), length - size))
-    stop = min(length, start + size)
+def _onset(analysis: Analysis, finding: dict[str, Any], episode: np.ndarray, which: str) -> Markup:
+    events, rate = analysis.events, analysis.lead.sampling_rate
+    size = round(_ONSET_SECONDS * rate)
+    start = max(0, min(episode[0] - round(_LEAD_IN_SECONDS * rate), events.length - size))
+    stop = min(events.length, start + size)
     traces = [(lead, trace(lead, start, stop)) for lead in analysis.clearest_leads(start, stop)[:_ONSET_LEADS]]
-    shown = (np.clip(episode, start, stop) - start) / rate
-    name, beats = capital(finding["text"]), excerpt(analysis, start, stop).beats
-    facts = f"begins at {when(finding['longest'])} and lasts {span(finding['longest']['duration_s'])}"
+    shown, beats = (np.clip(episode, start, stop) - start) / rate, excerpt(analysis, start, stop).beats
+    facts = f"{which} begins at {when(events.moment(episode[0]))} and lasts {span(events.seconds(np.ptp(episode)))}"
     return tag(
         "figure",
-        tag("figcaption", tag("b", name), tag("small", facts)),
+        tag("figcaption", tag("b", capital(finding["text"])), tag("small", facts)),
         draw_onset(traces, beats, shown, episode_colour(finding["label"]), f"Onset of {finding['text']}"),
-        id=f"onset-{finding['label']}",
     )
+
+
+def _onsets(analysis: Analysis, finding: dict[str, Any]) -> Markup:
+    """The beginning of the first episode of a kind, and of the longest."""
+    spans = analysis.events.spans(finding["label"])
+    longest = int(np.diff(spans).argmax())
+    names = {0: "the first", longest: "the longest"} if longest else {0: "the first and longest" * (len(spans) > 1)}
+    figures = (_onset(analysis, finding, spans[index], which) for index, which in names.items())
+    return tag("div", figures, id=f"onset-{finding['label']}")
 
 
 def _figures(analysis: Analysis, summary: dict[str, Any]) -> Iterator[Markup]:
@@ -153,8 +159,8 @@ def _body(analysis: Analysis, title: str, notes: Sequence[str]) -> Iterator[Mark
     yield from _timeline(analysis, summary, strips)
     if grave:
         yield tag("h2", "Onsets")
-        yield tag("p", f"The longest episode of each grave kind, under the bar. {SPEED} mm/s.", class_="legend")
-        yield from (_onset(analysis, finding) for finding in grave)
+        yield tag("p", f"Each grave kind, under the bar. {SPEED} mm/s.", class_="legend")
+        yield from (_onsets(analysis, finding) for finding in grave)
     yield from _figures(analysis, summary)
     yield from _strips(analysis, strips)
 

@@ -5,9 +5,10 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from ecg_lm import EcgError
+from ecg_lm import EcgError, read_recording
 from ecg_lm.applications import Stream
 from ecg_lm.applications.stream import _Episodes
+from ecg_lm.data.holter import annotation_columns
 from ecg_lm.signal.matching import match_events
 from tests.helpers import errors, synthetic
 
@@ -68,6 +69,15 @@ def test_an_episode_that_flickers_is_reported_once():
         found = [{"label": "vt", "start": span[0], "end": span[1], "score": 0.9}] if span else []
         reports += [(now, e["start"], e["end"], e.get("ongoing")) for e in joined.update(found, now, last=False)]
     assert reports == [(14, 10, 14, True), (28, 10, 20, None)]
+
+
+def test_vf_is_reported_within_ten_seconds(analyzer, data_dir):
+    notes = annotation_columns(data_dir / "vfdb" / "426")
+    lengths = np.diff(notes["rhythm_starts"]) * np.isin(notes["rhythms"][:-1], ["VF", "VFIB"])
+    onset = notes["rhythm_starts"][np.argmax(lengths > 30 * 250)]
+    x = read_recording(data_dir / "vfdb" / "426", start=onset - 30 * 250, stop=onset + 12 * 250).signal
+    events = pushed(Stream(250, analyzer=analyzer), x, [75])
+    assert min(now for now, event in events if event["label"] == "vf" and event["end"] > 30 * 250) < 40 * 250
 
 
 @pytest.mark.parametrize(

@@ -103,7 +103,7 @@ def test_the_gravest_finding_leads_and_the_released_keys_agree(eventful):
 def test_the_page_shows_each_grave_onset(eventful, tmp_path):
     report.write_report(eventful, page := tmp_path / "a.html")
     text = page.read_text()
-    assert re.findall(r'<figure id="onset-(\w+)', text) == ["vf", "vt"]
+    assert re.findall(r'<div id="onset-(\w+)', text) == ["vf", "vt"]
     assert "Ventricular fibrillation" in text.partition('id="strip-1"')[2].partition("<svg")[0]
     assert "<img" not in text
 
