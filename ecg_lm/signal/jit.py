@@ -1,11 +1,33 @@
 """Compilation of the hot loops."""
 
+import multiprocessing
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_PACKAGE = __name__.partition(".")[0]
+
+
+class _Notice(event.Listener):
+    """Says once why the first run is slow. Loading compiled code from the cache raises no event."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        ours = started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE)
+        if ours and not self.said and multiprocessing.parent_process() is None:
+            self.said = True
+            print("ecg-lm: compiling its signal code for this machine. Later runs start at once.", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def compiled(function: Function) -> Function:

@@ -31,6 +31,8 @@ FINE_TAPS = ((-1, 0, 1), (-1, 0, 1))
 COARSE_TAPS = ((-1, 0, 1), (-2, 0, 2), (-4, 0, 1), (-6, -3, 0))
 FINAL_TAPS = (-2, 0, 2)
 
+_ROWS = 128
+
 Weights = Mapping[str, np.ndarray]
 
 
@@ -129,8 +131,17 @@ def _add_taps(products: np.ndarray, taps: tuple[int, int, int], bias: np.ndarray
                 state[k] += max(a[k] + b[k] + c[k] + bias[k], np.float32(0))
 
 
+def _multiply(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`x @ matrix`, a few rows at a time, for which BLAS has a kernel that is nearly twice as fast."""
+    rows, out = x.reshape(-1, x.shape[-1]), np.empty((x.size // x.shape[-1], matrix.shape[1]), np.float32)
+    whole = len(rows) // _ROWS * _ROWS
+    np.matmul(rows[:whole].reshape(-1, _ROWS, rows.shape[1]), matrix, out[:whole].reshape(-1, _ROWS, out.shape[1]))
+    np.matmul(rows[whole:], matrix, out[whole:])
+    return out.reshape(*x.shape[:-1], -1)
+
+
 def _product(weights: Weights, name: str, x: np.ndarray) -> np.ndarray:
-    return (x.reshape(-1, x.shape[-1]) @ weights[f"{name}.weight"]).reshape(*x.shape[:-1], -1)
+    return _multiply(x, weights[f"{name}.weight"])
 
 
 def _convolve(weights: Weights, name: str, states: np.ndarray, taps: tuple[int, int, int]) -> None:
@@ -140,7 +151,7 @@ def _convolve(weights: Weights, name: str, states: np.ndarray, taps: tuple[int, 
 def read_leads(signal: np.ndarray, gap: np.ndarray, weights: Weights) -> Reading:
     """Run the network on `(leads, samples)` at the working rate, a whole number of cells long."""
     leads, cells = len(signal), signal.shape[1] // CELL
-    fine = _snippets(signal, gains(steepest_slopes(signal, gap))) @ weights["filters"]
+    fine = _multiply(_snippets(signal, gains(steepest_slopes(signal, gap))), weights["filters"])
     _compress(fine.ravel())
     fine = fine.reshape(leads, cells * CELL // STEP, -1)
     for layer, taps in enumerate(FINE_TAPS):

@@ -121,7 +121,8 @@ def _windows(
             seen[window, lead] = taken.any()
             if seen[window, lead]:
                 _average(beats[lead, first:last], taken, stack, usual[window, lead])
-                rests[window, lead] = _rest(signal[lead], centres[first:last], taken, usual[window, lead])
+                size, cycle, steady = _rest(signal[lead], centres[first:last], taken, usual[window, lead])
+                rests[window, lead, 0], rests[window, lead, 1], rests[window, lead, 2] = size, cycle, steady
     return usual, rests, seen, counts
 
 

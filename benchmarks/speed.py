@@ -1,0 +1,88 @@
+"""Start-up beside importing NeuroKit2, and a day of signal beside sleepecg. Run it on a quiet machine."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from scipy.signal import resample_poly
+
+import ecg_lm
+from ecg_lm.data import load_database
+from ecg_lm.errors import require
+from ecg_lm.models.loading import load_tokenizer
+
+from .measure import RATE, holter
+from .tables import Table
+
+_PEAKS = "import sys, ecg_lm; r = ecg_lm.read_recording(sys.argv[1]); ecg_lm.detect_r_peaks(r.signal, r.sampling_rate)"
+
+
+def _seconds(call: Callable[[], Any], repeats: int = 3) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def _process(*arguments: str, repeats: int = 3, **environment: str) -> float:
+    options: dict[str, Any] = {"check": True, "capture_output": True, "env": os.environ | environment}
+    return _seconds(partial(subprocess.run, [sys.executable, *arguments], **options), repeats)
+
+
+def _start_up() -> Table:
+    with tempfile.TemporaryDirectory() as folder:
+        file = str(Path(folder, "strip.npz"))
+        np.savez(file, ecg=holter(0.5), fs=RATE)
+        first = _process("-c", _PEAKS, file, repeats=1, NUMBA_CACHE_DIR=folder)
+        later = _process("-c", _PEAKS, file, NUMBA_CACHE_DIR=folder)
+        times = {
+            "Importing NeuroKit2": _process("-c", "import neurokit2"),
+            "`ecg-lm --help`": _process("-m", "ecg_lm", "--help"),
+            "From a file to its peaks": later,
+            "Extra time of the very first such run": first - later,
+            "`ecg-lm analyze`": _process("-m", "ecg_lm", "analyze", file, repeats=2),
+        }
+    yardstick = times["Importing NeuroKit2"]
+    return Table(
+        "start-up",
+        "Whole processes, the fastest of two or three runs, on half an hour of one lead.",
+        [{"Command": what, "Seconds": seconds, "Ratio": seconds / yardstick} for what, seconds in times.items()],
+        2,
+    )
+
+
+def _day() -> Table:
+    mitdb, tokenizer = holter(24), load_tokenizer("wave-v2")
+    svdb = np.concatenate([row["array"][:, 0] for row in load_database("svdb", split="all")])
+    svdb = np.resize(resample_poly(svdb, 45, 16), len(mitdb))
+    tasks: dict[str, tuple[np.ndarray, Any]] = {
+        "Peaks, MIT-BIH": (mitdb, ecg_lm.detect_r_peaks),
+        "Peaks, svdb": (svdb, ecg_lm.detect_r_peaks),
+        'Peaks, MIT-BIH, `method="first"`': (mitdb, partial(ecg_lm.detect_r_peaks, method="first")),
+        "`wave-v2` ids, MIT-BIH": (mitdb, tokenizer.encode_recording),
+    }
+    sleepecg = require("sleepecg", "peers").detect_heartbeats
+    theirs, rows = {id(x): _seconds(partial(sleepecg, x, RATE), 2) for x in (mitdb, svdb)}, []
+    for what, (x, job) in tasks.items():
+        with patch.dict(os.environ, OMP_NUM_THREADS="1"):
+            one = _seconds(partial(job, x, RATE))
+        with patch.dict(os.environ, OMP_NUM_THREADS="2"):
+            two = _seconds(partial(job, x, RATE))
+        ratios = {"Times faster than sleepecg's peaks": theirs[id(x)] / two, "Two threads over one": one / two}
+        rows.append({"24 h of one lead": what, "Seconds": two} | ratios)
+    return Table("day", "The first leads of each database joined, at 360 Hz; the fastest of two or three runs.", rows, 2)
+
+
+def speed() -> Iterator[Table]:
+    yield _day()
+    yield _start_up()
