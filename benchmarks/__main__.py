@@ -52,6 +52,7 @@ BENCHMARKS = {
     "finetune_episodes": "finetuning",
     "finetune_cost": "finetuning",
     "peers": "peers",
+    "speed": "speed",
     "scaling": "scaling",
     "reading": "reading",
 }

@@ -22,7 +22,7 @@ def our_tokens() -> Job:
 
 
 def our_beats() -> Job:
-    return partial(load_pipeline(BEATS, "beats"), sampling_rate=RATE)
+    return partial(load_pipeline(BEATS, "beats-v2"), sampling_rate=RATE)
 
 
 def our_analysis() -> Job:

@@ -7,7 +7,6 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from safetensors.numpy import load_file
 from scipy.signal import resample_poly
 
 import ecg_lm
@@ -17,39 +16,24 @@ from ecg_lm.data.holter import rhythm_at
 from ecg_lm.errors import require
 from ecg_lm.recipes import detector as recipe
 from ecg_lm.signal.augment import beat_size
-from ecg_lm.signal.conditioning import RATE, to_samples
-from ecg_lm.signal.detector.network import WEIGHTS_FILE
-from ecg_lm.signal.detector.scan import scan
 from ecg_lm.training.metrics import BEAT_TOLERANCE, count_scores, event_counts, mean_of
 
-from .common import cached
 from .tables import Table
 
-Detector = Callable[[np.ndarray, float, Row], np.ndarray]
+Detector = Callable[[np.ndarray, float], np.ndarray]
 
-_TWIN_CUDB = ("cu02", "cu05", "cu07", "cu10", "cu11", "cu13", "cu16", "cu23", "cu25")
 _SINUS_RECORDS = ("100", "103", "111", "113", "117", "121", "123", "212")  # of DS2
 _FAST_BPM = (140, 170, 200, 240, 280)
 
 
-@cache
-def _twin() -> Any:
-    folder = cached("detector-twin", partial(recipe.train, epochs=6, mitdb=("ds2",), cudb=_TWIN_CUDB))
-    return load_file(f"{folder}/{WEIGHTS_FILE.name}")
-
-
-def ours(x: np.ndarray, rate: float, row: Row) -> np.ndarray:
-    """The shipped weights, or for a patient whom they learned from, the twin's."""
-    if not (row["split"] in ("ds1", "paced") or row["record"] in recipe.CUDB_RECORDS):
-        return ecg_lm.detect_r_peaks(x, rate)
-    peaks = np.concatenate([block.peaks for block in scan(x.reshape(len(x), -1), rate, _twin())])
-    return to_samples(peaks, RATE, rate, len(x))
+def ours(x: np.ndarray, rate: float) -> np.ndarray:
+    return ecg_lm.detect_r_peaks(x, rate)
 
 
 def _peer(detect: Callable[[np.ndarray, int], Any]) -> Detector:
     """A lead on which a peer fails counts as one in which it found nothing."""
 
-    def run(x: np.ndarray, rate: float, row: Row) -> np.ndarray:
+    def run(x: np.ndarray, rate: float) -> np.ndarray:
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
             return np.asarray(detect(np.nan_to_num(x.astype(float)), round(rate)), np.int64)
         return np.empty(0, np.int64)
@@ -61,6 +45,7 @@ def detectors() -> dict[str, Detector]:
     sleepecg, nk, openecg = (require(name, "peers") for name in ("sleepecg", "neurokit2", "openecg"))
     return {
         "ecg-lm": ours,
+        '`method="first"`': partial(ecg_lm.detect_r_peaks, method="first"),
         "sleepecg": _peer(sleepecg.detect_heartbeats),
         "NeuroKit2": _peer(lambda x, rate: nk.ecg_peaks(nk.ecg_clean(x, rate), rate)[1]["ECG_R_Peaks"]),
         "openecg": _peer(openecg.detect_qrs),
@@ -78,7 +63,7 @@ def _f1(counts: list[np.ndarray]) -> str:
     return f"{count_scores(*np.sum(counts, axis=0))['f1']:.4f} ({each:.4f})"
 
 
-def mitdb_counts(detect: Detector, snr: float | None = None, leads: Any = 0, split: str = "all") -> list[np.ndarray]:
+def mitdb_counts(detect: Detector, snr: float | None = None, leads: Any = 0, split: str = "ds2") -> list[np.ndarray]:
     """Each record's hits, false alarms and misses, with noise at `snr` dB if given."""
     noise, counts = next(row["array"][:, 0] for row in _rows("nstdb", "test") if row["record"] == "em"), []
     for row in _rows("mitdb", split):
@@ -86,7 +71,7 @@ def mitdb_counts(detect: Detector, snr: float | None = None, leads: Any = 0, spl
         if snr is not None:
             size = beat_size(x, rate) / np.sqrt(8) / 10 ** (snr / 20)
             x = x + np.resize(np.append(noise, noise[::-1]) - noise.mean(), len(x)) * (size / noise.std())
-        counts.append(event_counts(row["peaks"], detect(x, rate, row), BEAT_TOLERANCE * rate))
+        counts.append(event_counts(row["peaks"], detect(x, rate), BEAT_TOLERANCE * rate))
     return counts
 
 
@@ -97,16 +82,16 @@ def sped_up(detect: Detector) -> str:
         peaks, each = row["peaks"][row["peaks"] < length], []
         for bpm in _FAST_BPM:
             rate = round(np.median(np.diff(peaks)) * bpm / 60)
-            each.append(event_counts(peaks, detect(row["array"][:length, 0], rate, row), 0.05 * rate))
+            each.append(event_counts(peaks, detect(row["array"][:length, 0], rate), 0.05 * rate))
         counts.append(np.sum(each, axis=0))
     return _f1(counts)
 
 
-def cudb(detect: Detector, records: Any = None) -> str:
+def cudb(detect: Detector) -> str:
     counts = []
-    for row in (row for row in _rows("cudb") if records is None or row["record"] in records):
+    for row in (row for row in _rows("cudb") if row["record"] not in recipe.CUDB_RECORDS):
         rate = row["sampling_rate"]
-        both = (row["peaks"], detect(row["array"][:, 0], rate, row))
+        both = (row["peaks"], detect(row["array"][:, 0], rate))
         marked, found = (peaks[rhythm_at(row, peaks) != "VF"] for peaks in both)
         counts.append(event_counts(marked, found, BEAT_TOLERANCE * rate))
     return _f1(counts)
@@ -118,7 +103,7 @@ def chapman(detect: Detector) -> str:
     for row in _rows("chapman"):
         rate = row["sampling_rate"]
         count = len(ecg_lm.detect_r_peaks(row["array"], rate))
-        near += [abs(len(detect(x, rate, row)) - count) <= 1 for x in row["array"].T]
+        near += [abs(len(detect(x, rate)) - count) <= 1 for x in row["array"].T]
     return f"{np.mean(near):.2%}"
 
 
@@ -126,7 +111,7 @@ def sustained_vt(detect: Detector) -> str:
     """The share of the time in intervals within a fifth of the rhythm's own period, which its autocorrelation gives."""
     row = next(row for row in _rows("vfdb") if row["record"] == "611")
     rate, x = row["sampling_rate"], row["array"][:, 0]
-    peaks, starts = detect(x, rate, row), np.arange(0, len(x) - 5 * rate, 5 * rate).astype(int)
+    peaks, starts = detect(x, rate), np.arange(0, len(x) - 5 * rate, 5 * rate).astype(int)
     right = []
     for start in starts[(rhythm_at(row, starts) == "VT") & (rhythm_at(row, starts + 5 * rate) == "VT")]:
         slope, shortest = np.diff(resample_poly(x[start : start + int(5 * rate)], 1, 5, padtype="line")), int(rate / 25)
@@ -140,38 +125,37 @@ def sustained_vt(detect: Detector) -> str:
 
 
 def noise_alone(detect: Detector) -> str:
-    found = [len(detect(x, row["sampling_rate"], row)) for row in _rows("nstdb", "test") for x in row["array"].T]
+    found = [len(detect(x, row["sampling_rate"])) for row in _rows("nstdb", "test") for x in row["array"].T]
     return f"{sum(found):,}"
 
 
 def peaks() -> Iterator[Table]:
-    def first(x: np.ndarray, rate: float, row: Row) -> np.ndarray:
-        return ecg_lm.detect_r_peaks(x, rate, "first")
+    def on_mitdb(snr: float | None, split: str = "ds2") -> Callable[[Detector], str]:
+        return lambda detect: _f1(mitdb_counts(detect, snr, split=split))
 
-    def on_mitdb(snr: float | None) -> Callable[[Detector], str]:
-        return lambda detect: _f1(mitdb_counts(detect, snr))
+    def both_leads(split: str) -> Callable[[Detector], str]:
+        return lambda detect: _f1(mitdb_counts(ours, leads=slice(None), split=split)) if detect is ours else ""
 
     measures: dict[str, Callable[[Detector], str]] = {
-        "MIT-BIH, first lead, F1": on_mitdb(None),
-        **{f"With noise at {snr} dB": on_mitdb(snr) for snr in (12, 6, 0)},
+        "MIT-BIH DS2, first lead, F1": on_mitdb(None),
+        "Both leads": both_leads("ds2"),
+        **{f"First lead with noise at {snr} dB": on_mitdb(snr) for snr in (12, 6, 0)},
         "False beats in 90 minutes of noise alone": noise_alone,
         "Sinus rhythm at 140 to 280 a minute, F1": sped_up,
         "cudb outside VF, F1": cudb,
         "Chapman leads within one beat of all twelve": chapman,
         "VT of vfdb 611 with beats at its own rate": sustained_vt,
+        "All of MIT-BIH, half of it trained on, first lead": on_mitdb(None, "all"),
+        "The same, both leads": both_leads("all"),
     }
-    rows = [{"What": what} | {name: score(d) for name, d in detectors().items()} for what, score in measures.items()]
-    for row, score in list(zip(rows, measures.values(), strict=True))[4:]:
-        row['`method="first"`'] = score(first) if score is not cudb else ""
-    rows.insert(1, {"What": "MIT-BIH, both leads, F1", "ecg-lm": _f1(mitdb_counts(ours, leads=slice(None)))})
     yield Table(
         "peaks",
-        "F1 is pooled, with the mean over records in brackets, and within 150 ms; for the fast rhythms, which are two "
-        "minutes of eight DS2 records at a higher stated sampling rate, within 50 ms. MIT-BIH is all 48 records with "
-        "nothing excluded. Patients whom the shipped detector (9 epochs) learned from are scored by a twin (6 epochs) "
-        "that learned from DS2 and other cudb records instead. The noise is the half of nstdb that neither trained on: "
-        "`em` over the whole record, where signal power is a beat's peak-to-peak size squared over 8, and all three "
-        "kinds alone. Chapman's count over all leads is ecg-lm's own, which favours it.",
-        rows,
+        "Except in the last two rows, the detector (11 epochs) saw none of these patients: cudb is the 12 that it did "
+        "not learn from. F1 is pooled, with the mean over records in brackets, and within 150 ms; for the fast "
+        "rhythms, which are two minutes of eight DS2 records at a higher stated sampling rate, within 50 ms. The noise "
+        "is the half of nstdb that was not trained on: `em` over the whole record, where signal power is a beat's "
+        "peak-to-peak size squared over 8, and all three kinds alone. Chapman's count over all leads is ecg-lm's own, "
+        "which favours it.",
+        [{"What": what} | {name: score(d) for name, d in detectors().items()} for what, score in measures.items()],
         4,
     )

@@ -56,7 +56,8 @@ def _speed() -> Table:
         "peers-speed",
         "MIT-BIH's 48 first leads joined; the faster of two runs after a warm-up, each package in a process of its "
         "own. Memory is beyond the input. The peers' full analyses (`openecg.report`, `ecg_process`) are scaled from "
-        "5 minutes; ours is beats, rhythm, AF episodes and median intervals.",
+        "5 minutes; they delineate every beat, while ours is beats, episodes, Holter figures and the intervals of "
+        "a 20-minute sample, so the work is not the same.",
         table,
         2,
     )

@@ -1,7 +1,7 @@
 """The R-peak detector's weights."""
 
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import groupby
 from pathlib import Path
 
@@ -28,7 +28,7 @@ from .sources import independent_qtdb, ptbxl_sample, rows, training_noise
 # Few patients with VF are known. The detector learns from these, so that the rest can score all that is built on it.
 VFDB_RECORDS = ("418", "419", "422", "424", "429", "430")
 CUDB_RECORDS = ("cu03", "cu06", "cu09", "cu12", "cu15", "cu18", "cu21", "cu27", "cu33")
-_ONE_PERSON = ("201", "202")  # on both sides of MIT-BIH's division, so neither is learned from
+_ALSO_IN_DS2 = "201"  # the same person as 202
 _PTBXL_EXAMPLES = ("346", "385", "618", "1800")  # kept for the tests
 _PTBXL_COUNTS = {"SR": 900, "PACE": 230, "CLBBB": 400, "CRBBB": 200, "PVC": 500, "AFIB": 300, "AFLT": 60}
 _PTBXL_COUNTS |= {"LVOLT": 140, "IVCD": 150, "STACH": 150, "SVTAC": 30, "PSVT": 30, "WPW": 60, "RAO/RAE": 80}
@@ -61,10 +61,10 @@ def _hand_held(data_dir: str | None) -> Iterator[Source]:
             yield strip(signal, longest, 0.2)
 
 
-def sources(data_dir: str | None, mitdb: Sequence[str], cudb: Sequence[str]) -> Pools:
+def sources(data_dir: str | None) -> Pools:
     """Each kind of source, with its share of the examples."""
-    arrhythmias = [annotated(row) for row in rows("mitdb", data_dir, *mitdb) if row["record"] not in _ONE_PERSON]
-    arrests = [row for row in every_row("cudb", data_dir) if row["record"] in cudb]
+    arrhythmias = [annotated(row) for row in rows("mitdb", data_dir, "ds1", "paced") if row["record"] != _ALSO_IN_DS2]
+    arrests = [row for row in every_row("cudb", data_dir) if row["record"] in CUDB_RECORDS]
     malignant = [row for row in every_row("vfdb", data_dir) if row["record"] in VFDB_RECORDS]
     resting = (voted(row) for row in ptbxl_sample(data_dir, _PTBXL_COUNTS) if row["record"] not in _PTBXL_EXAMPLES)
     return [
@@ -80,16 +80,9 @@ def sources(data_dir: str | None, mitdb: Sequence[str], cudb: Sequence[str]) -> 
     ]
 
 
-def train(
-    output: Path,
-    data_dir: str | None = None,
-    seed: int = 0,
-    epochs: int = 9,
-    mitdb: Sequence[str] = ("ds1", "paced"),
-    cudb: Sequence[str] = CUDB_RECORDS,
-) -> None:
-    """Follow a fixed schedule. `mitdb` and `cudb` let a twin learn from other patients, to score these."""
-    pools, rng = sources(data_dir, mitdb, cudb), np.random.default_rng(seed)
+def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 9) -> None:
+    """Follow a fixed schedule."""
+    pools, rng = sources(data_dir), np.random.default_rng(seed)
     examples = Examples(noise_stock(training_noise(data_dir, RATE), _NOISES, 2 * LENGTH, rng))
     torch.manual_seed(seed)
     model, seconds = DetectorNetwork(), 0.0
@@ -103,10 +96,10 @@ def train(
             "seconds"
         ]
     data = [
-        f"mitdb {' and '.join(mitdb)}, without records 201 and 202",
+        "mitdb DS1 without record 201, and the paced records",
         "svdb train",
         "qtdb without mitdb and svdb records",
-        f"cudb {', '.join(cudb)}",
+        f"cudb {', '.join(CUDB_RECORDS)}",
         f"vfdb {', '.join(VFDB_RECORDS)}, flutter and fibrillation",
         "ludb train",
         "ptbxl folds 1 to 8, about 3,000 records, model-labelled",

@@ -235,7 +235,8 @@ class Corpus:
                     speed = np.clip(np.median(np.diff(scene.peaks)) / RATE * rng.uniform(70, 145) / 60, 0.9, 1.5)
                     if rng.random() < (0.6 if scene.complete else 0.2):
                         scene = with_passing_block(scene, speed, rng)
-                    yield tokenized(self.tokenizer, spoiled(_some_leads(scene, rng), self.stock, rng, 0.15), speed)
+                    scene = _some_leads(scene, rng) if len(scene.leads) > 2 or rng.random() < 0.5 else scene
+                    yield tokenized(self.tokenizer, spoiled(scene, self.stock, rng, 0.15), speed)
 
         return self._cached("blocked", make)
 

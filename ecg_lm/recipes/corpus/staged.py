@@ -214,11 +214,14 @@ def with_passing_block(scene: Scene, speed: float, rng: np.random.Generator) -> 
     stay, blocked = rng.choice([0.8, 0.95, 0.99]), np.zeros(len(scene.peaks), bool)
     for beat in range(len(blocked)):
         blocked[beat] = rng.random() < (stay if beat and blocked[beat - 1] else 0.3)
-    slur = np.exp(-0.5 * ((time - rng.uniform(0.04, 0.075)) / rng.uniform(0.014, 0.026)) ** 2)
-    shape = slur - rng.uniform(0.1, 0.45) * np.exp(-0.5 * ((time - rng.uniform(0.24, 0.3)) / 0.05) ** 2)
-    sizes = np.median(
-        np.abs(signal[:, scene.peaks] - signal[:, np.maximum(scene.peaks - 10, 0)]), axis=1, keepdims=True
-    )
-    gains = rng.choice([-1, 1], sizes.shape) * rng.uniform(0.25, 1.2, sizes.shape)
+    slur = np.exp(-0.5 * ((time - rng.uniform(0.03, 0.07)) / rng.uniform(0.014, 0.028)) ** 2)
+    shape = slur - rng.uniform(0.15, 0.55) * np.exp(-0.5 * ((time - rng.uniform(0.24, 0.3)) / 0.05) ** 2)
+    heights = np.abs(signal[:, scene.peaks] - signal[:, np.maximum(scene.peaks - 10, 0)])
+    sizes = np.median(heights, axis=1, keepdims=True)
+    gains = rng.choice([-1, 1], sizes.shape) * rng.uniform(0.25, 1.0, sizes.shape)
+    if len(gains) > 1 and rng.random() < 0.7:  # in V1, a small complex may become a large one
+        gains[-1] *= rng.uniform(2, 7)
+        signal[-1] *= (shrunk := min(1.0, rng.uniform(1, 2) / abs(gains[-1, 0] * sizes[-1, 0] + 1e-9)))
+        sizes[-1] *= shrunk
     _lay(signal, gains * sizes * shape, scene.peaks[blocked & (scene.labels == N)])
     return replace(scene, signal=signal)
