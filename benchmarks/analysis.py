@@ -30,8 +30,6 @@ _FIGURES = {
     "sdann_ms": "SDANN5",
     "rmssd_ms": "RMSSD",
     "pnn50_percent": "pNN50",
-    "sd1_ms": "SD1",
-    "sd2_ms": "SD2",
 }
 _SINUS_SHARE = 0.95
 _FOLDER_RECORDS = 1000
@@ -54,7 +52,7 @@ def _neurokit(events: Events) -> dict[str, float]:
     nk, nn = require("neurokit2", "peers"), nn_intervals(events)
     known = np.isfinite(nn)
     intervals = {"RRI": nn[known], "RRI_Time": events.peaks[known] / events.sampling_rate}
-    figures = nk.hrv_time(intervals).iloc[0].to_dict() | nk.hrv_nonlinear(intervals).iloc[0].to_dict()
+    figures = nk.hrv_time(intervals).iloc[0].to_dict()
     return {name: figures[f"HRV_{theirs}"] for name, theirs in _FIGURES.items()}
 
 
@@ -121,10 +119,10 @@ def analyze_long() -> Iterator[Table]:
     day, costs = holter(24), {}
     with tempfile.TemporaryDirectory() as folder:
         for days in (1, 10):
-            costs[days] = _command(_write_record(Path(folder, "long"), day, RATE, ["II"], days), threads=2)
+            costs[days] = _command(_write_record(Path(folder, "long"), day, RATE, ["II"], days), threads=2)[1]
     rows = [
-        {"Days": days, "Seconds": seconds, "Peak MB": round(megabytes), "Memory against a day": megabytes / costs[1][1]}
-        for days, (seconds, megabytes) in costs.items()
+        {"Days": days, "Peak MB": round(megabytes), "Memory against a day": megabytes / costs[1]}
+        for days, megabytes in costs.items()
     ]
     yield Table("analyze-long", "The whole `ecg-lm analyze` process, on a WFDB file of one lead at 360 Hz.", rows, 2)
 

@@ -14,7 +14,7 @@ from ecg_lm.signal.matching import match_events
 from .tables import Table
 
 _PIECE_SECONDS = 0.3
-_MINUTES = 5  # of each record
+_MINUTES = 4  # of each record
 _SAME_PLACE_SECONDS = 0.01
 _BEFORE_VF_SECONDS, _IN_VF_SECONDS = 70, 30
 
