@@ -35,7 +35,7 @@ $(OLDEST)/installed: pyproject.toml
 	touch $@
 
 test-oldest: $(OLDEST)/installed
-	$(OLDEST)/bin/pytest -q $(TESTS)
+	NUMBA_CACHE_DIR=$(OLDEST)/numba $(OLDEST)/bin/pytest -q $(TESTS)
 
 cards: $(VENV)/installed
 	$(BIN)/python -m benchmarks.cards

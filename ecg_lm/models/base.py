@@ -98,7 +98,10 @@ class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
     _as_loaded: tuple[str, Any] | None = None  # the weights' checksum and their training record
 
     def _init_weights(self, module: nn.Module) -> None:
-        if hasattr(module, "reset_parameters"):
+        # Early releases of transformers 5 call this on loaded layers too, and it would reset a batch norm's statistics.
+        own = [*module.parameters(recurse=False)] or [*module.buffers(recurse=False)]
+        loaded = own and all(getattr(tensor, "_is_hf_initialized", False) for tensor in own)
+        if hasattr(module, "reset_parameters") and not loaded:
             module.reset_parameters()  # type: ignore[operator]
 
     def add_remote_code(self, folder: PathLike) -> None:
