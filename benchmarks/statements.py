@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.metrics import roc_auc_score
 
 from ecg_lm import Recording
+from ecg_lm.applications.statements import NORMAL, choose_statements
 from ecg_lm.data import load_database
 from ecg_lm.data.short import STATEMENTS, SUPERCLASSES
 from ecg_lm.io.leads import STANDARD_LEADS
@@ -57,26 +58,30 @@ def _first_leads(row: Any, count: int) -> Recording:
     return replace(recording, signal=recording.signal[:, :count], leads=list(STANDARD_LEADS[:count]))
 
 
-def _ptbxl_row(scores: pd.DataFrame, stated: Sequence[Sequence[str]]) -> dict[str, float]:
+def _ptbxl_row(scores: pd.DataFrame, stated: Sequence[Sequence[str]], thresholds: Any) -> dict[str, Any]:
     truth = pd.DataFrame([{code: code in codes for code in STATEMENTS} for codes in stated])
     each = {code: roc_auc_score(truth[code], scores[code]) for code in STATEMENTS}
     classes = pd.DataFrame({name: truth[_MEMBERS[name].split()].any(axis=1) for name in SUPERCLASSES})
     known = classes.any(axis=1)
     broad = [roc_auc_score(classes[name][known], _any_of(scores, _MEMBERS[name])[known]) for name in SUPERCLASSES]
     means = {"71 statements": float(np.mean(list(each.values()))), "Five superclasses": float(np.mean(broad))}
-    return means | {code: each[code] for code in _SHOWN}
+    listed = (choose_statements(row, thresholds) for row in scores.to_dict("records"))
+    normal = np.array([any(entry["label"] == NORMAL for entry in entries) for entries in listed])
+    shares = f"{normal[truth[NORMAL]].mean():.0%}, {normal[~truth[NORMAL]].mean():.0%}"
+    return means | {code: each[code] for code in _SHOWN} | {"Called normal": shares}
 
 
 def statements() -> Iterator[Table]:
     pipeline, tested = load_pipeline(CLASSIFICATION, "statements"), load_database("ptbxl", split="test")
     stated = tested.with_format(None)["statements"][:]
-    rows = [
-        {"Leads": name} | _ptbxl_row(_scores(pipeline, (_first_leads(row, count) for row in tested)), stated)
-        for name, count in _LEAD_SETS.items()
-    ]
+    rows = []
+    for name, count in _LEAD_SETS.items():
+        scores = _scores(pipeline, (_first_leads(row, count) for row in tested))
+        rows.append({"Leads": name} | _ptbxl_row(scores, stated, pipeline.model.config.thresholds))
     method = (
         f"AUROC on the {len(tested):,} records of PTB-XL's fold 10, at 100 Hz; the first two columns are means over "
-        "classes. A superclass scores the chance of any of its statements, on the records that have a superclass."
+        "classes. A superclass scores the chance of any of its statements, on the records that have a superclass. "
+        "The last column is the share called normal, among the records labelled so and among the rest."
     )
     yield Table("statements", method, rows)
 
