@@ -15,10 +15,14 @@ _MARGIN_X, _MARGIN_Y = (PAGE_WIDTH - WIDTH) / 2, (PAGE_HEIGHT - HEIGHT) / 2
 _INCH, _POINTS_A_MM, _DPI = 25.4, 72 / 25.4, 254
 _STYLE = f"""
 .sheet {{ margin-bottom: 24px; }}
-@page sheet {{ size: landscape; margin: 8mm; }}
+@page {{ margin: 8mm; }}
 @media print {{
-  .sheet {{ page: sheet; break-after: page; margin: 0; }}
+  .sheet {{ break-after: page; margin: 0; }}
   .sheet svg {{ width: {WIDTH}mm; height: {HEIGHT}mm; }}
+}}
+@media print and (orientation: portrait) {{
+  .sheet {{ position: relative; overflow: hidden; width: {HEIGHT}mm; height: {WIDTH}mm; }}
+  .sheet svg {{ position: absolute; transform-origin: 0 0; transform: translateY({WIDTH}mm) rotate(-90deg); }}
 }}
 """
 
@@ -34,7 +38,7 @@ def _element(item: Line | Text) -> Markup:
 
 
 def draw_sheet(twelve: TwelveLeads, title: str = "Recording") -> Markup:
-    """The first section of a report. It prints on a landscape page of its own."""
+    """The first section of a report. It prints on a page of its own, turned on its side if the paper is upright."""
     elements = map(_element, lay_out(twelve, title))
     picture = tag("svg", elements, viewBox=f"0 0 {WIDTH} {HEIGHT}", role="img", aria_label="Twelve-lead ECG")
     return tag("section", tag("style", Markup(_STYLE)), picture, class_="sheet")

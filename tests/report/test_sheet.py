@@ -1,4 +1,6 @@
 import re
+import shutil
+import subprocess
 from dataclasses import replace
 from xml.etree import ElementTree
 
@@ -10,8 +12,10 @@ from ecg_lm import EcgError
 from ecg_lm.applications.statements import TEXTS
 from ecg_lm.applications.twelve_leads import read_twelve_leads
 from ecg_lm.io.leads import STANDARD_LEADS
+from ecg_lm.report import write_report
 from ecg_lm.report.sheet import write_sheet
 from tests.hearts import heart
+from tests.report.test_report import chromium
 
 TITLE = "a<b>&$x$ 心电\udcff"
 
@@ -81,3 +85,16 @@ def test_a_short_recording_shows_every_live_lead(twelve, tmp_path):
 def test_another_format_is_refused(twelve, tmp_path):
     with pytest.raises(EcgError, match=r"\.pdf"):
         write_sheet(twelve, tmp_path / "a.gif")
+
+
+@pytest.mark.skipif(not shutil.which("pdftoppm"), reason="Poppler is not installed")
+@pytest.mark.parametrize(("paper", "width"), [("A4", 210), ("letter", 215.9)])
+def test_the_report_opens_with_the_sheet_and_prints_to_scale(analyzer, tmp_path, paper, width):
+    write_report(analyzer(heart()[0]), page := tmp_path / "a.html")
+    # The paper is the printer's choice, which a headless browser takes only from the page.
+    page.write_text(f"{page.read_text()}<style>@page {{ size: {paper} }}</style>")
+    chromium(page, f"--print-to-pdf={tmp_path}/a.pdf", "--no-pdf-header-footer")
+    subprocess.run(["pdftoppm", "-png", "-r", "127", "-singlefile", tmp_path / "a.pdf", tmp_path / "a"], check=True)
+    red, green, _ = np.moveaxis(imread(tmp_path / "a.png")[:, :, :3], 2, 0)  # five pixels a millimetre
+    grid = [np.ptp(np.flatnonzero((red - green > 0.08).any(axis=axis))) / 5 for axis in (0, 1)]
+    assert [red.shape[1] / 5, *grid] == pytest.approx([width, 145, 260], abs=0.6)
