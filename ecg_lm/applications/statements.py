@@ -110,6 +110,7 @@ _GIVES_WAY_TO: dict[str, Collection[str]] = {
 }
 # The heart rates at which a statement can be true, with some slack.
 _RATES = {"SBRAD": (0, 62), "STACH": (95, np.inf), "SR": (0, 110), NORMAL: (40, 130)}
+_SLOW_BPM, _FAST_BPM = 60, 100
 _DEFAULT_THRESHOLD = 0.5
 
 
@@ -120,6 +121,15 @@ def _contradict(a: str, b: str) -> bool:
 def _suits(code: str, heart_rate: float | None) -> bool:
     low, high = _RATES.get(code, (0, np.inf))
     return heart_rate is None or low <= heart_rate <= high
+
+
+def _wording(code: str, kept: set[str], heart_rate: float | None) -> str:
+    """PTB-XL calls most rates in the fifties plain sinus rhythm, where a cart would say bradycardia."""
+    if code == NORMAL and kept - {"SR", NORMAL}:
+        return "Otherwise normal ECG"
+    if code == "SR" and heart_rate is not None and not _SLOW_BPM <= round(heart_rate) <= _FAST_BPM:
+        return f"{TEXTS[code]}, at a {'bradycardic' if heart_rate < _SLOW_BPM else 'tachycardic'} rate"
+    return TEXTS[code]
 
 
 def choose_statements(
@@ -148,5 +158,7 @@ def choose_statements(
     if set(above) - SINUS - {NORMAL}:
         kept.discard(NORMAL)
     listed = [code for code in above if code in kept and kept.isdisjoint(_GIVES_WAY_TO.get(code, ()))]
-    texts = TEXTS | ({NORMAL: "Otherwise normal ECG"} if kept - {"SR", NORMAL} else {})
-    return [{"label": code, "text": texts[code], "score": round(float(scores[code]), 4)} for code in listed]
+    return [
+        {"label": code, "text": _wording(code, kept, heart_rate), "score": round(float(scores[code]), 4)}
+        for code in listed
+    ]

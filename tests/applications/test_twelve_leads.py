@@ -181,6 +181,8 @@ def test_thresholds_order_and_rate():
     assert labels(choose_statements(scores, thresholds | {"LVH": 0.7}, 80)) == ["3AVB", "PVC", "SR"]
     assert labels(choose_statements(scores, {}, 45)) == ["LVH", "SBRAD"]
     assert choose_statements({"NORM": 0.9, "SBRAD": 0.9}, {})[-1]["text"] == "Otherwise normal ECG"
+    texts = [choose_statements({"SR": 0.9}, {}, rate)[0]["text"] for rate in (55, 60)]
+    assert texts == ["Sinus rhythm, at a bradycardic rate", "Sinus rhythm"]
     assert choose_statements({"NORM": 0.9, "LVH": 0.6}, {}, withheld=["LVH"]) == []
 
 
