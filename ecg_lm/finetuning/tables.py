@@ -13,6 +13,7 @@ import pandas as pd
 from datasets import Dataset, DatasetDict, concatenate_datasets
 
 from ..errors import EcgError, EcgWarning, Problems
+from ..io.dataset_rows import numpy_rows
 from ..io.label_table import Chosen, FileFinder, candidates, looks_important, read_label_table
 
 FIX_ROWS = "Correct or delete these rows:"
@@ -150,8 +151,8 @@ def _from_datasets(data: Dataset | DatasetDict, files: FileFinder, chosen: Chose
     names = {title: getattr(getattr(kind, "feature", kind), "names", None) for title, kind in whole.features.items()}
 
     @cache
-    def signals(title: str) -> Dataset:
-        return whole.select_columns([title, *(k for k in _ABOUT_SIGNAL if k in names)]).with_format("numpy")
+    def signals(title: str) -> Any:
+        return numpy_rows(whole.select_columns([title, *(k for k in _ABOUT_SIGNAL if k in names)]), title)
 
     def signal(title: str, index: int) -> Any:
         row = dict(signals(title)[index])

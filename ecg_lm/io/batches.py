@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import EcgError
+from .dataset_rows import numpy_rows
 from .recording import MAX_LEADS
 
 _ROW_KEYS = ("array", "sampling_rate", "leads", "unit")
@@ -60,7 +61,7 @@ def _mapping_rows(columns: Mapping[str, Any]) -> Iterator[dict[str, Any]] | None
 def _dataset_rows(dataset: Any) -> Iterator[Any]:
     if isinstance(dataset, Mapping):
         raise EcgError(f"This is a DatasetDict. Choose one split: {', '.join(map(str, dataset))}.")
-    return iter(dataset.with_format("numpy"))
+    return iter(numpy_rows(dataset))
 
 
 def iter_batch(value: Any, leads: Sequence[str] | None = None) -> Iterator[Any] | None:

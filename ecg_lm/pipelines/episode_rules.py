@@ -34,7 +34,7 @@ _RULES = {
     "vt": _Rule(),
 }
 _OWN_LABEL = _Rule(1, 0, 2)  # for the labels of a fine-tuned model
-_ASYSTOLE_SECONDS = 4.0
+_ASYSTOLE_SECONDS, _ONSET_SECONDS = 4.0, 10
 _BEATLESS_VT_SECONDS = 3.0
 _MOSTLY = 0.5
 _EDGE = 0.7  # an episode reaches as far as the score stays above this share of its threshold
@@ -120,7 +120,9 @@ def _standstills(course: Course, barred: np.ndarray, threshold: float) -> list[t
         if last < len(course.beats) and course.beats[last] >= 0:
             end = course.peaks[course.beats[last]]
         long = end - start >= _ASYSTOLE_SECONDS * course.sampling_rate
-        if long and np.quantile(course.scores["asystole"][first:last], 0.75) > threshold:
+        # Far from the last beat the model no longer knows that the lead was connected, so the start counts too.
+        scores = course.scores["asystole"][first:last]
+        if long and max(np.quantile(scores, 0.75), np.quantile(scores[:_ONSET_SECONDS], 0.75)) > threshold:
             found.append((first, last, start, end))
     return found
 

@@ -7,6 +7,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..errors import EcgError, check_choice
+from ..io.dataset_rows import numpy_rows
 from ..io.read import as_recording
 from ..io.recording import Recording, check_rate
 from . import first_scheme
@@ -26,8 +27,7 @@ def each_recording(recordings: Iterable[Any], description: str) -> Iterator[Any]
     """Iterate over recordings or a data set's rows, as arrays, with a progress bar."""
     if isinstance(recordings, np.ndarray | str | Mapping):
         raise EcgError("Training takes many recordings. Pass a list, an iterator, or one split of a data set.")
-    rows = recordings.with_format("numpy") if hasattr(recordings, "with_format") else recordings
-    yield from tqdm(rows, description, disable=None, delay=2)
+    yield from tqdm(numpy_rows(recordings), description, disable=None, delay=2)
 
 
 class EcgWaveTokenizer(EcgTokenizer):

@@ -35,6 +35,10 @@ def test_asystole_is_four_seconds_on_a_connected_lead():
     assert found([100] * 9, beatless=still, unreadable=[200, 600], asystole=still) == [("noise", 200, 600)]
 
 
+def test_asystole_lasts_though_its_score_fades():
+    assert found([100] * 90, beatless=range(2, 90), asystole=range(2, 12)) == [("asystole", 120, 9000)]
+
+
 def test_time_without_beats_or_a_name_is_noise():
     assert found([100] * 9, beatless=range(2, 8)) == [("noise", 200, 800)]
 

@@ -1,0 +1,21 @@
+import numpy as np
+import pytest
+from datasets import Dataset
+
+from ecg_lm import EcgError
+from ecg_lm.io.dataset_rows import numpy_rows
+from ecg_lm.io.read import as_recording
+
+
+def test_nested_lists_keep_their_values_order_and_gaps():
+    arrays = [np.arange(12.0).reshape(6, 2).tolist(), [[1.0, None, 3.0]] * 4]
+    rows = numpy_rows(Dataset.from_dict({"array": arrays, "sampling_rate": [100, 250]}).select([1, 0]))
+    assert [row["sampling_rate"] for row in rows] == [250, 100]
+    np.testing.assert_array_equal(rows[0]["array"], [[1, np.nan, 3]] * 4)
+    np.testing.assert_array_equal(rows[1]["array"], arrays[0])
+
+
+def test_ragged_rows_are_named():
+    rows = numpy_rows(Dataset.from_dict({"array": [[[1.0, 2.0, 3.0], [4.0]]]}))
+    with pytest.raises(EcgError, match="differ in length"):
+        as_recording(rows[0], 100)
