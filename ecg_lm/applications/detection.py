@@ -126,14 +126,14 @@ class Models:
         lost = union(first.unreadable, false_pauses(recording, first.peaks, pace))
         events = Events(length, recording.sampling_rate, first.peaks, labels, (), lost, (), recording.start_time)
         if enough and enough(events):
-            return Detection(events, probabilities, beat_tokens, first.quality, None)
+            return Detection(events, probabilities, beat_tokens, encode.first.quality, None)
         for pipeline in self.episodes:
             events = events.with_episodes(pipeline.labels, pipeline.episodes(encode(pipeline), pace, labels))
         timeline = None
         if self.rhythm is not None:
             timeline = self.rhythm.timeline(encode(self.rhythm), length, pace, attention=True)
             events = with_af_of(events, self.rhythm.labels, timeline)
-        return Detection(events, probabilities, beat_tokens, first.quality, timeline)
+        return Detection(events, probabilities, beat_tokens, encode.first.quality, timeline)
 
 
 def _join_episodes(pieces: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -42,7 +42,7 @@ def _sdann(times: np.ndarray, nn: np.ndarray) -> float:
     segment = ((times - times[0] + nn[0] / 1000) // _SEGMENT_SECONDS).astype(int)
     sums, counts = np.bincount(segment, nn), np.bincount(segment)
     full = sums / 1000 >= _SEGMENT_SECONDS / 2
-    return np.std(sums[full] / counts[full], ddof=1) if full.sum() >= _FEWEST_SEGMENTS else np.nan
+    return float(np.std(sums[full] / counts[full], ddof=1)) if full.sum() >= _FEWEST_SEGMENTS else np.nan
 
 
 def _spectrum(times: np.ndarray, nn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ def draw_poincare(pairs: np.ndarray, hrv: dict[str, Any]) -> Markup:
     step = next((step for step in _STEPS_MS if most - least <= 4 * step), _STEPS_MS[-1])
     low, high = step * np.floor(least / step - 0.2), step * np.ceil(most / step + 0.2)
     scale, bottom = _SIZE / (high - low), _TOP + _SIZE
-    counts = np.histogram2d(*pairs.T, _CELLS, [(low, high)] * 2)[0]
+    counts = np.histogram2d(pairs[:, 0], pairs[:, 1], _CELLS, [(low, high)] * 2)[0]
     shades = np.ceil(_SHADES * np.log1p(counts) / np.log1p(counts.max()))
     cells = [(np.argwhere(shades == shade) + 0.5) * _SIZE / _CELLS for shade in range(1, _SHADES + 1)]
     ticks = [(f"{ms:g}", scale * (ms - low)) for ms in np.arange(low, high + 1, step)]
