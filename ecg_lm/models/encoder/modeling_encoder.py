@@ -130,7 +130,7 @@ class EcgEncoderModel(WaveBackbone):
         usuals, leads = _Rows.where(is_usual), _Rows.where(real & ~is_head & in_usual)
         rank = owner if exporting() else (is_usual.flatten().cumsum(0) - 1).clamp(min=0)[owner]
         usual, shapes = self._read_usual(words[leads.index_], leads, rank[leads.index_], usuals.index_.shape[0])
-        x = (x + usuals.add_up(self.usual_moment(usual), usuals.index_, count)).unflatten(0, (batch, size))
+        x = (x + usuals.add_up(self.usual_moment(usual), usuals.index_, count)).reshape(batch, size, x.shape[1])
         shape = usuals.add_up(torch.cat([usual, shapes], 1), usuals.index_ // size, batch)
         shape = shape / is_usual.long().sum(1, keepdim=True).clamp(min=1)
 
