@@ -84,7 +84,7 @@ def _cinc2021(folder: Path, sources: Sequence[str] | str = SOURCES) -> Iterator[
     identities: dict[bytes, Row] = {}
     for name, record in sorted(found.items()):
         recording, source = read_recording(record), str(_source(name))
-        row = {
+        row: Row = {
             "record": name,
             "source": source,
             "sampling_rate": recording.sampling_rate,
