@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from ..signal.conditioning import runs
 from ..signal.patterns import FEWEST_BEATS, every_nth, fast_runs
@@ -38,6 +39,7 @@ _ASYSTOLE_SECONDS, _ONSET_SECONDS = 4.0, 10
 _BEATLESS_VT_SECONDS = 3.0
 _MOSTLY = 0.5
 _EDGE = 0.7  # an episode reaches as far as the score stays above this share of its threshold
+_VENTRICULAR_EDGE = 0.2  # the same for VT and VF, whose scores sag in long episodes
 _SECOND_OPINION = 0.1  # the score that a pattern of beat labels needs, to count as an episode
 
 
@@ -69,9 +71,9 @@ class Course(NamedTuple):
         return (self.beats < 0) & (np.searchsorted(self.unreadable.ravel(), self.spans.mean(axis=1), "right") % 2 == 1)
 
 
-def _above(scores: np.ndarray, threshold: float) -> np.ndarray:
+def _above(scores: np.ndarray, threshold: float, edge: float = _EDGE) -> np.ndarray:
     found = np.zeros(len(scores), bool)
-    for first, last in runs(scores > _EDGE * threshold):
+    for first, last in runs(scores > edge * threshold):
         found[first:last] = scores[first:last].max() > threshold
     return found
 
@@ -133,11 +135,20 @@ def _episode(course: Course, label: str, first: int, last: int, *span: int) -> d
     return {"label": label, "start": int(start), "end": int(end), "score": score}
 
 
+def _repeating(course: Course) -> np.ndarray:
+    """Where a third of the intervals nearby equal the one before, as in flutter even with varying block."""
+    same = np.pad(np.abs(np.diff(np.log(np.diff(course.peaks)))) < 0.03, (2, 0))[: len(course.peaks)]
+    return course.at_beats(uniform_filter1d(same.astype(float), 31) > 1 / 3) | (course.beats < 0)
+
+
 def _shipped_kinds(course: Course, found: dict[str, np.ndarray], threshold: float) -> list[dict[str, Any]]:
     """Settle `EPISODE_LABELS` among themselves. Whatever has no beats and gets no name is noise."""
     scores, lost, nothing = course.scores, course.lost(), np.zeros(len(course.beats), bool)
-    named = {"vf": _lasting(course, found["vf"], _RULES["vf"], nothing)}
-    named["vt"] = _fast(course, (found["vt"] | (found["vf"] & (scores["vt"] > _SECOND_OPINION))) & ~named["vf"], True)
+    # VT and VF shade into one another, so they pool their scores before the likelier takes the name.
+    either = found["vt"] | found["vf"] | _above(scores["vt"] + scores["vf"], 0.5, _VENTRICULAR_EDGE)
+    fibrillating = either & (found["vf"] | (scores["vf"] > scores["vt"]))
+    named = {"vf": _lasting(course, fibrillating, _RULES["vf"], nothing)}
+    named["vt"] = _fast(course, either & ~named["vf"], True)
     ventricular = named["vf"] | named["vt"]
     standstills = _standstills(course, lost | ventricular, threshold)
     still = nothing.copy()
@@ -145,10 +156,11 @@ def _shipped_kinds(course: Course, found: dict[str, np.ndarray], threshold: floa
         still[first:last] = True
     # AF and flutter are often hard to tell apart, so they pool their scores before the likelier takes the name.
     atrial = found["af"] | found["flutter"] | _above(scores["af"] + scores["flutter"], 0.6)
-    atrial = _lasting(course, atrial, _RULES["af"], named["vf"])
+    barred = named["vf"] | (lost & (np.diff(course.spans)[:, 0] > _RULES["af"].bridge * course.sampling_rate))
+    atrial = _lasting(course, atrial, _RULES["af"], barred)
     lean = np.convolve(scores["flutter"] - scores["af"], np.ones(15))[7 : 7 + len(atrial)]
-    named["flutter"] = _lasting(course, atrial & (lean > 0), _RULES["flutter"], named["vf"])
-    named["af"] = _lasting(course, atrial, _RULES["af"], named["flutter"] | named["vf"])
+    named["flutter"] = _lasting(course, atrial & (lean > 0) & _repeating(course), _RULES["flutter"], barred)
+    named["af"] = _lasting(course, atrial, _RULES["af"], named["flutter"] | barred)
     named["svt"] = _fast(course, _lasting(course, found["svt"], _RULES["svt"], ventricular | atrial), False)
     for label in ("av_block", "bigeminy", "trigeminy", "paced"):
         named[label] = _lasting(course, found[label], _RULES[label], ventricular | lost)

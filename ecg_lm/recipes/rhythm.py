@@ -7,7 +7,8 @@ import numpy as np
 from transformers import AutoModelForTokenClassification
 
 from .. import training
-from ..applications.episodes import covered, find_episodes
+from ..applications.episodes import find_episodes
+from ..applications.spans import covered
 from ..data import load_database
 from ..data.holter import rhythm_at
 from ..data.short import RHYTHM_LABELS
