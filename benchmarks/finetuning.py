@@ -50,7 +50,8 @@ def _interval(scores: dict[str, Any], name: str, digits: int = 3) -> str:
 def finetune_age() -> Iterator[Table]:
     sources = tuple(name for name in SOURCES if name not in (*_SEEN_SOURCES, "chapman_shaoxing"))
     rows = []
-    for name, options in (("chapman", {}), ("cinc2021", {"sources": sources})):
+    databases: dict[str, dict[str, Any]] = {"chapman": {}, "cinc2021": {"sources": sources}}
+    for name, options in databases.items():
         data = load_database(name, split="all", **options).filter(lambda age: age > 0, input_columns="age")
         data = data.select_columns(["array", "sampling_rate", "leads", "patient", "age"])
         with tempfile.TemporaryDirectory() as folder:
@@ -83,7 +84,7 @@ def finetune_waves() -> Iterator[Table]:
 
 def finetune_episodes() -> Iterator[Table]:
     """Runs of bundle-branch-block beats: a label that `episodes` lacks, and that intervals alone cannot show."""
-    rows = []
+    rows: list[dict[str, Any]] = []
     for record in load_database("mitdb", split="all").remove_columns("array"):
         about = {"file": record["record"], "patient": record["patient"]}
         about["split"] = "test" if record["split"] == "ds2" else "train"

@@ -126,7 +126,7 @@ def row_items(table: Table, rate: float | None, lead: str | int | None, problems
             if files[i] is None or files[i] not in located:
                 located[files[i]] = _locate(table, files[i], place, problems)
             item.path, item.sampling_rate = located[files[i]], rate if stated is None else stated
-            item.source = item.path and partial(Path, item.path)
+            item.source = partial(Path, item.path) if item.path else None
         patient = patients[i] or item.name
         same = str(item.path.resolve()) if item.path and not patients[i] else patient.casefold()
         item.patient = spellings.setdefault(same, patient)

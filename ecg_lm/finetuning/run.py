@@ -85,7 +85,8 @@ class _Job:
         shape = (self.labelled, self.task, self.seed)
         if self.start is None:
             return starting.from_scratch(str(self.architecture), self.vocabulary, train, *shape)
-        return starting.from_checkpoint(*self.start, *shape), self.start[1]
+        model, tokenizer = self.start
+        return starting.from_checkpoint(model, tokenizer, *shape), tokenizer
 
     def trial(self, sides: Sides, state_dir: Path, fold: str | None = None) -> _Trial:
         model, tokenizer = self._model(sides["train"])
@@ -231,7 +232,7 @@ def finetune(
     _check_output(output, base)
     start = starting.load_start(base, task) if base else None
 
-    label_titles = list(label_column) if isinstance(label_column, list | tuple) else label_column and [label_column]
+    label_titles: Any = [label_column] if isinstance(label_column, str) else label_column and list(label_column)
     columns = {"file": file_column, "label": label_titles, "patient": patient_column, "split": split_column}
     chosen, problems = {role: title for role, title in columns.items() if title is not None}, Problems()
     table = load_table(data, labels, chosen, task not in starting.PER_TOKEN, problems)
@@ -254,7 +255,7 @@ def finetune(
         "test": scoring.report(tested, labelled, task),
     }
 
-    options = {"task": task, "base": base and _public_name(base), "architecture": architecture}
+    options: dict[str, Any] = {"task": task, "base": base and _public_name(base), "architecture": architecture}
     options |= {"tokenizer": tokenizer and _public_name(tokenizer), "sampling_rate": sampling_rate, "lead": lead}
     options |= {f"{role}_column": title for role, title in chosen.items()} | {
         "annotations": annotations,

@@ -99,7 +99,7 @@ class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
 
     def _init_weights(self, module: nn.Module) -> None:
         # Early releases of transformers 5 call this on loaded layers too, and it would reset a batch norm's statistics.
-        own = [*module.parameters(recurse=False)] or [*module.buffers(recurse=False)]
+        own: list[torch.Tensor] = [*module.parameters(recurse=False)] or [*module.buffers(recurse=False)]
         loaded = own and all(getattr(tensor, "_is_hf_initialized", False) for tensor in own)
         if hasattr(module, "reset_parameters") and not loaded:
             module.reset_parameters()  # type: ignore[operator]

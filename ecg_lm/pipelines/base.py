@@ -107,7 +107,7 @@ class EcgPipeline(Pipeline):
 
     def read(self, source: Any, **options: Any) -> Recording:
         """A recording with the leads that the model was trained on, unless `lead` picks one."""
-        wanted = getattr(self.model.config, "leads", None) or ()
+        wanted = list(getattr(self.model.config, "leads", None) or ())
         if options.get("lead") is None and len(wanted) == 1 and not (is_ecg(wanted[0]) or wanted[0].isdecimal()):
             with suppress(EcgError):  # a file gives a channel that is not named as an ECG only when asked
                 return as_recording(source, **(options | {"lead": wanted[0]}))
