@@ -20,7 +20,6 @@ from ..tokenization.vocabulary import CLS_ID, PAD_ID, SEP_ID
 from .trained_leads import trained_leads
 
 _PLAUSIBLE_BPM = (25, 230)
-_PLAUSIBLE_BPM_V2 = (20, 300)  # its detector follows faster and slower hearts
 
 
 def run_windows(
@@ -40,9 +39,9 @@ def run_windows(
 
 
 def warn_if_implausible(tokens: Tokens, recording: Recording, max_bpm: float | None = None) -> None:
-    """A heart rate that no heart has usually means a wrong sampling rate."""
+    """A rate that few hearts keep up usually means a wrong sampling rate. `max_bpm` says that it is expected."""
     reads_beatless_time = tokens.moment_spans is not None
-    slowest, fastest = _PLAUSIBLE_BPM_V2 if reads_beatless_time else _PLAUSIBLE_BPM
+    slowest, fastest = _PLAUSIBLE_BPM
     if len(tokens.peaks) < 3:
         clean = reads_beatless_time and np.diff(tokens.unreadable).sum() < len(recording.signal) / 2  # as VF is
         if recording.duration > 6 and not clean:

@@ -28,6 +28,7 @@ HARD = {
 NOISE = np.random.default_rng(0).normal(size=7500)
 
 
+@pytest.mark.filterwarnings("ignore:The values cannot be mV")
 @pytest.mark.parametrize("name", HARD)
 def test_beats_waves_and_rhythm(analyzer, name):
     x, peaks = HARD[name]

@@ -62,8 +62,8 @@ def test_chromium_draws_it(analysis, tmp_path):
     dom = chromium(page, "--dump-dom")
     assert dom.count('<figure id="strip-') >= 5
     assert "<img" not in dom
-    chromium(page, f"--screenshot={tmp_path}/a.png", "--window-size=1100,1600")
-    red, green, _ = np.moveaxis(imread(tmp_path / "a.png")[900:, :, :3], 2, 0)
+    chromium(page, f"--screenshot={tmp_path}/a.png", "--window-size=1100,3200")
+    red, green, _ = np.moveaxis(imread(tmp_path / "a.png")[1600:, :, :3], 2, 0)
     assert (red - green > 0.08).mean() > 0.02  # the paper's grid
     assert (red < 0.3).mean() > 0.002  # the trace
 
