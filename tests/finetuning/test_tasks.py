@@ -80,14 +80,14 @@ def test_a_long_recording_is_judged_as_a_whole(tmp_path):
 def test_beats_from_annotation_files(tmp_path, cli):
     for seed in range(6):
         x, peaks = synthetic(seed=seed)
-        for at in peaks[2::4]:
+        for at in peaks[5::7]:
             x[at - 15 : at + 15] *= -1
-        symbols = ["V" if i % 4 == 2 else "N" for i in range(len(peaks))]
+        symbols = ["V" if i % 7 == 5 else "N" for i in range(len(peaks))]
         path = write_wfdb(tmp_path / "in" / f"r{seed}", x, 250)
         wfdb.wrann(path.stem, "atr", peaks, symbols, write_dir=str(path.parent))
     cli("finetune", path.parent, "--task", "beats", "--output", tmp_path / "out", "--batch-size", 1)
     found = [beat["label"] for beat in load_pipeline(BEATS, tmp_path / "out")(path)]
-    assert np.mean(np.array(found) == symbols) > 0.9
+    assert np.mean(np.array(found) == symbols) > 0.97
 
 
 def test_waves_follow_the_labellers_habit(tmp_path, cli):
