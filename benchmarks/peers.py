@@ -11,10 +11,9 @@ from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.errors import require
 from ecg_lm.recipes import waves as recipe
-from ecg_lm.training.metrics import BEAT_TOLERANCE, count_scores, event_counts
 
 from . import jobs
-from .measure import RATE, Job, measure
+from .measure import Job, measure
 from .tables import Table
 
 _MINUTES_5 = 5 / 60
@@ -83,13 +82,8 @@ def _neurokit_waves(row: Row) -> np.ndarray:
 
 
 def _accuracy() -> Table:
-    ds2, ludb = list(load_database("mitdb", split="ds2")), list(load_database("ludb", split="test"))
-    detectors = {name: make() for name, (make, _) in list(_TASKS["R peaks"][1].items())[:4]}
-    table: dict[str, dict[str, Any]] = {}
-    for name, detect in detectors.items():
-        found = ((row["peaks"], np.asarray(detect(row["array"][:, 0].astype(float)))) for row in ds2)
-        counts = np.sum([event_counts(*pair, BEAT_TOLERANCE * RATE) for pair in found], axis=0)
-        table[name] = {"Package": name, "R peaks, F1": count_scores(*counts)["f1"]}
+    ludb = list(load_database("ludb", split="test"))
+    table: dict[str, dict[str, Any]] = {name: {"Package": name} for name in ("NeuroKit2", "ecg-lm")}
     theirs = recipe.lead_scores(ludb, [_neurokit_waves(row) for row in ludb])
     for name, scores in (("NeuroKit2", theirs), ("ecg-lm", recipe.evaluate("waves"))):
         table[name] |= {
@@ -97,8 +91,8 @@ def _accuracy() -> Table:
         }
     return Table(
         "peers-accuracy",
-        "R peaks on the first leads of DS2, within 150 ms; wave boundaries on LUDB's test records (NeuroKit2 with "
-        '`method="prominence"`). The shipped weights saw neither. openecg trained on these LUDB records, so it has no '
+        "Wave boundaries on LUDB's test records (NeuroKit2 with "
+        '`method="prominence"`). The shipped weights never saw them. openecg trained on these LUDB records, so it has no '
         "score there.",
         list(table.values()),
         4,
