@@ -91,9 +91,8 @@ def _accuracy() -> Table:
         }
     return Table(
         "peers-accuracy",
-        "Wave boundaries on LUDB's test records (NeuroKit2 with "
-        '`method="prominence"`). The shipped weights never saw them. openecg trained on these LUDB records, so it has no '
-        "score there.",
+        'Wave boundaries on LUDB\'s test records (NeuroKit2 with `method="prominence"`). The shipped weights never saw '
+        "them. openecg trained on these LUDB records, so it has no score there.",
         list(table.values()),
         4,
     )
