@@ -65,7 +65,7 @@ def test_the_scripts_run(command, printed, made, workspace, monkeypatch, capsys,
     if "af_onset" in command:
         request.getfixturevalue("data_dir")
     monkeypatch.setattr(sys, "argv", command.split())
-    runpy.run_path(ROOT / "examples" / sys.argv[0])
+    runpy.run_path(str(ROOT / "examples" / sys.argv[0]))
     assert printed in capsys.readouterr().out
     assert (workspace / made).exists()
 
