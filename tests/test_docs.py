@@ -48,7 +48,7 @@ def test_the_examples_run(page, workspace, cli, monkeypatch):
             build_parser().parse_args(arguments) if note == "parsed, not run" else cli(*arguments)
         for command in re.findall(r"^python (examples/explain.*)", code, re.M):
             monkeypatch.setattr(sys, "argv", command.split())
-            runpy.run_path(ROOT / sys.argv[0])
+            runpy.run_path(str(ROOT / sys.argv[0]))
             assert (workspace / sys.argv[-1]).stat().st_size > 10_000
 
 
