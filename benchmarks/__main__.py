@@ -33,6 +33,7 @@ BENCHMARKS = {
     "nine_rhythms": "nine_rhythms",
     "ludb": "waves",
     "qtdb": "waves",
+    "paper_segmenter": "paper_segmenter",
     "cardiologist": "waves",
     "p_in_af": "waves",
     "segmented_tokens": "segmented_tokens",

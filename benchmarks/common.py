@@ -1,5 +1,6 @@
 """Folds, and fitting a model on one of them."""
 
+import pickle
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from ecg_lm import EcgWaveTokenizer, training
+from ecg_lm.storage import atomic_file
 from ecg_lm.tokenization.counts import count_vectors
 from ecg_lm.training.batches import Examples
 from ecg_lm.training.examples import recording_example
@@ -20,6 +22,7 @@ from ecg_lm.training.metrics import Report
 from .tables import ROOT
 
 Fold = tuple[np.ndarray, np.ndarray]
+_CLUSTERED_BEATS = {"default": 50_000, "v2": 15_000}
 
 
 def folds(labels: Any, count: int, patients: Any = None) -> list[Fold]:
@@ -53,13 +56,15 @@ def tokenized(tokenizer: Any, source: Sequence[Any], known_peaks: bool = False) 
     ]
 
 
-def refitted(source: Sequence[Any], fold: Fold, known_peaks: bool = False) -> tuple[Any, list[Any]]:
-    """A default vocabulary fitted on a fold's training side, and every row as an example in it.
+def refitted(
+    source: Sequence[Any], fold: Fold, known_peaks: bool = False, preset: str = "default"
+) -> tuple[Any, list[Any]]:
+    """A vocabulary fitted on a fold's training side, and every row as an example in it.
 
     For folds over MIT-BIH or PTB-XL's training records, some of which the shipped vocabularies have seen.
     """
     signals = [{name: row[name] for name in ("array", "sampling_rate")} for row in take(source, fold[0])]
-    tokenizer = EcgWaveTokenizer.train(signals)
+    tokenizer = EcgWaveTokenizer.train(signals, preset=preset, max_beats=_CLUSTERED_BEATS[preset])
     return tokenizer, tokenized(tokenizer, source, known_peaks)
 
 
@@ -90,6 +95,16 @@ def count_baseline(data: Examples, splits: Sequence[Fold], size: int) -> tuple[n
 def f1(report: Report, *labels: str) -> float:
     """The mean F1 of some classes."""
     return float(np.mean([report["classes"][label]["f1"] or 0.0 for label in labels]))
+
+
+def remembered(name: str, compute: Callable[[], Any]) -> Any:
+    """What `compute` gives, kept in `runs/` so that an interrupted benchmark resumes. Delete it to measure anew."""
+    path = ROOT / "runs" / f"{name}.pickle"
+    if not path.exists():
+        result = compute()
+        with atomic_file(path) as temporary:
+            temporary.write_bytes(pickle.dumps(result))
+    return pickle.loads(path.read_bytes())
 
 
 def cached(name: str, train: Callable[[Path], Any]) -> str:

@@ -1,73 +1,65 @@
-"""The language models: perplexity beside a trigram model, what pretraining gains, and BPE."""
+"""The language models: perplexity beside a count model, what pretraining gains, and BPE."""
 
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
-from transformers import AutoConfig, AutoModelForSequenceClassification
+from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForSequenceClassification
 
 import ecg_lm
 from ecg_lm import training
 from ecg_lm.data import load_database
 from ecg_lm.data.short import RHYTHM_LABELS
 from ecg_lm.models.families import label_settings
-from ecg_lm.models.loading import load_tokenizer
+from ecg_lm.models.loading import load_pair, load_tokenizer
 from ecg_lm.recipes import language as recipe
 from ecg_lm.recipes.sources import rows
 from ecg_lm.training.batches import Example, Examples
 from ecg_lm.vocabulary import train_bpe
 
 from .common import f1, fitted, folds, labels_of, take, tokenized
+from .count_model import CountModel
 from .tables import Table
 
-_DISCOUNT = 0.75
 _EPOCHS = 8
 
 
-class Trigram:
-    """Interpolated Kneser-Ney. It knows which field comes next, so it wastes nothing on the others."""
-
-    def __init__(self, tokenizer: Any, data: Examples) -> None:
-        self.choices = {token: len(span) for span in tokenizer.field_ids.values() for token in span}
-        self.size = len(tokenizer)
-        triples = Counter(gram for example in data for gram in self._grams(example))
-        self.counts = [triples, Counter(gram[1:] for gram in triples)]
-        self.totals: list[Counter[Any]] = [Counter(), Counter()]
-        self.kinds: list[Counter[Any]] = [Counter(), Counter()]
-        for order, counts in enumerate(self.counts):
-            for gram, count in counts.items():
-                self.totals[order][gram[:-1]] += count
-                self.kinds[order][gram[:-1]] += 1
-
-    @staticmethod
-    def _grams(example: Example) -> Iterator[tuple[int, ...]]:
-        ids = example["input_ids"][:-1].tolist()
-        return zip([ids[0], *ids], ids, ids[1:], strict=False)
-
-    def _probability(self, gram: tuple[int, ...]) -> float:
-        value = 1 / self.choices.get(gram[-1], self.size)
-        for order in (1, 0):
-            if total := self.totals[order][gram[order:-1]]:
-                kept = max(self.counts[order][gram[order:]] - _DISCOUNT, 0)
-                value = (kept + _DISCOUNT * self.kinds[order][gram[order:-1]] * value) / total
-        return value
-
-    def perplexity(self, data: Examples) -> float:
-        return float(np.exp(-np.mean(np.log([self._probability(gram) for e in data for gram in self._grams(e)]))))
+def _perplexities(losses: pd.DataFrame, column: str) -> str:
+    """Pooled over tokens, and in brackets the mean over patients."""
+    each = losses.groupby("patient")[[column, "tokens"]].sum()
+    pooled = np.exp(each[column].sum() / each["tokens"].sum())
+    return f"{pooled:.2f} ({np.exp(each[column] / each['tokens']).mean():.2f})"
 
 
 def perplexity() -> Iterator[Table]:
-    tokenizer = load_tokenizer("lm-causal")
+    model, tokenizer = load_pair("lm-causal", AutoModelForCausalLM)
     distinct = {id(window): window for window in recipe.corpus(tokenizer, None)}  # repeats would spoil the discount
-    trigram, ours = Trigram(tokenizer, list(distinct.values())), recipe.evaluate_causal("lm-causal")
+    counts = CountModel(tokenizer, list(distinct.values()))
+    tuning = rows("cinc2017", None, "validation") + [
+        row | {"array": row["array"][:, 0]} for row in rows("svdb", None, "test")
+    ]
+    counts.fit_weights([recipe.lead_windows(tokenizer, [row]) for row in tuning])
     table = []
-    for name, data in recipe.held_out(tokenizer, None).items():
-        mine, plain = ours[name]["perplexity"], trigram.perplexity(data)
-        table.append({"Data": name, "`lm-causal`": mine, "Trigram": plain, "Lower by": f"{1 - mine / plain:.0%}"})
-    method = "Perplexity a token on unseen patients. The trigram model (Kneser-Ney) counts the same training windows."
-    yield Table("perplexity", method, table, 2)
+    for name, (source, step) in recipe.held_out_rows(None).items():
+        recordings = [recipe.lead_windows(tokenizer, [row]) for row in source]
+        scored = [window for windows in recordings for window in windows][::step]
+        patients = np.repeat([row["patient"] for row in source], [len(windows) for windows in recordings])[::step]
+        losses = pd.DataFrame(recipe.next_token_losses(model, scored), columns=["`lm-causal`", "tokens"])
+        losses["Counts, same window"] = [counts.losses([window])[0][1] for window in scored]
+        whole = [pair for windows in recordings for pair in counts.losses(windows)][::step]
+        losses[["Trigram", "Counts, whole recording"]] = whole
+        columns = ("`lm-causal`", "Counts, same window", "Counts, whole recording", "Trigram")
+        table.append({"Data": name} | {c: _perplexities(losses.assign(patient=patients), c) for c in columns})
+    yield Table(
+        "perplexity",
+        "Perplexity a token on unseen patients, with the mean over them in brackets. The count model mixes Kneser-Ney "
+        "counts of the same training windows, given the tokens just before and the same field in the last 8 beats, "
+        "with the recording's own counts so far: those of the model's window of 32 beats, or of all that came before. "
+        "Its weights were fitted on the Challenge's validation records and svdb's test records.",
+        table,
+    )
 
 
 def _crop(example: Example, rng: np.random.Generator | None = None) -> Example:

@@ -1,79 +1,225 @@
-"""The MLP, the four-layer CNN and BiLSTM-attention on ten-second rhythm segments."""
+"""The MLP and the four-layer CNN on ten-second rhythm segments, and the same task on `wave-v2`."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from sklearn.ensemble import HistGradientBoostingClassifier
+from transformers import AutoModelForSequenceClassification
 
-from ecg_lm.data import load_rhythm_segments
+import ecg_lm
+from ecg_lm.data import load_database, load_rhythm_segments
+from ecg_lm.data.database import Row
 from ecg_lm.data.segments import NINE_RHYTHMS
 from ecg_lm.models import build_model
+from ecg_lm.models.families import label_settings
+from ecg_lm.models.feature_input import token_features
+from ecg_lm.models.loading import load_tokenizer
+from ecg_lm.recipes.corpus.feeding import Hider
+from ecg_lm.recipes.detector import VFDB_RECORDS
 from ecg_lm.training import TrainSettings, predict
-from ecg_lm.training.metrics import Report, classification_report
+from ecg_lm.training.batches import Batch, Examples
+from ecg_lm.training.metrics import classification_report
 
-from .common import count_baseline, f1, fitted, folds, refitted, take
+from .common import Fold, count_baseline, f1, fitted, folds, refitted, remembered, take, tokenized
 from .tables import Table
 
-# Each model's architecture, size, training settings and number of folds.
-_MODELS = {
-    "MLP": ("mlp", "default", TrainSettings(10, batch_size=64), 4),
-    "CNN": ("feature_cnn", "default", TrainSettings(6, batch_size=64), 4),
-    "BiLSTM-attention": ("bilstm_attention", "default", TrainSettings(5, batch_size=64, learning_rate=5e-3), 4),
-    "MLP, paper's presets": ("mlp", "paper", TrainSettings.from_preset("mlp", epochs=40), 1),
-    "CNN, paper's presets": ("feature_cnn", "paper", TrainSettings.from_preset("feature_cnn", epochs=15), 1),
+_TWO_CLASSES = ("normal", "arrhythmia")
+_FOLDS = 4
+_ADAM = TrainSettings(30, batch_size=64)
+_ENCODER = TrainSettings(12, 64, 3e-3, 0.1, "muon")
+_FROM_BASE = TrainSettings(4, 64, 5e-4, 0.05, "muon", head_learning_rate=5e-3)
+
+
+class _OnFeatures(torch.nn.Module):
+    """An `mlp` or `feature_cnn` without the step from tokens to features, which would take most of its time."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self.model, self.config = model, model.config
+
+    def forward(self, features: torch.Tensor, labels: torch.Tensor) -> SimpleNamespace:
+        backbone = self.model.backbone
+        logits = self.model.classifier(self.model.head(backbone.layers(backbone.standardize(features))))
+        return SimpleNamespace(loss=torch.nn.functional.cross_entropy(logits, labels))
+
+
+class _Tokenized:
+    """Every segment's tokens in one vocabulary, and a split of the segments."""
+
+    def __init__(self, fold: Fold, tokenizer: Any, examples: Examples) -> None:
+        (self.train, self.test), self.tokenizer, self.examples = fold, tokenizer, examples
+        self.labels = np.array([example["labels"] for example in examples])
+
+    @cached_property
+    def features(self) -> torch.Tensor:
+        backbone = build_model("mlp", self.tokenizer, NINE_RHYTHMS).backbone
+
+        def extract(model: Any, batch: Batch) -> torch.Tensor:
+            return token_features(model.embeddings(batch["input_ids"]), model.config)
+
+        return torch.stack(predict(backbone, self.examples, extract=extract))
+
+    def answers(self, model: Any) -> np.ndarray:
+        return np.array([logits.argmax() for logits in predict(model, take(self.examples, self.test))])
+
+
+def _small_network(
+    data: _Tokenized, architecture: str, preset: str, settings: TrainSettings, classes: Sequence[str] = NINE_RHYTHMS
+) -> np.ndarray:
+    model = build_model(architecture, data.tokenizer, classes, preset=preset)
+    labels = torch.from_numpy(np.minimum(data.labels, len(classes) - 1))
+
+    def collate(examples: Examples) -> Batch:
+        rows = torch.tensor([example["row"] for example in examples])
+        return {"features": data.features[rows], "labels": labels[rows]}
+
+    whole_batches = len(data.train) // settings.batch_size * settings.batch_size  # a last row alone has no statistics
+    rows = np.random.default_rng(0).permutation(data.train)[:whole_batches]
+    fitted(_OnFeatures(model), [{"row": row} for row in rows.tolist()], settings, collate=collate)
+    return data.answers(model)
+
+
+def _boosted_trees(data: _Tokenized) -> np.ndarray:
+    features, trees = data.features.numpy(), HistGradientBoostingClassifier(l2_regularization=1.0, random_state=0)
+    return trees.fit(features[data.train], data.labels[data.train]).predict(features[data.test])
+
+
+def _encoder(data: _Tokenized, pretrained: bool) -> np.ndarray:
+    if pretrained:
+        torch.manual_seed(0)
+        labels = label_settings(NINE_RHYTHMS)
+        model = AutoModelForSequenceClassification.from_pretrained(ecg_lm.pretrained("base"), **labels)
+    else:
+        model = build_model("encoder", data.tokenizer, NINE_RHYTHMS)
+    model.get_input_embeddings().requires_grad_(False)
+    examples = [example | {"starts": None} for example in take(data.examples, data.train)]
+    return data.answers(
+        fitted(model, examples, _FROM_BASE if pretrained else _ENCODER, transform=Hider(data.tokenizer))
+    )
+
+
+class _Method(NamedTuple):
+    """`vocabulary` is a preset to fit on each training side, or `"shipped"` for `base`'s."""
+
+    key: str
+    vocabulary: str
+    run: Callable[[_Tokenized], np.ndarray]
+    two_classes_only: bool = False
+
+
+def _paper(architecture: str, classes: Sequence[str]) -> Callable[[_Tokenized], np.ndarray]:
+    settings = TrainSettings.from_preset(architecture)
+    return partial(_small_network, architecture=architecture, preset="paper", settings=settings, classes=classes)
+
+
+def _default(architecture: str) -> Callable[[_Tokenized], np.ndarray]:
+    return partial(_small_network, architecture=architecture, preset="default", settings=_ADAM)
+
+
+_METHODS = {
+    "MLP, the paper's": _Method("paper-mlp", "default", _paper("mlp", _TWO_CLASSES), two_classes_only=True),
+    "CNN, the paper's": _Method("paper-cnn", "default", _paper("feature_cnn", NINE_RHYTHMS)),
+    "MLP, default": _Method("mlp", "default", _default("mlp")),
+    "Boosted trees": _Method("trees", "default", _boosted_trees),
+    "MLP, default, on `wave-v2`": _Method("mlp-v2", "v2", _default("mlp")),
+    "Encoder on `wave-v2`": _Method("encoder", "v2", partial(_encoder, pretrained=False)),
 }
+_BASE = _Method("base", "shipped", partial(_encoder, pretrained=True))
+
+
+def _answers(source: Sequence[Row], fold: Fold, name: str, methods: dict[str, _Method]) -> dict[str, np.ndarray]:
+    """Each method's classes for a split's test segments."""
+    versions: dict[str, _Tokenized] = {}
+
+    def run(method: _Method) -> np.ndarray:
+        if method.vocabulary == "shipped":
+            tokenizer = load_tokenizer("base")
+            examples = remembered("nine-rhythms/tokens", lambda: tokenized(tokenizer, source))
+            return method.run(_Tokenized(fold, tokenizer, examples))
+        if method.vocabulary not in versions:
+            versions[method.vocabulary] = _Tokenized(fold, *refitted(source, fold, preset=method.vocabulary))
+        return method.run(versions[method.vocabulary])
+
+    return {
+        title: remembered(f"nine-rhythms/{name}-{method.key}", partial(run, method))
+        for title, method in methods.items()
+    }
+
+
+def _new_to_base() -> set[str]:
+    """The patients whom neither `base`, its vocabulary nor the detector learned from."""
+    held = [load_database("mitdb", split="ds2"), *(load_database("ptbxl", split=s) for s in ("validation", "test"))]
+    malignant = {row["patient"] for row in load_database("vfdb", split="all") if row["record"] not in VFDB_RECORDS}
+    return malignant.union(*(part["patient"][:] for part in held))
+
+
+def _is_right(found: np.ndarray, truth: np.ndarray, two_classes: bool) -> np.ndarray:
+    """With two classes, all but sinus rhythm is arrhythmia."""
+    return (found > 0) == (truth > 0) if two_classes else found == truth
 
 
 def nine_rhythms() -> Iterator[Table]:
     source = list(load_rhythm_segments())
     patients, origins, labels = (np.array([row[name] for row in source]) for name in ("patient", "source", "label"))
-    versions = [(fold, *refitted(source, fold)) for fold in folds(labels, 4, patients)]
+    mixed, by_patient = folds(labels, 5)[0], folds(labels, _FOLDS, patients)
+    leaky = _answers(source, mixed, "mixed", _METHODS)
+    methods = _METHODS | {"`base`, fine-tuned": _BASE}
+    found = {title: np.empty(len(labels), int) for title in [*methods, "The commonest class"]}
+    for number, (train, test) in enumerate(by_patient):
+        for title, answers in _answers(source, (train, test), f"fold{number}", methods).items():
+            found[title][test] = answers
+        found["The commonest class"][test] = np.bincount(labels[train]).argmax()
+    leaky["The commonest class"] = np.full(len(mixed[1]), np.bincount(labels[mixed[0]]).argmax())
+    new = np.isin(patients, list(_new_to_base()))
 
-    def score(name: str, classes: tuple[str, ...]) -> Report:
-        architecture, preset, settings, count = _MODELS[name]
-        truth = np.minimum(labels, len(classes) - 1)  # with two classes, all but sinus rhythm is arrhythmia
-        tested: list[int] = []
-        found: list[int] = []
-        for (train, test), tokenizer, examples in versions[:count]:
-            data = [example | {"labels": label} for example, label in zip(examples, truth, strict=True)]
-            model = fitted(build_model(architecture, tokenizer, classes, preset=preset), take(data, train), settings)
-            tested.extend(test)
-            found.extend(logits.argmax() for logits in predict(model, take(data, test)))
-        return classification_report(truth[tested], found, classes)
+    def accuracy(right: np.ndarray, whose: np.ndarray) -> str:
+        person = np.unique(whose, return_inverse=True)[1]
+        return f"{right.mean():.3f} ({np.mean(np.bincount(person, right) / np.bincount(person)):.3f})"
 
-    def row(name: str, binary: Report, full: Report) -> dict[str, Any]:
-        first = {"Model": name, "Two classes": binary["accuracy"], "macro F1 of two": binary["macro_f1"]}
-        return first | {"Nine classes": full["accuracy"], "macro F1 of nine": full["macro_f1"]}
+    def cells(title: str, two_classes: bool) -> dict[str, Any]:
+        name, right = "Two" if two_classes else "Nine", _is_right(found[title], labels, two_classes)
+        if title not in leaky:  # `base` has seen most of the patients
+            return {}
+        mixing = _is_right(leaky[title], labels[mixed[1]], two_classes).mean()
+        return {f"{name}, mixing patients": mixing, f"{name}, by patient": accuracy(right, patients)}
 
-    reports = {name: (score(name, ("normal", "arrhythmia")), score(name, NINE_RHYTHMS)) for name in _MODELS}
-    by_origin = []
-    for truth, classes in ((np.minimum(labels, 1), ("normal", "arrhythmia")), (labels, NINE_RHYTHMS)):
-        commonest = {origin: np.bincount(truth[origins == origin]).argmax() for origin in set(origins)}
-        by_origin.append(classification_report(truth, [commonest[origin] for origin in origins], classes))
+    rows = []
+    for title in found:
+        row = {"Model": title} | cells(title, True)
+        if not (title in methods and methods[title].two_classes_only):
+            row |= cells(title, False)
+            row["Nine, new to `base`"] = accuracy(found[title][new] == labels[new], patients[new])
+        rows.append(row)
     yield Table(
         "nine-rhythms",
-        f"Accuracy on {len(labels):,} segments, pooled over four folds by patient, each with a vocabulary fitted on "
-        "its training side: MLP 10 epochs, CNN 6, BiLSTM-attention 5. With the paper's layers and plain SGD: the first "
-        "fold, and 40 and 15 epochs of the paper's 1,000 and 500. The peak detector was trained on some of these "
-        "MIT-BIH patients.",
-        [row(name, *pair) for name, pair in reports.items()]
-        + [row("the source database's commonest class", *by_origin)],
+        f"Accuracy on {len(labels):,} segments, with the mean over patients in brackets. The paper's 80/20 split "
+        f"**mixes patients**; the other columns pool {_FOLDS} folds by patient. The last keeps the {new.sum():,} "
+        "segments of patients whom neither `base` nor the peak detector learned from. Except for `base`, each split "
+        "has a vocabulary fitted on its training side. The paper's networks ran its full 1,000 and 500 epochs of plain "
+        f"SGD; the default MLP {_ADAM.epochs} of AdamW, the encoder {_ENCODER.epochs} and `base` {_FROM_BASE.epochs}. "
+        "Only the paper's MLP was trained on two classes; the others' answers are merged.",
+        rows,
     )
 
     names, codes = np.unique(origins, return_inverse=True)
-    first, tokenizer, nine = versions[0]
-    tested, scores = count_baseline(
-        [e | {"labels": code} for e, code in zip(nine, codes, strict=True)], [first], len(tokenizer)
-    )
+    tokenizer = load_tokenizer("base")
+    examples = remembered("nine-rhythms/tokens", lambda: tokenized(tokenizer, source))
+    by_origin = [example | {"labels": code} for example, code in zip(examples, codes, strict=True)]
+    tested, scores = count_baseline(by_origin, by_patient[:1], len(tokenizer))
+    report = classification_report(labels, found["Encoder on `wave-v2`"], NINE_RHYTHMS)
     yield Table(
         "nine-rhythms-classes",
-        "Segments from each database, and the F1 of BiLSTM-attention. Logistic regression on token counts names the "
+        "Segments from each database, and the encoder's F1 by patient. Logistic regression on token counts names the "
         f"database of {np.mean(scores.argmax(1) == codes[tested]):.0%} of the first fold's segments, where always "
         f"naming the largest gets {np.bincount(codes[tested]).max() / len(tested):.0%}.",
         [
             {"Class": name, "Patients": len(set(patients[labels == label]))}
             | {str(origin): int(np.sum((labels == label) & (origins == origin))) for origin in names}
-            | {"F1": f1(reports["BiLSTM-attention"][1], name)}
+            | {"F1": f1(report, name)}
             for label, name in enumerate(NINE_RHYTHMS)
         ],
     )

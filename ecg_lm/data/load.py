@@ -21,7 +21,7 @@ DATABASES = holter.DATABASES | short.DATABASES | delineated.DATABASES | pulse.DA
 DATABASES |= hospitals.DATABASES | monitored.DATABASES
 # What shows that a folder is a database's own, as downloaded.
 _CONTENTS = ("*.hea", "*.csv", "data/*.hea", "training2017", "bidmc_csv", "training", "WFDB*", "g1", "*/g1", "georgia")
-_ROWS_VERSION = 2  # raise it when a loader's rows change, so that cached copies are rebuilt
+_ROWS_VERSION = 3  # raise it when a loader's rows change, so that cached copies are rebuilt
 
 
 def _locate(name: str, data_dir: PathLike | None, download: bool) -> Path:

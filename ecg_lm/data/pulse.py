@@ -28,10 +28,20 @@ def _bidmc(folder: Path) -> Iterator[Row]:
         yield row | {"array": table["II"].to_numpy(), "ppg": table["PLETH"].to_numpy(), "abp": pressure}
 
 
+def _calibration(record: Path) -> str:
+    """The pressure channel's gain and baseline."""
+    import wfdb
+
+    header = wfdb.rdheader(str(record.absolute()))
+    channel = header.sig_name.index("BP")
+    return f"{header.adc_gain[channel]:g}({header.baseline[channel]})"
+
+
 def _ecg_abp(folder: Path) -> Iterator[Row]:
-    """Subjects are not identified and may repeat, so a split by record can share a person."""
+    """Subjects are not identified, but they repeat: records with one pressure calibration count as one person."""
     for record in records(folder / "set-p" if (folder / "set-p").is_dir() else folder):
-        recording, patient = read_recording(record, leads=["ECG", "BP"]), f"ecg-abp/{record.name}"
+        recording = read_recording(record, leads=["ECG", "BP"])
+        patient = f"ecg-abp/{_calibration(record)}"
         row = {"record": record.name, "patient": patient, "split": split_of(patient), "ppg": []}
         yield row | dict(zip(("array", "abp"), recording.signal.T, strict=True), sampling_rate=recording.sampling_rate)
 

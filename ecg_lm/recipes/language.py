@@ -10,6 +10,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForMaskedLM
 
 from .. import training
 from ..data import load_database
+from ..data.database import Row
 from ..errors import EcgError
 from ..models import set_embeddings
 from ..models.loading import load_pair, load_tokenizer
@@ -79,14 +80,15 @@ def corpus(tokenizer: EcgWaveTokenizer, data_dir: str | None) -> list[Example]:
     )
 
 
+def held_out_rows(data_dir: str | None) -> dict[str, tuple[list[Row], int]]:
+    """Leads of patients that no language model has seen, and the step between their scored windows."""
+    first_leads = [row | {"array": row["array"][:, 0]} for row in rows("mitdb", data_dir, "ds2")]
+    return {"mitdb ds2": (first_leads, 3), "cinc2017 test": (rows("cinc2017", data_dir, "test"), 2)}
+
+
 def held_out(tokenizer: EcgWaveTokenizer, data_dir: str | None) -> dict[str, list[Example]]:
-    """Windows of patients that no language model has seen."""
-    return {
-        "mitdb ds2": lead_windows(
-            tokenizer, [row | {"array": row["array"][:, 0]} for row in rows("mitdb", data_dir, "ds2")]
-        )[::3],
-        "cinc2017 test": lead_windows(tokenizer, load_database("cinc2017", data_dir, split="test"))[::2],
-    }
+    """The windows that are scored."""
+    return {name: lead_windows(tokenizer, source)[::step] for name, (source, step) in held_out_rows(data_dir).items()}
 
 
 def _next_tokens(example: Example, rng: np.random.Generator | None = None) -> Example:
@@ -142,24 +144,32 @@ def train_causal(output: Path, data_dir: str | None = None, seed: int = 0, epoch
     _pretrain(output, data_dir, seed, epochs, causal=True)
 
 
-def _perplexity(model: Any, data: Examples, shift: int) -> Report:
-    def losses(model: Any, batch: Batch) -> list[list[float]]:
+def _losses(model: Any, data: Examples, shift: int) -> np.ndarray:
+    """`(windows, 2)`: the summed negative log probability of the labels, and their number."""
+
+    def extract(model: Any, batch: Batch) -> list[list[float]]:
         labels = batch.pop("labels")[:, shift:]
         logits = model(**batch).logits[:, : labels.shape[1]].float()
         each = torch.nn.functional.cross_entropy(logits.transpose(1, 2), labels, reduction="none")
         return torch.stack([each.sum(1), (labels >= 0).sum(1)], 1).tolist()
 
-    total, count = np.sum(training.predict(model, data, 32, losses), axis=0)
+    return np.array(training.predict(model, data, 32, extract))
+
+
+def next_token_losses(model: Any, windows: Examples) -> np.ndarray:
+    """`(windows, 2)`: a causal model's summed loss, and the number of tokens."""
+    return _losses(model, [_next_tokens(window) for window in windows], shift=1)
+
+
+def _perplexity(losses: np.ndarray) -> Report:
+    total, count = losses.sum(axis=0)
     return {"perplexity": float(np.exp(total / count)), "support": int(count)}
 
 
 def evaluate_causal(checkpoint: str, data_dir: str | None = None) -> Report:
     """Perplexity of each next token."""
     model, tokenizer = load_pair(checkpoint, AutoModelForCausalLM)
-    return {
-        name: _perplexity(model, list(map(_next_tokens, data)), 1)
-        for name, data in held_out(tokenizer, data_dir).items()
-    }
+    return {name: _perplexity(next_token_losses(model, data)) for name, data in held_out(tokenizer, data_dir).items()}
 
 
 def evaluate_masked(checkpoint: str, data_dir: str | None = None) -> Report:
@@ -167,6 +177,6 @@ def evaluate_masked(checkpoint: str, data_dir: str | None = None) -> Report:
     model, tokenizer = load_pair(checkpoint, AutoModelForMaskedLM)
     masker, rng = BeatMasker(tokenizer), np.random.default_rng(0)
     return {
-        name: _perplexity(model, [masker.mask(window, rng) for window in data], 0)
+        name: _perplexity(_losses(model, [masker.mask(window, rng) for window in data], shift=0))
         for name, data in held_out(tokenizer, data_dir).items()
     }

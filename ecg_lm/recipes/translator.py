@@ -20,7 +20,10 @@ from ..training.metrics import Report, waveform_report
 from ..training.saving import progress_folder, record_training, save_checkpoint
 from .sources import rows
 
-DATA = ("bidmc training subjects, validated on others", "ecg-abp training records, validated on another")
+DATA = (
+    "bidmc training subjects, validated on others",
+    "ecg-abp training subjects, told apart by their pressure calibration, validated on another",
+)
 GAP = int(10 * RATE)
 _SHOWN = int(8 * RATE)  # training crops the context to this, once the first guess has been made from all of it
 
@@ -30,7 +33,8 @@ def _channels(tokenizer: Any, source: Sequence[Row]) -> Iterator[Example]:
         tokens = tokenizer.encode_recording(row)
         for channel in (channel for channel in CHANNELS if len(row[channel]) and len(tokens.peaks) > 100):
             rate = row["sampling_rate"]
-            yield {"tokens": tokens, "rate": rate, "channel": channel, "steps": to_steps(row[channel], rate)}
+            steps = to_steps(row[channel], rate)
+            yield {"tokens": tokens, "rate": rate, "channel": channel, "steps": steps, "patient": row["patient"]}
 
 
 def _gaps(tokenizer: Any, source: Sequence[Row], count: int, seed: int) -> list[Example]:
@@ -62,9 +66,17 @@ def _gaps(tokenizer: Any, source: Sequence[Row], count: int, seed: int) -> list[
     return examples
 
 
+def _report(gaps: Sequence[tuple[np.ndarray, np.ndarray, str]]) -> Report:
+    """From each gap's truth, guess and patient: the pooled scores, and the mean correlation over patients."""
+    truth, guess, patients = map(np.stack, zip(*gaps, strict=True))
+    each = [waveform_report(truth[patients == name], guess[patients == name]) for name in np.unique(patients)]
+    mean = float(np.mean([report["correlation"] for report in each]))
+    return waveform_report(truth, guess) | {"patients": len(each), "patient_correlation": mean}
+
+
 def _gap_scores(model: Any, channels: Sequence[Example], every: int, baselines: bool = True) -> Report:
     """Ten-second gaps, one at a time, `every` seconds. Errors are in standard deviations of the subject's channel."""
-    pairs: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
+    gaps: dict[str, list[tuple[np.ndarray, np.ndarray, str]]] = {}
     for item in channels:
         steps, peaks = item["steps"], item["tokens"].peaks * (RATE / item["rate"])
         steps = (steps - np.nanmean(steps)) / np.nanstd(steps)
@@ -82,8 +94,8 @@ def _gap_scores(model: Any, channels: Sequence[Example], every: int, baselines: 
                 }
                 guesses["translator, ECG alone"] = alone
             for name, guess in guesses.items() if usable[gap].all() else ():
-                pairs.setdefault(name, []).append((steps[gap], np.nan_to_num(guess[gap])))
-    return {name: waveform_report(*map(np.stack, zip(*found, strict=True))) for name, found in pairs.items()}
+                gaps.setdefault(name, []).append((steps[gap], np.nan_to_num(guess[gap]), item["patient"]))
+    return {name: _report(found) for name, found in gaps.items()}
 
 
 def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 3) -> None:

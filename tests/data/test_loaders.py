@@ -22,6 +22,13 @@ def test_mitdb_has_its_published_counts(data_dir):
     assert np.bincount(np.concatenate(list(splits["ds2"]["beat_labels"]))).tolist() == [44259, 1837, 3221, 388, 7]
 
 
+def test_pressure_records_of_one_calibration_are_one_person(data_dir):
+    rows = data.load_database("ecg-abp", split="all")
+    patients = dict(zip(rows["record"][:], rows["patient"][:], strict=True))
+    assert len(set(patients.values())) == 16
+    assert patients["100"] == patients["128"] != patients["101"]
+
+
 def test_the_beat_model_trains_on_no_test_patient(data_dir):
     tested = sources.rows("mitdb", None, "ds2") + sources.rows("svdb", None, "test")
     trained = {row["patient"] for part in beats.training_rows(None) for row in part}

@@ -1,0 +1,75 @@
+"""The segmenter's `paper` preset, three LSTM layers of 512, trained on QTDB. An interrupted run resumes."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ecg_lm import training
+from ecg_lm.data import load_database
+from ecg_lm.models import build_model
+from ecg_lm.models.loading import load_tokenizer
+from ecg_lm.recipes.sources import training_noise
+from ecg_lm.recipes.wave_examples import RATE, Augmenter, labelled_pieces
+from ecg_lm.signal.segments import SEGMENTS
+from ecg_lm.training.batches import Example
+
+from .tables import ROOT, Table
+from .waves import segment_scores
+
+_ROUNDS, _STEPS_A_ROUND, _BATCH = 10, 140, 12
+_VALIDATION_SECONDS, _TEST_SECONDS = 20, 60
+
+
+class _Round(Sequence[Example]):
+    """An epoch that draws only some of the pieces, so that the curve has several points."""
+
+    def __init__(self, pieces: Sequence[Example]) -> None:
+        self.pieces = pieces
+
+    def __len__(self) -> int:
+        return _STEPS_A_ROUND * _BATCH
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.pieces[index]
+
+    def shuffled(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.choice(len(self.pieces), len(self), replace=False)
+
+
+def _network(tokenizer: Any) -> Any:
+    """As torch starts an LSTM of this width, its one input is too faint to learn from, and it forgets too soon."""
+    model = build_model("segmenter", tokenizer, SEGMENTS, per_token=True, preset="paper")
+    layers, size = model.base_model.recurrent.forwards, model.config.hidden_size
+    torch.nn.init.uniform_(layers[0].weight_ih_l0, -1, 1)
+    for layer in layers:
+        forget_gate = layer.bias_ih_l0[size : 2 * size]
+        torch.nn.init.uniform_(forget_gate, 0, 3)
+    return model
+
+
+def paper_segmenter() -> Iterator[Table]:
+    split, tokenizer = load_database("qtdb", paper_selection=True), load_tokenizer("waves")
+    validation, test = list(split["validation"]), list(split["test"])
+    model = _network(tokenizer)
+    torch.set_flush_denormal(True)  # gradients fade along 500 steps, and a CPU is slow on the faintest
+
+    def scores(source: Sequence[Any], seconds: int) -> dict[str, float]:
+        with torch.autocast("cpu", torch.bfloat16):
+            return segment_scores(model, tokenizer, source, seconds)
+
+    def validate(_: Any) -> dict[str, float]:
+        return {"score": scores(validation, _VALIDATION_SECONDS)["all"]}
+
+    history = training.train(
+        model,
+        _Round(labelled_pieces(split["train"])),
+        training.TrainSettings(_ROUNDS, _BATCH, 3e-3, weight_decay=0.01, optimizer="muon"),
+        validate=validate,
+        transform=Augmenter(tokenizer, training_noise(None, RATE), model.config.window, strength=0.4),
+        state_dir=ROOT / "runs" / "paper-segmenter",
+    )
+    tested = scores(test, _TEST_SECONDS)
+    print(tested)
+    yield Table("paper-segmenter", "", history)
