@@ -27,7 +27,8 @@ def _variability(rr: np.ndarray) -> list[float]:
 def af_onset() -> Iterator[Table]:
     tokenizer = load_tokenizer("wave-timing")
     data = recipe.examples(tokenizer, None)
-    truth, x = labels_of(data), np.array([_variability(example["rr"]) for example in data])
+    truth = labels_of(data)
+    x = np.array([_variability(example["rr"]) for example in data])
     patients, sources = (np.array([example[name] for example in data]) for name in ("patient", "source"))
     splits = folds(truth, 5, patients)
     tested, logits = held_out_logits(data, splits, lambda train: recipe.fit(tokenizer, train, 0))

@@ -65,7 +65,8 @@ def _errors(found: list[dict[str, Any]], expected: list[dict[str, Any]]) -> pd.D
 def hrv() -> Iterator[Table]:
     source = load_database("mitdb", split="ds2")
     rows = [row for row in source if np.isin(rhythm_at(row, row["peaks"]), ("N", "SBR")).mean() >= _SINUS_SHARE]
-    annotated, analyzer = [_annotated(row) for row in rows], Analyzer()
+    annotated = [_annotated(row) for row in rows]
+    analyzer = Analyzer()
     reference = [hrv_figures(events) for events in annotated]
     comparisons = {
         "NeuroKit2, on the same intervals": _errors(reference, [_neurokit(events) for events in annotated]),
@@ -85,10 +86,12 @@ def hrv() -> Iterator[Table]:
 
 def _command(*arguments: str | Path, threads: int) -> tuple[float, float]:
     """The seconds and the peak megabytes of `ecg-lm analyze` in a new process."""
-    command, started = [sys.executable, "-m", "ecg_lm", "analyze", "--json", *arguments], time.perf_counter()
+    command = [sys.executable, "-m", "ecg_lm", "analyze", "--json", *arguments]
+    started = time.perf_counter()
     quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     process = subprocess.Popen(command, env=os.environ | {"OMP_NUM_THREADS": str(threads)}, **quiet)
-    watched, peak = require("psutil", "peers").Process(process.pid), 0
+    watched = require("psutil", "peers").Process(process.pid)
+    peak = 0
     while process.poll() is None:
         peak = max(peak, watched.memory_info().rss)
         time.sleep(0.02)
@@ -109,7 +112,8 @@ def _write_record(path: Path, signal: np.ndarray, rate: float, leads: list[str],
 
 
 def analyze_day() -> Iterator[Table]:
-    peer, ours = measure(jobs.sleepecg_peaks, 24), measure(jobs.our_analysis, 24)
+    peer = measure(jobs.sleepecg_peaks, 24)
+    ours = measure(jobs.our_analysis, 24)
     row = {"Seconds": ours.seconds, "sleepecg's peaks": peer.seconds, "Ratio": ours.seconds / peer.seconds}
     method = "24 h of one lead of MIT-BIH, from an array to `summary()`. Memory is beyond the input and the models."
     yield Table("analyze-day", method, [row | {"Peak MB": round(ours.megabytes)}], 1)

@@ -25,7 +25,8 @@ _SHIFTS = np.arange(-0.08, 0.08, 0.001)  # seconds: a peak is not the centre on 
 
 def rebuilding_errors(tokenizer: Any, row: Row) -> np.ndarray:
     """For each lead, the RMS difference in µV between its median beat and the usual beat that the ids describe."""
-    tokens, rate = tokenizer.encode_recording(row), float(row["sampling_rate"])
+    tokens = tokenizer.encode_recording(row)
+    rate = float(row["sampling_rate"])
     rr = np.median(np.diff(tokens.peaks)) / rate if len(tokens.peaks) > 3 else 0.0
     time = np.arange(-min(0.3, 0.35 * rr), min(0.5, 0.6 * rr), 1 / rate)
     usual = [moment for moment in read_moments(tokenizer.scheme, tokens.ids) if moment.kind == "usual"]
@@ -51,7 +52,8 @@ def rebuilding_errors(tokenizer: Any, row: Row) -> np.ndarray:
 
 
 def rebuilding() -> Iterator[Table]:
-    tokenizer, test = load_tokenizer("wave-v2"), load_database("ptbxl", split="test")
+    tokenizer = load_tokenizer("wave-v2")
+    test = load_database("ptbxl", split="test")
     errors = np.concatenate([rebuilding_errors(tokenizer, row) for row in test.select(range(0, len(test), 4))])
     row = {"Leads": len(errors), "Median, µV": np.median(errors), "Mean, µV": errors.mean()}
     yield Table(

@@ -38,7 +38,8 @@ def read(recording: Recording, classifier: Any = None) -> TwelveLeads:
 
 def measurements() -> Iterator[Table]:
     source = load_database("chapman", split="all")
-    found, rows = [read(as_recording(row)).measurements for row in source], []
+    found = [read(as_recording(row)).measurements for row in source]
+    rows = []
     for name, title in _AGAINST_THE_CART.items():
         errors = np.array([values[name] for values in found], float) - source[f"machine_{name}"][:]
         errors = errors[np.isfinite(errors)]

@@ -87,7 +87,8 @@ def logistic_regression(**options: Any) -> Any:
 
 def count_baseline(data: Examples, splits: Sequence[Fold], size: int) -> tuple[np.ndarray, np.ndarray]:
     """As `held_out_logits`, by logistic regression on the square roots of the tokens' shares."""
-    x, y = np.sqrt(count_vectors((example["input_ids"] for example in data), size)), labels_of(data)
+    x = np.sqrt(count_vectors((example["input_ids"] for example in data), size))
+    y = labels_of(data)
     scores = [logistic_regression(C=0.01).fit(x[train], y[train]).predict_proba(x[test]) for train, test in splits]
     return np.concatenate([test for _, test in splits]), np.concatenate(scores)
 

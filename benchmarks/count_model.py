@@ -118,7 +118,8 @@ class CountModel:
         """By expectation-maximisation, on recordings that were not counted. Each is its windows in order."""
         parts, keys = map(np.concatenate, zip(*(pair for r in recordings for pair in self._opinions(r)), strict=True))
         for key in np.unique(keys):
-            mine, weights = parts[keys == key], np.full(parts.shape[1], 1 / parts.shape[1])
+            mine = parts[keys == key]
+            weights = np.full(parts.shape[1], 1 / parts.shape[1])
             for _ in range(_EM_ROUNDS):
                 weights = (mine * weights / (mine @ weights)[:, None]).mean(axis=0)
             self.weights[key] = weights

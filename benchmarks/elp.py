@@ -51,7 +51,8 @@ def _in_context(
     network: str, tokenizer: Any, records: list[Tokens], labels: np.ndarray, splits: Sequence[Fold]
 ) -> float:
     """Every beat is seen among its neighbours, but only the training folds' labels are."""
-    ends, matrix = np.cumsum([len(tokens.peaks) for tokens in records])[:-1], np.zeros((5, 5), int)
+    ends = np.cumsum([len(tokens.peaks) for tokens in records])[:-1]
+    matrix = np.zeros((5, 5), int)
     for fold in splits:
         train, test = (
             [
@@ -73,7 +74,9 @@ def _in_context(
 def elp_beats() -> Iterator[Table]:
     source = list(load_database("mitdb", split="all"))
     labels = np.concatenate([row["beat_labels"] for row in source])
-    splits, elp, default = folds(labels, 10), load_tokenizer("wave-elp"), load_tokenizer("wave-default")
+    splits = folds(labels, 10)
+    elp = load_tokenizer("wave-elp")
+    default = load_tokenizer("wave-default")
     records = {t: [t.encode_recording(row, lead=0, peaks=row["peaks"]) for row in source] for t in (elp, default)}
     tables = {
         t: np.concatenate([r.ids[r.beat_index >= 0] for r in records[t]]).reshape(len(labels), -1) for t in records
@@ -108,7 +111,8 @@ def elp_beats() -> Iterator[Table]:
 
 def elp_challenge() -> Iterator[Table]:
     source = list(load_database("cinc2017", split="all"))
-    elp, default = load_tokenizer("wave-elp"), load_tokenizer("wave-default")
+    elp = load_tokenizer("wave-elp")
+    default = load_tokenizer("wave-default")
     data = {tokenizer: tokenized(tokenizer, source) for tokenizer in (elp, default)}
     splits = folds(labels_of(data[elp]), 5)[:1]
     rows = [
@@ -132,8 +136,10 @@ def elp_challenge() -> Iterator[Table]:
 
 
 def elp_tokens() -> Iterator[Table]:
-    source, material = list(load_database("cinc2017", split="all")), corpus(None)[::8]
-    splits, default = folds([row["label"] for row in source], 5)[:1], load_tokenizer("wave-default")
+    source = list(load_database("cinc2017", split="all"))
+    material = corpus(None)[::8]
+    splits = folds([row["label"] for row in source], 5)[:1]
+    default = load_tokenizer("wave-default")
     source = [row | {"peaks": default.encode_recording(row).peaks} for row in source]
     learn = partial(EcgWaveTokenizer.train, material, preset="elp", peak_method="learned")
     tokenizers = {
@@ -154,10 +160,13 @@ def elp_tokens() -> Iterator[Table]:
 
 def elp_af() -> Iterator[Table]:
     segments = balance_classes(load_af_segments("mitdb"))
-    source, elp, default = list(segments), load_tokenizer("wave-elp"), load_tokenizer("wave-default")
+    source = list(segments)
+    elp = load_tokenizer("wave-elp")
+    default = load_tokenizer("wave-default")
     data = {tokenizer: tokenized(tokenizer, source, known_peaks=True) for tokenizer in (elp, default)}
     labels = labels_of(data[elp])
-    mixed, apart = folds(labels, 10)[:2], folds(labels, 4, [row["patient"] for row in source])
+    mixed = folds(labels, 10)[:2]
+    apart = folds(labels, 4, [row["patient"] for row in source])
     versions = [(fold, *refitted(source, fold, known_peaks=True)) for fold in apart]
 
     def by_patient(network: str) -> float:

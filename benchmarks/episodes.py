@@ -62,7 +62,8 @@ def _alarms() -> Iterator[tuple[str, str]]:
     """An alarm is kept if its own kind, or for VT and VF either of the two, is found in its last 16 s."""
     kept: dict[bool, list[bool]] = {True: [], False: []}
     for row in (row for row in _unseen("cinc2015") if row["alarm"] in annotated.ALARMS):
-        end, kinds = row["alarm_sample"], ("asystole",) if row["alarm"] == "asystole" else ("vt", "vf")
+        end = row["alarm_sample"]
+        kinds = ("asystole",) if row["alarm"] == "asystole" else ("vt", "vf")
         episodes = _twin(_half(row))(row | {"array": row["array"][:end]})
         raised = any(e["label"] in kinds and e["end"] > end - 16 * row["sampling_rate"] for e in episodes)
         kept[bool(row["label"])].append(raised)
@@ -74,7 +75,8 @@ def _short_af(scored: Scored) -> str:
     """F1 by duration outside the AF episodes of a minute or more."""
     counts = np.zeros(3)
     for scene, found in scored:
-        truth, judged = scene.rhythms[:, AF] == YES, np.ones(len(found), bool)
+        truth = scene.rhythms[:, AF] == YES
+        judged = np.ones(len(found), bool)
         for start, stop in runs(truth):
             judged[start:stop] = (stop - start) * TICK / RATE < 60
         truth, mine = truth[judged], found[judged, AF]

@@ -35,7 +35,8 @@ def _folder(database: str) -> Path:
 
 def _command(folder: Path, table: pd.DataFrame, scratch: str, *options: str) -> tuple[dict[str, Any], Path]:
     """Run `ecg-lm finetune` in a process of its own. Returns its test scores and its folder."""
-    labels, output = Path(scratch, "labels.csv"), Path(scratch, "model")
+    labels = Path(scratch, "labels.csv")
+    output = Path(scratch, "model")
     table.to_csv(labels, index=False)
     command = [sys.executable, "-m", "ecg_lm", "finetune", folder, "--labels", labels, "--output", output, *options]
     subprocess.run(list(map(str, command)), check=True, stdout=subprocess.DEVNULL)
@@ -88,7 +89,8 @@ def finetune_episodes() -> Iterator[Table]:
     for record in load_database("mitdb", split="all").remove_columns("array"):
         about = {"file": record["record"], "patient": record["patient"]}
         about["split"] = "test" if record["split"] == "ds2" else "train"
-        symbols, peaks = np.array(record["beat_symbols"]), np.array(record["peaks"])
+        symbols = np.array(record["beat_symbols"])
+        peaks = np.array(record["peaks"])
         conducted = np.flatnonzero(np.isin(symbols, list("NLR")))
         spans = peaks[conducted[runs(symbols[conducted] != "N") - [0, 1]]] if len(conducted) else []
         long = [(start, end) for start, end in spans if end - start > _SHORTEST_SECONDS * record["sampling_rate"]]
@@ -110,10 +112,12 @@ def finetune_cost() -> Iterator[Table]:
     """Run it alone, as the memory is the most that any child process has used."""
     files = sorted(path.absolute() for name in ("chapman", "cinc2021") for path in _folder(name).rglob("*.hea"))
     table = pd.DataFrame({"file": files[:_COST_RECORDS], "label": np.arange(_COST_RECORDS) % 2})
-    before, started = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    started = time.perf_counter()
     with tempfile.TemporaryDirectory() as scratch:
         _command(Path(scratch), table, scratch, "--patience", "100")
-    seconds, used = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN)
+    seconds = time.perf_counter() - started
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
     busy = used.ru_utime + used.ru_stime - before.ru_utime - before.ru_stime
     yield Table(
         "finetune-cost",

@@ -68,7 +68,8 @@ def _crop(example: Example, rng: np.random.Generator | None = None) -> Example:
 
 
 def _classifier(pretrained: bool, seed: int) -> Any:
-    path, labels = ecg_lm.pretrained("lm"), label_settings(RHYTHM_LABELS)
+    path = ecg_lm.pretrained("lm")
+    labels = label_settings(RHYTHM_LABELS)
     torch.manual_seed(seed)
     if pretrained:
         return AutoModelForSequenceClassification.from_pretrained(path, **labels)
@@ -79,7 +80,8 @@ def _classifier(pretrained: bool, seed: int) -> Any:
 
 
 def pretraining() -> Iterator[Table]:
-    tokenizer, splits = load_tokenizer("lm"), load_database("cinc2017")
+    tokenizer = load_tokenizer("lm")
+    splits = load_database("cinc2017")
     train, validation, test = (
         [_crop(example) for example in tokenized(tokenizer, splits[name])] for name in ("train", "validation", "test")
     )
@@ -107,11 +109,15 @@ def pretraining() -> Iterator[Table]:
 
 
 def bpe() -> Iterator[Table]:
-    train, test, table = rows("mitdb", None, "ds1") + rows("svdb", None, "train"), rows("mitdb", None, "ds2"), []
+    train = rows("mitdb", None, "ds1") + rows("svdb", None, "train")
+    test = rows("mitdb", None, "ds2")
+    table = []
     for name, step in (("wave-compact", 1), ("wave-elp", 4)):
         tokenizer = load_tokenizer(name)
-        merged, texts = train_bpe(tokenizer, train[::step]), [tokenizer.encode_recording(row) for row in test[::step]]
-        before, beats = sum(len(text.ids) for text in texts), sum(len(text.peaks) for text in texts)
+        merged = train_bpe(tokenizer, train[::step])
+        texts = [tokenizer.encode_recording(row) for row in test[::step]]
+        before = sum(len(text.ids) for text in texts)
+        beats = sum(len(text.peaks) for text in texts)
         after = sum(len(merged.encode(tokenizer.decode(text.ids.tolist()), add_special_tokens=False)) for text in texts)
         row = {"Vocabulary": name, "Tokens a beat": before / beats, "After BPE": after / beats}
         table.append(row | {"Shorter by": f"{1 - after / before:.0%}"})

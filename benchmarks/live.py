@@ -21,7 +21,9 @@ _BEFORE_VF_SECONDS, _IN_VF_SECONDS = 70, 30
 
 def _pushed(analyzer: Analyzer, signal: np.ndarray, rate: float, leads: Any) -> list[tuple[int, Event]]:
     """Each event, with the number of samples that had been pushed when it came."""
-    live, size, events = Stream(rate, list(leads), analyzer), round(_PIECE_SECONDS * rate), []
+    live = Stream(rate, list(leads), analyzer)
+    size = round(_PIECE_SECONDS * rate)
+    events = []
     for start in range(0, len(signal), size):
         events += [(min(start + size, len(signal)), event) for event in live.push(signal[start : start + size])]
     return events + [(len(signal), event) for event in live.finish()]
@@ -32,9 +34,11 @@ def _beats(analyzer: Analyzer) -> dict[str, Any]:
     for row in load_database("mitdb", split="ds2"):
         rate, leads = row["sampling_rate"], list(row["leads"])
         signal = row["array"][: round(60 * _MINUTES * rate)]
-        whole, started = analyzer(signal, rate, leads=leads), time.process_time()
+        whole = analyzer(signal, rate, leads=leads)
+        started = time.process_time()
         beats = [(now, event) for now, event in _pushed(analyzer, signal, rate, leads) if "sample" in event]
-        cpu, seconds = cpu + time.process_time() - started, seconds + len(signal) / rate
+        cpu = cpu + time.process_time() - started
+        seconds = seconds + len(signal) / rate
         peaks, labels = (np.array([beat[name] for _, beat in beats]) for name in ("sample", "label"))
         partner = match_events(whole.tokens.peaks, peaks, _SAME_PLACE_SECONDS * rate)
         same = ((partner >= 0) & (whole.labels[partner] == labels)).sum()

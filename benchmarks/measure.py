@@ -30,7 +30,8 @@ def holter(hours: float) -> np.ndarray:
 
 def cost_of(call: Callable[[], Any], repeats: int = 1) -> Cost:
     """The shortest of some runs, and the most memory that any of them took."""
-    process, done = importlib.import_module("psutil").Process(), threading.Event()
+    process = importlib.import_module("psutil").Process()
+    done = threading.Event()
     held, times = [process.memory_info().rss], []
 
     def watch() -> None:

@@ -51,7 +51,9 @@ class _Tokenized:
     """Every segment's tokens in one vocabulary, and a split of the segments."""
 
     def __init__(self, fold: Fold, tokenizer: Any, examples: Examples) -> None:
-        (self.train, self.test), self.tokenizer, self.examples = fold, tokenizer, examples
+        self.train, self.test = fold
+        self.tokenizer = tokenizer
+        self.examples = examples
         self.labels = np.array([example["labels"] for example in examples])
 
     @cached_property
@@ -84,7 +86,8 @@ def _small_network(
 
 
 def _boosted_trees(data: _Tokenized) -> np.ndarray:
-    features, trees = data.features.numpy(), HistGradientBoostingClassifier(l2_regularization=1.0, random_state=0)
+    features = data.features.numpy()
+    trees = HistGradientBoostingClassifier(l2_regularization=1.0, random_state=0)
     return trees.fit(features[data.train], data.labels[data.train]).predict(features[data.test])
 
 
@@ -165,7 +168,8 @@ def _is_right(found: np.ndarray, truth: np.ndarray, two_classes: bool) -> np.nda
 def nine_rhythms() -> Iterator[Table]:
     source = list(load_rhythm_segments())
     patients, origins, labels = (np.array([row[name] for row in source]) for name in ("patient", "source", "label"))
-    mixed, by_patient = folds(labels, 5)[0], folds(labels, _FOLDS, patients)
+    mixed = folds(labels, 5)[0]
+    by_patient = folds(labels, _FOLDS, patients)
     leaky = _answers(source, mixed, "mixed", _METHODS)
     methods = _METHODS | {"`base`, fine-tuned": _BASE}
     found = {title: np.empty(len(labels), int) for title in [*methods, "The commonest class"]}
@@ -181,7 +185,8 @@ def nine_rhythms() -> Iterator[Table]:
         return f"{right.mean():.3f} ({np.mean(np.bincount(person, right) / np.bincount(person)):.3f})"
 
     def cells(title: str, two_classes: bool) -> dict[str, Any]:
-        name, right = "Two" if two_classes else "Nine", _is_right(found[title], labels, two_classes)
+        name = "Two" if two_classes else "Nine"
+        right = _is_right(found[title], labels, two_classes)
         if title not in leaky:  # `base` has seen most of the patients
             return {}
         mixing = _is_right(leaky[title], labels[mixed[1]], two_classes).mean()

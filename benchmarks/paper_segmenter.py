@@ -50,8 +50,10 @@ def _network(tokenizer: Any) -> Any:
 
 
 def paper_segmenter() -> Iterator[Table]:
-    split, tokenizer = load_database("qtdb", paper_selection=True), load_tokenizer("waves")
-    validation, test = list(split["validation"]), list(split["test"])
+    split = load_database("qtdb", paper_selection=True)
+    tokenizer = load_tokenizer("waves")
+    validation = list(split["validation"])
+    test = list(split["test"])
     model = _network(tokenizer)
     torch.set_flush_denormal(True)  # gradients fade along 500 steps, and a CPU is slow on the faintest
 

@@ -65,9 +65,11 @@ def _f1(counts: list[np.ndarray]) -> str:
 
 def mitdb_counts(detect: Detector, snr: float | None = None, leads: Any = 0, split: str = "ds2") -> list[np.ndarray]:
     """Each record's hits, false alarms and misses, with noise at `snr` dB if given."""
-    noise, counts = next(row["array"][:, 0] for row in _rows("nstdb", "test") if row["record"] == "em"), []
+    noise = next(row["array"][:, 0] for row in _rows("nstdb", "test") if row["record"] == "em")
+    counts = []
     for row in _rows("mitdb", split):
-        x, rate = row["array"][:, leads].astype(float), row["sampling_rate"]
+        x = row["array"][:, leads].astype(float)
+        rate = row["sampling_rate"]
         if snr is not None:
             size = beat_size(x, rate) / np.sqrt(8) / 10 ** (snr / 20)
             x = x + np.resize(np.append(noise, noise[::-1]) - noise.mean(), len(x)) * (size / noise.std())
@@ -111,10 +113,12 @@ def sustained_vt(detect: Detector) -> str:
     """The share of the time in intervals within a fifth of the rhythm's own period, which its autocorrelation gives."""
     row = next(row for row in _rows("vfdb") if row["record"] == "611")
     rate, x = row["sampling_rate"], row["array"][:, 0]
-    peaks, starts = detect(x, rate), np.arange(0, len(x) - 5 * rate, 5 * rate).astype(int)
+    peaks = detect(x, rate)
+    starts = np.arange(0, len(x) - 5 * rate, 5 * rate).astype(int)
     right = []
     for start in starts[(rhythm_at(row, starts) == "VT") & (rhythm_at(row, starts + 5 * rate) == "VT")]:
-        slope, shortest = np.diff(resample_poly(x[start : start + int(5 * rate)], 1, 5, padtype="line")), int(rate / 25)
+        slope = np.diff(resample_poly(x[start : start + int(5 * rate)], 1, 5, padtype="line"))
+        shortest = int(rate / 25)
         period = 5 * (
             shortest + np.correlate(slope, slope, "full")[len(slope) - 1 + shortest :][: int(rate / 10)].argmax()
         )

@@ -63,7 +63,8 @@ def _speed() -> Table:
 
 
 def _neurokit_waves(row: Row) -> np.ndarray:
-    nk, rate = require("neurokit2", "peers"), int(row["sampling_rate"])
+    nk = require("neurokit2", "peers")
+    rate = int(row["sampling_rate"])
     # A lead on which it fails counts as one in which it found nothing.
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         clean = nk.ecg_clean(row["array"].ravel(), rate)

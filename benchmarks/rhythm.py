@@ -41,7 +41,9 @@ def holter_af() -> Iterator[Table]:
 
 
 def timing_af() -> Iterator[Table]:
-    tokenizer, data, patients = load_tokenizer("wave-timing"), [], []
+    tokenizer = load_tokenizer("wave-timing")
+    data = []
+    patients = []
     for row in load_database("afdb", split="all", signals=False):
         peaks, rate = row["peaks"], row["sampling_rate"]
         cuts = np.searchsorted(peaks, np.arange(0, peaks[-1], 60 * rate)[1:])

@@ -16,12 +16,14 @@ from .tables import Table
 
 def _tokenize_ptbxl() -> Cost:
     warnings.simplefilter("ignore")
-    tokenizer, arrays = load_tokenizer("diagnosis"), [row["array"] for row in load_database("ptbxl", split="all")]
+    tokenizer = load_tokenizer("diagnosis")
+    arrays = [row["array"] for row in load_database("ptbxl", split="all")]
     return cost_of(lambda: tokenizer(arrays, sampling_rate=100, return_tensors="np"))
 
 
 def _throughput(folder: Path) -> Table:
-    strips, tokenizer = load_database("cinc2017", split="train").select(range(2000)), load_tokenizer("wave-compact")
+    strips = load_database("cinc2017", split="train").select(range(2000))
+    tokenizer = load_tokenizer("wave-compact")
     tokenizer.encode_recording(strips[0])
     costs = {
         "tokenizing": cost_of(

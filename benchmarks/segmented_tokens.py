@@ -24,11 +24,9 @@ def _beat_windows(tokenizer: Any, source: list[Any]) -> list[Any]:
 
 
 def segmented_tokens() -> Iterator[Table]:
-    ds1, ds2, table = (
-        [row for row in rows("mitdb", None, "ds1") if row["record"] != "201"],
-        rows("mitdb", None, "ds2"),
-        [],
-    )
+    ds1 = [row for row in rows("mitdb", None, "ds1") if row["record"] != "201"]
+    ds2 = rows("mitdb", None, "ds2")
+    table = []
     challenge = load_database("cinc2017")
     strips = challenge["train"].shard(2, 0, contiguous=False), challenge["test"]
     for name, segmenter in (("search windows", None), ("`waves`", "waves")):
@@ -36,7 +34,8 @@ def segmented_tokens() -> Iterator[Table]:
         started = time.process_time()
         train = _beat_windows(tokenizer, ds1)
         cost = (time.process_time() - started) / sum(row["length"] / row["sampling_rate"] / 3600 for row in ds1)
-        test, (labelled, unseen) = _beat_windows(tokenizer, ds2), (tokenized(tokenizer, split) for split in strips)
+        test = _beat_windows(tokenizer, ds2)
+        labelled, unseen = (tokenized(tokenizer, split) for split in strips)
         scores = []
         for seed in range(2):
             settings = training.TrainSettings(5, class_weights="sqrt", seed=seed)

@@ -72,7 +72,8 @@ def _day() -> Table:
         "`wave-v2` ids, MIT-BIH": (mitdb, tokenizer.encode_recording),
     }
     sleepecg = require("sleepecg", "peers").detect_heartbeats
-    theirs, rows = {id(x): _seconds(partial(sleepecg, x, RATE), 2) for x in (mitdb, svdb)}, []
+    theirs = {id(x): _seconds(partial(sleepecg, x, RATE), 2) for x in (mitdb, svdb)}
+    rows = []
     for what, (x, job) in tasks.items():
         with patch.dict(os.environ, OMP_NUM_THREADS="1"):
             one = _seconds(partial(job, x, RATE))

@@ -72,7 +72,8 @@ def _ptbxl_row(scores: pd.DataFrame, stated: Sequence[Sequence[str]], thresholds
 
 
 def statements() -> Iterator[Table]:
-    pipeline, tested = load_pipeline(CLASSIFICATION, "statements"), load_database("ptbxl", split="test")
+    pipeline = load_pipeline(CLASSIFICATION, "statements")
+    tested = load_database("ptbxl", split="test")
     stated = tested.with_format(None)["statements"][:]
     rows = []
     for name, count in _LEAD_SETS.items():
@@ -87,8 +88,10 @@ def statements() -> Iterator[Table]:
 
 
 def statements_chapman() -> Iterator[Table]:
-    pipeline, source = load_pipeline(CLASSIFICATION, "statements"), load_database("chapman", split="all")
-    recordings, acronyms = [as_recording(row) for row in source], source.with_format(None)["acronyms"][:]
+    pipeline = load_pipeline(CLASSIFICATION, "statements")
+    source = load_database("chapman", split="all")
+    recordings = [as_recording(row) for row in source]
+    acronyms = source.with_format(None)["acronyms"][:]
     scores = _scores(pipeline, recordings)
     printed = [{entry["label"] for entry in read(recording, pipeline).statements or ()} for recording in recordings]
     rows: list[dict[str, Any]] = []

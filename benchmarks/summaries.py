@@ -28,11 +28,15 @@ def _shown(kinds: list[np.ndarray], starts: np.ndarray, size: int) -> int:
 
 
 def summaries() -> Iterator[Table]:
-    analyzer, rng, total = Analyzer(), np.random.default_rng(0), 0
+    analyzer = Analyzer()
+    rng = np.random.default_rng(0)
+    total = 0
     shown: dict[str, float] = defaultdict(float)
     labels, surprise = [], []
     for row in load_database("mitdb", split="ds2"):
-        analysis, kinds, size = analyzer(row, lead=0), _kinds(row), int(_SECONDS * row["sampling_rate"])
+        analysis = analyzer(row, lead=0)
+        kinds = _kinds(row)
+        size = int(_SECONDS * row["sampling_rate"])
         total += len(kinds)
         shown["`summarize`"] += _shown(kinds, np.array([s.start for s in summarize(analysis, _STRIPS, _SECONDS)]), size)
         shown["evenly spaced"] += _shown(kinds, np.linspace(0, row["length"] - size, _STRIPS), size)
@@ -47,7 +51,8 @@ def summaries() -> Iterator[Table]:
         f"record's annotated beat symbol or rhythm, other than normal. Random is the mean of {_DRAWS} draws.",
         [{name: count / total for name, count in shown.items()}],
     )
-    truth, scores = np.concatenate(labels), np.concatenate(surprise)
+    truth = np.concatenate(labels)
+    scores = np.concatenate(surprise)
     groups = {"S, V and F": (1, 2, 3), "V": (2,), "S": (1,)}
     areas = {
         name: auroc(truth[kept] > 0, scores[kept]) for name, of in groups.items() for kept in [np.isin(truth, (0, *of))]

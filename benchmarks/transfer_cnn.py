@@ -46,8 +46,10 @@ def raw_cnn(data: Cases, sides: Sides, seed: int) -> float:
     """The test AUROC at the epoch that was best on validation. A tie there goes to the later epoch."""
     torch.manual_seed(seed)
     filtered = [[condition(x, r.sampling_rate, _RATE, None, 1.5).signal for x in r.signal.T] for r in data.recordings]
-    signals, labels = torch.from_numpy(np.array(filtered)), torch.from_numpy(data.labels).float()
-    model, train = RawCnn(signals.shape[1]), torch.from_numpy(sides["train"])
+    signals = torch.from_numpy(np.array(filtered))
+    labels = torch.from_numpy(data.labels).float()
+    model = RawCnn(signals.shape[1])
+    train = torch.from_numpy(sides["train"])
     optimizer = torch.optim.AdamW(model.parameters(), _LEARNING_RATE, weight_decay=0.05)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, _STEPS, pct_start=0.15)
     loss = nn.BCEWithLogitsLoss(pos_weight=(1 / labels[train].mean() - 1).sqrt())
@@ -64,6 +66,7 @@ def raw_cnn(data: Cases, sides: Sides, seed: int) -> float:
         optimizer.step()
         schedule.step()
         if step % _STEPS_AN_EPOCH == 0 and (score := auroc("validation")) >= best:
-            best, weights = score, {name: value.clone() for name, value in model.state_dict().items()}
+            best = score
+            weights = {name: value.clone() for name, value in model.state_dict().items()}
     model.load_state_dict(weights)
     return auroc("test")

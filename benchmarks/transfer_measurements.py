@@ -14,7 +14,8 @@ from .common import logistic_regression
 from .transfer_tasks import Cases, Sides
 
 # Seconds from the R peak.
-_LEVEL, _WAVES = (-0.1, -0.06), {"P": (-0.25, -0.1), "QRS": (-0.06, 0.08), "ST": (0.08, 0.12), "T": (0.14, 0.42)}
+_LEVEL = (-0.1, -0.06)
+_WAVES = {"P": (-0.25, -0.1), "QRS": (-0.06, 0.08), "ST": (0.08, 0.12), "T": (0.14, 0.42)}
 _PENALTIES = (0.003, 0.03, 0.3, 3.0)
 
 
@@ -35,7 +36,8 @@ def _measurements(recording: Recording) -> np.ndarray:
 
 def plain_measurements(data: Cases, sides: Sides, seed: int) -> float:
     """The penalty is chosen on validation, and the last fit takes in the validation patients too."""
-    x, y = np.stack([_measurements(recording) for recording in data.recordings]), data.labels
+    x = np.stack([_measurements(recording) for recording in data.recordings])
+    y = data.labels
 
     def scores(penalty: float, fitted_on: np.ndarray, scored_on: np.ndarray) -> np.ndarray:
         model = make_pipeline(SimpleImputer(keep_empty_features=True), logistic_regression(C=penalty))

@@ -14,8 +14,8 @@ from ecg_lm.io.read import as_recording
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.recipes import diagnosis as recipe
-from ecg_lm.tokenization.packing import codes_of
-from ecg_lm.tokenization.steps import prepare_steps
+from ecg_lm.tokenization.timestep.packing import codes_of
+from ecg_lm.tokenization.timestep.steps import prepare_steps
 
 from .common import fitted
 from .tables import Table
@@ -37,7 +37,8 @@ def diagnosis() -> Iterator[Table]:
 
 def _without_autoencoder(tokenizer: Any, sample: Any) -> Any:
     """The same tokenizer, but each latent is one lead's own sample: nothing is learned or mixed."""
-    window, leads = tokenizer.vocabulary.settings["frame_size"], tokenizer.latent_size
+    window = tokenizer.vocabulary.settings["frame_size"]
+    leads = tokenizer.latent_size
     arrays = {name: np.zeros_like(array) for name, array in tokenizer.vocabulary.arrays.items()}
     arrays["encoder.shortcut.weight"] = np.eye(leads, window * leads, window // 2 * leads, np.float32)
     spread = np.concatenate([example["steps"] for example in sample]).astype(np.float32).std(axis=0)
@@ -66,12 +67,11 @@ def _compression(tokenizer: Any, rows: list[Any]) -> dict[str, Any]:
 
 def autoencoder() -> Iterator[Table]:
     split = load_database("ptbxl")
-    train, held = (
-        list(split["train"].shard(6, 0, contiguous=False)),
-        list(split["validation"].shard(2, 0, contiguous=False)),
-    )
+    train = list(split["train"].shard(6, 0, contiguous=False))
+    held = list(split["validation"].shard(2, 0, contiguous=False))
     default = load_tokenizer("diagnosis")
-    steps, held_steps = recipe.labelled_steps(default, train), recipe.labelled_steps(default, held)
+    steps = recipe.labelled_steps(default, train)
+    held_steps = recipe.labelled_steps(default, held)
     variants: dict[str, dict[str, Any]] = {f"latent {size}, window 9": {"latent_size": size} for size in (4, 6, 8, 12)}
     variants |= {
         "latent 8, window 5": {"frame_size": 5},
@@ -107,7 +107,8 @@ def autoencoder() -> Iterator[Table]:
 
 def smote() -> Iterator[Table]:
     source = [row for row in load_database("ptbxl", split="train").shard(8, 0, contiguous=False) if row["label"] >= 0]
-    signals, labels = np.stack([row["array"] for row in source]), np.array([row["label"] for row in source])
+    signals = np.stack([row["array"] for row in source])
+    labels = np.array([row["label"] for row in source])
     held = np.array([row["fold"] >= 7 for row in source])
     tokenizer = training.train_timestep_tokenizer([row for row in source if row["fold"] < 7], steps=1500)
     blended, more = oversample(signals, labels, 0)

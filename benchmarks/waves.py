@@ -12,12 +12,12 @@ from ecg_lm.data import load_database
 from ecg_lm.data.holter import rhythm_at
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_pair
+from ecg_lm.models.segmenter.delineation import segment_logits
 from ecg_lm.pipelines import DELINEATION, load_pipeline
 from ecg_lm.recipes import waves as recipe
 from ecg_lm.recipes.sources import training_noise
 from ecg_lm.recipes.wave_examples import RATE, Augmenter, labelled_lead, labelled_pieces, reference_waves
 from ecg_lm.signal.segments import SEGMENTS, best_path
-from ecg_lm.tokenization.delineation import segment_logits
 from ecg_lm.training.metrics import BOUNDARIES, boundary_errors, confusion_matrix, confusion_report
 
 from .common import f1, fitted
@@ -44,7 +44,8 @@ def segment_scores(model: Any, tokenizer: Any, source: Sequence[Any], seconds: i
 
 def qtdb() -> Iterator[Table]:
     split = load_database("qtdb", paper_selection=True)
-    test, pieces = list(split["test"]), labelled_pieces([*split["train"], *split["validation"]])
+    test = list(split["test"])
+    pieces = labelled_pieces([*split["train"], *split["validation"]])
     model, tokenizer = load_pair("waves", AutoModelForTokenClassification)
     noises = training_noise(None, RATE)
     columns = {"`waves` as shipped": segment_scores(model, tokenizer, test, 900)}
@@ -80,7 +81,8 @@ def cardiologist() -> Iterator[Table]:
     source = [row for row in load_database("qtdb", annotator="cardiologist", split="test") if len(row["wave_labels"])]
     for record in zip(source[::2], source[1::2], strict=True):
         reference, spans = reference_waves(record[0])
-        start, rate = max(0, spans.min() - 2500), record[0]["sampling_rate"]
+        start = max(0, spans.min() - 2500)
+        rate = record[0]["sampling_rate"]
         first, second = (row | {"array": row["array"][start : spans.max() + 2500]} for row in record)
         for kept, leads in ((errors, [first]), (errors, [second]), (both, [first, second])):
             found = recipe.found_waves(delineate, *leads)
@@ -92,7 +94,8 @@ def cardiologist() -> Iterator[Table]:
         nearer = [
             pair[np.nan_to_num(np.abs(pair), nan=np.inf).argmin(axis=0), np.arange(pair.shape[1])] for pair in pairs
         ]
-        each, best = np.concatenate(errors[name]), np.concatenate(nearer)
+        each = np.concatenate(errors[name])
+        best = np.concatenate(nearer)
         pooled = np.concatenate(both[name])
         within = [np.nanstd(record) for record in nearer if np.isfinite(record).sum() > 1]
         rows.append(

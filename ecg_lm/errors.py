@@ -45,6 +45,7 @@ class Problems:
         lines = []
         for advice, problems in self.found.items():
             lines += [advice, *(f"  {problem}" for problem in list(problems)[: self._NAMED])]
-            lines += [f"  and {len(problems) - self._NAMED} more"] * (len(problems) > self._NAMED)
+            if len(problems) > self._NAMED:
+                lines.append(f"  and {len(problems) - self._NAMED} more")
         if lines:
             raise EcgError("\n".join(lines))

@@ -12,7 +12,8 @@ def quietly() -> Iterator[None]:
     """No progress bars or load reports from transformers. The caller's own settings come back afterwards."""
     from transformers.utils import logging
 
-    verbosity, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    verbosity = logging.get_verbosity()
+    bars = logging.is_progress_bar_enabled()
     logging.set_verbosity(max(verbosity, logging.ERROR))
     if bars:
         logging.disable_progress_bar()

@@ -10,6 +10,7 @@ from ecg_lm.storage import PACKAGE, shipped_folders
 # A part may import those before it.
 ORDER = """errors registration storage processes quiet remote_code io signal data tokenization models pipelines training
 vocabulary applications report hub finetuning recipes cli"""
+WITHOUT = {"io": ["torch", "transformers"], "signal": ["torch", "transformers"], "tokenization": ["torch"]}
 
 
 def imports(path):
@@ -26,7 +27,7 @@ def test_imports_run_one_way():
     order = ORDER.split()
     for path in set(PACKAGE.rglob("*.py")) - {*PACKAGE.glob("__*.py"), *PACKAGE.glob("checkpoints/*/*.py")}:
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        later = order[order.index(part) + 1 :] + ["torch", "transformers"] * (part in ("io", "signal"))
+        later = order[order.index(part) + 1 :] + WITHOUT.get(part, [])
         assert not set(imports(path)) & set(later), path
 
 

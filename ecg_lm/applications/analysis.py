@@ -13,10 +13,11 @@ from ..pipelines.classification import UNREADABLE, Timeline
 from ..signal.conditioning import blocks
 from ..signal.intervals import INTERVALS, interval_table
 from ..signal.peaks import slowed_rate
+from ..signal.segments import PEAK
 from ..tokenization.encoding import Tokens
+from .af_episodes import with_af_of
 from .choosing import clearest_first
 from .detection import wave_ids
-from .episodes import with_af_of
 from .events import Events, rounded
 from .holter import holter_figures
 from .hrv import hrv_figures
@@ -124,7 +125,7 @@ class Analysis:
         pace = slowed_rate(self.lead.sampling_rate, self.max_bpm)
         piece = replace(crop(lead or self.lead, low, stop + margin), sampling_rate=pace)
         waves = self.analyzer.delineation.waves(piece, self.events.beatless - low) + np.array([0, low, low, low])
-        return waves[(waves[:, 2] >= start) & (waves[:, 2] < stop)]
+        return waves[(waves[:, PEAK] >= start) & (waves[:, PEAK] < stop)]
 
     def intervals(self, start: int = 0, stop: int | None = None) -> pd.DataFrame:
         """The intervals of each QRS complex between two samples."""
@@ -134,7 +135,8 @@ class Analysis:
     @cached_property
     def median_intervals(self) -> dict[str, float | None]:
         """In ms. One is missing unless a third of the beats have it, so a few stray P waves in AF give no PR."""
-        size, length = int(_EXCERPT_SECONDS * self.lead.sampling_rate), len(self.lead.signal)
+        size = int(_EXCERPT_SECONDS * self.lead.sampling_rate)
+        length = len(self.lead.signal)
         spans = [(0, length)]
         if length > size * _EXCERPTS:
             spans = [(start, start + size) for start in np.linspace(0, length - size, _EXCERPTS).astype(int)]

@@ -59,7 +59,8 @@ class Analyzer:
         episodes: PathLike = "episodes",
         max_bpm: float | None = None,
     ) -> None:
-        self.beats, self.episodes = load_pipeline(BEATS, beats), load_pipeline(EPISODES, episodes)
+        self.beats = load_pipeline(BEATS, beats)
+        self.episodes = load_pipeline(EPISODES, episodes)
         self.max_bpm, finders = max_bpm, [self.episodes]
         if not set(EPISODE_NAMES) <= set(self.episodes.labels):
             finders.insert(0, load_pipeline(EPISODES, "episodes"))

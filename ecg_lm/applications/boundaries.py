@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter1d
 from ..io.recording import Recording
 from ..signal.measurements import Boundaries
 from ..signal.median_beat import RATE, MedianBeat, samples
-from ..signal.segments import LONGEST_PR, QRS, P, T, best_path, path_waves
+from ..signal.segments import END, KIND, LONGEST_PR, PEAK, QRS, START, P, T, best_path, path_waves
 
 _LONGEST_CYCLE, _SHORTEST_CYCLE, _SHARE_BEFORE_PEAK = 1.25, 0.2, 0.36
 _CONTEXT = 0.5  # seconds of the neighbouring cycles that the segmenter sees
@@ -23,14 +23,14 @@ _QRS_SMOOTHING, _QRS_SEARCH, _QRS_SPEED = 0.004, 0.024, 0.04  # seconds, seconds
 _T_SMOOTHING, _T_SEARCH, _T_SPEED = 0.012, (-0.09, 0.05), 0.1
 _EARLIEST, _LATEST = 0.25, 0.75  # quantiles over the leads; the very first and last are too often mistakes
 _CLEAR_P = 1.5  # in fibrillation a bump before the complex differs from beat to beat as much as it stands out
-_KIND, _START, _PEAK, _END = range(4)
 
 
 def _repeated(beat: MedianBeat, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """One cycle with more of itself on each side, and each sample's time from the peak."""
     size = samples(max(_SHORTEST_CYCLE, np.fmin(beat.rr, _LONGEST_CYCLE)))
     before = round(_SHARE_BEFORE_PEAK * size)
-    cycle, steps = beat.signal[beat.peak - before :][:size, columns], np.arange(size)
+    cycle = beat.signal[beat.peak - before :][:size, columns]
+    steps = np.arange(size)
     for lead in cycle.T:
         known = np.isfinite(lead)
         lead[:] = np.interp(steps, steps[known], lead[known])
@@ -42,12 +42,13 @@ def _repeated(beat: MedianBeat, columns: Sequence[int]) -> tuple[np.ndarray, np.
 def _segmented(logits: np.ndarray, rate: float, first_time: float) -> Boundaries:
     """The boundaries of the middle cycle in one set of the segmenter's scores."""
     waves = path_waves(best_path(logits), np.zeros(len(logits)), rate)
-    kinds, times = [None, *waves[:, _KIND], None], first_time + waves / rate
-    for i in np.flatnonzero((waves[:, _KIND] == QRS) & (np.abs(times[:, _PEAK]) < _NEAR_PEAK)):
+    kinds = [None, *waves[:, KIND], None]
+    times = first_time + waves / rate
+    for i in np.flatnonzero((waves[:, KIND] == QRS) & (np.abs(times[:, PEAK]) < _NEAR_PEAK)):
         before, after = kinds[i], kinds[i + 2]
-        conducted = before == P and times[i, _START] - times[i - 1, _END] < LONGEST_PR
-        p_on, p_off = times[i - 1, [_START, _END]] if conducted else (np.nan, np.nan)
-        return Boundaries(p_on, p_off, times[i, _START], times[i, _END], times[i + 1, _END] if after == T else np.nan)
+        conducted = before == P and times[i, START] - times[i - 1, END] < LONGEST_PR
+        p_on, p_off = times[i - 1, [START, END]] if conducted else (np.nan, np.nan)
+        return Boundaries(p_on, p_off, times[i, START], times[i, END], times[i + 1, END] if after == T else np.nan)
     return Boundaries()
 
 
@@ -93,7 +94,9 @@ def find_boundaries(beat: MedianBeat, columns: Sequence[int], delineation: Any) 
 
     edges = pooled.qrs_on, pooled.qrs_off
     qrs_on, qrs_off = np.mean([edges, _complex_edges(signal, times, *edges)], axis=0)
-    p_on, p_off, t_off = _agreed(p_ons, _EARLIEST), _agreed(p_offs, _LATEST), _agreed(t_offs, _LATEST)
+    p_on = _agreed(p_ons, _EARLIEST)
+    p_off = _agreed(p_offs, _LATEST)
+    t_off = _agreed(t_offs, _LATEST)
     if np.isfinite(t_off):
         t_off = (t_off + _t_end(signal, times, np.fmin(t_off, pooled.t_off))) / 2
     if not (p_on < min(p_off, qrs_on) and np.fmax.reduce(beat.clarity(p_on, p_off)[columns]) >= _CLEAR_P):

@@ -14,13 +14,13 @@ from ..pipelines.trained_leads import trained_leads
 from ..signal.conditioning import blocks
 from ..signal.peaks import slowed_rate
 from ..signal.quality import Quality
+from ..signal.spans import union
 from ..tokenization.encoding import Tokens
-from ..tokenization.fields import WAVE_FIELDS
+from ..tokenization.wave_v1.fields import WAVE_FIELDS
+from .af_episodes import with_af_of
 from .choosing import clearest_first
-from .episodes import with_af_of
 from .events import Events
 from .pauses import false_pauses
-from .spans import union
 
 # Whole numbers of the detector's blocks and of the tokenizer's windows, so that a part is cut as the whole would be.
 _PART_SECONDS, _MARGIN_SECONDS = 34 * 2560, 2560
@@ -48,7 +48,8 @@ def _tokens_since(tokens: Tokens, sample: int) -> Tokens:
     """The beats, and any other moments, from a sample on."""
     if not sample:
         return tokens
-    cuts, beat = tokens.cuts(), np.searchsorted(tokens.peaks, sample)
+    cuts = tokens.cuts()
+    beat = np.searchsorted(tokens.peaks, sample)
     later = tokens.beat_index[cuts[:-1]] >= beat
     if tokens.moment_spans is not None:
         later |= tokens.moment_spans[:, 0] >= sample
@@ -74,7 +75,8 @@ class _Encoder:
         self._made = {(tokenizer.vocabulary.fingerprint, *recording.leads): _tokens_since(self.first, self.since)}
 
     def __call__(self, pipeline: Any) -> Tokens:
-        tokenizer, shown = pipeline.tokenizer, trained_leads(self.recording, pipeline.model.config)
+        tokenizer = pipeline.tokenizer
+        shown = trained_leads(self.recording, pipeline.model.config)
         if shown is self.recording and not tokenizer.reads_all_leads:
             shown = shown.select(clearest_first(shown.leads, self.first.quality.score)[0])
         if (key := (tokenizer.vocabulary.fingerprint, *shown.leads)) not in self._made:
@@ -93,8 +95,10 @@ class Models:
 
     def detect(self, recording: Recording, max_bpm: float | None = None) -> Detection:
         """On every lead of a recording of any length."""
-        length, pace = len(recording.signal), slowed_rate(recording.sampling_rate, max_bpm)
-        size, margin = round(_PART_SECONDS * pace), round(_MARGIN_SECONDS * pace)
+        length = len(recording.signal)
+        pace = slowed_rate(recording.sampling_rate, max_bpm)
+        size = round(_PART_SECONDS * pace)
+        margin = round(_MARGIN_SECONDS * pace)
         if length <= size + margin:
             return self.detect_since(recording, max_bpm)
         joined = _Joined(recording, SLACK_SECONDS * pace)
@@ -118,9 +122,11 @@ class Models:
 
         No episodes are looked for if the beats alone are `enough`.
         """
-        length, pace = len(recording.signal), slowed_rate(recording.sampling_rate, max_bpm)
+        length = len(recording.signal)
+        pace = slowed_rate(recording.sampling_rate, max_bpm)
         encode = _Encoder(recording, self.episodes[0].tokenizer, max_bpm, since)
-        first, beat_tokens = encode(self.episodes[0]), encode(self.beats)
+        first = encode(self.episodes[0])
+        beat_tokens = encode(self.beats)
         probabilities = self.beats.probabilities(beat_tokens)
         labels = np.array(self.beats.labels)[probabilities.argmax(axis=1)]
         lost = union(first.unreadable, false_pauses(recording, first.peaks, pace))
@@ -163,7 +169,8 @@ class _Joined:
         events, rate = found.events, self.recording.sampling_rate
         peaks = events.peaks + low
         mine = (peaks > max(self.last_peak + self.slack, start - self.slack)) & (peaks < stop)
-        self.last_peak, self.kinds = peaks[mine][-1] if mine.any() else self.last_peak, events.kinds
+        self.last_peak = peaks[mine][-1] if mine.any() else self.last_peak
+        self.kinds = events.kinds
         ends = stop == len(self.recording.signal)
         seconds = slice(
             round(start / rate) - round(low / rate), None if ends else round(stop / rate) - round(low / rate)
@@ -173,7 +180,8 @@ class _Joined:
         self.arrays.append((*(each[mine] for each in beats), lost, *(each[seconds] for each in found.quality)))
         for episode in events.episodes:
             span = {"start": max(start, episode["start"] + low), "end": min(stop, episode["end"] + low)}
-            self.episodes += [episode | span] * (span["end"] > span["start"])
+            if span["end"] > span["start"]:
+                self.episodes.append(episode | span)
         if (timeline := found.timeline) is not None:
             starts, stops, scores, attention = timeline
             kept = (starts + low >= start) & (starts + low < stop)
@@ -181,7 +189,9 @@ class _Joined:
 
     def whole(self) -> Detection:
         peaks, labels, probabilities, ids, lost, state, score = map(np.concatenate, zip(*self.arrays, strict=True))
-        recording, episodes, lost = self.recording, _join_episodes(self.episodes), union(lost)
+        recording = self.recording
+        episodes = _join_episodes(self.episodes)
+        lost = union(lost)
         length, rate = len(recording.signal), recording.sampling_rate
         events = Events(length, rate, peaks, labels, episodes, lost, self.kinds, recording.start_time)
         tokens = Tokens(ids.ravel(), np.repeat(np.arange(len(ids), dtype=np.int32), ids.shape[1]), None, peaks, lost)

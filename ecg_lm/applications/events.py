@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .spans import NO_SPANS, between, union, without
+from ..signal.spans import NO_SPANS, between, union, without
 
 # Every kind of episode in words, the gravest first.
 EPISODE_NAMES = {

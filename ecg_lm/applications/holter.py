@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..signal.spans import between, inside, union, without
 from .events import NOISE, Events, past_midnight, rounded
-from .spans import between, inside, union, without
 
 PAUSE_SECONDS = 2.0
 RATE_INTERVALS = 8  # the lowest and highest rates are means over this many successive intervals
@@ -22,14 +22,18 @@ def _during(samples: np.ndarray, start: int, stop: int) -> slice:
 
 class _HeartRate:
     def __init__(self, events: Events) -> None:
-        self.events, self.at, self.bpm = events, np.empty(0), np.empty(0)
+        self.events = events
+        self.at = np.empty(0)
+        self.bpm = np.empty(0)
         if len(events.rr) > RATE_INTERVALS:
             means = sliding_window_view(events.rr[1:], RATE_INTERVALS).mean(axis=1)
             known = np.flatnonzero(np.isfinite(means))
-            self.at, self.bpm = events.peaks[known + RATE_INTERVALS // 2], 60 / means[known]
+            self.at = events.peaks[known + RATE_INTERVALS // 2]
+            self.bpm = 60 / means[known]
 
     def figures(self, start: int, stop: int) -> dict[str, Any]:
-        rr, part = self.events.rr[_during(self.events.peaks, start, stop)], _during(self.at, start, stop)
+        rr = self.events.rr[_during(self.events.peaks, start, stop)]
+        part = _during(self.at, start, stop)
         mean = 60 / np.nanmean(rr) if np.isfinite(rr).any() else np.nan
         figures: dict[str, Any] = {"lowest": None, "mean_bpm": rounded(mean), "highest": None}
         if len(bpm := self.bpm[part]):
@@ -48,7 +52,9 @@ class _Ectopy:
         firsts = np.flatnonzero(marked & ~np.append(False, joined))
         lasts = np.flatnonzero(marked & ~np.append(joined, False))
         self.events, self.beats = events, events.peaks[marked]
-        self.starts, self.stops, self.sizes = events.peaks[firsts], events.peaks[lasts], lasts - firsts + 1
+        self.starts = events.peaks[firsts]
+        self.stops = events.peaks[lasts]
+        self.sizes = lasts - firsts + 1
 
     def _run(self, group: int) -> dict[str, Any]:
         seconds = (self.stops[group] - self.starts[group]) / self.events.sampling_rate
@@ -83,7 +89,8 @@ class _Pauses:
         self.events, self.spans = events, spans[spans[:, 0].argsort()]
 
     def figures(self, start: int, stop: int) -> dict[str, Any]:
-        spans, longest = self.spans[_during(self.spans[:, 0], start, stop)], None
+        spans = self.spans[_during(self.spans[:, 0], start, stop)]
+        longest = None
         if len(spans):
             begin, end = spans[np.diff(spans).argmax()]
             longest = {"duration_s": self.events.seconds(end - begin)} | self.events.moment(begin)
@@ -98,7 +105,8 @@ class _Burden:
     """A rhythm's share is of the time that was judged; that of noise is of all the time."""
 
     def __init__(self, events: Events) -> None:
-        self.events, self.episodes = events, {kind: events.spans(kind) for kind in events.by_gravity}
+        self.events = events
+        self.episodes = {kind: events.spans(kind) for kind in events.by_gravity}
         self.read = {k: spans if k == NOISE else without(spans, events.unread) for k, spans in self.episodes.items()}
 
     def judged(self, start: int, stop: int) -> float:
@@ -107,10 +115,8 @@ class _Burden:
     def figures(self, start: int, stop: int) -> dict[str, Any]:
         figures, judged = {}, self.judged(start, stop)
         for kind, spans in self.episodes.items():
-            time, whole = (
-                between(self.read[kind], np.array([start, stop]))[0],
-                stop - start if kind == NOISE else judged,
-            )
+            time = between(self.read[kind], np.array([start, stop]))[0]
+            whole = stop - start if kind == NOISE else judged
             figures[kind] = {
                 "episodes": len(spans[_during(spans[:, 0], start, stop)]),
                 "duration_s": self.events.seconds(time),
@@ -121,7 +127,8 @@ class _Burden:
 
 def hour_edges(events: Events) -> np.ndarray:
     """The samples at which each hour begins, and the length. Hours are the clock's if the recording has one."""
-    past, rate = past_midnight(events.start_time) % _HOUR, events.sampling_rate
+    past = past_midnight(events.start_time) % _HOUR
+    rate = events.sampling_rate
     hours = np.ceil(np.arange(_HOUR - past, events.length / rate, _HOUR) * rate).astype(np.int64)
     return np.unique([0, *hours, events.length])
 

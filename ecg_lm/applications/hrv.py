@@ -75,8 +75,10 @@ def _band_powers(times: np.ndarray, nn: np.ndarray) -> dict[str, float]:
 def hrv_figures(events: Events) -> dict[str, Any]:
     """The figures as JSON values. One is None when there are too few NN intervals for it."""
     intervals = nn_intervals(events)
-    known, pairs = np.isfinite(intervals), successive_pairs(intervals)
-    times, nn = events.peaks[known] / events.sampling_rate, intervals[known]
+    known = np.isfinite(intervals)
+    pairs = successive_pairs(intervals)
+    times = events.peaks[known] / events.sampling_rate
+    nn = intervals[known]
     names = ("mean_nn_ms", "sdnn_ms", "sdann_ms", "rmssd_ms", "pnn50_percent", *_BANDS, "lf_hf", "sd1_ms", "sd2_ms")
     figures: dict[str, Any] = dict.fromkeys(names, np.nan)
     if nn.sum() / 1000 >= _FEWEST_SECONDS and len(pairs) >= _FEWEST_PAIRS:

@@ -22,7 +22,8 @@ def _room(model: Any) -> int:
 
 
 def _embed(model: Any, tokens: Tokens) -> np.ndarray:
-    total, spans = 0.0, windows(tokens.cuts(), _room(model), 0, overflow=True, from_right=False)
+    total = 0.0
+    spans = windows(tokens.cuts(), _room(model), 0, overflow=True, from_right=False)
     for first, output in run_windows(model, tokens.ids, spans, _BATCH_TOKENS):
         for states, (start, stop) in zip(output.last_hidden_state, spans[first:], strict=False):
             total += states[1 : stop - start + 1].float().sum(0).cpu().numpy()
@@ -48,7 +49,8 @@ def beat_surprise(model: Any, tokens: Tokens) -> np.ndarray:
         for scores, (start, stop) in zip(
             output.logits.float().log_softmax(-1).cpu().numpy(), spans[first:], strict=False
         ):
-            each[done:stop], done = -scores[np.arange(done, stop) - start, tokens.ids[done:stop]], stop
+            each[done:stop] = -scores[np.arange(done, stop) - start, tokens.ids[done:stop]]
+            done = stop
     return np.bincount(tokens.beat_index + 1, each, len(tokens.peaks) + 1)[1:]
 
 
@@ -86,8 +88,10 @@ def continue_recording(
     ids = [i for i in tokenizer.encode_recording(source).ids[-2 * _room(network) :].tolist() if i != NOISE_ID]
     if not ids:
         raise EcgError("No beats were found, so there is nothing to continue. Check the sampling rate and the lead.")
-    spans, width = list(tokenizer.field_ids.values()), len(tokenizer.fields)
-    third, end = max(1, _room(network) // width // 3) * width, len(ids) + beats * width
+    spans = list(tokenizer.field_ids.values())
+    width = len(tokenizer.fields)
+    third = max(1, _room(network) // width // 3) * width
+    end = len(ids) + beats * width
     with torch.random.fork_rng([]):
         torch.manual_seed(seed)
         while len(ids) < end:  # the window slides, so any number of beats can follow

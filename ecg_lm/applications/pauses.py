@@ -22,7 +22,9 @@ def _is_quiet(x: np.ndarray, sampling_rate: float, left: int, right: int) -> boo
 
 def false_pauses(recording: Recording, peaks: np.ndarray, sampling_rate: float) -> np.ndarray:
     """The `(start, stop)` within each long interval during which no lead is at rest."""
-    seconds, margin, found = np.diff(peaks) / sampling_rate, round(_MARGIN_SECONDS * sampling_rate), []
+    seconds = np.diff(peaks) / sampling_rate
+    margin = round(_MARGIN_SECONDS * sampling_rate)
+    found = []
     for beat in np.flatnonzero((seconds > _SUSPECT_SECONDS) & (seconds <= _LONGEST_SECONDS)):
         left, right = peaks[beat : beat + 2].tolist()
         low = max(0, left - margin)

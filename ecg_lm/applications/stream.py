@@ -85,9 +85,11 @@ class Stream:
     def __init__(
         self, sampling_rate: float | None = None, leads: Sequence[str] | None = None, analyzer: Analyzer | None = None
     ) -> None:
-        self.sampling_rate, self.analyzer = check_rate(sampling_rate), analyzer or Analyzer()
+        self.sampling_rate = check_rate(sampling_rate)
+        self.analyzer = analyzer or Analyzer()
         self._slowed_rate = slowed_rate(self.sampling_rate, self.analyzer.max_bpm)
-        self.leads = None if leads is None else [leads] if isinstance(leads, str) else list(leads)
+        names = [leads] if isinstance(leads, str) else leads
+        self.leads = None if names is None else list(names)
         self._buffer = np.empty((0, 0))
         self._first = self._now = self._hops = 0  # the buffer holds the samples from `_first` to `_now`
         self._last_beat = self._beats_until = -np.inf
@@ -124,7 +126,8 @@ class Stream:
             self._buffer = np.empty((room, piece.shape[1]))
         while len(piece):
             due = round((self._hops + 1) * _HOP_SECONDS * self.sampling_rate)
-            part, piece = piece[: due - self._now], piece[due - self._now :]
+            part = piece[: due - self._now]
+            piece = piece[due - self._now :]
             self._buffer[self._now - self._first :][: len(part)] = part
             self._now += len(part)
             if self._now == due:
@@ -156,7 +159,9 @@ class Stream:
         return self._buffer[max(0, asystole["start"] - self._first - size) :][:size].copy()
 
     def _analyze(self, last: bool) -> list[Event]:
-        rate, first, held = self.sampling_rate, self._first, self._now - self._first
+        rate = self.sampling_rate
+        first = self._first
+        held = self._now - self._first
         if held < self._buffer.shape[1] or (held <= _AHEAD_SECONDS * rate and not last):
             return []
         since = max(0, held - round(_READ_SECONDS * rate))
@@ -189,8 +194,9 @@ class Stream:
 
     def _new_beats(self, peaks: np.ndarray, labels: np.ndarray, scores: np.ndarray, last: bool) -> list[Event]:
         slack = SLACK_SECONDS * self._slowed_rate
-        until = self._now - (not last) * _AHEAD_SECONDS * self.sampling_rate
+        until = self._now if last else self._now - _AHEAD_SECONDS * self.sampling_rate
         new = (peaks > max(self._last_beat + slack, self._beats_until - slack)) & (peaks < until)
-        self._last_beat, self._beats_until = peaks[new][-1] if new.any() else self._last_beat, until
+        self._last_beat = peaks[new][-1] if new.any() else self._last_beat
+        self._beats_until = until
         columns = (peaks[new].tolist(), labels[new].tolist(), scores[new].tolist())
         return [{"sample": at, "label": label, "score": score} for at, label, score in zip(*columns, strict=True)]

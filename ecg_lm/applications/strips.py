@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import EcgError
+from ..signal.spans import between
+from .af_episodes import score_at
 from .analysis import Analysis
-from .episodes import score_at
 from .events import EPISODE_NAMES, GRAVE, NOISE
-from .spans import between
 
+_ODD_RANK = 0.9
 _SHOWN = 0.5  # the strength at which a finding is named as a reason
 _ALIKE = 0.9  # cosine similarity of two strips' tokens, above which they are near-duplicates
 _CANDIDATES = 60  # tried for each place before the search for an unlike strip gives up
@@ -40,7 +41,8 @@ def _pattern(strength: np.ndarray, pattern: str) -> np.ndarray:
 def _findings(analysis: Analysis) -> dict[str, tuple[float, np.ndarray]]:
     """Each finding's weight, and its strength from 0 to 1 at every beat."""
     scores = dict(zip(analysis.beat_labels, analysis.probabilities.T, strict=True))
-    nothing, peaks = np.zeros(len(analysis.rr)), analysis.tokens.peaks
+    nothing = np.zeros(len(analysis.rr))
+    peaks = analysis.tokens.peaks
     s, v = scores.pop("S", nothing), scores.pop("V", nothing)
     usual = np.median(known) if len(known := analysis.rr[np.isfinite(analysis.rr)]) else 1.0
     rr = np.nan_to_num(analysis.rr, nan=usual)
@@ -73,7 +75,8 @@ def _episode_findings(analysis: Analysis, inner: np.ndarray) -> dict[str, tuple[
     """Each kind's weight, and its strength in each `(start, stop)`: full for 5 s of it, or the most that any has."""
     findings = {}
     for kind in analysis.events.by_gravity:
-        weight, spans = _EPISODE_WEIGHTS.get(kind, _OWN_EPISODE_WEIGHT), analysis.events.spans(kind)
+        weight = _EPISODE_WEIGHTS.get(kind, _OWN_EPISODE_WEIGHT)
+        spans = analysis.events.spans(kind)
         if weight and len(spans):
             shown = between(spans, inner)[:, 0]
             enough = max(1, min(5 * analysis.lead.sampling_rate, shown.max()))
@@ -93,7 +96,8 @@ def _window_max(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.nda
 
 def _profile(analysis: Analysis, first: int, last: int) -> np.ndarray:
     """A unit vector of the strip's QRS tokens and of its intervals, to the nearest fifth."""
-    span, ids = analysis.analyzer.beats.tokenizer.field_ids.get("QRS", range(0)), analysis.wave_ids[first:last]
+    span = analysis.analyzer.beats.tokenizer.field_ids.get("QRS", range(0))
+    ids = analysis.wave_ids[first:last]
     shapes = np.bincount(ids[(ids >= span.start) & (ids < span.stop)] - span.start, minlength=len(span))
     timing = np.histogram(np.log(np.nan_to_num(analysis.rr[first:last], nan=99)), 15, (-1.5, 1.5))[0]
     profile = np.sqrt(np.concatenate([shapes, timing]))
@@ -108,7 +112,8 @@ def summarize(analysis: Analysis, count: int = 10, seconds: float = 10.0) -> lis
     """
     if count < 1 or seconds < 1:
         raise EcgError(f"{count} strips of {seconds} seconds were asked for. Give at least 1 of each.")
-    peaks, length = analysis.tokens.peaks, len(analysis.lead.signal)
+    peaks = analysis.tokens.peaks
+    length = len(analysis.lead.signal)
     size = min(length, round(seconds * analysis.lead.sampling_rate))
     if not len(peaks) and not len(analysis.events.spans(*GRAVE)):
         return [Strip(0, size, "unreadable", 0.0)]
@@ -124,7 +129,8 @@ def summarize(analysis: Analysis, count: int = 10, seconds: float = 10.0) -> lis
         findings |= {name: (weight, _window_max(at, low, high)) for name, (weight, at) in _findings(analysis).items()}
     lost = between(analysis.events.unread, np.stack([starts, starts + size], 1))[:, 0] / size
     findings["unreadable stretch"] = (0.4, np.minimum(2 * lost, 1) * (high > low))
-    names, weights = list(findings), np.array([weight for weight, _ in findings.values()])
+    names = list(findings)
+    weights = np.array([weight for weight, _ in findings.values()])
     strengths = np.stack([strength for _, strength in findings.values()], 1)
     surprise, attention = (_rank(_window_max(v, low, high)) for v in (analysis.surprise, analysis.timeline.attention))
     interest = 0.3 * surprise**8 + 0.15 * attention**8
@@ -138,11 +144,11 @@ def summarize(analysis: Analysis, count: int = 10, seconds: float = 10.0) -> lis
             gains = 0.01 * (1 - np.abs(surprise - 0.3) - grave)  # what the recording is mostly like, for comparison
         for i in np.argsort(np.where(free, -gains, np.inf))[: min(_CANDIDATES, free.sum())]:
             found = [names[k] for k in np.argsort(-weights * strengths[i]) if strengths[i, k] >= _SHOWN]
-            odd = ["unexpected waveform or timing"] * int(surprise[i] > 0.9) or ["high attention"] * int(
-                attention[i] > 0.9
-            )
+            ranks = {"unexpected waveform or timing": surprise[i], "high attention": attention[i]}
+            odd = [name for name, rank in ranks.items() if rank > _ODD_RANK][:1]
             reason = USUAL if last_place and not grave[i] else ", ".join(found[:3] or odd) or USUAL
-            profile, free[i] = _profile(analysis, *np.searchsorted(peaks, [starts[i], starts[i] + size])), False
+            profile = _profile(analysis, *np.searchsorted(peaks, [starts[i], starts[i] + size]))
+            free[i] = False
             if not any(
                 set(strip.reason.split(", ")) == set(reason.split(", ")) and profile @ other > _ALIKE
                 for strip, other in picked

@@ -50,7 +50,8 @@ def fill_steps(model: Any, tokens: Tokens, sampling_rate: float, steps: np.ndarr
     filled = steps.copy()
     for begin, end in runs(np.isnan(steps)):
         for start in range(begin, end, _LONGEST_PIECE):
-            stop, low = min(end, start + _LONGEST_PIECE), max(0, start - AROUND)
+            stop = min(end, start + _LONGEST_PIECE)
+            low = max(0, start - AROUND)
             # A piece of a long gap takes the piece before it as known, so that it keeps the subject's level and shape.
             around = (steps if np.isnan(steps).all() else filled)[low : stop + AROUND]
             if np.isnan(around).all() and not np.isnan(steps).all():

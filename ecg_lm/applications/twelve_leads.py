@@ -60,7 +60,8 @@ def _longest_wait(peaks: np.ndarray, start: int, stop: int) -> int:
 
 def _choose_start(recording: Recording, peaks: np.ndarray) -> int:
     """Of the ten-second tiles that have beats throughout, that nearest the middle; else the one with the least wait."""
-    size, length = round(SECONDS * recording.sampling_rate), len(recording.signal)
+    size = round(SECONDS * recording.sampling_rate)
+    length = len(recording.signal)
     starts = np.arange(max(1, length // size)) * size
     starts = starts[np.argsort(np.abs(starts - starts[-1] / 2), kind="stable")].tolist()
     waits = {}
@@ -73,7 +74,8 @@ def _choose_start(recording: Recording, peaks: np.ndarray) -> int:
 
 def _standard_columns(recording: Recording, start: int, stop: int) -> Recording:
     """A stretch with its leads in the standard order, and NaN for those that it lacks."""
-    names, piece = [canonical_lead(name) for name in recording.leads], np.asarray(recording.signal[start:stop])
+    names = [canonical_lead(name) for name in recording.leads]
+    piece = np.asarray(recording.signal[start:stop])
     signal = np.full((max(len(piece), len(STANDARD_LEADS)), len(STANDARD_LEADS)), np.nan)
     for column, name in enumerate(STANDARD_LEADS):
         if name in names:
@@ -83,7 +85,8 @@ def _standard_columns(recording: Recording, start: int, stop: int) -> Recording:
 
 def _derive_limbs(signal: np.ndarray, wanted: np.ndarray, usable: np.ndarray) -> None:
     """Fill, in place, the `wanted` limb leads from the first two `usable` ones."""
-    sources, targets = np.flatnonzero(usable[:LIMBS])[:2], np.flatnonzero(wanted[:LIMBS])
+    sources = np.flatnonzero(usable[:LIMBS])[:2]
+    targets = np.flatnonzero(wanted[:LIMBS])
     if len(sources) == 2:
         signal[:, targets] = signal[:, sources] @ (LIMB_VECTORS[targets] @ np.linalg.inv(LIMB_VECTORS[sources])).T
 
@@ -129,7 +132,9 @@ def read_twelve_leads(
         classifier: The `ecg-classification` pipeline of `statements`, or None for measurements alone.
         in_af: Whether another model found it to be in AF, which rules out a PR interval and a normal ECG.
     """
-    rate, no_unit, peaks = recording.sampling_rate, unit_problem(recording), np.asarray(peaks)
+    rate = recording.sampling_rate
+    no_unit = unit_problem(recording)
+    peaks = np.asarray(peaks)
     start = _choose_start(recording, peaks)
     stop = min(len(recording.signal), start + round(SECONDS * rate))
     beats = np.rint((peaks[(peaks >= start) & (peaks < stop)] - start) * RATE / rate).astype(np.int64)
@@ -164,7 +169,9 @@ def read_twelve_leads(
     if classifier is not None and beat:
         paused = _longest_wait(peaks, start, stop) >= _LONGEST_WAIT * rate
         doubtful = swapped or broken or paused or np.isnan(at.qrs_on) or clear.sum() < len(STANDARD_LEADS) - 2
-        withheld = [*(NEEDS_A_UNIT if no_unit else ()), *[NORMAL] * bool(doubtful or in_af)]
+        withheld = set(NEEDS_A_UNIT) if no_unit else set()
+        if doubtful or in_af:
+            withheld.add(NORMAL)
         thresholds = getattr(classifier.model.config, "thresholds", {})
         scores = _scores(classifier, replace(recording, unit=None) if no_unit else recording, start, clear)
         statements = choose_statements(scores, thresholds, 60 / rr, withheld)

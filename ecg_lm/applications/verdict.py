@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..pipelines.classification import UNREADABLE, Timeline
+from ..signal.spans import between, without
 from .events import EPISODE_NAMES, GRAVE, NOISE, Events
-from .spans import between, without
 
 NORMAL, AF, OTHER, NOISY = RHYTHMS = ("normal", "af", "other", "noisy")
 FEWEST_BEATS = 3
@@ -53,7 +53,8 @@ def rhythm_timeline(events: Events) -> Timeline:
     """
     count = max(1, round(events.length / events.sampling_rate / _WINDOW_SECONDS))
     edges = np.linspace(0, events.length, count + 1).round().astype(np.int64)
-    window, known = np.searchsorted(edges, events.peaks, side="right") - 1, np.isfinite(events.rr)
+    window = np.searchsorted(edges, events.peaks, side="right") - 1
+    known = np.isfinite(events.rr)
     odd = (known & (events.labels != "N")) | (np.abs(np.diff(np.log(events.rr), prepend=np.nan)) > _JUMP)
     intervals, seconds = (np.bincount(window[known], weights, count) for weights in (None, events.rr[known]))
     bpm = 60 * intervals / np.maximum(seconds, 1e-9)
@@ -67,7 +68,8 @@ def rhythm_timeline(events: Events) -> Timeline:
 
 def rhythm(events: Events, labels: list[str], timeline: Timeline) -> dict[str, Any]:
     """The prevailing one of `labels`, each one's mean score, and the share of the time that was judged."""
-    judged, grave = round(events.judged, 4), len(events.spans(*GRAVE)) > 0
+    judged = round(events.judged, 4)
+    grave = len(events.spans(*GRAVE)) > 0
     if len(events.peaks) < FEWEST_BEATS or not events.judged or not len(timeline.starts):
         if not grave:
             return {"label": UNREADABLE, "scores": {}, "judged": judged}

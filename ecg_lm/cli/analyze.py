@@ -82,7 +82,8 @@ def _results(args: Namespace, files: list[Path]) -> Iterator[dict[str, Any]]:
     """A few files are done here, where a long one shares its blocks among the cores; many are shared among them."""
     from ..signal.threads import thread_count
 
-    work, jobs = _FileAnalyzer(args), list(zip(files, _targets(args, files), strict=True))
+    work = _FileAnalyzer(args)
+    jobs = list(zip(files, _targets(args, files), strict=True))
     workers = min(thread_count(), len(files) // _FILES_A_WORKER)
     return in_processes(work, jobs, workers) if workers > 1 else map(work, jobs)
 
@@ -110,7 +111,7 @@ def analyze(args: Namespace) -> int:
         if cause := result.get("error"):
             complain("error", cause if path.name in cause else f"{path}: {cause}")
         elif not args.json:
-            tqdm.write(printable(f"{path}\n{summary_text(result)}") + "\n" * several)
+            tqdm.write(printable(f"{path}\n{summary_text(result)}"), end="\n\n" if several else "\n")
     failed = sum("error" in result for result in results)
     if args.json and (several or not failed):
         print_json(results if several else results[0])
@@ -125,7 +126,8 @@ def summarize(args: Namespace) -> None:
     from ..report.text import clock
 
     analysis = analyzer_for(args)(args.file, args.sampling_rate, args.lead)
-    strips, rate = applications.summarize(analysis, args.count, args.seconds), analysis.lead.sampling_rate
+    strips = applications.summarize(analysis, args.count, args.seconds)
+    rate = analysis.lead.sampling_rate
     if args.json:
         times = [{"start_s": round(s.start / rate, 3), "end_s": round(s.stop / rate, 3)} for s in strips]
         print_json([at | asdict(s) | {"lead": analysis.lead.leads[0]} for at, s in zip(times, strips, strict=True)])

@@ -60,7 +60,8 @@ def translate(args: Namespace) -> None:
     from ..io.read import read_recording
 
     check_target(args.output, args.file)
-    ecg, options = read(args).select(), {"channel": args.channel, "model": args.model}
+    ecg = read(args).select()
+    options = {"channel": args.channel, "model": args.model}
     if args.fill is None:
         _write_signals(args.output, ecg.sampling_rate, **{args.channel: applications.translate(ecg, **options)})
         return

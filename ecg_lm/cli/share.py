@@ -22,8 +22,10 @@ def _saved_rows(source: str) -> Any:
     folder = Path(source)
     if (folder / "dataset_dict.json").exists() or (folder / "state.json").exists():
         return datasets.load_from_disk(source)
+    if source in shipped_folders():
+        return None
     splits: dict[str, list[str]] = {}
-    for file in sorted(folder.glob("[!.]*.parquet")) if source not in shipped_folders() else ():
+    for file in sorted(folder.glob("[!.]*.parquet")):
         splits.setdefault(file.stem.partition("-")[0], []).append(str(file))
     return datasets.DatasetDict.from_parquet(splits) if splits else None
 
@@ -49,12 +51,13 @@ def push(args: Namespace) -> None:
     from ..data import load_database
     from ..hub import push_checkpoint, push_dataset
 
-    rows, public = _saved_rows(args.source), _is_database(args.source)
+    rows = _saved_rows(args.source)
+    public = _is_database(args.source)
     if rows is None and not public:
         print(push_checkpoint(args.source, args.repo_id, private=args.private))
         return
     rows = load_database(args.source, args.data, download=args.download) if rows is None else rows
-    print(push_dataset(rows, args.repo_id, private=not args.public, databases=[args.source] * public))
+    print(push_dataset(rows, args.repo_id, private=not args.public, databases=[args.source] if public else []))
 
 
 def export(args: Namespace) -> None:

@@ -78,7 +78,8 @@ def stream(args: Namespace) -> None:
     from ..applications import Stream
     from ..io.recording import check_rate
 
-    rate, analyzer = check_rate(args.sampling_rate), analyzer_for(args)
+    rate = check_rate(args.sampling_rate)
+    analyzer = analyzer_for(args)
     if hasattr(sys.stdin, "reconfigure"):
         sys.stdin.reconfigure(errors="replace")
     leads, samples = _read(sys.stdin, args.lead)

@@ -33,7 +33,8 @@ def _fetch(args: Namespace) -> None:
 
 def train(args: Namespace) -> None:
     """Rebuild a shipped checkpoint from the public databases, and score it on their test splits."""
-    recipe, budget = load_recipe(args.recipe), given(args, "epochs", "steps")
+    recipe = load_recipe(args.recipe)
+    budget = given(args, "epochs", "steps")
     if unknown := set(budget) - set(inspect.signature(recipe.train).parameters):
         raise EcgError(f"The {args.recipe} recipe has no --{unknown.pop()}. Leave it out.")
     if args.output.is_file():

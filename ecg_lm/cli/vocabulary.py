@@ -18,7 +18,8 @@ def tokenize(args: Namespace) -> None:
 
     from ..models.loading import load_tokenizer
 
-    tokenizer, recording = load_tokenizer(args.tokenizer), read(args)
+    tokenizer = load_tokenizer(args.tokenizer)
+    recording = read(args)
     tokens = tokenizer.encode_recording(recording)
     names = tokenizer.convert_ids_to_tokens(tokens.ids.tolist())
     if args.json:

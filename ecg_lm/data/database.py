@@ -52,8 +52,8 @@ def records(folder: Path, pattern: str = "*.hea") -> list[Path]:
 
 def split_of(patient: str) -> str:
     """A fixed 70/10/20 split that depends on the patient's id alone, not on which other records are present."""
-    bucket = zlib.crc32(patient.encode()) % 10
-    return "test" if bucket < 2 else "validation" if bucket == 2 else "train"
+    tenth = zlib.crc32(patient.encode()) % 10
+    return {0: "test", 1: "test", 2: "validation"}.get(tenth, "train")
 
 
 def read_annotations(record: Path, extension: str) -> tuple[np.ndarray, np.ndarray, list[str]]:

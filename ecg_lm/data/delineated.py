@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import check_choice
 from ..io.read import read_recording
-from ..signal.segments import QRS, P, T
+from ..signal.segments import END, KIND, QRS, START, P, T
 from .database import Database, Row, read_annotations, records, split_of
 from .holter import AAMI, annotation_columns, mitdb_patient, svdb_split
 
@@ -34,13 +34,13 @@ def _read_waves(record: Path, extension: str) -> np.ndarray:
     samples, symbols, _ = read_annotations(record, extension)
     marks = ["", *symbols, ""]
     waves: list[list[int]] = []
-    for sample, before, symbol, after, i in zip(
-        samples, marks, marks[1:], marks[2:], range(len(samples)), strict=False
-    ):
-        kind = P if symbol == "p" else T if symbol == "t" else QRS if symbol in AAMI else None
+    kinds = dict.fromkeys(AAMI, QRS) | {"p": P, "t": T}
+    for i, sample in enumerate(samples):
+        before, symbol, after = marks[i : i + 3]
+        kind = kinds.get(symbol)
         end = samples[i + 1] if after == ")" else -1
         if kind == T and before == "t":
-            waves[-1][3] = end
+            waves[-1][END] = end
         elif kind is not None:
             waves.append([kind, samples[i - 1] if before == "(" else -1, sample, end])
     return np.array(waves, np.int64).reshape(-1, 4)
@@ -48,7 +48,7 @@ def _read_waves(record: Path, extension: str) -> np.ndarray:
 
 def _beats(waves: np.ndarray) -> list[np.ndarray]:
     """Group the waves into beats: a P wave, or a QRS complex with no P wave before it, opens one."""
-    kinds = waves[:, 0]
+    kinds = waves[:, KIND]
     opens = (kinds == P) | ((kinds == QRS) & (np.roll(kinds, 1) != P))
     return [beat for beat in np.split(waves, np.flatnonzero(opens)) if len(beat)]
 
@@ -56,7 +56,7 @@ def _beats(waves: np.ndarray) -> list[np.ndarray]:
 def _columns(beats: list[np.ndarray], joined: list[bool]) -> Row:
     """Wave and span columns. `joined[i]` says that nothing unlabelled lies between beats `i` and `i + 1`."""
     waves = np.concatenate([np.empty((0, 4), np.int64), *beats])
-    marks = [beat[:, 1:][beat[:, 1:] >= 0] for beat in beats]
+    marks = [beat[:, START:][beat[:, START:] >= 0] for beat in beats]
     return {
         **dict(zip(("wave_labels", "wave_starts", "wave_peaks", "wave_ends"), waves.T, strict=True)),
         "span_starts": [m.min() for m, link in zip(marks, [False, *joined], strict=False) if not link],
@@ -70,9 +70,9 @@ def wave_columns(record: Path, extension: str, complete_only: bool = False) -> R
     kept = [
         i
         for i, beat in enumerate(beats)
-        if not complete_only or (beat[:, 0].tolist() == [P, QRS, T] and beat.min() >= 0)
+        if not complete_only or (beat[:, KIND].tolist() == [P, QRS, T] and beat.min() >= 0)
     ]
-    times = [beat[np.argmax(beat[:, 0] == QRS), 2] for beat in beats]
+    times = [beat[np.argmax(beat[:, KIND] == QRS), 2] for beat in beats]
     longest = 1.5 * np.median(np.diff(times)) if len(times) > 1 else 0  # a longer wait may hide an unmarked beat
     joined = [b == a + 1 and times[b] - times[a] < longest for a, b in pairwise(kept)]
     return _columns([beats[i] for i in kept], joined)
@@ -102,7 +102,8 @@ def _qtdb(folder: Path, annotator: str = "ecgpuwave", paper_selection: bool = Fa
 
 def _ludb(folder: Path) -> Iterator[Row]:
     for record in records(folder / "data" if (folder / "data").is_dir() else folder):
-        recording, patient = read_recording(record), f"ludb/{record.name}"
+        recording = read_recording(record)
+        patient = f"ludb/{record.name}"
         comments = record.with_suffix(".hea").read_text(errors="replace").partition("#<diagnoses>:")[2]
         statements = [line.strip("#. ") for line in comments.splitlines() if line.strip("#. ")]
         for lead, name in enumerate(recording.leads):

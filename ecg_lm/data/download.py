@@ -105,8 +105,10 @@ class _Download:
             *lines, last = text.split("\n")
             if last.strip():
                 entry = _ENTRY.fullmatch(last)
-                whole = bool(entry and self._belongs(folder + entry[2]))
-                lines, self.cut_off = lines + [last] * whole, self.cut_off or not whole
+                if entry and self._belongs(folder + entry[2]):
+                    lines.append(last)
+                else:
+                    self.cut_off = True
             for entry in filter(None, map(_ENTRY.fullmatch, lines)):
                 self.sums[folder + entry[2].removeprefix(folder)] = entry[1]
 

@@ -21,6 +21,7 @@ SIGNAL_COLUMNS = ("array", "leads", "length")
 BEAT_COLUMNS = ("peaks", "beat_labels", "beat_symbols")
 RHYTHM_COLUMNS = ("rhythm_starts", "rhythms")
 _MIT_BIH = "G. Moody and R. Mark, MIT and Beth Israel Hospital"
+WITHOUT_AF, FAR_FROM_AF, BEFORE_AF = range(3)  # afpdb's labels
 
 
 def mitdb_patient(record: str) -> str:
@@ -61,8 +62,9 @@ def rhythm_at(row: Row, samples: np.ndarray) -> np.ndarray:
 
 
 def _mitdb(folder: Path) -> Iterator[Row]:
+    splits = dict.fromkeys(PACED, "paced") | dict.fromkeys(DS1, "ds1")
     for record in records(folder, "[12][0-9][0-9].hea"):
-        split = "ds1" if int(record.name) in DS1 else "paced" if int(record.name) in PACED else "ds2"
+        split = splits.get(int(record.name), "ds2")
         yield (
             {"patient": mitdb_patient(record.name), "split": split}
             | signal_columns(record)
@@ -126,7 +128,8 @@ def _afpdb(folder: Path, signals: bool = True) -> Iterator[Row]:
     for record in records(folder, "[np][0-9][0-9].hea"):
         group, number = record.name[0], int(record.name[1:])
         patient = f"afpdb/{group}{(number + 1) // 2}"
-        label = 0 if group == "n" else 1 if number % 2 else 2
+        with_af = FAR_FROM_AF if number % 2 else BEFORE_AF
+        label = WITHOUT_AF if group == "n" else with_af
         yield {"patient": patient, "split": split_of(patient), "label": label} | _timed_record(record, signals)
 
 

@@ -25,7 +25,8 @@ def _cinc2015(folder: Path) -> Iterator[Row]:
         alarm, verdict = (next((c for c in comments if c in choices), None) for choices in (ALARMS, VERDICTS))
         if alarm is None or verdict is None:
             raise EcgError(f"{record}.hea does not give its alarm's kind and verdict. Copy or download it again.")
-        row, patient = signal_columns(record), f"cinc2015/{record.name}"
+        row = signal_columns(record)
+        patient = f"cinc2015/{record.name}"
         yield row | {
             "patient": patient,
             "split": split_of(patient),

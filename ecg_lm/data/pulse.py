@@ -17,7 +17,8 @@ def _bidmc(folder: Path) -> Iterator[Row]:
     for signals in records(tables, "*_Signals.csv"):
         name = signals.name.removesuffix("_Signals")
         facts = (tables / f"{name}_Fix.txt").read_text()
-        subject, rate = re.search(r"wdb ID: (\w+)", facts), re.search(r"Signals sampling frequency: ([\d.]+)", facts)
+        subject = re.search(r"wdb ID: (\w+)", facts)
+        rate = re.search(r"Signals sampling frequency: ([\d.]+)", facts)
         if not (subject and rate):
             raise EcgError(f"{name}_Fix.txt lacks the subject's id or the sampling rate. Download it again.")
         # The time column is rounded too coarsely to place samples; the rows are evenly spaced.

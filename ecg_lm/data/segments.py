@@ -9,7 +9,7 @@ from datasets import ClassLabel, Dataset, Features
 from ..errors import EcgError, check_choice
 from ..storage import PathLike
 from .database import Row, split_of
-from .holter import rhythm_at
+from .holter import BEFORE_AF, rhythm_at
 from .load import load_database
 from .schema import COLUMNS
 
@@ -20,12 +20,20 @@ NINE_RHYTHMS = (
     "ventricular_bigeminy", "ventricular_tachycardia", "malignant_ventricular",
 )  # fmt: skip
 
-# Rhythm notes, and PTB-XL statements in order of precedence, as indices into NINE_RHYTHMS.
-_NOTES = {"N": 0, "NSR": 0, "BI": 2, "BII": 3, "AFL": 4, "AFIB": 5, "B": 6, "VT": 7, "VFL": 8, "VF": 8, "VFIB": 8}
+_SINUS, _OTHER, _FIRST_DEGREE, _SECOND_DEGREE, _FLUTTER, _AF, _BIGEMINY, _VT, _MALIGNANT = range(len(NINE_RHYTHMS))
+_NOTES = {"N": _SINUS, "NSR": _SINUS, "BI": _FIRST_DEGREE, "BII": _SECOND_DEGREE, "AFL": _FLUTTER, "AFIB": _AF}
+_NOTES |= {"B": _BIGEMINY, "VT": _VT, "VFL": _MALIGNANT, "VF": _MALIGNANT, "VFIB": _MALIGNANT}
 _UNUSABLE = ("", "NOISE", "ASYS")
-_STATEMENTS = [({"2AVB"}, 3), ({"AFLT"}, 4), ({"AFIB"}, 5), ({"BIGU", "PVC"}, 6), ({"1AVB"}, 2)]
-_STATEMENTS += [({code}, 1) for code in ("PVC", "PAC", "SVARR", "SVTAC", "PSVT", "BIGU", "TRIGU", "PACE", "3AVB")]
-_STATEMENTS += [({"NORM", "SR"}, 0)]
+# The PTB-XL statements that make each rhythm, in order of precedence.
+_STATEMENTS = [
+    ({"2AVB"}, _SECOND_DEGREE),
+    ({"AFLT"}, _FLUTTER),
+    ({"AFIB"}, _AF),
+    ({"BIGU", "PVC"}, _BIGEMINY),
+    ({"1AVB"}, _FIRST_DEGREE),
+    *(({code}, _OTHER) for code in ("PVC", "PAC", "SVARR", "SVTAC", "PSVT", "BIGU", "TRIGU", "PACE", "3AVB")),
+    ({"NORM", "SR"}, _SINUS),
+]
 _GUARD_SECONDS = 10  # kept between a window and any AF, since its onset is marked to within a few beats
 _AFPDB_CLEAR_MINUTES = 45  # how far the records that do not precede AF are known to lie from any
 
@@ -79,7 +87,8 @@ def load_af_segments(
 
 def balance_classes(dataset: Dataset, seed: int = 0) -> Dataset:
     """Keep as many random rows of each `label` as the rarest has. Balance the training side, after splitting."""
-    labels, rng = np.asarray(dataset.with_format(None)["label"][:]), np.random.default_rng(seed)
+    labels = np.asarray(dataset.with_format(None)["label"][:])
+    rng = np.random.default_rng(seed)
     classes, counts = np.unique(labels, return_counts=True)
     kept = [rng.choice(np.flatnonzero(labels == label), counts.min(), replace=False) for label in classes]
     return dataset.select(np.sort(np.concatenate(kept)))
@@ -93,10 +102,13 @@ def _holter_rhythms(row: Row, source: str, most: int) -> Iterator[Row]:
     found: dict[int, list[tuple[int, int]]] = {}
     for start, stop in _starts(row, 10):
         notes = rhythm_at(row, np.linspace(start, stop, 20, endpoint=False))
-        counts = np.bincount([_NOTES.get(note, 1) for note in notes])
-        if counts.max() >= 14 and not np.isin(notes, _UNUSABLE).any():
+        counts = np.bincount([_NOTES.get(note, _OTHER) for note in notes])
+        if counts.max() >= 0.7 * len(notes) and not np.isin(notes, _UNUSABLE).any():
             beats = row["beat_labels"][(row["peaks"] >= start) & (row["peaks"] < stop)] if "peaks" in row else [0]
-            found.setdefault(int(counts.argmax()) or int(np.any(beats) or len(counts) > 1), []).append((start, stop))
+            label = int(counts.argmax())
+            if label == _SINUS and (np.any(beats) or len(counts) > 1):
+                label = _OTHER
+            found.setdefault(label, []).append((start, stop))
     return (_segment(row, source, a, b, label) for label, spans in found.items() for a, b in _spread(spans, most))
 
 
@@ -126,15 +138,21 @@ def load_rhythm_segments(
 
 def _onset_label(row: Row, start: int, stop: int, horizon: float) -> int | None:
     """Whether AF begins within `horizon` samples of the window's end; None if it touches AF or nobody can tell."""
-    guard, length = _GUARD_SECONDS * row["sampling_rate"], row["length"]
+    guard = _GUARD_SECONDS * row["sampling_rate"]
+    length = row["length"]
     if "label" in row:  # afpdb, where a record of the last class ends as AF begins
-        return 0 if row["label"] < 2 else None if stop + guard > length else int(length - stop <= horizon)
+        if row["label"] != BEFORE_AF:
+            return 0
+        return None if stop + guard > length else int(length - stop <= horizon)
     in_af = np.isin(row["rhythms"], ("AFIB", "AFL"))
-    begins, ends = row["rhythm_starts"][in_af], np.append(row["rhythm_starts"][1:], length)[in_af]
+    begins = row["rhythm_starts"][in_af]
+    ends = np.append(row["rhythm_starts"][1:], length)[in_af]
     if ((begins < stop + guard) & (ends > start - guard)).any():
         return None
     soon = (row["rhythms"][in_af] == "AFIB") & (begins >= stop) & (begins <= stop + horizon)
-    return 1 if soon.any() else 0 if stop + horizon <= length else None
+    if soon.any():
+        return 1
+    return 0 if stop + horizon <= length else None
 
 
 def load_af_onset_windows(

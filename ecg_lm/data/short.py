@@ -38,7 +38,8 @@ def _cinc2017(folder: Path, reference: str = "REFERENCE-v3.csv") -> Iterator[Row
     for record in records(signals, "A??/*.hea" if any(signals.glob("A??/*.hea")) else "*.hea"):
         if record.name not in labels:
             raise EcgError(f"{reference} has no label for {record.name}. Download it again.")
-        recording, patient = read_recording(record), f"cinc2017/{record.name}"
+        recording = read_recording(record)
+        patient = f"cinc2017/{record.name}"
         yield {
             "record": record.name,
             "patient": patient,

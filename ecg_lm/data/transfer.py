@@ -69,7 +69,8 @@ def fetch(url: str, path: Path, checksum: str | None = None, attempts: int = ATT
         except urllib.error.HTTPError as error:
             error.close()
             if error.code != HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE or not part.exists():  # else none was left
-                asked, cause = _retry_after(error), f"the server answered {error.code}"
+                asked = _retry_after(error)
+                cause = f"the server answered {error.code}"
             if cause and error.code < HTTPStatus.INTERNAL_SERVER_ERROR and error.code not in _PASSING:
                 kind = AbsentError if error.code in _ABSENT else EcgError
                 raise kind(f"Could not download {url}: {cause}. Check ECG_LM_MIRROR, or fetch it by hand.") from None

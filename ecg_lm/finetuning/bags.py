@@ -20,7 +20,8 @@ def bag(windows: Sequence[Example], logits: np.ndarray | None = None) -> Example
     salient = np.empty(0, np.int64)
     if logits is not None and len(windows) > _SHOWN:
         salient = np.argsort(-(logits - np.median(logits, axis=0)).max(axis=1))[: _SHOWN // 2]
-    ids, shares = [window["input_ids"] for window in windows], np.full(len(windows), 1 / len(windows), np.float32)
+    ids = [window["input_ids"] for window in windows]
+    shares = np.full(len(windows), 1 / len(windows), np.float32)
     return {"windows": ids, "shares": shares, "salient": salient, "labels": windows[0]["labels"]}
 
 

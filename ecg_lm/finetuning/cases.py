@@ -12,7 +12,7 @@ from ..models.losses import MULTI_LABEL, REGRESSION, UNKNOWN
 from ..signal.matching import match_events
 from ..signal.peaks import detect_r_peaks
 from ..tokenization.encoding import Tokens, windows
-from ..tokenization.spans import step_windows, time_windows
+from ..tokenization.time_windows import step_windows, time_windows
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training.batches import Example
 from ..training.examples import beat_examples, recording_example
@@ -53,10 +53,8 @@ def _whole(item: Item, recording: Recording, tokens: Tokens, config: Any, steps:
     if config.problem_type != MULTI_LABEL:
         truth = np.array(item.values) if config.problem_type == REGRESSION else np.array(indices[0])
     if steps:
-        spans, peaks = (
-            step_windows(tokens.ids, config.window),
-            detect_r_peaks(recording.select().signal[:, 0], recording.sampling_rate),
-        )
+        spans = step_windows(tokens.ids, config.window)
+        peaks = detect_r_peaks(recording.select().signal[:, 0], recording.sampling_rate)
     else:
         spans = time_windows(tokens, len(recording.signal), recording.sampling_rate, config.window_seconds).spans
         peaks = tokens.peaks
@@ -71,7 +69,8 @@ def _beats(item: Item, recording: Recording, tokens: Tokens, config: Any) -> Cas
         message = "Most labelled beats match no detected beat. Are they samples at the recording's own rate?"
         warnings.warn(message, EcgWarning, stacklevel=2)
     labels = np.array([*(config.label2id[label] for label in item.labels), UNKNOWN])[partner]
-    examples, at = beat_examples(tokens, labels, config.window), tokens.peaks[found]
+    examples = beat_examples(tokens, labels, config.window)
+    at = tokens.peaks[found]
     measures = moment_measures(tokens.peaks, at, recording.sampling_rate)
     return Case(item, examples, labels[found], recording.leads, {"sample": at}, measures, len(item.marks) - len(at))
 
@@ -86,7 +85,8 @@ def _episodes(item: Item, recording: Recording, tokens: Tokens, config: Any) -> 
     """A beat, or a second without one, has the labels of the episodes that hold its middle, on its first token."""
     assert tokens.moment_spans is not None
     cuts, spans = tokens.cuts(), tokens.moment_spans
-    middles, names = spans.mean(axis=1), np.array(item.labels, str)
+    middles = spans.mean(axis=1)
+    names = np.array(item.labels, str)
     middles[tokens.beat_index[cuts[:-1]] >= 0] = tokens.peaks
     known = (spans[:, 1] > spans[:, 0]) & (True if item.spans is None else _inside(middles, item.spans))
     truth = np.stack([_inside(middles[known], item.marks[names == name]) for name in config.label2id], axis=1)

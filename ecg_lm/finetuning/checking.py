@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 from ..errors import EcgError, EcgWarning, Problems
 from ..io.recording import Recording
 from ..signal.segments import WAVES
-from ..tokenization.beats import check_peaks
+from ..tokenization.wave_shared.known_peaks import check_peaks
 from .annotations import END
 from .items import Item
 
@@ -36,7 +36,8 @@ class FileWarnings:
     def give(self) -> None:
         for files in self.files.values():
             (name, message), *others = files.items()
-            warnings.warn(f"{name}{f' and {len(others)} more' * bool(others)}: {message}", EcgWarning, stacklevel=2)
+            where = f"{name} and {len(others)} more" if others else name
+            warnings.warn(f"{where}: {message}", EcgWarning, stacklevel=2)
         self.files = {}
 
 
@@ -48,7 +49,8 @@ def _settle_marks(item: Item, recording: Recording, task: str) -> None:
     """Turn an item's marks into whole samples, and check them against its recording."""
     length, rate = len(recording.signal), recording.sampling_rate
     if item.seconds:
-        item.marks, item.seconds = np.where(item.marks < 0, -1, np.rint(item.marks * item.seconds * rate)), None
+        item.marks = np.where(item.marks < 0, -1, np.rint(item.marks * item.seconds * rate))
+        item.seconds = None
     if task == "beats":
         item.marks = check_peaks(item.marks[:, 0], length)[:, None]
         return

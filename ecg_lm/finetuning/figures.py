@@ -13,7 +13,8 @@ _PANELS_A_ROW, _MOST_PANELS, _MOST_NUMBERED = 6, 24, 20
 
 
 def _panels(count: int, side: float) -> tuple[Figure, list[Any]]:
-    rows, columns = -(-count // _PANELS_A_ROW), min(count, _PANELS_A_ROW)
+    rows = -(-count // _PANELS_A_ROW)
+    columns = min(count, _PANELS_A_ROW)
     figure = Figure((side * columns, side * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
@@ -31,10 +32,10 @@ def confusion_figure(report: Report) -> Figure:
     for axes, (title, names, counts) in zip(grid, panels, strict=True):
         shares = np.array(counts) / np.maximum(np.sum(counts, axis=1, keepdims=True), 1)
         axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
-        for (row, column), share in np.ndenumerate(shares) if len(names) <= _MOST_NUMBERED else ():
-            axes.text(
-                column, row, counts[row][column], ha="center", va="center", color="white" if share > 0.5 else "black"
-            )
+        if len(names) <= _MOST_NUMBERED:
+            for (row, column), share in np.ndenumerate(shares):
+                colour = "white" if share > 0.5 else "black"
+                axes.text(column, row, counts[row][column], ha="center", va="center", color=colour)
         axes.set_xticks(range(len(names)), names, rotation=45, ha="right", parse_math=False)
         axes.set_yticks(range(len(names)), names, parse_math=False)
         axes.set_title(title, parse_math=False)

@@ -92,7 +92,9 @@ def _probe(
     """A head from the training cases, one from the validation cases too, and the features of both."""
     cases, config = [*train, *validation], model.config
     found = features(model, cases)
-    x, truth, held = np.concatenate(found), np.concatenate([case.truth for case in cases]), fold_columns(cases, seed)
+    x = np.concatenate(found)
+    truth = np.concatenate([case.truth for case in cases])
+    held = fold_columns(cases, seed)
     trains = np.arange(len(truth)) < sum(len(case.truth) for case in train)
     owner = None if len(x) == len(truth) else np.repeat(np.arange(len(cases)), list(map(len, found)))
     if owner is None and len(x) > _MOST_PROBE_ROWS:
@@ -126,15 +128,20 @@ def fit(
     model: Any, train: list[Case], validation: list[Case], pretrained: bool, given: dict[str, Any], state_dir: Path
 ) -> Fitted:
     """Fit in place, for every task but waves. `given` are the caller's own settings."""
-    config, per_token = model.config, "Token" in type(model).__name__
-    problem, probed, scale = config.problem_type, pretrained and not getattr(config, "head_sizes", True), None
+    config = model.config
+    per_token = "Token" in type(model).__name__
+    problem = config.problem_type
+    probed = pretrained and not getattr(config, "head_sizes", True)
+    scale = None
     if problem == REGRESSION:
         values = np.concatenate([case.truth for case in train])
-        scale, given = (values.mean(axis=0), values.std(axis=0) + 1e-12), given | {"class_weights": None}
+        scale = (values.mean(axis=0), values.std(axis=0) + 1e-12)
+        given = given | {"class_weights": None}
     train, validation = ([_for_training(case, per_token, scale) for case in side] for side in (train, validation))
     bagged = not per_token and any(len(case.examples) > 1 for case in train)
     data: list[Example] = [e for case in train for e in (case.examples if per_token else case.examples[:1])]
-    settings = _settings("probed" if probed else "checkpoint" if pretrained else "scratch", len(data), given)
+    start = "checkpoint" if pretrained else "scratch"
+    settings = _settings("probed" if probed else start, len(data), given)
     if probed and "epochs" not in given:
         rows = sum(max(len(case.truth), len(case.examples)) for case in train)
         settings = replace(settings, epochs=min(settings.epochs, math.ceil(rows / _ROWS_AN_EPOCH)))
@@ -145,7 +152,8 @@ def fit(
     if probed:
         first, final, found = _probe(model, train, validation, weights, settings.seed)
         _set_head(model, first)
-        untuned, guesses = copy_weights(model), [first(rows) for rows in found]
+        untuned = copy_weights(model)
+        guesses = [first(rows) for rows in found]
         probe_logits = [
             pooled(rows, case, problem) for rows, case in zip(guesses[len(train) :], validation, strict=True)
         ]
@@ -167,7 +175,8 @@ def fit(
         _set_head(model, final)
         fitted = Fitted(settings, history, probe_logits, tuned=False)
     if scale is not None:  # so that the model itself gives the label's own unit
-        layer, (mean, spread) = _last_layer(model).cpu(), (torch.tensor(part, dtype=torch.float32) for part in scale)
+        layer = _last_layer(model).cpu()
+        mean, spread = (torch.tensor(part, dtype=torch.float32) for part in scale)
         _set_head(model, Linear(layer.weight * spread[:, None], layer.bias * spread + mean))
         layer.to(model.device)
         fitted.validation = [rows * scale[1] + scale[0] for rows in fitted.validation]
@@ -180,7 +189,8 @@ def fit_waves(
     """Fit a segmenter in place. Its `validation` holds confusion matrices."""
     data, held = ([piece for case in side for piece in case.examples] for side in (train, validation))
     held = [waves.tokenized(tokenizer, piece) for piece in held[:: math.ceil(len(held) / _MOST_WAVE_PIECES)]]
-    settings, transform = _settings("waves", len(data), given), partial(waves.tokenized, tokenizer)
+    settings = _settings("waves", len(data), given)
+    transform = partial(waves.tokenized, tokenizer)
     history = training.train(
         model, data, settings, validate=training.validator(held), transform=transform, state_dir=state_dir
     )

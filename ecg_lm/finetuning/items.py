@@ -114,7 +114,9 @@ def row_items(table: Table, rate: float | None, lead: str | int | None, problems
     else:
         say(f"Patients are told apart by the column {titles['patient']!r}.")
 
-    items, spellings, located = [], dict[str, str](), dict[str | None, Path | None]()
+    items = []
+    spellings = dict[str, str]()
+    located = dict[str | None, Path | None]()
     for i, cell in enumerate(table.column(table.title("sampling_rate", problems))):
         place, stated = table.places[i], number_of(cell)
         if cell is not None and stated is None:
@@ -125,7 +127,8 @@ def row_items(table: Table, rate: float | None, lead: str | int | None, problems
         else:
             if files[i] is None or files[i] not in located:
                 located[files[i]] = _locate(table, files[i], place, problems)
-            item.path, item.sampling_rate = located[files[i]], rate if stated is None else stated
+            item.path = located[files[i]]
+            item.sampling_rate = rate if stated is None else stated
             item.source = partial(Path, item.path) if item.path else None
         patient = patients[i] or item.name
         same = str(item.path.resolve()) if item.path and not patients[i] else patient.casefold()

@@ -105,7 +105,8 @@ def read_classes(table: Table, titles: Sequence[Any], problems: Problems) -> tup
     """Each row's class names; and all the classes in order, if the source gives an order."""
     if len(titles) > 1:
         return _from_flag_columns(table, titles, problems), list(map(str, titles))
-    declared, cells = declared_classes(table, titles[0]), [unpacked(cell) for cell in table.column(titles[0])]
+    declared = declared_classes(table, titles[0])
+    cells = [unpacked(cell) for cell in table.column(titles[0])]
     if _is_multi_hot(cells, declared):
         names = declared or [str(i) for i in range(max(len(cell or ()) for cell in cells))]
         return [cell and [name for name, flag in zip(names, cell, strict=True) if flag] for cell in cells], names
@@ -126,12 +127,16 @@ def read_values(table: Table, titles: Sequence[Any], problems: Problems) -> tupl
     """Each row's values for regression, and their names."""
     columns = [[unpacked(cell) for cell in table.column(title)] for title in titles]
     rows = [[v for c in cells for v in (c if isinstance(c, list) else [c])] for cells in zip(*columns, strict=True)]
-    width, values = max(map(len, rows)), list[list[float] | None]()
+    width = max(map(len, rows))
+    values = list[list[float] | None]()
     for place, row in zip(table.places, rows, strict=True):
         numbers = [number for value in row if (number := number_of(value)) is not None]
         if len(numbers) != width and row != [None]:
             problems.add("Regression needs a plain number for every label:", f"{place} has {', '.join(map(repr, row))}")
-        values.append(numbers if len(numbers) == width else None if row == [None] else [])
+        if len(numbers) == width:
+            values.append(numbers)
+        else:
+            values.append(None if row == [None] else [])
     return values, list(map(str, titles)) if width == len(titles) else [f"{titles[0]} {i}" for i in range(width)]
 
 

@@ -47,12 +47,15 @@ def _label_titles(table: Table, problems: Problems) -> list[Any]:
 def _unit(title: Any) -> float | None:
     """In seconds; None for samples."""
     name = plain_title(title)
-    return 1e-3 if name.endswith("ms") else 1.0 if name.endswith(("_s", "sec", "secs", "seconds", "time")) else None
+    if name.endswith("ms"):
+        return 1e-3
+    return 1.0 if name.endswith(("_s", "sec", "secs", "seconds", "time")) else None
 
 
 def _span_titles(table: Table, problems: Problems) -> tuple[Any, Any]:
     """The columns of starts and of ends or durations, if there are both."""
-    start, end = table.title("start", problems), table.title("end", problems)
+    start = table.title("start", problems)
+    end = table.title("end", problems)
     if start is None or end is None:
         return None, None
     if _unit(start) != _unit(end) and plain_title(end) != "duration":
@@ -170,8 +173,10 @@ def _from_marks(table: Table, items: list[Item], task: str, problems: Problems) 
     for item, row, lead in zip(items, rows, leads, strict=True):
         where = about(item.place, item.name)
         if lead is not None:
-            item.name, item.lead = f"{item.name} ({name_of(lead)})", name_of(lead)
-        key = (item.path.resolve() if item.path else item.name if len(row) < 2 else item.place, item.lead)
+            item.name = f"{item.name} ({name_of(lead)})"
+            item.lead = name_of(lead)
+        without_file = item.name if len(row) < 2 else item.place
+        key = (item.path.resolve() if item.path else without_file, item.lead)
         groups.setdefault(key, []).append(item)
         mine = marks.setdefault(key, set())
         for label, *cells in row:
@@ -222,9 +227,11 @@ def _without_rare_classes(items: list[Item], task: str) -> list[Item]:
 def _parts_of_recordings(
     table: Table, items: list[Item], task: str, extension: str | None, problems: Problems
 ) -> Labelled:
-    roles, declared = [role for role in _MARK_ROLES[task] if (task, role) != ("waves", "sample")], None
+    roles = [role for role in _MARK_ROLES[task] if (task, role) != ("waves", "sample")]
+    declared = None
     if extension is None and set(_LIST_COLUMNS[task]) <= set(table.titles):
-        items, declared = _from_lists(table, items, task, problems), table.class_names.get("beat_labels")
+        items = _from_lists(table, items, task, problems)
+        declared = table.class_names.get("beat_labels")
         items = _without_rare_classes(items, task) if task == "episodes" else items
     elif extension is None and (task in table.titles or all(candidates(table.titles, role) for role in roles)):
         items = _from_marks(table, items, task, problems)

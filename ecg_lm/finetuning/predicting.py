@@ -42,7 +42,8 @@ def pooled(logits: np.ndarray, case: Case, problem_type: str) -> np.ndarray:
     """A case's rows, from what its windows gave."""
     if len(logits) == len(case.truth):
         return logits
-    owner, shares = torch.zeros(len(logits), dtype=torch.long), torch.full((len(logits),), 1 / len(logits))
+    owner = torch.zeros(len(logits), dtype=torch.long)
+    shares = torch.full((len(logits),), 1 / len(logits))
     return pool_windows(torch.from_numpy(logits), owner, shares, problem_type).numpy()
 
 

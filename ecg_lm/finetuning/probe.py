@@ -78,15 +78,19 @@ def fit_probe(
         class_weights: As for the loss.
         owner: `(windows,)`, each one's row, if rows have several.
     """
-    x, y = torch.as_tensor(features, dtype=torch.float32), as_truth(truth)
+    x = torch.as_tensor(features, dtype=torch.float32)
+    y = as_truth(truth)
     mean, spread = x.mean(0), x.std(0, correction=0)
     spread = spread + _SPREAD_FLOOR * spread.median() + 1e-6
     x = (x - mean) / spread
     variances, axes = torch.linalg.eigh((x.T @ x).double() / len(x))
-    variances, axes = variances[-len(x) :].clamp(min=0).float(), axes[:, -len(x) :].float()
-    x, curvature = x @ axes, variances * (1.0 if problem_type == REGRESSION else 0.15)
+    variances = variances[-len(x) :].clamp(min=0).float()
+    axes = axes[:, -len(x) :].float()
+    x = x @ axes
+    curvature = variances * (1.0 if problem_type == REGRESSION else 0.15)
     rows = torch.arange(len(x)) if owner is None else torch.as_tensor(owner)
-    shares, scored = 1 / torch.bincount(rows)[rows], torch.as_tensor(held_out)
+    shares = 1 / torch.bincount(rows)[rows]
+    scored = torch.as_tensor(held_out)
     learned = torch.cat([~scored, torch.as_tensor(fitted_on)], 1).float()
     learned /= learned.sum(0).clamp(min=1)
 
@@ -96,7 +100,8 @@ def fit_probe(
 
     def fitted(weight: Tensor, bias: Tensor, penalty: float) -> tuple[Tensor, Tensor]:
         stretch = (curvature + penalty).sqrt()[:, None, None]  # along these axes the loss is about equally steep
-        free, bias = (weight * stretch).requires_grad_(), bias.clone().requires_grad_()
+        free = (weight * stretch).requires_grad_()
+        bias = bias.clone().requires_grad_()
 
         def objective() -> Tensor:
             fit = (losses(free / stretch, bias) * learned).sum()
@@ -106,7 +111,8 @@ def fit_probe(
             _descend([free, bias], objective)
         return free.detach() / stretch, bias.detach()
 
-    weight, bias = torch.zeros(x.shape[1], learned.shape[1], outputs), torch.zeros(learned.shape[1], outputs)
+    weight = torch.zeros(x.shape[1], learned.shape[1], outputs)
+    bias = torch.zeros(learned.shape[1], outputs)
     path: list[tuple[float, Tensor, Tensor]] = []
     for penalty in _PENALTIES:
         weight, bias = fitted(weight, bias, penalty)

@@ -100,7 +100,8 @@ class _Job:
         if self.task == "waves":
             rate = tokenizer.steps.rate
             fitted = fit_waves(model, tokenizer, train, validation, self.settings, state_dir)
-            found, plain = [wave_confusion(model, tokenizer, c, rate) for c in test], scoring.wave_baseline(test, rate)
+            found = [wave_confusion(model, tokenizer, c, rate) for c in test]
+            plain = scoring.wave_baseline(test, rate)
         else:
             fitted = fit(model, train, validation, bool(self.start), self.settings, state_dir)
             found = case_logits(model, test)
@@ -133,7 +134,8 @@ def _plan(
         splitting.check_classes(items, labelled.problem_type == MULTI_LABEL, problems)
     rounds = splitting.cross_validation(items, folds, seed, problems) if folds else {}
     kept = splitting.without_test(items, seed) if folds else splitting.one_split(items, seed, problems)
-    for sides in rounds.values() if folds else [kept]:
+    scored = list(rounds.values()) if folds else [kept]
+    for sides in scored:
         splitting.check_sides(sides, not folds, problems)
     return kept, rounds
 
@@ -161,7 +163,8 @@ def _record(trial: _Trial, sides: Sides, options: dict[str, Any]) -> None:
 
 
 def _split_table(kept: Sides, rounds: dict[str, Sides], items: Sequence[Item]) -> pd.DataFrame:
-    table, side = scoring.item_table(items), {item: name for name, side in kept.items() for item in side}
+    table = scoring.item_table(items)
+    side = {item: name for name, side in kept.items() for item in side}
     table["split"] = [side[item] for item in items]
     if rounds:
         fold = {item: name for name, sides in rounds.items() for item in sides["test"]}
@@ -228,13 +231,15 @@ def finetune(
         check_choice("architecture", architecture, FAMILIES)
     if folds is not None and (not isinstance(folds, int) or folds < 2):
         raise EcgError(f"folds is {folds!r}. Give a whole number of at least 2.")
-    base, seed = None if architecture else base or TASKS[task], TrainSettings.from_preset(**settings).seed
+    base = None if architecture else base or TASKS[task]
+    seed = TrainSettings.from_preset(**settings).seed
     _check_output(output, base)
     start = starting.load_start(base, task) if base else None
 
     label_titles: Any = [label_column] if isinstance(label_column, str) else label_column and list(label_column)
     columns = {"file": file_column, "label": label_titles, "patient": patient_column, "split": split_column}
-    chosen, problems = {role: title for role, title in columns.items() if title is not None}, Problems()
+    chosen = {role: title for role, title in columns.items() if title is not None}
+    problems = Problems()
     table = load_table(data, labels, chosen, task not in starting.PER_TOKEN, problems)
     labelled = load_labels(table, row_items(table, sampling_rate, lead, problems), task, annotations, problems)
     check_recordings(labelled.items, task, problems)
@@ -242,7 +247,8 @@ def finetune(
     problems.raise_any()
     table.warn_of_unused()
 
-    job, tested = _Job(labelled, task, start, architecture, tokenizer, settings, seed, lead is not None), []
+    job = _Job(labelled, task, start, architecture, tokenizer, settings, seed, lead is not None)
+    tested = []
     for number, (fold, sides) in enumerate(rounds.items(), 1):
         say(f"Fold {fold} of {len(rounds)}.")
         tested += job.trial(sides, progress_folder(output) / f"fold-{number}", fold).test

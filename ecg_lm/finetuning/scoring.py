@@ -48,14 +48,16 @@ class Outcome(NamedTuple):
 def linear_baseline(known: Sequence[Case], test: Sequence[Case], labelled: Labelled, seed: int) -> list[np.ndarray]:
     """Each test case's logits from a linear model of the `known` cases' plain measurements."""
     x, truth = (np.concatenate([getattr(case, name) for case in known]) for name in ("measures", "truth"))
-    usual, count = pd.DataFrame(x).median().fillna(0).to_numpy(), len(labelled.classes)
+    usual = pd.DataFrame(x).median().fillna(0).to_numpy()
+    count = len(labelled.classes)
     mean, spread, weights = 0.0, 1.0, None
     if labelled.problem_type == REGRESSION:
         mean, spread = truth.mean(axis=0), truth.std(axis=0) + 1e-12
     else:
         weights = class_weights([{"labels": truth}], count, "sqrt")
     targets = (truth - mean) / spread if labelled.problem_type == REGRESSION else truth
-    everyone, folds = np.ones((len(truth), 1), bool), fold_columns(known, seed)
+    everyone = np.ones((len(truth), 1), bool)
+    folds = fold_columns(known, seed)
     (model,) = fit_probe(
         np.where(np.isnan(x), usual, x), targets, folds, everyone, count, labelled.problem_type, weights
     )
@@ -71,7 +73,8 @@ def _scores(cases: Sequence[Case], found: Sequence[Any], labelled: Labelled, tas
     patients = np.array([case.item.patient for case in cases])
     if task == "waves":
         return metrics.segment_report(np.stack(found), SEGMENTS, patients, intervals)
-    truth, patients = np.concatenate([case.truth for case in cases]), patients.repeat([len(c.truth) for c in cases])
+    truth = np.concatenate([case.truth for case in cases])
+    patients = patients.repeat([len(c.truth) for c in cases])
     scores = squash(np.concatenate(found).astype(float), labelled.problem_type)
     report = metrics.regression_report if task == "regression" else metrics.probability_report
     return report(truth, scores, labelled.classes, patients, intervals)
@@ -79,7 +82,9 @@ def _scores(cases: Sequence[Case], found: Sequence[Any], labelled: Labelled, tas
 
 def report(outcomes: Sequence[Outcome], labelled: Labelled, task: str) -> Report:
     """Outcomes that have a baseline are a test's, and get intervals too."""
-    cases, tested, main = [o.case for o in outcomes], outcomes[0].baseline is not None, MAIN_SCORES[task]
+    cases = [o.case for o in outcomes]
+    tested = outcomes[0].baseline is not None
+    main = MAIN_SCORES[task]
     scores = _scores(cases, [o.model for o in outcomes], labelled, task, tested)
     scores["patients"] = len({case.item.patient for case in cases})
     if task == "beats":
@@ -122,7 +127,7 @@ def prediction_table(outcomes: Sequence[Outcome], labelled: Labelled, task: str)
     scores = squash(np.concatenate([o.model for o in outcomes]).astype(float), labelled.problem_type)
     if labelled.problem_type == REGRESSION:
         for i, name in enumerate(classes):
-            ending = f"_{name}" * (len(classes) > 1)
+            ending = f"_{name}" if len(classes) > 1 else ""
             columns |= {f"label{ending}": truth[:, i], f"predicted{ending}": scores[:, i]}
         return table.join(pd.DataFrame(columns))
     if labelled.problem_type == SINGLE_LABEL:

@@ -44,7 +44,9 @@ def _strata(items: Sequence[Item]) -> dict[str, set[str]]:
 
 def assign(items: Sequence[Item], shares: Mapping[str, float], seed: int) -> dict[str, str]:
     """Each patient's side. From the rarest class to the commonest, each goes to the side that most lacks the class."""
-    rng, side, classes = np.random.default_rng(seed), dict[str, str](), _strata(items)
+    rng = np.random.default_rng(seed)
+    side = dict[str, str]()
+    classes = _strata(items)
     even, sizes = len(set(shares.values())) == 1, Counter[str]()
     for label in sorted(classes, key=lambda label: (not label, len(classes[label]), label)):
         patients = sorted(classes[label])
@@ -86,7 +88,7 @@ def _side_names(items: Sequence[Item], problems: Problems) -> dict[str, str] | N
     if len(given) < 2 or not names:
         return None
     unknown = [repr(cell) for cell in given if cell and cell not in names]
-    lacking = ["there is no train"] * ("train" not in names.values())
+    lacking = [] if "train" in names.values() else ["there is no train"]
     problems.add("Name the splits train, validation and test, or give no split at all:", *unknown, *lacking)
     return {cell: names.get(cell, "train") for cell in given}
 
@@ -107,7 +109,8 @@ def _not_used(what: str, why: str) -> None:
 
 def one_split(items: Sequence[Item], seed: int, problems: Problems) -> Sides:
     """The split that the data gives, or else 70% of the patients to train, 15% to validate and 15% to test."""
-    side, splits = {item.patient: "train" for item in items}, in_order(item.split or "" for item in items)
+    side = {item.patient: "train" for item in items}
+    splits = in_order(item.split or "" for item in items)
     if names := _side_names(items, problems):
         side = _by_patient(items, [names[item.split or ""] for item in items], problems)
         if len({item.fold for item in items}) > 1:

@@ -16,8 +16,8 @@ from ..models.families import family_classes, label_settings
 from ..models.loading import load_pair, load_tokenizer
 from ..quiet import say
 from ..storage import PathLike
-from ..tokenization.delineation import check_segmenter
 from ..tokenization.wave import EcgWaveTokenizer
+from ..tokenization.wave_v1.segmenter import check_segmenter
 from ..training import train_timestep_tokenizer
 from .cases import Case
 from .items import Item
@@ -37,7 +37,8 @@ def _check_vocabulary(tokenizer: Any, task: str, name: object) -> None:
 def _prepare(model: Any, tokenizer: Any, labelled: Labelled, task: str) -> None:
     """Set the problem, and the windows in which the pipeline will show the model a recording."""
     config = model.config
-    config.problem_type, config.pools_windows = labelled.problem_type, task not in PER_TOKEN
+    config.problem_type = labelled.problem_type
+    config.pools_windows = task not in PER_TOKEN
     if task == "waves":
         check_segmenter(model, tokenizer)
     elif not isinstance(tokenizer, EcgWaveTokenizer):
@@ -107,7 +108,8 @@ def remember_leads(config: Any, tokenizer: Any, cases: Sequence[Case], task: str
     names = Counter(canonical_lead(name) for case in cases for name in case.leads)
     counts = [len(case.leads) for case in cases]
     if task != "waves" or chosen:  # a segmenter is for whichever lead it is asked about
-        config.leads, config.lead_counts = [name for name, _ in names.most_common()], [min(counts), max(counts)]
+        config.leads = [name for name, _ in names.most_common()]
+        config.lead_counts = [min(counts), max(counts)]
     listed = "unnamed" if all(name.isdecimal() for name in names) else ", ".join(names)
     if chosen or task == "waves":
         say(f"Reading lead {listed}.")

@@ -57,7 +57,9 @@ class Table:
         def name(value: Any) -> Any:
             if isinstance(value, list):
                 return [name(part) for part in value]
-            return value if value is None or not names else names[value] if value >= 0 else None
+            if value is None or not names:
+                return value
+            return names[value] if value >= 0 else None
 
         return [name(value) for value in self.column(title)]
 
@@ -86,7 +88,8 @@ class Table:
 
     def signal_title(self) -> Any:
         """The column that holds the signals themselves, if one does."""
-        for title in [self.chosen["file"]] if self.chosen.get("file") else _SIGNAL_TITLES:
+        candidates = [self.chosen["file"]] if self.chosen.get("file") else _SIGNAL_TITLES
+        for title in candidates:
             if self.signal and title in self.titles:
                 first = self.signal(title, 0)["array"]
                 return None if isinstance(first, str | os.PathLike) else title
@@ -161,7 +164,7 @@ def _from_datasets(data: Dataset | DatasetDict, files: FileFinder, chosen: Chose
     def values(title: str) -> Sequence[Any]:
         return sides if title == _SPLIT_KEY else whole.select_columns([title]).to_dict()[title]
 
-    titles = whole.column_names + [_SPLIT_KEY] * (len(parts) > 1)
+    titles = [*whole.column_names, _SPLIT_KEY] if len(parts) > 1 else list(whole.column_names)
     table = Table(titles, places, values, files, chosen, {k: v for k, v in names.items() if v}, signal)
     if len(parts) > 1 and "split" in names and values("split") == sides:
         table.used.add("split")
@@ -180,7 +183,8 @@ def load_table(data: Any, labels: Any, chosen: Chosen, needed: bool, problems: P
         if not Path(data).exists():
             raise EcgError(f"There is no folder {data}. Give a folder of recordings, a DataFrame or a data set.")
         if Path(data).is_dir():
-            folder, source = Path(data), Path(data, "labels.csv") if labels is None else labels
+            folder = Path(data)
+            source = Path(data, "labels.csv") if labels is None else labels
         else:
             folder = Path(data).parent
     if labels is not None and source is not labels:

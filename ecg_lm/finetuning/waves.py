@@ -6,9 +6,9 @@ import numpy as np
 
 from ..io.recording import Recording
 from ..models.losses import UNKNOWN
+from ..models.segmenter.delineation import segment_logits
 from ..signal.conditioning import condition
-from ..signal.segments import QRS, SEGMENTS, WAVES, best_path, segment_labels
-from ..tokenization.delineation import segment_logits
+from ..signal.segments import KIND, PEAK, QRS, SEGMENTS, START, WAVES, best_path, segment_labels
 from ..training.batches import Example
 from ..training.metrics import confusion_matrix
 from .cases import Case
@@ -21,9 +21,10 @@ _SPEED, _FLIP_CHANCE = 0.1, 0.15
 
 def _labelled_spans(waves: np.ndarray, rate: float) -> np.ndarray:
     """Runs of marked beats. A gap as long as a usual beat may hide an unmarked one, so it is not labelled."""
-    beats = np.diff(waves[waves[:, 0] == QRS, 2])
+    beats = np.diff(waves[waves[:, KIND] == QRS, PEAK])
     longest = min(np.median(beats) if len(beats) else np.inf, _LONGEST_GAP_SECONDS * rate)
-    starts, ends = np.where(waves[:, 1] < 0, waves[:, 2], waves[:, 1]), waves[:, 2:].max(axis=1)
+    starts = np.where(waves[:, START] < 0, waves[:, PEAK], waves[:, START])
+    ends = waves[:, PEAK:].max(axis=1)
     breaks = starts[1:] - ends[:-1] > longest
     return np.stack([starts[np.append(True, breaks)], ends[np.append(breaks, True)] + 1], axis=1)
 
@@ -31,16 +32,15 @@ def _labelled_spans(waves: np.ndarray, rate: float) -> np.ndarray:
 def wave_case(item: Item, recording: Recording, rate: float) -> Case:
     """Its examples are pieces of the lead at the model's `rate`, with each step's segment."""
     lead = recording.select()
-    signal, scale = (
-        condition(lead.signal[:, 0], lead.sampling_rate, rate, lowpass=None).signal,
-        rate / lead.sampling_rate,
-    )
+    signal = condition(lead.signal[:, 0], lead.sampling_rate, rate, lowpass=None).signal
+    scale = rate / lead.sampling_rate
     marks = np.where(item.marks < 0, -1, np.minimum(np.rint(item.marks * scale), len(signal) - 1)).astype(np.int64)
     for mark in marks:
-        if mark[1] < 0:  # a peak that was not given is the wave's furthest point
-            mark[1] = mark[0] + np.abs(signal[mark[0] : mark[2] + 1] - signal[mark[0]]).argmax()
+        start, peak, end = mark
+        if peak < 0:  # a peak that was not given is the wave's furthest point
+            mark[:] = start, start + np.abs(signal[start : end + 1] - signal[start]).argmax(), end
     waves = np.column_stack([np.array([WAVES.index(label) for label in item.labels], np.int64), marks])
-    waves = waves[np.argsort(waves[:, 2], kind="stable")]
+    waves = waves[np.argsort(waves[:, PEAK], kind="stable")]
     if item.spans is not None:
         spans = np.rint(item.spans * scale).astype(np.int64)
     else:
@@ -59,10 +59,8 @@ def tokenized(tokenizer: Any, piece: Example, rng: np.random.Generator | None = 
         speed = np.exp(rng.uniform(-_SPEED, _SPEED))
         length = min(int(_CROP * speed), len(x))
         start = np.clip(rng.choice(np.flatnonzero(labels != UNKNOWN)) - length // 2, 0, len(x) - length)
-        x, labels = (
-            x[start : start + length] * (-1 if rng.random() < _FLIP_CHANCE else 1),
-            labels[start : start + length],
-        )
+        x = x[start : start + length] * (-1 if rng.random() < _FLIP_CHANCE else 1)
+        labels = labels[start : start + length]
     ids = tokenizer.encode_recording(x, tokenizer.steps.rate * speed).ids
     return {
         "input_ids": ids,

@@ -101,7 +101,8 @@ def _task(config: dict[str, Any]) -> str | None:
 
 def _true_record(folder: Path, config: dict[str, Any]) -> dict[str, Any]:
     """A stock class, such as `lm`'s, keeps the shipped record when trained further, so its weights are compared."""
-    record, weights = config.get("training_record") or {}, folder / "model.safetensors"
+    record = config.get("training_record") or {}
+    weights = folder / "model.safetensors"
     if record and "checksum" not in config and weights.exists():
         for shipped in shipped_folders().values():
             same_record = _load(shipped, "config.json").get("training_record") == record
@@ -159,17 +160,20 @@ def figure_tables(metrics: dict[str, Any]) -> str:
         if baseline := report.get("baseline"):
             overall.append({"Data": f"{name}, baseline"} | {key: baseline[key] for key in _SCORES if key in baseline})
             notes.append(f"Baseline: {baseline['name']}.")
-            notes += ["**The model does not beat the baseline.**"] * (report["beats_baseline"] is False)
+            if report["beats_baseline"] is False:
+                notes.append("**The model does not beat the baseline.**")
         if "mean_guess_mae" in report:
             overall.append({"Data": f"{name}, guessing the mean", "mae": report["mean_guess_mae"]})
     tables = [markdown_table(rows) for rows in (overall, classes) if rows]
-    return "\n\n".join(tables + [" ".join(notes)] * bool(notes)) or "It has not been evaluated."
+    return "\n\n".join([*tables, " ".join(notes)]).strip() or "It has not been evaluated."
 
 
 def model_card(folder: Path, name: str) -> str:
     """From a checkpoint's `config.json` and `metrics.json`. `name` is what the example loads."""
-    config, metrics = _load(folder, "config.json"), _load(folder, "metrics.json")
-    task, leads = _task(config), _load(folder, "vocabulary.json").get("settings", {}).get("steps", {}).get("leads")
+    config = _load(folder, "config.json")
+    metrics = _load(folder, "metrics.json")
+    task = _task(config)
+    leads = _load(folder, "vocabulary.json").get("settings", {}).get("steps", {}).get("leads")
     does, limit = _TASKS[task] if task else ("is an ECG model with no task head", "Fine-tune it before use.")
     does, limit = _VALUES if config.get("problem_type") == REGRESSION else (does, limit)
     results = [
@@ -207,7 +211,8 @@ def model_card(folder: Path, name: str) -> str:
 def tokenizer_card(folder: Path, name: str) -> str:
     """From a tokenizer's `vocabulary.json`."""
     saved = _load(folder, "vocabulary.json")
-    settings, example = saved["settings"], f'tokenizer = AutoTokenizer.from_pretrained("{name}")'
+    settings = saved["settings"]
+    example = f'tokenizer = AutoTokenizer.from_pretrained("{name}")'
     if settings.get("layout") == 2:
         summary = "It describes each beat, each second without one, and each lead's usual beat in mV, on any leads."
     elif "fields" in settings:

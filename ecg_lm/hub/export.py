@@ -72,8 +72,11 @@ def _trace(plain: _Plain, inputs: dict[str, Tensor]) -> bytes:
 
 def onnx_bytes(model: Any, vocabulary_size: int) -> tuple[bytes, float]:
     """The model in ONNX, and its largest difference from torch on other shapes than it was traced with."""
-    onnx, runtime = require("onnx", "onnx"), require("onnxruntime", "onnx")
-    example, config, worst = _random_inputs(model.config, vocabulary_size, *_TRACED), model.config, 0.0
+    onnx = require("onnx", "onnx")
+    runtime = require("onnxruntime", "onnx")
+    example = _random_inputs(model.config, vocabulary_size, *_TRACED)
+    config = model.config
+    worst = 0.0
     plain = _Plain(model.cpu(), list(example)).eval()
     with torch.no_grad():
         graph = onnx.load_from_string(_trace(plain, example))

@@ -164,13 +164,16 @@ def from_arrays(values: Mapping[str, Any], request: Request) -> Recording:
         raise EcgError(f"{name} has shape {signal.shape}. Save one recording a file, as (samples, leads).")
     times = next((a for n, a in numeric if TIME_NAME.search(n) and a.shape == signal.shape[:1]), None)
     if times is None and names[:2] == ["0", "1"] and looks_like_time(signal[:5000, 0].astype(float)):
-        times, signal, names = signal[:, 0], signal[:, 1:], default_leads(len(names) - 1)
+        times = signal[:, 0]
+        signal = signal[:, 1:]
+        names = default_leads(len(names) - 1)
     asked_array = any(str(lead).casefold() == name.casefold() for lead in request.leads or ())
     names = next((listed for n, listed in texts.items() if _LEADS.fullmatch(n) and len(listed) == len(names)), names)
     stated_units = (found for n, found in texts.items() if n.lower() in ("unit", "units"))
     units = next((found * (len(names) // len(found)) for found in stated_units if len(found) in (1, len(names))), None)
     chosen = select_channels(names, None if asked_array and name not in names else request.leads, units)
-    leads, units = [names[i] for i in chosen], [units[i] if units else "" for i in chosen]
+    leads = [names[i] for i in chosen]
+    units = [units[i] if units else "" for i in chosen]
     signal = signal[:, chosen].astype(np.float32)
     signal *= np.array([millivolts(unit) or 1.0 for unit in units], np.float32)
     table = Table(signal, leads, leads, units, stated, where="sample {}".format)

@@ -115,7 +115,7 @@ def time_of_day(text: str) -> datetime.time | None:
         return None
     hour, minute, second = map(int, match.groups()[:3])
     if match[5]:
-        hour = hour % 12 + 12 * (match[5].upper() == "PM")
+        hour = hour % 12 + (12 if match[5].upper() == "PM" else 0)
     microsecond = int((match[4] or "").ljust(6, "0")[:6])
     return datetime.time(hour, minute, second, microsecond) if hour < 24 and max(minute, second) < 60 else None
 
@@ -149,15 +149,18 @@ def assemble(
     chosen = select_channels([lead[0].name for lead in leads], request.leads, [lead[0].unit for lead in leads])
     leads = [leads[i] for i in chosen]
     pieces = [piece for lead in leads for piece in lead]
-    fastest, origin = max(piece.rate for piece in pieces), min(piece.start for piece in pieces)
+    fastest = max(piece.rate for piece in pieces)
+    origin = min(piece.start for piece in pieces)
     rate = request.rate(fastest or None)
     length = max(round((p.start - origin) * rate) + round(len(p.values) * (rate / (p.rate or rate))) for p in pieces)
     check_size(length, len(leads), rate)
     check_gaps(length, max(len(piece.values) for piece in pieces), len(leads), "between its channels")
-    signal, clashes = np.full((length, len(leads)), np.nan, np.float32), set()
+    signal = np.full((length, len(leads)), np.nan, np.float32)
+    clashes = set()
     for column, lead in enumerate(leads):
         for piece in sorted(lead, key=lambda piece: len(piece.values) / (piece.rate or rate)):
-            values, first = _resampled(piece, rate), round((piece.start - origin) * rate)
+            values = _resampled(piece, rate)
+            first = round((piece.start - origin) * rate)
             target = signal[first : first + len(values), column]
             if len(lead) > 1 and (np.abs(target - values) > 0.1).mean() > 0.01:
                 clashes.add(piece.name)

@@ -10,7 +10,8 @@ class _NestedRows:
     """For a column of lists of lists, which `datasets` itself converts sample by sample, a hundred times slower."""
 
     def __init__(self, dataset: Any, column: str) -> None:
-        self._column, self._signals = column, dataset.select_columns([column]).with_format("arrow")
+        self._column = column
+        self._signals = dataset.select_columns([column]).with_format("arrow")
         self._others = dataset.remove_columns([column]).with_format("numpy") if dataset.num_columns > 1 else None
 
     def __len__(self) -> int:

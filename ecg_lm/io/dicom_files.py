@@ -48,12 +48,15 @@ def _is_beat(group: Any) -> bool:
 
 def _channels(group: Any, order: str, first: int) -> list[Channel]:
     """The library's own decoding takes every file for little-endian."""
-    samples, count, rate = group.NumberOfWaveformSamples, group.NumberOfWaveformChannels, float(group.SamplingFrequency)
+    samples = group.NumberOfWaveformSamples
+    count = group.NumberOfWaveformChannels
+    rate = float(group.SamplingFrequency)
     check_size(samples, count, rate)
     kind = _SAMPLE_TYPES.get(group.WaveformSampleInterpretation)
     if kind is None or 8 * int(kind[1]) != group.WaveformBitsAllocated:
         raise EcgError("Its samples are in an encoding that is not known here. Export them as signed integers.")
-    data, definitions = group.get("WaveformData") or b"", group.ChannelDefinitionSequence
+    data = group.get("WaveformData") or b""
+    definitions = group.ChannelDefinitionSequence
     if (held := len(data) // (int(kind[1]) * count)) < samples:
         raise EcgError(f"It is truncated: it holds {held:,} of {samples:,} samples. Copy it again.")
     if held > samples + 1 or len(definitions) != count or not rate > 0:

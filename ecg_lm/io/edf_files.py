@@ -118,7 +118,8 @@ def _channel(fields: dict[str, list[bytes]], number: int, span: slice) -> _Chann
     if low == high or abs(most - least) < 1:
         label = decode_field(fields["label"][number])
         raise EcgError(f"It is inconsistent: channel {label!r} has an empty range. Export it again.")
-    gain, scale = (high - low) / (most - least), millivolts(decode_field(fields["unit"][number])) or 1.0
+    gain = (high - low) / (most - least)
+    scale = millivolts(decode_field(fields["unit"][number])) or 1.0
     samples = int(_number(fields["samples"][number]))
     return _Channel(span, samples, np.float32(gain), np.float32(high - gain * most), scale)
 
@@ -141,12 +142,16 @@ def read_edf(path: Path, request: Request) -> Recording:
         header = file.read(_BLOCK)
         if len(header) < _BLOCK:
             raise EcgError("Its header is truncated. Copy or export it again.")
-        count, claimed, seconds = int(_number(header[252:256])), int(_number(header[236:244])), _number(header[244:252])
+        count = int(_number(header[252:256]))
+        claimed = int(_number(header[236:244]))
+        seconds = _number(header[244:252])
         check_size(0, count)
         table = file.read(max(count, 0) * _BLOCK)
     if count < 1 or len(table) < count * _BLOCK or not seconds > 0:
         raise EcgError("Its header is truncated, or lists no signals. Copy or export it again.")
-    fields, is_bdf, offset = _signal_fields(table, count), header[0] == 0xFF, (count + 1) * _BLOCK
+    fields = _signal_fields(table, count)
+    is_bdf = header[0] == 0xFF
+    offset = (count + 1) * _BLOCK
     labels, units = ([decode_field(field) for field in fields[name]] for name in ("label", "unit"))
     samples = np.array([int(_number(field)) for field in fields["samples"]])
     edges = (np.append(0, np.cumsum(samples)) * (3 if is_bdf else 2)).tolist()
@@ -162,7 +167,8 @@ def read_edf(path: Path, request: Request) -> Recording:
     check_size(held * fastest, len(chosen), rate)
 
     channels = {i: _channel(fields, i, slice(edges[i], edges[i + 1])) for i in chosen}
-    records, length = _Records(path.absolute(), offset, held, edges[-1], fastest, is_bdf, channels), held * fastest
+    records = _Records(path.absolute(), offset, held, edges[-1], fastest, is_bdf, channels)
+    length = held * fastest
     if header[195:197] == b"+D":
         if (notes := next((i for i in range(count) if i not in ordinary), None)) is None:
             raise EcgError("It is inconsistent: it is marked as discontinuous, but keeps no times. Export it again.")

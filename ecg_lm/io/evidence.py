@@ -33,7 +33,8 @@ def _bends(windows: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray, fl
     group = max(1, int(rate / _WORKING_RATE))
     x = windows[:, : windows.shape[1] // group * group].reshape(len(windows), -1, group).mean(axis=2)
     rate /= group
-    width, lag = max(1, round(_SMOOTH_SECONDS * rate)), max(1, round(_QRS_SECONDS * rate))
+    width = max(1, round(_SMOOTH_SECONDS * rate))
+    lag = max(1, round(_QRS_SECONDS * rate))
     x = np.lib.stride_tricks.sliding_window_view(x, width, axis=1).mean(axis=2)
     return x, np.abs(2 * x[:, lag:-lag] - x[:, : -2 * lag] - x[:, 2 * lag :]), rate
 

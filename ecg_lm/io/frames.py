@@ -71,7 +71,8 @@ def from_frame(frame: Any, request: Request, names: Sequence[str] | None = None)
     stated = next((float(found[0]) for found in rates.values() if len(found) == 1), None)
     signals = {i: x for i, x in signals.items() if i not in rates}
     own = [titles[i][0] for i in signals]
-    found, leads = [name or default for name, default in zip(own, default_leads(len(own)), strict=True)], request.leads
+    found = [name or default for name, default in zip(own, default_leads(len(own)), strict=True)]
+    leads = request.leads
     if names is not None and set(names) <= set(found):
         leads = leads or names
     elif names is not None:

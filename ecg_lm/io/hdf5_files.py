@@ -52,8 +52,10 @@ def _opensignals(devices: list[Any], request: Request) -> Recording:
         numbers = sorted(int(name[8:]) for name in raw if name.startswith("channel_"))
         for number, bits in zip(numbers, np.ravel(about["resolution"])[-len(numbers) :], strict=True):
             dataset = raw[f"channel_{number}"]
-            sensor, label = _text(dataset.attrs.get("sensor", "RAW")), _text(dataset.attrs.get("label", f"CH{number}"))
-            values, unit = np.ravel(dataset[()]).astype(np.float32), "counts"
+            sensor = _text(dataset.attrs.get("sensor", "RAW"))
+            label = _text(dataset.attrs.get("label", f"CH{number}"))
+            values = np.ravel(dataset[()]).astype(np.float32)
+            unit = "counts"
             if is_ecg(sensor) and (scale := opensignals_scale(_text(about.get("device")), int(bits))):
                 values, unit = (values - scale[0]) * scale[1], "mV"
             channels.append(Channel(f"{sensor} {label}", unit, float(about["sampling rate"]), values))

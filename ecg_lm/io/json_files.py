@@ -45,8 +45,10 @@ def _rate(sampled: dict[str, Any]) -> float:
 
 def _sampled(part: dict[str, Any]) -> Iterator[Channel]:
     """`E`, `L` and `U` stand for an error and for values beyond the limits."""
-    sampled, name = part["valueSampledData"], _lead(part.get("code", {}))
-    origin, count = sampled.get("origin", {}), int(sampled.get("dimensions", 1))
+    sampled = part["valueSampledData"]
+    name = _lead(part.get("code", {}))
+    origin = sampled.get("origin", {})
+    count = int(sampled.get("dimensions", 1))
     try:
         values = np.array(re.sub(r"(?<!\S)[ELU](?!\S)", "nan", sampled.get("data", "")).split(), float)
     except ValueError:

@@ -147,4 +147,6 @@ class FileFinder:
         if os.path.isfile(exact):
             header = exact.with_suffix(".hea")
             return [header if exact.suffix.lower() in (".hea", ".dat", ".mat") and header.is_file() else exact]
-        return self._by_name.get(_key(name)) or [Path(f"{exact}.hea")] * os.path.isfile(f"{exact}.hea")
+        if found := self._by_name.get(_key(name)):
+            return found
+        return [Path(f"{exact}.hea")] if os.path.isfile(f"{exact}.hea") else []

@@ -75,7 +75,9 @@ def packet_grid(rows: np.ndarray, times: np.ndarray, count: int, step: float = 0
         lateness = times - step * rows
         jitter = 6 * float(np.median(np.abs(np.diff(lateness))))
         most_of_packet = 0.6 * size * step
-        least = most_of_packet if whole_packets else min(most_of_packet, jitter) if size > 4 else jitter
+        least = min(most_of_packet, jitter) if size > 4 else jitter
+        if whole_packets:
+            least = most_of_packet
         rises = _lasting_rises(lateness)
         gaps = rises > max(least, slack, 1.5 * step)
         if gaps.all() or spans[~gaps].sum() <= 0:
@@ -100,7 +102,8 @@ def _runs_on(block: np.ndarray) -> bool:
     if len(block) < 8 or block.shape[1] < 2:
         return False
     down = np.abs(np.diff(block, axis=0)).mean()
-    across, around = np.abs(np.diff(block, axis=1)).mean(), np.abs(block[1:, 0] - block[:-1, -1]).mean()
+    across = np.abs(np.diff(block, axis=1)).mean()
+    around = np.abs(block[1:, 0] - block[:-1, -1]).mean()
     return bool(max(across, around) < 0.8 * down and around < 4 * across)
 
 

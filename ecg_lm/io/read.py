@@ -56,7 +56,8 @@ def _crop(recording: Recording, start: int | None, stop: int | None) -> Recordin
     if start is None and stop is None:
         return recording
     length = len(recording.signal)
-    start, stop = 0 if start is None else start, length if stop is None else stop
+    start = 0 if start is None else start
+    stop = length if stop is None else stop
     if not (
         isinstance(start, numbers.Integral) and isinstance(stop, numbers.Integral) and 0 <= start < min(stop, length)
     ):

@@ -39,7 +39,8 @@ def _cell(value: Any) -> str:
 
 def _blocks(rows: list[list[Any]]) -> Iterator[str]:
     """A sheet as text, so that titles, units and times mean the same as in a CSV file."""
-    if len(rows[0]) > 2 and [cell for cell in rows[0] if cell != ""] == list(range(len(rows[0]) - (rows[0][0] == ""))):
+    titles = rows[0][1:] if rows[0][:1] == [""] else rows[0]  # an index has no title
+    if len(rows[0]) > 2 and titles == list(range(len(titles))):
         rows = rows[1:]  # pandas' names for unnamed columns
     lines = ("\t".join(map(_cell, row)) + "\n" for row in rows)
     while block := "".join(islice(lines, 10_000)):

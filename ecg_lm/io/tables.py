@@ -43,10 +43,15 @@ class Table:
 
 def from_table(table: Table, request: Request) -> Recording:
     """Unpack rows of several samples, place the rows in time, and settle the rate."""
-    values, leads, units, times, each = table.values, table.leads, table.units, table.times, 1
+    values = table.values
+    leads = table.leads
+    units = table.units
+    times = table.times
+    each = 1
     if request.leads is None and (unpacked := unpack_rows(values, table.names)):
         values, firsts, leads = unpacked
-        units, each = [units[i] for i in firsts], len(values) // len(table.values)
+        units = [units[i] for i in firsts]
+        each = len(values) // len(table.values)
         if isinstance(times, Steady):
             times = Steady(times.first, times.step / each)
         elif times is not None:

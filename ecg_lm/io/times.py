@@ -51,7 +51,8 @@ class TimeColumn:
         if len(self._blocks) > 1 and all(isinstance(block, tuple) for block in self._blocks):
             firsts, lasts, counts = np.array(self._blocks, float).T
             step = (lasts[-1] - firsts[0]) / (counts.sum() - 1)
-            joins, stray = firsts[1:] - lasts[:-1], lasts - firsts[0] - step * (np.cumsum(counts) - 1)
+            joins = firsts[1:] - lasts[:-1]
+            stray = lasts - firsts[0] - step * (np.cumsum(counts) - 1)
             if joins.min() > 0 and joins.max() < 1.6 * step and np.abs(stray).max() < _LOOSE_SECONDS * 250 * step:
                 return Steady(float(firsts[0]), float(step))
         times = np.concatenate([np.linspace(*block) if isinstance(block, tuple) else block for block in self._blocks])
@@ -116,7 +117,8 @@ def checked_rate(rate: float, values: np.ndarray, request: Request, source: str,
 def _unwrapped(times: np.ndarray, counted: bool) -> np.ndarray:
     """With the restarts of a counter, or of a clock of 16 or 32 bits, undone."""
     steps = np.diff(times)
-    for period in (*_ROLLOVERS, *[np.ptp(times) + 1] * counted):
+    periods = (*_ROLLOVERS, np.ptp(times) + 1) if counted else _ROLLOVERS
+    for period in periods:
         restarts = steps < -0.9 * period
         if restarts.any() and times.min() >= 0 and times.max() <= period:
             return times + period * np.append(0, np.cumsum(restarts))
@@ -126,7 +128,8 @@ def _unwrapped(times: np.ndarray, counted: bool) -> np.ndarray:
 def _wavering_grid(times: np.ndarray, values: np.ndarray, where: Callable[[int], str]) -> Grid:
     """For a clock that steps back a little. Rows that are repeated or out of order are refused."""
     steps = np.diff(times)
-    back, usual = np.flatnonzero(steps < 0), float(np.median(steps))
+    back = np.flatnonzero(steps < 0)
+    usual = float(np.median(steps))
     pace = max(usual, (times[-1] - times[0]) / len(steps) if usual <= 0 else 0)
     order = np.argsort(times, kind="stable")
     ordered = np.diff(times[order])

@@ -53,7 +53,8 @@ def _swings(leads: np.ndarray, rate: float) -> np.ndarray:
     size = min(leads.shape[1], round(_SWING_SECONDS * rate))
     windows = leads[:, : leads.shape[1] // size * size].reshape(len(leads), -1, size)
     swings = np.fmax.reduce(windows, axis=2) - np.fmin.reduce(windows, axis=2)
-    ordered, moving = np.sort(np.where(swings > 0, swings, 0), axis=1), (swings > 0).sum(axis=1)
+    ordered = np.sort(np.where(swings > 0, swings, 0), axis=1)
+    moving = (swings > 0).sum(axis=1)
     return ordered[np.arange(len(leads)), -1 - moving // 2]
 
 
@@ -109,7 +110,8 @@ def unit_problem(recording: Recording) -> str | None:
             return f"the values swing by only {swings.max():.2g}, so they look like volts"
         if _is_standardised(leads, whole):
             return "the leads look z-scored, with a mean of 0 and a standard deviation of 1"
-        low, high = np.fmin.reduce(leads, axis=1), np.fmax.reduce(leads, axis=1)
+        low = np.fmin.reduce(leads, axis=1)
+        high = np.fmax.reduce(leads, axis=1)
         stretched = _is_stretched(low, high, leads[0]) or _is_stretched(low.min(), high.max(), leads[0])
         if stretched or (not whole and low.min() >= 0 and high.max() <= 1 and _fills_zero_to_one(recording.signal)):
             return "the leads look scaled to a fixed range, as by min-max scaling"

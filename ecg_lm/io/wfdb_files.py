@@ -30,7 +30,8 @@ class _Source:
 
     def values(self, frames: np.ndarray, start: int) -> np.ndarray:
         """In mV, given the file's frames from `start` on."""
-        signal, columns = self.signal, slice(self.column, self.column + self.signal.per_frame)
+        signal = self.signal
+        columns = slice(self.column, self.column + self.signal.per_frame)
         counts = frames[:, columns].ravel()
         if signal.format == DIFFERENCES:
             counts = np.cumsum(counts, dtype=float) + signal.initial + self.file.read(0, start)[:, columns].sum()
@@ -56,7 +57,8 @@ class _Segment:
             if source := self.sources.get(channel):
                 signal = source.signal
                 # One frame more lets a slower channel be interpolated up to the end.
-                first, last = low + signal.skew, min(high + 1 + signal.skew, self.length)
+                first = low + signal.skew
+                last = min(high + 1 + signal.skew, self.length)
                 if first < last:
                     if (key := (source.file.path, signal.skew)) not in loaded:
                         loaded[key] = source.file.read(first, last)
@@ -74,7 +76,8 @@ class _Record:
         first, last = start // each, -(-stop // each)
         out = np.full(((last - first) * each, len(channels)), np.nan, np.float32)
         for segment in self.segments:
-            low, high = max(first, segment.start), min(last, segment.start + segment.length)
+            low = max(first, segment.start)
+            high = min(last, segment.start + segment.length)
             if low < high:
                 part = out[(low - first) * each : (high - first) * each]
                 segment.fill(part, low - segment.start, high - segment.start, channels, each)
@@ -93,7 +96,8 @@ def _segment(header: Header, start: int, wanted: dict[int, int]) -> _Segment:
         if signal.format != group[0].format:
             raise EcgError(f"{header.path.name} is inconsistent: it gives one file two formats. Copy it again.")
         if signal.file not in files:
-            width, path = sum(other.per_frame for other in group), locate(header.path, signal.file)
+            width = sum(other.per_frame for other in group)
+            path = locate(header.path, signal.file)
             files[signal.file] = SignalFile(path, signal.format, group[0].offset, width, len(group))
         column = sum(other.per_frame for other in header.signals[:own] if other.file == signal.file)
         sources[channel] = _Source(signal, files[signal.file], column)
@@ -118,7 +122,8 @@ def _join(header: Header, request: Request) -> tuple[list[Signal], list[int], li
         raise EcgError("The header is inconsistent: its segments do not add up to its length. Copy it again.")
     parts = {name: read_header(locate(header.path, f"{name}.hea")) for name, _ in header.segments if name != _NO_FILE}
     signals = next(iter(parts.values())).signals if parts else []
-    names, chosen = [signal.name for signal in signals], _choose(signals, request)
+    names = [signal.name for signal in signals]
+    chosen = _choose(signals, request)
     segments, start = [], 0
     for name, length in header.segments:
         segment = _Segment(start, length, {})
@@ -140,7 +145,8 @@ def read_wfdb(base: Path, request: Request) -> Recording:
     if header.segments:
         signals, chosen, segments = _join(header, request)
     else:
-        signals, chosen = header.signals, _choose(header.signals, request)
+        signals = header.signals
+        chosen = _choose(header.signals, request)
         check_size(header.length, len(chosen), header.rate)
         segments = [_segment(header, 0, dict(zip(chosen, chosen, strict=True)))]
     found = [source.signal for segment in segments for source in segment.sources.values()]

@@ -123,7 +123,8 @@ def _folded(name: str) -> str:
 def locate(header: Path, name: str) -> Path:
     """The file that a header names: below its folder or beside it, as any file system may have respelled it."""
     relative = PurePosixPath(name.replace("\\", "/"))
-    below, beside = header.parent / relative, header.parent / relative.name
+    below = header.parent / relative
+    beside = header.parent / relative.name
     if not relative.is_absolute() and ".." not in relative.parts and below.is_file():
         return below
     if beside.is_file():

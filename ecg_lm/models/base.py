@@ -17,6 +17,13 @@ from ..storage import FORMAT_VERSION, PathLike, atomic_folder, check_format
 
 _UNRECORDED = "further training on data that was not recorded; before that, whatever is listed below"
 _CONFIGS_ARE_DATACLASSES = dataclasses.is_dataclass(PreTrainedConfig)  # not in the first releases of transformers 5
+# The end of our class's name, for each Auto class.
+_ENDINGS = {
+    "AutoConfig": "Config",
+    "AutoModel": "Model",
+    "AutoModelForSequenceClassification": "ForSequenceClassification",
+    "AutoModelForTokenClassification": "ForTokenClassification",
+}
 ABOUT_LABELS = ("id2label", "label2id", "problem_type", "thresholds")
 
 
@@ -48,8 +55,8 @@ class EcgConfig(SharedByImport, PreTrainedConfig):
     if not _CONFIGS_ARE_DATACLASSES:
 
         def __init__(self, **kwargs: Any) -> None:
-            for kind in type(self).__mro__:
-                for name in inspect.get_annotations(kind).keys() - {"presets"} if issubclass(kind, EcgConfig) else ():
+            for kind in (kind for kind in type(self).__mro__ if issubclass(kind, EcgConfig)):
+                for name in inspect.get_annotations(kind).keys() - {"presets"}:
                     setattr(self, name, kwargs.pop(name, getattr(self, name)))
             self.__post_init__(**kwargs)
 
@@ -105,11 +112,9 @@ class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
             module.reset_parameters()  # type: ignore[operator]
 
     def add_remote_code(self, folder: PathLike) -> None:
-        prefix, family = self.config_class.__name__.removesuffix("Config"), sys.modules[type(self).__module__]
-        ends = ("Config", "Model", "ForSequenceClassification", "ForTokenClassification")
-        classes = {
-            f"Auto{'Model' * end.startswith('For')}{end}": prefix + end for end in ends if hasattr(family, prefix + end)
-        }
+        prefix = self.config_class.__name__.removesuffix("Config")
+        family = sys.modules[type(self).__module__]
+        classes = {auto: prefix + end for auto, end in _ENDINGS.items() if hasattr(family, prefix + end)}
         add_remote_code(folder, "config.json", "modeling_ecg", "ecg_lm.models", classes)
 
     def save_pretrained(self, save_directory: PathLike, is_main_process: bool = True, **kwargs: Any) -> None:
@@ -151,7 +156,8 @@ def check_pair(model: PreTrainedModel, tokenizer: Any) -> None:
     if not hasattr(tokenizer, "vocabulary"):
         raise EcgError(f"{type(tokenizer).__name__} is not an ECG tokenizer. Load the one saved with the model.")
     check_format(getattr(model.config, "format_version", FORMAT_VERSION), "The model")
-    expected, given = getattr(model.config, "vocabulary", None), tokenizer.vocabulary.fingerprint
+    expected = getattr(model.config, "vocabulary", None)
+    given = tokenizer.vocabulary.fingerprint
     if expected not in (None, given) or getattr(model.config, "vocab_size", len(tokenizer)) < len(tokenizer):
         raise EcgError(
             f"The model was trained with another vocabulary ({expected}) than this tokenizer's ({given}), "

@@ -41,7 +41,8 @@ AUTO_CLASSES = {
 def family_classes(family: str) -> dict[str, Any]:
     """A family's classes by the end of their names: `Config`, `Model` and whichever heads it has."""
     check_choice("architecture", family, FAMILIES)
-    module, prefix = import_module(f"{__package__}.{family}.modeling_{family}"), FAMILIES[family]
+    module = import_module(f"{__package__}.{family}.modeling_{family}")
+    prefix = FAMILIES[family]
     return {end: getattr(module, prefix + end) for end in ("Config", *AUTO_CLASSES) if hasattr(module, prefix + end)}
 
 
@@ -59,10 +60,11 @@ def register_models() -> None:
 
 def label_settings(labels: Sequence[str], multi_label: bool = False) -> dict[str, Any]:
     """The config entries that name a head's classes. A lone label names a value, unless `multi_label` is set."""
+    one_answer = SINGLE_LABEL if len(labels) > 1 else REGRESSION
     return {
         "id2label": dict(enumerate(labels)),
         "label2id": {label: i for i, label in enumerate(labels)},
-        "problem_type": MULTI_LABEL if multi_label else SINGLE_LABEL if len(labels) > 1 else REGRESSION,
+        "problem_type": MULTI_LABEL if multi_label else one_answer,
     }
 
 

@@ -35,7 +35,9 @@ class FeatureModelConfig(EcgConfig):
     @classmethod
     def from_preset(cls, preset: str = "default", tokenizer: Any = None, **changes: Any) -> Self:
         if spans := getattr(tokenizer, "field_ids", None):
-            changes["field_spans"] = [[ids.start, len(ids) - (name in tokenizer.scales)] for name, ids in spans.items()]
+            # A binned field's last token stands for an unknown value.
+            known = [ids[:-1] if name in tokenizer.scales else ids for name, ids in spans.items()]
+            changes["field_spans"] = [[ids.start, len(ids)] for ids in known]
             changes["extreme_fields"] = [i for i, name in enumerate(spans) if name in _EXTREMES]
         return super().from_preset(preset, tokenizer, **changes)
 
@@ -59,10 +61,13 @@ class FieldEmbeddings(nn.Module):
 
 def token_features(vectors: Tensor, config: FeatureModelConfig) -> Tensor:
     """`(batch, num_features)`: the numbers of beats and of unreadable stretches, each field's mean and SD, extremes."""
-    inside, values, unreadable = vectors.split([len(config.field_spans)] * 2 + [1], -1)
+    fields = len(config.field_spans)
+    inside, values, unreadable = vectors.split([fields, fields, 1], -1)
     counts = inside.sum(1)
     mean = values.sum(1) / counts.clamp(min=1)
-    spread = ((((values - mean[:, None]) * inside) ** 2).sum(1) / counts.clamp(min=1)).clamp(min=1e-20).sqrt()
+    deviations = (values - mean[:, None]) * inside
+    variance = (deviations**2).sum(1) / counts.clamp(min=1)
+    spread = variance.clamp(min=1e-20).sqrt()
     chosen = list(config.extreme_fields)
     extremes = [values.masked_fill(inside == 0, 1).amin(1)[:, chosen], values.amax(1)[:, chosen]]
     tallies = torch.stack([counts.amax(1), unreadable.sum((1, 2))], 1).log1p()

@@ -89,7 +89,8 @@ class Backbone(EcgPreTrainedModel):
         hidden = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
         if hidden and inputs_embeds is None:
             inputs_embeds = self.embeddings(input_ids)
-        encoded, extras = self.encode(input_ids, mask, inputs_embeds), dict[str, Any]()
+        encoded = self.encode(input_ids, mask, inputs_embeds)
+        extras = dict[str, Any]()
         if hidden:
             layers = (gather_positions(states, encoded.position) for states in (*encoded.earlier, encoded.states))
             extras["hidden_states"] = (inputs_embeds, *layers)
@@ -140,7 +141,8 @@ class _Classifier(EcgPreTrainedModel):
         """Training also notes in the config what the head now is, for the pipelines to read."""
         kind = problem_type_of(logits, labels, self.config.problem_type)
         if self.training:
-            self.config.problem_type, self.config.architectures = kind, [type(self).__name__]
+            self.config.problem_type = kind
+            self.config.architectures = [type(self).__name__]
         return classification_loss(logits, labels, kind)
 
     def forward(

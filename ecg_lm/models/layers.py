@@ -120,7 +120,8 @@ class MaskedConv(nn.Module):
         self.norm = nn.BatchNorm1d(outputs)
 
     def forward(self, x: Tensor, lengths: Tensor, skip: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        x, lengths = self.norm(self.conv(x)), divide_up(lengths, self.conv.stride[0])
+        x = self.norm(self.conv(x))
+        lengths = divide_up(lengths, self.conv.stride[0])
         return zero_padding((x if skip is None else x + skip).relu_(), lengths), lengths
 
 

@@ -28,7 +28,8 @@ def load_tokenizer(name_or_path: PathLike) -> Any:
 @quietly()
 def load_pair(name_or_path: PathLike, auto_class: Any, model_type: str | None = None) -> tuple[Any, Any]:
     """A trained model on Accelerate's device, and its tokenizer. One that lacks weights for its task is refused."""
-    tokenizer, folder = load_tokenizer(name_or_path), resolve_folder(name_or_path)
+    tokenizer = load_tokenizer(name_or_path)
+    folder = resolve_folder(name_or_path)
     try:
         model, info = auto_class.from_pretrained(
             folder, output_loading_info=True, ignore_mismatched_sizes=True, trust_remote_code=False

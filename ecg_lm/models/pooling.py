@@ -22,7 +22,8 @@ def pool_windows(logits: Tensor, owner: Tensor, shares: Tensor, problem_type: st
     """
     if (count := int(owner[-1]) + 1) == len(logits):
         return logits
-    empty, column = logits.new_zeros(count, *logits.shape[1:]), (-1, *[1] * (logits.ndim - 1))
+    empty = logits.new_zeros(count, *logits.shape[1:])
+    column = (-1, *[1] * (logits.ndim - 1))
     if problem_type == REGRESSION:
         return empty.index_add(0, owner, logits * shares.view(column))
     top = empty.scatter_reduce(0, owner.view(column).expand_as(logits), logits.detach(), "amax", include_self=False)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..tokenization.packing import FIRST_ID, KNEE, LIMIT
+from ..tokenization.timestep.packing import FIRST_ID, KNEE, LIMIT
 from .base import EcgConfig
 from .heads import Backbone
 from .layers import exporting
@@ -26,7 +26,8 @@ class LatentEmbeddings(nn.Module):
 
     def __init__(self, config: TimestepModelConfig) -> None:
         super().__init__()
-        self.size, self.levels = config.latent_size, 2**config.latent_bits
+        self.size = config.latent_size
+        self.levels = 2**config.latent_bits
 
     def forward(self, input_ids: Tensor) -> Tensor:
         rest, codes = (input_ids - FIRST_ID).clamp(min=0), []
@@ -48,7 +49,8 @@ class TimestepBackbone(Backbone):
     def embed(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """Return `(batch, steps, latent_size)` with padding last, each row's length, and each token's position."""
         x = (self.embeddings(input_ids) if inputs_embeds is None else inputs_embeds) * mask[..., None]
-        position, lengths = (mask.long().cumsum(1) - 1).clamp(min=0), mask.long().sum(1)
+        position = (mask.long().cumsum(1) - 1).clamp(min=0)
+        lengths = mask.long().sum(1)
         if exporting() or (mask[:, 1:] & ~mask[:, :-1]).any():
             x = torch.zeros_like(x).scatter_add(1, position[..., None].expand_as(x), x)
         return x.to(self.dtype), lengths, position

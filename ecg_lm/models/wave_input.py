@@ -66,7 +66,8 @@ class WaveBackbone(Backbone):
         if not exporting() and input_ids.numel() and input_ids.max() >= self.embeddings.weight.shape[0]:
             raise EcgError("The ids are beyond this model's vocabulary. Use the tokenizer saved with the model.")
         opens = mask & (self.opens(input_ids) | (mask.long().cumsum(1) == 1))
-        position, lengths = (opens.long().cumsum(1) - 1).clamp(min=0), opens.long().sum(1)
+        position = (opens.long().cumsum(1) - 1).clamp(min=0)
+        lengths = opens.long().sum(1)
         # An exported graph's shapes cannot depend on the ids, so it has room for a position a token.
         real = length_mask(lengths, input_ids.shape[1] if exporting() else max(1, int(lengths.max())))
         if inputs_embeds is None and not exporting() and self._is_plain_table():

@@ -7,7 +7,7 @@ from transformers.pipelines import PIPELINE_REGISTRY
 
 from ..models.loading import load_pair
 from ..storage import PathLike, shipped_folders
-from .beats import EcgBeatClassificationPipeline
+from .beat_labels import EcgBeatClassificationPipeline
 from .classification import EcgClassificationPipeline
 from .delineation import EcgDelineationPipeline
 from .episodes import EcgEpisodeDetectionPipeline

@@ -31,7 +31,9 @@ def run_windows(
         part = spans[first : first + size]
         batch = np.full((len(part), max(stop - start for start, stop in part) + 2), PAD_ID)
         for row, (start, stop) in zip(batch, part, strict=True):
-            row[0], row[1 : stop - start + 1], row[stop - start + 1] = CLS_ID, ids[start:stop], SEP_ID
+            row[0] = CLS_ID
+            row[1 : stop - start + 1] = ids[start:stop]
+            row[stop - start + 1] = SEP_ID
         input_ids = torch.from_numpy(batch).to(model.device)
         with torch.no_grad():
             output = model(input_ids=input_ids, attention_mask=input_ids != PAD_ID, **options)

@@ -14,7 +14,7 @@ from ..models.losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL
 from ..models.pooling import pool_windows
 from ..signal.quality import has_beats
 from ..tokenization.encoding import Tokens
-from ..tokenization.spans import step_windows, time_windows
+from ..tokenization.time_windows import step_windows, time_windows
 from ..tokenization.wave import EcgWaveTokenizer
 from .base import EcgPipeline, run_windows, warn_if_implausible
 
@@ -59,8 +59,10 @@ class EcgClassificationPipeline(EcgPipeline):
     def timeline(self, tokens: Tokens, length: int, sampling_rate: float, attention: bool = False) -> Timeline:
         """Score overlapping windows of wave tokens. A recording of up to two windows is scored whole."""
         seconds = getattr(self.model.config, "window_seconds", None)
-        (starts, stops, spans), firsts = time_windows(tokens, length, sampling_rate, seconds), tokens.beat_starts()
-        logits, focus = [np.empty((0, len(self.labels)), np.float32)], np.zeros((2, len(firsts)))
+        starts, stops, spans = time_windows(tokens, length, sampling_rate, seconds)
+        firsts = tokens.beat_starts()
+        logits = [np.empty((0, len(self.labels)), np.float32)]
+        focus = np.zeros((2, len(firsts)))
         for first, output in run_windows(self.model, tokens.ids, spans, output_attentions=attention):
             logits.append(output.logits.float().cpu().numpy())
             if attention and output.attentions and output.attentions[-1].ndim == 3:
@@ -81,7 +83,8 @@ class EcgClassificationPipeline(EcgPipeline):
         return np.concatenate([np.empty((0, len(self.labels)), np.float32), *batches])
 
     def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
-        recording, tokens = input_tensors["recording"], self.encode(input_tensors)
+        recording = input_tensors["recording"]
+        tokens = self.encode(input_tensors)
         if not isinstance(self.tokenizer, EcgWaveTokenizer):
             return {"logits": self._step_logits(tokens.ids, recording)}
         if len(tokens.peaks):
@@ -93,7 +96,8 @@ class EcgClassificationPipeline(EcgPipeline):
     def _pool(self, logits: np.ndarray) -> np.ndarray:
         if not getattr(self.model.config, "pools_windows", False):
             return self._squash(logits).mean(axis=0)
-        owner, shares = torch.zeros(len(logits), dtype=torch.long), torch.full((len(logits),), 1 / len(logits))
+        owner = torch.zeros(len(logits), dtype=torch.long)
+        shares = torch.full((len(logits),), 1 / len(logits))
         return self._squash(pool_windows(torch.from_numpy(logits), owner, shares, self.problem_type).numpy())[0]
 
     def postprocess(self, model_outputs: dict[str, Any], top_k: int | None = None) -> list[dict[str, Any]]:

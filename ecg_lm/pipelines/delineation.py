@@ -9,10 +9,12 @@ import pandas as pd
 from ..errors import EcgError
 from ..io.read import as_recording
 from ..io.recording import Recording
+from ..models.segmenter.delineation import delineate
 from ..signal.intervals import interval_table
 from ..signal.quality import find_unreadable
-from ..signal.segments import WAVES
-from ..tokenization.delineation import check_segmenter, delineate
+from ..signal.segments import PEAK, WAVES
+from ..signal.spans import inside
+from ..tokenization.wave_v1.segmenter import check_segmenter
 from .base import EcgPipeline
 
 
@@ -31,7 +33,7 @@ class EcgDelineationPipeline(EcgPipeline):
     def waves(self, lead: Recording, unreadable: np.ndarray, others: Sequence[Recording] = ()) -> np.ndarray:
         """`(waves, 4)`: kind, start, peak and end. Waves that peak in an `unreadable` `(start, stop)` are dropped."""
         waves = delineate(self.model, self.tokenizer, lead, others)
-        return waves[np.searchsorted(unreadable.ravel(), waves[:, 2], side="right") % 2 == 0]
+        return waves[~inside(unreadable, waves[:, PEAK])]
 
     def intervals(self, recording: Any, **options: Any) -> pd.DataFrame:
         """One row a beat: `sample`, then RR, PR, QRS, QT and QTc (Bazett, Fridericia) in ms. Absent ones are NaN."""

@@ -8,6 +8,7 @@ from scipy.ndimage import uniform_filter1d
 
 from ..signal.conditioning import runs
 from ..signal.patterns import FEWEST_BEATS, every_nth, fast_runs
+from ..signal.spans import inside
 
 EPISODE_LABELS = (
     "af", "flutter", "svt", "vt", "vf", "asystole", "av_block", "bigeminy", "trigeminy", "paced", "noise",
@@ -40,6 +41,9 @@ _BEATLESS_VT_SECONDS = 3.0
 _MOSTLY = 0.5
 _EDGE = 0.7  # an episode reaches as far as the score stays above this share of its threshold
 _VENTRICULAR_EDGE = 0.2  # the same for VT and VF, whose scores sag in long episodes
+_VENTRICULAR, _ATRIAL = 0.5, 0.6  # the thresholds of the summed scores of VT and VF, and of AF and flutter
+_LEAN_MOMENTS = 15  # over which flutter must outscore AF
+_SAME_INTERVAL, _NEARBY_BEATS = 0.03, 31  # a log ratio; and the beats among which such intervals are counted
 _SECOND_OPINION = 0.1  # the score that a pattern of beat labels needs, to count as an episode
 
 
@@ -68,7 +72,7 @@ class Course(NamedTuple):
 
     def lost(self) -> np.ndarray:
         """The moments without a beat whose middles are unreadable."""
-        return (self.beats < 0) & (np.searchsorted(self.unreadable.ravel(), self.spans.mean(axis=1), "right") % 2 == 1)
+        return (self.beats < 0) & inside(self.unreadable, self.spans.mean(axis=1))
 
 
 def _above(scores: np.ndarray, threshold: float, edge: float = _EDGE) -> np.ndarray:
@@ -81,9 +85,10 @@ def _above(scores: np.ndarray, threshold: float, edge: float = _EDGE) -> np.ndar
 def _lasting(course: Course, found: np.ndarray, rule: _Rule, barred: np.ndarray) -> np.ndarray:
     """Bridge the short breaks, unless a moment in them is `barred`, and drop what is too short."""
     found = found & ~barred
-    for first, last in runs(~found) if rule.bridge else ():
-        if first and last < len(found) and course.seconds(first, last) <= rule.bridge:
-            found[first:last] = not barred[first:last].any()
+    if rule.bridge:
+        for first, last in runs(~found):
+            if first and last < len(found) and course.seconds(first, last) <= rule.bridge:
+                found[first:last] = not barred[first:last].any()
     for first, last in runs(found):
         beats = np.count_nonzero(course.beats[first:last] >= 0)
         found[first:last] = course.seconds(first, last) >= rule.seconds and beats >= rule.beats
@@ -103,7 +108,8 @@ def _fast(course: Course, found: np.ndarray, beatless: bool) -> np.ndarray:
 
 
 def _patterns(course: Course, beat_labels: np.ndarray) -> dict[str, np.ndarray]:
-    ventricular, seconds = beat_labels == "V", course.peaks / course.sampling_rate
+    ventricular = beat_labels == "V"
+    seconds = course.peaks / course.sampling_rate
     return {
         "vt": fast_runs(ventricular, seconds),
         "svt": fast_runs(beat_labels == "S", seconds),
@@ -137,31 +143,34 @@ def _episode(course: Course, label: str, first: int, last: int, *span: int) -> d
 
 def _repeating(course: Course) -> np.ndarray:
     """Where a third of the intervals nearby equal the one before, as in flutter even with varying block."""
-    same = np.pad(np.abs(np.diff(np.log(np.diff(course.peaks)))) < 0.03, (2, 0))[: len(course.peaks)]
-    return course.at_beats(uniform_filter1d(same.astype(float), 31) > 1 / 3) | (course.beats < 0)
+    changes = np.abs(np.diff(np.log(np.diff(course.peaks))))
+    same = np.pad(changes < _SAME_INTERVAL, (2, 0))[: len(course.peaks)]
+    return course.at_beats(uniform_filter1d(same.astype(float), _NEARBY_BEATS) > 1 / 3) | (course.beats < 0)
 
 
 def _shipped_kinds(course: Course, found: dict[str, np.ndarray], threshold: float) -> list[dict[str, Any]]:
     """Settle `EPISODE_LABELS` among themselves. Whatever has no beats and gets no name is noise."""
-    scores, lost, nothing = course.scores, course.lost(), np.zeros(len(course.beats), bool)
+    scores = course.scores
+    lost = course.lost()
+    nothing = np.zeros(len(course.beats), bool)
     # VT and VF shade into one another, so they pool their scores before the likelier takes the name.
-    either = found["vt"] | found["vf"] | _above(scores["vt"] + scores["vf"], 0.5, _VENTRICULAR_EDGE)
+    either = found["vt"] | found["vf"] | _above(scores["vt"] + scores["vf"], _VENTRICULAR, _VENTRICULAR_EDGE)
     fibrillating = either & (found["vf"] | (scores["vf"] > scores["vt"]))
     named = {"vf": _lasting(course, fibrillating, _RULES["vf"], nothing)}
-    named["vt"] = _fast(course, either & ~named["vf"], True)
+    named["vt"] = _fast(course, either & ~named["vf"], beatless=True)
     ventricular = named["vf"] | named["vt"]
     standstills = _standstills(course, lost | ventricular, threshold)
     still = nothing.copy()
     for first, last, _, _ in standstills:
         still[first:last] = True
     # AF and flutter are often hard to tell apart, so they pool their scores before the likelier takes the name.
-    atrial = found["af"] | found["flutter"] | _above(scores["af"] + scores["flutter"], 0.6)
+    atrial = found["af"] | found["flutter"] | _above(scores["af"] + scores["flutter"], _ATRIAL)
     barred = named["vf"] | (lost & (np.diff(course.spans)[:, 0] > _RULES["af"].bridge * course.sampling_rate))
     atrial = _lasting(course, atrial, _RULES["af"], barred)
-    lean = np.convolve(scores["flutter"] - scores["af"], np.ones(15))[7 : 7 + len(atrial)]
+    lean = np.convolve(scores["flutter"] - scores["af"], np.ones(_LEAN_MOMENTS))[_LEAN_MOMENTS // 2 :][: len(atrial)]
     named["flutter"] = _lasting(course, atrial & (lean > 0) & _repeating(course), _RULES["flutter"], barred)
     named["af"] = _lasting(course, atrial, _RULES["af"], named["flutter"] | barred)
-    named["svt"] = _fast(course, _lasting(course, found["svt"], _RULES["svt"], ventricular | atrial), False)
+    named["svt"] = _fast(course, _lasting(course, found["svt"], _RULES["svt"], ventricular | atrial), beatless=False)
     for label in ("av_block", "bigeminy", "trigeminy", "paced"):
         named[label] = _lasting(course, found[label], _RULES[label], ventricular | lost)
     nameless = _lasting(course, course.beats < 0, _Rule(_ASYSTOLE_SECONDS), ventricular | still)
@@ -178,7 +187,8 @@ def find_episodes(
         return []
     found = {label: _above(scores, thresholds.get(label, 0.5)) for label, scores in course.scores.items()}
     if tuple(course.scores) == EPISODE_LABELS:
-        for label, beats in _patterns(course, beat_labels).items() if beat_labels is not None else ():
+        patterns = {} if beat_labels is None else _patterns(course, beat_labels)
+        for label, beats in patterns.items():
             for first, last in runs(course.at_beats(beats)):
                 found[label][first:last] |= course.scores[label][first:last].mean() > _SECOND_OPINION
         episodes = _shipped_kinds(course, found, thresholds.get("asystole", 0.5))

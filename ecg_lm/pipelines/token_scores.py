@@ -11,7 +11,8 @@ from .base import run_windows
 
 def token_logits(model: Any, tokens: Tokens, chosen: np.ndarray) -> torch.Tensor:
     """`(chosen, labels)` for sorted token indices. Each is scored in the window in whose middle part it lies."""
-    cuts, room = tokens.cuts(), (getattr(model.config, "window", None) or 512) - 2
+    cuts = tokens.cuts()
+    room = (getattr(model.config, "window", None) or 512) - 2
     out = torch.empty(len(chosen), model.config.num_labels)
     if not len(chosen):
         return out
@@ -21,6 +22,7 @@ def token_logits(model: Any, tokens: Tokens, chosen: np.ndarray) -> torch.Tensor
     owner = np.searchsorted((stops[:-1] + starts[1:]) / 2, chosen, side="right")
     for first, output in run_windows(model, tokens.ids, spans):
         mine = slice(*np.searchsorted(owner, [first, first + len(output.logits)]))
-        rows, columns = owner[mine] - first, chosen[mine] - starts[owner[mine]] + 1
+        rows = owner[mine] - first
+        columns = chosen[mine] - starts[owner[mine]] + 1
         out[mine] = output.logits[torch.from_numpy(rows), torch.from_numpy(columns)].float().cpu()
     return out

@@ -45,5 +45,6 @@ class Recipe(NamedTuple):
 def load_recipe(name: str) -> Recipe:
     """Imported on demand, since the recipes need `datasets` and analysis does not."""
     check_choice("recipe", name, RECIPES)
-    module, suffix = import_module(f"{__name__}.{RECIPES[name].module}"), RECIPES[name].suffix
+    module = import_module(f"{__name__}.{RECIPES[name].module}")
+    suffix = RECIPES[name].suffix
     return Recipe(getattr(module, f"train{suffix}"), getattr(module, f"evaluate{suffix}", None))

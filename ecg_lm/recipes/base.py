@@ -64,7 +64,8 @@ def macro_auroc(truth: np.ndarray, logits: np.ndarray) -> float:
 
 def ptbxl_scores(model: MultiTask, examples: Sequence[Example]) -> dict[str, float]:
     """Macro AUROC of the statements, and of the superclasses on the records that have one."""
-    logits, facts = model.fact_logits(examples), np.stack([example["facts"] for example in examples])
+    logits = model.fact_logits(examples)
+    facts = np.stack([example["facts"] for example in examples])
     diagnosed = facts[:, SUPERCLASS_COLUMNS].any(axis=1)
     return {
         "statements": macro_auroc(facts[:, STATEMENT_COLUMNS], logits[:, STATEMENT_COLUMNS]),
@@ -92,7 +93,8 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
         (0.25, corpus.staged()),
         (0.4, corpus.arrests()),
     ]
-    resting, hand_held = corpus.ptbxl("validation"), corpus.challenge("validation")
+    resting = corpus.ptbxl("validation")
+    hand_held = corpus.challenge("validation")
     torch.manual_seed(seed)
     config = EcgEncoderConfig.from_preset(tokenizer=tokenizer, window=_WINDOW_TOKENS, window_seconds=_WINDOW_SECONDS)
     backbone = EcgEncoderModel(config)

@@ -59,7 +59,8 @@ def labelled_windows(tokenizer: EcgWaveTokenizer, lead: Lead, rate: float, extra
 
 def excerpt(lead: Lead, seconds: float, rng: np.random.Generator) -> Lead:
     """A random piece. Half are centred on an ectopic beat."""
-    ectopic, length = lead.peaks[lead.labels > 0], int(seconds * RATE)
+    ectopic = lead.peaks[lead.labels > 0]
+    length = int(seconds * RATE)
     centre = rng.choice(ectopic) if len(ectopic) and rng.random() < 0.5 else rng.integers(len(lead.signal))
     start = max(0, min(centre - length // 2, len(lead.signal) - length))
     inside = (lead.peaks >= start) & (lead.peaks < start + length)
@@ -75,7 +76,8 @@ def augmented_windows(
     synthetic: float,
 ) -> list[Example]:
     """Windows from `count` augmented excerpts. Records with more ectopic beats, and first leads, are drawn more."""
-    rng, leads = np.random.default_rng(seed), list(annotated_leads(source, RATE))
+    rng = np.random.default_rng(seed)
+    leads = list(annotated_leads(source, RATE))
     odds = np.array([(1 + lead.first) * (4 + np.isin(lead.labels, (1, 2, 3)).sum() ** 0.4) for lead in leads])
     examples = []
     for _ in trange(count, desc="augmenting", disable=None):
@@ -125,7 +127,8 @@ def record_confusions(classify: Any, source: Sequence[Row], lead: int | None = 0
     matrices = {}
     for row in source:
         found = classify(row, lead=lead)
-        at, labels = np.array([b["sample"] for b in found]), [BEAT_LABELS.index(b["label"]) for b in found]
+        at = np.array([b["sample"] for b in found])
+        labels = [BEAT_LABELS.index(b["label"]) for b in found]
         matrices[row["record"]] = beat_confusion(
             row["peaks"], row["beat_labels"], at, np.array(labels, int), row["sampling_rate"], len(BEAT_LABELS)
         )

@@ -53,7 +53,8 @@ def _hand_held(data_dir: str | None) -> Iterator[Source]:
     """Challenge records, model-labelled: the longest run of beats on which the first detector and sleepecg agree."""
     for row in load_database("cinc2017", data_dir, split="train").select(range(0, 5000, 3)):
         signal = resampled(row)
-        ours, theirs = detect_r_peaks(signal[0], RATE, "first"), detect_heartbeats(signal[0].astype(float), RATE)
+        ours = detect_r_peaks(signal[0], RATE, "first")
+        theirs = detect_heartbeats(signal[0].astype(float), RATE)
         partner = match_events(theirs, ours, 0.08 * RATE)
         broken = (np.diff(partner) != 1) | (partner[:-1] < 0) | (np.diff(ours) > 2 * RATE)
         longest = max(np.split(ours, np.flatnonzero(broken) + 1), key=len)

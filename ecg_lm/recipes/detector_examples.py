@@ -30,7 +30,8 @@ Pools = Sequence[tuple[float, Sequence[Source | None]]]
 
 def resampled(row: Row) -> np.ndarray:
     """A row's leads at the working rate, `(leads, samples)`."""
-    array, rate = row["array"].reshape(len(row["array"]), -1), float(row["sampling_rate"])
+    array = row["array"].reshape(len(row["array"]), -1)
+    rate = float(row["sampling_rate"])
     return resample_span(array, rate, 0, working_length(len(array), rate, RATE)).signal
 
 
@@ -90,7 +91,8 @@ def _two_leads(heart: Heart, span: slice, rng: np.random.Generator) -> np.ndarra
 def _real(source: Source, length: int, rng: np.random.Generator) -> Source:
     """Two leads of a piece, often one that holds an ectopic beat."""
     heart, fibrillation = source
-    ectopic, total = heart.peaks[heart.labels > 0], heart.signal.shape[1]
+    ectopic = heart.peaks[heart.labels > 0]
+    total = heart.signal.shape[1]
     centre = rng.choice(ectopic) if len(ectopic) > 10 and rng.random() < 0.45 else rng.integers(total)
     start = int(max(0, min(centre - rng.integers(length), total - length)))
     near = slice(*np.searchsorted(heart.peaks, [start - CELL, start + length + CELL]))
@@ -133,10 +135,12 @@ def _extreme(source: Source, rng: np.random.Generator) -> tuple[Heart, float] | 
         return None
     inner = np.arange(1, len(heart.peaks) - 1)
     if (heart.labels[inner] == 2).any() and rng.random() < 0.7:
-        beats, speed = rng.choice(inner[heart.labels[inner] == 2], 1), rng.uniform(0.6, 1)
+        beats = rng.choice(inner[heart.labels[inner] == 2], 1)
+        speed = rng.uniform(0.6, 1)
         rr = rng.uniform(0.3, 0.5)
     else:
-        beats, rr = inner, max(np.median(np.diff(heart.peaks)) / RATE, rng.uniform(0.5, 1.25))
+        beats = inner
+        rr = max(np.median(np.diff(heart.peaks)) / RATE, rng.uniform(0.5, 1.25))
         speed = rr * rng.uniform(130, 295) / 60
     heart = steady_heart(heart, beats, rr, int(LENGTH * speed), rng)
     if speed < 1 and rng.random() < 0.4:  # an amplifier that saturates softly
@@ -150,7 +154,8 @@ def _extreme(source: Source, rng: np.random.Generator) -> tuple[Heart, float] | 
 
 def _with_tall_t(x: np.ndarray, peaks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """T waves up to as tall as the complexes, which compression then makes as narrow as a complex used to be."""
-    time, size = np.arange(int(0.6 * RATE)) / RATE, np.ptp(x) * rng.uniform(0.2, 0.8) * rng.choice([-1, 1])
+    time = np.arange(int(0.6 * RATE)) / RATE
+    size = np.ptp(x) * rng.uniform(0.2, 0.8) * rng.choice([-1, 1])
     wave = size * np.exp(-0.5 * ((time - rng.uniform(0.24, 0.38)) / rng.uniform(0.035, 0.065)) ** 2)
     return x + np.convolve(np.bincount(peaks, minlength=len(x)), wave)[: len(x)]
 
@@ -160,14 +165,17 @@ def _clean_example(source: Source | None, rng: np.random.Generator, extreme: boo
     if extreme and source and (made := _extreme(source, rng)):
         (heart, speed), fibrillation = made, np.zeros(1)
     elif source is None:
-        heart, fibrillation = drawn_heart(LENGTH, rng), np.zeros(LENGTH)
+        heart = drawn_heart(LENGTH, rng)
+        fibrillation = np.zeros(LENGTH)
     elif len(source[0].peaks) > 6 and rng.random() < 0.2:
-        heart, speed = _real(source, 2 * LENGTH, rng)[0], log_uniform(0.75, 1.4, rng)
+        heart = _real(source, 2 * LENGTH, rng)[0]
+        speed = log_uniform(0.75, 1.4, rng)
         inside = (heart.peaks >= 0) & (heart.peaks < heart.signal.shape[1])
         heart = Heart(heart.signal, heart.peaks[inside], heart.labels[inside])
         if inside.sum() < 4 or np.diff(heart.peaks).max() > 3 * RATE:
             return _clean_example(source, rng)
-        heart, fibrillation = moved_heart(heart, int(LENGTH * speed), rng), np.zeros(2 * LENGTH)
+        heart = moved_heart(heart, int(LENGTH * speed), rng)
+        fibrillation = np.zeros(2 * LENGTH)
         speed = min(speed, np.diff(heart.peaks).min() / RATE / 0.19)
     else:
         speed = _hurried(source, rng)
@@ -201,7 +209,8 @@ class Examples(Sequence[dict[str, Any]]):
 
     def add(self, pools: Pools, count: int, seed: int, extreme: bool = False) -> None:
         """Draw examples from sources, each pool by its share. None stands for a drawn heart."""
-        rng, shares = np.random.default_rng(seed), np.array([share for share, _ in pools])
+        rng = np.random.default_rng(seed)
+        shares = np.array([share for share, _ in pools])
         for _ in trange(count, desc="making examples", disable=None):
             pool = pools[int(rng.choice(len(pools), p=shares / shares.sum()))][1]
             self.clean.append(_clean_example(pool[int(rng.integers(len(pool)))], rng, extreme))
@@ -220,13 +229,15 @@ class Examples(Sequence[dict[str, Any]]):
     def spoil(self, example: Any, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """`frames` and `labels` for `DetectorNetwork`."""
         length, peaks = example["signal"].shape[1], example["peaks"]
-        signal, labels = np.zeros((2, LENGTH), np.float32), np.zeros((LENGTH // FRAME, GAP.stop), np.float32)
+        signal = np.zeros((2, LENGTH), np.float32)
+        labels = np.zeros((LENGTH // FRAME, GAP.stop), np.float32)
         signal[:, :length] = example["signal"]
         labels[:, FIBRILLATION] = example["fibrillation"]
         noise = np.stack([self._noise(rng), self._noise(rng)])
         if example["fibrillation"].any():
             noise *= 0.3
-        draw, (start, stop) = rng.random(), np.sort(rng.integers(-LENGTH // 4, LENGTH * 5 // 4, 2).clip(0, LENGTH))
+        draw = rng.random()
+        start, stop = np.sort(rng.integers(-LENGTH // 4, LENGTH * 5 // 4, 2).clip(0, LENGTH))
         beatless = draw < 0.07
         if beatless:
             signal[:], peaks, labels[:, FIBRILLATION] = 0, peaks[:0], 0

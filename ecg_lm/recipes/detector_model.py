@@ -28,7 +28,8 @@ class _Taps(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         reach = max(map(abs, self.taps))
         if self.taps == (-reach, 0, reach):  # the same sum, much faster
-            kernel, image = self.mix.weight.unflatten(1, (1, 3, -1)).permute(0, 3, 1, 2), x[:, None].permute(0, 3, 1, 2)
+            kernel = self.mix.weight.unflatten(1, (1, 3, -1)).permute(0, 3, 1, 2)
+            image = x[:, None].permute(0, 3, 1, 2)
             mixed = functional.conv2d(image, kernel, self.mix.bias, padding=(0, reach), dilation=(1, reach))
             return x + mixed.permute(0, 2, 3, 1)[:, 0].relu()
         padded = functional.pad(x, (0, 0, reach, reach))
@@ -82,7 +83,8 @@ class DetectorNetwork(nn.Module):
         with torch.autocast(frames.device.type, torch.bfloat16):
             outputs = self.read(signal, gap.flatten(0, 1).repeat_interleave(FRAME, 1))
         beat, trust, noise, fibrillation = (output.float().unflatten(0, (-1, 2)) for output in outputs)
-        target, cells = labels[..., BEAT], labels[:, _FRAMES_A_CELL // 2 :: _FRAMES_A_CELL].transpose(1, 2)
+        target = labels[..., BEAT]
+        cells = labels[:, _FRAMES_A_CELL // 2 :: _FRAMES_A_CELL].transpose(1, 2)
         vote = (trust.masked_fill(gap, -1e4).softmax(1) * beat).sum(1)
         loss = _known_loss(beat, target[:, None].expand_as(beat).masked_fill(gap, -1))
         loss = loss + 0.6 * _known_loss(vote, target.masked_fill(gap.all(1), -1))

@@ -16,8 +16,8 @@ from ..models import build_model
 from ..pipelines import CLASSIFICATION, load_pipeline
 from ..signal.conditioning import Conditioned
 from ..tokenization.encoding import with_special_tokens
-from ..tokenization.steps import prepare_steps
 from ..tokenization.timestep import EcgTimestepTokenizer
+from ..tokenization.timestep.steps import prepare_steps
 from ..tokenization.wave import each_recording
 from ..training.batches import Example, Examples, Transform
 from ..training.metrics import Report, classification_report, multi_label_report

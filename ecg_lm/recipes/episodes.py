@@ -86,7 +86,8 @@ def label_report(scored: Iterable[tuple[Scene, np.ndarray]]) -> Report:
             [*(count * TICK / RATE for count in ticks), list(map(len, touched)), list(map(sum, touched)), false]
         )
     for label, table in zip(EPISODE_LABELS, np.array(counts).transpose(2, 0, 1), strict=True):
-        having, (episodes, touched, false) = table[table[:, 3] > 0], table[:, 3:].sum(axis=0).astype(int).tolist()
+        having = table[table[:, 3] > 0]
+        episodes, touched, false = table[:, 3:].sum(axis=0).astype(int).tolist()
         if len(having):
             classes[label] = count_scores(*table[:, :3].sum(axis=0)) | {
                 "mean_f1": mean_of([count_scores(*row[:3])["f1"] for row in having]),
@@ -110,5 +111,5 @@ def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
     for label in EPISODE_LABELS:
         scores = report["classes"].get(label, {"support": 0, "patients": 0})
         note = f" (too few patients here to judge: {scores['patients']})"
-        named[label + note * (scores["patients"] < _FEWEST_PATIENTS)] = scores
+        named[label + note if scores["patients"] < _FEWEST_PATIENTS else label] = scores
     return {"mitdb ds2, by seconds": {"classes": named}}

@@ -54,7 +54,8 @@ def build_language_model(tokenizer: EcgWaveTokenizer, causal: bool, seed: int = 
     torch.manual_seed(seed)
     model = (AutoModelForCausalLM if causal else AutoModelForMaskedLM).from_config(config)
     # What the fields share tells a token's kind from the start; the rest puts like tokens near one another.
-    vectors, rng = 0.08 * tokenizer.token_vectors(config.hidden_size, seed), np.random.default_rng(seed)
+    vectors = 0.08 * tokenizer.token_vectors(config.hidden_size, seed)
+    rng = np.random.default_rng(seed)
     for span in tokenizer.field_ids.values():
         vectors[span.start : span.stop] += rng.normal(0, 0.08, config.hidden_size)
     set_embeddings(model, vectors + rng.normal(0, 0.03, vectors.shape))
@@ -129,8 +130,12 @@ def pretrain_on_shards(
         model.config.window = shards.max_length
     plan, history = _fit(model, tokenizer, shards, output, **settings)
     inherited = getattr(model.config, "training_record", {}).get("data", [])
-    flags = [f"--{name.replace('_', '-')} {value}" for name, value in settings.items()] + ["--causal"] * causal
-    command = " ".join(["ecg-lm pretrain SHARDS", *flags, *["--base MODEL"] * bool(base), "--output DIR"])
+    flags = [f"--{name.replace('_', '-')} {value}" for name, value in settings.items()]
+    if causal:
+        flags.append("--causal")
+    if base:
+        flags.append("--base MODEL")
+    command = " ".join(["ecg-lm pretrain SHARDS", *flags, "--output DIR"])
     record_training(model, [f"the author's own corpus of {len(shards):,} rows", *inherited], command, plan, history)
     save_checkpoint(model, tokenizer, output)
     return history

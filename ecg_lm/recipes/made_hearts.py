@@ -35,7 +35,8 @@ def _intervals(count: int, slowest: float, fastest: float, rng: np.random.Genera
 
 def moved_heart(heart: Heart, length: int, rng: np.random.Generator) -> Heart:
     """A patient's own complexes at other times. Rate and shape may change at once, as when VT begins."""
-    inner, count = np.arange(1, len(heart.peaks) - 1), int(length / RATE / _SHORTEST_RR) + 4
+    inner = np.arange(1, len(heart.peaks) - 1)
+    count = int(length / RATE / _SHORTEST_RR) + 4
     ventricular = inner[heart.labels[inner] == 2]
     parts = []
     for _ in range(2):
@@ -50,7 +51,8 @@ def moved_heart(heart: Heart, length: int, rng: np.random.Generator) -> Heart:
     sources, intervals = (np.where(first, a, b) for a, b in zip(*parts, strict=True))
     targets = np.cumsum(intervals * RATE).astype(np.int64)
     targets = targets[: np.searchsorted(targets, length + RATE) + 1]
-    sources, skip = sources[: len(targets)], int(rng.integers(int(RATE)))
+    sources = sources[: len(targets)]
+    skip = int(rng.integers(int(RATE)))
     p_waves = np.tile([rng.choice([0, 1.0]), 0.0], (len(targets), 1))
     leads = [move_beats(x, heart.peaks, sources, targets, p_waves, RATE) for x in heart.signal]
     return Heart(np.stack(leads)[:, skip : skip + length], targets - skip, heart.labels[sources])
@@ -59,8 +61,10 @@ def moved_heart(heart: Heart, length: int, rng: np.random.Generator) -> Heart:
 def steady_heart(heart: Heart, beats: np.ndarray, rr: float, length: int, rng: np.random.Generator) -> Heart:
     """Some of a patient's `beats` again and again, about `rr` seconds apart."""
     intervals = rr * RATE * np.exp(rng.normal(0, rng.uniform(0.005, 0.05), int(length / RATE / rr * 1.2) + 4))
-    targets, skip = np.cumsum(intervals).astype(np.int64), int(rr * RATE * rng.uniform(1, 2))
-    sources, p_waves = rng.choice(beats, len(targets)), np.tile([1.0, 0.0], (len(targets), 1))
+    targets = np.cumsum(intervals).astype(np.int64)
+    skip = int(rr * RATE * rng.uniform(1, 2))
+    sources = rng.choice(beats, len(targets))
+    p_waves = np.tile([1.0, 0.0], (len(targets), 1))
     leads = [move_beats(x, heart.peaks, sources, targets, p_waves, RATE) for x in heart.signal]
     return Heart(np.stack(leads)[:, skip : skip + length], targets - skip, heart.labels[sources])
 
@@ -89,10 +93,8 @@ def _drawn_beat(time: np.ndarray, width: float, rr: float, paced: bool, rng: np.
 
 def drawn_ventricular_beat(leads: int, rr: float, rng: np.random.Generator) -> np.ndarray:
     """`(leads, samples)` at the working rate, with the complex in the middle and narrow enough to follow at `rr`."""
-    time, width = (
-        np.arange(-int(0.6 * RATE), int(0.6 * RATE)) / RATE,
-        rng.uniform(0.125, min(0.22, max(0.13, rr / 1.8))),
-    )
+    time = np.arange(-int(0.6 * RATE), int(0.6 * RATE)) / RATE
+    width = rng.uniform(0.125, min(0.22, max(0.13, rr / 1.8)))
     return np.stack([_drawn_beat(time, width, rr, False, rng) for _ in range(leads)])
 
 
@@ -120,11 +122,13 @@ def drawn_heart(length: int, rng: np.random.Generator) -> Heart:
     intervals = np.maximum(intervals, max(_SHORTEST_RR, 1.7 * width))
     if kind == "flutter":
         intervals[:] = intervals.mean()
-    times, rr = np.cumsum(intervals) - rng.uniform(1, 2), float(np.median(intervals))
+    times = np.cumsum(intervals) - rng.uniform(1, 2)
+    rr = float(np.median(intervals))
     if kind == "block" and rng.random() < 0.4:  # the ventricles stand still
         times = times[times < rng.uniform(1, length / RATE)]
     times = times[times < length / RATE + 1]
-    time, paced = np.arange(-int(0.7 * RATE * _FINE), int(0.7 * RATE * _FINE)) / RATE / _FINE, rng.random() < 0.15
+    time = np.arange(-int(0.7 * RATE * _FINE), int(0.7 * RATE * _FINE)) / RATE / _FINE
+    paced = rng.random() < 0.15
     p_times = np.arange(30) * rng.uniform(0.5, 1.1) if kind == "block" else times - width / 2 - rng.uniform(0.08, 0.25)
     leads = []
     for _ in range(2):

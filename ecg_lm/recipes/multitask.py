@@ -99,7 +99,8 @@ class MultiTask(nn.Module):
     def forward(self, input_ids: Tensor, beats: Tensor, rhythms: Tensor, facts: Tensor, usual: Tensor) -> Any:
         with torch.autocast(input_ids.device.type, torch.bfloat16):
             encoded = self.base_model.encode(input_ids, input_ids != 0)
-        pooled, states = self.dropout(encoded.pooled.float()), encoded.states[:, : beats.shape[1]].float()
+        pooled = self.dropout(encoded.pooled.float())
+        states = encoded.states[:, : beats.shape[1]].float()
         loss = self._recording_loss(pooled, facts, usual) + self._moment_loss(states, beats, rhythms)
         return SimpleNamespace(loss=loss / len(input_ids), pooled=pooled)
 
@@ -138,7 +139,8 @@ def fit(
     validate: Any = None,
 ) -> list[dict[str, float]]:
     """Train on parts of the corpus, each with the share of it that an epoch draws."""
-    data, hide = Mixture(parts, settings.batch_size), Hider(tokenizer)
+    data = Mixture(parts, settings.batch_size)
+    hide = Hider(tokenizer)
     return training.train(
         model, data, settings, transform=hide, collate=collate, state_dir=state_dir, validate=validate
     )

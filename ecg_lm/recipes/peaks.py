@@ -77,7 +77,8 @@ def _excerpt(lead: Lead, noises: list[np.ndarray], rng: np.random.Generator) -> 
         )
         targets = np.cumsum(np.maximum(interval, 0.26) * RATE).astype(np.int64)
         x = move_beats(x, peaks, np.arange(1, len(peaks) - 1), targets, np.tile([1.0, 0.0], (len(targets), 1)), RATE)
-        x, peaks = add_noise(x, noises, RATE, rng.uniform(25, 60), rng), targets
+        x = add_noise(x, noises, RATE, rng.uniform(25, 60), rng)
+        peaks = targets
     if len(peaks) and rng.random() < 0.2:
         x = add_artefact(x, peaks, RATE, rng)
     if len(peaks) > 15 and rng.random() < 0.06:  # the heart pauses, or the lead comes loose
@@ -85,7 +86,8 @@ def _excerpt(lead: Lead, noises: list[np.ndarray], rng: np.random.Generator) -> 
             0.4 * np.median(np.diff(peaks))
         )
         filler = _beatless(noises, last - first, rng) * beat_size(x, RATE) * 10 ** rng.uniform(-3, -0.3)
-        x, peaks = np.concatenate([x[:first], filler, x[last:]]), peaks[(peaks < first) | (peaks >= last)]
+        x = np.concatenate([x[:first], filler, x[last:]])
+        peaks = peaks[(peaks < first) | (peaks >= last)]
     if len(peaks) and rng.random() < 0.5:
         x = add_noise(x, noises, RATE, rng.uniform(-2, 18), rng)
     speed = np.exp(rng.uniform(-0.25, 0.25))

@@ -7,8 +7,7 @@ import numpy as np
 from transformers import AutoModelForTokenClassification
 
 from .. import training
-from ..applications.episodes import find_episodes
-from ..applications.spans import covered
+from ..applications.af_episodes import find_episodes
 from ..data import load_database
 from ..data.holter import rhythm_at
 from ..data.short import RHYTHM_LABELS
@@ -16,6 +15,7 @@ from ..models import build_model
 from ..models.loading import load_pair
 from ..pipelines import CLASSIFICATION, load_pipeline
 from ..signal.conditioning import RATE
+from ..signal.spans import covered
 from ..training.batches import Example
 from ..training.metrics import Report, classification_report
 from ..training.saving import progress_folder, record_training, save_checkpoint
@@ -61,12 +61,16 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
 
 def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
     """AF episodes against DS2's rhythm notes, second by second, on each lead. Flutter counts as not AF."""
-    classify, source, report = load_pipeline(CLASSIFICATION, checkpoint), rows("mitdb", data_dir, "ds2"), {}
+    classify = load_pipeline(CLASSIFICATION, checkpoint)
+    source = rows("mitdb", data_dir, "ds2")
+    report = {}
     for lead, name in enumerate(("first", "second")):
         truth, found = [], []
         for row in source:
-            tokens, rate = classify.tokenizer.encode_recording(row, lead=lead), row["sampling_rate"]
-            timeline, seconds = classify.timeline(tokens, row["length"], rate), np.arange(0, row["length"], rate)
+            tokens = classify.tokenizer.encode_recording(row, lead=lead)
+            rate = row["sampling_rate"]
+            timeline = classify.timeline(tokens, row["length"], rate)
+            seconds = np.arange(0, row["length"], rate)
             episodes = find_episodes(timeline, classify.labels.index("af"), tokens.unreadable, rate)
             found.append(covered(episodes, seconds + 1) > covered(episodes, seconds))
             truth.append(rhythm_at(row, seconds) == "AFIB")

@@ -43,7 +43,8 @@ def challenge_examples(
     rng, examples = np.random.default_rng(seed), []
     for row in each_recording(source, "tokenizing"):
         example = recording_example(tokenizer.encode_recording(row), row["label"])
-        x, variants = condition(row["array"], row["sampling_rate"], RATE, lowpass=None).signal, [example["input_ids"]]
+        x = condition(row["array"], row["sampling_rate"], RATE, lowpass=None).signal
+        variants = [example["input_ids"]]
         for _ in range(copies):
             noisy = add_noise(
                 x[rng.integers(int(RATE)) : len(x) - rng.integers(int(RATE))], noises, RATE, rng.uniform(14, 36), rng
@@ -78,7 +79,8 @@ def _holter_windows(source: Sequence[Row], count: int, af_count: int, rng: np.ra
             if inside.sum() < 4 or 0 < (share := np.mean(names[inside] == "AFIB")) < 0.7:
                 continue
             plain = (names[inside] == "N").all() and np.all(row.get("beat_symbols", names)[inside] == "N")
-            label = AF if share else _by_timing(peaks[inside], rate) if plain else OTHER
+            without_af = _by_timing(peaks[inside], rate) if plain else OTHER
+            label = AF if share else without_af
             x = row["array"][start : start + length, int(rng.random() < 0.35)]
             yield condition(x, rate, RATE, lowpass=None).signal, label
 
@@ -87,9 +89,8 @@ def _ptbxl_strips(data_dir: str | None, rng: np.random.Generator) -> Iterator[La
     counts = {"AFIB": 900, "NORM": 700, "PVC": 300, "PAC": 300, "AFLT": 50, "SVARR": 100, "PACE": 100, "CLBBB": 80}
     for row in ptbxl_sample(data_dir, counts):
         codes = set(row["statements"])
-        label = (
-            AF if "AFIB" in codes else OTHER if codes & _ARRHYTHMIAS else NORMAL if {"NORM", "SR"} <= codes else None
-        )
+        holds = {AF: "AFIB" in codes, OTHER: bool(codes & _ARRHYTHMIAS), NORMAL: {"NORM", "SR"} <= codes}
+        label = next((label for label, held in holds.items() if held), None)
         if label is not None:
             x = row["array"][:, rng.choice([0, 1, 1, 1, 6, 7, 10])]
             yield condition(x, row["sampling_rate"], RATE, lowpass=None).signal, label
@@ -100,7 +101,10 @@ def _synthetic(source: Sequence[Row], count: int, rng: np.random.Generator) -> I
     for _ in range(count):
         if made := synthesize(leads[rng.integers(len(leads))], int(rng.integers(15, 50)), RATE, rng):
             lead, kind = made
-            yield lead.signal, AF if kind == "af" else OTHER if lead.labels.any() else _by_timing(lead.peaks, RATE)
+            if kind == "af":
+                yield lead.signal, AF
+            else:
+                yield lead.signal, OTHER if lead.labels.any() else _by_timing(lead.peaks, RATE)
 
 
 def holter_examples(

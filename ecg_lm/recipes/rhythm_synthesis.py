@@ -18,7 +18,8 @@ def _sinus(count: int, base: float, rng: np.random.Generator) -> np.ndarray:
 def _atrial_ectopy(count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Single premature beats, bigeminy, or runs that may outnumber the sinus beats."""
     base = np.exp(rng.uniform(np.log(0.65), np.log(2.0)))
-    start, stay = rng.choice([0.04, 0.15, 0.5, 0.95]), rng.choice([0.0, 0.0, 0.5, 0.8, 0.95])
+    start = rng.choice([0.04, 0.15, 0.5, 0.95])
+    stay = rng.choice([0.0, 0.0, 0.5, 0.8, 0.95])
     ectopic = np.zeros(count, bool)
     for i in range(1, count):
         ectopic[i] = rng.random() < (stay if ectopic[i - 1] else start)
@@ -36,11 +37,13 @@ def synthesize(lead: Lead, count: int, rate: float, rng: np.random.Generator) ->
     if len(usable) < 10:
         return None
     sources = usable[(rng.integers(len(usable)) + np.arange(count)) % len(usable)]
-    p_waves, labels = np.tile([1.0, 0.0], (count, 1)), np.full(count, NORMAL)
+    p_waves = np.tile([1.0, 0.0], (count, 1))
+    labels = np.full(count, NORMAL)
     kind = str(rng.choice(["ectopy", "af", "sinus"], p=[0.55, 0.3, 0.15]))
     if kind == "ectopy":
         intervals, ectopic = _atrial_ectopy(count, rng)
-        labels[ectopic], p_waves[ectopic] = SUPRAVENTRICULAR, (rng.uniform(-1.2, 1.2), rng.uniform(-0.04, 0.04) * rate)
+        labels[ectopic] = SUPRAVENTRICULAR
+        p_waves[ectopic] = (rng.uniform(-1.2, 1.2), rng.uniform(-0.04, 0.04) * rate)
         if intervals[~ectopic].mean() > 1.3 and rng.random() < 0.5:  # so slow a beat is often a junctional escape
             p_waves[~ectopic, 0] = 0
     elif kind == "af":
@@ -53,7 +56,9 @@ def synthesize(lead: Lead, count: int, rate: float, rng: np.random.Generator) ->
     if len(ventricular) > 5 and rng.random() < 0.4:  # the patient's own ventricular beats, alone or in runs
         for start in rng.integers(count, size=1 + count // 40):
             run = slice(start, start + rng.choice([1, 1, 1, 2, 4, min(20, count // 4)]))
-            sources[run], labels[run], p_waves[run] = rng.choice(ventricular), VENTRICULAR, (rng.random(), 0)
+            sources[run] = rng.choice(ventricular)
+            labels[run] = VENTRICULAR
+            p_waves[run] = (rng.random(), 0)
             intervals[run] = max(0.36, min(np.median(intervals), 1.0) * rng.uniform(0.55, 0.95))
             intervals[run.stop : run.stop + 1] *= 1.25
     targets = np.cumsum(intervals * rate).astype(np.int64)

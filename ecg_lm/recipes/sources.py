@@ -54,7 +54,8 @@ def training_noise(data_dir: str | None, rate: float) -> list[np.ndarray]:
 def ptbxl_sample(data_dir: str | None, counts: dict[str, int]) -> list[Row]:
     """From PTB-XL's training folds, up to so many records with each statement, spread evenly."""
     split = load_database("ptbxl", data_dir, split="train")
-    statements, chosen = split.with_format(None)["statements"][:], set()
+    statements = split.with_format(None)["statements"][:]
+    chosen = set()
     for code, count in counts.items():
         having = [i for i, codes in enumerate(statements) if code in codes]
         chosen.update(having[:: max(1, len(having) // count)][:count])

@@ -70,5 +70,7 @@ def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
     margins = logits - np.log(thresholds / (1 - thresholds))
     trained = load_database("ptbxl", data_dir, split="train").with_format(None)["statements"][:]
     cases = Counter(code for codes in trained for code in codes)
-    names = [code + " (too few training cases to trust)" * (cases[code] < _TRUSTED_CASES) for code in STATEMENTS]
+    names = [
+        f"{code} (too few training cases to trust)" if cases[code] < _TRUSTED_CASES else code for code in STATEMENTS
+    ]
     return {"ptbxl fold 10": multi_label_report(_truth(examples), margins, names)}

@@ -39,11 +39,13 @@ def _channels(tokenizer: Any, source: Sequence[Row]) -> Iterator[Example]:
 
 def _gaps(tokenizer: Any, source: Sequence[Row], count: int, seed: int) -> list[Example]:
     """Random gaps of 1 to 15 seconds, with a random added delay. One in eight has no pulse around it at all."""
-    rng, channels = np.random.default_rng(seed), list(_channels(tokenizer, source))
+    rng = np.random.default_rng(seed)
+    channels = list(_channels(tokenizer, source))
     examples: list[Example] = []
     length = GAP + 2 * AROUND
     for item in (channels[i] for i in rng.integers(len(channels), size=count)):
-        blind, half = rng.random() < 1 / 8, int(rng.choice([5, 5, rng.uniform(0.5, 7.5)]) * RATE)
+        blind = rng.random() < 1 / 8
+        half = int(rng.choice([5, 5, rng.uniform(0.5, 7.5)]) * RATE)
         start = int(rng.integers(20, len(item["steps"]) - length - 20))
         truth = item["steps"][start - (0 if blind else rng.integers(-4, 8)) :][:length]
         hidden = blind | (np.abs(np.arange(length) - length // 2) < half)
@@ -52,7 +54,8 @@ def _gaps(tokenizer: Any, source: Sequence[Row], count: int, seed: int) -> list[
             example, context = made
             level, scale = (truth.mean(), truth.std()) if blind else (context.level, context.scale)
             shown = slice(AROUND - _SHOWN, _SHOWN - AROUND)
-            beats, width = example["step_beats"][shown], len(tokenizer.fields)
+            beats = example["step_beats"][shown]
+            width = len(tokenizer.fields)
             ids = example["input_ids"][beats[0] * width : (beats[-1] + 1) * width]
             labels = np.where(hidden, np.clip((truth - level) / scale, -6, 6), np.nan)[shown].astype(np.float32)
             examples.append(
@@ -78,12 +81,15 @@ def _gap_scores(model: Any, channels: Sequence[Example], every: int, baselines: 
     """Ten-second gaps, one at a time, `every` seconds. Errors are in standard deviations of the subject's channel."""
     gaps: dict[str, list[tuple[np.ndarray, np.ndarray, str]]] = {}
     for item in channels:
-        steps, peaks = item["steps"], item["tokens"].peaks * (RATE / item["rate"])
+        steps = item["steps"]
+        peaks = item["tokens"].peaks * (RATE / item["rate"])
         steps = (steps - np.nanmean(steps)) / np.nanstd(steps)
         steps, usable = np.nan_to_num(steps), np.isfinite(steps)
         alone = fill_steps(model, item["tokens"], item["rate"], steps * np.nan, item["channel"]) if baselines else steps
         for start in range(AROUND, len(steps) - GAP - AROUND, int(every * RATE)):
             gap, holed = slice(start, start + GAP), steps.copy()
+            if not usable[gap].all():
+                continue
             holed[gap] = np.nan
             guesses = {"translator": fill_steps(model, item["tokens"], item["rate"], holed, item["channel"])}
             if baselines:
@@ -93,7 +99,7 @@ def _gap_scores(model: Any, channels: Sequence[Example], every: int, baselines: 
                     "nearby mean pulse": mean_pulse(near, peaks),
                 }
                 guesses["translator, ECG alone"] = alone
-            for name, guess in guesses.items() if usable[gap].all() else ():
+            for name, guess in guesses.items():
                 gaps.setdefault(name, []).append((steps[gap], np.nan_to_num(guess[gap]), item["patient"]))
     return {name: _report(found) for name, found in gaps.items()}
 

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from ..models.loading import load_tokenizer
-from ..tokenization.fields import PRESETS
 from ..tokenization.wave import EcgWaveTokenizer
+from ..tokenization.wave_v1.fields import PRESETS
 from .beats import training_rows
 from .sources import ptbxl_sample
 

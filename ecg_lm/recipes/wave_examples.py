@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import log_softmax
 
 from ..data.database import Row
+from ..models.segmenter.delineation import segment_logits
 from ..signal.augment import add_noise, beat_size, noise_excerpt
 from ..signal.conditioning import condition, runs
-from ..signal.segments import IGNORED, IN_P, NONE, PR, QR, RS, best_path, segment_labels
-from ..tokenization.delineation import segment_logits
+from ..signal.segments import IGNORED, IN_P, NONE, PR, QR, RS, START, best_path, segment_labels
 from ..tokenization.timestep import EcgTimestepTokenizer
 from ..training.batches import Example
 from .sources import ptbxl_sample
@@ -28,9 +28,10 @@ def reference_waves(row: Row) -> tuple[np.ndarray, np.ndarray]:
 
 def labelled_lead(row: Row) -> Example:
     """A row's signal and each sample's segment, at the working rate."""
-    (waves, spans), scale = reference_waves(row), RATE / row["sampling_rate"]
+    waves, spans = reference_waves(row)
+    scale = RATE / row["sampling_rate"]
     signal = condition(row["array"], row["sampling_rate"], RATE, lowpass=None).signal
-    waves[:, 1:] = np.where(waves[:, 1:] < 0, -1, np.rint(waves[:, 1:] * scale))
+    waves[:, START:] = np.where(waves[:, START:] < 0, -1, np.rint(waves[:, START:] * scale))
     return {"signal": signal, "labels": segment_labels(waves, np.rint(spans * scale).astype(int), len(signal), RATE)}
 
 
@@ -92,14 +93,19 @@ class Augmenter:
     def __init__(
         self, tokenizer: EcgTimestepTokenizer, noises: list[np.ndarray], crop: int = CROP, strength: float = 1.0
     ) -> None:
-        self.tokenizer, self.noises, self.crop, self.strength = tokenizer, noises, crop, strength
+        self.tokenizer = tokenizer
+        self.noises = noises
+        self.crop = crop
+        self.strength = strength
 
     def __call__(self, piece: Example, rng: np.random.Generator) -> Example:
-        speed, chance = np.exp(rng.uniform(-0.25, 0.25) * self.strength), rng.random(6) / self.strength
+        speed = np.exp(rng.uniform(-0.25, 0.25) * self.strength)
+        chance = rng.random(6) / self.strength
         length = int(self.crop * speed) + 3
         centre = rng.choice(np.flatnonzero(piece["labels"][::8] != IGNORED)) * 8
         start = int(np.clip(centre - length // 2, 0, len(piece["labels"]) - length))
-        x, labels = piece["signal"][start : start + length], piece["labels"][start : start + length]
+        x = piece["signal"][start : start + length]
+        labels = piece["labels"][start : start + length]
         if chance[0] < 0.4:
             other = piece["siblings"][rng.integers(len(piece["siblings"]))][start : start + length]
             x = x + other * np.float32(rng.uniform(-0.5, 0.5) * np.ptp(x) / (np.ptp(other) + 1e-9))
@@ -112,6 +118,7 @@ class Augmenter:
         if chance[3] < 0.35:
             x = add_noise(x, self.noises, RATE, rng.uniform(10, 30), rng)
         if chance[4] < 0.01:
-            x, labels = noise_excerpt(self.noises, length, RATE, rng), np.full(length, NONE)
+            x = noise_excerpt(self.noises, length, RATE, rng)
+            labels = np.full(length, NONE)
         ids = self.tokenizer.encode_recording(-x if chance[5] < 0.35 else x, RATE * speed).ids[: self.crop]
         return {"input_ids": ids, "labels": labels[np.rint(np.arange(len(ids)) * speed).astype(int)]}

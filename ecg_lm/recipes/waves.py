@@ -29,14 +29,13 @@ DATA = (
 
 def train(output: Path, data_dir: str | None = None, seed: int = 0, steps: int = 4500) -> None:
     """A third of the steps use the given labels alone. That model then labels PTB-XL, and learns on from both."""
-    ludb, qtdb = (
-        rows("ludb", data_dir, "train", "validation"),
-        load_database("qtdb", data_dir, annotator="cardiologist"),
-    )
+    ludb = rows("ludb", data_dir, "train", "validation")
+    qtdb = load_database("qtdb", data_dir, annotator="cardiologist")
     marked = [row for split in ("train", "validation") for row in qtdb[split] if row["source"] != "arrhythmia"]
     tokenizer = training.train_timestep_tokenizer(ludb, preset="one_lead", steps=1000, seed=seed)
     model = build_model("segmenter", tokenizer, SEGMENTS, per_token=True, seed=seed)
-    data, augment = labelled_pieces(ludb + marked), Augmenter(tokenizer, training_noise(data_dir, RATE))
+    data = labelled_pieces(ludb + marked)
+    augment = Augmenter(tokenizer, training_noise(data_dir, RATE))
 
     first = training.TrainSettings(steps, learning_rate=6e-3, max_steps=steps // 3, seed=seed)
     before = training.train(model, data, first, transform=augment, state_dir=progress_folder(output) / "first")
@@ -67,6 +66,7 @@ def lead_scores(source: Sequence[Row], found: Sequence[np.ndarray]) -> Report:
 
 def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
     """Boundary F1 on LUDB's test records."""
-    delineate, source = load_pipeline(DELINEATION, checkpoint), rows("ludb", data_dir, "test")
+    delineate = load_pipeline(DELINEATION, checkpoint)
+    source = rows("ludb", data_dir, "test")
     scores = lead_scores(source, [found_waves(delineate, row) for row in source])
     return {f"ludb test, {name}": report for name, report in scores.items()}

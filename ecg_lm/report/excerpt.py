@@ -11,6 +11,7 @@ from ..applications.twelve_leads import TwelveLeads
 from ..applications.verdict import findings
 from ..io.recording import Recording
 from ..signal.conditioning import condition
+from ..signal.segments import END, KIND, START
 from .text import capital, extent
 
 RATE = 200.0
@@ -63,7 +64,9 @@ def sheet_of(analysis: Analysis) -> TwelveLeads | None:
 
 
 def excerpt(analysis: Analysis, start: int, stop: int) -> Excerpt:
-    rate, peaks, ids = analysis.lead.sampling_rate, analysis.tokens.peaks, analysis.wave_ids
+    rate = analysis.lead.sampling_rate
+    peaks = analysis.tokens.peaks
+    ids = analysis.wave_ids
     beats = [
         Beat(
             (peaks[i] - start) / rate,
@@ -75,7 +78,8 @@ def excerpt(analysis: Analysis, start: int, stop: int) -> Excerpt:
         for i in range(*np.searchsorted(peaks, [start, stop]))
     ]
     lead = analysis.clearest_leads(start, stop)[0]
-    waves, lost = analysis.waves(start, stop, lead), np.clip(analysis.events.unread, start, stop)
-    spans = np.column_stack([waves[:, 0], (np.clip(waves[:, [1, 3]], start, stop) - start) / rate])
+    waves = analysis.waves(start, stop, lead)
+    lost = np.clip(analysis.events.unread, start, stop)
+    spans = np.column_stack([waves[:, KIND], (np.clip(waves[:, [START, END]], start, stop) - start) / rate])
     unread = (lost[lost[:, 1] > lost[:, 0]] - start) / rate
     return Excerpt(lead.leads[0], trace(lead, start, stop), beats, spans, unread)

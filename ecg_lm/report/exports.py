@@ -10,10 +10,10 @@ from tqdm.auto import trange
 
 from ..applications.analysis import Analysis
 from ..applications.events import NOISE, Events
-from ..applications.spans import inside
 from ..errors import EcgError
 from ..signal.intervals import INTERVALS
 from ..signal.matching import match_events
+from ..signal.spans import inside
 from ..storage import PathLike, atomic_file, write_text
 from .text import BEAT_NAMES
 
@@ -64,7 +64,8 @@ def _rhythm_notes(events: Events) -> list[tuple[int, str]]:
 def beat_table(analysis: Analysis) -> pd.DataFrame:
     """A row for each beat: its place, label, score, RR, whether it lies in AF, intervals, lead and rhythm."""
     peaks, rate = analysis.tokens.peaks, analysis.lead.sampling_rate
-    size, length = int(_BLOCK_SECONDS * rate), len(analysis.lead.signal)
+    size = int(_BLOCK_SECONDS * rate)
+    length = len(analysis.lead.signal)
     starts = trange(0, length, size, desc="measuring intervals", delay=2, leave=False, disable=None)
     # A block begins early, so that its first beat has the RR interval that QTc needs.
     blocks = [(start, analysis.intervals(max(0, start - int(5 * rate)), start + size + int(rate))) for start in starts]

@@ -28,7 +28,8 @@ _NOTICE = "Made by models, and reviewed by nobody. For research only: ecg-lm is 
 
 
 def _cards(summary: dict[str, Any]) -> Markup:
-    rate, judged = summary["holter"]["heart_rate"], percent(summary["rhythm"]["judged"])
+    rate = summary["holter"]["heart_rate"]
+    judged = percent(summary["rhythm"]["judged"])
     headlines = (
         ("Rhythm", capital(rhythm_name(summary)), counted(summary["beats"], "beat")),
         (
@@ -57,7 +58,8 @@ def _timeline(analysis: Analysis, summary: dict[str, Any], strips: Sequence[Stri
         longest = af[np.sort(np.argsort(af[:, 0] - af[:, 1])[:_EPISODES])]
         events = analysis.events
         items = (tag("li", tag("b", when(events.moment(a))), f" for {span(events.seconds(b - a))}") for a, b in longest)
-        yield tag("h3", "AF episodes" + f": the {_EPISODES} longest of {len(af):,}" * (len(af) > _EPISODES))
+        shown = f": the {_EPISODES} longest of {len(af):,}" if len(af) > _EPISODES else ""
+        yield tag("h3", f"AF episodes{shown}")
         yield tag("ul", items, class_="episodes")
 
 
@@ -67,7 +69,8 @@ def _onset(analysis: Analysis, finding: dict[str, Any], episode: np.ndarray, whi
     start = max(0, min(episode[0] - round(_LEAD_IN_SECONDS * rate), events.length - size))
     stop = min(events.length, start + size)
     traces = [(lead, trace(lead, start, stop)) for lead in analysis.clearest_leads(start, stop)[:_ONSET_LEADS]]
-    shown, beats = (np.clip(episode, start, stop) - start) / rate, excerpt(analysis, start, stop).beats
+    shown = (np.clip(episode, start, stop) - start) / rate
+    beats = excerpt(analysis, start, stop).beats
     facts = f"{which} begins at {when(events.moment(episode[0]))} and lasts {span(events.seconds(np.ptp(episode)))}"
     return tag(
         "figure",
@@ -80,7 +83,9 @@ def _onsets(analysis: Analysis, finding: dict[str, Any]) -> Markup:
     """The beginning of the first episode of a kind, and of the longest."""
     spans = analysis.events.spans(finding["label"])
     longest = int(np.diff(spans).argmax())
-    names = {0: "the first", longest: "the longest"} if longest else {0: "the first and longest" * (len(spans) > 1)}
+    names = {0: "the first", longest: "the longest"}
+    if longest == 0:
+        names = {0: "the first and longest" if len(spans) > 1 else ""}
     figures = (_onset(analysis, finding, spans[index], which) for index, which in names.items())
     return tag("div", figures, id=f"onset-{finding['label']}")
 
@@ -100,7 +105,9 @@ def _figures(analysis: Analysis, summary: dict[str, Any]) -> Iterator[Markup]:
 
 def _gallery(analysis: Analysis, gain: float) -> Iterator[Markup]:
     """Beats grouped by label and QRS token: each label's commonest kind, then the commonest of the rest."""
-    rate, peaks, ids = analysis.lead.sampling_rate, analysis.tokens.peaks, analysis.wave_ids
+    rate = analysis.lead.sampling_rate
+    peaks = analysis.tokens.peaks
+    ids = analysis.wave_ids
     qrs = ids[:, ids.shape[1] // 2]
     common = Counter(zip(analysis.labels.tolist(), qrs.tolist(), strict=True)).most_common()
     firsts = {kind[0]: kind for kind, _ in reversed(common)}.values()
@@ -128,7 +135,8 @@ def _strips(analysis: Analysis, strips: Sequence[Strip]) -> Iterator[Markup]:
     scale = f"{SPEED} mm/s, " + (f"{gain:g} mm/mV" if calibrated else "scaled to fit, since the unit is not mV")
     attention = bool((analysis.timeline.attention != 1).any())
     about = f"The clearest lead, {scale}; baseline removed, low-pass 40 Hz."
-    about += " Bars show how much each beat weighed in the rhythm's label." * attention
+    if attention:
+        about += " Bars show how much each beat weighed in the rhythm's label."
     yield tag("h2", "Strips worth a look")
     yield tag("p", map(key, WAVES, WAVE_COLOURS), about, class_="legend")
     for number, (strip, part) in enumerate(zip(strips, shown, strict=True), 1):

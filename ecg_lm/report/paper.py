@@ -21,7 +21,9 @@ def choose_gain(traces: list[np.ndarray], unit: str | None) -> tuple[float, bool
     size = float(np.median(sizes)) if sizes else 0.0
     if size and not (unit and _PLAUSIBLE_MV[0] < size < _PLAUSIBLE_MV[1]):
         return 20 / size, False
-    return (5 if size > 4.5 else 20 if 0 < size < 0.5 else 10), True
+    if size > 4.5:
+        return 5, True
+    return (20 if 0 < size < 0.5 else 10), True
 
 
 def _grid(width: float, top: float, height: float) -> list[Markup]:
@@ -29,7 +31,8 @@ def _grid(width: float, top: float, height: float) -> list[Markup]:
         across = (f"M0 {top + y}h{width:g}" for y in range(0, int(height) + 1, step))
         return "".join([*across, *(f"M{x} {top}v{height:g}" for x in range(0, int(width) + 1, step))])
 
-    fine, bold = tag("path", d=lines(1), class_="fine"), tag("path", d=lines(5), class_="bold")
+    fine = tag("path", d=lines(1), class_="fine")
+    bold = tag("path", d=lines(5), class_="bold")
     return [box(0, top, width, height, class_="paper"), fine, bold]
 
 
@@ -61,14 +64,14 @@ def _beat_marks(shown: Excerpt, bottom: float, attention: bool) -> Iterator[Mark
 def draw_strip(shown: Excerpt, gain: float, calibrated: bool, description: str, attention: bool) -> Markup:
     """Labels and RR intervals above the paper; waves, tokens and any attention below it."""
     above, below = _extent(gain * shown.signal, 15 if gain <= 10 or not calibrated else 25, 35)
-    width, zero, bottom = (
-        _LEFT + SPEED * max(10, math.ceil(len(shown.signal) / RATE)),
-        _TOP + above,
-        _TOP + above + below,
-    )
-    x, y = _LEFT + SPEED * np.arange(len(shown.signal)) / RATE, np.clip(zero - gain * shown.signal, _TOP, bottom)
+    width = _LEFT + SPEED * max(10, math.ceil(len(shown.signal) / RATE))
+    zero = _TOP + above
+    bottom = _TOP + above + below
+    x = _LEFT + SPEED * np.arange(len(shown.signal)) / RATE
+    y = np.clip(zero - gain * shown.signal, _TOP, bottom)
     rows = [("RR ms", 3), ("label", 7), ("waves", bottom + 2.4), ("tokens", bottom + 8)]
-    rows += [("attention", bottom + 17.6)] * attention
+    if attention:
+        rows.append(("attention", bottom + 17.6))
     waves = (
         box(_LEFT + SPEED * begin, top, SPEED * (end - begin), height, fill=WAVE_COLOURS[int(kind)], opacity=opacity)
         for kind, begin, end in shown.waves
@@ -81,7 +84,7 @@ def draw_strip(shown: Excerpt, gain: float, calibrated: bool, description: str, 
         _grid(width, _TOP, above + below),
         waves,
         (box(_LEFT + SPEED * a, _TOP, SPEED * (b - a), above + below, class_="lost") for a, b in shown.unreadable),
-        [_calibration(zero, gain)] * calibrated,
+        [_calibration(zero, gain)] if calibrated else [],
         curve(x, y, class_="trace"),
         (tag("text", name, x=0, y=at, class_="small start") for name, at in rows),
         _beat_marks(shown, bottom, attention),
@@ -92,17 +95,19 @@ def draw_onset(
     traces: list[tuple[Recording, np.ndarray]], beats: list[Beat], episode: np.ndarray, colour: str, description: str
 ) -> Markup:
     """Simultaneous leads, each at its own gain, under a bar from the start to the end of `episode`, in seconds."""
-    width, top = _LEFT + SPEED * max(10, math.ceil(len(traces[0][1]) / RATE)), _TOP + 2
+    width = _LEFT + SPEED * max(10, math.ceil(len(traces[0][1]) / RATE))
+    top = _TOP + 2
     rows: list[Any] = []
     for lead, signal in traces:
         gain, calibrated = choose_gain([signal], lead.unit)
         above, below = _extent(gain * signal, 15 if gain <= 10 or not calibrated else 25, 25)
         zero, bottom = top + above, top + above + below
-        x, y = _LEFT + SPEED * np.arange(len(signal)) / RATE, np.clip(zero - gain * signal, top, bottom)
+        x = _LEFT + SPEED * np.arange(len(signal)) / RATE
+        y = np.clip(zero - gain * signal, top, bottom)
         scale = f"{gain:g} mm/mV" if calibrated else "scaled to fit"
         rows += [
             _grid(width, top, above + below),
-            [_calibration(zero, gain)] * calibrated,
+            [_calibration(zero, gain)] if calibrated else [],
             curve(x, y, class_="trace"),
             tag("text", f"{lead.leads[0]} · {scale}", x=1, y=top + 3, class_="small start"),
         ]

@@ -35,7 +35,8 @@ def _write_strip(analysis: Analysis, path: PathLike, start: int, seconds: float)
     check_choice("picture format", Path(path).suffix.lower(), (".png", ".pdf", ".svg"))
     rate = analysis.lead.sampling_rate
     shown = excerpt(analysis, start, min(len(analysis.lead.signal), start + round(seconds * rate)))
-    figure, offset = Figure(figsize=(14, 4), layout="constrained"), start / rate
+    figure = Figure(figsize=(14, 4), layout="constrained")
+    offset = start / rate
     axes = figure.subplots()
     axes.plot(offset + np.arange(len(shown.signal)) / RATE, shown.signal, color="black", linewidth=0.9)
     for kind, begin, end in shown.waves:

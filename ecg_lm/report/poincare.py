@@ -16,13 +16,15 @@ def draw_poincare(pairs: np.ndarray, hrv: dict[str, Any]) -> Markup:
     """`pairs` is `(pairs, 2)` in ms. Darker points stand for more pairs, and the ellipse has the radii SD1 and SD2."""
     least, most = pairs.min(), pairs.max()
     step = next((step for step in _STEPS_MS if most - least <= 4 * step), _STEPS_MS[-1])
-    low, high = step * np.floor(least / step - 0.2), step * np.ceil(most / step + 0.2)
+    low = step * np.floor(least / step - 0.2)
+    high = step * np.ceil(most / step + 0.2)
     scale, bottom = _SIZE / (high - low), _TOP + _SIZE
     counts = np.histogram2d(pairs[:, 0], pairs[:, 1], _CELLS, [(low, high)] * 2)[0]
     shades = np.ceil(_SHADES * np.log1p(counts) / np.log1p(counts.max()))
     cells = [(np.argwhere(shades == shade) + 0.5) * _SIZE / _CELLS for shade in range(1, _SHADES + 1)]
     ticks = [(f"{ms:g}", scale * (ms - low)) for ms in np.arange(low, high + 1, step)]
-    x, y = _LEFT + scale * (hrv["mean_nn_ms"] - low), bottom - scale * (hrv["mean_nn_ms"] - low)
+    x = _LEFT + scale * (hrv["mean_nn_ms"] - low)
+    y = bottom - scale * (hrv["mean_nn_ms"] - low)
     radii = {"rx": scale * hrv["sd2_ms"], "ry": scale * hrv["sd1_ms"]}
     return svg(
         _LEFT + _SIZE + 4,

@@ -32,7 +32,8 @@ def _element(item: Line | Text) -> Markup:
     if isinstance(item, Line):
         style = f"fill:none;stroke:{item.colour};stroke-width:{item.width};stroke-linejoin:round"
         return curve(item.x, item.y, style=style, data_role=item.role)
-    font = f"font:{'bold ' * item.bold}{item.size}px Helvetica,Arial,sans-serif"
+    weight = "bold " if item.bold else ""
+    font = f"font:{weight}{item.size}px Helvetica,Arial,sans-serif"
     style = f"{font};fill:{item.colour};text-anchor:{'end' if item.to_the_left else 'start'}"
     return tag("text", item.words, x=item.x, y=item.y, style=style)
 
@@ -66,7 +67,8 @@ def _save_figure(items: list[Line | Text], path: Path) -> None:
         if isinstance(item, Line):
             axes.plot(item.x, item.y, color=item.colour, linewidth=item.width * _POINTS_A_MM, snap=False)
         else:
-            side, weight = "right" if item.to_the_left else "left", "bold" if item.bold else "normal"
+            side = "right" if item.to_the_left else "left"
+            weight = "bold" if item.bold else "normal"
             size = 0.92 * item.size * _POINTS_A_MM  # Matplotlib's own font is wider than Helvetica
             axes.text(
                 item.x, item.y, item.words, size=size, color=item.colour, ha=side, weight=weight, parse_math=False

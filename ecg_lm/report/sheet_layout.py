@@ -76,7 +76,8 @@ def _trace(heights: np.ndarray, lead: int, start: float, stop: float, baseline: 
 
 
 def _traces(twelve: TwelveLeads) -> Iterator[Line | Text]:
-    heights, seconds = _gain(twelve) * twelve.signal, SECONDS / _COLUMNS
+    heights = _gain(twelve) * twelve.signal
+    seconds = SECONDS / _COLUMNS
     baselines = _GRID_TOP + _FIRST_BASELINE + _ROW_HEIGHT * np.arange(_ROWS + 1.0)
     # A shorter recording shows the same last stretch in the columns that it does not reach.
     filled = max(1, int(len(heights) / RATE / seconds + 0.1))
@@ -87,8 +88,9 @@ def _traces(twelve: TwelveLeads) -> Iterator[Line | Text]:
     order = preferred_order(STANDARD_LEADS)
     rhythm = next((lead for lead in order if np.isfinite(heights[:, lead]).any()), order[0])
     yield from _trace(heights, rhythm, 0, SECONDS, baselines[-1])
-    for baseline in baselines if twelve.in_millivolts else ():
-        yield Line(np.array([1, 3, 3, 8, 8, 9.5]), baseline - GAIN * np.array([0, 0, 1, 1, 0, 0]), "pulse")
+    if twelve.in_millivolts:
+        for baseline in baselines:
+            yield Line(np.array([1, 3, 3, 8, 8, 9.5]), baseline - GAIN * np.array([0, 0, 1, 1, 0, 0]), "pulse")
 
 
 def _measurements(found: dict[str, Any]) -> Iterator[Text]:

@@ -75,7 +75,7 @@ def counted(number: int, noun: str) -> str:
     >>> counted(1, "run"), counted(1200, "run")
     ('1 run', '1,200 runs')
     """
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def percent(share: float | None) -> str:
@@ -86,7 +86,9 @@ def percent(share: float | None) -> str:
     """
     if share is None or share in (0, 1):
         return quantity(share, "{:.0%}")
-    return "<0.1%" if share < 0.001 else ">99.9%" if share > 0.999 else f"{share:.1%}"
+    if share < 0.001:
+        return "<0.1%"
+    return ">99.9%" if share > 0.999 else f"{share:.1%}"
 
 
 def capital(text: str) -> str:
@@ -101,7 +103,9 @@ def when(at: dict[str, Any]) -> str:
     ('0:01:01', '08:15:00 +1 d')
     """
     days = int(at["time_s"] // 86400)
-    return at["clock"] + f" +{days} d" * bool(days) if at["clock"] else clock(at["time_s"])
+    if not at["clock"]:
+        return clock(at["time_s"])
+    return f"{at['clock']} +{days} d" if days else at["clock"]
 
 
 def _at(summary: dict[str, Any], seconds: float) -> str:
@@ -121,7 +125,7 @@ def extent(finding: dict[str, Any]) -> str:
 
 
 def leads_text(summary: dict[str, Any]) -> str:
-    several = f" (intervals from {summary['lead']})" * (len(summary["leads"]) > 1)
+    several = f" (intervals from {summary['lead']})" if len(summary["leads"]) > 1 else ""
     return f"{', '.join(summary['leads'])} at {summary['sampling_rate']:g} Hz{several}"
 
 
@@ -145,7 +149,9 @@ def _holter_lines(holter: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for name, label in ECTOPICS.items():
         if (kind := holter[name])["beats"]:
             groups = ", ".join(counted(kind[f"{group}s"], group) for group in ("single", "couplet", "run"))
-            yield f"{label} beats", groups + f" (longest {run_at(kind['longest_run'])})" * bool(kind["runs"])
+            if kind["runs"]:
+                groups += f" (longest {run_at(kind['longest_run'])})"
+            yield f"{label} beats", groups
     if (pauses := holter["pauses"])["count"]:
         yield "Pauses", f"{pauses['count']:,}, longest {pause_at(pauses['longest'])}"
 
@@ -168,7 +174,7 @@ def summary_text(summary: dict[str, Any]) -> str:
         *_holter_lines(summary["holter"]),
         ("AF burden", percent(summary["af_burden"])),
         *(("AF episode", f"{_at(summary, e['start_s'])} to {_at(summary, e['end_s'])}") for e in af[:_LISTED]),
-        *[("", f"and {len(af) - _LISTED:,} more, which --json lists")] * (len(af) > _LISTED),
+        *([("", f"and {len(af) - _LISTED:,} more, which --json lists")] if len(af) > _LISTED else []),
         ("HRV", ", ".join(hrv) or ABSENT),
         ("Intervals", _intervals(summary["intervals"])),
     ]

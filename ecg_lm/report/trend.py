@@ -37,10 +37,12 @@ def _episodes(events: Events, kind: str, y: float) -> Iterator[Markup]:
 
 def _times(events: Events, y: float) -> Iterator[Markup]:
     """Round times along the axis: those of the clock, if the recording has one."""
-    duration, begun = events.length / events.sampling_rate, past_midnight(events.start_time)
+    duration = events.length / events.sampling_rate
+    begun = past_midnight(events.start_time)
     tick = next((tick for tick in _TICKS if duration / tick <= 10), _TICKS[-1])
     for seconds in np.arange(-begun % min(tick, 86400), duration + 1e-6, tick):
-        name, x = events.moment(seconds * events.sampling_rate)["clock"], _LEFT + _WIDTH * seconds / duration
+        name = events.moment(seconds * events.sampling_rate)["clock"]
+        x = _LEFT + _WIDTH * seconds / duration
         if name and tick >= 86400:
             name = f"day {(begun + seconds + 1) // 86400 + 1:.0f}"
         elif name and tick >= 60:
@@ -60,14 +62,16 @@ def _ectopics(analysis: Analysis, label: str, y: float) -> Iterator[Markup]:
 
 def draw_trend(analysis: Analysis, strips: Sequence[Strip]) -> Markup:
     """The mean rate in each short bin, within the range of its single beats."""
-    length, duration = len(analysis.lead.signal), analysis.lead.duration
+    length = len(analysis.lead.signal)
+    duration = analysis.lead.duration
     bins = int(np.clip(duration // 3, 4, _BINS))
     rr = pd.Series(analysis.rr).groupby(analysis.tokens.peaks * bins // length)
     mean, fast, slow = (
         60 / s.reindex(range(bins)).to_numpy() for s in (rr.mean(), rr.quantile(0.05), rr.quantile(0.95))
     )
     top = 20 * int(np.clip(np.nanmax(np.append(fast, 110)) // 20 + 1, 6, 15))
-    x, bottom = _LEFT + (np.arange(bins) + 0.5) * _WIDTH / bins, _TOP + _HEIGHT
+    x = _LEFT + (np.arange(bins) + 0.5) * _WIDTH / bins
+    bottom = _TOP + _HEIGHT
 
     def height(bpm: np.ndarray) -> np.ndarray:
         return bottom - _HEIGHT * (np.clip(bpm, 20, top) - 20) / (top - 20)

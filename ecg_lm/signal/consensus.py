@@ -36,7 +36,8 @@ def _votes(y: np.ndarray) -> list[np.ndarray]:
 def _agreed(votes: list[np.ndarray]) -> np.ndarray:
     times = np.concatenate(votes)
     order = np.argsort(times, kind="stable")
-    times, voters = times[order], np.repeat(np.arange(len(votes)), [len(v) for v in votes])[order]
+    times = times[order]
+    voters = np.repeat(np.arange(len(votes)), [len(v) for v in votes])[order]
     groups = np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) > _AGREEMENT) + 1)
     return np.array([np.median(times[group]) for group in groups if len(set(voters[group])) >= 2], np.int64)
 

@@ -35,7 +35,8 @@ def _stretch(beat: MedianBeat, start: float, stop: float, zero_at: float) -> np.
 
 def cut_waves(beat: MedianBeat, at: Boundaries) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The P wave, the complex, and the ST segment with its T wave, each `(samples, leads)` above its baseline."""
-    p, complex_ = _stretch(beat, at.p_on, at.p_off, at.p_on), _stretch(beat, at.qrs_on, at.qrs_off, at.qrs_on)
+    p = _stretch(beat, at.p_on, at.p_off, at.p_on)
+    complex_ = _stretch(beat, at.qrs_on, at.qrs_off, at.qrs_on)
     return p, complex_, _stretch(beat, at.qrs_off, at.t_off, at.qrs_on)
 
 
@@ -72,9 +73,11 @@ def measure(
     """JSON values, None for what cannot be measured. The leads are the standard ones, and `rr` is in seconds."""
     qt = at.t_off - at.qrs_on
     seconds = np.array([at.qrs_on - at.p_on, at.qrs_off - at.qrs_on, qt, qt / np.sqrt(rr), qt / np.cbrt(rr)])
-    axes, heights = np.full(len(_AXES), np.nan), np.full((len(STANDARD_LEADS), len(_HEIGHTS)), np.nan)
+    axes = np.full(len(_AXES), np.nan)
+    heights = np.full((len(STANDARD_LEADS), len(_HEIGHTS)), np.nan)
     if beat:
-        (p, complex_, t), st_point = cut_waves(beat, at), at.qrs_off + _ST_POINT
+        p, complex_, t = cut_waves(beat, at)
+        st_point = at.qrs_off + _ST_POINT
         st = _stretch(beat, st_point - _ST_HALF_WIDTH, st_point + _ST_HALF_WIDTH, at.qrs_on)
         if with_axes:
             axes[:] = [frontal_axis(wave) for wave in (p, complex_, t)]

@@ -54,18 +54,21 @@ def samples(seconds: float) -> int:
 
 def nan_median(values: np.ndarray) -> np.ndarray:
     """The median along the first axis, NaN where all are. Many times quicker than NumPy's on a short axis."""
-    ordered, counts = np.sort(values, axis=0), np.isfinite(values).sum(axis=0, keepdims=True)
+    ordered = np.sort(values, axis=0)
+    counts = np.isfinite(values).sum(axis=0, keepdims=True)
     low, high = (np.take_along_axis(ordered, middle, 0)[0] for middle in (np.maximum(counts - 1, 0) // 2, counts // 2))
     return (low + high) / 2
 
 
 def _without_hum(signal: np.ndarray) -> np.ndarray:
     """Cut the spectrum at the mains' frequencies down to its neighbours' level. A notch would ring after each QRS."""
-    spectrum, frequencies = rfft(signal, axis=0), rfftfreq(len(signal), 1 / RATE)
+    spectrum = rfft(signal, axis=0)
+    frequencies = rfftfreq(len(signal), 1 / RATE)
     for mains in _MAINS_HZ:
         distance = np.abs(frequencies - mains) / _MAINS_WIDTH_HZ
         if (beside := (distance > 1) & (distance < 5)).any():
-            level, line = np.abs(spectrum[beside]).max(axis=0), spectrum[distance <= 1]
+            level = np.abs(spectrum[beside]).max(axis=0)
+            line = spectrum[distance <= 1]
             spectrum[distance <= 1] = line * np.minimum(1, level / (np.abs(line) + 1e-20))
     return irfft(spectrum, len(signal), axis=0)
 
@@ -93,7 +96,8 @@ def _dominant(likeness: np.ndarray, peaks: np.ndarray) -> int:
     """The most typical beat of the commonest kind. Of two common kinds, as in bigeminy, that which is not early."""
     alike = likeness > _ALIKE
     np.fill_diagonal(alike, True)
-    counts, waits = alike.sum(axis=1), np.diff(peaks, prepend=np.nan)
+    counts = alike.sum(axis=1)
+    waits = np.diff(peaks, prepend=np.nan)
     waits[0] = np.median(waits[1:]) if len(peaks) > 1 else 0.0
     lateness = np.where(counts >= _COMMON * counts.max(), alike @ waits / counts, -np.inf)
     kind = alike[lateness.argmax()]

@@ -28,7 +28,8 @@ def every_nth(chosen: np.ndarray, step: int) -> np.ndarray:
     >>> every_nth(np.array([0, 1, 0, 1, 0, 1, 0, 0], bool), 2).astype(int).tolist()
     [0, 1, 1, 1, 1, 1, 0, 0]
     """
-    found, at = np.zeros(len(chosen), bool), np.flatnonzero(chosen)
+    found = np.zeros(len(chosen), bool)
+    at = np.flatnonzero(chosen)
     for first, last in runs(np.diff(at) == step):
         if last - first >= FEWEST_BEATS - 1:
             found[at[first] : at[last] + 1] = True

@@ -30,7 +30,8 @@ def mean_pulse(pulse: np.ndarray, peaks: np.ndarray) -> np.ndarray:
 
 def _overlapping_pulses(pulse: np.ndarray, peaks: np.ndarray) -> np.ndarray:
     """A ridge fit in which each beat adds a long pulse, sized by the interval before it. It follows uneven rhythms."""
-    trains, whole = np.zeros((2, len(pulse) + _LAGS + 1)), peaks.astype(int)
+    trains = np.zeros((2, len(pulse) + _LAGS + 1))
+    whole = peaks.astype(int)
     filling = (
         np.clip(np.log(np.diff(peaks, prepend=np.nan) / np.median(np.diff(peaks))), -0.7, 0.3) if len(peaks) > 1 else 0
     )
@@ -38,7 +39,8 @@ def _overlapping_pulses(pulse: np.ndarray, peaks: np.ndarray) -> np.ndarray:
         np.add.at(train, whole + _LAGS - 1, size * (1 + whole - peaks))
         np.add.at(train, whole + _LAGS, size * (peaks - whole))
     first, second = np.lib.stride_tricks.sliding_window_view(trains, _LAGS, axis=1)[:, : len(pulse)]
-    design, known = np.hstack([first, second.reshape(len(pulse), -1, 4).sum(2)]), np.isfinite(pulse)
+    design = np.hstack([first, second.reshape(len(pulse), -1, 4).sum(2)])
+    known = np.isfinite(pulse)
     seen = design[known]
     return design @ np.linalg.solve(seen.T @ seen + 0.3 * np.eye(design.shape[1]), seen.T @ pulse[known])
 
@@ -56,7 +58,8 @@ def pulse_context(pulse: np.ndarray, peaks: np.ndarray, channel: str) -> PulseCo
     known = np.isfinite(pulse)
     level, scale = (float(pulse[known].mean()), float(pulse[known].std()) or 1.0) if known.any() else (0.0, 1.0)
     pulse, steps = (pulse - level) / scale, np.arange(len(pulse))
-    placed, fitted = mean_pulse(pulse, peaks), _overlapping_pulses(pulse, peaks)
+    placed = mean_pulse(pulse, peaks)
+    fitted = _overlapping_pulses(pulse, peaks)
     guess = (placed + fitted) / 2
     since = _lags(peaks, len(pulse)) / RATE
     until = np.minimum(np.append(peaks, np.inf)[np.searchsorted(peaks, steps, side="right")] - steps, _LAGS) / RATE

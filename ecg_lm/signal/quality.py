@@ -10,6 +10,7 @@ from .detector.network import CELL, shipped_weights
 from .detector.scan import Block, scan
 from .jit import compiled
 from .peaks import detect_r_peaks, slowed_rate
+from .spans import union
 
 STATES = ("beats", "no_beats", "noise", "off")
 BEATS, NO_BEATS, NOISE, OFF = range(len(STATES))
@@ -56,13 +57,18 @@ def _swings(signal: np.ndarray, gap: np.ndarray, first: int, last: int) -> tuple
     shape = (-(-(last - first) // SECOND), len(signal))
     swings, missing = np.zeros(shape), np.zeros(shape)
     for second in range(shape[0]):
-        start, stop = first + second * SECOND, min(first + (second + 1) * SECOND, last)
+        start = first + second * SECOND
+        stop = min(first + (second + 1) * SECOND, last)
         for lead in range(shape[1]):
-            y, lost, top, count = signal[lead], gap[lead], np.float32(0), 0
+            y = signal[lead]
+            lost = gap[lead]
+            top = np.float32(0)
+            count = 0
             for i in range(start, stop):
                 top = max(top, abs(y[i] - y[max(0, i - _SWING)]))
                 count += lost[i]
-            swings[second, lead], missing[second, lead] = top, count / (stop - start)
+            swings[second, lead] = top
+            missing[second, lead] = count / (stop - start)
     return swings, missing
 
 
@@ -93,7 +99,9 @@ class Judge:
         near = np.searchsorted(known, starts + SECOND + _CLEAR_AFTER) > np.searchsorted(known, starts - _CLEAR_BEFORE)
         inside = np.searchsorted(known, starts + SECOND) > np.searchsorted(known, starts)
         cells = np.minimum(starts[:, None] + SECOND * np.arange(1, 8, 2) // 8, block.stop - 1) - block.low
-        noise, fibrillation = (x[:, cells // CELL].mean(axis=2).T for x in block.reading[2:])
+        noise, fibrillation = (
+            x[:, cells // CELL].mean(axis=2).T for x in (block.reading.noise, block.reading.fibrillation)
+        )
         off, clean = missing >= 0.5, (noise < 0) | (fibrillation > 0)
         activity = _beside_beats(swings, inside[:, None] & (noise < 0) & (missing == 0), self._usual)
         at_rest = ~near[:, None] & (activity < _QUIET)
@@ -153,20 +161,13 @@ def in_real_seconds(quality: Quality, speed: float) -> Quality:
     return Quality(quality.state[middles], quality.score[middles])
 
 
-def _joined(spans: np.ndarray) -> np.ndarray:
-    """Spans in order, with those that touch made one."""
-    spans = spans[np.argsort(spans[:, 0])]
-    reach = np.maximum.accumulate(spans[:, 1])
-    opens = np.append(True, spans[1:, 0] > reach[:-1])[: len(spans)]
-    return np.stack([spans[opens, 0], reach[np.roll(opens, -1)]], axis=1)
-
-
 def _between_beats(spans: np.ndarray, edges: np.ndarray, shortest: float) -> list[tuple[float, float]]:
     """The parts of spans that lie in intervals longer than `shortest`, without the beats at their `edges`."""
     parts = []
     for start, stop in spans:
         for slot in range(np.searchsorted(edges, start, side="right") - 1, np.searchsorted(edges, stop)):
-            low, high = max(start, edges[slot] + 1), min(stop, edges[slot + 1])
+            low = max(start, edges[slot] + 1)
+            high = min(stop, edges[slot + 1])
             if high > low and edges[slot + 1] - edges[slot] > shortest:
                 parts.append((low, high))
     return parts
@@ -177,8 +178,9 @@ def unreadable_spans(state: np.ndarray, gaps: np.ndarray, peaks: np.ndarray, len
     edges = np.concatenate([[-1], peaks, [length]])
     noise = np.minimum(runs((state >= NOISE).all(axis=1)) * SECOND, length)
     gaps = np.where(gaps >= length - 1, length, gaps)
-    parts = _between_beats(gaps, edges, 0) + _between_beats(noise, edges, LONGEST_NOISY_RR * RATE if len(peaks) else 0)
-    return _joined(np.array(parts, float).reshape(-1, 2))
+    hides_a_beat = LONGEST_NOISY_RR * RATE if len(peaks) else 0
+    parts = _between_beats(gaps, edges, 0) + _between_beats(noise, edges, hides_a_beat)
+    return union(np.array(parts, float).reshape(-1, 2))
 
 
 def find_unreadable(x: np.ndarray, sampling_rate: float) -> np.ndarray:

@@ -10,10 +10,11 @@ import numpy as np
 from .jit import compiled
 
 WAVES = ("P", "QRS", "T")
-P, QRS, T = range(3)
+P, QRS, T = range(len(WAVES))
+KIND, START, PEAK, END = range(4)  # the columns of a set of waves
 
 SEGMENTS = ("none", "P", "PR", "QR", "RS", "ST", "T")
-NONE, IN_P, PR, QR, RS, ST, IN_T = range(7)
+NONE, IN_P, PR, QR, RS, ST, IN_T = range(len(SEGMENTS))
 IGNORED = -100
 
 LONGEST_PR = 0.35  # seconds from a P wave's end to the QRS complex that it still belongs to
@@ -29,7 +30,9 @@ _MOVES = {
     ST: {IN_T: 0, NONE: 6, IN_P: 8, QR: 8},
     IN_T: {NONE: 0, IN_P: 3, QR: 3},
 }
-_COSTS = np.array([[0 if a == b else _MOVES[a].get(b, 1e9) for b in range(7)] for a in range(7)], np.float64)
+_IMPOSSIBLE = 1e9
+_COSTS = np.array([[({a: 0} | _MOVES[a]).get(b, _IMPOSSIBLE) for b in sorted(_MOVES)] for a in sorted(_MOVES)])
+_WAVE_ENDED_BY = np.array([{IN_P: P, RS: QRS, IN_T: T}.get(segment, -1) for segment in range(len(SEGMENTS))])
 
 
 def segment_labels(waves: np.ndarray, spans: np.ndarray, length: int, rate: float) -> np.ndarray:
@@ -41,10 +44,16 @@ def segment_labels(waves: np.ndarray, spans: np.ndarray, length: int, rate: floa
         elif min(start, end) >= 0 and (kind, following) == (P, QRS) and start - end < LONGEST_PR * rate:
             labels[end:start] = PR
     for i, (kind, start, peak, end) in enumerate(waves):
-        left = start if start >= 0 else max(waves[i - 1, 2:]) if i else 0
-        right = end if end >= 0 else length if i + 1 == len(waves) else min(v for v in waves[i + 1, 1:] if v >= 0)
-        labels[left:peak] = (IN_P, QR, IN_T)[kind] if start >= 0 else IGNORED
-        labels[peak:right] = (IN_P, RS, IN_T)[kind] if end >= 0 else IGNORED
+        if start >= 0:
+            labels[start:peak] = (IN_P, QR, IN_T)[kind]
+        else:
+            last_mark = max(waves[i - 1, PEAK:]) if i else 0
+            labels[last_mark:peak] = IGNORED
+        if end >= 0:
+            labels[peak:end] = (IN_P, RS, IN_T)[kind]
+        else:
+            next_mark = min(mark for mark in waves[i + 1, START:] if mark >= 0) if i + 1 < len(waves) else length
+            labels[peak:next_mark] = IGNORED
     known = np.zeros(length, bool)
     for start, stop in spans:
         known[start:stop] = True
@@ -86,9 +95,9 @@ def _waves(path: np.ndarray, y: np.ndarray, shortest: np.ndarray) -> np.ndarray:
         if i < len(path) and (path[i] == segment or (segment == QR and path[i] == RS)):
             turn = i if path[i] != segment else turn
             continue
-        kind = P if segment == IN_P else QRS if segment == RS else T if segment == IN_T else -1
+        kind = _WAVE_ENDED_BY[segment]
         whole = start > 0 and i < len(path) and kind >= 0 and i - start >= shortest[kind]
-        if whole and (kind != T or (count > 0 and out[count - 1, 0] == QRS)):
+        if whole and (kind != T or (count > 0 and out[count - 1, KIND] == QRS)):
             # P and T peak where they lie farthest from the line between their ends.
             chord = y[start] + (y[i] - y[start]) * np.arange(1, i - start) / (i - start)
             peak = turn if kind == QRS else start + 1 + np.abs(y[start + 1 : i] - chord).argmax()

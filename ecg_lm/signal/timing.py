@@ -33,18 +33,3 @@ def rr_intervals(times: np.ndarray, unreadable: np.ndarray) -> np.ndarray:
     after = np.searchsorted(times, unreadable.mean(axis=1))
     intervals[after[after < len(times)]] = np.nan
     return intervals
-
-
-def timing_measures(rr: np.ndarray) -> dict[str, np.ndarray]:
-    """Each interval, in seconds, and its ratio to several references, all as logarithms.
-
-    In a long run of premature beats the near median is itself premature, hence the wider and the slower references.
-    """
-    log = np.log(np.maximum(rr, 0.01))
-    return {
-        "RR": log,
-        "STEP": np.diff(log, prepend=np.nan),
-        "NEAR": log - running_quantile(log, 7, 2, 0.5),
-        "FAR": log - running_quantile(log, 128, 32, 0.5),
-        "SLOW": log - running_quantile(log, 48, 16, 0.88),
-    }

@@ -1,1 +1,4 @@
-"""Recordings to tokens, and the tools for building and inspecting a vocabulary."""
+"""The two tokenizers.
+
+`wave.py` reads a vocabulary through `wave_v1` or `wave_v2`, which both use `wave_shared`. `timestep` is the other one.
+"""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from transformers import PreTrainedTokenizer
-from transformers.tokenization_utils_base import TruncationStrategy
+from transformers.tokenization_utils_base import LARGE_INTEGER, TruncationStrategy
 from transformers.utils import PaddingStrategy
 
 from ..errors import EcgError, EcgWarning, check_choice
@@ -28,6 +28,7 @@ _OPTIONAL_COLUMNS = {
     "return_beat_index": "beat_index",
 }
 _OTHER_OPTIONS = ("return_attention_mask", "return_length", "verbose", "split_special_tokens")
+_NO_SIGNAL = object()  # stands in for the signal when only beat times are given
 
 
 def per_item(name: str, value: Any, count: int) -> list[Any]:
@@ -36,7 +37,8 @@ def per_item(name: str, value: Any, count: int) -> list[Any]:
         if len(value) != count or any(item is not None and np.ndim(item) != 1 for item in value):
             raise EcgError(f"The batch has {count} recordings, so peaks must be a list of {count} arrays.")
         return list(value)
-    if not (is_batch(value) and not isinstance(value[0], str) if name == "leads" else np.ndim(value)):
+    one_each = (is_batch(value) and not isinstance(value[0], str)) if name == "leads" else np.ndim(value) > 0
+    if not one_each:
         return [value] * count
     if len(value) != count:
         raise EcgError(f"The batch has {count} recordings but {len(value)} values of {name}. Give one, or one each.")
@@ -78,7 +80,8 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         self._prepare()
         config = _model_config(vocabulary_file)
         self._positions = config.get("max_position_embeddings")
-        if (limit := self._positions or config.get("window")) and (kwargs.get("model_max_length") or 1e30) > 1e20:
+        limit = self._positions or config.get("window")
+        if limit and (kwargs.get("model_max_length") or np.inf) > LARGE_INTEGER:  # transformers' mark for no limit
             kwargs["model_max_length"] = limit
         super().__init__(**(SPECIAL_TOKENS | kwargs))
 
@@ -126,7 +129,8 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
                 if "max_bpm" in given:
                     raise EcgError("A timestep tokenizer knows nothing of beats. Leave max_bpm= out.")
                 reading = {name: given.pop(name, None) for name in ("sampling_rate", "leads", "lead")}
-                self.warn_about_units(item := as_recording(item, **reading))
+                item = as_recording(item, **reading)
+                self.warn_about_units(item)
             return self.encode_recording(None if item is _NO_SIGNAL else item, offsets=offsets, **given)
         if offsets:
             raise EcgError("Token text has no samples to point at. Pass the signal to get offsets.")
@@ -158,14 +162,15 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         if is_split_into_words:
             text = " ".join(text) if not text or isinstance(text[0], str) else [" ".join(words) for words in text]
         batch = split_batch(text, shared_leads(kwargs.get("leads")))
-        batched, items = batch is not None, [text] if batch is None else batch
+        batched = batch is not None
+        items = [text] if batch is None else batch
         if not items:
             raise EcgError("The batch is empty. Give at least one recording.")
         options = {
             name: per_item(name, kwargs.get(name), len(items)) if batched else [kwargs.get(name)]
             for name in _SIGNAL_OPTIONS
         }
-        names = ["input_ids"] + ["attention_mask"] * (kwargs.get("return_attention_mask") is not False)
+        names = ["input_ids"] if kwargs.get("return_attention_mask") is False else ["input_ids", "attention_mask"]
         names += [column for option, column in _OPTIONAL_COLUMNS.items() if kwargs.get(option)]
 
         rows, origins = [], []
@@ -173,7 +178,8 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             tokens = self._tokens(item, "offset_mapping" in names, {k: v[index] for k, v in options.items()})
             spans = [(0, len(tokens.ids))]
             if truncation_strategy != TruncationStrategy.DO_NOT_TRUNCATE and max_length is not None:
-                room, from_right = max_length - 2 * add_special_tokens, self.truncation_side == "left"
+                room = max_length - 2 if add_special_tokens else max_length
+                from_right = self.truncation_side == "left"
                 spans = windows(tokens.cuts(), room, stride, return_overflowing_tokens, from_right)
             rows += [window_columns(tokens, *span, [*names, "beat_index"], add_special_tokens) for span in spans]
             origins += [index] * len(spans)
@@ -193,9 +199,10 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             rows = [{k: pad_column(v, length, PADDING[k], left) for k, v in row.items()} for row in rows]
         for row, origin in zip(rows, origins, strict=True):
             row |= {"overflow_to_sample_mapping": np.array(origin), "length": np.array(len(row["input_ids"]))}
-        names += ["overflow_to_sample_mapping"] * return_overflowing_tokens + ["length"] * bool(
-            kwargs.get("return_length")
-        )
+        if return_overflowing_tokens:
+            names.append("overflow_to_sample_mapping")
+        if kwargs.get("return_length"):
+            names.append("length")
         return stack(rows, names, batched or return_overflowing_tokens, return_tensors)
 
     def _pad(self, encoded_inputs: Any, *args: Any, **kwargs: Any) -> Any:
@@ -203,7 +210,8 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         padded = super()._pad(encoded_inputs, *args, **kwargs)
         for name, value in (("beat_index", -1), ("offset_mapping", [0, 0])):
             if name in padded:
-                filler, values = [value] * (len(padded["input_ids"]) - len(padded[name])), list(padded[name])
+                filler = [value] * (len(padded["input_ids"]) - len(padded[name]))
+                values = list(padded[name])
                 left = (kwargs.get("padding_side") or self.padding_side) == "left"
                 padded[name] = filler + values if left else values + filler
         return padded
@@ -248,6 +256,3 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             if not kwargs.get("filename_prefix"):
                 self.add_remote_code(folder)
             return tuple(str(Path(save_directory, file.name)) for file in sorted(folder.iterdir()))
-
-
-_NO_SIGNAL = object()  # stands in for the signal when only beat times are given

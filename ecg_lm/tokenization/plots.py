@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..errors import EcgError
-from .clustering import Reservoir
 from .wave import EcgWaveTokenizer, each_recording
+from .wave_shared.clustering import Reservoir
 
 _COLUMNS = 8
 

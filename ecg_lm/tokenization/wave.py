@@ -10,14 +10,14 @@ from ..errors import EcgError, check_choice
 from ..io.dataset_rows import numpy_rows
 from ..io.read import as_recording
 from ..io.recording import Recording, check_rate
-from . import first_scheme
 from .base import EcgTokenizer
-from .clustering import nearest
 from .encoding import Tokens
-from .fields import PRESETS
-from .first_scheme import FirstScheme
 from .vocabulary import UNK_ID
-from .wave_v2 import fitting
+from .wave_shared.clustering import nearest
+from .wave_v1 import fitting as first_fitting
+from .wave_v1.fields import PRESETS
+from .wave_v1.scheme import FirstScheme
+from .wave_v2 import fitting as second_fitting
 from .wave_v2.rebuild import rebuild_lead
 from .wave_v2.scheme import SecondScheme
 from .wave_v2.vectors import token_vectors
@@ -45,8 +45,11 @@ class EcgWaveTokenizer(EcgTokenizer):
     def _prepare(self) -> None:
         second = self.vocabulary.settings.get("layout") == 2
         self.scheme = SecondScheme(self.vocabulary) if second else FirstScheme(self.vocabulary)
-        self.reads_all_leads, self.fields = self.scheme.reads_all_leads, self.scheme.fields
-        self.field_ids, self.scales, self.codebooks = self.scheme.field_ids, self.scheme.scales, self.scheme.codebooks
+        self.reads_all_leads = self.scheme.reads_all_leads
+        self.fields = self.scheme.fields
+        self.field_ids = self.scheme.field_ids
+        self.scales = self.scheme.scales
+        self.codebooks = self.scheme.codebooks
         self._names = self.scheme.names
         self._ids = {name: i for i, name in enumerate(self._names)}
 
@@ -82,11 +85,11 @@ class EcgWaveTokenizer(EcgTokenizer):
                 yield as_recording(row, sampling_rate), row.get("peaks") if isinstance(row, Mapping) else None
 
         if preset != "v2":
-            vocabulary = first_scheme.fit_vocabulary(with_peaks(), preset, seed, max_beats, segmenter, **settings)
+            vocabulary = first_fitting.fit_vocabulary(with_peaks(), preset, seed, max_beats, segmenter, **settings)
             return cls(vocabulary=vocabulary)
         if segmenter is not None:
             raise EcgError("The v2 preset cuts beats at fixed times. Leave out segmenter, or choose another preset.")
-        return cls(vocabulary=fitting.fit_vocabulary(with_peaks(), seed, max_beats, **settings))
+        return cls(vocabulary=second_fitting.fit_vocabulary(with_peaks(), seed, max_beats, **settings))
 
     def encode_recording(  # type: ignore[override]
         self,
@@ -110,7 +113,8 @@ class EcgWaveTokenizer(EcgTokenizer):
     def beat_ids(self, tokens: Tokens, field: str) -> np.ndarray:
         """Each beat's first id of a field, which is on the best lead if it has several; `[UNK]` if it has none."""
         check_choice("field", field, self.fields)
-        span, ids = self.field_ids[field], np.full(len(tokens.beat_starts()), UNK_ID)
+        span = self.field_ids[field]
+        ids = np.full(len(tokens.beat_starts()), UNK_ID)
         found = np.flatnonzero((tokens.ids >= span.start) & (tokens.ids < span.stop) & (tokens.beat_index >= 0))
         beats, first = np.unique(tokens.beat_index[found], return_index=True)
         ids[beats] = tokens.ids[found[first]]

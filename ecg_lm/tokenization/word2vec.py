@@ -22,7 +22,8 @@ class WaveVectors:
 
     def most_similar(self, token: str, count: int = 5) -> list[tuple[str, float]]:
         """The nearest other tokens of the same field, with their cosine similarity."""
-        index, lengths = self.tokenizer.convert_tokens_to_ids(token), np.linalg.norm(self.vectors, axis=1)
+        index = self.tokenizer.convert_tokens_to_ids(token)
+        lengths = np.linalg.norm(self.vectors, axis=1)
         field = next((ids for ids in self.tokenizer.field_ids.values() if index in ids), None)
         if field is None or not lengths[index]:
             raise EcgError(f"{token!r} did not occur in the recordings. Choose a token from `tokenizer.tokenize`.")

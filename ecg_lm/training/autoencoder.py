@@ -10,10 +10,10 @@ import torch
 from ..errors import EcgError, check_choice
 from ..io.read import as_recording
 from ..models.tae.modeling_tae import EcgTaeConfig, EcgTaeModel
-from ..tokenization.clustering import Reservoir
-from ..tokenization.steps import StepSettings, frames, prepare_steps
 from ..tokenization.timestep import EcgTimestepTokenizer
+from ..tokenization.timestep.steps import StepSettings, frames, prepare_steps
 from ..tokenization.wave import each_recording
+from ..tokenization.wave_shared.clustering import Reservoir
 from .batches import Example
 from .loop import train
 from .settings import TrainSettings
@@ -66,7 +66,8 @@ def train_timestep_tokenizer(
     changes = defaults | {k: v for k, v in changes.items() if k not in step_names}
     config = EcgTaeConfig.from_preset(size, **(changes | {"num_leads": len(settings.leads or [None])}))
 
-    reservoir, margin = Reservoir(max_pieces, seed), config.frame_size // 2
+    reservoir = Reservoir(max_pieces, seed)
+    margin = config.frame_size // 2
     for row in each_recording(recordings, "sampling frames"):
         prepared = prepare_steps(as_recording(row, sampling_rate), settings)
         keep = ~prepared.gap[_PIECE // 2 :: _PIECE]

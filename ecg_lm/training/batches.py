@@ -51,7 +51,9 @@ def class_weights(data: Examples, classes: int, choice: str | Sequence[float] | 
     """Loss weights from the training labels. With several labels at once, they weigh each class's positives."""
     if not isinstance(choice, str):
         return None if choice is None else torch.tensor(choice, dtype=torch.float32)
-    counts, negatives, several = np.zeros(classes), np.zeros(classes), False
+    counts = np.zeros(classes)
+    negatives = np.zeros(classes)
+    several = False
     for index in range(len(data)):
         labels = np.asarray(data[index]["labels"])
         if several := labels.dtype.kind == "f" or labels.ndim > 1:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..signal.matching import match_events
+from ..signal.segments import END, KIND, START
 
 Report = dict[str, Any]
 BEAT_TOLERANCE = 0.15  # seconds, as in AAMI EC57
@@ -45,7 +46,8 @@ def confusion_report(matrix: np.ndarray, labels: Sequence[str]) -> Report:
     """Accuracy, macro F1 and each class's scores. A row and column beyond the labels stand for "no event"."""
     classes = {}
     for i, label in enumerate(labels):
-        hits, false_alarms = matrix[i, i], matrix[:, i].sum() - matrix[i, i]
+        hits = matrix[i, i]
+        false_alarms = matrix[:, i].sum() - matrix[i, i]
         negatives = matrix.sum() - matrix[i].sum()
         classes[label] = count_scores(hits, false_alarms, matrix[i].sum() - hits)
         classes[label]["specificity"] = _ratio(negatives - false_alarms, negatives)
@@ -76,7 +78,8 @@ def multi_label_report(truth: np.ndarray, logits: np.ndarray, labels: Sequence[s
     """
     classes, known = {}, truth >= 0
     for i, label in enumerate(labels):
-        wanted, scores = truth[known[:, i], i] >= 0.5, logits[known[:, i], i]
+        wanted = truth[known[:, i], i] >= 0.5
+        scores = logits[known[:, i], i]
         binary = classification_report(wanted, scores > 0, ("absent", "present"))
         classes[label] = binary["classes"]["present"] | {"confusion": binary["confusion"]}
         classes[label]["auroc"] = auroc(wanted, scores)
@@ -127,11 +130,11 @@ BOUNDARIES = {
 
 def boundary_counts(reference: np.ndarray, found: np.ndarray, spans: np.ndarray, rate: float) -> np.ndarray:
     """Hits, false alarms and misses, `(6, 3)`, counting the found waves that overlap a labelled span."""
-    found = found[((found[:, 1, None] < spans[:, 1]) & (found[:, 3, None] >= spans[:, 0])).any(axis=1)]
+    found = found[((found[:, START, None] < spans[:, 1]) & (found[:, END, None] >= spans[:, 0])).any(axis=1)]
     counts = []
     for kind, column, tolerance in BOUNDARIES.values():
-        marks = np.sort(reference[reference[:, 0] == kind, column])
-        counts.append(event_counts(marks[marks >= 0], found[found[:, 0] == kind, column], tolerance * rate))
+        marks = np.sort(reference[reference[:, KIND] == kind, column])
+        counts.append(event_counts(marks[marks >= 0], found[found[:, KIND] == kind, column], tolerance * rate))
     return np.stack(counts)
 
 
@@ -145,10 +148,8 @@ def boundary_errors(reference: np.ndarray, found: np.ndarray, rate: float) -> di
     """For each marked boundary, the signed error in ms of the nearest found one; NaN if none lies within 150 ms."""
     errors = {}
     for name, (kind, column, _) in BOUNDARIES.items():
-        marks, mine = (
-            reference[(reference[:, 0] == kind) & (reference[:, column] >= 0), column],
-            found[found[:, 0] == kind, column],
-        )
+        marks = reference[(reference[:, KIND] == kind) & (reference[:, column] >= 0), column]
+        mine = found[found[:, KIND] == kind, column]
         partner = match_events(mine, marks, BEAT_TOLERANCE * rate)
         errors[name] = (np.append(mine, np.nan)[partner] - marks) * 1000 / rate
     return errors
@@ -168,7 +169,8 @@ def waveform_report(truth: np.ndarray, predicted: np.ndarray) -> Report:
 
 def auroc_interval(truth: np.ndarray, scores: np.ndarray, patients: np.ndarray, draws: int = 500) -> list[float]:
     """The 95% interval of the AUROC, from a bootstrap that draws whole patients."""
-    rng, groups = np.random.default_rng(0), [np.flatnonzero(patients == name) for name in np.unique(patients)]
+    rng = np.random.default_rng(0)
+    groups = [np.flatnonzero(patients == name) for name in np.unique(patients)]
     samples = (np.concatenate([groups[i] for i in rng.integers(len(groups), size=len(groups))]) for _ in range(draws))
     areas = [area for rows in samples if (area := auroc(truth[rows], scores[rows])) is not None]
     return np.quantile(areas, [0.025, 0.975]).tolist()
@@ -194,7 +196,8 @@ def _patient_mean(values: np.ndarray, patients: np.ndarray) -> float:
 def ranking_scorer(present: np.ndarray, scores: np.ndarray) -> Scorer:
     """AUROC and average precision under any weights. It sorts once, which makes a bootstrap quick."""
     order = np.argsort(-scores, kind="stable")
-    firsts, present = np.flatnonzero(np.diff(scores[order], prepend=np.inf)), present[order]
+    firsts = np.flatnonzero(np.diff(scores[order], prepend=np.inf))
+    present = present[order]
 
     def score(weights: np.ndarray) -> Report:
         hits, others = (np.add.reduceat(weights[order] * kind, firsts) for kind in (present, ~present))
@@ -221,7 +224,9 @@ def probability_report(
         report = multi_label_report(truth, probabilities - 0.5, labels)
         present, said = truth >= 0.5, probabilities > 0.5
     rankers = [ranking_scorer(*columns) for columns in zip(present.T, probabilities.T, strict=True)]
-    right, hits, involved = (present == said).all(axis=1), 2.0 * (present & said), present.astype(float) + said
+    right = (present == said).all(axis=1)
+    hits = 2.0 * (present & said)
+    involved = present.astype(float) + said
 
     def score(weights: np.ndarray) -> Report:
         ranks = [ranker(weights) for ranker in rankers]
@@ -245,8 +250,12 @@ def regression_report(
     """Errors in the labels' own unit, R² and correlation, of `(rows, labels)`: each label's, and their means."""
 
     def one(column: int, weights: np.ndarray) -> Report:
-        share, a, b = weights / weights.sum(), truth[:, column], predicted[:, column]
-        square, a_centred, b_centred = share @ (a - b) ** 2, a - share @ a, b - share @ b
+        share = weights / weights.sum()
+        a = truth[:, column]
+        b = predicted[:, column]
+        square = share @ (a - b) ** 2
+        a_centred = a - share @ a
+        b_centred = b - share @ b
         spread = share @ a_centred**2 if np.ptp(a[weights > 0]) else 0.0
         return {
             "mae": float(share @ np.abs(a - b)),

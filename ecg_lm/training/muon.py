@@ -38,7 +38,8 @@ class Muon(torch.optim.Optimizer):
         mean = state["mean"].lerp_(gradient, 1 - _MOMENTUM)
         if decays and parameter.ndim == 2 and min(parameter.shape) >= _NARROWEST:
             return _orthogonal(gradient.lerp(mean, _MOMENTUM)) * (0.2 * max(parameter.shape) ** 0.5)
-        square, step = state["square"].lerp_(gradient.square(), 1 - _SQUARE_MOMENTUM), float(state["step"])
+        square = state["square"].lerp_(gradient.square(), 1 - _SQUARE_MOMENTUM)
+        step = float(state["step"])
         return mean / (1 - _MOMENTUM**step) / ((square / (1 - _SQUARE_MOMENTUM**step)).sqrt() + 1e-8)
 
     @torch.no_grad()

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 from tqdm.auto import tqdm
 
 from ..errors import EcgError
+from ..io.dataset_rows import numpy_rows
 from ..processes import process_state
 from ..storage import FORMAT_VERSION, PathLike, atomic_file, check_format, write_json
 from ..tokenization.encoding import with_special_tokens
@@ -28,7 +29,8 @@ def _identity(recordings: Any) -> str:
     if hasattr(recordings, "_fingerprint"):
         return str(recordings._fingerprint)
     digest = hashlib.sha256(getattr(recordings, "identity", "").encode())
-    for item in () if hasattr(recordings, "identity") else recordings:
+    items = () if hasattr(recordings, "identity") else recordings
+    for item in items:
         if isinstance(item, str | Path):
             digest.update(
                 f"{Path(item).name} {Path(item).is_file() and Path(item).stat().st_size}".encode(errors="replace")
@@ -102,7 +104,7 @@ def tokenize_corpus(
     saved = _read_manifest(folder)
     if changed := [key for key, value in manifest.items() if key != "format_version" and saved.get(key) != value]:
         raise EcgError(f"{folder} was begun with another {changed[0]}. Give the same one, or another output folder.")
-    source = recordings.with_format("numpy") if hasattr(recordings, "with_format") else recordings
+    source = numpy_rows(recordings)
     mine = [n for n in range(state.process_index, shards, state.num_processes) if not _shard_path(folder, n).exists()]
     for number in tqdm(mine, "tokenizing", unit="shard", disable=None if state.is_main_process else True):
         indices = range(number * shard_size, min(len(source), (number + 1) * shard_size))
@@ -119,7 +121,8 @@ class TokenShards(Sequence[Example]):
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
         manifest = _read_manifest(self.folder)
-        self.vocabulary, self.max_length = manifest["vocabulary"], manifest["max_length"]
+        self.vocabulary = manifest["vocabulary"]
+        self.max_length = manifest["max_length"]
         paths = [_shard_path(self.folder, number) for number in range(manifest["shards"])]
         try:
             self._starts = np.cumsum([0, *(pq.read_metadata(path).num_rows for path in paths)])
@@ -134,7 +137,8 @@ class TokenShards(Sequence[Example]):
     def __getitem__(self, index: Any) -> Any:
         index = range(len(self))[index]
         number = int(np.searchsorted(self._starts, index, side="right")) - 1
-        table, at = self._table(number), index - int(self._starts[number])
+        table = self._table(number)
+        at = index - int(self._starts[number])
         others = {name: table[name][at].as_py() for name in table.column_names if name != "input_ids"}
         return others | {"input_ids": table["input_ids"][at].values.to_numpy()}
 

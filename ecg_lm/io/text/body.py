@@ -23,7 +23,11 @@ class Body:
     """Collects the signal in mV, and if there is a time column, each row's time and line."""
 
     def __init__(self, layout: Layout, titles: Titles, columns: list[int], timer: int | None, rows: RowFilter) -> None:
-        self.layout, self.titles, self.columns, self.timer, self.rows = layout, titles, columns, timer, rows
+        self.layout = layout
+        self.titles = titles
+        self.columns = columns
+        self.timer = timer
+        self.rows = rows
         self.wanted = sorted({*columns} if timer is None else {*columns, timer})
         self.times, self.clock = TimeColumn(), ClockReader()
         self._signal = bytearray()  # grows in place, where joining blocks would double the memory
@@ -67,7 +71,8 @@ class Body:
         values = parse_block(block, self.layout, types | dict.fromkeys(clocks, self.clock.form), marks.pop())
         if values is None:
             return False
-        lines: Sequence[int] = range(self._line, self._line + count + (not block.endswith("\n")))
+        unfinished = 0 if block.endswith("\n") else 1
+        lines: Sequence[int] = range(self._line, self._line + count + unfinished)
         if len(values[self.wanted[0]]) != len(lines):
             if self.rows.blank_is_gap:
                 return False

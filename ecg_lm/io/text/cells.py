@@ -51,7 +51,9 @@ def kind_of(cell: str) -> str:
         return "missing"
     if len(cell) > 64:
         return "text"
-    return "number" if _NUMBER.fullmatch(cell) else "clock" if _CLOCK.fullmatch(cell) else "text"
+    if _NUMBER.fullmatch(cell):
+        return "number"
+    return "clock" if _CLOCK.fullmatch(cell) else "text"
 
 
 def decimal_mark(cells: Sequence[str]) -> str:
@@ -153,9 +155,10 @@ class ClockReader:
             raise EcgError(f"Line {line} has {cell[:40]!r} among times. Correct it or delete the row.")
         hours = int(match["h"] or 0)
         if match["half"]:
-            hours = hours % 12 + 12 * (match["half"].upper() == "PM")
+            hours = hours % 12 + (12 if match["half"].upper() == "PM" else 0)
         seconds = 3600 * hours + 60 * int(match["m"]) + float(match["s"].replace(",", "."))
-        period, date = _DAY if match["h"] else 3600, match["before"] + match["after"]
+        period = _DAY if match["h"] else 3600
+        date = match["before"] + match["after"]
         if seconds < self._last - period / 2:
             self._carried += period
         elif self._date not in (None, date):

@@ -69,7 +69,8 @@ def read_blocks(path: Path) -> Iterator[str]:
 def split_lines(block: str) -> list[str]:
     """Each with its newline. `str.splitlines` would also split at other control characters."""
     *lines, last = block.split("\n")
-    return [line + "\n" for line in lines] + [last] * bool(last)
+    ended = [line + "\n" for line in lines]
+    return [*ended, last] if last else ended
 
 
 def check_line(line: str, number: int) -> str:

@@ -49,7 +49,8 @@ def opensignals(lines: list[str]) -> Titles | None:
         for device in sorted(json.loads(text).values(), key=lambda device: device.get("position", 0)):
             titles.rates.add(float(device["sampling rate"]))
             titles.start_time = time_of_day(str(device.get("time")))
-            sensors, bits = dict(zip(device["label"], device["sensor"], strict=True)), device["resolution"]
+            sensors = dict(zip(device["label"], device["sensor"], strict=True))
+            bits = device["resolution"]
             for i, column in enumerate(device["column"]):
                 raw = is_ecg(sensors.get(column, "")) and not device.get("convertedValues")
                 if raw and (scale := opensignals_scale(device["device"], int(bits[i - len(device["column"])]))):

@@ -136,7 +136,8 @@ def _from_cells(titles: list[str], lines: Iterator[str], separator: str) -> Resh
         return Reshaped(chain([top], _packets(chain(first, rows), timer)), notes)
     else:
         raise EcgError("Its rows hold a list of samples each, as of several recordings. Give one recording a file.")
-    return Reshaped(chain(["\t".join(names) + "\t\n"] * any(names), _rows(texts)), notes)
+    header = ["\t".join(names) + "\t\n"] if any(names) else []
+    return Reshaped(chain(header, _rows(texts)), notes)
 
 
 def _unbracketed(blocks: Iterable[str]) -> Iterator[str]:

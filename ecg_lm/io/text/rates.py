@@ -86,7 +86,8 @@ def hinted_rates(lines: list[str]) -> set[float]:
     rates = set()
     for part in (part for line in _tidy(lines) for part in re.split(r"(?<=hz)[,;]", line, flags=re.I)):
         if (match := _FREQUENCY.search(part)) and not _NOT_A_RATE.search(part):
-            rate, alone = _hertz(match), _BARE.fullmatch(_FREQUENCY.sub("", part)[:24])
+            rate = _hertz(match)
+            alone = _BARE.fullmatch(_FREQUENCY.sub("", part)[:24])
             if rate > _HIGHEST_CORNER or rate in _RATES_AMONG_CORNERS or (alone and rate > 60 and rate != 150):
                 rates.add(rate)
     return rates

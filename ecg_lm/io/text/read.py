@@ -153,7 +153,8 @@ def read_table(blocks: Iterator[str], request: Request, notes: Sequence[str] = (
     packed = request.leads is not None and len(signals) > 1 and _holds_packets(sample, signals, titles)
     reading = Request(request.sampling_rate) if packed else request
     chosen = select_channels(names, reading.leads, units)
-    columns, leads = [signals[i] for i in chosen], [names[i] for i in chosen]
+    columns = [signals[i] for i in chosen]
+    leads = [names[i] for i in chosen]
 
     # In a lone column a blank line is an empty cell, unless every line ending was doubled.
     doubled = not any(line.strip() for line in head[len(layout.titles) + 1 :: 2])

@@ -44,7 +44,8 @@ class RowFilter:
         return held
 
     def _is_data(self, line: int, row: list[str]) -> bool:
-        kinds, empty = {kind_of(cell) for cell in row}, not width_of(row)
+        kinds = {kind_of(cell) for cell in row}
+        empty = not width_of(row)
         if [clean(cell) for cell in row] == self.header or (empty and (self.timed or not (row or self.blank_is_gap))):
             return False
         if empty or ("text" in kinds and kinds <= {"text", "missing"}):

@@ -71,7 +71,11 @@ def _lone_name(title: str) -> str | None:
     if name and is_ecg(name) is None and not PLAIN_NAME.fullmatch(name):
         return None
     wordy = len(re.findall(r"[^\W\d_]{2,}", name)) > 2 and canonical_lead(name) == name
-    return (f"ECG ({unit})" if unit else "ECG") if wordy and is_ecg(name) else None if wordy else title
+    if not wordy:
+        return title
+    if not is_ecg(name):
+        return None
+    return f"ECG ({unit})" if unit else "ECG"
 
 
 def _header(layout: Layout) -> tuple[list[str], list[str]] | None:
@@ -111,7 +115,8 @@ def read_titles(layout: Layout, notes: list[str]) -> Titles:
     lone = not titles.names and layout.kinds.count("number") == 1
     titles.names += [""] * (width - len(titles.names))
     titles.units += [""] * (width - len(titles.units))
-    titles.rates, titles.hints = stated_rates(lines), hinted_rates(lines)
+    titles.rates = stated_rates(lines)
+    titles.hints = hinted_rates(lines)
     for key, value in _pairs(notes + (layout.titles[:-1] if header else layout.titles)):
         lead = canonical_lead(value.replace(key, ""))
         if millivolts(value) or (_NO_VOLTAGE.fullmatch(value) and key.lower().startswith("unit")):

@@ -22,7 +22,8 @@ class EcgBiLstmModel(WaveBackbone):
 
     def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
         x, lengths, position = self.embed(input_ids, mask, inputs_embeds)
-        states, half = self.recurrent(x, lengths), self.config.hidden_size
+        states = self.recurrent(x, lengths)
+        half = self.config.hidden_size
         last = gather_positions(states, (lengths[:, None] - 1).clamp(min=0))
         return Encoded(states, torch.cat([last[:, 0, :half], states[:, 0, half:]], -1), position, earlier=(x,))
 

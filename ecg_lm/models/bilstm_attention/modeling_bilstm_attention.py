@@ -24,7 +24,8 @@ class EcgBiLstmAttentionModel(WaveBackbone):
 
     def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
         x, lengths, position = self.embed(input_ids, mask, inputs_embeds)
-        states, real = self.recurrent(x, lengths), length_mask(lengths, x.shape[1])
+        states = self.recurrent(x, lengths)
+        real = length_mask(lengths, x.shape[1])
         summary, weights = self.attention(states, real)
         pooled = torch.cat([summary, masked_max(states, real)], -1) if self.config.max_pool else summary
         joined = torch.cat([x, states, summary[:, None].expand_as(states)], -1)

@@ -25,7 +25,9 @@ class EcgClsaModel(TimestepBackbone):
         self.recurrent = Recurrent(config.conv_sizes[-1], config.hidden_size, 1, 0.0, config.bidirectional)
         self.projection = nn.Linear(self.recurrent.size, 3 * self.recurrent.size)
         self.state_size = self.recurrent.size
-        self.pooled_size = self.recurrent.size + config.conv_sizes[-1] * bool(config.conv_depth)
+        self.pooled_size = self.recurrent.size
+        if config.conv_depth:
+            self.pooled_size += config.conv_sizes[-1]
         self.post_init()
 
     def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
@@ -35,14 +37,17 @@ class EcgClsaModel(TimestepBackbone):
             x, lengths = stage(x, lengths)
         x = max_pool(x, pool).transpose(1, 2)
         lengths = divide_up(lengths, pool)
-        states, real = self.recurrent(x, lengths), length_mask(lengths, x.shape[1])
+        states = self.recurrent(x, lengths)
+        real = length_mask(lengths, x.shape[1])
         query, key, value = (
             self.projection(states).reshape(*real.shape, 3, self.config.num_attention_heads, -1).permute(2, 0, 3, 1, 4)
         )
         scale = (self.recurrent.size // self.config.num_attention_heads) ** -0.5
         weights = (query @ key.transpose(2, 3) * scale).masked_fill(~real[:, None, None], -1e4).softmax(-1)
         states = states + (weights @ value).transpose(1, 2).flatten(2)
-        pooled = [masked_mean(states, real)] + [masked_max(x, real)] * bool(self.config.conv_depth)
+        pooled = [masked_mean(states, real)]
+        if self.config.conv_depth:
+            pooled.append(masked_max(x, real))
         received = (weights * real[:, None, :, None]).sum(2) / lengths.clamp(min=1)[:, None, None]
         stride = pool * self.config.conv_stride ** len(self.stages)
         return Encoded(states, torch.cat(pooled, -1), position // stride, received, (x,))

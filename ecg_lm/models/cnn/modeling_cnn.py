@@ -18,7 +18,8 @@ class EcgCnnModel(WaveBackbone):
         super().__init__(config)
         sizes = [config.embedding_size] + [config.hidden_size] * (config.num_hidden_layers - 1)
         self.layers = nn.ModuleList(nn.Conv1d(n, config.hidden_size, config.kernel_size, padding="same") for n in sizes)
-        self.state_size, self.pooled_size = config.hidden_size * len(sizes), 2 * config.hidden_size
+        self.state_size = config.hidden_size * len(sizes)
+        self.pooled_size = 2 * config.hidden_size
         self.post_init()
 
     def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:

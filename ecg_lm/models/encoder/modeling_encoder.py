@@ -21,8 +21,10 @@ _ACROSS_SIZE = 128
 class _Block(nn.Module):
     def __init__(self, size: int, dropout: float) -> None:
         super().__init__()
-        self.norm, self.dropout = nn.LayerNorm(size), nn.Dropout(dropout)
-        self.expand, self.project = nn.Linear(size, size), nn.Linear(size, size)
+        self.norm = nn.LayerNorm(size)
+        self.dropout = nn.Dropout(dropout)
+        self.expand = nn.Linear(size, size)
+        self.project = nn.Linear(size, size)
 
     def forward(self, x: Tensor) -> Tensor:
         return x + self.project(self.dropout(functional.gelu(self.expand(self.norm(x)))))
@@ -73,7 +75,10 @@ class EcgEncoderModel(WaveBackbone):
 
     def __init__(self, config: EcgEncoderConfig) -> None:
         super().__init__(config)
-        words, shape, beat, hidden = config.embedding_size, config.shape_size, config.beat_size, config.hidden_size
+        words = config.embedding_size
+        shape = config.shape_size
+        beat = config.beat_size
+        hidden = config.hidden_size
         self.mixer = nn.Sequential()
         self.usual_lead = _tower(words + _COMPONENTS, shape, 2, config.dropout)
         self.across_leads = nn.Linear(len(LEADS) * (_COMPONENTS + 2), _ACROSS_SIZE, bias=False)
@@ -85,7 +90,8 @@ class EcgEncoderModel(WaveBackbone):
         self.recurrent = Recurrent(hidden, hidden // 2, config.num_hidden_layers, config.dropout)
         self.norm = nn.LayerNorm(hidden)
         self.pool = AttentionPool(2 * hidden, config.num_attention_heads)
-        self.state_size, self.pooled_size = 2 * hidden, 3 * hidden + 2 * shape
+        self.state_size = 2 * hidden
+        self.pooled_size = 3 * hidden + 2 * shape
         self.post_init()
 
     def ids_of(self, inputs_embeds: Tensor) -> Tensor:
@@ -110,24 +116,30 @@ class EcgEncoderModel(WaveBackbone):
 
     def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
         words, word_counts, word_of_token = self.embed(input_ids, mask, inputs_embeds)
-        batch, real = words.shape[0], length_mask(word_counts, words.shape[1])
+        batch = words.shape[0]
+        real = length_mask(word_counts, words.shape[1])
         opening = input_ids * (self.opens(input_ids) & mask)
         opening = torch.zeros_like(real, dtype=torch.long).scatter_add(1, word_of_token, opening)
         is_head = real & ((opening < self.config.opening_ids) | (real.long().cumsum(1) == 1))
-        moment_of_word, lengths = (is_head.long().cumsum(1) - 1).clamp(min=0), is_head.long().sum(1)
+        moment_of_word = (is_head.long().cumsum(1) - 1).clamp(min=0)
+        lengths = is_head.long().sum(1)
         size = words.shape[1] if exporting() else _rounded_up(int(lengths.max()))
         opens_usual = (opening >= self.config.usual_ids[0]) & (opening < self.config.usual_ids[1])
         is_usual = opening.new_zeros(batch, size).scatter_add(1, moment_of_word, opens_usual.long()) > 0
-        in_usual, present = is_usual.gather(1, moment_of_word), length_mask(lengths, size)
+        in_usual = is_usual.gather(1, moment_of_word)
+        present = length_mask(lengths, size)
         owner = (moment_of_word + size * torch.arange(batch, device=words.device)[:, None]).flatten()
         words, count = words.flatten(0, 1), batch * size
 
-        heads, leads, moments = _Rows.where(is_head), _Rows.where(real & ~is_head & ~in_usual), _Rows.where(present)
+        heads = _Rows.where(is_head)
+        leads = _Rows.where(real & ~is_head & ~in_usual)
+        moments = _Rows.where(present)
         shared = heads.add_up(words[heads.index_], owner[heads.index_], count)
         seen = leads.pool(self.beat_lead(words[leads.index_]), owner[leads.index_], count)
         x = moments.add_up(self.moment(torch.cat([shared, seen], 1)[moments.index_]), moments.index_, count)
 
-        usuals, leads = _Rows.where(is_usual), _Rows.where(real & ~is_head & in_usual)
+        usuals = _Rows.where(is_usual)
+        leads = _Rows.where(real & ~is_head & in_usual)
         rank = owner if exporting() else (is_usual.flatten().cumsum(0) - 1).clamp(min=0)[owner]
         usual, shapes = self._read_usual(words[leads.index_], leads, rank[leads.index_], usuals.index_.shape[0])
         x = (x + usuals.add_up(self.usual_moment(usual), usuals.index_, count)).reshape(batch, size, x.shape[1])

@@ -1,14 +1,20 @@
 """The sequence-to-sequence segmenter."""
 
+from collections.abc import Mapping
 from itertools import pairwise
+from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ...io.recording import Recording
+from ...tokenization.timestep import EcgTimestepTokenizer
 from ..heads import Encoded, TokenClassifier
 from ..layers import MaskedConv, Recurrent, length_mask, masked_mean, repeat_positions, zero_padding
 from ..timestep_input import TimestepBackbone
 from .configuration_segmenter import EcgSegmenterConfig
+from .delineation import delineate
 
 _STEP_FEATURES = 8
 
@@ -53,3 +59,15 @@ class EcgSegmenterModel(TimestepBackbone):
 class EcgSegmenterForTokenClassification(TokenClassifier):
     config_class = EcgSegmenterConfig
     backbone_class = EcgSegmenterModel
+
+    @classmethod
+    def from_arrays(cls, config: EcgSegmenterConfig, arrays: Mapping[str, np.ndarray]) -> Self:
+        """The model whose weights a wave vocabulary holds."""
+        with torch.random.fork_rng([]):  # loading a tokenizer must not move the caller's random state
+            model = cls(config)
+        model.load_state_dict({name: torch.tensor(value) for name, value in arrays.items()})
+        return model.eval()
+
+    def delineate(self, tokenizer: EcgTimestepTokenizer, lead: Recording) -> np.ndarray:
+        """`(waves, 4)`: kind, start, peak and end, in the lead's own samples."""
+        return delineate(self, tokenizer, lead)

@@ -42,7 +42,9 @@ class EcgTaeModel(EcgPreTrainedModel):
 
     def __init__(self, config: EcgTaeConfig) -> None:
         super().__init__(config)
-        seen, hidden = config.num_leads * (config.frame_size - (not config.see_centre)), list(config.hidden_sizes)
+        steps_seen = config.frame_size if config.see_centre else config.frame_size - 1
+        seen = config.num_leads * steps_seen
+        hidden = list(config.hidden_sizes)
         self.encoder = _Half([seen, *hidden, config.latent_size], config.shortcut)
         self.decoder = _Half([config.latent_size, *hidden[::-1], config.num_leads], config.shortcut)
         self.post_init()

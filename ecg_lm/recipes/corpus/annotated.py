@@ -128,7 +128,8 @@ def alarm_scene(row: Row) -> Scene:
 
 
 def challenge_scene(row: Row) -> Scene:
-    scene, label = blank_scene(at_working_rate(row), ["?"]), RHYTHM_LABELS[row["label"]]
+    scene = blank_scene(at_working_rate(row), ["?"])
+    label = RHYTHM_LABELS[row["label"]]
     scene.rhythms[:, [VF, ASYSTOLE]] = NO
     if label == "normal":
         scene.rhythms[:, :NOISE] = NO
@@ -141,10 +142,14 @@ def challenge_scene(row: Row) -> Scene:
 
 def ptbxl_scene(row: Row) -> Scene:
     """Its beats are model-labelled: found by the detector, and classed by rule from the record's statements."""
-    scene, codes = blank_scene(at_working_rate(row), row["leads"], NO), set(row["statements"])
+    scene = blank_scene(at_working_rate(row), row["leads"], NO)
+    codes = set(row["statements"])
     rhythms = scene.rhythms
-    rhythms[:, AF], rhythms[:, FLUTTER], rhythms[:, PACED] = "AFIB" in codes, "AFLT" in codes, "PACE" in codes
-    rhythms[:, SVT], rhythms[:, AV_BLOCK] = bool(codes & {"SVTAC", "PSVT"}), bool(codes & {"2AVB", "3AVB"})
+    rhythms[:, AF] = "AFIB" in codes
+    rhythms[:, FLUTTER] = "AFLT" in codes
+    rhythms[:, PACED] = "PACE" in codes
+    rhythms[:, SVT] = bool(codes & {"SVTAC", "PSVT"})
+    rhythms[:, AV_BLOCK] = bool(codes & {"2AVB", "3AVB"})
     if codes & {"PVC", "BIGU", "TRIGU", "PRC(S)"}:
         rhythms[:, [VT, BIGEMINY, TRIGEMINY]] = UNKNOWN
     if codes & {"PAC", "SVARR"}:

@@ -49,8 +49,12 @@ class Hider:
 
     def __init__(self, tokenizer: Any) -> None:
         spans, size = tokenizer.field_ids, len(tokenizer)
-        self.leads, self.sizes, self.opening = spans["LEAD_"], spans["SIZE"], tokenizer.scheme.opening_ids
-        self.low, self.high, self.blur = np.arange(size), np.arange(size), np.zeros(size, np.float32)
+        self.leads = spans["LEAD_"]
+        self.sizes = spans["SIZE"]
+        self.opening = tokenizer.scheme.opening_ids
+        self.low = np.arange(size)
+        self.high = np.arange(size)
+        self.blur = np.zeros(size, np.float32)
         for field, ids in spans.items():
             if field in tokenizer.scales:
                 self.low[ids[:-1]], self.high[ids[:-1]] = ids[0], ids[-2]
@@ -71,7 +75,8 @@ class Hider:
         return kept
 
     def __call__(self, example: Example, rng: np.random.Generator) -> Example:
-        ids, starts = example["input_ids"].astype(np.int64), example["starts"]
+        ids = example["input_ids"].astype(np.int64)
+        starts = example["starts"]
         is_lead = (ids >= self.leads.start) & (ids < self.leads.stop)
         names = np.bincount(ids[is_lead] - self.leads.start, minlength=len(LEADS))
         if np.count_nonzero(names) > 6 and rng.random() < 0.4:
@@ -81,7 +86,8 @@ class Hider:
             starts = np.flatnonzero(ids < self.opening)
         elif np.count_nonzero(names) <= 2 and rng.random() < 0.2:
             ids[is_lead] = self.leads[-1]
-        at, is_size = rng.integers(len(self.noise) - len(ids)), self.is_size[ids]
+        at = rng.integers(len(self.noise) - len(ids))
+        is_size = self.is_size[ids]
         moves = self.noise[at : at + len(ids)] * self.blur[ids] + is_size * rng.normal(0, 2.0)
         ids = np.clip(ids + np.rint(moves).astype(np.int64), self.low[ids], self.high[ids])
         if rng.random() < 0.08:
@@ -91,7 +97,8 @@ class Hider:
 
 def collate(examples: Sequence[Example]) -> Batch:
     """`beats` and `rhythms` have a row for each moment, `[CLS]` and `[SEP]` included. NaN facts are unknown."""
-    count, moments = len(examples), 2 + max(len(example["starts"]) for example in examples)
+    count = len(examples)
+    moments = 2 + max(len(example["starts"]) for example in examples)
     batch: dict[str, np.ndarray] = {
         "input_ids": np.zeros((count, 2 + max(len(example["input_ids"]) for example in examples)), np.int64),
         "beats": np.full((count, moments), UNKNOWN, np.int64),
@@ -100,10 +107,12 @@ def collate(examples: Sequence[Example]) -> Batch:
         "usual": np.full((count, USUAL_VALUES), np.nan, np.float32),
     }
     for row, example in enumerate(examples):
-        length, inner = len(example["input_ids"]), slice(1, 1 + len(example["starts"]))
+        length = len(example["input_ids"])
+        inner = slice(1, 1 + len(example["starts"]))
         batch["input_ids"][row, 1 : length + 1] = example["input_ids"]
         batch["input_ids"][row, [0, length + 1]] = CLS_ID, SEP_ID
-        batch["beats"][row, inner], batch["rhythms"][row, inner] = example["beats"], example["rhythms"]
+        batch["beats"][row, inner] = example["beats"]
+        batch["rhythms"][row, inner] = example["rhythms"]
         for name in {"facts", "usual"} & set(example):
             batch[name][row] = example[name]
     return {name: torch.from_numpy(array) for name, array in batch.items()}

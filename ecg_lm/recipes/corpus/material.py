@@ -126,7 +126,8 @@ class Corpus:
         fields = ["SIZE", *scheme.components]
         values = np.full((len(STANDARD_LEADS) + 1, len(fields)), np.nan, np.float16)
         usual = np.flatnonzero(np.isin(ids, scheme.field_ids["USUAL"]))
-        for word in read_moments(scheme, ids[usual[0] :])[0].leads if len(usual) else ():
+        words = read_moments(scheme, ids[usual[0] :])[0].leads if len(usual) else []
+        for word in words:
             values[int(word["LEAD_"])] = [word.get(field, np.nan) for field in fields]
         return values[:-1].ravel()
 
@@ -139,7 +140,9 @@ class Corpus:
                 clean = tokenized(self.tokenizer, scene)
                 known = {"facts": ptbxl_facts(row), "usual": self._usual_beats(clean["input_ids"])}
                 yield clean | known
-                for few in (rng.random() < 0.5, True) if split == "train" else ():
+                if split != "train":
+                    continue
+                for few in (rng.random() < 0.5, True):
                     part = (_some_leads(scene, rng) if few else scene).crop(
                         int(rng.integers(int(2 * RATE))), int(rng.uniform(7, 10) * RATE)
                     )
@@ -158,7 +161,7 @@ class Corpus:
                 scene = annotated.challenge_scene(row)
                 known = {"facts": _facts(RHYTHM_LABELS, [RHYTHM_LABELS[row["label"]]])}
                 yield tokenized(self.tokenizer, scene) | known
-                for _ in range(2 * (split == "train")):
+                for _ in range(2 if split == "train" else 0):
                     part = spoiled(
                         scene.crop(int(rng.integers(int(RATE))), scene.length - int(RATE)), self.stock, rng, 0
                     )
@@ -187,7 +190,8 @@ class Corpus:
             timings = list(load_database("ltafdb", self.data_dir, split="train", signals=False))
             for _ in range(_STAGED_SCENES):
                 donor = self._donor(rng)
-                seconds, real = rng.choice([10, 45, 45, 90]), rng.random() < 0.45
+                seconds = rng.choice([10, 45, 45, 90])
+                real = rng.random() < 0.45
                 script = (
                     recorded_script(timings[rng.integers(len(timings))], seconds, rng)
                     if real
@@ -211,7 +215,8 @@ class Corpus:
                     yield from self._windows(scene.crop(int(3 * RATE), int(seconds * RATE)), rng, 0.04)
             for row in load_database("afpdb", self.data_dir, split="all"):
                 if row["label"] > 0 and len(row["leads"]):
-                    scene, steps = annotated.afpdb_scene(row), np.abs(np.diff(np.log(np.diff(row["peaks"]) + 1)))
+                    scene = annotated.afpdb_scene(row)
+                    steps = np.abs(np.diff(np.log(np.diff(row["peaks"]) + 1)))
                     for beat in rng.choice(len(steps), 12, p=(steps**2 + 1e-9) / (steps**2 + 1e-9).sum()):
                         start = int((row["peaks"][beat] / row["sampling_rate"] - 20) * RATE)
                         yield from self._windows(_some_leads(scene.crop(start, int(40 * RATE)), rng), rng)

@@ -67,7 +67,8 @@ class Scene:
     def mark_beats(self, chosen: np.ndarray, rhythm: int, value: int = YES) -> None:
         """Set a rhythm from just before the first to just after the last of each run of chosen beats."""
         for first, last in runs(chosen):
-            start, stop = self.peaks[first] - 0.12 * RATE, self.peaks[last - 1] + 0.12 * RATE
+            start = self.peaks[first] - 0.12 * RATE
+            stop = self.peaks[last - 1] + 0.12 * RATE
             self.rhythms[max(0, int(start / TICK)) : int(stop / TICK) + 1, rhythm] = value
 
     def mark_patterns(self) -> None:
@@ -86,7 +87,8 @@ def _taps(ratio: Fraction) -> np.ndarray:
 
 def at_working_rate(row: Row) -> np.ndarray:
     """A row's leads, `(leads, samples)`, unfiltered and with their gaps."""
-    array, ratio = row["array"].reshape(len(row["array"]), -1), Fraction(int(RATE), round(float(row["sampling_rate"])))
+    array = row["array"].reshape(len(row["array"]), -1)
+    ratio = Fraction(int(RATE), round(float(row["sampling_rate"])))
     missing = np.isnan(array)
     array = np.where(missing, 0, array - np.median(np.nan_to_num(array[::16]), axis=0))
     signal = resample_poly(array, ratio.numerator, ratio.denominator, window=_taps(ratio), padtype="edge").astype(
@@ -98,7 +100,8 @@ def at_working_rate(row: Row) -> np.ndarray:
 
 def blank_scene(signal: np.ndarray, leads: Any, known: int = UNKNOWN) -> Scene:
     """A scene without beats, in which every rhythm is `known`."""
-    none, ticks = np.empty(0, np.int64), signal.shape[1] // TICK + 1
+    none = np.empty(0, np.int64)
+    ticks = signal.shape[1] // TICK + 1
     return Scene(signal, list(map(str, leads)), none, none, np.full((ticks, len(EPISODE_LABELS)), known, np.int8))
 
 
@@ -137,9 +140,11 @@ def with_artefact(scene: Scene, stock: np.ndarray, rng: np.random.Generator) -> 
     signal, rhythms = scene.signal.copy(), scene.rhythms.copy()
     length = min(scene.length, int(log_uniform(2, 40, rng) * RATE))
     span = slice(start := int(rng.integers(scene.length - length + 1)), start + length)
-    leads, kind = range(len(signal)) if rng.random() < 0.6 else [rng.integers(len(signal))], rng.random()
+    leads = range(len(signal)) if rng.random() < 0.6 else [rng.integers(len(signal))]
+    kind = rng.random()
     for lead in leads:
-        noise, size = long_noise(stock, length, rng, 0.25), _sizes(signal[lead : lead + 1])[0, 0]
+        noise = long_noise(stock, length, rng, 0.25)
+        size = _sizes(signal[lead : lead + 1])[0, 0]
         if kind < 0.15:  # brushing teeth, or a tremor: the classic false VT
             phase = 2 * np.pi * np.cumsum(rng.uniform(2.5, 7) * (1 + 0.1 * noise.clip(-2, 2))) / RATE
             shake = np.sin(phase) + rng.uniform(0, 0.5) * np.sin(2 * phase + rng.uniform(0, 7))
@@ -153,7 +158,8 @@ def with_artefact(scene: Scene, stock: np.ndarray, rng: np.random.Generator) -> 
             signal[lead, span] = np.clip(signal[lead, span] + noise * rail * rng.uniform(1, 5), -rail, rail)
         else:
             signal[lead, span] = rng.choice([np.nan, 0.0])
-    ticks, labels = rhythms[start // TICK : span.stop // TICK + 1], scene.labels
+    ticks = rhythms[start // TICK : span.stop // TICK + 1]
+    labels = scene.labels
     if len(leads) == len(signal) and kind >= 0.15:
         ticks[:] = np.where(ticks == NO, NO, UNKNOWN)
         ticks[:, NOISE] = YES
@@ -165,7 +171,8 @@ def with_artefact(scene: Scene, stock: np.ndarray, rng: np.random.Generator) -> 
 
 def noise_scene(stock: np.ndarray, rng: np.random.Generator) -> Scene:
     """One lead or two on nobody: noise of any size, which may saturate."""
-    length, count = int(rng.uniform(8, 40) * RATE), rng.choice([1, 1, 2])
+    length = int(rng.uniform(8, 40) * RATE)
+    count = rng.choice([1, 1, 2])
     signal = np.stack([long_noise(stock, length, rng, 0.2) for _ in range(count)]) * log_uniform(0.003, 8, rng)
     rail = rng.uniform(1, 5)
     scene = blank_scene(signal.clip(-rail, rail), ["?"] * count, NO)
@@ -177,9 +184,11 @@ def tokenized(tokenizer: Any, scene: Scene, speed: float = 1.0) -> Example:
     """`input_ids`, and for each moment its first token (`starts`), `beats` class and `rhythms`."""
     with warnings.catch_warnings(action="ignore", category=EcgWarning):
         tokens = tokenizer.encode_recording(Recording(scene.signal.T, RATE * speed, scene.leads))
-    is_beat, spans = tokens.beat_index[tokens.starts] >= 0, tokens.moment_spans
+    is_beat = tokens.beat_index[tokens.starts] >= 0
+    spans = tokens.moment_spans
     partner = match_events(scene.peaks, tokens.peaks, BEAT_TOLERANCE * RATE)
-    beats, times = np.full(len(spans), UNKNOWN, np.int8), spans.sum(axis=1) // 2
+    beats = np.full(len(spans), UNKNOWN, np.int8)
+    times = spans.sum(axis=1) // 2
     beats[is_beat] = np.append(scene.labels, Q if scene.complete else UNKNOWN)[partner]
     times[is_beat] = tokens.peaks
     rhythms = scene.rhythms[np.minimum(times // TICK, len(scene.rhythms) - 1)]

@@ -52,7 +52,9 @@ def _steady(rr: float, seconds: float, rng: np.random.Generator, jitter: float =
 
 def _add_block(script: Script, rr: float, seconds: float, rng: np.random.Generator) -> None:
     """Second-degree block of either kind, or complete block with an escape rhythm."""
-    start, kind, rr = script.times[-1], rng.integers(3), min(rr, 1.05)
+    start = script.times[-1]
+    kind = rng.integers(3)
+    rr = min(rr, 1.05)
     if kind == 0:
         script.add(_steady(rng.uniform(1.25, 2.4), seconds, rng, 0.005), rng.choice([N, N, V]), False, AV_BLOCK)
         script.lone_p += np.arange(start + rr, script.times[-1], rr).tolist()
@@ -61,16 +63,18 @@ def _add_block(script: Script, rr: float, seconds: float, rng: np.random.Generat
     while script.times[-1] < start + seconds:
         script.lone_p.append(script.times[-1] - delay + rr)
         for beat in range(group):
-            later = 0.14 * (1 - 0.55**beat) * (kind == 1)  # Wenckebach's PR grows by less each time
+            later = 0.14 * (1 - 0.55**beat) if kind == 1 else 0.0  # Wenckebach's PR grows by less each time
             script.add(np.array([rr * (2 if beat == 0 else 1) + later - delay]), N, False)
-            script.lone_p.append(script.times[-1] - (delay := later))
+            delay = later
+            script.lone_p.append(script.times[-1] - delay)
     script.spans.append((AV_BLOCK, start + 0.15, script.times[-1] + 0.15))
 
 
 def _add_event(script: Script, rr: float, rng: np.random.Generator) -> None:
     kinds = {"ectopy": 4, "af": 2, "flutter": 3, "svt": 2, "vt": 3, "block": 2, "pause": 2}
     kind = rng.choice(list(kinds), p=np.array(list(kinds.values())) / sum(kinds.values()))
-    seconds, early = log_uniform(4, 60, rng), max(0.32, min(rr, 1.1) * rng.uniform(0.5, 0.8))
+    seconds = log_uniform(4, 60, rng)
+    early = max(0.32, min(rr, 1.1) * rng.uniform(0.5, 0.8))
     if kind == "ectopy":
         label, between = rng.choice([S, S, V]), rng.integers(1, 5)
         for _ in range(rng.integers(1, 9)):
@@ -99,7 +103,8 @@ def _add_event(script: Script, rr: float, rng: np.random.Generator) -> None:
 
 def invented_script(seconds: float, rng: np.random.Generator) -> Script:
     """Sinus rhythm at any rate, with events between. It may begin within one."""
-    script, rr = Script(cycle=rng.uniform(0.18, 0.27)), log_uniform(0.42, 1.6, rng)
+    script = Script(cycle=rng.uniform(0.18, 0.27))
+    rr = log_uniform(0.42, 1.6, rng)
     while script.times[-1] < seconds:
         if len(script.times) > 1 or rng.random() < 0.6:
             script.add(np.append(rr * rng.uniform(1, 1.4), _steady(rr, log_uniform(2, 20, rng), rng)))
@@ -109,7 +114,8 @@ def invented_script(seconds: float, rng: np.random.Generator) -> Script:
 
 def foil_script(seconds: float, rng: np.random.Generator) -> Script:
     """What is mistaken for AF: atrial beats in runs that may outnumber the sinus ones, restless sinus, or flutter."""
-    script, draw = Script(cycle=rng.uniform(0.17, 0.27)), rng.random()
+    script = Script(cycle=rng.uniform(0.17, 0.27))
+    draw = rng.random()
     if draw < 0.3:
         ratios = [[2], [4], [3], [2, 3], [2, 3, 4], [2, 4], [3, 4, 5]][rng.integers(7)]
         intervals = rng.choice(ratios, int(seconds / script.cycle / 2)) * script.cycle
@@ -117,9 +123,12 @@ def foil_script(seconds: float, rng: np.random.Generator) -> Script:
             intervals + np.diff(rng.normal(0, 0.012 * len(ratios) - 0.008, len(intervals) + 1)), N, False, FLUTTER
         )
         return script
-    rr, stay = log_uniform(0.65, 2.1, rng), rng.choice([0.0, 0.5, 0.8, 0.9])
-    early, spread = max(0.36, min(rr, 1.15) * rng.uniform(0.5, 0.75)), rng.uniform(0.01, 0.12)
-    escapes, restless = rr > 1.3 and rng.random() < 0.5, draw > 0.88
+    rr = log_uniform(0.65, 2.1, rng)
+    stay = rng.choice([0.0, 0.5, 0.8, 0.9])
+    early = max(0.36, min(rr, 1.15) * rng.uniform(0.5, 0.75))
+    spread = rng.uniform(0.01, 0.12)
+    escapes = rr > 1.3 and rng.random() < 0.5
+    restless = draw > 0.88
     between = rng.choice([1.0, 0.7, 0.3])
     while script.times[-1] < seconds:
         count = rng.geometric(between)
@@ -134,14 +143,20 @@ def recorded_script(row: Row, seconds: float, rng: np.random.Generator) -> Scrip
     rate, peaks, changes = row["sampling_rate"], row["peaks"], row["rhythm_starts"]
     of_af = changes[(row["rhythms"] == "AFIB") | (np.roll(row["rhythms"], 1) == "AFIB")]
     draw = rng.random()
-    centre = rng.choice(of_af if draw < 0.5 and len(of_af) > 2 else changes if draw < 0.75 and len(changes) else peaks)
+    if draw < 0.5 and len(of_af) > 2:
+        centre = rng.choice(of_af)
+    else:
+        centre = rng.choice(changes if draw < 0.75 and len(changes) else peaks)
     start = centre - rng.uniform(0.1, 0.9) * seconds * rate
     inside = slice(*np.searchsorted(peaks, [start, start + seconds * rate]))
-    times, labels, notes = peaks[inside] / rate, row["beat_labels"][inside], rhythm_at(row, peaks[inside])
+    times = peaks[inside] / rate
+    labels = row["beat_labels"][inside]
+    notes = rhythm_at(row, peaks[inside])
     if len(times) < 8 or not 0.22 < np.diff(times).min() <= np.diff(times).max() < 3 or (labels > V).any():
         return None
     in_af = notes == "AFIB"
-    times, labels = times - times[0] + 0.3, np.where(in_af & (labels == S), N, labels)
+    times = times - times[0] + 0.3
+    labels = np.where(in_af & (labels == S), N, labels)
     spans = [(AF, times[max(0, i - 1)] + 0.15, times[i] + 0.15) for i in np.flatnonzero(in_af)]
     return Script(times.tolist(), labels.tolist(), (~in_af).tolist(), spans=spans)
 
@@ -153,7 +168,9 @@ def _atrial_waves(rhythm: int, script: Script, donor: Scene, length: int, rng: n
         return moving_mean(rng.normal(size=length).astype(np.float32), 20) * 6.4
 
     if rhythm == FLUTTER:
-        phase, typical, size = np.arange(length) / RATE / script.cycle, rng.random() < 0.7, log_uniform(0.03, 0.16, rng)
+        phase = np.arange(length) / RATE / script.cycle
+        typical = rng.random() < 0.7
+        size = log_uniform(0.03, 0.16, rng)
         sizes = [_FLUTTER.get(lead, rng.normal(0.2, 0.4)) if typical else rng.normal(0, 0.6) for lead in donor.leads]
         sizes = [size * (share + rng.normal(0, 0.12)) for share in sizes]
     else:
@@ -178,17 +195,23 @@ def staged_scene(script: Script, donor: Scene, rng: np.random.Generator) -> Scen
     usable = np.flatnonzero(normal[1:-1] & normal[:-2] & normal[2:]) + 1
     if len(usable) < 3 or np.isnan(donor.signal).any() or np.median(np.diff(donor.peaks)) < 0.6 * RATE:
         return None
-    targets, labels = np.rint(np.array(script.times) * RATE).astype(np.int64), np.array(script.labels)
-    sources, p_waves = rng.choice(usable, len(targets)), np.zeros((len(targets), 2))
+    targets = np.rint(np.array(script.times) * RATE).astype(np.int64)
+    labels = np.array(script.labels)
+    sources = rng.choice(usable, len(targets))
+    p_waves = np.zeros((len(targets), 2))
     p_waves[:, 0] = script.conducted
     p_waves[labels == S] = p_waves[labels == S, :1] * [rng.uniform(-1.2, 1.2), rng.uniform(-0.04, 0.04) * RATE]
-    ventricular, own = np.flatnonzero(donor.labels[1:-1] == V) + 1, labels != V
+    ventricular = np.flatnonzero(donor.labels[1:-1] == V) + 1
+    own = labels != V
     if len(ventricular):
-        sources[~own], p_waves[~own], own = rng.choice(ventricular), (rng.random(), 0), np.ones(len(labels), bool)
+        sources[~own] = rng.choice(ventricular)
+        p_waves[~own] = (rng.random(), 0)
+        own = np.ones(len(labels), bool)
     signal = np.zeros((len(donor.signal), targets[-1] + int(0.6 * RATE)), np.float32)
-    for lead, x in zip(signal, donor.signal, strict=True) if own.any() else ():
-        laid = move_beats(x, donor.peaks, sources[own], targets[own], p_waves[own], RATE)
-        lead[: len(laid)] = laid
+    if own.any():
+        for lead, x in zip(signal, donor.signal, strict=True):
+            laid = move_beats(x, donor.peaks, sources[own], targets[own], p_waves[own], RATE)
+            lead[: len(laid)] = laid
     if not own.all():
         shape = drawn_ventricular_beat(len(signal), np.diff(targets, prepend=-RATE)[~own].min() / RATE, rng)
         _lay(signal, shape * np.ptp(donor.signal, axis=1)[:, None] * 0.7, targets[~own] - shape.shape[1] // 2)
@@ -210,8 +233,10 @@ def staged_scene(script: Script, donor: Scene, rng: np.random.Generator) -> Scen
 
 def with_passing_block(scene: Scene, speed: float, rng: np.random.Generator) -> Scene:
     """Runs of normal beats gain a slurred end and an opposed T wave, but keep their P waves and their times."""
-    time, signal = np.arange(int(0.5 * RATE * speed)) / RATE / speed, scene.signal.copy()
-    stay, blocked = rng.choice([0.8, 0.95, 0.99]), np.zeros(len(scene.peaks), bool)
+    time = np.arange(int(0.5 * RATE * speed)) / RATE / speed
+    signal = scene.signal.copy()
+    stay = rng.choice([0.8, 0.95, 0.99])
+    blocked = np.zeros(len(scene.peaks), bool)
     for beat in range(len(blocked)):
         blocked[beat] = rng.random() < (stay if beat and blocked[beat - 1] else 0.3)
     slur = np.exp(-0.5 * ((time - rng.uniform(0.03, 0.07)) / rng.uniform(0.014, 0.028)) ** 2)

@@ -16,6 +16,7 @@ _CLEAN, _NOISY = -5.0, -3.0
 _TIMING_WEIGHT, _CHANCE_MISTIMING = 7.5, 0.28  # mistiming is the distance from a whole number of intervals
 _IRREGULAR = 0.22  # the usual mistiming from which timing says nothing, as in AF
 _SIZE_WEIGHT, _USUAL_MISFIT, _WORST_MISFIT = 1.0, 0.4, 0.9  # misfit is the log ratio of steepness to the beats'
+_BEATS_FOR_A_SIZE = 3
 _LONGEST_RR = 2.4 * RATE / FRAME
 
 # Noise yields a likely hump now and then, but seldom several sure ones. Without such company a beat must be
@@ -53,7 +54,9 @@ def _weighed(
     frames: np.ndarray, odds: np.ndarray, noise: np.ndarray, signal: np.ndarray, shares: np.ndarray
 ) -> np.ndarray:
     """Each hump's odds, raised if its time and steepness fit the beats before it, and lowered if they do not."""
-    out, sizes, steepness = np.empty(len(frames)), np.zeros(len(signal)), np.zeros(len(signal))
+    out = np.empty(len(frames))
+    sizes = np.zeros(len(signal))
+    steepness = np.zeros(len(signal))
     seen = np.zeros(len(signal))  # how many sure beats each lead has shown
     last, rr, irregularity, intervals = -1e9, 0.0, _IRREGULAR, 0
     for hump in range(len(frames)):
@@ -67,10 +70,11 @@ def _weighed(
             if shares[lead, frame] > 0:
                 steepness[lead] = _log_steepness(signal[lead], frame)
                 misfit = min(abs(steepness[lead] - sizes[lead]), _WORST_MISFIT)
-                bonus += _SIZE_WEIGHT * (_USUAL_MISFIT - misfit) * shares[lead, frame] * (seen[lead] >= 3)
+                if seen[lead] >= _BEATS_FOR_A_SIZE:
+                    bonus += _SIZE_WEIGHT * (_USUAL_MISFIT - misfit) * shares[lead, frame]
         out[hump] = odds[frame] + bonus * min(max((noise[hump] - _CLEAN) / (_NOISY - _CLEAN), 0.0), 1.0)
-        for lead in range(len(signal) if odds[frame] > _SURE else 0):
-            if shares[lead, frame] > 0:
+        for lead in range(len(signal)):
+            if odds[frame] > _SURE and shares[lead, frame] > 0:
                 seen[lead] += 1
                 sizes[lead] += (steepness[lead] - sizes[lead]) * max(1 / seen[lead], 0.2)
         if out[hump] > _LIKELY:
@@ -94,4 +98,5 @@ def beat_frames(odds: np.ndarray, noise: np.ndarray, signal: np.ndarray, shares:
     sureness = np.append(0, np.cumsum((1 + np.exp(-weighed)) ** -3.0))
     company = sureness[:-1] - sureness[np.searchsorted(frames, frames - _COMPANY_FRAMES)]
     alone = odds[frames] > _LIKELY + _DOUBT * (noise - _QUIET)
-    return frames[(weighed > _LIKELY) & ((company >= _COMPANY * np.clip(frames / _COMPANY_FRAMES, 0.25, 1)) | alone)]
+    accompanied = company >= _COMPANY * np.clip(frames / _COMPANY_FRAMES, 0.25, 1)
+    return frames[(weighed > _LIKELY) & (accompanied | alone)]

@@ -97,13 +97,16 @@ def _snippets(signal: np.ndarray, gain: np.ndarray) -> np.ndarray:
     """`(leads * frames, FILTER)`: the scaled signal around each frame, held level beyond its ends."""
     leads, length = signal.shape
     frames, before = length // FRAME, (FILTER - FRAME) // 2
-    out, padded = np.empty((leads * frames, FILTER), np.float32), np.empty(length + FILTER, np.float32)
+    out = np.empty((leads * frames, FILTER), np.float32)
+    padded = np.empty(length + FILTER, np.float32)
     for lead in range(leads):
         for i in range(len(padded)):
             padded[i] = signal[lead, min(max(i - before, 0), length - 1)]
         for frame in range(frames):
-            row, piece = out[lead * frames + frame], padded[frame * FRAME :]
-            centre, scale = piece[before], gain[lead, frame * FRAME // CELL]
+            row = out[lead * frames + frame]
+            piece = padded[frame * FRAME :]
+            centre = piece[before]
+            scale = gain[lead, frame * FRAME // CELL]
             for k in range(FILTER):
                 row[k] = (piece[k] - centre) * scale
     return out
@@ -122,7 +125,9 @@ def _add_taps(products: np.ndarray, taps: tuple[int, int, int], bias: np.ndarray
     nothing = np.zeros(channels, np.float32)
     for lead in range(leads):
         for step in range(steps):
-            left, right, state = step + taps[0], step + taps[2], states[lead, step]
+            left = step + taps[0]
+            right = step + taps[2]
+            state = states[lead, step]
             middle = step + taps[1]
             a = products[lead, left, :channels] if left >= 0 else nothing
             b = products[lead, middle, channels : 2 * channels] if middle >= 0 else nothing
@@ -133,7 +138,8 @@ def _add_taps(products: np.ndarray, taps: tuple[int, int, int], bias: np.ndarray
 
 def _multiply(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """`x @ matrix`, a few rows at a time, for which BLAS has a kernel that is nearly twice as fast."""
-    rows, out = x.reshape(-1, x.shape[-1]), np.empty((x.size // x.shape[-1], matrix.shape[1]), np.float32)
+    rows = x.reshape(-1, x.shape[-1])
+    out = np.empty((x.size // x.shape[-1], matrix.shape[1]), np.float32)
     whole = len(rows) // _ROWS * _ROWS
     np.matmul(rows[:whole].reshape(-1, _ROWS, rows.shape[1]), matrix, out[:whole].reshape(-1, _ROWS, out.shape[1]))
     np.matmul(rows[whole:], matrix, out[whole:])

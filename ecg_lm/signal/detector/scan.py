@@ -22,6 +22,8 @@ _TIP_REACH, _LEVEL_REACH = round(0.056 * RATE), round(0.104 * RATE)  # samples o
 _CLEAR_LEAN = 0.4  # a complex that leans less to either side takes its tip from the side that its forerunners lean to
 _MEMORY = 0.9  # of the running means over beats
 _LOYALTY = 2.5  # how many times better another lead must have been, to take over the timing of the beats
+_FADED = 0.05  # of the clearest lead's merit, below which the lead in charge is passed over for one beat
+_NEVER = np.float32(-30)  # log odds
 
 # The columns that describe one lead's view of one beat.
 TOP, BOTTOM, LEAN, MERIT = range(4)
@@ -55,11 +57,11 @@ def _vote(reading: Reading, gap: np.ndarray, bridged: np.ndarray) -> tuple[np.nd
     """The log odds of a beat in each frame, and each lead's share in them. A bridged lead yields to any other."""
     alive = ~(gap[:, 0::FRAME] & gap[:, FRAME - 1 :: FRAME])
     if len(gap) == 1:
-        return np.where(alive[0], reading.beat[0], np.float32(-30)), alive.astype(np.float32)
+        return np.where(alive[0], reading.beat[0], _NEVER), alive.astype(np.float32)
     trust = np.where(alive, reading.trust - np.float32(30) * bridged[:, FRAME // 2 :: FRAME], np.float32(-1e4))
     shares = np.exp(trust - trust.max(axis=0)) * alive
     shares /= np.maximum(shares.sum(axis=0), 1e-9)
-    return np.where(alive.any(axis=0), (shares * reading.beat).sum(axis=0), np.float32(-30)), shares
+    return np.where(alive.any(axis=0), (shares * reading.beat).sum(axis=0), _NEVER), shares
 
 
 @compiled
@@ -82,11 +84,14 @@ def _views(signal: np.ndarray, frames: np.ndarray, beat: np.ndarray, shares: np.
                 top = i if y[i] > y[top] else top
                 bottom = i if y[i] < y[bottom] else bottom
             before, after = centre - _LEVEL_REACH, centre + _LEVEL_REACH
-            left, right = y[before if before >= 0 else min(after, length - 1)], y[after if after < length else before]
+            left = y[before if before >= 0 else min(after, length - 1)]
+            right = y[after if after < length else before]
             level = (left + right) / 2
-            rise, fall = max(y[top] - level, 0.0), max(level - y[bottom], 0.0)
+            rise = max(y[top] - level, 0.0)
+            fall = max(level - y[bottom], 0.0)
             view = out[b, lead]
-            view[TOP], view[BOTTOM] = _between_samples(y, top), _between_samples(y, bottom)
+            view[TOP] = _between_samples(y, top)
+            view[BOTTOM] = _between_samples(y, bottom)
             view[LEAN] = (rise - fall) / (rise + fall + 1e-30)
             view[MERIT] = shares[lead, frames[b]] / (1 + np.exp(-beat[lead, frames[b]]))
     return out
@@ -102,13 +107,14 @@ def _tips(views: np.ndarray, leans: np.ndarray, merits: np.ndarray, current: np.
     for b in range(len(views)):
         view, best, clearest = views[b], 0, 0
         for lead in range(len(view)):
-            leans[lead] = _MEMORY * leans[lead] + view[lead, LEAN] * (view[lead, MERIT] > 0)
+            seen = view[lead, LEAN] if view[lead, MERIT] > 0 else 0.0
+            leans[lead] = _MEMORY * leans[lead] + seen
             merits[lead] = _MEMORY * merits[lead] + view[lead, MERIT]
             best = lead if merits[lead] > merits[best] else best
             clearest = lead if view[lead, MERIT] > view[clearest, MERIT] else clearest
         if current[0] < 0 or merits[best] > _LOYALTY * merits[current[0]]:
             current[0] = best
-        chosen = current[0] if view[current[0], MERIT] > 0.05 * view[clearest, MERIT] else clearest
+        chosen = current[0] if view[current[0], MERIT] > _FADED * view[clearest, MERIT] else clearest
         lean = view[chosen, LEAN] if abs(view[chosen, LEAN]) > _CLEAR_LEAN else leans[chosen]
         out[b] = view[chosen, TOP if lean >= 0 else BOTTOM]
     return out
@@ -118,7 +124,8 @@ def _read_block(signal: Any, sampling_rate: float, weights: Weights, start: int)
     """A block without its peaks, and the views from which they are chosen."""
     length = working_length(len(signal), sampling_rate, RATE)
     stop = min(start + _BLOCK, length)
-    low, high = max(0, start - _BEFORE), min(stop + _AFTER, length)
+    low = max(0, start - _BEFORE)
+    high = min(stop + _AFTER, length)
     y, gap, bridged = resample_span(signal, sampling_rate, low, high)
     if short := -(high - low) % CELL:
         y = np.pad(y, ((0, 0), (0, short)), "edge")
@@ -139,7 +146,9 @@ def _read_block(signal: Any, sampling_rate: float, weights: Weights, start: int)
 def scan(signal: Any, sampling_rate: float, weights: Weights) -> Iterator[Block]:
     """The blocks of `(samples, leads)`, in order. The signal is only ever sliced, so it may be read from disk."""
     starts = range(0, working_length(len(signal), sampling_rate, RATE), _BLOCK)
-    leans, merits, current = np.zeros(signal.shape[1]), np.zeros(signal.shape[1]), np.array([-1])
+    leans = np.zeros(signal.shape[1])
+    merits = np.zeros(signal.shape[1])
+    current = np.array([-1])
     for block, views in map_in_order(partial(_read_block, signal, sampling_rate, weights), starts):
         block.peaks = _tips(views, leans, merits, current)
         yield block

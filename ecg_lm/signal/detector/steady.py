@@ -32,7 +32,8 @@ def settle_steady_waves(odds: np.ndarray, signal: np.ndarray, reading: Reading, 
     lately = np.maximum.reduce([highest[k : k + len(odds) // frames] for k in range(_LATELY)])
     clean = ((reading.noise < 0) & (reading.fibrillation < _FIBRILLATING)).any(axis=0)
     for cell in np.flatnonzero((lately > _TORN[0]) & (lately < _TORN[1]) & clean):
-        start, own = cell * CELL, slice(cell * frames, (cell + 1) * frames)
+        start = cell * CELL
+        own = slice(cell * frames, (cell + 1) * frames)
         if start < _BEFORE or start + CELL + _AFTER > signal.shape[1]:
             continue
         lead = shares[:, max(0, own.stop - 8 * frames) : own.stop].sum(axis=1).argmax()

@@ -14,13 +14,16 @@ from scipy.special import expit
 from ...storage import PACKAGE
 from ..conditioning import RATE, Conditioned, blocks
 from ..jit import compiled
-from .candidates import context_features, find_candidates, likeness
+from .candidates import CELL, find_candidates
+from .context import context_features, likeness
 
 WEIGHTS_FILE = PACKAGE / "checkpoints" / "peaks" / "detector.safetensors"
 STAGES = 3
 _LAYERS = 3
 _HOPELESS = 0.02  # candidates below this belief after the first stage are dropped
 _SURE, _COMPANY = 0.95, int(5 * RATE)
+_REACH = 12  # candidates on each side that each is compared with
+_BLOCK, _MARGIN = 400 * CELL, 12 * CELL
 _REFRACTORY = int(0.19 * RATE)
 
 Weights = Mapping[str, np.ndarray]
@@ -56,8 +59,11 @@ def judge(signal: np.ndarray, gap: np.ndarray, weights: Weights, stages: int = S
         return Judged(positions, shapes)
     belief, hidden = _perceptron(weights, 0, shapes)
     keep = belief > _HOPELESS
-    positions, sizes, belief, hidden = positions[keep], sizes[keep], belief[keep], hidden[keep]
-    alike = likeness(shapes[keep], 12)
+    positions = positions[keep]
+    sizes = sizes[keep]
+    belief = belief[keep]
+    hidden = hidden[keep]
+    alike = likeness(shapes[keep], _REACH)
     for stage in range(1, STAGES):
         inputs = np.hstack([context_features(positions, sizes, alike, belief), hidden])
         if stage == stages:
@@ -84,12 +90,13 @@ def _keep_best(positions: np.ndarray, belief: np.ndarray) -> np.ndarray:
 def find_complexes(lead: Conditioned, weights: Weights) -> np.ndarray:
     """The centre of each QRS complex, as sorted indices at the working rate."""
     positions, beliefs = [], []
-    for low, start, stop, high in blocks(len(lead.signal), 192 * 400, 192 * 12):
+    for low, start, stop, high in blocks(len(lead.signal), _BLOCK, _MARGIN):
         judged = judge(lead.signal[low:high], lead.gap[low:high], weights)
         inside = (judged.positions >= start - low) & (judged.positions < stop - low)
         positions.append(judged.positions[inside] + low)
         beliefs.append(judged.values[inside])
-    found, belief = np.concatenate(positions), np.concatenate(beliefs)
+    found = np.concatenate(positions)
+    belief = np.concatenate(beliefs)
     best = _keep_best(found, belief)
     found, sure = found[best], found[best[belief[best] > _SURE]]
     # Noise yields a doubtful beat now and then, but seldom two sure ones close together.

@@ -7,6 +7,11 @@ from ..consensus import consensus_complexes
 from ..jit import compiled
 from .judging import Weights, find_complexes
 
+_TIP_REACH, _LEVEL_REACH = 7, 13  # samples on each side of a complex's centre
+_CLEAR_LEAN = 0.4
+_VOTERS = 16  # beats on each side
+_TOP, _BOTTOM = range(2)
+
 
 @compiled
 def _apexes(y: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -17,16 +22,18 @@ def _apexes(y: np.ndarray, centres: np.ndarray) -> np.ndarray:
     n = len(centres)
     tips, heights = np.empty((n, 2), np.int64), np.empty((n, 2))
     for b, centre in enumerate(centres):
-        low = max(0, centre - 7)
-        window = y[low : centre + 8]
-        level = (y[max(0, centre - 13)] + y[min(len(y) - 1, centre + 13)]) / 2
-        tips[b, 0], tips[b, 1] = low + window.argmax(), low + window.argmin()
-        heights[b, 0], heights[b, 1] = max(y[tips[b, 0]] - level, 0), max(level - y[tips[b, 1]], 0)
-    lean = (heights[:, 0] - heights[:, 1]) / (heights[:, 0] + heights[:, 1] + 1e-30)
+        low = max(0, centre - _TIP_REACH)
+        window = y[low : centre + _TIP_REACH + 1]
+        level = (y[max(0, centre - _LEVEL_REACH)] + y[min(len(y) - 1, centre + _LEVEL_REACH)]) / 2
+        tips[b, _TOP] = low + window.argmax()
+        tips[b, _BOTTOM] = low + window.argmin()
+        heights[b, _TOP] = max(y[tips[b, _TOP]] - level, 0)
+        heights[b, _BOTTOM] = max(level - y[tips[b, _BOTTOM]], 0)
+    lean = (heights[:, _TOP] - heights[:, _BOTTOM]) / (heights[:, _TOP] + heights[:, _BOTTOM] + 1e-30)
     out = np.empty(n)
     for b in range(n):
-        vote = lean[b] if abs(lean[b]) > 0.4 else lean[max(0, b - 16) : b + 17].sum()
-        i = tips[b, 0 if vote >= 0 else 1]
+        vote = lean[b] if abs(lean[b]) > _CLEAR_LEAN else lean[max(0, b - _VOTERS) : b + _VOTERS + 1].sum()
+        i = tips[b, _TOP if vote >= 0 else _BOTTOM]
         out[b] = i
         bend = y[i - 1] - 2 * y[i] + y[i + 1] if 0 < i < len(y) - 1 else 0.0
         if bend != 0:

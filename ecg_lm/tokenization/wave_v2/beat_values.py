@@ -24,7 +24,9 @@ _P, _QRS, _T = slice(0, _QRS_AT), slice(_QRS_AT, _T_AT), slice(_T_AT, None)
 @compiled
 def trailing_quantile(values: np.ndarray, reach: int, quantile: float) -> np.ndarray:
     """A quantile of the `reach` values before each one, ignoring NaN."""
-    out, held, count = np.full(len(values), np.nan), np.empty(reach + 1), 0
+    out = np.full(len(values), np.nan)
+    held = np.empty(reach + 1)
+    count = 0
     for i in range(len(values)):
         if count:
             out[i] = held[int(quantile * (count - 1) + 0.5)]
@@ -57,7 +59,8 @@ def timing_values(rr: np.ndarray) -> Values:
 @compiled
 def _earlier(waves: np.ndarray, merit: np.ndarray, skipped: int) -> np.ndarray:
     """For each beat, the median of earlier ones of the highest merit; NaN if none has any. `skipped` came before."""
-    out, stack = np.full(waves.shape, np.nan, np.float32), np.empty((_STACK, waves.shape[1]), np.float32)
+    out = np.full(waves.shape, np.nan, np.float32)
+    stack = np.empty((_STACK, waves.shape[1]), np.float32)
     ranked = np.empty(_POOL, np.int64)
     for b in range(1, len(waves)):
         if skipped + b > _SETTLING and (skipped + b) % _POOL_STEP:
@@ -85,7 +88,8 @@ def _earlier(waves: np.ndarray, merit: np.ndarray, skipped: int) -> np.ndarray:
 @compiled
 def _kept_points(beats: np.ndarray) -> np.ndarray:
     """The points of `KEPT`. P loses its level and slope, which are mostly the last beat's T wave."""
-    out, middle = np.empty((len(beats), len(_ALL_KEPT)), np.float32), (_QRS_AT - 1) / 2
+    out = np.empty((len(beats), len(_ALL_KEPT)), np.float32)
+    middle = (_QRS_AT - 1) / 2
     for b in range(len(beats)):
         level = slope = 0.0
         for k in range(len(_ALL_KEPT)):
@@ -101,7 +105,9 @@ def _kept_points(beats: np.ndarray) -> np.ndarray:
 @compiled
 def _sizes(kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each complex's range; its RMS over that of its slope, which grows with its width; and its own RMS."""
-    ranges, widths, sizes = np.empty(len(kept), np.float32), np.empty(len(kept)), np.empty(len(kept))
+    ranges = np.empty(len(kept), np.float32)
+    widths = np.empty(len(kept))
+    sizes = np.empty(len(kept))
     for b in range(len(kept)):
         low = high = kept[b, _QRS_AT]
         power = slopes = 1e-70
@@ -109,21 +115,33 @@ def _sizes(kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             low, high = min(low, kept[b, k]), max(high, kept[b, k])
             power += np.float64(kept[b, k]) ** 2
             slopes += np.float64(kept[b, k] - kept[b, k - 1]) ** 2
-        ranges[b], widths[b], sizes[b] = high - low + 1e-30, np.sqrt(power / slopes), np.sqrt(power)
+        ranges[b] = high - low + 1e-30
+        widths[b] = np.sqrt(power / slopes)
+        sizes[b] = np.sqrt(power)
     return ranges, widths, sizes
 
 
 @compiled
 def _compare(a: np.ndarray, b: np.ndarray, size: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
     """Row by row and apart from their levels, the log RMS distance over `size`, and Fisher's z of the correlation."""
-    distance, match, points = np.empty(len(a)), np.empty(len(a)), stop - start
+    distance = np.empty(len(a))
+    match = np.empty(len(a))
+    points = stop - start
     for row in range(len(a)):
         sum_a = sum_b = aa = bb = ab = 0.0
-        scale, left, right = 1 / np.float64(size[row]), a[row, start:stop], b[row, start:stop]
+        scale = 1 / np.float64(size[row])
+        left = a[row, start:stop]
+        right = b[row, start:stop]
         for k in range(points):
             u, v = left[k] * scale, right[k] * scale
-            sum_a, sum_b, aa, bb, ab = sum_a + u, sum_b + v, aa + u * u, bb + v * v, ab + u * v
-        aa, bb, ab = aa - sum_a * sum_a / points, bb - sum_b * sum_b / points, ab - sum_a * sum_b / points
+            sum_a = sum_a + u
+            sum_b = sum_b + v
+            aa = aa + u * u
+            bb = bb + v * v
+            ab = ab + u * v
+        aa = aa - sum_a * sum_a / points
+        bb = bb - sum_b * sum_b / points
+        ab = ab - sum_a * sum_b / points
         distance[row] = abs(aa + bb - 2 * ab) / points + 1e-7
         match[row] = 0.999 * ab / np.sqrt(abs(aa * bb) + 1e-14)
     return 0.5 * np.log(distance), 0.5 * np.log((1 + match) / (1 - match))
@@ -132,11 +150,14 @@ def _compare(a: np.ndarray, b: np.ndarray, size: np.ndarray, start: int, stop: i
 def lead_values(beats: np.ndarray, merit: np.ndarray, skipped: int) -> Values:
     """From one lead's levelled `(beats, POINTS)`. Beats of high `merit` stand for the usual; those of none never do."""
     own = _kept_points(beats)
-    earlier, last = _earlier(own, merit, skipped), np.concatenate([own[:1], own[:-1]])
-    (size, width, rms), (earlier_size, earlier_width, earlier_rms) = _sizes(own), _sizes(earlier)
+    earlier = _earlier(own, merit, skipped)
+    last = np.concatenate([own[:1], own[:-1]])
+    size, width, rms = _sizes(own)
+    earlier_size, earlier_width, earlier_rms = _sizes(earlier)
     p_distance, p_match = _compare(own, earlier, earlier_size, 0, _QRS_AT)
     qrs_distance, qrs_match = _compare(own, earlier, earlier_size, _QRS_AT, _T_AT)
-    shape, change = own / size[:, None], (own - earlier) / earlier_size[:, None]
+    shape = own / size[:, None]
+    change = (own - earlier) / earlier_size[:, None]
     change[np.isnan(earlier_size)] = 0
     earlier_p = earlier[:, _P] / earlier_size[:, None]
     p_size = np.fmax(np.sqrt(np.einsum("ij,ij->i", earlier_p, earlier_p) / _QRS_AT), 0) + np.float32(0.01)

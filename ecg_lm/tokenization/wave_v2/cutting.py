@@ -54,12 +54,15 @@ def cut_out(signal: np.ndarray, centres: np.ndarray, back: np.ndarray, ahead: np
         whole = int(centres[b])
         t = np.float32(centres[b] - whole)
         half = np.float32(0.5) * t
-        w0, w2, w3 = half * (t * (2 - t) - 1), half * (t * (4 - 3 * t) + 1), half * t * (t - 1)
+        w0 = half * (t * (2 - t) - 1)
+        w2 = half * (t * (4 - 3 * t) + 1)
+        w3 = half * t * (t - 1)
         w1 = np.float32(1) - w0 - w2 - w3
         first = max(0, BEFORE - back[b], BEFORE + 1 - whole)
         last = min(POINTS, BEFORE + ahead[b] + 1, BEFORE + length - 2 - whole)
         for lead in range(leads if last > first else 0):
-            row, y = out[lead, b, first:], signal[lead, whole - BEFORE + first - 1 :]
+            row = out[lead, b, first:]
+            y = signal[lead, whole - BEFORE + first - 1 :]
             for k in range(last - first):
                 row[k] = w0 * y[k] + w1 * y[k + 1] + w2 * y[k + 2] + w3 * y[k + 3]
             beat = out[lead, b]

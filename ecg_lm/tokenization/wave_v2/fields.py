@@ -7,7 +7,7 @@ is a word about all leads, then a word for each lead that it describes. A word i
 from typing import NamedTuple
 
 from ...io.leads import STANDARD_LEADS
-from ..fields import Scale
+from ..wave_shared.bins import Scale
 
 LEADS = (*STANDARD_LEADS, "?")
 # Beats and seconds are described on the first two good leads, in this order, and then in the order of the file.

@@ -9,9 +9,8 @@ from scipy.linalg import block_diag
 from ...errors import EcgError, check_choice
 from ...io.recording import Recording
 from ...signal.detector.network import shipped_weights
-from ..clustering import Reservoir, elbow, fit_centroids
-from ..fields import WaveSettings
 from ..vocabulary import Vocabulary, prefixed
+from ..wave_shared.clustering import Reservoir, check_clustering, fit_codebook, sampling_weights
 from .cutting import SPANS
 from .fields import COMPONENTS, FIELDS, WORDS
 from .scheme import describe
@@ -48,18 +47,18 @@ def fit_vocabulary(
     """From recordings, each with its known peaks or None. `changes` may set `clusters` and `clustering`."""
     for name in changes:
         check_choice("setting of the v2 preset", name, ("clusters", "clustering"))
-    changes.setdefault("clusters", _CLUSTERS)
-    chosen, settings = WaveSettings(**changes), _settings()
-    beats, usual = Reservoir(max_beats, seed), Reservoir(max_beats, seed)
+    clusters = changes.get("clusters", _CLUSTERS)
+    method = changes.get("clustering", "kmeans")
+    check_clustering(clusters, method)
+    settings = _settings()
+    beats = Reservoir(max_beats, seed)
+    usual = Reservoir(max_beats, seed)
     for recording, peaks in recordings:
         for block in describe(recording, recording.sampling_rate, peaks, shipped_weights()):
             for kind, _, _, owners, values in block.moments:
                 if kind == "beat":
-                    # Unusual beats are rare and matter most, so they are sampled more often.
-                    weights = 1 + 20 * np.minimum(np.exp(np.nan_to_num(values["QDIST"], nan=-9)), 0.3)
-                    beats.add(
-                        {name: np.tanh(values[name] / limit) for name, limit in settings["limits"].items()}, weights
-                    )
+                    shapes = {name: np.tanh(values[name] / limit) for name, limit in settings["limits"].items()}
+                    beats.add(shapes, sampling_weights(np.nan_to_num(values["QDIST"], nan=-9)))
                 elif kind == "usual":
                     usual.add({"usual": values["usual"]}, np.ones(len(owners)))
     sample = beats.sample()
@@ -68,9 +67,7 @@ def fit_vocabulary(
     arrays = prefixed("network", shipped_weights()) | prefixed("usual", _components(usual.sample()["usual"]))
     training: dict[str, Any] = {"preset": "v2", "seed": seed, "beats": beats.seen}
     for field in settings["limits"]:
-        size = chosen.clusters
-        if isinstance(size, str):
-            size, curve = elbow(sample[field], seed=seed)
-            training.setdefault("elbow", {})[field] = [list(point) for point in curve.items()]
-        arrays[f"codebook.{field}"] = fit_centroids(sample[field], size, chosen.clustering, seed)
+        arrays[f"codebook.{field}"], curve = fit_codebook(sample[field], clusters, method, seed)
+        if curve:
+            training.setdefault("elbow", {})[field] = curve
     return Vocabulary(settings, arrays, training)

@@ -85,7 +85,9 @@ class Describer:
     def __init__(self, names: Sequence[str], length: int) -> None:
         self._order, self._length = rhythm_order(names), length
         self._tokens = np.array([lead_token(names[column]) for column in self._order])
-        self._judge, self._skipped, self._described = Judge(len(names)), 0, False
+        self._judge = Judge(len(names))
+        self._skipped = 0
+        self._described = False
         self._last_gap = self._last_noise = -1.0
         none = np.empty(0)
         self._beats = _Beats(none, none, none, np.empty((0, len(names))), np.empty((len(names), 0, POINTS), np.float32))
@@ -141,7 +143,9 @@ class Describer:
 
     def _beat_moments(self, block: Block, signal: np.ndarray, peaks: np.ndarray, seconds: Seconds) -> Moments | None:
         at = np.clip(peaks.astype(int) - block.low, 0, signal.shape[1] - 1)
-        noise, fibrillation = (odds[:, at // CELL][self._order].T for odds in block.reading[2:])
+        noise, fibrillation = (
+            odds[:, at // CELL][self._order].T for odds in (block.reading.noise, block.reading.fibrillation)
+        )
         self._remember(block, signal, peaks, seconds, noise)
         if not len(peaks):
             return None

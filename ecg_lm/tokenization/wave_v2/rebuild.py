@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from ...errors import check_choice
 from ...signal.conditioning import RATE
-from ..rebuild import LEAD_IN
+from ..wave_v1.rebuild import LEAD_IN
 from .beat_values import KEPT
 from .cutting import AFTER, BEFORE, POINTS
 from .fields import LEADS, MOMENTS
@@ -42,7 +42,8 @@ def _meanings(scheme: SecondScheme) -> dict[int, tuple[str, float]]:
 def read_moments(scheme: SecondScheme, ids: np.ndarray) -> list[Moment]:
     """Parse ids. Special tokens, and any before the first moment, are passed over."""
     meanings = _meanings(scheme)
-    kinds, moments = {scheme.words[kind][0]: kind for kind in MOMENTS}, list[Moment]()
+    kinds = {scheme.words[kind][0]: kind for kind in MOMENTS}
+    moments = list[Moment]()
     for field, value in (meanings[token] for token in ids.tolist() if token in meanings):
         if field in kinds:
             moments.append(Moment(kinds[field], {}, []))

@@ -13,17 +13,18 @@ from ...signal.conditioning import RATE, to_samples, working_length
 from ...signal.detector.scan import scan
 from ...signal.peaks import slowed_rate
 from ...signal.quality import Quality, gap_runs, in_real_seconds, unreadable_spans
-from ..beats import check_peaks
-from ..clustering import nearest
 from ..encoding import Tokens
-from ..fields import Scale
 from ..vocabulary import NOISE_ID, RESERVED, Vocabulary
+from ..wave_shared.bins import Scale
+from ..wave_shared.clustering import nearest
+from ..wave_shared.known_peaks import check_peaks
 from .beat_values import Values
 from .cutting import BEFORE, SPANS
 from .fields import LEADS, MOMENTS
 from .moments import Describer, Moments
 
 _LEAD_IN = round(0.25 * RATE)  # a beat's time begins at most this long before its peak
+_LEAD_IN_SHARE = 0.4  # ... and at most this share of the way to the moment before
 _BEAT, _USUAL, _BEATLESS, _GAP = range(len(MOMENTS) + 1)
 
 
@@ -38,13 +39,15 @@ class Described(NamedTuple):
 
 def describe(recording: Recording, rate: float, peaks: Any, weights: Any) -> Iterator[Described]:
     """Find a recording's beats, unless `peaks` gives them, and measure its moments, reading it at `rate` Hz."""
-    samples, length = len(recording.signal), working_length(len(recording.signal), rate, RATE)
+    samples = len(recording.signal)
+    length = working_length(len(recording.signal), rate, RATE)
     known = None if peaks is None else check_peaks(peaks, samples)
     problem = unit_problem(recording)
     if problem and recording.unit is not None:
         message = f"The values cannot be mV: {problem}. Sizes are left unknown; give mV to have them read."
         warnings.warn(message, EcgWarning, stacklevel=2)
-    describer, held = Describer(recording.leads, length), np.empty(0, np.int64)
+    describer = Describer(recording.leads, length)
+    held = np.empty(0, np.int64)
     for block in scan(recording.signal, rate, weights):
         # From whole samples, so that passing the detected peaks back in gives the same ids.
         found = np.union1d(held, to_samples(block.peaks, RATE, rate, samples)) if known is None else known
@@ -52,8 +55,9 @@ def describe(recording: Recording, rate: float, peaks: Any, weights: Any) -> Ite
         first, last = np.searchsorted(positions, [block.start if known is not None else 0, block.stop])
         held = found[last:]
         moments, seconds = describer(block, positions[first:last])
-        for part in moments if problem else ():
-            part.lead_values["SIZE"][:] = np.nan
+        if problem:
+            for part in moments:
+                part.lead_values["SIZE"][:] = np.nan
         yield Described(moments, found[first:last], Quality(seconds.state, seconds.score), gap_runs(block))
 
 
@@ -106,7 +110,8 @@ class SecondScheme:
         self.fields: list[str] = settings["fields"]
         self.words: dict[str, list[str]] = settings["words"]
         self.scales = {field: Scale(*scale) for field, scale in settings["scales"].items()}
-        self.codebooks, self.network = vocabulary.under("codebook"), vocabulary.under("network")
+        self.codebooks = vocabulary.under("codebook")
+        self.network = vocabulary.under("network")
         self.names, self.field_ids = list(RESERVED), {}
         for field in self.fields:
             codes: Any = LEADS
@@ -155,11 +160,14 @@ class SecondScheme:
     ) -> Tokens:
         if recording is None:
             raise EcgError("The signal is missing. Only a vocabulary of the 'timing' preset works on peaks= alone.")
-        rate, samples = slowed_rate(recording.sampling_rate, max_bpm), len(recording.signal)
+        rate = slowed_rate(recording.sampling_rate, max_bpm)
+        samples = len(recording.signal)
         none = np.empty(0, np.int64)
-        parts, facts = [_Coded(none.astype(np.int32), none, none, np.empty((0, 2)))], []
+        parts = [_Coded(none.astype(np.int32), none, none, np.empty((0, 2)))]
+        facts = []
         for block in describe(recording, rate, peaks, self.network):
-            parts += [self._code(block.moments)] if block.moments else []
+            if block.moments:
+                parts.append(self._code(block.moments))
             facts.append((block.peaks, *block.quality, block.gaps))
         coded = _merge_gaps(_Coded(*map(np.concatenate, zip(*parts, strict=True))))
         found, state, score, gaps = map(np.concatenate, zip(*facts, strict=True))
@@ -185,7 +193,8 @@ class SecondScheme:
         reach = np.full((len(self.names), 2), np.nan)
         for field, wave in self.vocabulary.settings["waves"].items():
             reach[self.field_ids[field]] = SPANS[wave].start - BEFORE, SPANS[wave].stop - BEFORE
-        spans, beats = coded.spans.copy(), np.flatnonzero(coded.kinds == _BEAT)
+        spans = coded.spans.copy()
+        beats = np.flatnonzero(coded.kinds == _BEAT)
         spans[spans[:, 1] >= length - 1, 1] = length
         spans[beats, 0] = np.append(0, coded.spans[beats, 0])[:-1]
         spans[beats, 1] = coded.spans[beats, 0] + 1
@@ -224,7 +233,8 @@ def _tiles(coded: _Coded, length: float) -> np.ndarray:
     """The time that each moment stands for. Together they cover the recording; a usual beat takes none of it."""
     timed = np.flatnonzero(coded.kinds != _USUAL)
     anchors = coded.spans[timed, 0]
-    lead_in = np.minimum(_LEAD_IN, 0.4 * np.diff(anchors, prepend=0)) * (coded.kinds[timed] == _BEAT)
+    lead_in = np.minimum(_LEAD_IN, _LEAD_IN_SHARE * np.diff(anchors, prepend=0))
+    lead_in[coded.kinds[timed] != _BEAT] = 0
     edges = np.append(anchors - lead_in, length)
     edges[: min(1, len(timed))] = 0
     following = np.searchsorted(timed, np.arange(len(coded.kinds) + 1))

@@ -23,7 +23,8 @@ def _commonest(beats: np.ndarray, weights: np.ndarray, rr: np.ndarray) -> np.nda
     for lead in range(leads):
         trust, power = 0.0, 1e-60
         for b in range(count):
-            qrs, shape = beats[lead, b, _QRS_ON:_QRS_OFF], shapes[b, lead * width :]
+            qrs = beats[lead, b, _QRS_ON:_QRS_OFF]
+            shape = shapes[b, lead * width :]
             mean = qrs.mean()
             for k in range(width):
                 shape[k] = qrs[k] - mean
@@ -40,7 +41,9 @@ def _commonest(beats: np.ndarray, weights: np.ndarray, rr: np.ndarray) -> np.nda
             for k in range(leads * width):
                 total += shapes[a, k] * shapes[b, k]
             products[a, b] = products[b, a] = total
-    alike, best, most = np.empty((count, count), np.bool_), 0, -1.0
+    alike = np.empty((count, count), np.bool_)
+    best = 0
+    most = -1.0
     for a in range(count):
         time = 0.0
         for b in range(count):
@@ -78,9 +81,12 @@ def _rest(y: np.ndarray, centres: np.ndarray, taken: np.ndarray, usual: np.ndarr
         centre = int(centres[b] + 0.5)
         following = int(centres[b + 1] + 0.5) if b + 1 < len(centres) else centre + AFTER
         coming = b + 1 < len(centres) and taken[b + 1]
-        start, stop = centre + _QRS_OFF - BEFORE + _SLOPE, min(following + _QRS_ON - BEFORE, len(y))
+        start = centre + _QRS_OFF - BEFORE + _SLOPE
+        stop = min(following + _QRS_ON - BEFORE, len(y))
         for i in range(start if taken[b] else max(start, centre + AFTER), stop):
-            change, since, until = y[i] - y[i - _SLOPE], i - centre + BEFORE, i - following + BEFORE
+            change = y[i] - y[i - _SLOPE]
+            since = i - centre + BEFORE
+            until = i - following + BEFORE
             if coming and until >= _SLOPE and since > BEFORE + 2 * (following - centre) // 3:
                 change -= usual[until] - usual[until - _SLOPE]
             elif since < POINTS:
@@ -107,12 +113,15 @@ def _windows(
     signal: np.ndarray, beats: np.ndarray, centres: np.ndarray, rr: np.ndarray, weights: np.ndarray, edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     leads = len(beats)
-    usual, rests = np.zeros((len(edges), leads, POINTS), np.float32), np.full((len(edges), leads, 3), np.nan)
-    seen, counts = np.zeros((len(edges), leads), np.bool_), np.zeros(len(edges))
+    usual = np.zeros((len(edges), leads, POINTS), np.float32)
+    rests = np.full((len(edges), leads, 3), np.nan)
+    seen = np.zeros((len(edges), leads), np.bool_)
+    counts = np.zeros(len(edges))
     for window in range(len(edges)):
         first, last = edges[window]
         kind = _commonest(beats[:, first:last], weights[first:last], rr[first:last])
-        counts[window], stack = kind.sum(), np.empty((last - first, POINTS), np.float32)
+        counts[window] = kind.sum()
+        stack = np.empty((last - first, POINTS), np.float32)
         for lead in range(leads):
             weight = weights[first:last, lead]
             taken = kind & (weight > 0.5)
@@ -122,7 +131,9 @@ def _windows(
             if seen[window, lead]:
                 _average(beats[lead, first:last], taken, stack, usual[window, lead])
                 size, cycle, steady = _rest(signal[lead], centres[first:last], taken, usual[window, lead])
-                rests[window, lead, 0], rests[window, lead, 1], rests[window, lead, 2] = size, cycle, steady
+                rests[window, lead, 0] = size
+                rests[window, lead, 1] = cycle
+                rests[window, lead, 2] = steady
     return usual, rests, seen, counts
 
 

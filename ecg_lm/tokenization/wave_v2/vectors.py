@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..fields import Scale
 from ..vocabulary import NOISE_ID
+from ..wave_shared.bins import Scale
 from .fields import COMPONENTS, LEADS, MOMENTS
 from .scheme import SecondScheme
 

@@ -6,22 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import EcgError
-from ..io.read import as_recording
-from ..io.recording import check_rate
-from ..signal.conditioning import Conditioned, condition, runs, to_samples
-from .base import EcgTokenizer
-from .encoding import Tokens
+from ...errors import EcgError
+from ...io.read import as_recording
+from ...io.recording import check_rate
+from ...signal.conditioning import Conditioned, condition, runs, to_samples
+from ..base import EcgTokenizer
+from ..encoding import Tokens
+from ..vocabulary import NOISE_ID, RESERVED, UNK_ID, Vocabulary, prefixed
 from .packing import FIRST_ID, MAX_BITS, codes_of, pack, unpack
 from .steps import StepSettings, frames, prepare_steps
-from .vocabulary import NOISE_ID, RESERVED, UNK_ID, Vocabulary, prefixed
 
 _CHUNK = 4096
 
 
 def _dense(x: np.ndarray, weights: dict[str, np.ndarray]) -> np.ndarray:
     """One half of the autoencoder: dense layers with ReLU between them, plus its linear shortcut if it has one."""
-    out, depth = x, sum(name.startswith("layers.") for name in weights) // 2
+    out = x
+    depth = sum(name.startswith("layers.") for name in weights) // 2
     for layer in range(depth):
         out = (np.maximum(out, 0) if layer else out) @ weights[f"layers.{layer}.weight"].T
         out += weights[f"layers.{layer}.bias"]
@@ -37,7 +38,8 @@ class EcgTimestepTokenizer(EcgTokenizer):
     def _prepare(self) -> None:
         settings = self.vocabulary.settings
         self.steps = StepSettings(**settings["steps"])
-        self.latent_size, self.latent_bits = settings["latent_size"], settings["latent_bits"]
+        self.latent_size = settings["latent_size"]
+        self.latent_bits = settings["latent_bits"]
         self._encoder, self._decoder = self.vocabulary.under("encoder"), self.vocabulary.under("decoder")
 
     @classmethod
@@ -67,7 +69,8 @@ class EcgTimestepTokenizer(EcgTokenizer):
 
     def encode_steps(self, prepared: Conditioned) -> np.ndarray:
         """The ids of what `prepare_steps` gave."""
-        framed, arrays = frames(prepared.signal, self.vocabulary.settings["frame_size"]), self.vocabulary.arrays
+        framed = frames(prepared.signal, self.vocabulary.settings["frame_size"])
+        arrays = self.vocabulary.arrays
         ids = np.empty(len(framed), np.int64)
         for start in range(0, len(ids), _CHUNK):
             latent = self._latent(framed[start : start + _CHUNK]) - arrays["whitening.mean"]
@@ -90,7 +93,8 @@ class EcgTimestepTokenizer(EcgTokenizer):
             raise EcgError("A timestep tokenizer knows nothing of beats. Leave peaks= out.")
         source = as_recording(recording, sampling_rate, leads, lead)
         prepared = prepare_steps(source, self.steps)
-        ids, scale = self.encode_steps(prepared), (self.steps.rate, source.sampling_rate, len(source.signal) + 1)
+        ids = self.encode_steps(prepared)
+        scale = (self.steps.rate, source.sampling_rate, len(source.signal) + 1)
         tokens = Tokens(
             ids, np.broadcast_to(np.int64(-1), ids.shape), unreadable=to_samples(runs(prepared.gap), *scale)
         )

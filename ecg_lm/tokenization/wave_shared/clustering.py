@@ -5,10 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..errors import EcgError
+from ...errors import EcgError, check_choice
 
+CLUSTER_METHODS = ("kmeans", "spectral", "agglomerative")
 _PAIRWISE_LIMIT = 3000  # spectral and agglomerative clustering compare every pair of waves
 ELBOW_SIZES = (4, 6, 8, 12, 16, 20, 24, 32, 48, 64, 96, 128)
+
+
+def check_clustering(clusters: int | str, method: str) -> None:
+    """Refuse a number of clusters, or a method, that cannot be used."""
+    check_choice("clustering", method, CLUSTER_METHODS)
+    if clusters != "elbow" and not (isinstance(clusters, int) and clusters >= 2):
+        raise EcgError(f"clusters is {clusters!r}. Give a whole number of at least 2, or 'elbow'.")
+
+
+def sampling_weights(log_distances: np.ndarray) -> np.ndarray:
+    """From each complex's distance from the usual one. Unusual beats are rare and matter most, so they weigh more."""
+    return 1 + 20 * np.minimum(np.exp(log_distances), 0.3)
 
 
 class Reservoir:
@@ -76,3 +89,13 @@ def elbow(waves: np.ndarray, sizes: Sequence[int] = ELBOW_SIZES, seed: int = 0) 
         errors.append(float(np.mean((waves - centroids[nearest(waves, centroids)]) ** 2)))
     chord = np.interp(sizes, [sizes[0], sizes[-1]], [errors[0], errors[-1]])
     return sizes[int(np.argmax(chord - errors))], dict(zip(sizes, errors, strict=True))
+
+
+def fit_codebook(
+    waves: np.ndarray, clusters: int | str, method: str, seed: int
+) -> tuple[np.ndarray, list[list[float]]]:
+    """The centroids; and if `clusters` is `"elbow"`, each size that was tried with its error."""
+    curve: dict[int, float] = {}
+    if isinstance(clusters, str):
+        clusters, curve = elbow(waves, seed=seed)
+    return fit_centroids(waves, clusters, method, seed), [list(point) for point in curve.items()]

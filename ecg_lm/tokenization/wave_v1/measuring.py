@@ -1,12 +1,13 @@
-"""Cutting P, QRS and T out of each beat, and contrasting them with the recording's usual beat."""
+"""The values of a beat's fields: its timing, its P, QRS and T, and their contrast with the usual beat."""
 
 import numpy as np
 
-from .conditioning import RATE
-from .jit import compiled
-from .timing import running_quantile
+from ...signal.conditioning import RATE
+from ...signal.jit import compiled
+from ...signal.timing import running_quantile
 
 _USUAL_STEP, _USUAL_REACH, _USUAL_BEATS = 16, 64, 15
+_CENTRING = 13  # samples on each side of a complex's centre
 _TINY = 1e-30
 
 
@@ -18,8 +19,8 @@ def centre_beats(y: np.ndarray, peaks: np.ndarray) -> np.ndarray:
         centre = peak
         for _ in range(3):
             total = moment = 0.0
-            for i in range(max(1, int(centre) - 12), min(len(y) - 1, int(centre) + 14)):
-                weight = max(0.0, 1 - ((i - centre) / 13) ** 2) * np.float64(y[i + 1] - y[i - 1]) ** 2
+            for i in range(max(1, int(centre) - _CENTRING + 1), min(len(y) - 1, int(centre) + _CENTRING + 1)):
+                weight = max(0.0, 1 - ((i - centre) / _CENTRING) ** 2) * np.float64(y[i + 1] - y[i - 1]) ** 2
                 total += weight
                 moment += weight * i
             if total > 0:
@@ -46,13 +47,19 @@ def search_windows(centres: np.ndarray, rr: np.ndarray) -> np.ndarray:
 def cut_wave(y: np.ndarray, windows: np.ndarray, limits: np.ndarray, points: int) -> np.ndarray:
     """Sample each window at `points` even steps, by cubic interpolation, holding the value beyond its `limits`."""
     out = np.zeros((len(windows), points), np.float32)
-    for b in range(len(windows) if len(y) > 3 else 0):
+    if len(y) <= 3:
+        return out
+    for b in range(len(windows)):
         step = (windows[b, 1] - windows[b, 0]) / (points - 1)
         for k in range(points):
             at = min(max(windows[b, 0] + k * step, limits[b, 0]), limits[b, 1])
             at = min(max(at, 1.0), len(y) - 2.001)
             i = int(at)
-            t, before, left, right, after = at - i, y[i - 1], y[i], y[i + 1], y[i + 2]
+            t = at - i
+            before = y[i - 1]
+            left = y[i]
+            right = y[i + 1]
+            after = y[i + 2]
             curve = 2 * before - 5 * left + 4 * right - after + t * (3 * (left - right) + after - before)
             out[b, k] = left + 0.5 * t * (right - before + t * curve)
     return out
@@ -88,8 +95,14 @@ def _compare(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sum_a = sum_b = aa = bb = ab = 0.0
         for k in range(points):
             u, v = np.float64(a[row, k]), np.float64(b[row, k])
-            sum_a, sum_b, aa, bb, ab = sum_a + u, sum_b + v, aa + u * u, bb + v * v, ab + u * v
-        aa, bb, ab = aa - sum_a * sum_a / points, bb - sum_b * sum_b / points, ab - sum_a * sum_b / points
+            sum_a = sum_a + u
+            sum_b = sum_b + v
+            aa = aa + u * u
+            bb = bb + v * v
+            ab = ab + u * v
+        aa = aa - sum_a * sum_a / points
+        bb = bb - sum_b * sum_b / points
+        ab = ab - sum_a * sum_b / points
         distance[row] = 0.5 * np.log(max(aa + bb - 2 * ab, 0.0) / points + 1e-6)
         correlation[row] = np.arctanh(0.999 * ab / np.sqrt(max(aa, 0.0) * max(bb, 0.0) + 1e-14))
     return distance, correlation
@@ -106,8 +119,11 @@ def _log_width(qrs: np.ndarray) -> np.ndarray:
 
 def cut_beats(y: np.ndarray, centres: np.ndarray, windows: np.ndarray, points: list[int]) -> list[np.ndarray]:
     """P, QRS and T, each `(beats, points)`, kept clear of the neighbouring complexes and set to a common level."""
-    before, after = np.append(-np.inf, centres[:-1]), np.append(centres[1:], np.inf)
-    limits = np.stack([np.minimum(before + 0.1 * RATE, centres - 13), np.maximum(after - 0.08 * RATE, centres + 13)], 1)
+    before = np.append(-np.inf, centres[:-1])
+    after = np.append(centres[1:], np.inf)
+    earliest = np.minimum(before + 0.1 * RATE, centres - _CENTRING)
+    latest = np.maximum(after - 0.08 * RATE, centres + _CENTRING)
+    limits = np.stack([earliest, latest], axis=1)
     p, qrs, t = (cut_wave(y, np.ascontiguousarray(windows[:, w]), limits, points[w]) for w in range(3))
     level = qrs[:, :3].mean(axis=1, keepdims=True)
     ramp = np.linspace(-1, 1, points[0], dtype=np.float32)
@@ -123,12 +139,14 @@ def wave_measures(waves: list[np.ndarray], rr: np.ndarray, upright: bool) -> dic
     every = np.hstack(waves)
     usual = _usual(every, np.nan_to_num(rr))
     cuts = np.cumsum([wave.shape[1] for wave in waves])[:2]
-    high, low = usual[:, cuts[0] : cuts[1]].max(axis=1), usual[:, cuts[0] : cuts[1]].min(axis=1)
+    high = usual[:, cuts[0] : cuts[1]].max(axis=1)
+    low = usual[:, cuts[0] : cuts[1]].min(axis=1)
     gain = (np.where(upright & (high < -low), -1, 1) / (high - low + _TINY)).astype(np.float32)[:, None]
     block = np.arange(len(every)) // _USUAL_STEP
     p, qrs, t = map(np.ascontiguousarray, np.split(np.clip(every * gain[block], -50, 50), cuts, axis=1))
     usual_p, usual_qrs, usual_t = (wave[block] for wave in np.split(usual * gain, cuts, axis=1))
-    (p_distance, p_match), (qrs_distance, qrs_match) = _compare(p, usual_p), _compare(qrs, usual_qrs)
+    p_distance, p_match = _compare(p, usual_p)
+    qrs_distance, qrs_match = _compare(qrs, usual_qrs)
     previous = np.maximum(np.arange(len(p)) - 1, 0)
     unknown = np.where(np.isnan(rr), np.nan, 0)
     return {
@@ -151,4 +169,19 @@ def wave_measures(waves: list[np.ndarray], rr: np.ndarray, upright: bool) -> dic
         "QBASE": _log_width(usual_qrs),
         "TDIST": _compare(t, usual_t)[0],
         "HISS": _log_rms(np.diff(t, 2)),
+    }
+
+
+def timing_measures(rr: np.ndarray) -> dict[str, np.ndarray]:
+    """Each interval, in seconds, and its ratio to several references, all as logarithms.
+
+    In a long run of premature beats the near median is itself premature, hence the wider and the slower references.
+    """
+    log = np.log(np.maximum(rr, 0.01))
+    return {
+        "RR": log,
+        "STEP": np.diff(log, prepend=np.nan),
+        "NEAR": log - running_quantile(log, 7, 2, 0.5),
+        "FAR": log - running_quantile(log, 128, 32, 0.5),
+        "SLOW": log - running_quantile(log, 48, 16, 0.88),
     }

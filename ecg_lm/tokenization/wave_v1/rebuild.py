@@ -2,19 +2,23 @@
 
 import numpy as np
 
-from ..errors import EcgError
-from ..signal.timing import running_quantile
-from ..signal.waves import window_seconds
-from .fields import WAVE_FIELDS, Scale
-from .vocabulary import Vocabulary
+from ...errors import EcgError
+from ...signal.timing import running_quantile
+from ..vocabulary import Vocabulary
+from ..wave_shared.bins import Scale
+from .fields import WAVE_FIELDS
+from .measuring import window_seconds
 
 _UNKNOWN_RR = 0.8  # seconds
+_FADE_SECONDS = {"P": 0.02, "QRS": 0.004, "T": 0.06}
+_TAIL = 0.7  # seconds after the last beat
 LEAD_IN = 0.4  # seconds before the first beat
 
 
 def rebuild_waveform(codes: dict[str, np.ndarray], vocabulary: Vocabulary, sampling_rate: float) -> np.ndarray:
     """Lay each beat's centroids in their windows. `codes` holds one code a beat for each field; -1 where absent."""
-    settings, codebooks = vocabulary.settings, vocabulary.under("codebook")
+    settings = vocabulary.settings
+    codebooks = vocabulary.under("codebook")
     if "QRS" not in codes:
         raise EcgError("This vocabulary holds no QRS shapes, so no waveform can be rebuilt. Use one with waves.")
     rr = np.full(len(codes["QRS"]), np.nan)
@@ -25,17 +29,17 @@ def rebuild_waveform(codes: dict[str, np.ndarray], vocabulary: Vocabulary, sampl
     usual = np.nan_to_num(running_quantile(rr, 48, 16, 0.5), nan=_UNKNOWN_RR)
     times = LEAD_IN + np.append(0, np.cumsum(np.where(np.isnan(rr), usual, rr)[1:]))
     windows = (times[:, None, None] + window_seconds(usual)) * sampling_rate
-    out = np.zeros(int((times[-1] + 0.7) * sampling_rate), np.float32)
+    out = np.zeros(int((times[-1] + _TAIL) * sampling_rate), np.float32)
     for wave, field in enumerate(WAVE_FIELDS):
         if field not in codes:
             continue
         shapes = np.arctanh(np.clip(codebooks[field], -0.999, 0.999)) * settings["limits"][field]
-        fade = (0.02, 0.004, 0.06)[wave] * sampling_rate
+        fade = _FADE_SECONDS[field] * sampling_rate
         for code, (start, stop) in zip(codes[field], windows[:, wave], strict=True):
             if code >= 0:
                 # T begins where QRS ends, so it fades out slowly but comes in at once.
                 knots = [
-                    start - min(fade, 0.004 * sampling_rate),
+                    start - min(fade, _FADE_SECONDS["QRS"] * sampling_rate),
                     *np.linspace(start, stop, shapes.shape[1]),
                     stop + fade,
                 ]

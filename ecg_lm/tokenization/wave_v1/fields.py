@@ -1,36 +1,12 @@
 """The kinds of token that describe a beat, and the wave tokenizer's settings."""
 
 from dataclasses import asdict, dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from ..errors import EcgError, check_choice
-from ..signal.peaks import PEAK_METHODS
-
-
-class Scale(NamedTuple):
-    """Even bins from `low` to `high`, or with a `knee`, bins that are finest within `knee` of zero."""
-
-    low: float
-    high: float
-    bins: int
-    knee: float = 0.0
-
-    def _warp(self, values: Any) -> Any:
-        return np.arcsinh(values / self.knee) if self.knee else values
-
-    def bin_of(self, values: np.ndarray) -> np.ndarray:
-        """Each value's bin; `bins` itself stands for unknown."""
-        low, high = self._warp(self.low), self._warp(self.high)
-        position = np.clip((self._warp(values) - low) * (self.bins / (high - low)), 0, self.bins - 1)
-        return np.where(np.isnan(position), self.bins, position).astype(np.int64)
-
-    def centres(self) -> np.ndarray:
-        edges = np.linspace(self._warp(self.low), self._warp(self.high), self.bins + 1)
-        middle = (edges[1:] + edges[:-1]) / 2
-        return np.sinh(middle) * self.knee if self.knee else middle
-
+from ...errors import EcgError, check_choice
+from ...signal.peaks import PEAK_METHODS
+from ..wave_shared.bins import Scale
+from ..wave_shared.clustering import check_clustering
 
 # A saved vocabulary holds its own copy of these two tables, so changing them does not change its ids.
 _RATIO = Scale(-1.2, 1.2, 49, 0.08)
@@ -61,12 +37,14 @@ SHAPE_LIMITS = {"P": 0.2, "QRS": 2.0, "T": 0.8, "dP": 3.0, "dQRS": 0.6}
 WAVE_FIELDS = ("P", "QRS", "T")
 TIMING_FIELDS = ("RR", "STEP", "NEAR", "FAR", "SLOW")
 ALL_FIELDS = (*WAVE_FIELDS, *SCALES, "dP", "dQRS")
-CLUSTER_METHODS = ("kmeans", "spectral", "agglomerative")
 
 
 def wave_of(field: str) -> int | None:
     """The wave that a field describes, as an index into `WAVE_FIELDS`; None for timing."""
-    return None if field in TIMING_FIELDS else {"P": 0, "Q": 1}.get(field.removeprefix("d")[0], 2)
+    if field in TIMING_FIELDS:
+        return None
+    initial = field.removeprefix("d")[0]
+    return WAVE_FIELDS.index({"P": "P", "Q": "QRS"}.get(initial, "T"))
 
 
 @dataclass(frozen=True)
@@ -96,12 +74,10 @@ class WaveSettings:
     def __post_init__(self) -> None:
         for field in self.fields:
             check_choice("field", field, ALL_FIELDS)
-        check_choice("clustering", self.clustering, CLUSTER_METHODS)
+        check_clustering(self.clusters, self.clustering)
         check_choice("peak method", self.peak_method, PEAK_METHODS)
         if not self.fields or len(set(self.fields)) < len(self.fields):
             raise EcgError(f"fields is {self.fields}. Name at least one field, and each only once.")
-        if self.clusters != "elbow" and not (isinstance(self.clusters, int) and self.clusters >= 2):
-            raise EcgError(f"clusters is {self.clusters!r}. Give a whole number of at least 2, or 'elbow'.")
         if len(self.points) != 3 or min(self.points) < 4 or (self.shared and len(set(self.points)) > 1):
             raise EcgError(f"points is {self.points}. Give three lengths of at least 4, equal if clusters are shared.")
 

@@ -6,33 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import EcgError
-from ..io.recording import Recording
-from ..signal.conditioning import RATE, blocks, condition, to_samples
-from ..signal.denoise import wavelet_denoise
-from ..signal.detector.scan import scan
-from ..signal.first_detector.locating import locate_peaks
-from ..signal.first_detector.unreadable import unreadable_stretches
-from ..signal.timing import rr_intervals, timing_measures
-from ..signal.waves import centre_beats, cut_beats, search_windows, wave_measures
+from ...io.recording import Recording
+from ...signal.conditioning import RATE, blocks, condition, to_samples
+from ...signal.denoise import wavelet_denoise
+from ...signal.detector.scan import scan
+from ...signal.first_detector.locating import locate_peaks
+from ...signal.first_detector.unreadable import unreadable_stretches
+from ...signal.segments import END, KIND, PEAK, START, WAVES
+from ...signal.timing import rr_intervals
+from ..vocabulary import Vocabulary
+from ..wave_shared.known_peaks import check_peaks
 from .fields import TIMING_FIELDS
-from .vocabulary import Vocabulary
+from .measuring import centre_beats, cut_beats, search_windows, timing_measures, wave_measures
 
 _CHUNK, _MARGIN = 8192, 192  # beats; multiples of every running window's step, so chunks leave no trace
 
 Delineator = Callable[[Recording], np.ndarray]
-
-
-def check_peaks(peaks: Any, length: float) -> np.ndarray:
-    """Return known peak positions as integers, or say what is wrong with them."""
-    array = np.asarray(peaks)
-    if array.ndim != 1 or (array.size and (array.dtype.kind not in "iuf" or (array != np.floor(array)).any())):
-        raise EcgError("peaks must be a flat list of whole sample indices. Multiply times in seconds by the rate.")
-    if array.size and not (array.min() >= 0 and array.max() < length):
-        raise EcgError(f"peaks run from {array.min()} to {array.max()}, outside the signal. Give indices into it.")
-    if (np.diff(array.astype(np.int64)) <= 0).any():
-        raise EcgError("peaks must be strictly increasing. Sort them and drop duplicates.")
-    return array.astype(np.int64)
 
 
 @dataclass
@@ -50,12 +39,13 @@ class Beats:
 
     def use_boundaries(self, waves: np.ndarray) -> None:
         """Replace search windows by delineated `(kind, start, peak, end)`; a wave that was not found keeps its own."""
-        for kind in range(3):
-            found = waves[(waves[:, 0] == kind) & (waves[:, 3] > waves[:, 1])]
-            index = np.searchsorted(found[:, 2], self.windows[:, kind, 1]) - 1
-            inside = index >= 0
-            inside[inside] = found[index[inside], 2] >= self.windows[inside, kind, 0]
-            self.windows[inside, kind] = found[index[inside]][:, [1, 3]]
+        for kind in range(len(WAVES)):
+            found = waves[(waves[:, KIND] == kind) & (waves[:, END] > waves[:, START])]
+            opens, closes = self.windows[:, kind].T
+            latest = np.searchsorted(found[:, PEAK], closes) - 1
+            inside = latest >= 0
+            inside[inside] = found[latest[inside], PEAK] >= opens[inside]
+            self.windows[inside, kind] = found[latest[inside]][:, [START, END]]
 
     def measures(self, settings: dict[str, Any]) -> Iterator[dict[str, np.ndarray]]:
         """Each field's values for successive chunks of beats, with shapes compressed for clustering."""
@@ -78,7 +68,9 @@ def beats_from_times(peaks: Any, sampling_rate: float) -> Beats:
 
 def find_beats(lead: Recording, peaks: Any, vocabulary: Vocabulary, delineate: Delineator | None = None) -> Beats:
     """Filter a one-lead recording and find its beats, unless `peaks` gives them."""
-    settings, rate, length = vocabulary.settings, lead.sampling_rate, len(lead.signal)
+    settings = vocabulary.settings
+    rate = lead.sampling_rate
+    length = len(lead.signal)
     conditioned = condition(lead.signal[:, 0], rate, RATE)
     if peaks is None:
         if network := vocabulary.under("network"):
@@ -93,5 +85,7 @@ def find_beats(lead: Recording, peaks: Any, vocabulary: Vocabulary, delineate: D
     signal = wavelet_denoise(conditioned.signal) if settings["denoise"] else conditioned.signal
     beats = Beats(peaks, np.maximum.accumulate(centre_beats(signal, positions)), unreadable, signal)
     if delineate:
-        beats.use_boundaries(delineate(lead) * [1, *[RATE / rate] * 3])
+        waves = delineate(lead).astype(float)
+        waves[:, START:] *= RATE / rate
+        beats.use_boundaries(waves)
     return beats

@@ -22,7 +22,8 @@ class TimeWindows(NamedTuple):
 def _moment_windows(tokens: Tokens, spans: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> TimeWindows:
     """The windows that hold a beat or a clean second without one."""
     cuts, middles = tokens.cuts(), spans.mean(axis=1)
-    low, high = np.searchsorted(middles, starts), np.searchsorted(middles, stops, side="right")
+    low = np.searchsorted(middles, starts)
+    high = np.searchsorted(middles, stops, side="right")
     keep = high > low
     for window, (start, stop) in enumerate(zip(starts, stops, strict=True)):
         lost = np.diff(tokens.unreadable.clip(start, stop)).sum()
@@ -40,12 +41,14 @@ def time_windows(tokens: Tokens, length: int, sampling_rate: float, seconds: flo
         stops = starts + size
     if tokens.moment_spans is not None:
         return _moment_windows(tokens, tokens.moment_spans, starts, stops)
-    low, high = np.searchsorted(tokens.peaks, starts), np.searchsorted(tokens.peaks, stops)
+    low = np.searchsorted(tokens.peaks, starts)
+    high = np.searchsorted(tokens.peaks, stops)
     keep = high - low >= (3 if len(starts) > 1 else 1)
     firsts = tokens.beat_starts()
     width = (len(tokens.ids) - len(tokens.unreadable)) // max(1, len(firsts))
     # An unreadable stretch that touches a window's first or last beat belongs to the window.
-    opens, closes = np.append(0, firsts + width), np.append(firsts, len(tokens.ids))
+    opens = np.append(0, firsts + width)
+    closes = np.append(firsts, len(tokens.ids))
     spans = list(zip(opens[low[keep]].tolist(), closes[high[keep]].tolist(), strict=True))
     return TimeWindows(starts[keep], stops[keep], spans)
 

@@ -5,8 +5,8 @@ Each number is compressed by an inverse hyperbolic sine, which spends the levels
 
 import numpy as np
 
-from ..signal.jit import compiled
-from .vocabulary import RESERVED
+from ...signal.jit import compiled
+from ..vocabulary import RESERVED
 
 FIRST_ID = len(RESERVED)
 MAX_BITS = 62

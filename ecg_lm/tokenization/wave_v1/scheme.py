@@ -1,64 +1,24 @@
-"""The first wave vocabularies: one lead, and the same few tokens for every beat."""
+"""From one lead to ids: the same few tokens for every beat."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..errors import EcgError
-from ..io.recording import Recording, check_rate
-from ..signal.conditioning import RATE, to_samples
-from ..signal.detector import network
-from ..signal.first_detector import judging
-from ..signal.peaks import slowed_rate
-from .beats import Beats, beats_from_times, find_beats
-from .clustering import Reservoir, elbow, fit_centroids, nearest
-from .delineation import EmbeddedSegmenter, embed_segmenter
-from .encoding import Tokens
-from .fields import TIMING_FIELDS, WAVE_FIELDS, Scale, wave_of, wave_settings
+from ...errors import EcgError
+from ...io.recording import Recording, check_rate
+from ...signal.conditioning import RATE, to_samples
+from ...signal.peaks import slowed_rate
+from ..encoding import Tokens
+from ..vocabulary import NOISE_ID, RESERVED, Vocabulary
+from ..wave_shared.bins import Scale
+from ..wave_shared.clustering import nearest
+from .fields import TIMING_FIELDS, WAVE_FIELDS, wave_of
+from .finding import Beats, beats_from_times, find_beats
 from .rebuild import rebuild_waveform
-from .vocabulary import NOISE_ID, RESERVED, Vocabulary, prefixed
+from .segmenter import embedded_segmenter
 
 _SHAPE_COMPONENTS = 8
-
-
-def _detector_arrays(method: str) -> dict[str, np.ndarray]:
-    """A vocabulary uses the detector whose weights it holds. Those of format 1 all hold the first."""
-    if method == "learned":
-        return prefixed("network", network.shipped_weights())
-    return prefixed("detector", judging.shipped_weights())
-
-
-def fit_vocabulary(
-    recordings: Iterable[tuple[Recording, Any]], preset: str, seed: int, max_beats: int, segmenter: Any, **settings: Any
-) -> Vocabulary:
-    """From recordings, each with its known peaks or None."""
-    chosen = wave_settings(preset, **settings)
-    saved, arrays = chosen.saved(), _detector_arrays(chosen.peak_method)
-    if segmenter is not None:
-        saved["segmenter"], weights = embed_segmenter(segmenter)
-        arrays |= weights
-    training: dict[str, Any] = {"preset": preset, "seed": seed}
-    if shapes := list(saved["limits"]):
-        draft, reservoir = Vocabulary(saved, arrays), Reservoir(max_beats, seed)
-        delineate = EmbeddedSegmenter(draft) if segmenter is not None else None
-        for recording, peaks in recordings:
-            beats = find_beats(recording.select(), peaks, draft, delineate)
-            for values in beats.measures(saved):
-                # Unusual beats are rare and matter most, so they are sampled more often. The paper does not.
-                weights = 1 + (not chosen.shared) * 20 * np.minimum(np.exp(values["QDIST"]), 0.3)
-                reservoir.add({field: values[field] for field in shapes}, weights)
-        sample, together = reservoir.sample(), [f for f in shapes if chosen.shared and f in WAVE_FIELDS]
-        for group in [[field] for field in shapes if field not in together] + [together] * bool(together):
-            waves = np.stack([sample[field] for field in group], axis=1).reshape(-1, sample[group[0]].shape[1])
-            size = chosen.clusters
-            if isinstance(size, str):
-                size, curve = elbow(waves, seed=seed)
-                training.setdefault("elbow", {})["+".join(group)] = [list(point) for point in curve.items()]
-            arrays |= prefixed("codebook", dict.fromkeys(group, fit_centroids(waves, size, chosen.clustering, seed)))
-        training["beats"] = reservoir.seen
-    return Vocabulary(saved, arrays, training)
 
 
 class FirstScheme:
@@ -80,7 +40,7 @@ class FirstScheme:
             self.field_ids[field] = range(len(self.names), len(self.names) + len(codes))
             self.names += [f"{field}{code}" for code in codes]
         self.opening_ids = self.field_ids[self.fields[0]].stop
-        self._segmenter = EmbeddedSegmenter(self.vocabulary) if "segmenter" in settings else None
+        self._segmenter = embedded_segmenter(self.vocabulary)
 
     def _beats(self, recording: Recording | None, rate: Any, peaks: Any, max_bpm: Any) -> tuple[Beats, float, int]:
         """The beats, and the rate and length of the signal that they index."""
@@ -99,7 +59,8 @@ class FirstScheme:
 
     def encode(self, recording: Recording | None, rate: Any, peaks: Any, max_bpm: Any, offsets: bool) -> Tokens:
         beats, rate, length = self._beats(recording, rate, peaks, max_bpm)
-        table, done = np.empty((len(beats.peaks), len(self.fields)), np.int64), 0
+        table = np.empty((len(beats.peaks), len(self.fields)), np.int64)
+        done = 0
         for values in beats.measures(self.vocabulary.settings):
             for column, field in enumerate(self.fields):
                 table[done : done + len(values[field]), column] = self._codes(field, values[field])
@@ -113,9 +74,8 @@ class FirstScheme:
         )
         if offsets:
             windows = to_samples(beats.windows, RATE, rate, length + 1)
-            interval = np.stack(
-                [np.where(np.isnan(beats.rr), beats.peaks, np.roll(beats.peaks, 1)), beats.peaks + 1], 1
-            )
+            last_peaks = np.where(np.isnan(beats.rr), beats.peaks, np.roll(beats.peaks, 1))
+            interval = np.stack([last_peaks, beats.peaks + 1], axis=1)
             spans = [interval if (wave := wave_of(field)) is None else windows[:, wave] for field in self.fields]
             tokens.offsets = np.insert(np.stack(spans, axis=1).reshape(-1, 2), at, unreadable, axis=0)
         return tokens
@@ -137,7 +97,8 @@ class FirstScheme:
         beat = self.text_tokens(ids).beat_index
         codes = {}
         for field in set(self.fields) & {*WAVE_FIELDS, "RR"}:
-            span, codes[field] = self.field_ids[field], np.full(beat.max(initial=-1) + 1, -1)
+            span = self.field_ids[field]
+            codes[field] = np.full(beat.max(initial=-1) + 1, -1)
             mine = (ids >= span.start) & (ids < span.stop) & (beat >= 0)
             codes[field][beat[mine]] = ids[mine] - span.start
         return rebuild_waveform(codes, self.vocabulary, sampling_rate)

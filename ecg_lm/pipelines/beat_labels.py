@@ -24,8 +24,8 @@ class EcgBeatClassificationPipeline(EcgPipeline):
         return token_logits(self.model, tokens, tokens.beat_starts()).softmax(-1).numpy()
 
     def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
-        tokens = self.tokenizer.encode_recording(input_tensors["recording"])
-        warn_if_implausible(tokens, input_tensors["recording"])
+        tokens = self.encode(input_tensors)
+        warn_if_implausible(tokens, input_tensors["recording"], input_tensors["max_bpm"])
         return {"peaks": tokens.peaks, "probabilities": self.probabilities(tokens)}
 
     def postprocess(self, model_outputs: dict[str, Any], **unused: Any) -> list[dict[str, Any]]:

@@ -4,11 +4,9 @@ import numpy as np
 
 from ..pipelines.classification import Timeline
 from ..signal.conditioning import runs
+from ..signal.spans import inside
 from .events import Events
-from .spans import covered
 from .verdict import AF, FEWEST_BEATS
-
-__all__ = ["covered", "find_episodes", "score_at", "with_af_of"]
 
 _SHORTEST_SECONDS = 15.0
 
@@ -29,9 +27,9 @@ def find_episodes(timeline: Timeline, label: int, unreadable: np.ndarray, sampli
     if len(timeline.starts) < 2:
         return np.stack([timeline.starts, timeline.stops], 1)[timeline.probabilities.argmax(axis=1) == label]
     shortest = _SHORTEST_SECONDS * sampling_rate
-    breaks = unreadable[unreadable[:, 1] - unreadable[:, 0] >= shortest].ravel()
-    edges = np.unique(np.concatenate([timeline.starts, timeline.stops, breaks]))
-    readable = np.searchsorted(breaks, edges[:-1], side="right") % 2 == 0
+    breaks = unreadable[unreadable[:, 1] - unreadable[:, 0] >= shortest]
+    edges = np.unique(np.concatenate([timeline.starts, timeline.stops, breaks.ravel()]))
+    readable = ~inside(breaks, edges[:-1])
     episodes = edges[runs((score_at(timeline, label, edges[:-1]) > 0.5) & readable)]
     return episodes[episodes[:, 1] - episodes[:, 0] >= shortest]
 

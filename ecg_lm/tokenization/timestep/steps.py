@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import EcgError, EcgWarning
-from ..io.leads import STANDARD_LEADS, arrange_leads
-from ..io.recording import Recording, default_leads
-from ..signal.conditioning import Conditioned, condition
-from ..signal.denoise import wavelet_denoise
-from ..signal.timing import running_quantile
+from ...errors import EcgError, EcgWarning
+from ...io.leads import STANDARD_LEADS, arrange_leads
+from ...io.recording import Recording, default_leads
+from ...signal.conditioning import Conditioned, condition
+from ...signal.denoise import wavelet_denoise
+from ...signal.timing import running_quantile
 
 _TYPICAL_MV, _PLAUSIBLE_MV = 1.2, (0.05, 20.0)  # the median lead's peak-to-peak size
 _CELL_SECONDS = 2.0

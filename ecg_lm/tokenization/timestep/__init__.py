@@ -1,0 +1,5 @@
+"""The timestep tokenizer."""
+
+from .tokenizer import EcgTimestepTokenizer
+
+__all__ = ["EcgTimestepTokenizer"]
