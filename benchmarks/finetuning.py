@@ -78,7 +78,7 @@ def finetune_waves() -> Iterator[Table]:
         "finetune-waves",
         "Macro F1 of the six segments against ecgpuwave's labels, after `ecg-lm finetune qtdb --task waves "
         f"--annotations pu`, on the QT Database's {test['patients']} test patients. Complete beats are those that "
-        "the [papers' table](papers.md) scores.",
+        "[Accuracy](accuracy.md#waves) scores.",
         [row | {"All beats, before fine-tuning": test["baseline"]["macro_f1"]}],
     )
 
@@ -87,6 +87,8 @@ def finetune_episodes() -> Iterator[Table]:
     """Runs of bundle-branch-block beats: a label that `episodes` lacks, and that intervals alone cannot show."""
     rows: list[dict[str, Any]] = []
     for record in load_database("mitdb", split="all").remove_columns("array"):
+        if record["record"] == "201":  # the same person as 202, which is in DS2
+            continue
         about = {"file": record["record"], "patient": record["patient"]}
         about["split"] = "test" if record["split"] == "ds2" else "train"
         symbols = np.array(record["beat_symbols"])

@@ -23,8 +23,8 @@ from ..storage import PathLike
 from ..tokenization.base import per_item, shared_leads
 from .analysis import Analysis, crop
 from .choosing import clearest_first, live_columns
-from .detection import Models
-from .events import EPISODE_NAMES, GRAVE, Events
+from .detection import Detection, Models
+from .events import EPISODE_NAMES, GRAVE
 from .statements import NORMAL
 from .twelve_leads import TwelveLeads, has_standard_leads, read_twelve_leads
 from .verdict import AF, FEWEST_BEATS, RHYTHMS, may_be_normal, rhythm_timeline
@@ -123,6 +123,7 @@ class Analyzer:
         if not len(found.events.spans(*(GRAVE if len(found.tokens.peaks) < FEWEST_BEATS else ["vf"]))):
             warn_if_implausible(found.tokens, clearest, max_bpm)
         live = live_columns(found.quality)
+        as_detected = whole is used and max_bpm is None
         return Analysis(
             clearest,
             found.tokens,
@@ -136,12 +137,17 @@ class Analyzer:
             used=[used.select(column) for column in live],
             clarity=found.quality.score[:, live],
             max_bpm=max_bpm,
-            twelve_leads=self._read_twelve_leads(whole, found.events) if has_standard_leads(whole) else None,
+            twelve_leads=self._read_twelve_leads(whole, found, as_detected) if has_standard_leads(whole) else None,
         )
 
-    def _read_twelve_leads(self, recording: Recording, events: Events) -> TwelveLeads:
-        in_af = np.diff(events.spans(AF, "flutter")).sum() > events.length / 2
-        twelve = read_twelve_leads(recording, events.peaks, self.delineation, self.statements, in_af=bool(in_af))
+    def _read_twelve_leads(self, recording: Recording, found: Detection, as_detected: bool) -> TwelveLeads:
+        """`as_detected` says that the beats were found on these very leads, at a human pace."""
+        events, classifier = found.events, self.statements
+        in_af = bool(np.diff(events.spans(AF, "flutter")).sum() > events.length / 2)
+        one_vocabulary = self.beats.tokenizer.vocabulary.fingerprint == classifier.tokenizer.vocabulary.fingerprint
+        every_lead = not getattr(self.beats.model.config, "leads", None)
+        tokens = found.tokens if as_detected and one_vocabulary and every_lead else None
+        twelve = read_twelve_leads(recording, events.peaks, self.delineation, classifier, in_af=in_af, tokens=tokens)
         if twelve.statements and not may_be_normal(events):
             return replace(twelve, statements=[each for each in twelve.statements if each["label"] != NORMAL])
         return twelve

@@ -85,7 +85,7 @@ def find_boundaries(beat: MedianBeat, columns: Sequence[int], delineation: Any) 
     signal, times = _repeated(beat, columns)
     tokenizer, model = delineation.tokenizer, delineation.model
     ids = np.stack([tokenizer.encode_recording(Recording(lead, RATE, ["lead"])).ids for lead in signal.T])
-    with torch.no_grad():
+    with torch.inference_mode():
         logits = model(input_ids=torch.from_numpy(ids).to(model.device)).logits.float().cpu().numpy()
     pooled = _segmented(logits.mean(axis=0), tokenizer.steps.rate, times[0])
     if np.isnan(pooled.qrs_on):

@@ -89,7 +89,7 @@ class Events:
     def spans(self, *kinds: str) -> np.ndarray:
         """The time that lies in an episode of any of these kinds."""
         found = [(episode["start"], episode["end"]) for episode in self.episodes if episode["label"] in kinds]
-        return union(np.array(found, np.int64).reshape(-1, 2))
+        return union(np.array(found, np.int64)) if found else NO_SPANS
 
     @cached_property
     def unread(self) -> np.ndarray:

@@ -14,6 +14,7 @@ from ..io.units import unit_problem
 from ..signal.electrodes import LIMB_VECTORS, LIMBS, arms_look_swapped, breaks_einthoven, flat_leads
 from ..signal.measurements import Boundaries, cut_waves, measure
 from ..signal.median_beat import RATE, MedianBeat, diagnostic_band, median_beat
+from ..tokenization.encoding import Tokens
 from .boundaries import find_boundaries
 from .statements import NEEDS_A_UNIT, NORMAL, WITHOUT_PR, choose_statements
 
@@ -106,7 +107,9 @@ def _steady_beat(signal: np.ndarray, peaks: np.ndarray) -> tuple[MedianBeat | No
     return (replace(beat, signal=np.where(clear, beat.signal, np.nan)) if clear.any() else None), clear
 
 
-def _scores(classifier: Any, recording: Recording, start: int, usable: np.ndarray) -> dict[str, float]:
+def _scores(
+    classifier: Any, recording: Recording, start: int, usable: np.ndarray, tokens: Tokens | None
+) -> dict[str, float]:
     """From the minute around the ten seconds, so that a beat just outside them is not lost."""
     size = round(_STATEMENT_SECONDS * recording.sampling_rate)
     start = max(0, min(start - size // 2, len(recording.signal) - size))
@@ -116,12 +119,21 @@ def _scores(classifier: Any, recording: Recording, start: int, usable: np.ndarra
     names = list(compress(STANDARD_LEADS, usable))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EcgWarning)  # the notes already tell of its leads and unit
-        found = classifier(replace(minute, signal=minute.signal[:, usable], leads=names))
+        if tokens is not None and names == recording.leads and len(recording.signal) <= size:
+            found = classifier.from_tokens(tokens, recording)
+        else:
+            found = classifier(replace(minute, signal=minute.signal[:, usable], leads=names))
     return {entry["label"]: entry["score"] for entry in found}
 
 
 def read_twelve_leads(
-    recording: Recording, peaks: np.ndarray, delineation: Any, classifier: Any = None, *, in_af: bool = False
+    recording: Recording,
+    peaks: np.ndarray,
+    delineation: Any,
+    classifier: Any = None,
+    *,
+    in_af: bool = False,
+    tokens: Tokens | None = None,
 ) -> TwelveLeads:
     """Check, measure and describe a recording that `has_standard_leads`. Each note is also raised as a warning.
 
@@ -131,6 +143,7 @@ def read_twelve_leads(
         delineation: The `ecg-delineation` pipeline of `waves`.
         classifier: The `ecg-classification` pipeline of `statements`, or None for measurements alone.
         in_af: Whether another model found it to be in AF, which rules out a PR interval and a normal ECG.
+        tokens: The whole recording's in the classifier's vocabulary, if they are made; this saves time.
     """
     rate = recording.sampling_rate
     no_unit = unit_problem(recording)
@@ -173,7 +186,7 @@ def read_twelve_leads(
         if doubtful or in_af:
             withheld.add(NORMAL)
         thresholds = getattr(classifier.model.config, "thresholds", {})
-        scores = _scores(classifier, replace(recording, unit=None) if no_unit else recording, start, clear)
+        scores = _scores(classifier, replace(recording, unit=None) if no_unit else recording, start, clear, tokens)
         statements = choose_statements(scores, thresholds, 60 / rr, withheld)
     stated = {statement["label"] for statement in statements or ()}
     if in_af or stated & WITHOUT_PR:

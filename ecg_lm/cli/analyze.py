@@ -1,5 +1,6 @@
 """`analyze` and `summarize`: what the shipped checkpoints find in a file or a folder."""
 
+import gc
 import warnings
 from argparse import ArgumentParser, Namespace
 from collections import Counter
@@ -35,9 +36,14 @@ def _targets(args: Namespace, files: list[Path]) -> list[dict[str, Path]]:
 
 def analyzer_for(args: Namespace) -> Any:
     """The `Analyzer` that the options ask for."""
-    from ..applications import Analyzer
+    gc.disable()  # importing makes a million lasting objects, which the collector would go through again and again
+    try:
+        from ..applications import Analyzer
 
-    return Analyzer(**{name: value for name in _MODEL_OPTIONS if (value := getattr(args, name, None)) is not None})
+        return Analyzer(**{name: value for name in _MODEL_OPTIONS if (value := getattr(args, name, None)) is not None})
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 class _FileAnalyzer:

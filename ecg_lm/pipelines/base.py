@@ -35,7 +35,7 @@ def run_windows(
             row[1 : stop - start + 1] = ids[start:stop]
             row[stop - start + 1] = SEP_ID
         input_ids = torch.from_numpy(batch).to(model.device)
-        with torch.no_grad():
+        with torch.inference_mode():
             output = model(input_ids=input_ids, attention_mask=input_ids != PAD_ID, **options)
         yield first, output
 

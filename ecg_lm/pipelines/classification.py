@@ -89,9 +89,16 @@ class EcgClassificationPipeline(EcgPipeline):
             return {"logits": self._step_logits(tokens.ids, recording)}
         if len(tokens.peaks):
             warn_if_implausible(tokens, recording, input_tensors["max_bpm"])
+        return {"logits": self._wave_logits(tokens, recording)}
+
+    def _wave_logits(self, tokens: Tokens, recording: Recording) -> np.ndarray:
         seconds = getattr(self.model.config, "window_seconds", None)
         spans = time_windows(tokens, len(recording.signal), recording.sampling_rate, seconds).spans
-        return {"logits": self._logits(tokens.ids, spans)}
+        return self._logits(tokens.ids, spans)
+
+    def from_tokens(self, tokens: Tokens, recording: Recording) -> list[dict[str, Any]]:
+        """The result for a recording whose wave tokens are already made."""
+        return self.postprocess({"logits": self._wave_logits(tokens, recording)})
 
     def _pool(self, logits: np.ndarray) -> np.ndarray:
         if not getattr(self.model.config, "pools_windows", False):

@@ -67,4 +67,5 @@ def detect_r_peaks(
         peaks = np.concatenate([block.peaks for block in scan(array, rate, shipped_weights())])
     else:
         peaks = _one_lead_peaks(array, rate, method)
-    return np.unique(to_samples(peaks, RATE, rate, len(array)))
+    samples = np.sort(to_samples(peaks, RATE, rate, len(array)))
+    return samples[np.diff(samples, prepend=-1) > 0]

@@ -32,6 +32,8 @@ def without(spans: np.ndarray, removed: np.ndarray) -> np.ndarray:
     >>> without(np.array([[0, 9]]), np.array([[2, 4]])).tolist()
     [[0, 2], [4, 9]]
     """
+    if not len(spans) or not len(removed):
+        return spans
     edges = np.unique(np.concatenate([spans.ravel(), removed.ravel()]))
     pieces = np.stack([edges[:-1], edges[1:]], axis=1)
     return union(pieces[inside(spans, pieces[:, 0]) & ~inside(removed, pieces[:, 0])])
@@ -43,8 +45,10 @@ def covered(spans: np.ndarray, samples: np.ndarray) -> np.ndarray:
     >>> covered(np.array([[2, 4], [6, 9]]), np.array([3, 10])).tolist()
     [1.0, 5.0]
     """
+    if not len(spans):
+        return np.zeros(np.shape(samples))
     totals = np.repeat(np.append(0, np.cumsum(spans[:, 1] - spans[:, 0])), 2)[1:-1]
-    return np.interp(samples, spans.ravel(), totals) if len(spans) else np.zeros(np.shape(samples))
+    return np.interp(samples, spans.ravel(), totals)
 
 
 def between(spans: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ def segment_logits(model: Any, ids: np.ndarray) -> np.ndarray:
     logits = np.empty((len(ids), len(SEGMENTS)), np.float32)
     for first in range(0, len(starts), _BATCH):
         batch = torch.from_numpy(ids[starts[first : first + _BATCH, None] + np.arange(size)]).to(model.device)
-        with torch.no_grad():
+        with torch.inference_mode():
             scores = model(input_ids=batch).logits.float().cpu().numpy()
         for i, row in enumerate(scores, first):
             logits[edges[i] : edges[i + 1]] = row[edges[i] - starts[i] : edges[i + 1] - starts[i]]

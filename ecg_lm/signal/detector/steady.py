@@ -3,26 +3,42 @@
 import numpy as np
 
 from ..conditioning import RATE
+from ..jit import compiled
 from .network import CELL, FRAME, Reading
 
-_TORN = (-2.2, 1.5)  # the range of the highest log odds, lately, in which the network is undecided
+_TORN_FROM, _TORN_TO = -2.2, 1.5  # the range of the highest log odds, lately, in which the network is undecided
 _LATELY = round(1.3 * RATE / CELL)  # cells
+_TRUSTED_CELLS = 8  # the wave is read on the lead that had most say in so many
 _FIBRILLATING = 0.7  # the log odds from which a steady wave is flutter, which has no beats
 _BEFORE, _AFTER = round(1.3 * RATE), round(1.0 * RATE)  # samples around a cell in which it must repeat
 _SHORTEST, _LONGEST = round(0.33 * RATE), round(0.62 * RATE)  # its period
 _REPEATS = 0.7  # the correlation from one cycle to the next
+_FASTER = 0.8  # a shorter period that repeats this share as well is the true one
 _SLOPE = round(0.032 * RATE)
 _BEAT, _NO_BEAT = 1.0, -4.0  # the log odds that replace the network's
 
 
-def _period(y: np.ndarray) -> int | None:
-    """In samples, if the signal's slope repeats itself."""
-    slope = (y[_SLOPE:] - y[:-_SLOPE]).astype(float)
-    sums = np.correlate(slope, slope, "full")[len(slope) - 1 :][: _LONGEST + 2]
-    lag = _SHORTEST + int(sums[_SHORTEST:].argmax())
-    repeats = sums[lag] * len(slope) / (len(slope) - lag) > _REPEATS * sums[0] > 0
-    faster = sums[_SHORTEST // 2 : _SHORTEST].max() > 0.8 * sums[lag]
-    return lag if repeats and not faster and lag <= _LONGEST else None
+@compiled
+def _period(y: np.ndarray) -> int:
+    """In samples, if the signal's slope repeats itself; otherwise 0."""
+    length = len(y) - _SLOPE
+    slope, sums = np.empty(length), np.empty(_LONGEST + 2)
+    for i in range(length):
+        slope[i] = y[i + _SLOPE] - y[i]
+    for lag in range(len(sums)):
+        total, later = 0.0, slope[lag:]
+        for i in range(length - lag):
+            total += slope[i] * later[i]
+        sums[lag] = total
+    best = _SHORTEST
+    for lag in range(_SHORTEST, len(sums)):
+        if sums[lag] > sums[best]:
+            best = lag
+    for lag in range(_SHORTEST // 2, _SHORTEST):
+        if sums[lag] > _FASTER * sums[best]:
+            return 0
+    repeats = sums[best] * length / (length - best) > _REPEATS * sums[0] > 0
+    return best if repeats and best <= _LONGEST else 0
 
 
 def settle_steady_waves(odds: np.ndarray, signal: np.ndarray, reading: Reading, shares: np.ndarray) -> None:
@@ -31,12 +47,12 @@ def settle_steady_waves(odds: np.ndarray, signal: np.ndarray, reading: Reading, 
     highest = np.append(np.full(_LATELY - 1, -np.inf), np.ascontiguousarray(odds.reshape(-1, frames).T).max(axis=0))
     lately = np.maximum.reduce([highest[k : k + len(odds) // frames] for k in range(_LATELY)])
     clean = ((reading.noise < 0) & (reading.fibrillation < _FIBRILLATING)).any(axis=0)
-    for cell in np.flatnonzero((lately > _TORN[0]) & (lately < _TORN[1]) & clean):
+    for cell in np.flatnonzero((lately > _TORN_FROM) & (lately < _TORN_TO) & clean).tolist():
         start = cell * CELL
         own = slice(cell * frames, (cell + 1) * frames)
         if start < _BEFORE or start + CELL + _AFTER > signal.shape[1]:
             continue
-        lead = shares[:, max(0, own.stop - 8 * frames) : own.stop].sum(axis=1).argmax()
+        lead = shares[:, max(0, own.stop - _TRUSTED_CELLS * frames) : own.stop].sum(axis=1).argmax()
         y = signal[lead, start - _BEFORE : start + CELL + _AFTER]
         if period := _period(y):
             level = np.convolve(y, np.ones(period) / period, "valid")

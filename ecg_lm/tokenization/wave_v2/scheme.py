@@ -62,7 +62,7 @@ def describe(recording: Recording, rate: float, peaks: Any, weights: Any) -> Ite
 
 
 class _Word:
-    """Turns the values of a word's fields into ids, all binned fields at once."""
+    """Turns the values of a word's fields into ids. For speed, it does `Scale.bin_of` for all fields at once."""
 
     def __init__(self, scheme: "SecondScheme", fields: list[str]) -> None:
         self.scheme, self.fields = scheme, fields
