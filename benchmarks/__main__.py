@@ -32,7 +32,6 @@ BENCHMARKS = {
     "transfer": "transfer",
     "nine_rhythms": "nine_rhythms",
     "ludb": "waves",
-    "qtdb": "waves",
     "paper_segmenter": "paper_segmenter",
     "cardiologist": "waves",
     "p_in_af": "waves",

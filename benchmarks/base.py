@@ -7,13 +7,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.signal import butter, sosfiltfilt
 
-from ecg_lm import training
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.recipes import base as recipe
-from ecg_lm.recipes.corpus.material import Corpus
-from ecg_lm.recipes.multitask import Weights, fit, from_base
 from ecg_lm.signal.conditioning import RATE
 from ecg_lm.tokenization.wave_v2.cutting import AFTER, BEFORE
 from ecg_lm.tokenization.wave_v2.rebuild import read_moments, usual_beat
@@ -68,21 +65,14 @@ def rebuilding() -> Iterator[Table]:
 
 
 def base() -> Iterator[Table]:
-    settings = training.TrainSettings(1, 64, 3e-4, 0.02, "muon", head_learning_rate=5e-3)
-    model, tokenizer = from_base(Weights(superclasses=2.0), 0)
-    corpus = Corpus(tokenizer, None, 0)
-    fit(model, tokenizer, [(0.6, corpus.ptbxl())], settings)
-    superclasses = recipe.ptbxl_scores(model, corpus.ptbxl("test"))["superclasses"]
-    model, _ = from_base(Weights(challenge=2.0), 0)
-    fit(model, tokenizer, [(2, corpus.challenge())], settings)
-    challenge = recipe.challenge_f1(model, corpus.challenge("test"))
+    superclasses, challenge = recipe.evaluate("base").values()
     yield Table(
         "base",
         "A new head on `base`, with all layers tuned for about 30,000 examples of the task's training split, which "
         "pretraining also saw. PTB-XL is scored on the records of fold 10 that have a superclass. The Challenge is "
         "scored on its 1,479 test records, which neither the detector nor `base` saw; it does not identify people.",
         [
-            {"Task": "PTB-XL superclasses, macro AUROC", "Score": superclasses},
-            {"Task": "2017 Challenge, mean F1 of normal, AF and other", "Score": challenge},
+            {"Task": "PTB-XL superclasses, macro AUROC", "Score": superclasses["macro_auroc"]},
+            {"Task": "2017 Challenge, mean F1 of normal, AF and other", "Score": challenge["macro_f1"]},
         ],
     )

@@ -15,16 +15,14 @@ _MODELS = (
     ("`beats-v2`, first lead", "beats-v2", 0),
     ("`beats`", "beats", 0),
 )
-_FEWEST_BEATS = 10  # of a class, for a patient to count in its mean
 
 
 def _f1(records: dict[str, Any], label: str) -> str:
     """Pooled, and in brackets the mean over patients."""
     scores = [classes[label] for classes in records.values()]
     counts = np.sum([(s["hits"], s["false_alarms"], s["support"] - s["hits"]) for s in scores], axis=0)
-    return (
-        f"{count_scores(*counts)['f1']:.3f} ({np.mean([s['f1'] for s in scores if s['support'] >= _FEWEST_BEATS]):.3f})"
-    )
+    each = [s["f1"] for s in scores if s["support"] >= recipe.FEWEST_BEATS]
+    return f"{count_scores(*counts)['f1']:.3f} ({np.mean(each):.3f})"
 
 
 def _row(report: Report) -> dict[str, str]:

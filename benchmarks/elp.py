@@ -141,7 +141,7 @@ def elp_tokens() -> Iterator[Table]:
     splits = folds([row["label"] for row in source], 5)[:1]
     default = load_tokenizer("wave-default")
     source = [row | {"peaks": default.encode_recording(row).peaks} for row in source]
-    learn = partial(EcgWaveTokenizer.train, material, preset="elp", peak_method="learned")
+    learn = partial(EcgWaveTokenizer.train, material, preset="elp", peak_method="first")
     tokenizers = {
         "`elp`: P, QRS and T": learn(),
         "the same, and the RR interval": learn(fields=("P", "QRS", "T", "RR")),
@@ -154,7 +154,7 @@ def elp_tokens() -> Iterator[Table]:
         rows.append(
             {"Tokens": name, **{label: f1(report, label) for label in RHYTHM_LABELS}, "Macro F1": report["macro_f1"]}
         )
-    method = "F1 on the same fold, with the default peak detector and the default BiLSTM-attention for 6 epochs."
+    method = "F1 on the same fold, with format 1's peak detector and the default BiLSTM-attention for 6 epochs."
     yield Table("elp-tokens", method, rows)
 
 

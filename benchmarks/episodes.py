@@ -131,7 +131,7 @@ def episodes() -> Iterator[Table]:
         ("cudb: other time not called `vf`", _share(cudb, VF, NO, [VF], False)),
         ("vfdb: VT called `vt` or `vf`", _share(vfdb, VT, YES, [VF, VT], True)),
         *_alarms(),
-        ("AF on DS2, F1", f"{af['f1']:.3f} ({af['mean_f1']:.3f} over {af['patients']} patients)"),
+        ("AF on DS2, F1", f"{af['f1']:.3f} ({af['patient_mean_f1']:.3f} over {af['patients']} patients)"),
         ("The same without the episodes of a minute or more", _short_af(ds2)),
         *_chapman(shipped),
         *_false_alarms(shipped),
@@ -146,7 +146,7 @@ def episodes() -> Iterator[Table]:
         [{"What": what, "Measured": measured} for what, measured in results],
     )
     classes = recipe.label_report(ds2 + cudb + vfdb)["classes"]
-    columns = {"F1": "f1", "Mean over patients": "mean_f1", "Patients": "patients", "Seconds": "support"}
+    columns = {"F1": "f1", "Mean over patients": "patient_mean_f1", "Patients": "patients", "Seconds": "support"}
     columns |= {"Episodes": "episodes", "Found": "touched", "False": "false_episodes"}
     yield Table(
         "episode-labels",

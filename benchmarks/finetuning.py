@@ -73,13 +73,25 @@ def finetune_waves() -> Iterator[Table]:
         table = pd.concat(records).drop_duplicates()
         test, output = _command(_folder("qtdb"), table, scratch, "--task", "waves", "--annotations", "pu")
         complete = segment_scores(*load_pair(output, AutoModelForTokenClassification), list(split["test"]), 900)
-    row = {"Complete beats": complete["all"], "All beats": _interval(test, "macro_f1")}
+    shipped = segment_scores(*load_pair("waves", AutoModelForTokenClassification), list(split["test"]), 900)
+
+    def row(name: str, scores: dict[str, Any], every_beat: Any) -> dict[str, Any]:
+        return {
+            "Model": name,
+            "Complete beats": scores["macro_f1"],
+            "Mean over patients": scores["patient_mean_f1"],
+            "All beats": every_beat,
+        }
+
     yield Table(
         "finetune-waves",
-        "Macro F1 of the six segments against ecgpuwave's labels, after `ecg-lm finetune qtdb --task waves "
-        f"--annotations pu`, on the QT Database's {test['patients']} test patients. Complete beats are those that "
-        "[Accuracy](accuracy.md#waves) scores.",
-        [row | {"All beats, before fine-tuning": test["baseline"]["macro_f1"]}],
+        "Macro F1 of the six segments, per sample, against ecgpuwave's labels, after `ecg-lm finetune qtdb --task "
+        f"waves --annotations pu`, on the QT Database's {test['patients']} test patients. Complete beats have P, QRS "
+        "and T all marked, as in the segmenter's paper.",
+        [
+            row("Fine-tuned", complete, _interval(test, "macro_f1")),
+            row("`waves` as shipped", shipped, test["baseline"]["macro_f1"]),
+        ],
     )
 
 

@@ -2,13 +2,13 @@
 
 from functools import partial
 
+import numpy as np
 from scipy.signal import resample_poly
 
 import ecg_lm
 from ecg_lm.applications import Analyzer
 from ecg_lm.errors import require
-from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.pipelines import BEATS, DELINEATION, load_pipeline
+from ecg_lm.pipelines import DELINEATION, load_pipeline
 
 from .measure import RATE, Job
 
@@ -17,17 +17,20 @@ def our_peaks() -> Job:
     return partial(ecg_lm.detect_r_peaks, sampling_rate=RATE)
 
 
-def our_tokens() -> Job:
-    return partial(load_tokenizer("wave-v2"), sampling_rate=RATE, return_tensors="np")
-
-
-def our_beats() -> Job:
-    return partial(load_pipeline(BEATS, "beats-v2"), sampling_rate=RATE)
-
-
 def our_analysis() -> Job:
     analyzer = Analyzer()
     return lambda x: analyzer(x, RATE).summary()
+
+
+def our_full_analysis() -> Job:
+    """A summary delineates only a sample of the beats, so the rest are asked for too, as the peers do them all."""
+    analyzer = Analyzer()
+
+    def job(x: np.ndarray) -> object:
+        analysis = analyzer(x, RATE)
+        return analysis.summary(), analysis.intervals()
+
+    return job
 
 
 def our_waves() -> Job:

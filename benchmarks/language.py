@@ -1,6 +1,7 @@
 """The language models: perplexity beside a count model, what pretraining gains, and BPE."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,12 @@ from ecg_lm.models.families import label_settings
 from ecg_lm.models.loading import load_pair, load_tokenizer
 from ecg_lm.recipes import language as recipe
 from ecg_lm.recipes.sources import rows
+from ecg_lm.tokenization.counts import count_vectors
 from ecg_lm.training.batches import Example, Examples
+from ecg_lm.training.metrics import classification_report
 from ecg_lm.vocabulary import train_bpe
 
-from .common import f1, fitted, folds, labels_of, take, tokenized
+from .common import f1, fitted, folds, labels_of, logistic_regression, take, tokenized
 from .count_model import CountModel
 from .tables import Table
 
@@ -90,13 +93,30 @@ def pretraining() -> Iterator[Table]:
     def score(model: Any, data: Examples) -> float:
         return f1(training.evaluate(model, data), *RHYTHM_LABELS[:3])
 
-    for name, pretrained in (("`lm`", True), ("the same model, from scratch", False)):
-        scores = []
-        for seed in range(3):
-            settings = training.TrainSettings(_EPOCHS, 16, 1e-3, class_weights="sqrt", seed=seed)
-            model = fitted(_classifier(pretrained, seed), take(train, tenths[seed][1]), settings)
-            scores.append((score(model, validation), score(model, test)))
-        held, tested = np.transpose(scores)
+    def tuned(pretrained: bool, seed: int) -> tuple[float, float]:
+        settings = training.TrainSettings(_EPOCHS, 16, 1e-3, class_weights="sqrt", seed=seed)
+        model = fitted(_classifier(pretrained, seed), take(train, tenths[seed][1]), settings)
+        return score(model, validation), score(model, test)
+
+    def counted(seed: int) -> tuple[float, float]:
+        def vectors(data: Examples) -> np.ndarray:
+            return np.sqrt(count_vectors((example["input_ids"] for example in data), len(tokenizer)))
+
+        few = take(train, tenths[seed][1])
+        model = logistic_regression(C=0.01, class_weight="balanced").fit(vectors(few), labels_of(few))
+        held, tested = (
+            classification_report(labels_of(data), model.predict(vectors(data)), RHYTHM_LABELS)
+            for data in (validation, test)
+        )
+        return f1(held, *RHYTHM_LABELS[:3]), f1(tested, *RHYTHM_LABELS[:3])
+
+    starts: dict[str, Callable[[int], tuple[float, float]]] = {
+        "`lm`": partial(tuned, True),
+        "The same model, from scratch": partial(tuned, False),
+        "Logistic regression on token counts": counted,
+    }
+    for name, run in starts.items():
+        held, tested = np.transpose([run(seed) for seed in range(3)])
         by_seed = ", ".join(f"{value:.3f}" for value in tested)
         table.append({"Start": name, "Validation F1": held.mean(), "Test F1": tested.mean(), "Test, by seed": by_seed})
     yield Table(

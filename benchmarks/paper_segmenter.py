@@ -14,6 +14,7 @@ from ecg_lm.recipes.sources import training_noise
 from ecg_lm.recipes.wave_examples import RATE, Augmenter, labelled_pieces
 from ecg_lm.signal.segments import SEGMENTS
 from ecg_lm.training.batches import Example
+from ecg_lm.training.metrics import Report
 
 from .tables import ROOT, Table
 from .waves import segment_scores
@@ -57,12 +58,12 @@ def paper_segmenter() -> Iterator[Table]:
     model = _network(tokenizer)
     torch.set_flush_denormal(True)  # gradients fade along 500 steps, and a CPU is slow on the faintest
 
-    def scores(source: Sequence[Any], seconds: int) -> dict[str, float]:
+    def scores(source: Sequence[Any], seconds: int) -> Report:
         with torch.autocast("cpu", torch.bfloat16):
             return segment_scores(model, tokenizer, source, seconds)
 
     def validate(_: Any) -> dict[str, float]:
-        return {"score": scores(validation, _VALIDATION_SECONDS)["all"]}
+        return {"score": scores(validation, _VALIDATION_SECONDS)["macro_f1"]}
 
     history = training.train(
         model,
@@ -73,5 +74,21 @@ def paper_segmenter() -> Iterator[Table]:
         state_dir=ROOT / "runs" / "paper-segmenter",
     )
     tested = scores(test, _TEST_SECONDS)
-    print(tested)
-    yield Table("paper-segmenter", "", history)
+    best = max(history, key=lambda entry: entry["score"])
+    yield Table(
+        "paper-segmenter",
+        "Macro F1 of the six segments, per sample, against ecgpuwave's labels on complete beats, on the first "
+        f"{_TEST_SECONDS} s of both leads of the test records of the paper's selection, split by patient. The weights "
+        f"are those that were best on validation, at step {best['epoch'] * _STEPS_A_ROUND:,.0f}.",
+        [{"Paper": 0.831, "`paper` preset": tested["macro_f1"], "Mean over patients": tested["patient_mean_f1"]}],
+    )
+    steps = [f"{entry['epoch'] * _STEPS_A_ROUND:,}" for entry in history]
+    yield Table(
+        "paper-segmenter-curve",
+        f"Steps of {_BATCH} windows of 2 s, with Muon and a cosine schedule, for {history[-1]['seconds'] / 60:.0f} "
+        f"minutes on one busy core. Validation is the first {_VALIDATION_SECONDS} s of each of its leads.",
+        [
+            {"Step": title} | {step: entry[key] for step, entry in zip(steps, history, strict=True)}
+            for title, key in (("Training loss", "loss"), ("Validation F1", "score"))
+        ],
+    )

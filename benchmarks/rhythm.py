@@ -1,6 +1,7 @@
 """The rhythm model: cross-validated on the 2017 Challenge, on Holter records, and from beat times alone."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.recipes import rhythm
 from ecg_lm.training.examples import beat_examples
-from ecg_lm.training.metrics import classification_report, confusion_report
+from ecg_lm.training.metrics import Report, classification_report, patients_report
 
 from .common import f1, fitted, folds, held_out_logits, labels_of
 from .tables import Table
@@ -34,8 +35,13 @@ def challenge() -> Iterator[Table]:
     )
 
 
+def _af_row(scores: Report) -> dict[str, Any]:
+    pooled = {name.capitalize(): scores[name] for name in ("sensitivity", "specificity", "precision", "f1")}
+    return pooled | {"Mean F1 over patients": scores["patient_mean_f1"], "Patients with AF": scores["patients"]}
+
+
 def holter_af() -> Iterator[Table]:
-    rows = [{"Data": name} | report["classes"]["af"] for name, report in rhythm.evaluate("rhythm").items()]
+    rows = [{"Data": name} | _af_row(report["classes"]["af"]) for name, report in rhythm.evaluate("rhythm").items()]
     method = "AF episodes of the shipped `rhythm` on DS2, which it never saw, second by second. Flutter is not AF."
     yield Table("holter-af", method, rows)
 
@@ -51,15 +57,16 @@ def timing_af() -> Iterator[Table]:
             if len(minute):
                 data += beat_examples(tokenizer.encode_recording(None, rate, peaks=minute), in_af.astype(int), 2000)
                 patients.append(row["patient"])
-    matrix = np.zeros((2, 2), int)
+    matrices = []
     for train, test in folds([int((example["labels"] == 1).any()) for example in data], 5, patients):
         model = build_model("bilstm_attention", tokenizer, AF_LABELS, per_token=True, embedding_size=32, hidden_size=32)
         fitted(model, [data[i] for i in train], training.TrainSettings(2, learning_rate=5e-3, class_weights="balanced"))
-        matrix += training.evaluate(model, [data[i] for i in test])["confusion"]
+        for name in {patients[i] for i in test}:
+            matrices.append(training.evaluate(model, [data[i] for i in test if patients[i] == name])["confusion"])
     yield Table(
         "timing-af",
         "Every beat of afdb's 25 records, from the machine-detected beat times alone, pooled over five folds by "
         "patient. Each minute is tokenized and scored alone, so no beat has more than 60 s of context. Flutter is "
         "not AF. BiLSTM-attention, 2 epochs.",
-        [confusion_report(matrix, AF_LABELS)["classes"]["af"]],
+        [_af_row(patients_report(list(np.array(matrices)), AF_LABELS)["classes"]["af"])],
     )

@@ -1,7 +1,6 @@
 """Large corpora. Run it on a quiet machine."""
 
 import tempfile
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,15 +9,8 @@ from ecg_lm.data import load_database
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.recipes.language import WINDOW, pretrain_on_shards
 
-from .measure import Cost, alone, cost_of
+from .measure import cost_of
 from .tables import Table
-
-
-def _tokenize_ptbxl() -> Cost:
-    warnings.simplefilter("ignore")
-    tokenizer = load_tokenizer("diagnosis")
-    arrays = [row["array"] for row in load_database("ptbxl", split="all")]
-    return cost_of(lambda: tokenizer(arrays, sampling_rate=100, return_tensors="np"))
 
 
 def _throughput(folder: Path) -> Table:
@@ -47,8 +39,5 @@ def _throughput(folder: Path) -> Table:
 
 
 def scaling() -> Iterator[Table]:
-    cost = alone(_tokenize_ptbxl)
-    row = {"Task": "All of PTB-XL to timestep ids", "Seconds": cost.seconds, "Peak MB": round(cost.megabytes)}
-    yield Table("scaling", "From arrays in memory; memory is beyond the input.", [row], 1)
     with tempfile.TemporaryDirectory() as folder:
         yield _throughput(Path(folder))

@@ -30,7 +30,9 @@ def segmented_tokens() -> Iterator[Table]:
     challenge = load_database("cinc2017")
     strips = challenge["train"].shard(2, 0, contiguous=False), challenge["test"]
     for name, segmenter in (("search windows", None), ("`waves`", "waves")):
-        tokenizer = EcgWaveTokenizer.train([*ds1[::2], *strips[0].select(range(300))], segmenter=segmenter)
+        tokenizer = EcgWaveTokenizer.train(
+            [*ds1[::2], *strips[0].select(range(300))], segmenter=segmenter, peak_method="first"
+        )
         started = time.process_time()
         train = _beat_windows(tokenizer, ds1)
         cost = (time.process_time() - started) / sum(row["length"] / row["sampling_rate"] / 3600 for row in ds1)

@@ -114,13 +114,11 @@ def transfer() -> Iterator[Table]:
         raise EcgError(f"A cinc2021 record is a copy of one in another database: {likeness}. Take it out.")
     protocol = "Test AUROC, the mean of three folds by patient, each with its own seed"
     compared = {"`finetune`": "finetune", "Raw CNN": "cnn", "Measurements": "measurements"}
-    rows = _rows({title: (method, "all") for title, method in compared.items()})
+    rows = _rows({title: (method, "all") for title, method in (compared | {"From scratch": "scratch"}).items()})
     yield Table("transfer", f"{protocol}. Data gives the positive records and all records.", list(rows))
     quarter = {title: (method, "quarter") for title, method in compared.items()}
-    rows = _rows(quarter | {"Raw CNN, all labels": ("cnn", "all")})
+    rows = _rows(quarter)
     yield Table("transfer-quarter", f"{protocol}, with a quarter of the training and validation patients.", list(rows))
-    rows = _rows({"From `base`": ("finetune", "all"), "From scratch": ("scratch", "all")})
-    yield Table("transfer-scratch", f"{protocol}. Both are `finetune` with its defaults and all labels.", list(rows))
 
 
 def _setting(text: str) -> tuple[str, Any]:

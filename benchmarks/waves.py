@@ -1,77 +1,74 @@
-"""The segmenter: LUDB, the QT Database's two sets of labels, and P waves that are not there."""
+"""The segmenter: LUDB, the QT Database's cardiologist, and P waves that are not there."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from transformers import AutoModelForTokenClassification
 
-from ecg_lm import training
 from ecg_lm.data import load_database
+from ecg_lm.data.database import Row
 from ecg_lm.data.holter import rhythm_at
-from ecg_lm.models import build_model
-from ecg_lm.models.loading import load_pair
+from ecg_lm.errors import require
 from ecg_lm.models.segmenter.delineation import segment_logits
 from ecg_lm.pipelines import DELINEATION, load_pipeline
 from ecg_lm.recipes import waves as recipe
-from ecg_lm.recipes.sources import training_noise
-from ecg_lm.recipes.wave_examples import RATE, Augmenter, labelled_lead, labelled_pieces, reference_waves
-from ecg_lm.signal.segments import SEGMENTS, best_path
-from ecg_lm.training.metrics import BOUNDARIES, boundary_errors, confusion_matrix, confusion_report
+from ecg_lm.recipes.wave_examples import RATE, labelled_lead, reference_waves
+from ecg_lm.signal.segments import SEGMENTS, START, best_path
+from ecg_lm.training.metrics import BOUNDARIES, Report, boundary_errors, confusion_matrix, segment_report
 
-from .common import f1, fitted
 from .tables import Table
 
 
+def _neurokit_waves(row: Row) -> np.ndarray:
+    nk, rate = require("neurokit2", "peers"), int(row["sampling_rate"])
+    # A lead on which it fails counts as one in which it found nothing.
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        clean = nk.ecg_clean(row["array"].ravel(), rate)
+        peaks = nk.ecg_peaks(clean, rate)[1]["ECG_R_Peaks"]
+        marks = nk.ecg_delineate(clean, peaks, rate, method="prominence")[1] | {"ECG_R_Peaks": peaks}
+        waves = np.array(
+            [
+                (kind, *wave)
+                for kind, name in enumerate("PRT")
+                for wave in zip(*(marks[f"ECG_{name}_{part}"] for part in ("Onsets", "Peaks", "Offsets")), strict=False)
+            ]
+        )
+        waves = waves[np.isfinite(waves).all(axis=1)].astype(np.int64)
+        return waves[waves[:, START].argsort()]
+    return np.empty((0, 4), np.int64)
+
+
 def ludb() -> Iterator[Table]:
-    rows = [
-        {"Data": name, "F1": report["f1"]} | report["boundaries"] for name, report in recipe.evaluate("waves").items()
-    ]
-    yield Table("ludb", "Boundary F1 of the shipped `waves` (4,500 steps) on 42 LUDB records that it never saw.", rows)
+    source = list(load_database("ludb", split="test"))
+    packages = {
+        "`waves`": recipe.evaluate("waves"),
+        "NeuroKit2": recipe.lead_scores(source, [_neurokit_waves(row) for row in source]),
+    }
+    yield Table(
+        "ludb",
+        "Boundary F1 on 42 LUDB records that the shipped `waves` (4,500 steps) never saw. NeuroKit2 has "
+        '`method="prominence"`. openecg trained on these records, so it has no score.',
+        [
+            {"By": f"{package}, {leads.removeprefix('ludb test, ')}", "F1": report["f1"]}
+            | {"Mean over patients": report["patient_mean_f1"]}
+            | report["boundaries"]
+            for package, reports in packages.items()
+            for leads, report in reports.items()
+        ],
+    )
 
 
-def segment_scores(model: Any, tokenizer: Any, source: Sequence[Any], seconds: int) -> dict[str, float]:
-    matrices: dict[str, Any] = defaultdict(int)
+def segment_scores(model: Any, tokenizer: Any, source: Sequence[Row], seconds: int) -> Report:
+    """The six segments' `macro_f1` and its `patient_mean_f1`, on the first seconds of each row."""
+    matrices = []
     for row in source:
         signal, labels = (values[: int(seconds * RATE)] for values in labelled_lead(row).values())
         path = best_path(segment_logits(model, tokenizer.encode_recording(signal, RATE).ids))
-        matrix = confusion_matrix(labels[labels >= 0], path[labels >= 0], len(SEGMENTS))
-        for name in ("all", str(row["source"])):
-            matrices[name] += matrix
-    return {name: f1(confusion_report(matrices[name], SEGMENTS), *SEGMENTS[1:]) for name in sorted(matrices)}
-
-
-def qtdb() -> Iterator[Table]:
-    split = load_database("qtdb", paper_selection=True)
-    test = list(split["test"])
-    pieces = labelled_pieces([*split["train"], *split["validation"]])
-    model, tokenizer = load_pair("waves", AutoModelForTokenClassification)
-    noises = training_noise(None, RATE)
-    columns = {"`waves` as shipped": segment_scores(model, tokenizer, test, 900)}
-    settings = training.TrainSettings(learning_rate=4e-3, max_steps=1200)
-    fitted(model, pieces, settings, transform=Augmenter(tokenizer, noises, strength=0.4))
-    columns["Fine-tuned on these labels"] = segment_scores(model, tokenizer, test, 900)
-
-    paper = build_model("segmenter", tokenizer, SEGMENTS, per_token=True, preset="paper")
-    settings = training.TrainSettings.from_preset("segmenter", batch_size=8, max_steps=40)
-    seconds = training.train(paper, pieces, settings, transform=Augmenter(tokenizer, noises, 500, 0.01))[-1]["seconds"]
-    columns["`paper` preset"] = segment_scores(paper, tokenizer, test, 10)
-    records = {
-        name: len({row["record"] for row in test if name in ("all", row["source"])})
-        for name in columns["`waves` as shipped"]
-    }
-    yield Table(
-        "qtdb",
-        "Macro F1 of the six segments, per sample, against ecgpuwave's labels, on both leads of the test records of "
-        "the paper's selection, split by patient. Fine-tuning took 1,200 steps on the other records. The `paper` "
-        f"preset had 40 steps of 8 windows ({seconds:.0f} s), a tiny part of its 100 epochs, and is scored on 10 s of "
-        "each lead.",
-        [
-            {"Source": name, "Records": count} | {k: scores.get(name) for k, scores in columns.items()}
-            for name, count in records.items()
-        ],
-    )
+        matrices.append(confusion_matrix(labels[labels >= 0], path[labels >= 0], len(SEGMENTS)))
+    return segment_report(np.stack(matrices), SEGMENTS, np.array([row["patient"] for row in source]), intervals=False)
 
 
 def cardiologist() -> Iterator[Table]:
@@ -120,20 +117,19 @@ def cardiologist() -> Iterator[Table]:
 
 def p_in_af() -> Iterator[Table]:
     delineate = load_pipeline(DELINEATION, "waves")
-    given: dict[Any, list[Any]] = defaultdict(list)
+    given: dict[str, list[np.ndarray]] = defaultdict(list)  # for each patient, whether each beat got a P wave
     for row in load_database("mitdb", split="ds2"):
         if "AFIB" in row["rhythms"]:
             table = delineate.intervals(row, lead=0)
-            rhythms = rhythm_at(row, table["sample"].to_numpy())
-            given["MIT-BIH DS2, first lead, in AF"] += table["pr_ms"].notna()[rhythms == "AFIB"].tolist()
-            given["the same records, in sinus rhythm"] += table["pr_ms"].notna()[rhythms == "N"].tolist()
+            rhythms, has_p = rhythm_at(row, table["sample"].to_numpy()), table["pr_ms"].notna().to_numpy()
+            given["MIT-BIH DS2, first lead, in AF"].append(has_p[rhythms == "AFIB"])
+            given["The same records, in sinus rhythm"].append(has_p[rhythms == "N"])
     for row in load_database("ptbxl", split="test"):
         if "AFIB" in row["statements"]:
-            given["PTB-XL fold 10, lead II, in AF"] += delineate.intervals(row)["pr_ms"].notna().tolist()
-    for row in load_database("ludb", split="test"):
-        if any("fibrillation" in statement for statement in row["statements"]):
-            given["LUDB test, all leads, in AF"] += delineate.intervals(row)["pr_ms"].notna().tolist()
+            given["PTB-XL fold 10, lead II, in AF"].append(delineate.intervals(row)["pr_ms"].notna().to_numpy())
     rows = [
-        {"Data": name, "Beats": len(flags), "Given a P wave": f"{np.mean(flags):.1%}"} for name, flags in given.items()
+        {"Data": name, "Beats": sum(map(len, each)), "Given a P wave": f"{np.concatenate(each).mean():.1%}"}
+        | {"Mean over records": f"{np.mean([flags.mean() for flags in each if len(flags)]):.1%}"}
+        for name, each in given.items()
     ]
     yield Table("p-in-af", "The shipped `waves`, on records that it never saw.", rows)

@@ -13,13 +13,13 @@ from ..models.encoder.modeling_encoder import EcgEncoderConfig, EcgEncoderModel
 from ..models.families import set_embeddings
 from ..models.loading import load_tokenizer
 from ..tokenization.wave import EcgWaveTokenizer
-from ..training.metrics import auroc, classification_report, mean_of
+from ..training.metrics import Report, auroc, classification_report, mean_of
 from ..training.saving import progress_folder, record_training, save_checkpoint
 from .beats import training_rows
 from .corpus.material import WINDOW_MOMENTS, Corpus
 from .corpus.scenes import Example
 from .detector import CUDB_RECORDS, VFDB_RECORDS
-from .multitask import CHALLENGE_COLUMNS, STATEMENT_COLUMNS, SUPERCLASS_COLUMNS, MultiTask, Weights, fit
+from .multitask import CHALLENGE_COLUMNS, STATEMENT_COLUMNS, SUPERCLASS_COLUMNS, MultiTask, Weights, fit, from_base
 from .sources import ptbxl_sample
 
 VOCABULARY_DATA = (
@@ -110,3 +110,18 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
         backbone, DATA, f"ecg-lm train base --seed {seed} --epochs {epochs} --output DIR", settings, history
     )
     save_checkpoint(backbone, tokenizer, output)
+
+
+def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
+    """Scores on two public tasks, each after tuning under a new head for about 30,000 of its training examples."""
+    settings = training.TrainSettings(1, 64, 3e-4, 0.02, "muon", head_learning_rate=5e-3)
+    model, tokenizer = from_base(Weights(superclasses=2.0), 0, checkpoint)
+    corpus = Corpus(tokenizer, data_dir, 0)
+    fit(model, tokenizer, [(0.6, corpus.ptbxl())], settings)
+    superclasses = ptbxl_scores(model, corpus.ptbxl("test"))["superclasses"]
+    model, _ = from_base(Weights(challenge=2.0), 0, checkpoint)
+    fit(model, tokenizer, [(2, corpus.challenge())], settings)
+    return {
+        "ptbxl fold 10, superclasses, fine-tuned": {"macro_auroc": superclasses},
+        "cinc2017 test, normal, AF and other, fine-tuned": {"macro_f1": challenge_f1(model, corpus.challenge("test"))},
+    }

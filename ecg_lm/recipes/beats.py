@@ -20,13 +20,14 @@ from ..storage import resolve_folder
 from ..tokenization.wave import EcgWaveTokenizer, each_recording
 from ..training.batches import Example
 from ..training.examples import beat_examples
-from ..training.metrics import BEAT_TOLERANCE, Report, beat_confusion, confusion_report
+from ..training.metrics import BEAT_TOLERANCE, Report, beat_confusion, confusion_report, patients_report
 from ..training.saving import progress_folder, record_training, save_checkpoint
 from .rhythm_synthesis import synthesize
 from .sources import Lead, annotated_leads, independent_qtdb, rows, training_noise
 from .weak_beats import weak_leads
 
 WINDOW_BEATS = 64
+FEWEST_BEATS = 10  # of a class, for a patient to count in its mean
 VALIDATION_RECORDS = ("118", "119", "203", "209", "223")  # of DS1, beside svdb's validation split
 DATA = (
     "mitdb DS1 without record 201, and the four paced records",
@@ -149,7 +150,6 @@ def evaluate(checkpoint: str, data_dir: str | None = None, lead: int | None = 0)
     for name, split in (("mitdb", "ds2"), ("svdb", "test")):
         matrices = record_confusions(classify, rows(name, data_dir, split), lead)
         records = {record: _class_scores(matrix) for record, matrix in matrices.items()}
-        report[f"{name} {split}"] = confusion_report(np.sum(list(matrices.values()), axis=0), BEAT_LABELS) | {
-            "records": records
-        }
+        scores = patients_report(list(matrices.values()), BEAT_LABELS, FEWEST_BEATS)
+        report[f"{name} {split}"] = scores | {"records": records}
     return report

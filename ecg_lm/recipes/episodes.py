@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .. import training
 from ..data.database import Row
@@ -74,27 +75,32 @@ def found_ticks(episodes: Iterable[dict[str, Any]], rate: float, ticks: int) -> 
     return found
 
 
+def _label_counts(truth: np.ndarray, found: np.ndarray) -> dict[str, float]:
+    """For one label in one scene: seconds where it is known, and episodes."""
+    present, absent = truth == YES, truth == NO
+    seconds = TICK / RATE
+    return {
+        "hits": (found & present).sum() * seconds,
+        "false_alarms": (found & absent).sum() * seconds,
+        "misses": (~found & present).sum() * seconds,
+        "episodes": len(runs(present)),
+        "touched": sum(found[start:stop].any() for start, stop in runs(present)),
+        "false_episodes": sum(absent[start:stop].all() for start, stop in runs(found)),
+    }
+
+
 def label_report(scored: Iterable[tuple[Scene, np.ndarray]]) -> Report:
     """Each label's scores by duration where it is known, its patients, and how many of its episodes were touched."""
-    counts, classes = [], {}
-    for scene, found in scored:
-        present, absent = scene.rhythms == YES, scene.rhythms == NO
-        touched = [[mine[a:b].any() for a, b in runs(truth)] for truth, mine in zip(present.T, found.T, strict=True)]
-        false = [sum(no[a:b].all() for a, b in runs(mine)) for no, mine in zip(absent.T, found.T, strict=True)]
-        ticks = [(found & present).sum(0), (found & absent).sum(0), (~found & present).sum(0)]
-        counts.append(
-            [*(count * TICK / RATE for count in ticks), list(map(len, touched)), list(map(sum, touched)), false]
-        )
-    for label, table in zip(EPISODE_LABELS, np.array(counts).transpose(2, 0, 1), strict=True):
-        having = table[table[:, 3] > 0]
-        episodes, touched, false = table[:, 3:].sum(axis=0).astype(int).tolist()
+    scored, classes = list(scored), {}
+    for column, label in enumerate(EPISODE_LABELS):
+        counts = pd.DataFrame([_label_counts(scene.rhythms[:, column], found[:, column]) for scene, found in scored])
+        seconds = counts[["hits", "false_alarms", "misses"]].to_numpy()
+        having = seconds[counts["episodes"] > 0]
         if len(having):
-            classes[label] = count_scores(*table[:, :3].sum(axis=0)) | {
-                "mean_f1": mean_of([count_scores(*row[:3])["f1"] for row in having]),
+            classes[label] = count_scores(*seconds.sum(axis=0)) | {
+                "patient_mean_f1": mean_of([count_scores(*row)["f1"] for row in having]),
                 "patients": len(having),
-                "episodes": episodes,
-                "touched": touched,
-                "false_episodes": false,
+                **{name: int(counts[name].sum()) for name in ("episodes", "touched", "false_episodes")},
             }
     return {"classes": classes}
 

@@ -15,9 +15,9 @@ from ..models import build_model
 from ..models.loading import load_pair
 from ..pipelines import CLASSIFICATION, load_pipeline
 from ..signal.conditioning import RATE
-from ..signal.spans import covered
+from ..signal.spans import inside
 from ..training.batches import Example
-from ..training.metrics import Report, classification_report
+from ..training.metrics import Report, confusion_matrix, patients_report
 from ..training.saving import progress_folder, record_training, save_checkpoint
 from .rhythm_examples import challenge_examples, holter_examples, pick_variant
 from .sources import rows, training_noise
@@ -65,15 +65,13 @@ def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
     source = rows("mitdb", data_dir, "ds2")
     report = {}
     for lead, name in enumerate(("first", "second")):
-        truth, found = [], []
+        matrices = []
         for row in source:
             tokens = classify.tokenizer.encode_recording(row, lead=lead)
             rate = row["sampling_rate"]
             timeline = classify.timeline(tokens, row["length"], rate)
             seconds = np.arange(0, row["length"], rate)
             episodes = find_episodes(timeline, classify.labels.index("af"), tokens.unreadable, rate)
-            found.append(covered(episodes, seconds + 1) > covered(episodes, seconds))
-            truth.append(rhythm_at(row, seconds) == "AFIB")
-        scores = classification_report(np.concatenate(truth), np.concatenate(found), ("not af", "af"))
-        report[f"mitdb ds2, {name} lead, by duration"] = scores
+            matrices.append(confusion_matrix(rhythm_at(row, seconds) == "AFIB", inside(episodes, seconds), 2))
+        report[f"mitdb ds2, {name} lead, by duration"] = patients_report(matrices, ("not af", "af"))
     return report

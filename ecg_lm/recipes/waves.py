@@ -14,7 +14,7 @@ from ..models import build_model
 from ..pipelines import DELINEATION, load_pipeline
 from ..signal.quality import find_unreadable
 from ..signal.segments import SEGMENTS
-from ..training.metrics import Report, boundary_counts, boundary_report
+from ..training.metrics import Report, boundary_counts, boundary_report, mean_of
 from ..training.saving import progress_folder, record_training, save_checkpoint
 from .sources import rows, training_noise
 from .wave_examples import RATE, Augmenter, labelled_pieces, model_labelled_pieces, reference_waves
@@ -55,13 +55,22 @@ def found_waves(delineate: Any, row: Row, *others: Row) -> np.ndarray:
 
 
 def lead_scores(source: Sequence[Row], found: Sequence[np.ndarray]) -> Report:
-    """Boundary F1 over all of LUDB's leads, and over lead II."""
+    """Boundary F1 over all of LUDB's leads, and over lead II: pooled, and its mean over patients."""
     counts = []
     for row, waves in zip(source, found, strict=True):
         reference, spans = reference_waves(row)
         counts.append(boundary_counts(reference, waves, spans, row["sampling_rate"]))
-    second = [mine for mine, row in zip(counts, source, strict=True) if row["leads"][0] == "ii"]
-    return {"all leads": boundary_report(np.sum(counts, axis=0)), "lead II": boundary_report(np.sum(second, axis=0))}
+    patients = np.array([row["patient"] for row in source])
+    is_second = np.array([row["leads"][0] == "ii" for row in source])
+
+    def pooled(chosen: np.ndarray) -> Report:
+        return boundary_report(np.array(counts)[chosen].sum(axis=0))
+
+    def report(chosen: np.ndarray) -> Report:
+        each = [pooled(chosen & (patients == name))["f1"] for name in np.unique(patients)]
+        return pooled(chosen) | {"patient_mean_f1": mean_of(each)}
+
+    return {"all leads": report(np.ones_like(is_second)), "lead II": report(is_second)}
 
 
 def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:

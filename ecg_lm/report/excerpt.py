@@ -12,6 +12,7 @@ from ..applications.verdict import findings
 from ..io.recording import Recording
 from ..signal.conditioning import condition
 from ..signal.segments import END, KIND, START
+from ..signal.spans import union
 from .text import capital, extent
 
 RATE = 200.0
@@ -31,13 +32,14 @@ class Beat(NamedTuple):
 
 @dataclass
 class Excerpt:
-    """`signal` is at `RATE`, with NaN in gaps. `waves` is `(waves, 3)`: kind, start and end."""
+    """`signal` is at `RATE`, with NaN in gaps. `waves` is `(waves, 3)`: kind, start and end. The rest are spans."""
 
     lead: str
     signal: np.ndarray
     beats: list[Beat]
     waves: np.ndarray
     unreadable: np.ndarray
+    episodes: dict[str, np.ndarray]
 
 
 def beat_colour(label: str) -> str:
@@ -79,7 +81,11 @@ def excerpt(analysis: Analysis, start: int, stop: int) -> Excerpt:
     ]
     lead = analysis.clearest_leads(start, stop)[0]
     waves = analysis.waves(start, stop, lead)
-    lost = np.clip(analysis.events.unread, start, stop)
     spans = np.column_stack([waves[:, KIND], (np.clip(waves[:, [START, END]], start, stop) - start) / rate])
-    unread = (lost[lost[:, 1] > lost[:, 0]] - start) / rate
-    return Excerpt(lead.leads[0], trace(lead, start, stop), beats, spans, unread)
+
+    def in_view(samples: np.ndarray) -> np.ndarray:
+        return (union(np.clip(samples, start, stop)) - start) / rate
+
+    events = analysis.events
+    episodes = {kind: shown for kind in events.by_gravity if len(shown := in_view(events.spans(kind)))}
+    return Excerpt(lead.leads[0], trace(lead, start, stop), beats, spans, in_view(events.unread), episodes)

@@ -6,19 +6,21 @@ from typing import Any
 import numpy as np
 
 from ..applications.analysis import Analysis
+from ..applications.events import EPISODE_NAMES
 from ..errors import check_choice
 from ..signal.segments import WAVES
 from ..storage import PathLike, atomic_file
-from .excerpt import RATE, WAVE_COLOURS, beat_colour, excerpt, sheet_of
+from .excerpt import RATE, WAVE_COLOURS, beat_colour, episode_colour, excerpt, sheet_of
 from .sheet import write_sheet
 
 _SECONDS = 10.0
+_EPISODE_ROW = 0.08  # of the picture's height
 
 
 def write_plot(
     analysis: Analysis, path: PathLike, start: int | None = None, seconds: float | None = None, title: str = "Recording"
 ) -> None:
-    """Draw the clearest lead, with each beat's label and wave tokens over it: by default, its first ten seconds.
+    """Draw the clearest lead with its beats' labels, tokens and episodes: by default, its first ten seconds.
 
     A twelve-lead recording gives the standard sheet under `title`, unless `start` (a sample) or `seconds` is given.
     """
@@ -26,6 +28,15 @@ def write_plot(
         write_sheet(twelve, path, title)
     else:
         _write_strip(analysis, path, start or 0, _SECONDS if seconds is None else seconds)
+
+
+def _draw_episodes(axes: Any, kind: str, spans: np.ndarray, row: int) -> None:
+    """A named bar for each `(start, end)` in seconds, in a row at the foot of the strip."""
+    bottom, top = row * _EPISODE_ROW, (row + 0.9) * _EPISODE_ROW
+    style: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "va": "center", "parse_math": False}
+    for start, end in spans:
+        axes.axvspan(start, end, bottom, top, color=episode_colour(kind), alpha=0.35, linewidth=0)
+        axes.text(start, (bottom + top) / 2, f" {EPISODE_NAMES.get(kind, kind)}", size=10, clip_on=True, **style)
 
 
 def _write_strip(analysis: Analysis, path: PathLike, start: int, seconds: float) -> None:
@@ -46,8 +57,11 @@ def _write_strip(analysis: Analysis, path: PathLike, start: int, seconds: float)
     for beat in shown.beats:
         axes.text(offset + beat.time, 0.98, beat.label, color=beat_colour(beat.label), weight="bold", size=13, **over)
         axes.text(offset + beat.time, 0.9, "\n".join(beat.tokens), size=8, **over)
+    for row, (kind, spans) in enumerate(shown.episodes.items()):
+        _draw_episodes(axes, kind, offset + spans, row)
     axes.set(xlabel="seconds", xlim=(offset, offset + max(1, len(shown.signal)) / RATE))
-    axes.set_ylim(low, high + 0.35 * (high - low))
+    room = _EPISODE_ROW * len(shown.episodes)
+    axes.set_ylim(low - 1.5 * room * (high - low), high + 0.35 * (high - low))
     axes.set_ylabel(f"lead {ascii(shown.lead)[1:-1]}", parse_math=False)
     patches = [Patch(color=colour, alpha=0.3, label=wave) for wave, colour in zip(WAVES, WAVE_COLOURS, strict=True)]
     figure.legend(handles=patches, loc="outside upper right", ncols=3, frameon=False)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..signal.matching import match_events
-from ..signal.segments import END, KIND, START
+from ..signal.segments import END, KIND, QRS, START, P, T
 
 Report = dict[str, Any]
 BEAT_TOLERANCE = 0.15  # seconds, as in AAMI EC57
@@ -57,6 +57,22 @@ def confusion_report(matrix: np.ndarray, labels: Sequence[str]) -> Report:
         "classes": classes,
         "confusion": matrix.tolist(),
     }
+
+
+def patients_report(matrices: Sequence[np.ndarray], labels: Sequence[str], fewest: int = 1) -> Report:
+    """From each patient's confusion matrix: pooled scores, and a class's mean F1 over those with `fewest` cases of it.
+
+    >>> one, other = np.array([[0, 0], [0, 98]]), np.array([[0, 0], [2, 0]])
+    >>> scores = patients_report([one, other], ["no", "yes"])["classes"]["yes"]
+    >>> round(scores["f1"], 2), scores["patient_mean_f1"]
+    (0.99, 0.5)
+    """
+    report = confusion_report(np.sum(matrices, axis=0), labels)
+    each = [confusion_report(matrix, labels)["classes"] for matrix in matrices]
+    for label, scores in report["classes"].items():
+        having = [classes[label]["f1"] for classes in each if classes[label]["support"] >= fewest]
+        scores |= {"patient_mean_f1": mean_of(having), "patients": len(having)}
+    return report
 
 
 def classification_report(truth: Any, predicted: Any, labels: Sequence[str]) -> Report:
@@ -119,12 +135,12 @@ def beat_confusion(
 
 # For each boundary: the wave, its column in a set of waves, and the tolerance in seconds.
 BOUNDARIES = {
-    "P on": (0, 1, 0.05),
-    "P off": (0, 3, 0.05),
-    "QRS on": (1, 1, 0.04),
-    "QRS off": (1, 3, 0.04),
-    "T on": (2, 1, 0.05),
-    "T off": (2, 3, 0.1),
+    "P on": (P, START, 0.05),
+    "P off": (P, END, 0.05),
+    "QRS on": (QRS, START, 0.04),
+    "QRS off": (QRS, END, 0.04),
+    "T on": (T, START, 0.05),
+    "T off": (T, END, 0.1),
 }
 
 
@@ -282,5 +298,6 @@ def segment_report(matrices: np.ndarray, labels: Sequence[str], patients: np.nda
         return {"accuracy": found["accuracy"], "macro_f1": mean_of([found["classes"][k]["f1"] for k in labels[1:]])}
 
     report = confusion_report(matrices.sum(axis=0), labels) | score(np.ones(len(matrices)))
-    report["patient_mean_f1"] = mean_of([score(1.0 * (patients == name))["macro_f1"] for name in np.unique(patients)])
+    each = [score((patients == name).astype(float)) for name in np.unique(patients)]
+    report["patient_mean_f1"] = mean_of([scores["macro_f1"] for scores in each])
     return report | ({"intervals": bootstrap(score, patients)} if intervals else {})

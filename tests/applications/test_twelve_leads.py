@@ -12,7 +12,9 @@ from ecg_lm import EcgWarning, Recording
 from ecg_lm.applications.statements import NEEDS_A_UNIT, SINUS, TEXTS, choose_statements
 from ecg_lm.applications.twelve_leads import has_standard_leads, read_twelve_leads
 from ecg_lm.data.short import STATEMENTS
+from ecg_lm.io.leads import STANDARD_LEADS
 from tests.hearts import heart
+from tests.helpers import twelve_leads
 
 INTERVALS = ("pr_ms", "qrs_ms", "qt_ms")
 
@@ -195,3 +197,12 @@ def test_statements_never_contradict(seed, rarity):
     assert "NORM" not in said or said <= {"NORM", *SINUS}
     for pair in ("AFIB SR", "AFLT STACH", "AFIB AFLT", "AFIB 1AVB", "SBRAD STACH", "CLBBB CRBBB", "LVOLT VCLVH"):
         assert not set(pair.split()) <= said
+
+
+def test_reusing_the_tokens_changes_no_statement(read, analyzer):
+    recording = Recording(twelve_leads(), 100, list(STANDARD_LEADS))
+    with warnings.catch_warnings(action="ignore"):
+        analysis = analyzer(recording)
+        afresh = read(recording, analysis.tokens.peaks, analyzer.statements)
+        reused = read(recording, analysis.tokens.peaks, analyzer.statements, tokens=analysis.tokens)
+    assert reused.statements == afresh.statements != []

@@ -113,3 +113,8 @@ def test_unseen_real_diagnoses(data_dir):
         {e["label"]: e["score"] for e in answer}["NORM"] for answer in load_pipeline(CLASSIFICATION, "diagnosis")(rows)
     ]
     assert auroc(np.array([0 in row["labels"] for row in rows]), np.array(scores)) > 0.85
+
+
+def test_the_beat_pipeline_follows_a_small_animal():
+    beats = load_pipeline(BEATS, "beats-v2")(X, sampling_rate=2000, max_bpm=900)
+    np.testing.assert_allclose([beat["sample"] for beat in beats], PEAKS, atol=6)

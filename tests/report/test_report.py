@@ -12,6 +12,7 @@ import wfdb
 from matplotlib.image import imread
 
 from ecg_lm import EcgWarning, Recording, report
+from ecg_lm.report.excerpt import excerpt
 from ecg_lm.report.text import summary_text
 from tests.helpers import synthetic
 
@@ -138,3 +139,10 @@ def test_every_output_of_a_flat_line(analyzer, tmp_path):
         write(flat, tmp_path / f"a.{name}")
     assert "Unreadable" in (tmp_path / "a.html").read_text()
     assert len(pd.read_csv(tmp_path / "a.csv")) == len(wfdb.rdann(str(tmp_path / "a"), "ecglm").sample) == 0
+
+
+def test_a_drawn_strip_names_its_episodes(analyzer, toy):
+    analysis = analyzer(toy, 360)
+    start, end = analysis.events.spans("trigeminy")[0]
+    assert excerpt(analysis, start + 360, start + 720).episodes["trigeminy"].tolist() == [[0, 1]]
+    assert "trigeminy" not in excerpt(analysis, end, end + 36).episodes

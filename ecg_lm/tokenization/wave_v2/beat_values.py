@@ -148,7 +148,13 @@ def _compare(a: np.ndarray, b: np.ndarray, size: np.ndarray, start: int, stop: i
 
 
 def lead_values(beats: np.ndarray, merit: np.ndarray, skipped: int) -> Values:
-    """From one lead's levelled `(beats, POINTS)`. Beats of high `merit` stand for the usual; those of none never do."""
+    """The fields of the word `beat_lead`, each with a row a beat.
+
+    Args:
+        beats: One lead's `(beats, POINTS)` in its own unit, at 125 Hz. `SPANS` has each wave's points.
+        merit: Beats of high merit stand for the usual; those of none never do.
+        skipped: How many of the recording's beats came before these.
+    """
     own = _kept_points(beats)
     earlier = _earlier(own, merit, skipped)
     last = np.concatenate([own[:1], own[:-1]])

@@ -60,7 +60,9 @@ def cut_out(signal: np.ndarray, centres: np.ndarray, back: np.ndarray, ahead: np
         w1 = np.float32(1) - w0 - w2 - w3
         first = max(0, BEFORE - back[b], BEFORE + 1 - whole)
         last = min(POINTS, BEFORE + ahead[b] + 1, BEFORE + length - 2 - whole)
-        for lead in range(leads if last > first else 0):
+        if last <= first:
+            continue
+        for lead in range(leads):
             row = out[lead, b, first:]
             y = signal[lead, whole - BEFORE + first - 1 :]
             for k in range(last - first):

@@ -50,6 +50,7 @@ _COMPONENT_FIELDS = tuple(
     for wave, count in COMPONENTS.items()
     for k in range(1, count + 1)
 )
+COMPONENT_NAMES = tuple(field.name for field in _COMPONENT_FIELDS)
 
 WORDS: dict[str, tuple[Field, ...]] = {
     "beat": (

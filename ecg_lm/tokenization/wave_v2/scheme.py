@@ -20,7 +20,7 @@ from ..wave_shared.clustering import nearest
 from ..wave_shared.known_peaks import check_peaks
 from .beat_values import Values
 from .cutting import BEFORE, SPANS
-from .fields import LEADS, MOMENTS
+from .fields import COMPONENT_NAMES, LEADS, MOMENTS
 from .moments import Describer, Moments
 
 _LEAD_IN = round(0.25 * RATE)  # a beat's time begins at most this long before its peak
@@ -79,6 +79,11 @@ class _Word:
 
     def __call__(self, values: Values) -> np.ndarray:
         """`(words, fields)`."""
+        if missing := [field for field in self.fields if field not in values]:
+            raise EcgError(
+                f"The vocabulary has the field {missing[0]}, which this copy of ecg-lm does not measure. Use the copy "
+                "that made it, or add the field's values as docs/architecture.md describes."
+            )
         warped = self._warp(np.array([values[self.fields[i]] for i in self.binned]))
         bins = np.clip((warped - self.low) * (self.bins / (self.high - self.low)), 0, self.bins - 1)
         codes = np.empty((bins.shape[1], len(self.fields)), np.int32)
@@ -123,7 +128,7 @@ class SecondScheme:
             self.names += [f"{field}{code}" for code in codes]
         self.opening_ids = self.field_ids[self.words[MOMENTS[-1]][0]].stop
         self._coders = {word: _Word(self, fields) for word, fields in self.words.items()}
-        self.components = [field for field in self.words["usual_lead"] if field.startswith("u")]
+        self.components = [field for field in self.words["usual_lead"] if field in COMPONENT_NAMES]
 
     def squashed(self, field: str, waves: np.ndarray) -> np.ndarray:
         return np.tanh(waves / np.float32(self.vocabulary.settings["limits"][field]))

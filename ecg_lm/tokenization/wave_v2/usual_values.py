@@ -12,6 +12,8 @@ _ALIKE = 0.85  # the correlation over all leads from which two complexes are of 
 _QRS_ON, _QRS_OFF = SPANS["QRS"].start, SPANS["QRS"].stop
 _SLOPE = round(0.048 * RATE)  # the change over this long favours atrial waves over drift
 _SHORTEST_CYCLE, _LONGEST_CYCLE = round(0.112 * RATE), round(0.336 * RATE)
+_REST_VALUES = 3
+_SIZE, _CYCLE, _STEADY = range(_REST_VALUES)  # of what the usual beat leaves
 
 
 @compiled
@@ -114,7 +116,7 @@ def _windows(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     leads = len(beats)
     usual = np.zeros((len(edges), leads, POINTS), np.float32)
-    rests = np.full((len(edges), leads, 3), np.nan)
+    rests = np.full((len(edges), leads, _REST_VALUES), np.nan)
     seen = np.zeros((len(edges), leads), np.bool_)
     counts = np.zeros(len(edges))
     for window in range(len(edges)):
@@ -131,9 +133,9 @@ def _windows(
             if seen[window, lead]:
                 _average(beats[lead, first:last], taken, stack, usual[window, lead])
                 size, cycle, steady = _rest(signal[lead], centres[first:last], taken, usual[window, lead])
-                rests[window, lead, 0] = size
-                rests[window, lead, 1] = cycle
-                rests[window, lead, 2] = steady
+                rests[window, lead, _SIZE] = size
+                rests[window, lead, _CYCLE] = cycle
+                rests[window, lead, _STEADY] = steady
     return usual, rests, seen, counts
 
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ...errors import EcgError
 from ..vocabulary import NOISE_ID
 from ..wave_shared.bins import Scale
-from .fields import COMPONENTS, LEADS, MOMENTS
+from .fields import COMPONENT_NAMES, COMPONENTS, LEADS, MOMENTS
 from .scheme import SecondScheme
 
 # The first columns have fixed meanings. After them, the fields of each word take columns in turn.
@@ -16,7 +17,9 @@ SHAPE = slice(FIBRILLATION + 1, FIBRILLATION + 1 + sum(COMPONENTS.values()))  # 
 VECTOR_SIZE = 80
 
 _SHARED = {"SIZE": SIZE, "NOISE": NOISE, "FIB": FIBRILLATION}
-_CLUSTER_COLUMNS = {"P": 6, "QRS": 13, "T": 6, "dP": 6, "dQRS": 8}
+_CLUSTER_COLUMNS = {"QRS": 13, "dQRS": 8}
+_USUAL_CLUSTER_COLUMNS = 6
+_UNKNOWN = 0.3  # what each unknown value adds to the column `UNKNOWNS`
 
 
 def _cluster_vectors(centroids: np.ndarray, columns: int) -> np.ndarray:
@@ -27,9 +30,16 @@ def _cluster_vectors(centroids: np.ndarray, columns: int) -> np.ndarray:
 
 def _ramp(field: str, scale: Scale) -> np.ndarray:
     """Each bin's value, of about unit size."""
-    if field == "SIZE" or field.startswith("u"):
+    if field == "SIZE" or field in COMPONENT_NAMES:
         return scale.centres()
     return np.linspace(-1, 1, scale.bins) * (5 if field == "RR" else 2.5)
+
+
+def _width(scheme: SecondScheme, field: str) -> int:
+    """How many of its word's columns a field takes."""
+    if field in scheme.codebooks:
+        return _CLUSTER_COLUMNS.get(field, _USUAL_CLUSTER_COLUMNS)
+    return 1 if field in scheme.scales and field not in _SHARED else 0
 
 
 def token_values(scheme: SecondScheme) -> np.ndarray:
@@ -42,18 +52,21 @@ def token_values(scheme: SecondScheme) -> np.ndarray:
     vectors[scheme.field_ids["LEAD_"], OPENS_LEAD] = 1
     vectors[scheme.field_ids["LEAD_"], LEAD] = np.eye(len(LEADS))
     vectors[scheme.field_ids["SIZE"][:-1], SIZE_KNOWN] = 1
-    for fields in scheme.words.values():
+    for word, fields in scheme.words.items():
         free = SHAPE.start
         for field in fields:
-            ids = scheme.field_ids[field]
+            ids, width = scheme.field_ids[field], _width(scheme, field)
+            if free + width > VECTOR_SIZE:
+                raise EcgError(
+                    f"The fields of `{word}` need over {VECTOR_SIZE} columns. Drop one, or raise VECTOR_SIZE."
+                )
             if field in scheme.codebooks:
-                width = _CLUSTER_COLUMNS[field]
                 vectors[ids, free : free + width] = _cluster_vectors(scheme.codebooks[field], width)
-                free += width
             elif field in scheme.scales:
                 vectors[ids[:-1], _SHARED.get(field, free)] = _ramp(field, scheme.scales[field])
-                vectors[ids[-1], UNKNOWNS] = 0.3 * (field != "SIZE")
-                free += field not in _SHARED
+                if field != "SIZE":  # which has a column of its own for that
+                    vectors[ids[-1], UNKNOWNS] = _UNKNOWN
+            free += width
     return vectors
 
 
