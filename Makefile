@@ -10,7 +10,10 @@ TESTS ?=
 FLOORS := import tomllib; print(*(d.split(",")[0].replace(">=", "==") for d in \
 	tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]), sep="\n")
 
-.PHONY: demo test test-oldest cards
+# The commit of an earlier release, whose examples `test-released` runs on today's code.
+RELEASED ?= 3c06ad2
+
+.PHONY: demo test test-oldest test-released cards
 
 $(VENV)/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
@@ -36,6 +39,11 @@ $(OLDEST)/installed: pyproject.toml
 
 test-oldest: $(OLDEST)/installed
 	NUMBA_CACHE_DIR=$(OLDEST)/numba $(OLDEST)/bin/pytest -q $(TESTS)
+
+test-released: $(VENV)/installed
+	rm -rf build/released && mkdir -p build/released
+	git archive $(RELEASED) README.md docs examples | tar -x -C build/released
+	ECG_LM_MANUAL=build/released $(BIN)/pytest -q tests/test_docs.py -k "examples_run or scripts_run"
 
 cards: $(VENV)/installed
 	$(BIN)/python -m benchmarks.cards

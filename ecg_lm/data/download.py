@@ -24,7 +24,7 @@ from .transfer import ATTEMPTS, AbsentError, fetch
 
 _PHYSIONET = "https://physionet.org/files"
 _LISTS = ("SHA256SUMS.txt", "SHA256SUMS")
-_ENTRY = re.compile(r"([0-9a-f]{64}) +\*?(?:\./)?(\S.*?)\s*")
+_ENTRY = re.compile(r"(?P<sum>[0-9a-f]{64}) +\*?(?:\./)?(?P<name>\S.*?)\s*")
 _MANIFEST = ".downloaded"  # the files of a database known to be whole; empty while that is in doubt
 _MOST_MISSES = 3  # after which a kind of file that no record has shown is no longer asked for
 
@@ -105,12 +105,12 @@ class _Download:
             *lines, last = text.split("\n")
             if last.strip():
                 entry = _ENTRY.fullmatch(last)
-                if entry and self._belongs(folder + entry[2]):
+                if entry and self._belongs(folder + entry["name"]):
                     lines.append(last)
                 else:
                     self.cut_off = True
             for entry in filter(None, map(_ENTRY.fullmatch, lines)):
-                self.sums[folder + entry[2].removeprefix(folder)] = entry[1]
+                self.sums[folder + entry["name"].removeprefix(folder)] = entry["sum"]
 
     def _records(self, folder: str) -> Iterator[str]:
         """Where checksums already name the files, a server that fails on `RECORDS` does not stop the download."""

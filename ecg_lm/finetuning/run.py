@@ -263,10 +263,8 @@ def finetune(
 
     options: dict[str, Any] = {"task": task, "base": base and _public_name(base), "architecture": architecture}
     options |= {"tokenizer": tokenizer and _public_name(tokenizer), "sampling_rate": sampling_rate, "lead": lead}
-    options |= {f"{role}_column": title for role, title in chosen.items()} | {
-        "annotations": annotations,
-        "folds": folds,
-    }
+    options |= {f"{role}_column": title for role, title in chosen.items()}
+    options |= {"annotations": annotations, "folds": folds}
     _record(trial, kept, options | settings)
     tables = {"predictions": scoring.prediction_table(tested, labelled, task)}
     tables["splits"] = _split_table(kept, rounds, labelled.items)

@@ -90,6 +90,11 @@ def _has(row: list[str], role: str, chosen: Chosen) -> bool:
     return bool(set(row) & set([given] if isinstance(given, str) else given) if given else candidates(row, role))
 
 
+def _first_cells(rows: Lines) -> list[str]:
+    _, cells = rows[0]
+    return cells
+
+
 def _parse(lines: list[str], chosen: Chosen, files: "FileFinder") -> tuple[list[str], Lines]:
     """The header and the rows below it. Without a header, the table must be file, label."""
     tables = [rows for separator in _SEPARATORS if (rows := _split(lines, separator))]
@@ -97,14 +102,15 @@ def _parse(lines: list[str], chosen: Chosen, files: "FileFinder") -> tuple[list[
         for rows in tables:
             for at, (_, row) in enumerate(rows[:50]):
                 if all(_has(row, role, chosen) for role in roles):
-                    return row, [below for below in rows[at + 1 :] if below[1] != row]
+                    return row, [(line, cells) for line, cells in rows[at + 1 :] if cells != row]
     for rows in tables:
-        if len(rows[0][1]) == 2 and files.find(rows[0][1][0]):
+        first = _first_cells(rows)
+        if len(first) == 2 and files.find(first[0]):
             return ["file", "label"], rows
     if not tables:
         raise EcgError("It is empty. Give the header row `file,label,patient`, and a row for each file.")
-    rows = next((rows for rows in tables if len(rows[0][1]) > 1), tables[0])
-    return rows[0][1], rows[1:]
+    rows = next((rows for rows in tables if len(_first_cells(rows)) > 1), tables[0])
+    return _first_cells(rows), rows[1:]
 
 
 def read_label_table(table: Path, files: "FileFinder", chosen: Chosen | None = None) -> TextTable:

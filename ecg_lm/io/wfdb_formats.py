@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,9 +10,27 @@ from ..errors import EcgError
 from .channels import check_unpacked
 from .lazy import read_bytes
 
-# For each format: so many samples take so many bytes, and each has so many bits.
-_PACKING = {8: (1, 1, 8), 16: (1, 2, 16), 24: (1, 3, 24), 32: (1, 4, 32), 61: (1, 2, 16), 80: (1, 1, 8)}
-_PACKING |= {160: (1, 2, 16), 212: (2, 3, 12), 310: (3, 4, 10), 311: (3, 4, 10)}
+
+class _Packing(NamedTuple):
+    """So many samples take so many bytes, and each has so many bits."""
+
+    samples: int
+    size: int
+    bits: int
+
+
+_PACKING = {
+    8: _Packing(1, 1, 8),
+    16: _Packing(1, 2, 16),
+    24: _Packing(1, 3, 24),
+    32: _Packing(1, 4, 32),
+    61: _Packing(1, 2, 16),
+    80: _Packing(1, 1, 8),
+    160: _Packing(1, 2, 16),
+    212: _Packing(2, 3, 12),
+    310: _Packing(3, 4, 10),
+    311: _Packing(3, 4, 10),
+}
 _PLAIN = {8: "i1", 16: "<i2", 32: "<i4", 61: ">i2"}
 _FLAC_BITS = {508: 8, 516: 16, 524: 24}
 DIFFERENCES = 8
@@ -43,7 +62,7 @@ def _unpack(data: np.ndarray, code: int) -> np.ndarray:
         samples = [a >> 1, b >> 1, a >> 11 | (b >> 11) << 5]
     else:
         samples = [data.view("<i4") >> shift for shift in (0, 10, 20)]
-    return signed(np.stack(samples, axis=1).ravel(), _PACKING[code][2])
+    return signed(np.stack(samples, axis=1).ravel(), _PACKING[code].bits)
 
 
 @dataclass(frozen=True)
@@ -59,7 +78,8 @@ class SignalFile:
     @property
     def invalid(self) -> int:
         """The count that marks a missing sample."""
-        return -(2 ** ((_FLAC_BITS.get(self.format) or _PACKING[self.format][2]) - 1))
+        bits = _FLAC_BITS.get(self.format) or _PACKING[self.format].bits
+        return -(2 ** (bits - 1))
 
     def frames(self) -> int:
         """How many the file holds."""

@@ -15,6 +15,7 @@ from ..io.read import as_recording
 from ..models import build_model
 from ..pipelines import CLASSIFICATION, load_pipeline
 from ..signal.conditioning import Conditioned
+from ..signal.electrodes import LIMBS
 from ..tokenization.encoding import with_special_tokens
 from ..tokenization.timestep import EcgTimestepTokenizer
 from ..tokenization.timestep.steps import prepare_steps
@@ -52,8 +53,10 @@ def cropper(tokenizer: EcgTimestepTokenizer) -> Transform:
     def crop(example: Example, rng: np.random.Generator) -> Example:
         start = rng.integers(len(example["steps"]) - CROP + 3)
         x = example["steps"][start : start + CROP - 2].astype(np.float32)
-        x *= np.exp(rng.normal(0, 0.04) + np.append(np.full(6, rng.normal(0, 0.04)), rng.normal(0, 0.06, 6)))
-        x[:, 7:11] += rng.normal(0, 0.08) * (x[:, 8:12] - x[:, 6:10])
+        overall, limbs, each_chest = rng.normal(0, 0.04), rng.normal(0, 0.04), rng.normal(0, 0.06, 6)
+        x *= np.exp(overall + np.append(np.full(LIMBS, limbs), each_chest))
+        chest = x[:, LIMBS:]
+        chest[:, 1:-1] += rng.normal(0, 0.08) * (chest[:, 2:] - chest[:, :-2])
         if rng.random() < 0.2:
             x += rng.standard_normal(x.shape, np.float32) * rng.uniform(0, 0.03, 12)
         return {"input_ids": _ids(tokenizer, x), "labels": example["labels"]}

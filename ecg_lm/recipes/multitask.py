@@ -73,11 +73,18 @@ class MultiTask(nn.Module):
     def device(self) -> torch.device:
         return self.facts.weight.device
 
+    def set_dropout(self, share: float) -> None:
+        """For this run only; the saved config keeps its own."""
+        for module in self.modules():
+            if isinstance(module, nn.Dropout):
+                module.p = share
+
     def _recording_loss(self, pooled: Tensor, facts: Tensor, usual: Tensor) -> Tensor:
         weights, outputs = self.weights, self.facts(pooled)
         losses = _cross_entropy(outputs[:, :-1], facts[:, :-1]).sum(0)
         age = _distance(outputs[:, -1], (facts[:, -1] - _AGE_MEAN) / _AGE_SD).sum()
-        loss = weights.statements * losses[STATEMENT_COLUMNS].sum() + weights.person * (losses[-1] + 2 * age)
+        sex = losses[-1]
+        loss = weights.statements * losses[STATEMENT_COLUMNS].sum() + weights.person * (sex + 2 * age)
         loss = loss + weights.superclasses * losses[SUPERCLASS_COLUMNS].sum()
         loss = loss + weights.challenge * losses[CHALLENGE_COLUMNS].sum()
         if weights.usual:

@@ -24,7 +24,9 @@ from .multitask import STATEMENT_COLUMNS, Weights, fit, from_base
 
 _FEWEST_CASES = 10  # in the validation fold, for a statement to get a threshold of its own
 _TRUSTED_CASES = 50  # in the training folds
-_USUAL_THRESHOLD, _THRESHOLDS = 0.4, (0.15, 0.7)
+_USUAL_THRESHOLD, _THRESHOLDS = 0.3, (0.1, 0.7)
+_MISS_COST = 2.0  # of a missed statement, against a false one
+_DROPOUT = 0.4  # with less, and less weight decay, the network learns PTB-XL's training folds by heart
 
 
 def _truth(examples: Sequence[Example]) -> np.ndarray:
@@ -32,17 +34,19 @@ def _truth(examples: Sequence[Example]) -> np.ndarray:
 
 
 def _threshold(truth: np.ndarray, scores: np.ndarray) -> float:
-    """Where F1 is highest."""
+    """Where the F score is highest."""
     if truth.sum() < _FEWEST_CASES:
         return _USUAL_THRESHOLD
     precision, recall, thresholds = precision_recall_curve(truth, scores)
-    best = np.argmax((precision * recall / (precision + recall + 1e-9))[:-1])
+    f_scores = precision * recall / (_MISS_COST * precision + recall + 1e-9)
+    best = np.argmax(f_scores[:-1])
     return round(float(np.clip(thresholds[best], *_THRESHOLDS)), 3)
 
 
-def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 2) -> None:
+def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 6) -> None:
     """From `base`. The epoch and the thresholds are chosen on fold 9."""
-    model, tokenizer = from_base(Weights(statements=1.0, superclasses=0.5, usual=1.0), seed)
+    model, tokenizer = from_base(Weights(statements=1.0, superclasses=1.0, person=0.3, usual=2.0), seed)
+    model.set_dropout(_DROPOUT)
     corpus = Corpus(tokenizer, data_dir, seed)
     held = corpus.ptbxl("validation")
 
@@ -50,7 +54,7 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
         scores = base.ptbxl_scores(model, held)
         return scores | {"score": scores["statements"]}
 
-    settings = training.TrainSettings(epochs, 128, 3e-4, 0.02, "muon", seed=seed, head_learning_rate=5e-3)
+    settings = training.TrainSettings(epochs, 160, 2.5e-3, 0.5, "muon", seed=seed, head_learning_rate=5e-3)
     history = fit(model, tokenizer, [(1, corpus.ptbxl())], settings, progress_folder(output), validate)
     scores = expit(model.fact_logits(held)[:, STATEMENT_COLUMNS])
     thresholds = {code: _threshold(*pair) for code, *pair in zip(STATEMENTS, _truth(held).T, scores.T, strict=True)}

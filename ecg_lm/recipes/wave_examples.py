@@ -18,6 +18,7 @@ from .sources import ptbxl_sample
 RATE = 250.0
 CROP = 1024
 _PIECE = 2500
+_CHANCES = {"mix leads": 0.4, "remove P": 0.04, "drift": 0.3, "add noise": 0.35, "noise alone": 0.01, "invert": 0.35}
 
 
 def reference_waves(row: Row) -> tuple[np.ndarray, np.ndarray]:
@@ -100,25 +101,25 @@ class Augmenter:
 
     def __call__(self, piece: Example, rng: np.random.Generator) -> Example:
         speed = np.exp(rng.uniform(-0.25, 0.25) * self.strength)
-        chance = rng.random(6) / self.strength
+        draws = rng.random(len(_CHANCES)) / self.strength
+        do = {name: draw < chance for (name, chance), draw in zip(_CHANCES.items(), draws, strict=True)}
         length = int(self.crop * speed) + 3
         centre = rng.choice(np.flatnonzero(piece["labels"][::8] != IGNORED)) * 8
         start = int(np.clip(centre - length // 2, 0, len(piece["labels"]) - length))
         x = piece["signal"][start : start + length]
         labels = piece["labels"][start : start + length]
-        if chance[0] < 0.4:
+        if do["mix leads"]:
             other = piece["siblings"][rng.integers(len(piece["siblings"]))][start : start + length]
             x = x + other * np.float32(rng.uniform(-0.5, 0.5) * np.ptp(x) / (np.ptp(other) + 1e-9))
-        if chance[1] < 0.04:
+        if do["remove P"]:
             x, labels = _without_p_waves(x, labels, rng)
-        if chance[2] < 0.3:  # a gain that drifts, so that P and T vary in size beside the QRS complex
-            x = x * np.exp(np.interp(np.arange(length), np.linspace(0, length, 16), rng.normal(0, 0.25, 16))).astype(
-                np.float32
-            )
-        if chance[3] < 0.35:
+        if do["drift"]:  # a gain that drifts, so that P and T vary in size beside the QRS complex
+            log_gain = np.interp(np.arange(length), np.linspace(0, length, 16), rng.normal(0, 0.25, 16))
+            x = x * np.exp(log_gain).astype(np.float32)
+        if do["add noise"]:
             x = add_noise(x, self.noises, RATE, rng.uniform(10, 30), rng)
-        if chance[4] < 0.01:
+        if do["noise alone"]:
             x = noise_excerpt(self.noises, length, RATE, rng)
             labels = np.full(length, NONE)
-        ids = self.tokenizer.encode_recording(-x if chance[5] < 0.35 else x, RATE * speed).ids[: self.crop]
+        ids = self.tokenizer.encode_recording(-x if do["invert"] else x, RATE * speed).ids[: self.crop]
         return {"input_ids": ids, "labels": labels[np.rint(np.arange(len(ids)) * speed).astype(int)]}

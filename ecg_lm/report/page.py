@@ -110,8 +110,9 @@ def _gallery(analysis: Analysis, gain: float) -> Iterator[Markup]:
     ids = analysis.wave_ids
     qrs = ids[:, ids.shape[1] // 2]
     common = Counter(zip(analysis.labels.tolist(), qrs.tolist(), strict=True)).most_common()
-    firsts = {kind[0]: kind for kind, _ in reversed(common)}.values()
-    chosen = sorted(sorted(common, key=lambda entry: entry[0] not in firsts)[:_GALLERY], key=lambda entry: -entry[1])
+    commonest = {label: (label, token) for (label, token), _ in reversed(common)}.values()  # each label gets a place
+    kept = sorted((kind for kind, _ in common), key=lambda kind: kind not in commonest)[:_GALLERY]
+    chosen = [(kind, count) for kind, count in common if kind in kept]
     whole = (peaks >= _BEFORE * rate) & (peaks + (_AFTER + 0.02) * rate < len(analysis.lead.signal))
     size, kinds = round((_BEFORE + _AFTER) * RATE), []
     for (label, token), count in chosen:
@@ -119,11 +120,10 @@ def _gallery(analysis: Analysis, gain: float) -> Iterator[Markup]:
         sample = members[:: max(1, len(members) // 25)]
         cut = [trace(analysis.lead, at - int(_BEFORE * rate), at + int((_AFTER + 0.02) * rate))[:size] for at in sample]
         if complete := [beat for beat in cut if len(beat) == size and np.isfinite(beat).all()]:
-            kinds.append(
-                (label, analysis.analyzer.beats.tokenizer.convert_ids_to_tokens(token), count, np.stack(complete))
-            )
+            name = analysis.analyzer.beats.tokenizer.convert_ids_to_tokens(token)
+            kinds.append((label, name, count, np.stack(complete)))
     for label, name, count, beats in kinds:
-        reach = np.concatenate([np.median(kind[3], axis=0) for kind in kinds])
+        reach = np.concatenate([np.median(others, axis=0) for *_, others in kinds])
         caption = [tag("b", label, style=f"color:{beat_colour(label)}"), " ", tag("code", name)]
         note = tag("small", f"{count:,} ({count / len(peaks):.0%})")
         yield tag("figure", draw_beats(beats, gain, reach, f"{label} beats, {name}"), tag("figcaption", caption, note))

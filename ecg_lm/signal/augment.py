@@ -7,6 +7,8 @@ import numpy as np
 from .conditioning import moving_mean
 from .jit import compiled
 
+_ARTEFACTS = ("pacing", "tall T", "jump", "clipping")
+
 
 def beat_size(x: np.ndarray, rate: float) -> float:
     """A typical beat's peak-to-peak size: the median range of 1.5-second pieces."""
@@ -41,16 +43,19 @@ def add_noise(
 
 def add_artefact(x: np.ndarray, peaks: np.ndarray, rate: float, rng: np.random.Generator) -> np.ndarray:
     """One of: T waves taller than R, pacing spikes, a jump in gain, clipping."""
-    kind, size = rng.integers(4), beat_size(x, rate)
-    if kind < 2:
-        delay, width = (rng.uniform(0.2, 0.34), rng.uniform(0.028, 0.06)) if kind else (-rng.uniform(0.03, 0.2), 0.005)
+    kind = _ARTEFACTS[rng.integers(len(_ARTEFACTS))]
+    size = beat_size(x, rate)
+    if kind in ("pacing", "tall T"):
+        if kind == "pacing":
+            delay, width = -rng.uniform(0.03, 0.2), 0.005
+        else:
+            delay, width = rng.uniform(0.2, 0.34), rng.uniform(0.028, 0.06)
         times = np.arange(int(0.5 * rate) * -1, int(0.5 * rate) + 1) / rate
         train = np.bincount(peaks, minlength=len(x)) * size * rng.uniform(0.4, 2.2) * rng.choice([-1, 1])
         return (x + np.convolve(train, np.exp(-0.5 * ((times - delay) / width) ** 2), "same")).astype(np.float32)
-    if kind == 2:
-        return x * np.where(np.arange(len(x)) < rng.integers(len(x)), 1, 10 ** rng.uniform(-1.3, 1.3)).astype(
-            np.float32
-        )
+    if kind == "jump":
+        before = np.arange(len(x)) < rng.integers(len(x))
+        return x * np.where(before, 1, 10 ** rng.uniform(-1.3, 1.3)).astype(np.float32)
     return np.clip(x, x.min() * rng.uniform(0.25, 1), x.max() * rng.uniform(0.25, 1))
 
 
@@ -64,6 +69,7 @@ def move_beats(
     """
     out = np.zeros(targets[-1] + int(0.6 * rate), np.float32)
     for i, b in enumerate(sources):
+        p_gain, p_shift = p_waves[i]
         peak = peaks[b]
         start = peak - int(min(0.3 * rate, 0.38 * (peak - peaks[b - 1])))
         stop = peaks[b + 1] - int(min(0.3 * rate, 0.38 * (peaks[b + 1] - peak)))
@@ -73,9 +79,9 @@ def move_beats(
             value, at = x[t] - line, targets[i] + t - peak
             if t < onset:
                 level = (x[onset] - line) * (t - start) / (onset - start)
-                moved = at + int(p_waves[i, 1])
+                moved = at + int(p_shift)
                 if 0 <= moved < len(out):
-                    out[moved] += (value - level) * p_waves[i, 0]
+                    out[moved] += (value - level) * p_gain
                 value = level
             if 0 <= at < len(out):
                 out[at] += value

@@ -18,6 +18,7 @@ _FLAT_SECONDS = 0.5  # a constant run this long is bridged, which removes the st
 _FLAT_GAP_SECONDS = 2.5  # ... and this long, is a gap
 _DEAD_SECONDS = 2.0  # the same for `resample_span`, which must not look as far ahead
 _MISSING_GAP_SECONDS = 0.1  # a run of NaN this long could hide a beat, so it is a gap
+_START, _STOP, _MISSING = range(3)  # the columns of a hole
 
 
 class Conditioned(NamedTuple):
@@ -71,7 +72,10 @@ def _kernels(sampling_rate: float, rate: float, lowpass: float | None) -> np.nda
 
 @compiled
 def _find_holes(x: np.ndarray, flat: int) -> list[tuple[int, int, int]]:
-    """Runs of missing or constant samples as `(start, stop, samples missing)`, touching runs merged."""
+    """Runs of missing or constant samples as `(start, stop, samples missing)`, touching runs merged.
+
+    The first begins at 0, and may be empty.
+    """
     holes = [(0, 0, 0)]
     n, i = len(x), 0
     while i < n:
@@ -82,8 +86,8 @@ def _find_holes(x: np.ndarray, flat: int) -> list[tuple[int, int, int]]:
             while stop < n and x[stop] == x[i]:
                 stop += 1
         if missing or stop - i >= flat:
-            if holes[-1][1] == i:
-                holes[-1] = (holes[-1][0], stop, holes[-1][2] + missing)
+            if holes[-1][_STOP] == i:
+                holes[-1] = (holes[-1][_START], stop, holes[-1][_MISSING] + missing)
             else:
                 holes.append((i, stop, missing))
         i = stop
@@ -97,8 +101,9 @@ def _bridge(x: np.ndarray, flat: int, pad: int) -> tuple[np.ndarray, np.ndarray]
     holes = _find_holes(x, flat)
     out = np.zeros(n + 2 * pad, np.float32)
     body = out[pad : pad + n]
-    if holes[0][1] < n:
-        offset = x[holes[0][1]]
+    first_known = holes[0][_STOP]
+    if first_known < n:
+        offset = x[first_known]
         for i in range(n):
             body[i] = x[i] - offset
         for start, stop, _ in holes:
@@ -168,7 +173,7 @@ def resample_span(signal: Any, sampling_rate: float, low: int, high: int) -> Spa
     for lead in range(piece.shape[1]):
         padded, holes = _bridge(np.array(piece[:, lead], np.float64), int(_FLAT_SECONDS * sampling_rate), pad)
         out.signal[lead] = _resample(padded, kernels, low * step - first + pad // 2 + 1, step, high - low)
-        span = holes[:, 1] - holes[:, 0]
+        span = holes[:, _STOP] - holes[:, _START]
         for start, stop, missing in holes[span >= min(_MISSING_GAP_SECONDS * sampling_rate, len(piece))]:
             begin, end = np.ceil((np.array([start, stop]) + first) / step).astype(int) - low
             flat = stop - start >= min(_DEAD_SECONDS * sampling_rate, len(piece))
@@ -203,13 +208,13 @@ def condition(
         if baseline:
             half = int(baseline * rate / 2)
             y -= moving_mean(moving_mean(y, half), half)
-        elif holes[0, 1] < len(piece):
-            y += piece[holes[0, 1]]
+        elif holes[0, _STOP] < len(piece):
+            y += piece[holes[0, _STOP]]
         out.signal[start:stop] = y[start - low : stop - low]
-        span = holes[:, 1] - holes[:, 0]
-        long = (span >= min(_FLAT_GAP_SECONDS * sampling_rate, len(piece))) | (
-            holes[:, 2] >= _MISSING_GAP_SECONDS * sampling_rate
-        )
-        for a, b in np.clip(np.ceil((holes[long, :2] + first) / step).astype(int), start, stop):
+        span = holes[:, _STOP] - holes[:, _START]
+        long = span >= min(_FLAT_GAP_SECONDS * sampling_rate, len(piece))
+        missing = holes[:, _MISSING] >= _MISSING_GAP_SECONDS * sampling_rate
+        gaps = holes[long | missing][:, [_START, _STOP]]
+        for a, b in np.clip(np.ceil((gaps + first) / step).astype(int), start, stop):
             out.signal[a:b], out.gap[a:b] = 0, True
     return out

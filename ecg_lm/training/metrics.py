@@ -284,9 +284,11 @@ def regression_report(
         each = [one(column, weights) for column in range(len(labels))]
         return {name: mean_of([scores[name] for scores in each]) for name in each[0]}
 
-    report = score(ones := np.ones(len(truth))) | {"support": len(truth)}
+    ones = np.ones(len(truth))
+    report = score(ones) | {"support": len(truth)}
     report["patient_mean_mae"] = _patient_mean(np.abs(truth - predicted).mean(axis=1), patients)
-    report |= {"classes": {label: one(i, ones) for i, label in enumerate(labels)}} if len(labels) > 1 else {}
+    if len(labels) > 1:
+        report["classes"] = {label: one(i, ones) for i, label in enumerate(labels)}
     return report | ({"intervals": bootstrap(score, patients)} if intervals else {})
 
 

@@ -37,8 +37,11 @@ class RowFilter:
     def release(self) -> Rows:
         """The rows that were held back, now that data follows them."""
         held, self.held = self.held, []
-        if held and not (self.warned or width_of(held[0][1])):
-            message = f"Line {held[0][0]} is empty. Empty lines were read as gaps; delete them if they are not."
+        if not held or self.warned:
+            return held
+        line, cells = held[0]
+        if not width_of(cells):
+            message = f"Line {line} is empty. Empty lines were read as gaps; delete them if they are not."
             warnings.warn(message, EcgWarning, stacklevel=2)
             self.warned = True
         return held
@@ -51,14 +54,16 @@ class RowFilter:
         if empty or ("text" in kinds and kinds <= {"text", "missing"}):
             self.held.append((line, row + [""] * (len(self.layout.kinds) - len(row))))
             if len(self.held) > _MOST_HELD:
-                raise EcgError(f"From line {self.held[0][0]} on, a million lines hold no number. Delete them.")
+                first, _ = self.held[0]
+                raise EcgError(f"From line {first} on, a million lines hold no number. Delete them.")
             return False
         return True
 
     def __call__(self, rows: Iterable[tuple[int, list[str]]]) -> Rows:
         width, kept = len(self.layout.kinds), []
         for line, row in rows:
-            if (not (row and row[0][-1:].isdecimal()) or row[0][0].isalpha()) and not self._is_data(line, row):
+            plainly_data = bool(row) and row[0][-1:].isdecimal() and not row[0][:1].isalpha()
+            if not plainly_data and not self._is_data(line, row):
                 continue
             if len(row) > width and row[width].startswith("#"):
                 del row[width:]  # a comment, as LabChart writes them

@@ -122,13 +122,12 @@ def _compress(values: np.ndarray) -> None:
 def _add_taps(products: np.ndarray, taps: tuple[int, int, int], bias: np.ndarray, states: np.ndarray) -> None:
     """Add to each state the rectified sum of its three taps' `products`, `(leads, steps, 3 * channels)`."""
     leads, steps, channels = states.shape
+    to_left, to_middle, to_right = taps
     nothing = np.zeros(channels, np.float32)
     for lead in range(leads):
         for step in range(steps):
-            left = step + taps[0]
-            right = step + taps[2]
+            left, middle, right = step + to_left, step + to_middle, step + to_right
             state = states[lead, step]
-            middle = step + taps[1]
             a = products[lead, left, :channels] if left >= 0 else nothing
             b = products[lead, middle, channels : 2 * channels] if middle >= 0 else nothing
             c = products[lead, right, 2 * channels :] if right < steps else nothing

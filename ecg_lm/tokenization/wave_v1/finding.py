@@ -41,7 +41,7 @@ class Beats:
         """Replace search windows by delineated `(kind, start, peak, end)`; a wave that was not found keeps its own."""
         for kind in range(len(WAVES)):
             found = waves[(waves[:, KIND] == kind) & (waves[:, END] > waves[:, START])]
-            opens, closes = self.windows[:, kind].T
+            opens, closes = self.windows[:, kind, 0], self.windows[:, kind, 1]
             latest = np.searchsorted(found[:, PEAK], closes) - 1
             inside = latest >= 0
             inside[inside] = found[latest[inside], PEAK] >= opens[inside]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...signal.conditioning import RATE
 from ...signal.jit import compiled
+from ...signal.segments import P, T
 from ...signal.timing import running_quantile
 
 _USUAL_STEP, _USUAL_REACH, _USUAL_BEATS = 16, 64, 15
@@ -33,8 +34,8 @@ def window_seconds(usual_rr: np.ndarray) -> np.ndarray:
     """The search windows of P, QRS and T, `(beats, 3, 2)`, in seconds from the beat, for a local RR interval."""
     usual_rr = np.nan_to_num(usual_rr, nan=0.8)
     windows = np.tile([[0, -0.06], [-0.096, 0.096], [0.1, 0]], (len(usual_rr), 1, 1))
-    windows[:, 0, 0] = -np.clip(0.38 * usual_rr, 0.16, 0.3)
-    windows[:, 2, 1] = np.clip(0.5 * np.sqrt(usual_rr), 0.2, 0.56)
+    windows[:, P, 0] = -np.clip(0.38 * usual_rr, 0.16, 0.3)
+    windows[:, T, 1] = np.clip(0.5 * np.sqrt(usual_rr), 0.2, 0.56)
     return windows
 
 
