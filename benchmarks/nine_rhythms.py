@@ -28,7 +28,7 @@ from .common import Fold, count_baseline, f1, fitted, folds, refitted, remembere
 from .tables import Table
 
 _TWO_CLASSES = ("normal", "arrhythmia")
-_FOLDS = 4
+_FOLDS = 3
 _ADAM = TrainSettings(30, batch_size=64)
 _ENCODER = TrainSettings(12, 64, 3e-3, 0.1, "muon")
 _FROM_BASE = TrainSettings(4, 64, 5e-4, 0.05, "muon", head_learning_rate=5e-3)

@@ -55,6 +55,14 @@ def _learning_rate(settings: TrainSettings, step: int, total: int) -> float:
     return settings.learning_rate * min(1, (step + 1) / (_WARM_UP * total)) * (1 + math.cos(math.pi * step / total)) / 2
 
 
+def _seed_torch(seed: int, device: torch.device) -> None:
+    """Seeding every kind of device takes a fifth of a small model's step, so a CPU run seeds the CPU alone."""
+    if device.type == "cpu":
+        torch.default_generator.manual_seed(seed)
+    else:
+        torch.manual_seed(seed)
+
+
 def _describe(
     model: torch.nn.Module, data: Examples, settings: TrainSettings, processes: int, collate: Collate
 ) -> dict[str, Any]:
@@ -140,7 +148,7 @@ def train(
         wrapped.train()
         for done, indices in enumerate(batches[progress.step % per_epoch :], progress.step % per_epoch + 1):
             rng = np.random.default_rng([settings.seed, epoch, done, rank])
-            torch.manual_seed(int(rng.integers(2**62)))
+            _seed_torch(int(rng.integers(2**62)), accelerator.device)
             examples = [data[int(i)] for i in np.resize(indices, max(len(indices), processes))[rank::processes]]
             batch = collate([transform(example, rng) for example in examples] if transform else examples)
             for group in optimizer.param_groups:
