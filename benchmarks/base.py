@@ -68,8 +68,9 @@ def base() -> Iterator[Table]:
     superclasses, challenge = recipe.evaluate("base").values()
     yield Table(
         "base",
-        "A new head on `base`, with all layers tuned for about 30,000 examples of the task's training split, which "
-        "pretraining also saw. PTB-XL is scored on the records of fold 10 that have a superclass. The Challenge is "
+        "A new head on `base`, with all layers tuned on the task's training split, which pretraining also saw: 30,000 "
+        "examples of the Challenge, and 150,000 of PTB-XL, with strong dropout and weight decay and with hidden leads "
+        "to predict. PTB-XL is scored on the records of fold 10 that have a superclass. The Challenge is "
         "scored on its 1,479 test records, which neither the detector nor `base` saw; it does not identify people.",
         [
             {"Task": "PTB-XL superclasses, macro AUROC", "Score": superclasses["macro_auroc"]},

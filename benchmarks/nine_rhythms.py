@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from sklearn.ensemble import HistGradientBoostingClassifier
+from torch.nn import functional
 from transformers import AutoModelForSequenceClassification
 
 import ecg_lm
@@ -34,6 +35,17 @@ _ENCODER = TrainSettings(12, 64, 3e-3, 0.1, "muon")
 _FROM_BASE = TrainSettings(4, 64, 5e-4, 0.05, "muon", head_learning_rate=5e-3)
 
 
+def _convolved(layers: torch.nn.Sequential, features: torch.Tensor) -> torch.Tensor:
+    """What the CNN's layers give, computed as an image with its channels last, which is twice as fast."""
+    x = features[:, None, None]
+    for depth, layer in enumerate(layer for layer in layers if isinstance(layer, torch.nn.Conv1d)):
+        if depth:
+            x = functional.max_pool2d(x, (1, 2), ceil_mode=True)
+        x = functional.conv2d(x, layer.weight[:, :, None], layer.bias, padding="same")
+        x = x.contiguous(memory_format=torch.channels_last).relu()
+    return x.flatten(1)
+
+
 class _OnFeatures(torch.nn.Module):
     """An `mlp` or `feature_cnn` without the step from tokens to features, which would take most of its time."""
 
@@ -43,8 +55,9 @@ class _OnFeatures(torch.nn.Module):
 
     def forward(self, features: torch.Tensor, labels: torch.Tensor) -> SimpleNamespace:
         backbone = self.model.backbone
-        logits = self.model.classifier(self.model.head(backbone.layers(backbone.standardize(features))))
-        return SimpleNamespace(loss=torch.nn.functional.cross_entropy(logits, labels))
+        x = backbone.standardize(features)
+        x = _convolved(backbone.layers, x) if self.config.model_type == "ecg_feature_cnn" else backbone.layers(x)
+        return SimpleNamespace(loss=functional.cross_entropy(self.model.classifier(self.model.head(x)), labels))
 
 
 class _Tokenized:
@@ -166,6 +179,7 @@ def _is_right(found: np.ndarray, truth: np.ndarray, two_classes: bool) -> np.nda
 
 
 def nine_rhythms() -> Iterator[Table]:
+    torch.set_flush_denormal(True)  # a CPU is slow on the faint gradients of a long run
     source = list(load_rhythm_segments())
     patients, origins, labels = (np.array([row[name] for row in source]) for name in ("patient", "source", "label"))
     mixed = folds(labels, 5)[0]

@@ -1,8 +1,11 @@
 """A baseline that cheats, or is needlessly weak, would misstate the models beside it."""
 
 import numpy as np
+import torch
 
 from benchmarks.count_model import CountModel
+from benchmarks.nine_rhythms import _convolved
+from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.tokenization.encoding import with_special_tokens
 
@@ -23,3 +26,9 @@ def test_the_count_model_learns_repeats_and_cannot_foresee_chance():
     chance = 30 * sum(np.log(len(span)) for span in TOKENIZER.field_ids.values())
     assert repeated < 0.35 * chance
     assert drawn > 0.97 * chance
+
+
+def test_the_quick_convolutions_are_the_cnns_own():
+    model = build_model("feature_cnn", TOKENIZER, ["a", "b"], preset="paper")
+    features, layers = torch.randn(5, model.config.num_features), model.backbone.layers
+    torch.testing.assert_close(_convolved(layers, features), layers(features))

@@ -113,14 +113,21 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
 
 
 def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
-    """Scores on two public tasks, each after tuning under a new head for about 30,000 of its training examples."""
-    settings = training.TrainSettings(1, 64, 3e-4, 0.02, "muon", head_learning_rate=5e-3)
-    model, tokenizer = from_base(Weights(superclasses=2.0), 0, checkpoint)
+    """Scores on two public tasks, each after tuning on its training split under a new head."""
+    model, tokenizer = from_base(Weights(superclasses=4.0, usual=2.0), 0, checkpoint)
+    model.set_dropout(0.4)
     corpus = Corpus(tokenizer, data_dir, 0)
-    fit(model, tokenizer, [(0.6, corpus.ptbxl())], settings)
+    held = corpus.ptbxl("validation")
+
+    def validate(model: Any) -> dict[str, float]:
+        return {"score": ptbxl_scores(model, held)["superclasses"]}
+
+    firm = training.TrainSettings(3, 160, 2.5e-3, 0.5, "muon", head_learning_rate=5e-3)
+    fit(model, tokenizer, [(1, corpus.ptbxl())], firm, validate=validate)
     superclasses = ptbxl_scores(model, corpus.ptbxl("test"))["superclasses"]
     model, _ = from_base(Weights(challenge=2.0), 0, checkpoint)
-    fit(model, tokenizer, [(2, corpus.challenge())], settings)
+    gentle = training.TrainSettings(1, 64, 3e-4, 0.02, "muon", head_learning_rate=5e-3)
+    fit(model, tokenizer, [(2, corpus.challenge())], gentle)
     return {
         "ptbxl fold 10, superclasses, fine-tuned": {"macro_auroc": superclasses},
         "cinc2017 test, normal, AF and other, fine-tuned": {"macro_f1": challenge_f1(model, corpus.challenge("test"))},

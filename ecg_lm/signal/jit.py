@@ -3,10 +3,11 @@
 import multiprocessing
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = __name__.partition(".")[0]
@@ -30,10 +31,18 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
+class _CheckedCache(caching.FunctionCache):
+    """Two first runs at once can file their code for different types under one name. Calling it would crash."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        found = super().load_overload(sig, target_context)
+        return found if found is not None and found.signature.args == tuple(sig) else None
+
+
 def compiled(function: Function) -> Function:
     """Compile on first call and cache on disk. Sums may be reordered, but NaN keeps its meaning."""
     options = {"nogil": True, "fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the package nor the user's cache folder is writable
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # neither the package nor the user's cache folder is writable
+        dispatcher._cache = _CheckedCache(function)
+    return dispatcher
