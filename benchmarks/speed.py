@@ -81,7 +81,11 @@ def _day() -> Table:
             two = _seconds(partial(job, x, RATE))
         ratios = {"Times faster than sleepecg's peaks": theirs[id(x)] / two, "Two threads over one": one / two}
         rows.append({"24 h of one lead": what, "Seconds": two} | ratios)
-    return Table("day", "Each database's first leads joined, at 360 Hz; the fastest of two or three runs.", rows, 2)
+    method = (
+        "Each database's first leads joined, at 360 Hz; the fastest of two or three runs. Ours use two threads, and "
+        "sleepecg has one."
+    )
+    return Table("day", method, rows, 2)
 
 
 def speed() -> Iterator[Table]:

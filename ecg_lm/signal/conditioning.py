@@ -71,12 +71,28 @@ def _kernels(sampling_rate: float, rate: float, lowpass: float | None) -> np.nda
 
 
 @compiled
+def _may_have_holes(x: np.ndarray, flat: int) -> bool:
+    """A quick look. A constant run of `flat` samples must cover one whole piece of half that length."""
+    size = max(1, flat // 2)
+    for start in range(0, len(x), size):
+        piece = x[start : start + size]
+        change = 0.0
+        for i in range(len(piece)):
+            change += abs(piece[i] - piece[0])
+        if np.isnan(change) or change == np.inf or (change == 0 and len(piece) == size):
+            return True
+    return False
+
+
+@compiled
 def _find_holes(x: np.ndarray, flat: int) -> list[tuple[int, int, int]]:
     """Runs of missing or constant samples as `(start, stop, samples missing)`, touching runs merged.
 
     The first begins at 0, and may be empty.
     """
     holes = [(0, 0, 0)]
+    if not _may_have_holes(x, flat):
+        return holes
     n, i = len(x), 0
     while i < n:
         stop, missing = i + 1, 0

@@ -1,4 +1,4 @@
-"""The network that reads one lead, run in NumPy. `recipes/detector_model.py` is the same network in torch.
+"""The network that reads one lead, run without torch. `recipes/detector_model.py` is the same network in torch.
 
 Its first filters have no mean, and only the size of their output is kept, relative to the lead's recent slopes. So
 offset, polarity and gain cannot matter. Fine layers then read shapes, and coarse ones the rhythm around them.
@@ -14,6 +14,7 @@ from safetensors.numpy import load_file
 from ...storage import PACKAGE
 from ..conditioning import RATE
 from ..jit import compiled
+from ..products import add_product, multiply
 
 WEIGHTS_FILE = PACKAGE / "checkpoints" / "detector" / "network.safetensors"
 
@@ -31,7 +32,7 @@ FINE_TAPS = ((-1, 0, 1), (-1, 0, 1))
 COARSE_TAPS = ((-1, 0, 1), (-2, 0, 2), (-4, 0, 1), (-6, -3, 0))
 FINAL_TAPS = (-2, 0, 2)
 
-_ROWS = 128
+_STEPS_IN_CACHE = 48  # a layer is finished for so many steps before it goes on to the next ones
 
 Weights = Mapping[str, np.ndarray]
 
@@ -119,53 +120,63 @@ def _compress(values: np.ndarray) -> None:
 
 
 @compiled
-def _add_taps(products: np.ndarray, taps: tuple[int, int, int], bias: np.ndarray, states: np.ndarray) -> None:
-    """Add to each state the rectified sum of its three taps' `products`, `(leads, steps, 3 * channels)`."""
+def _convolved(states: np.ndarray, weights: np.ndarray, bias: np.ndarray, taps: tuple[int, int, int]) -> np.ndarray:
+    """Each of `(leads, steps, channels)` plus the rectified sum of its taps. `weights` holds a matrix for each tap."""
     leads, steps, channels = states.shape
-    to_left, to_middle, to_right = taps
-    nothing = np.zeros(channels, np.float32)
+    out = np.empty_like(states)
+    biases = np.empty(_STEPS_IN_CACHE * channels, np.float32)
+    for step in range(_STEPS_IN_CACHE):
+        for k in range(channels):
+            biases[step * channels + k] = bias[k]
     for lead in range(leads):
-        for step in range(steps):
-            left, middle, right = step + to_left, step + to_middle, step + to_right
-            state = states[lead, step]
-            a = products[lead, left, :channels] if left >= 0 else nothing
-            b = products[lead, middle, channels : 2 * channels] if middle >= 0 else nothing
-            c = products[lead, right, 2 * channels :] if right < steps else nothing
-            for k in range(channels):
-                state[k] += max(a[k] + b[k] + c[k] + bias[k], np.float32(0))
+        for start in range(0, steps, _STEPS_IN_CACHE):
+            stop = min(start + _STEPS_IN_CACHE, steps)
+            before, sums = states[lead, start:stop].ravel(), out[lead, start:stop].ravel()
+            for i in range(len(sums)):
+                sums[i] = biases[i]
+            for tap, shift in enumerate(taps):
+                low, high = max(start, -shift), min(stop, steps - shift)
+                if low < high:
+                    add_product(states[lead, low + shift : high + shift], weights[tap], out[lead, low:high])
+            for i in range(len(sums)):
+                sums[i] = before[i] + max(sums[i], np.float32(0))
+    return out
 
 
-def _multiply(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """`x @ matrix`, a few rows at a time, for which BLAS has a kernel that is nearly twice as fast."""
-    rows = x.reshape(-1, x.shape[-1])
-    out = np.empty((x.size // x.shape[-1], matrix.shape[1]), np.float32)
-    whole = len(rows) // _ROWS * _ROWS
-    np.matmul(rows[:whole].reshape(-1, _ROWS, rows.shape[1]), matrix, out[:whole].reshape(-1, _ROWS, out.shape[1]))
-    np.matmul(rows[whole:], matrix, out[whole:])
-    return out.reshape(*x.shape[:-1], -1)
+def _convolve(weights: Weights, name: str, states: np.ndarray, taps: tuple[int, int, int]) -> np.ndarray:
+    channels = states.shape[-1]
+    by_tap = weights[f"{name}.weight"].reshape(channels, len(taps), channels).swapaxes(0, 1)
+    return _convolved(states, np.ascontiguousarray(by_tap), weights[f"{name}.bias"].reshape(channels), taps)
 
 
-def _product(weights: Weights, name: str, x: np.ndarray) -> np.ndarray:
-    return _multiply(x, weights[f"{name}.weight"])
-
-
-def _convolve(weights: Weights, name: str, states: np.ndarray, taps: tuple[int, int, int]) -> None:
-    _add_taps(_product(weights, name, states), taps, weights[f"{name}.bias"], states)
+@compiled
+def _by_frame(outputs: np.ndarray) -> np.ndarray:
+    """From `(leads, steps, kinds * frames of a step)` to `(kinds, leads, frames)`."""
+    leads, steps, width = outputs.shape
+    frames = STEP // FRAME
+    out = np.empty((width // frames, leads, steps * frames), np.float32)
+    for kind in range(len(out)):
+        for lead in range(leads):
+            for frame in range(steps * frames):
+                out[kind, lead, frame] = outputs[lead, frame // frames, kind * frames + frame % frames]
+    return out
 
 
 def read_leads(signal: np.ndarray, gap: np.ndarray, weights: Weights) -> Reading:
     """Run the network on `(leads, samples)` at the working rate, a whole number of cells long."""
     leads, cells = len(signal), signal.shape[1] // CELL
-    fine = _multiply(_snippets(signal, gains(steepest_slopes(signal, gap))), weights["filters"])
+    fine = multiply(_snippets(signal, gains(steepest_slopes(signal, gap))), weights["filters"])
     _compress(fine.ravel())
     fine = fine.reshape(leads, cells * CELL // STEP, -1)
     for layer, taps in enumerate(FINE_TAPS):
-        _convolve(weights, f"fine.{layer}", fine, taps)
-    coarse = _product(weights, "down", fine.reshape(leads, cells, -1))
+        fine = _convolve(weights, f"fine.{layer}", fine, taps)
+    by_cell = fine.reshape(leads * cells, -1)  # a view
+    coarse = multiply(by_cell, weights["down.weight"]).reshape(leads, cells, -1)
     for layer, taps in enumerate(COARSE_TAPS):
-        _convolve(weights, f"coarse.{layer}", coarse, taps)
-    fine += _product(weights, "up", coarse).reshape(fine.shape)
-    _convolve(weights, "final", fine, FINAL_TAPS)
-    beat, trust = (_product(weights, name, fine).reshape(leads, -1) for name in ("beat", "trust"))
-    quality = _product(weights, "quality", coarse) + weights["quality.bias"]
+        coarse = _convolve(weights, f"coarse.{layer}", coarse, taps)
+    add_product(coarse.reshape(leads * cells, -1), weights["up.weight"], by_cell)
+    fine = _convolve(weights, "final", fine, FINAL_TAPS)
+    both = multiply(fine, np.hstack([weights["beat.weight"], weights["trust.weight"]]))
+    beat, trust = _by_frame(both)
+    quality = multiply(coarse, weights["quality.weight"]) + weights["quality.bias"]
     return Reading(beat + weights["beat.bias"][0], trust, quality[..., 0], quality[..., 1])

@@ -41,13 +41,27 @@ def _period(y: np.ndarray) -> int:
     return best if repeats and best <= _LONGEST else 0
 
 
+@compiled
+def _undecided(odds: np.ndarray) -> np.ndarray:
+    """For each cell, whether the highest log odds lately are those of a torn vote."""
+    frames = CELL // FRAME
+    highest = np.full(len(odds) // frames, -np.inf)
+    for frame in range(len(odds)):
+        highest[frame // frames] = max(highest[frame // frames], odds[frame])
+    out = np.empty(len(highest), np.bool_)
+    for cell in range(len(highest)):
+        lately = -np.inf
+        for other in range(max(0, cell + 1 - _LATELY), cell + 1):
+            lately = max(lately, highest[other])
+        out[cell] = _TORN_FROM < lately < _TORN_TO
+    return out
+
+
 def settle_steady_waves(odds: np.ndarray, signal: np.ndarray, reading: Reading, shares: np.ndarray) -> None:
     """Where the vote is undecided on a clean wave that repeats, put its narrower crests into `odds` as the beats."""
     frames = CELL // FRAME
-    highest = np.append(np.full(_LATELY - 1, -np.inf), np.ascontiguousarray(odds.reshape(-1, frames).T).max(axis=0))
-    lately = np.maximum.reduce([highest[k : k + len(odds) // frames] for k in range(_LATELY)])
     clean = ((reading.noise < 0) & (reading.fibrillation < _FIBRILLATING)).any(axis=0)
-    for cell in np.flatnonzero((lately > _TORN_FROM) & (lately < _TORN_TO) & clean).tolist():
+    for cell in np.flatnonzero(_undecided(odds) & clean).tolist():
         start = cell * CELL
         own = slice(cell * frames, (cell + 1) * frames)
         if start < _BEFORE or start + CELL + _AFTER > signal.shape[1]:
