@@ -13,16 +13,17 @@ from .recording import Recording
 _LONGEST_PATTERN = 1 << 16  # samples after which channels of different rates line up again
 
 
-def _check_sizes(datafile: Any, start: int, file: IO[bytes], path: Path) -> None:
+def _check_sizes(reader: Any, file: IO[bytes], path: Path) -> None:
+    datafile = reader.datafile
     channels, size = datafile.channels, path.stat().st_size
     check_size(max(channel.point_count for channel in channels), len(channels))
     dividers = [channel.frequency_divider for channel in channels]
     if min(dividers) < 1 or math.lcm(*dividers) > _LONGEST_PATTERN or min(c.point_count for c in channels) < 0:
         raise EcgError("Its header is inconsistent: a channel's rate or length is impossible. Save it again.")
     if datafile.is_compressed:
-        spans = [(h.compressed_data_offset, h.compressed_data_len) for h in datafile.channel_compression_headers]
+        spans = [(h.compressed_data_offset, h.compressed_data_len) for h in reader.channel_compression_headers]
     else:
-        spans = [(start, sum(channel.data_length for channel in channels))]
+        spans = [(reader.data_start_offset, sum(channel.data_length for channel in channels))]
     if not spans or any(length < 0 or offset + length > size for offset, length in spans):
         raise EcgError("It is truncated: it ends before its samples do. Copy it again.")
 
@@ -42,7 +43,7 @@ def read_acq(path: Path, request: Request) -> Recording:
         reader = bioread.reader.Reader.read_headers(file)
         if reader.datafile is None:
             raise EcgError("It is truncated, or from a version of AcqKnowledge that is not known here. Export as text.")
-        _check_sizes(reader.datafile, reader.data_start_offset, file, path)
+        _check_sizes(reader, file, path)
         listed = reader.datafile.channels
         chosen = select_channels([c.name for c in listed], request.leads, [c.units for c in listed])
         file.seek(0)

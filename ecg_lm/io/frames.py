@@ -37,7 +37,7 @@ def _clock(column: Any, name: str, unit: str) -> _Clock | None:
 
     named = bool(TIME_NAME.search(name)) and not is_ecg(name)
     values = _numbers(column)
-    first = str(next(iter(column.dropna()[:1]), ""))
+    first = str(next(iter(column.dropna()), ""))
     if values is None and named and column.dtype.kind == "O":
         column = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True)
     if column.dtype.kind in "Mm" and column.notna().any():

@@ -10,6 +10,7 @@ from .base import EcgConfig
 from .heads import Backbone, Encoded
 
 _EXTREMES = ("RR", "NEAR", "STEP", "QMATCH", "QWIDE")
+_MOMENTUM = 0.1  # a batch's share in the running statistics
 
 
 class FeatureModelConfig(EcgConfig):
@@ -88,5 +89,8 @@ class FeatureBackbone(Backbone):
         vectors = self.embeddings(input_ids) if inputs_embeds is None else inputs_embeds
         features = token_features(vectors * mask[..., None], self.config).to(self.dtype)
         self.standardize.train(self.training and len(features) > 1)  # one example has no statistics
+        if self.standardize.training:  # a plain mean at first, or a short run would keep part of the starting 0 and 1
+            batches = int(self.standardize.get_buffer("num_batches_tracked"))
+            self.standardize.momentum = max(_MOMENTUM, 1 / (batches + 1))
         pooled = self.layers(self.standardize(features))
         return Encoded(pooled[:, None], pooled, torch.zeros_like(input_ids))

@@ -84,3 +84,16 @@ def test_embeddings_hooks_and_hidden_states(family, preset, vocabulary, per_toke
 
     model.get_input_embeddings().register_forward_hook(lambda module, ids, made: made * 0.5)
     torch.testing.assert_close(model(**batch).logits, model(**batch, inputs_embeds=vectors * 0.5).logits)
+
+
+@pytest.mark.parametrize("family", ["mlp", "feature_cnn"])
+def test_features_are_standardised_from_the_first_step(family):
+    tokenizer = load_tokenizer("wave-default")
+    signals = [synthetic(8, 50 + 10 * i, seed=i)[0] for i in range(6)]
+    batch = tokenizer(signals, sampling_rate=250, padding=True, return_tensors="pt")
+    backbone = build_model(family, tokenizer, "ab").backbone
+    seen = []
+    backbone.standardize.register_forward_hook(lambda _, inputs, output: seen.append(output))
+    backbone.train()(**batch)
+    backbone.eval()(**batch)
+    torch.testing.assert_close(seen[1], seen[0], rtol=0.1, atol=1e-3)

@@ -77,8 +77,8 @@ def test_shards_resume_and_refuse_other_settings(tokenizer, tmp_path):
     shards = training.tokenize_corpus(tokenizer, corpus, tmp_path, shard_size=2)
     assert first.stat().st_mtime_ns == written
     assert [row["input_ids"].tolist() for row in shards] == [tokenizer(row)["input_ids"] for row in corpus]
-    history = training.train(build_model("cnn", tokenizer, "ab"), shards, training.TrainSettings(6, 5))
-    assert history[-1]["loss"] < history[0]["loss"]
+    history = training.train(build_model("cnn", tokenizer, "ab"), shards, training.TrainSettings(40, 5, 1e-2))
+    assert history[-1]["loss"] < history[0]["loss"] / 2
     with pytest.raises(EcgError, match="corpus"):
         training.tokenize_corpus(tokenizer, corpus[::-1], tmp_path, shard_size=2)
 

@@ -66,6 +66,7 @@ fit(
 
 model, tokenizer = load_pair("translator", AutoModel)
 ecg = synthetic(120)[0]
-fit(model, translator._gaps(tokenizer, [{"array": ecg, "sampling_rate": 250, "ppg": ecg, "abp": []}], 5, 0))
+row = {"array": ecg, "sampling_rate": 250, "ppg": ecg, "abp": [], "patient": "p"}
+fit(model, translator._gaps(tokenizer, [row], 5, 0))
 
 (output / f"{process_state().process_index}.json").write_text(json.dumps(record, default=lambda value: value.tolist()))
