@@ -67,7 +67,8 @@ def test_masking_hides_whole_waves(tokenizer):
 
 
 def test_shards_resume_and_refuse_other_settings(tokenizer, tmp_path):
-    corpus = [{"array": synthetic(6, seed=i)[0], "sampling_rate": 250, "label": i % 2} for i in range(5)]
+    signals = [synthetic(6, (60, 120)[i % 2], seed=i)[0] for i in range(5)]
+    corpus = [{"array": x, "sampling_rate": 250, "label": i % 2} for i, x in enumerate(signals)]
     training.tokenize_corpus(tokenizer, corpus, tmp_path, shard_size=2)
     first, second, _ = sorted(tmp_path.glob("*.parquet"))
     written = first.stat().st_mtime_ns
@@ -77,7 +78,7 @@ def test_shards_resume_and_refuse_other_settings(tokenizer, tmp_path):
     shards = training.tokenize_corpus(tokenizer, corpus, tmp_path, shard_size=2)
     assert first.stat().st_mtime_ns == written
     assert [row["input_ids"].tolist() for row in shards] == [tokenizer(row)["input_ids"] for row in corpus]
-    history = training.train(build_model("cnn", tokenizer, "ab"), shards, training.TrainSettings(40, 5, 1e-2))
+    history = training.train(build_model("cnn", tokenizer, "ab"), shards, training.TrainSettings(20, 5, 5e-3))
     assert history[-1]["loss"] < history[0]["loss"] / 2
     with pytest.raises(EcgError, match="corpus"):
         training.tokenize_corpus(tokenizer, corpus[::-1], tmp_path, shard_size=2)
