@@ -178,6 +178,14 @@ def _is_right(found: np.ndarray, truth: np.ndarray, two_classes: bool) -> np.nda
     return (found > 0) == (truth > 0) if two_classes else found == truth
 
 
+def _commonest(labels: np.ndarray, splits: Sequence[Fold]) -> np.ndarray:
+    """For each tested segment, in their order, the commonest class on its training side."""
+    answers = np.full(len(labels), -1)
+    for train, test in splits:
+        answers[test] = np.bincount(labels[train]).argmax()
+    return answers[answers >= 0]
+
+
 def nine_rhythms() -> Iterator[Table]:
     torch.set_flush_denormal(True)  # a CPU is slow on the faint gradients of a long run
     source = list(load_rhythm_segments())
@@ -186,33 +194,41 @@ def nine_rhythms() -> Iterator[Table]:
     by_patient = folds(labels, _FOLDS, patients)
     leaky = _answers(source, mixed, "mixed", _METHODS)
     methods = _METHODS | {"`base`, fine-tuned": _BASE}
-    found = {title: np.empty(len(labels), int) for title in [*methods, "The commonest class"]}
+    found = {title: np.empty(len(labels), int) for title in methods}
     for number, (train, test) in enumerate(by_patient):
         for title, answers in _answers(source, (train, test), f"fold{number}", methods).items():
             found[title][test] = answers
-        found["The commonest class"][test] = np.bincount(labels[train]).argmax()
-    leaky["The commonest class"] = np.full(len(mixed[1]), np.bincount(labels[mixed[0]]).argmax())
     new = np.isin(patients, list(_new_to_base()))
 
     def accuracy(right: np.ndarray, whose: np.ndarray) -> str:
         person = np.unique(whose, return_inverse=True)[1]
         return f"{right.mean():.3f} ({np.mean(np.bincount(person, right) / np.bincount(person)):.3f})"
 
-    def cells(title: str, two_classes: bool) -> dict[str, Any]:
+    def cells(mixing: np.ndarray, apart: np.ndarray, two_classes: bool) -> dict[str, Any]:
         name = "Two" if two_classes else "Nine"
-        right = _is_right(found[title], labels, two_classes)
-        if title not in leaky:  # `base` has seen most of the patients
-            return {}
-        mixing = _is_right(leaky[title], labels[mixed[1]], two_classes).mean()
-        return {f"{name}, mixing patients": mixing, f"{name}, by patient": accuracy(right, patients)}
+        return {
+            f"{name}, mixing patients": _is_right(mixing, labels[mixed[1]], two_classes).mean(),
+            f"{name}, by patient": accuracy(_is_right(apart, labels, two_classes), patients),
+        }
+
+    def new_to_base(answers: np.ndarray) -> dict[str, Any]:
+        return {"Nine, new to `base`": accuracy(answers[new] == labels[new], patients[new])}
 
     rows = []
-    for title in found:
-        row = {"Model": title} | cells(title, True)
-        if not (title in methods and methods[title].two_classes_only):
-            row |= cells(title, False)
-            row["Nine, new to `base`"] = accuracy(found[title][new] == labels[new], patients[new])
+    for title, method in methods.items():
+        row = {"Model": title}
+        if method is not _BASE:  # which has seen most of the patients
+            row |= cells(leaky[title], found[title], True)
+            if not method.two_classes_only:
+                row |= cells(leaky[title], found[title], False)
+        if not method.two_classes_only:
+            row |= new_to_base(found[title])
         rows.append(row)
+
+    merged = np.minimum(labels, 1)
+    of_two = cells(_commonest(merged, [mixed]), _commonest(merged, by_patient), True)
+    of_nine = cells(_commonest(labels, [mixed]), _commonest(labels, by_patient), False)
+    rows.append({"Model": "The commonest class"} | of_two | of_nine | new_to_base(_commonest(labels, by_patient)))
     yield Table(
         "nine-rhythms",
         f"Accuracy on {len(labels):,} segments, with the mean over patients in brackets. The paper's 80/20 split "

@@ -29,7 +29,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "probed": {"batch_size": 16, "learning_rate": 3e-4, "patience": 3},
     "checkpoint": {"epochs": 20, "batch_size": 16, "learning_rate": 1.5e-3, "patience": 6},
     "scratch": {"epochs": 20, "batch_size": 16, "learning_rate": 3e-3, "patience": 6},
-    "waves": {"batch_size": 32, "learning_rate": 4e-3, "class_weights": None},
+    "waves": {"batch_size": 32, "learning_rate": 2.4e-2, "class_weights": None},
 }
 # Where no epochs are set above: about so many steps, within the fewest and the most epochs.
 _STEPS = {"probed": (600, 3, 6), "waves": (1200, 2, 30)}
