@@ -1,10 +1,15 @@
 """`Stream`: its agreement with the whole recording, its delays, and its speed."""
 
+import os
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
 
 from ecg_lm.applications import Analyzer, Stream
 from ecg_lm.applications.stream import Event
@@ -73,14 +78,26 @@ def _vf_delays(analyzer: Analyzer) -> Iterator[tuple[float, float]]:
             yield max(0, min(first.values()) - onset) / rate, max(0, first["vf"] - onset) / rate
 
 
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """As if the process had been started with `OMP_NUM_THREADS=1`."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    with patch.dict(os.environ, OMP_NUM_THREADS="1"), threadpool_limits(1):
+        yield
+    torch.set_num_threads(before)
+
+
 def live() -> Iterator[Table]:
     analyzer = Analyzer()
+    with _one_thread():
+        beats = _beats(analyzer)
     yield Table(
         "live",
         f"The first {_MINUTES} minutes of both leads of each DS2 record, in pieces of {_PIECE_SECONDS} s, against "
         f"`Analyzer` on the same minutes. A place is the same within {1000 * _SAME_PLACE_SECONDS:.0f} ms. Speed is by "
-        "CPU time.",
-        [_beats(analyzer)],
+        "CPU time, on one thread.",
+        [beats],
     )
     delays = np.array(list(_vf_delays(analyzer)))
     yield Table(

@@ -48,6 +48,16 @@ def test_help_needs_only_the_standard_library():
     assert not imported_by(code) & {"numpy", "torch", "transformers", "tqdm"}
 
 
+def test_the_process_that_hands_files_to_workers_needs_no_torch(tmp_path):
+    signal = synthetic()[0][:2500]
+    for number in range(20):
+        write_wfdb(tmp_path / f"r{number}", signal, 250)
+    code = "import sys\nfrom ecg_lm.cli import main\nassert not main(['analyze', sys.argv[1]])\nprint(*sys.modules)"
+    *summaries, modules = python("-c", code, tmp_path, OMP_NUM_THREADS="2").strip().splitlines()
+    assert sum(line.endswith(".hea") for line in summaries) == 20
+    assert not set(modules.split()) & {"torch", "transformers"}
+
+
 def test_registered_when_transformers_came_first():
     printed = python("-c", f"import transformers, ecg_lm\n{REGISTERED}\nprint(*registered())")
     assert printed.split() == ["Ecg", "EcgWaveTokenizer"]

@@ -31,6 +31,11 @@ def _show_warning(message: Any, *details: Any) -> None:
 
 
 def _quiet_transformers() -> None:
+    """Without importing it, which takes seconds and is needless in a process that only hands files to workers."""
+    if "transformers" not in sys.modules:
+        os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
+        os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+        return
     from transformers.utils import logging
 
     logging.disable_progress_bar()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import EcgError, EcgWarning
 from .options import add_command, add_json, check_target, complain, files_in, positive, print_json, printable
@@ -46,8 +46,15 @@ def analyzer_for(args: Namespace) -> Any:
         gc.enable()
 
 
+class _Result(NamedTuple):
+    """A file's summary or error. The text is made with it, so that the process that prints need not import torch."""
+
+    summary: dict[str, Any]
+    text: str = ""
+
+
 class _FileAnalyzer:
-    """Analyses a file, writes its outputs, and returns its summary or its error. It can be sent to another process."""
+    """Analyses a file and writes its outputs. It can be sent to another process."""
 
     def __init__(self, args: Namespace) -> None:
         self.args = args
@@ -56,12 +63,15 @@ class _FileAnalyzer:
     def analyzer(self) -> Any:
         return analyzer_for(self.args)
 
-    def __call__(self, job: tuple[Path, dict[str, Path]]) -> dict[str, Any]:
+    def __call__(self, job: tuple[Path, dict[str, Path]]) -> _Result:
         (path, targets), analyzer = job, self.analyzer  # a model that cannot be loaded is no fault of this file
+        from ..report.text import summary_text
+
         try:
-            return {"file": str(path)} | self._analyze(analyzer, path, targets)
+            summary = {"file": str(path)} | self._analyze(analyzer, path, targets)
         except (EcgError, OSError, MemoryError) as error:
-            return {"file": str(path), "error": str(error) or "There is too little memory for it."}
+            return _Result({"file": str(path), "error": str(error) or "There is too little memory for it."})
+        return _Result(summary, summary_text(summary))
 
     def _analyze(self, analyzer: Any, path: Path, targets: dict[str, Path]) -> dict[str, Any]:
         from .. import report
@@ -84,7 +94,7 @@ class _FileAnalyzer:
         return summary | {"warnings": notes}
 
 
-def _results(args: Namespace, files: list[Path]) -> Iterator[dict[str, Any]]:
+def _results(args: Namespace, files: list[Path]) -> Iterator[_Result]:
     """A few files are done here, where a long one shares its blocks among the cores; many are shared among them."""
     from ..signal.threads import thread_count
 
@@ -101,8 +111,6 @@ def analyze(args: Namespace) -> int:
     """
     from tqdm.auto import tqdm
 
-    from ..report.text import summary_text
-
     files = [p for p in files_in([args.file]) if p == args.file or not p.name.endswith(_ENDINGS["csv"])]
     if not files:
         raise EcgError(f"{args.file} holds only this command's own output. Give a folder of recordings.")
@@ -110,14 +118,14 @@ def analyze(args: Namespace) -> int:
     progress = tqdm(
         _results(args, files), total=len(files), unit="file", leave=False, disable=None if several else True
     )
-    for result, path in zip(progress, files, strict=True):
+    for (result, text), path in zip(progress, files, strict=True):
         results.append(result)
         for note in result.get("warnings", ()):
             complain("warning", note if path.name in note else f"{path.name}: {note}")
         if cause := result.get("error"):
             complain("error", cause if path.name in cause else f"{path}: {cause}")
         elif not args.json:
-            tqdm.write(printable(f"{path}\n{summary_text(result)}"), end="\n\n" if several else "\n")
+            tqdm.write(printable(f"{path}\n{text}"), end="\n\n" if several else "\n")
     failed = sum("error" in result for result in results)
     if args.json and (several or not failed):
         print_json(results if several else results[0])

@@ -11,6 +11,7 @@ from numba.core import caching, event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = __name__.partition(".")[0]
+_SPEAKERS = ("MainProcess", "SpawnProcess-1")  # the first worker speaks for all
 
 
 class _Notice(event.Listener):
@@ -20,7 +21,7 @@ class _Notice(event.Listener):
 
     def on_start(self, started: Any) -> None:
         ours = started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE)
-        if ours and not self.said and multiprocessing.parent_process() is None:
+        if ours and not self.said and multiprocessing.current_process().name in _SPEAKERS:
             self.said = True
             print("ecg-lm: compiling its signal code for this machine. Later runs start at once.", file=sys.stderr)
 
