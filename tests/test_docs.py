@@ -79,7 +79,7 @@ def test_tables_are_current_and_links_lead_somewhere(page):
     assert "-->\n<!-- end" not in text
     for target, anchor in re.findall(r"\]\(([\w/]+\.md)(?:#([\w-]+))?\)", text):
         headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)
-        assert anchor in ["", *(heading.lower().replace(" ", "-") for heading in headings)]
+        assert anchor in ["", *(heading.lower().replace(" ", "-").replace("`", "") for heading in headings)]
 
 
 def test_cards_are_current():
