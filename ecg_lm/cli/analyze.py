@@ -71,7 +71,7 @@ class _FileAnalyzer:
             summary = {"file": str(path)} | self._analyze(analyzer, path, targets)
         except (EcgError, OSError, MemoryError) as error:
             return _Result({"file": str(path), "error": str(error) or "There is too little memory for it."})
-        return _Result(summary, summary_text(summary))
+        return _Result(summary, "" if self.args.json else summary_text(summary))
 
     def _analyze(self, analyzer: Any, path: Path, targets: dict[str, Path]) -> dict[str, Any]:
         from .. import report
