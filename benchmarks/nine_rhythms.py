@@ -214,21 +214,23 @@ def nine_rhythms() -> Iterator[Table]:
     def new_to_base(answers: np.ndarray) -> dict[str, Any]:
         return {"Nine, new to `base`": accuracy(answers[new] == labels[new], patients[new])}
 
+    def nine_cells(mixing: np.ndarray, apart: np.ndarray) -> dict[str, Any]:
+        return cells(mixing, apart, False) | new_to_base(apart)
+
     rows = []
     for title, method in methods.items():
-        row = {"Model": title}
-        if method is not _BASE:  # which has seen most of the patients
-            row |= cells(leaky[title], found[title], True)
-            if not method.two_classes_only:
-                row |= cells(leaky[title], found[title], False)
-        if not method.two_classes_only:
-            row |= new_to_base(found[title])
-        rows.append(row)
+        if method is _BASE:  # which has seen most of the patients
+            row = new_to_base(found[title])
+        elif method.two_classes_only:
+            row = cells(leaky[title], found[title], True)
+        else:
+            row = cells(leaky[title], found[title], True) | nine_cells(leaky[title], found[title])
+        rows.append({"Model": title} | row)
 
     merged = np.minimum(labels, 1)
     of_two = cells(_commonest(merged, [mixed]), _commonest(merged, by_patient), True)
-    of_nine = cells(_commonest(labels, [mixed]), _commonest(labels, by_patient), False)
-    rows.append({"Model": "The commonest class"} | of_two | of_nine | new_to_base(_commonest(labels, by_patient)))
+    of_nine = nine_cells(_commonest(labels, [mixed]), _commonest(labels, by_patient))
+    rows.append({"Model": "The commonest class"} | of_two | of_nine)
     yield Table(
         "nine-rhythms",
         f"Accuracy on {len(labels):,} segments, with the mean over patients in brackets. The paper's 80/20 split "
