@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecg_lm.analysis.events import Events
+from ecg_lm.analysis.hrv import hrv_figures, nn_intervals
 from ecg_lm.applications import Analyzer
-from ecg_lm.applications.events import Events
-from ecg_lm.applications.hrv import hrv_figures, nn_intervals
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.data.holter import BEAT_LABELS, rhythm_at
 from ecg_lm.errors import require
 
 from . import jobs
-from .measure import RATE, holter, measure
+from .measure import HOLTER_RATE, holter, measure
 from .tables import Table
 
 # Our figures, and NeuroKit2's names for them.
@@ -123,7 +123,7 @@ def analyze_long() -> Iterator[Table]:
     day, costs = holter(24), {}
     with tempfile.TemporaryDirectory() as folder:
         for days in (1, 10):
-            costs[days] = _command(_write_record(Path(folder, "long"), day, RATE, ["II"], days), threads=2)[1]
+            costs[days] = _command(_write_record(Path(folder, "long"), day, HOLTER_RATE, ["II"], days), threads=2)[1]
     rows = [
         {"Days": days, "Peak MB": round(megabytes), "Memory against a day": megabytes / costs[1]}
         for days, megabytes in costs.items()

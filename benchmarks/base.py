@@ -11,23 +11,24 @@ from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.recipes import base as recipe
-from ecg_lm.signal.conditioning import RATE
+from ecg_lm.signal.conditioning import WORKING_RATE
 from ecg_lm.tokenization.wave_v2.cutting import AFTER, BEFORE
-from ecg_lm.tokenization.wave_v2.rebuild import read_moments, usual_beat
+from ecg_lm.tokenization.wave_v2.fields import TEMPLATE
+from ecg_lm.tokenization.wave_v2.rebuild import parse_groups, template_beat
 
 from .tables import Table
 
-_SHIFTS = np.arange(-0.08, 0.08, 0.001)  # seconds: a peak is not the centre on which a usual beat is cut
+_SHIFTS = np.arange(-0.08, 0.08, 0.001)  # seconds: a peak is not the centre on which a template beat is cut
 
 
 def rebuilding_errors(tokenizer: Any, row: Row) -> np.ndarray:
-    """For each lead, the RMS difference in µV between its median beat and the usual beat that the ids describe."""
+    """For each lead, the RMS difference in µV between its median beat and the template beat that the ids describe."""
     tokens = tokenizer.encode_recording(row)
     rate = float(row["sampling_rate"])
     rr = np.median(np.diff(tokens.peaks)) / rate if len(tokens.peaks) > 3 else 0.0
     time = np.arange(-min(0.3, 0.35 * rr), min(0.5, 0.6 * rr), 1 / rate)
-    usual = [moment for moment in read_moments(tokenizer.scheme, tokens.ids) if moment.kind == "usual"]
-    if not len(time) or not usual:
+    template = [group for group in parse_groups(tokenizer.field_table, tokens.ids) if group.kind == TEMPLATE]
+    if not len(time) or not template:
         return np.empty(0)
     signal = sosfiltfilt(
         butter(2, 0.3, "highpass", fs=rate, output="sos"), row["array"], axis=0, padlen=len(row["array"]) - 1
@@ -40,10 +41,10 @@ def rebuilding_errors(tokenizer: Any, row: Row) -> np.ndarray:
     model = np.median(slopes[:, len(_SHIFTS) // 4], axis=0)
     centres = times[np.arange(len(times)), np.einsum("bstl,tl->bs", slopes, model).argmax(axis=1)]
     beats = curve(centres[:, None] + time)
-    leads = [int(word["LEAD_"]) for word in usual[0].leads]
+    leads = [int(word["LEAD_"]) for word in template[0].leads]
     median = np.median(beats - beats.mean(axis=1, keepdims=True), axis=0)[:, leads]
-    shapes = np.stack([usual_beat(tokenizer.scheme, word) for word in usual[0].leads], axis=1)
-    grid = np.arange(-BEFORE, AFTER + 1) / RATE
+    shapes = np.stack([template_beat(tokenizer.field_table, word) for word in template[0].leads], axis=1)
+    grid = np.arange(-BEFORE, AFTER + 1) / WORKING_RATE
     errors = (CubicSpline(grid, shapes)((time + _SHIFTS[:, None]).clip(grid[0], grid[-1])) - median).var(axis=1)
     return 1000 * np.sqrt(errors[errors.sum(axis=1).argmin()])
 
@@ -55,10 +56,10 @@ def rebuilding() -> Iterator[Table]:
     row = {"Leads": len(errors), "Median, µV": np.median(errors), "Mean, µV": errors.mean()}
     yield Table(
         "rebuilding",
-        "The RMS difference between each lead's usual beat, rebuilt from `wave-v2` ids, and the median of its recorded "
-        "beats, on every fourth record of PTB-XL's fold 10. The reference is at 100 Hz, high-passed at 0.3 Hz, from "
-        "300 ms before the peak to 500 ms after, or one cycle if that is shorter. The level and one shift in time a "
-        "record are free. The vocabulary's 40 Hz low-pass counts as error.",
+        "The RMS difference between each lead's template beat, rebuilt from `wave-v2` ids, and the median of its "
+        "recorded beats, on every fourth record of PTB-XL's fold 10. The reference is at 100 Hz, high-passed at "
+        "0.3 Hz, from 300 ms before the peak to 500 ms after, or one cycle if that is shorter. The level and one "
+        "shift in time a record are free. The vocabulary's 40 Hz low-pass counts as error.",
         [row | {"RMS over all leads, µV": np.sqrt(np.mean(errors**2))}],
         1,
     )

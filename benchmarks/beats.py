@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ecg_lm.recipes import beats as recipe
+from ecg_lm.recipes.beat_scores import FEWEST_BEATS, beat_report
 from ecg_lm.training.metrics import Report, count_scores
 
 from .tables import Table
@@ -21,7 +21,7 @@ def _f1(records: dict[str, Any], label: str) -> str:
     """Pooled, and in brackets the mean over patients."""
     scores = [classes[label] for classes in records.values()]
     counts = np.sum([(s["hits"], s["false_alarms"], s["support"] - s["hits"]) for s in scores], axis=0)
-    each = [s["f1"] for s in scores if s["support"] >= recipe.FEWEST_BEATS]
+    each = [s["f1"] for s in scores if s["support"] >= FEWEST_BEATS]
     return f"{count_scores(*counts)['f1']:.3f} ({np.mean(each):.3f})"
 
 
@@ -45,5 +45,5 @@ def beats() -> Iterator[Table]:
         "F1 of the shipped checkpoints, one seed each: pooled, and in brackets the mean over patients with at least "
         "ten such beats. Records go through the pipeline with its own peaks, and missed and extra beats count as "
         "errors. svdb's 14 test records are those whose number divides by 4.",
-        [{"Model": name} | _row(recipe.evaluate(checkpoint, lead=lead)) for name, checkpoint, lead in _MODELS],
+        [{"Model": name} | _row(beat_report(checkpoint, None, lead=lead)) for name, checkpoint, lead in _MODELS],
     )

@@ -13,7 +13,7 @@ from ecg_lm.data.segments import AF_LABELS
 from ecg_lm.data.short import RHYTHM_LABELS
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.recipes.vocabularies import corpus
+from ecg_lm.recipes.legacy.vocabularies import corpus
 from ecg_lm.tokenization.encoding import Tokens
 from ecg_lm.training.batches import Examples
 from ecg_lm.training.examples import beat_examples
@@ -141,7 +141,7 @@ def elp_tokens() -> Iterator[Table]:
     splits = folds([row["label"] for row in source], 5)[:1]
     default = load_tokenizer("wave-default")
     source = [row | {"peaks": default.encode_recording(row).peaks} for row in source]
-    learn = partial(EcgWaveTokenizer.train, material, preset="elp", peak_method="first")
+    learn = partial(EcgWaveTokenizer.train, material, preset="elp", peak_method="legacy")
     tokenizers = {
         "`elp`: P, QRS and T": learn(),
         "the same, and the RR interval": learn(fields=("P", "QRS", "T", "RR")),
@@ -154,7 +154,7 @@ def elp_tokens() -> Iterator[Table]:
         rows.append(
             {"Tokens": name, **{label: f1(report, label) for label in RHYTHM_LABELS}, "Macro F1": report["macro_f1"]}
         )
-    method = "F1 on the same fold, with format 1's peak detector and the default BiLSTM-attention for 6 epochs."
+    method = "F1 on the same fold, with the legacy peak detector and the default BiLSTM-attention for 6 epochs."
     yield Table("elp-tokens", method, rows)
 
 

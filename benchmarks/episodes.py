@@ -14,15 +14,15 @@ from ecg_lm.pipelines import EPISODES, load_pipeline
 from ecg_lm.pipelines.episodes import EPISODE_LABELS
 from ecg_lm.recipes import episodes as recipe
 from ecg_lm.recipes.corpus import annotated
-from ecg_lm.recipes.corpus.scenes import AF, NO, TICK, VF, VT, YES, Scene
-from ecg_lm.recipes.sources import rows
-from ecg_lm.signal.conditioning import RATE, runs
+from ecg_lm.recipes.corpus.records import TICK, AnnotatedRecord, Rhythm, Truth
+from ecg_lm.recipes.corpus.sources import rows
+from ecg_lm.signal.conditioning import WORKING_RATE, runs
 from ecg_lm.training.metrics import count_scores
 
 from .common import cached
 from .tables import Table
 
-Scored = list[tuple[Scene, np.ndarray]]
+Scored = list[tuple[AnnotatedRecord, np.ndarray]]
 _GRAVE = ("vt", "vf", "asystole")
 
 
@@ -36,7 +36,7 @@ def _grave_rows() -> list[Row]:
 
 
 @cache
-def _twin(half: int) -> Any:
+def _fold_model(half: int) -> Any:
     """The recipe without one half of the patients with VF, VT or an alarm."""
     without = {row["patient"] for row in _grave_rows() if _half(row) == half}
     return load_pipeline(EPISODES, cached(f"episodes-without-{half}", partial(recipe.train, without=without)))
@@ -48,12 +48,14 @@ def _unseen(name: str) -> list[Row]:
 
 def _share(scored: Scored, label: int, truth: int, called: list[int], wanted: bool) -> str:
     """Of the time in which `label` is `truth`, the share that is (or is not) called one of some labels."""
-    right = [found[scene.rhythms[:, label] == truth][:, called].any(axis=1) == wanted for scene, found in scored]
+    right = [found[record.rhythms[:, label] == truth][:, called].any(axis=1) == wanted for record, found in scored]
     right = [ticks for ticks in right if len(ticks)]
     each = np.mean([ticks.mean() for ticks in right])
     text = f"{np.concatenate(right).mean():.3f} ({each:.3f} over {len(right)} patients)"
-    if truth == YES:
-        touched = [found[a:b, called].any() for scene, found in scored for a, b in runs(scene.rhythms[:, label] == YES)]
+    if truth == Truth.YES:
+        touched = [
+            found[a:b, called].any() for record, found in scored for a, b in runs(record.rhythms[:, label] == Truth.YES)
+        ]
         text += f"; {sum(touched)} of {len(touched)} episodes"
     return text
 
@@ -64,7 +66,7 @@ def _alarms() -> Iterator[tuple[str, str]]:
     for row in (row for row in _unseen("cinc2015") if row["alarm"] in annotated.ALARMS):
         end = row["alarm_sample"]
         kinds = ("asystole",) if row["alarm"] == "asystole" else ("vt", "vf")
-        episodes = _twin(_half(row))(row | {"array": row["array"][:end]})
+        episodes = _fold_model(_half(row))(row | {"array": row["array"][:end]})
         raised = any(e["label"] in kinds and e["end"] > end - 16 * row["sampling_rate"] for e in episodes)
         kept[bool(row["label"])].append(raised)
     yield "True 2015 alarms of asystole, VT and VF kept", f"{np.mean(kept[True]):.3f} of {len(kept[True])}"
@@ -74,12 +76,12 @@ def _alarms() -> Iterator[tuple[str, str]]:
 def _short_af(scored: Scored) -> str:
     """F1 by duration outside the AF episodes of a minute or more."""
     counts = np.zeros(3)
-    for scene, found in scored:
-        truth = scene.rhythms[:, AF] == YES
+    for record, found in scored:
+        truth = record.rhythms[:, Rhythm.AF] == Truth.YES
         judged = np.ones(len(found), bool)
         for start, stop in runs(truth):
-            judged[start:stop] = (stop - start) * TICK / RATE < 60
-        truth, mine = truth[judged], found[judged, AF]
+            judged[start:stop] = (stop - start) * TICK / WORKING_RATE < 60
+        truth, mine = truth[judged], found[judged, Rhythm.AF]
         counts += (truth & mine).sum(), (~truth & mine).sum(), (truth & ~mine).sum()
     return f"{count_scores(*counts)['f1']:.3f}"
 
@@ -122,14 +124,14 @@ def _unusable(detect: Any) -> str:
 
 def episodes() -> Iterator[Table]:
     shipped = load_pipeline(EPISODES, "episodes")
-    ds2 = [recipe.scored(shipped, row, annotated.mitdb_scene(row)) for row in rows("mitdb", None, "ds2")]
-    cudb = [recipe.scored(_twin(_half(row)), row, annotated.cudb_scene(row)) for row in _unseen("cudb")]
-    vfdb = [recipe.scored(_twin(_half(row)), row, annotated.vfdb_scene(row)) for row in _unseen("vfdb")]
+    ds2 = [recipe.scored(shipped, row, annotated.mitdb_record(row)) for row in rows("mitdb", None, "ds2")]
+    cudb = [recipe.scored(_fold_model(_half(row)), row, annotated.cudb_record(row)) for row in _unseen("cudb")]
+    vfdb = [recipe.scored(_fold_model(_half(row)), row, annotated.vfdb_record(row)) for row in _unseen("vfdb")]
     af = recipe.label_report(ds2)["classes"]["af"]
     results = [
-        ("cudb: VF called `vf` or `vt`", _share(cudb, VF, YES, [VF, VT], True)),
-        ("cudb: other time not called `vf`", _share(cudb, VF, NO, [VF], False)),
-        ("vfdb: VT called `vt` or `vf`", _share(vfdb, VT, YES, [VF, VT], True)),
+        ("cudb: VF called `vf` or `vt`", _share(cudb, Rhythm.VF, Truth.YES, [Rhythm.VF, Rhythm.VT], True)),
+        ("cudb: other time not called `vf`", _share(cudb, Rhythm.VF, Truth.NO, [Rhythm.VF], False)),
+        ("vfdb: VT called `vt` or `vf`", _share(vfdb, Rhythm.VT, Truth.YES, [Rhythm.VF, Rhythm.VT], True)),
         *_alarms(),
         ("AF on DS2, F1", f"{af['f1']:.3f} ({af['patient_mean_f1']:.3f} over {af['patients']} patients)"),
         ("The same without the episodes of a minute or more", _short_af(ds2)),

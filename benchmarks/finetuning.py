@@ -40,7 +40,7 @@ def _command(folder: Path, table: pd.DataFrame, scratch: str, *options: str) -> 
     table.to_csv(labels, index=False)
     command = [sys.executable, "-m", "ecg_lm", "finetune", folder, "--labels", labels, "--output", output, *options]
     subprocess.run(list(map(str, command)), check=True, stdout=subprocess.DEVNULL)
-    return json.loads((output / "metrics.json").read_text())["test"], output
+    return json.loads((output / "metrics.json").read_text(encoding="utf-8"))["test"], output
 
 
 def _interval(scores: dict[str, Any], name: str, digits: int = 3) -> str:

@@ -10,16 +10,16 @@ from ecg_lm.applications import Analyzer
 from ecg_lm.errors import require
 from ecg_lm.pipelines import DELINEATION, load_pipeline
 
-from .measure import RATE, Job
+from .measure import HOLTER_RATE, Job
 
 
 def our_peaks() -> Job:
-    return partial(ecg_lm.detect_r_peaks, sampling_rate=RATE)
+    return partial(ecg_lm.detect_r_peaks, sampling_rate=HOLTER_RATE)
 
 
 def our_analysis() -> Job:
     analyzer = Analyzer()
-    return lambda x: analyzer(x, RATE).summary()
+    return lambda x: analyzer(x, HOLTER_RATE).summary()
 
 
 def our_full_analysis() -> Job:
@@ -27,37 +27,37 @@ def our_full_analysis() -> Job:
     analyzer = Analyzer()
 
     def job(x: np.ndarray) -> object:
-        analysis = analyzer(x, RATE)
+        analysis = analyzer(x, HOLTER_RATE)
         return analysis.summary(), analysis.intervals()
 
     return job
 
 
 def our_waves() -> Job:
-    return partial(load_pipeline(DELINEATION, "waves"), sampling_rate=RATE)
+    return partial(load_pipeline(DELINEATION, "waves"), sampling_rate=HOLTER_RATE)
 
 
 def sleepecg_peaks() -> Job:
-    return partial(require("sleepecg", "peers").detect_heartbeats, fs=RATE)
+    return partial(require("sleepecg", "peers").detect_heartbeats, fs=HOLTER_RATE)
 
 
 def neurokit_peaks() -> Job:
     nk = require("neurokit2", "peers")
-    return lambda x: nk.ecg_peaks(nk.ecg_clean(x, int(RATE)), int(RATE))[1]["ECG_R_Peaks"]
+    return lambda x: nk.ecg_peaks(nk.ecg_clean(x, int(HOLTER_RATE)), int(HOLTER_RATE))[1]["ECG_R_Peaks"]
 
 
 def neurokit_analysis() -> Job:
-    return partial(require("neurokit2", "peers").ecg_process, sampling_rate=int(RATE))
+    return partial(require("neurokit2", "peers").ecg_process, sampling_rate=int(HOLTER_RATE))
 
 
 def openecg_peaks() -> Job:
     detect = require("openecg", "peers").detect_qrs
-    return lambda x: detect(x, int(RATE))
+    return lambda x: detect(x, int(HOLTER_RATE))
 
 
 def openecg_analysis() -> Job:
     report = require("openecg", "peers").report
-    return lambda x: report(x, int(RATE))
+    return lambda x: report(x, int(HOLTER_RATE))
 
 
 def openecg_waves() -> Job:

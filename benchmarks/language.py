@@ -15,8 +15,8 @@ from ecg_lm.data import load_database
 from ecg_lm.data.short import RHYTHM_LABELS
 from ecg_lm.models.families import label_settings
 from ecg_lm.models.loading import load_pair, load_tokenizer
-from ecg_lm.recipes import language as recipe
-from ecg_lm.recipes.sources import rows
+from ecg_lm.recipes.corpus.sources import rows
+from ecg_lm.recipes.legacy import language as recipe
 from ecg_lm.tokenization.counts import count_vectors
 from ecg_lm.training.batches import Example, Examples
 from ecg_lm.training.metrics import classification_report

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from ecg_lm.analysis.stream import Event
 from ecg_lm.applications import Analyzer, Stream
-from ecg_lm.applications.stream import Event
 from ecg_lm.data import load_database
 from ecg_lm.signal.matching import match_events
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ecg_lm.data import load_database
 
-RATE = 360.0
+HOLTER_RATE = 360.0
 Job = Callable[[np.ndarray], Any]
 
 
@@ -25,7 +25,7 @@ class Cost(NamedTuple):
 def holter(hours: float) -> np.ndarray:
     """The first leads of MIT-BIH's 48 records, joined, and repeated or cut to length."""
     day = np.concatenate([row["array"][:, 0] for row in load_database("mitdb", split="all")])
-    return np.resize(day, int(hours * 3600 * RATE))
+    return np.resize(day, int(hours * 3600 * HOLTER_RATE))
 
 
 def cost_of(call: Callable[[], Any], repeats: int = 1) -> Cost:
@@ -50,7 +50,7 @@ def cost_of(call: Callable[[], Any], repeats: int = 1) -> Cost:
 def _run(make: Callable[[], Job], hours: float, repeats: int) -> Cost:
     warnings.simplefilter("ignore")
     x, job = holter(hours), make()
-    job(x[: int(60 * RATE)])  # loading and compiling are start-up, which is measured apart
+    job(x[: int(60 * HOLTER_RATE)])  # loading and compiling are start-up, which is measured apart
     return cost_of(lambda: job(x), repeats)
 
 

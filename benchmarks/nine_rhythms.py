@@ -19,8 +19,8 @@ from ecg_lm.models import build_model
 from ecg_lm.models.families import label_settings
 from ecg_lm.models.feature_input import token_features
 from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.recipes.corpus.feeding import Hider
-from ecg_lm.recipes.detector import VFDB_RECORDS
+from ecg_lm.recipes.corpus.batches import TokenAugmenter
+from ecg_lm.recipes.corpus.sources import VFDB_RECORDS
 from ecg_lm.training import TrainSettings, predict
 from ecg_lm.training.batches import Batch, Examples
 from ecg_lm.training.metrics import classification_report
@@ -114,7 +114,7 @@ def _encoder(data: _Tokenized, pretrained: bool) -> np.ndarray:
     model.get_input_embeddings().requires_grad_(False)
     examples = [example | {"starts": None} for example in take(data.examples, data.train)]
     return data.answers(
-        fitted(model, examples, _FROM_BASE if pretrained else _ENCODER, transform=Hider(data.tokenizer))
+        fitted(model, examples, _FROM_BASE if pretrained else _ENCODER, transform=TokenAugmenter(data.tokenizer))
     )
 
 

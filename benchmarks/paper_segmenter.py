@@ -10,8 +10,8 @@ from ecg_lm import training
 from ecg_lm.data import load_database
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.recipes.sources import training_noise
-from ecg_lm.recipes.wave_examples import RATE, Augmenter, labelled_pieces
+from ecg_lm.recipes.corpus.sources import training_noise
+from ecg_lm.recipes.waves.examples import SEGMENTER_RATE, Augmenter, labelled_pieces
 from ecg_lm.signal.segments import SEGMENTS
 from ecg_lm.training.batches import Example
 from ecg_lm.training.metrics import Report
@@ -70,7 +70,7 @@ def paper_segmenter() -> Iterator[Table]:
         _Round(labelled_pieces(split["train"])),
         training.TrainSettings(_ROUNDS, _BATCH, 3e-3, weight_decay=0.01, optimizer="muon"),
         validate=validate,
-        transform=Augmenter(tokenizer, training_noise(None, RATE), model.config.window, strength=0.4),
+        transform=Augmenter(tokenizer, training_noise(None, SEGMENTER_RATE), model.config.window, strength=0.4),
         state_dir=ROOT / "runs" / "paper-segmenter",
     )
     tested = scores(test, _TEST_SECONDS)

@@ -14,7 +14,7 @@ from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.data.holter import rhythm_at
 from ecg_lm.errors import require
-from ecg_lm.recipes import detector as recipe
+from ecg_lm.recipes.detector import recipe
 from ecg_lm.signal.augment import beat_size
 from ecg_lm.training.metrics import BEAT_TOLERANCE, count_scores, event_counts, mean_of
 
@@ -45,7 +45,7 @@ def detectors() -> dict[str, Detector]:
     sleepecg, nk, openecg = (require(name, "peers") for name in ("sleepecg", "neurokit2", "openecg"))
     return {
         "ecg-lm": ours,
-        '`method="first"`': partial(ecg_lm.detect_r_peaks, method="first"),
+        '`method="legacy"`': partial(ecg_lm.detect_r_peaks, method="legacy"),
         "sleepecg": _peer(sleepecg.detect_heartbeats),
         "NeuroKit2": _peer(lambda x, rate: nk.ecg_peaks(nk.ecg_clean(x, rate), rate)[1]["ECG_R_Peaks"]),
         "openecg": _peer(openecg.detect_qrs),

@@ -47,7 +47,7 @@ def _row(title: str, path: Path, peer: bool = True) -> dict[str, Any]:
 def _write(path: Path, hours: int, leads: int, timed: bool) -> Path:
     cells = [f"{value:.3f}" for value in get_toy_ecg()[0]]
     rows = [",".join(cells[i - 97 * lead] for lead in range(leads)) for i in range(len(cells))]
-    with path.open("w") as file:
+    with path.open("w", encoding="utf-8") as file:
         file.write("time," * timed + ",".join(f"ECG {lead}" for lead in range(leads)) + "\n")
         for i in range(hours * _HOUR):
             file.write(f"{i / _RATE:.4f},{rows[i % len(rows)]}\n" if timed else f"{rows[i % len(rows)]}\n")

@@ -12,7 +12,7 @@ from ecg_lm.data.segments import AF_LABELS
 from ecg_lm.data.short import RHYTHM_LABELS
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.recipes import rhythm
+from ecg_lm.recipes.legacy.rhythm import recipe as rhythm
 from ecg_lm.training.examples import beat_examples
 from ecg_lm.training.metrics import Report, classification_report, patients_report
 

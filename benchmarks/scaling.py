@@ -7,7 +7,7 @@ from pathlib import Path
 from ecg_lm import training
 from ecg_lm.data import load_database
 from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.recipes.language import WINDOW, pretrain_on_shards
+from ecg_lm.recipes.legacy.language import WINDOW, pretrain_on_shards
 
 from .measure import cost_of
 from .tables import Table

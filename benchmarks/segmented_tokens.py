@@ -11,8 +11,8 @@ from ecg_lm.data import load_database
 from ecg_lm.data.holter import BEAT_LABELS
 from ecg_lm.data.short import RHYTHM_LABELS
 from ecg_lm.models import build_model
-from ecg_lm.recipes.beats import labelled_windows
-from ecg_lm.recipes.sources import Lead, rows
+from ecg_lm.recipes.corpus.sources import Lead, rows
+from ecg_lm.recipes.legacy.beats import labelled_windows
 
 from .common import f1, fitted, tokenized
 from .tables import Table
@@ -31,7 +31,7 @@ def segmented_tokens() -> Iterator[Table]:
     strips = challenge["train"].shard(2, 0, contiguous=False), challenge["test"]
     for name, segmenter in (("search windows", None), ("`waves`", "waves")):
         tokenizer = EcgWaveTokenizer.train(
-            [*ds1[::2], *strips[0].select(range(300))], segmenter=segmenter, peak_method="first"
+            [*ds1[::2], *strips[0].select(range(300))], segmenter=segmenter, peak_method="legacy"
         )
         started = time.process_time()
         train = _beat_windows(tokenizer, ds1)

@@ -19,7 +19,7 @@ from ecg_lm.data import load_database
 from ecg_lm.errors import require
 from ecg_lm.models.loading import load_tokenizer
 
-from .measure import RATE, holter
+from .measure import HOLTER_RATE, holter
 from .tables import Table
 
 _PEAKS = "import sys, ecg_lm; r = ecg_lm.read_recording(sys.argv[1]); ecg_lm.detect_r_peaks(r.signal, r.sampling_rate)"
@@ -42,7 +42,7 @@ def _process(*arguments: str, repeats: int = 3, **environment: str) -> float:
 def _start_up() -> Table:
     with tempfile.TemporaryDirectory() as folder:
         file = str(Path(folder, "strip.npz"))
-        np.savez(file, ecg=holter(0.5), fs=RATE)
+        np.savez(file, ecg=holter(0.5), fs=HOLTER_RATE)
         first = _process("-c", _PEAKS, file, repeats=1, NUMBA_CACHE_DIR=folder)
         later = _process("-c", _PEAKS, file, NUMBA_CACHE_DIR=folder)
         times = {
@@ -68,17 +68,17 @@ def _day() -> Table:
     tasks: dict[str, tuple[np.ndarray, Any]] = {
         "Peaks, MIT-BIH": (mitdb, ecg_lm.detect_r_peaks),
         "Peaks, svdb": (svdb, ecg_lm.detect_r_peaks),
-        'Peaks, MIT-BIH, `method="first"`': (mitdb, partial(ecg_lm.detect_r_peaks, method="first")),
+        'Peaks, MIT-BIH, `method="legacy"`': (mitdb, partial(ecg_lm.detect_r_peaks, method="legacy")),
         "`wave-v2` ids, MIT-BIH": (mitdb, tokenizer.encode_recording),
     }
     sleepecg = require("sleepecg", "peers").detect_heartbeats
-    theirs = {id(x): _seconds(partial(sleepecg, x, RATE), 2) for x in (mitdb, svdb)}
+    theirs = {id(x): _seconds(partial(sleepecg, x, HOLTER_RATE), 2) for x in (mitdb, svdb)}
     rows = []
     for what, (x, job) in tasks.items():
         with patch.dict(os.environ, OMP_NUM_THREADS="1"):
-            one = _seconds(partial(job, x, RATE))
+            one = _seconds(partial(job, x, HOLTER_RATE))
         with patch.dict(os.environ, OMP_NUM_THREADS="2"):
-            two = _seconds(partial(job, x, RATE))
+            two = _seconds(partial(job, x, HOLTER_RATE))
         ratios = {"Times faster than sleepecg's peaks": theirs[id(x)] / two, "Two threads over one": one / two}
         rows.append({"24 h of one lead": what, "Seconds": two} | ratios)
     method = (

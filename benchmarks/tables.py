@@ -29,13 +29,13 @@ class Table:
 
 def _hardware() -> str:
     cpu = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
+    model = re.search(r"model name\s*: (.*)", cpu.read_text(encoding="utf-8")) if cpu.exists() else None
     return f"{os.cpu_count()} cores of {re.sub(r'[(]R[)]|[(]TM[)]', '', model[1]) if model else platform.machine()}"
 
 
 def render(name: str) -> str:
     """A saved table as Markdown, with its method and command."""
-    saved = json.loads((RESULTS / f"{name}.json").read_text())
+    saved = json.loads((RESULTS / f"{name}.json").read_text(encoding="utf-8"))
     note = f"{saved['method']} Command: `{saved['command']}`, on {saved['hardware']}."
     return f"{markdown_table(saved['rows'], saved['digits'])}\n\n{textwrap.fill(note, 120, break_on_hyphens=False)}\n"
 
@@ -56,5 +56,5 @@ def with_tables(page: str) -> str:
 
 def update_docs() -> None:
     for page in (ROOT / "docs").glob("*.md"):
-        if (text := with_tables(page.read_text())) != page.read_text():
+        if (text := with_tables(page.read_text(encoding="utf-8"))) != page.read_text(encoding="utf-8"):
             write_text(page, text)

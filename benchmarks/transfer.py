@@ -79,8 +79,8 @@ def run(task: str, method: str, share: str, seed: int, **options: Any) -> float:
         started = time.process_time()
         auroc = METHODS[method](data, split, seed, **options)
         write_json(path, {"auroc": auroc, "cpu_seconds": round(time.process_time() - started, 1)})
-        print(path.stem, *json.loads(path.read_text()).values(), flush=True)
-    return json.loads(path.read_text())["auroc"]
+        print(path.stem, *json.loads(path.read_text(encoding="utf-8")).values(), flush=True)
+    return json.loads(path.read_text(encoding="utf-8"))["auroc"]
 
 
 def _mean(task: str, method: str, share: str, seeds: int = FOLDS, **options: Any) -> float:

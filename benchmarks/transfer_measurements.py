@@ -8,7 +8,7 @@ from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.pipeline import make_pipeline
 
 from ecg_lm import Recording, detect_r_peaks
-from ecg_lm.signal.median_beat import RATE, diagnostic_band, median_beat
+from ecg_lm.signal.median_beat import MEASURING_RATE, diagnostic_band, median_beat
 
 from .common import logistic_regression
 from .transfer_tasks import Cases, Sides
@@ -27,7 +27,9 @@ def _measurements(recording: Recording) -> np.ndarray:
     rr = waits[1:-1] if len(peaks) > 2 else np.full(2, np.nan)
     timing = [len(peaks), waits.max(), rr.min(), rr.std() / rr.mean(), np.median(np.abs(np.diff(rr)))]
     heights = np.full((len(_WAVES), 2, len(recording.leads)), np.nan)
-    if beat := median_beat(diagnostic_band(recording), np.rint(peaks * RATE / recording.sampling_rate).astype(int)):
+    if beat := median_beat(
+        diagnostic_band(recording), np.rint(peaks * MEASURING_RATE / recording.sampling_rate).astype(int)
+    ):
         level, *waves = (beat.signal[beat.between(*span)] for span in (_LEVEL, *_WAVES.values()))
         heights[:] = [(np.fmax.reduce(wave), np.fmin.reduce(wave)) for wave in waves]
         heights -= level.mean(axis=0)

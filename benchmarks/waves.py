@@ -14,8 +14,8 @@ from ecg_lm.data.holter import rhythm_at
 from ecg_lm.errors import require
 from ecg_lm.models.segmenter.delineation import segment_logits
 from ecg_lm.pipelines import DELINEATION, load_pipeline
-from ecg_lm.recipes import waves as recipe
-from ecg_lm.recipes.wave_examples import RATE, labelled_lead, reference_waves
+from ecg_lm.recipes.waves import recipe
+from ecg_lm.recipes.waves.examples import SEGMENTER_RATE, labelled_lead, reference_waves
 from ecg_lm.signal.segments import SEGMENTS, START, best_path
 from ecg_lm.training.metrics import BOUNDARIES, Report, boundary_errors, confusion_matrix, segment_report
 
@@ -65,8 +65,8 @@ def segment_scores(model: Any, tokenizer: Any, source: Sequence[Row], seconds: i
     """The six segments' `macro_f1` and its `patient_mean_f1`, on the first seconds of each row."""
     matrices = []
     for row in source:
-        signal, labels = (values[: int(seconds * RATE)] for values in labelled_lead(row).values())
-        path = best_path(segment_logits(model, tokenizer.encode_recording(signal, RATE).ids))
+        signal, labels = (values[: int(seconds * SEGMENTER_RATE)] for values in labelled_lead(row).values())
+        path = best_path(segment_logits(model, tokenizer.encode_recording(signal, SEGMENTER_RATE).ids))
         matrices.append(confusion_matrix(labels[labels >= 0], path[labels >= 0], len(SEGMENTS)))
     return segment_report(np.stack(matrices), SEGMENTS, np.array([row["patient"] for row in source]), intervals=False)
 

@@ -1,6 +1,7 @@
 """Registering with the Auto classes and `pipeline` as soon as transformers is imported, without importing it."""
 
 import sys
+from collections.abc import Sequence
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -23,7 +24,9 @@ class _Watcher:
     def __init__(self) -> None:
         self.unfinished: list[str] = []
 
-    def find_spec(self, name: str, path: Any = None, target: ModuleType | None = None) -> ModuleSpec | None:
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
         if name != _LIBRARY and not name.startswith(f"{__package__}."):
             return None
         for finder in sys.meta_path:

@@ -25,7 +25,7 @@ class SharedByImport:
     """A mixin for configs, models and tokenizers, which are shared by a stub and never by copying their source."""
 
     @classmethod
-    def register_for_auto_class(cls, auto_class: Any = None) -> None:
+    def register_for_auto_class(cls, auto_class: object = None) -> None:
         """Does nothing. transformers calls it on loading a stub, and would then copy this package at each save."""
 
     def add_remote_code(self, folder: PathLike) -> None:

@@ -7,7 +7,6 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from .errors import EcgError, check_choice
 
@@ -74,7 +73,7 @@ def write_text(path: PathLike, text: str) -> None:
         temporary.write_text(text, encoding="utf-8", newline="")
 
 
-def write_json(path: PathLike, value: Any) -> None:
+def write_json(path: PathLike, value: object) -> None:
     """Write JSON, whole or not at all. NumPy values become plain ones."""
     write_text(path, json.dumps(value, indent=1, default=lambda item: item.tolist()) + "\n")
 

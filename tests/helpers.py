@@ -63,7 +63,7 @@ def write_wfdb(path, signal, rate, leads=("II",), fmt="16", **options):
 
 def doc_examples(page):
     """Each code block's note, language and text."""
-    return re.findall(r"^(?:<!-- (.*) -->\n)?```(\w+)\n((?s:.*?))^```", page.read_text(), re.M)
+    return re.findall(r"^(?:<!-- (.*) -->\n)?```(\w+)\n((?s:.*?))^```", page.read_text(encoding="utf-8"), re.M)
 
 
 def python(*arguments, cwd=ROOT, executable=sys.executable, **environment):

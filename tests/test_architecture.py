@@ -9,14 +9,14 @@ from ecg_lm.storage import PACKAGE, shipped_folders
 
 # A part may import those before it.
 ORDER = """errors registration storage processes quiet remote_code io signal data tokenization models pipelines training
-vocabulary applications report hub finetuning recipes cli"""
+vocabulary language translation twelve_leads analysis applications report hub finetuning recipes cli"""
 WITHOUT = {"io": ["torch", "transformers"], "signal": ["torch", "transformers"], "tokenization": ["torch"]}
 
 
 def imports(path):
     """The package's own parts and the libraries that a module imports, wherever in it."""
     package = path.relative_to(PACKAGE).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".")[0] for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and node.level in (0, len(package) + 1):
@@ -35,7 +35,7 @@ def test_imports_run_one_way():
     "name", [name for name, folder in shipped_folders().items() if (folder / "config.json").exists()]
 )
 def test_a_checkpoint_records_its_training(name):
-    record = json.loads((shipped_folders()[name] / "config.json").read_text())["training_record"]
+    record = json.loads((shipped_folders()[name] / "config.json").read_text(encoding="utf-8"))["training_record"]
     assert record["data"]
     assert record["command"].startswith(f"ecg-lm train {name} ")
 

@@ -74,21 +74,25 @@ def test_the_scripts_run(command, printed, made, workspace, monkeypatch, capsys,
 
 @each_page
 def test_tables_are_current_and_links_lead_somewhere(page):
-    text = page.read_text()
+    text = page.read_text(encoding="utf-8")
     assert text == with_tables(text)
     assert "-->\n<!-- end" not in text
     for target, anchor in re.findall(r"\]\(([\w/]+\.md)(?:#([\w-]+))?\)", text):
-        headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)
+        headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.M)
         assert anchor in ["", *(heading.lower().replace(" ", "-").replace("`", "") for heading in headings)]
 
 
 def test_cards_are_current():
     folder = ROOT / "hub_cards"
-    assert {path.relative_to(folder).as_posix(): path.read_text() for path in folder.rglob("*.md")} == cards()
+    assert {
+        path.relative_to(folder).as_posix(): path.read_text(encoding="utf-8") for path in folder.rglob("*.md")
+    } == cards()
 
 
 def test_the_public_names_are_the_documented_ones():
-    rows = re.findall(r"^\| `(ecg_lm[\w.]*)` \| (.*)", (ROOT / "docs" / "architecture.md").read_text(), re.M)
+    rows = re.findall(
+        r"^\| `(ecg_lm[\w.]*)` \| (.*)", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.M
+    )
     assert len(rows) == 9
     for module, names in rows:
         public = {n for n in importlib.import_module(module).__all__ if not ("models" in module and n[:3] == "Ecg")}

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import EcgError, EcgWarning
-from .options import add_command, add_json, check_target, complain, files_in, positive, print_json, printable
+from .options import Commands, add_command, add_json, check_target, complain, files_in, positive, print_json, printable
 from .workers import in_processes
 
 # Each output's option, and the ending of its files when a folder is analysed.
@@ -167,7 +167,7 @@ def add_models(parser: ArgumentParser) -> None:
     parser.add_argument("--max-bpm", type=float, metavar="BPM", help="for small animals: the fastest rate, up to 900")
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: Commands) -> None:
     parser = add_command(commands, analyze)
     _add_file(parser, "a recording, or a folder of them")
     add_json(parser)

@@ -6,7 +6,18 @@ from typing import Any
 
 from ..errors import EcgError
 from ..storage import write_text
-from .options import add_command, add_file, add_json, check_target, positive, print_json, printable, read, seed
+from .options import (
+    Commands,
+    add_command,
+    add_file,
+    add_json,
+    check_target,
+    positive,
+    print_json,
+    printable,
+    read,
+    seed,
+)
 
 CHANNELS = ("ppg", "abp")
 
@@ -76,7 +87,7 @@ def translate(args: Namespace) -> None:
     )
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: Commands) -> None:
     parsers = {}
     for run, model in ((classify, "rhythm"), (embed, "lm"), (generate, "lm-causal"), (translate, "translator")):
         parsers[run] = add_command(commands, run)

@@ -5,7 +5,7 @@ import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from ..errors import EcgError
 
@@ -13,7 +13,13 @@ if TYPE_CHECKING:
     from ..io.recording import Recording
 
 
-def add_command(commands: Any, run: Callable[[Namespace], int | None]) -> ArgumentParser:
+class Commands(Protocol):
+    """What `ArgumentParser.add_subparsers` gives."""
+
+    def add_parser(self, name: str, *, help: str, description: str) -> ArgumentParser: ...
+
+
+def add_command(commands: Commands, run: Callable[[Namespace], int | None]) -> ArgumentParser:
     """A command named after its function, and described by its docstring."""
     text = run.__doc__ or ""
     parser = commands.add_parser(run.__name__.replace("_", "-"), help=text.partition("\n")[0], description=text)
@@ -35,7 +41,7 @@ def seed(text: str) -> int:
 
 def add_reading(parser: ArgumentParser) -> None:
     parser.add_argument("--sampling-rate", type=float, metavar="HZ", help="for files that state none")
-    parser.add_argument("--lead", help="a name, or a number from 0 (default: II, else the first ECG channel)")
+    parser.add_argument("--lead", help="a name, or a number from 0 (default: every ECG lead that the model reads)")
 
 
 def add_file(parser: ArgumentParser, what: str = "a recording") -> None:
@@ -121,7 +127,7 @@ def corpus(args: Namespace) -> Any:
 
 def check_target(target: Path, source: Path) -> None:
     """Refuse to write over a recording, or over a part or the reference annotations of a WFDB record."""
-    from ..io.wfdb_files import named_files
+    from ..io.formats.wfdb_files import named_files
 
     header = source if source.suffix == ".hea" else source.with_name(source.name.removesuffix(".dat") + ".hea")
     inputs = {source.resolve(), *(header.with_name(name).resolve() for name in named_files(header))}

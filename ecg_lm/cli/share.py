@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import EcgError
 from ..storage import resolve_folder, shipped_folders
-from .options import add_command, add_data
+from .options import Commands, add_command, add_data
 
 
 def _is_database(source: str) -> bool:
@@ -71,7 +71,7 @@ def export(args: Namespace) -> None:
     print(f"{target} (onnxruntime is within {difference:.1g} of torch)")
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: Commands) -> None:
     source = "a saved folder, a shipped name, or a public database's name"
     parser = add_command(commands, push)
     parser.add_argument("source", metavar="SOURCE", help=source)

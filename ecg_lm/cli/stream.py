@@ -11,7 +11,7 @@ from typing import Any
 
 from ..errors import EcgError
 from .analyze import add_models, add_signal_options, analyzer_for
-from .options import add_command
+from .options import Commands, add_command
 
 _PIECE_SECONDS = 0.1
 _SEPARATOR = re.compile(r" *[,;\t] *")
@@ -94,7 +94,7 @@ def stream(args: Namespace) -> None:
         _print(live.push(piece) + live.finish())
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: Commands) -> None:
     parser = add_command(commands, stream)
     add_signal_options(parser)
     add_models(parser)

@@ -1,7 +1,7 @@
 """Commands that train and score models. Each also runs under `accelerate launch -m ecg_lm`."""
 
 import inspect
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ from ..errors import EcgError
 from ..processes import process_state
 from ..recipes import RECIPES, load_recipe
 from ..storage import resolve_folder, write_json
-from .options import add_command, add_data, add_json, add_reading, add_training, given, positive, print_json
+from .options import Commands, add_command, add_data, add_json, add_reading, add_training, given, positive, print_json
 
 TASKS = ("recordings", "regression", "beats", "episodes", "waves")
 _SETTINGS = ("seed", "epochs", "batch_size", "learning_rate")
@@ -71,21 +71,21 @@ def finetune(args: Namespace) -> None:
 
 def pretrain(args: Namespace) -> None:
     """Train a language model on the shards that tokenize-corpus wrote."""
-    from ..recipes.language import pretrain_on_shards
+    from ..recipes.legacy.language import pretrain_on_shards
 
     history = pretrain_on_shards(args.shards, args.output, args.causal, args.base, **given(args, *_SETTINGS))
     if process_state().is_main_process:
         print("\n".join(f"epoch {entry['epoch']}: loss {entry['loss']:.4f}" for entry in history))
 
 
-def _add_settings(parser: Any) -> None:
+def _add_settings(parser: ArgumentParser) -> None:
     add_training(parser)
     parser.add_argument("--batch-size", type=positive, help="over all processes together")
     parser.add_argument("--learning-rate", type=float)
     parser.add_argument("--base", metavar="MODEL", help="the checkpoint to start from")
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: Commands) -> None:
     parser = add_command(commands, finetune)
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="the recordings, or their label table")
     parser.add_argument(

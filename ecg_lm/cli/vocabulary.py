@@ -1,13 +1,25 @@
 """Commands that make tokens and vocabularies."""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 from ..errors import EcgError
 from ..processes import process_state
 from ..storage import atomic_file
-from .options import add_command, add_corpus, add_file, add_json, corpus, given, positive, print_json, read, seed
+from .options import (
+    Commands,
+    add_command,
+    add_corpus,
+    add_file,
+    add_json,
+    corpus,
+    given,
+    positive,
+    print_json,
+    read,
+    seed,
+)
 
 CLUSTER_METHODS = ("kmeans", "spectral", "agglomerative")
 
@@ -74,11 +86,11 @@ def _clusters(text: str) -> int | str:
     return text if text == "elbow" else positive(text)
 
 
-def _add_tokenizer(parser: Any, default: str) -> None:
+def _add_tokenizer(parser: ArgumentParser, default: str) -> None:
     parser.add_argument("--tokenizer", default=default, help=f"a name, folder or Hub id (default: {default})")
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: Commands) -> None:
     parser = add_command(commands, tokenize)
     add_file(parser)
     add_json(parser)
@@ -88,7 +100,7 @@ def add_commands(commands: Any) -> None:
     add_corpus(parser)
     parser.add_argument("--output", type=Path, required=True, metavar="DIR")
     parser.add_argument("--kind", choices=("wave", "timestep"), default="wave")
-    presets = "wave: default, elp, compact or timing; timestep: default, paper or one_lead"
+    presets = "wave: v2, or the legacy default, elp, compact or timing; timestep: default, paper or one_lead"
     parser.add_argument("--preset", default="default", help=presets)
     parser.add_argument("--clusters", type=_clusters, help="for each wave: a number, or elbow")
     parser.add_argument("--clustering", choices=CLUSTER_METHODS)

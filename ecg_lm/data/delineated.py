@@ -104,7 +104,9 @@ def _ludb(folder: Path) -> Iterator[Row]:
     for record in records(folder / "data" if (folder / "data").is_dir() else folder):
         recording = read_recording(record)
         patient = f"ludb/{record.name}"
-        comments = record.with_suffix(".hea").read_text(errors="replace").partition("#<diagnoses>:")[2]
+        comments = (
+            record.with_suffix(".hea").read_text(encoding="utf-8", errors="replace").partition("#<diagnoses>:")[2]
+        )
         statements = [line.strip("#. ") for line in comments.splitlines() if line.strip("#. ")]
         for lead, name in enumerate(recording.leads):
             row: Row = {"record": record.name, "patient": patient, "split": split_of(patient), "leads": [name]}

@@ -16,8 +16,8 @@ from typing import NamedTuple
 from tqdm.auto import tqdm
 
 from ..errors import EcgError, EcgWarning
+from ..io.formats.wfdb_header import named_files
 from ..io.leads import STANDARD_LEADS
-from ..io.wfdb_header import named_files
 from ..storage import write_text
 from .database import Database
 from .transfer import ATTEMPTS, AbsentError, fetch
@@ -81,7 +81,7 @@ class _Download:
         path = self.folder / ".list"
         try:
             fetch(self._url(name), path, attempts=attempts)
-            return path.read_text(errors="replace")
+            return path.read_text(encoding="utf-8", errors="replace")
         except AbsentError:
             return ""
         finally:
@@ -182,6 +182,8 @@ def download_database(database: Database, folder: Path) -> None:
     """Fill `folder`, which must be absent or empty. `ECG_LM_MIRROR` replaces PhysioNet's address."""
     partial = folder.with_name(f".{folder.name}.partial")
     _Download(database, partial).run()
+    if folder.is_dir():
+        folder.rmdir()  # Windows cannot rename onto a folder, even an empty one
     os.replace(partial, folder)
 
 
@@ -190,7 +192,7 @@ def mend_database(database: Database, folder: Path) -> None:
     manifest = folder / _MANIFEST
     if not (manifest.is_file() or (folder / _LISTS[0]).is_file()):
         return
-    names = manifest.read_text().split("\n") if manifest.is_file() else [""]
+    names = manifest.read_text(encoding="utf-8").split("\n") if manifest.is_file() else [""]
     if all((folder / name).is_file() for name in names):
         return
     try:

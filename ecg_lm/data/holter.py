@@ -1,6 +1,7 @@
 """Long recordings with beat or rhythm annotations: MIT-BIH Arrhythmia, svdb, vfdb, cudb, afdb, afpdb and nstdb."""
 
 from collections.abc import Iterator
+from enum import IntEnum
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,24 @@ SIGNAL_COLUMNS = ("array", "leads", "length")
 BEAT_COLUMNS = ("peaks", "beat_labels", "beat_symbols")
 RHYTHM_COLUMNS = ("rhythm_starts", "rhythms")
 _MIT_BIH = "G. Moody and R. Mark, MIT and Beth Israel Hospital"
-WITHOUT_AF, FAR_FROM_AF, BEFORE_AF = range(3)  # afpdb's labels
+
+
+class BeatClass(IntEnum):
+    """An index into `BEAT_LABELS`."""
+
+    N = 0
+    S = 1
+    V = 2
+    F = 3
+    Q = 4
+
+
+class AfOnset(IntEnum):
+    """afpdb's labels."""
+
+    WITHOUT_AF = 0
+    FAR_FROM_AF = 1
+    BEFORE_AF = 2
 
 
 def mitdb_patient(record: str) -> str:
@@ -128,8 +146,8 @@ def _afpdb(folder: Path, signals: bool = True) -> Iterator[Row]:
     for record in records(folder, "[np][0-9][0-9].hea"):
         group, number = record.name[0], int(record.name[1:])
         patient = f"afpdb/{group}{(number + 1) // 2}"
-        with_af = FAR_FROM_AF if number % 2 else BEFORE_AF
-        label = WITHOUT_AF if group == "n" else with_af
+        with_af = AfOnset.FAR_FROM_AF if number % 2 else AfOnset.BEFORE_AF
+        label = AfOnset.WITHOUT_AF if group == "n" else with_af
         yield {"patient": patient, "split": split_of(patient), "label": label} | _timed_record(record, signals)
 
 

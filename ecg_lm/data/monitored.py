@@ -14,7 +14,7 @@ _ALARM_SECONDS = 300
 
 def header_comments(record: Path) -> list[str]:
     """The comment lines of a WFDB header, without their marks."""
-    lines = record.with_suffix(".hea").read_text(errors="replace").splitlines()
+    lines = record.with_suffix(".hea").read_text(encoding="utf-8", errors="replace").splitlines()
     return [line.strip("# \t") for line in lines if line.lstrip().startswith("#")]
 
 

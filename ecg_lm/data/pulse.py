@@ -16,7 +16,7 @@ def _bidmc(folder: Path) -> Iterator[Row]:
     tables = folder / "bidmc_csv" if (folder / "bidmc_csv").is_dir() else folder
     for signals in records(tables, "*_Signals.csv"):
         name = signals.name.removesuffix("_Signals")
-        facts = (tables / f"{name}_Fix.txt").read_text()
+        facts = (tables / f"{name}_Fix.txt").read_text(encoding="utf-8")
         subject = re.search(r"wdb ID: (\w+)", facts)
         rate = re.search(r"Signals sampling frequency: ([\d.]+)", facts)
         if not (subject and rate):

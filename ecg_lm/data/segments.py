@@ -1,6 +1,7 @@
 """Labelled segments cut from the databases' recordings: AF, nine rhythms, and the time before AF."""
 
 from collections.abc import Iterable, Iterator
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from datasets import ClassLabel, Dataset, Features
 from ..errors import EcgError, check_choice
 from ..storage import PathLike
 from .database import Row, split_of
-from .holter import BEFORE_AF, rhythm_at
+from .holter import AfOnset, rhythm_at
 from .load import load_database
 from .schema import COLUMNS
 
@@ -20,19 +21,49 @@ NINE_RHYTHMS = (
     "ventricular_bigeminy", "ventricular_tachycardia", "malignant_ventricular",
 )  # fmt: skip
 
-_SINUS, _OTHER, _FIRST_DEGREE, _SECOND_DEGREE, _FLUTTER, _AF, _BIGEMINY, _VT, _MALIGNANT = range(len(NINE_RHYTHMS))
-_NOTES = {"N": _SINUS, "NSR": _SINUS, "BI": _FIRST_DEGREE, "BII": _SECOND_DEGREE, "AFL": _FLUTTER, "AFIB": _AF}
-_NOTES |= {"B": _BIGEMINY, "VT": _VT, "VFL": _MALIGNANT, "VF": _MALIGNANT, "VFIB": _MALIGNANT}
+
+class _NineRhythm(IntEnum):
+    """An index into `NINE_RHYTHMS`."""
+
+    SINUS = 0
+    OTHER = 1
+    FIRST_DEGREE = 2
+    SECOND_DEGREE = 3
+    FLUTTER = 4
+    AF = 5
+    BIGEMINY = 6
+    VT = 7
+    MALIGNANT = 8
+
+
+_NOTES = {
+    "N": _NineRhythm.SINUS,
+    "NSR": _NineRhythm.SINUS,
+    "BI": _NineRhythm.FIRST_DEGREE,
+    "BII": _NineRhythm.SECOND_DEGREE,
+    "AFL": _NineRhythm.FLUTTER,
+    "AFIB": _NineRhythm.AF,
+}
+_NOTES |= {
+    "B": _NineRhythm.BIGEMINY,
+    "VT": _NineRhythm.VT,
+    "VFL": _NineRhythm.MALIGNANT,
+    "VF": _NineRhythm.MALIGNANT,
+    "VFIB": _NineRhythm.MALIGNANT,
+}
 _UNUSABLE = ("", "NOISE", "ASYS")
 # The PTB-XL statements that make each rhythm, in order of precedence.
 _STATEMENTS = [
-    ({"2AVB"}, _SECOND_DEGREE),
-    ({"AFLT"}, _FLUTTER),
-    ({"AFIB"}, _AF),
-    ({"BIGU", "PVC"}, _BIGEMINY),
-    ({"1AVB"}, _FIRST_DEGREE),
-    *(({code}, _OTHER) for code in ("PVC", "PAC", "SVARR", "SVTAC", "PSVT", "BIGU", "TRIGU", "PACE", "3AVB")),
-    ({"NORM", "SR"}, _SINUS),
+    ({"2AVB"}, _NineRhythm.SECOND_DEGREE),
+    ({"AFLT"}, _NineRhythm.FLUTTER),
+    ({"AFIB"}, _NineRhythm.AF),
+    ({"BIGU", "PVC"}, _NineRhythm.BIGEMINY),
+    ({"1AVB"}, _NineRhythm.FIRST_DEGREE),
+    *(
+        ({code}, _NineRhythm.OTHER)
+        for code in ("PVC", "PAC", "SVARR", "SVTAC", "PSVT", "BIGU", "TRIGU", "PACE", "3AVB")
+    ),
+    ({"NORM", "SR"}, _NineRhythm.SINUS),
 ]
 _GUARD_SECONDS = 10  # kept between a window and any AF, since its onset is marked to within a few beats
 _AFPDB_CLEAR_MINUTES = 45  # how far the records that do not precede AF are known to lie from any
@@ -102,12 +133,12 @@ def _holter_rhythms(row: Row, source: str, most: int) -> Iterator[Row]:
     found: dict[int, list[tuple[int, int]]] = {}
     for start, stop in _starts(row, 10):
         notes = rhythm_at(row, np.linspace(start, stop, 20, endpoint=False))
-        counts = np.bincount([_NOTES.get(note, _OTHER) for note in notes])
+        counts = np.bincount([_NOTES.get(note, _NineRhythm.OTHER) for note in notes])
         if counts.max() >= 0.7 * len(notes) and not np.isin(notes, _UNUSABLE).any():
             beats = row["beat_labels"][(row["peaks"] >= start) & (row["peaks"] < stop)] if "peaks" in row else [0]
             label = int(counts.argmax())
-            if label == _SINUS and (np.any(beats) or len(counts) > 1):
-                label = _OTHER
+            if label == _NineRhythm.SINUS and (np.any(beats) or len(counts) > 1):
+                label = _NineRhythm.OTHER
             found.setdefault(label, []).append((start, stop))
     return (_segment(row, source, a, b, label) for label, spans in found.items() for a, b in _spread(spans, most))
 
@@ -141,7 +172,7 @@ def _onset_label(row: Row, start: int, stop: int, horizon: float) -> int | None:
     guard = _GUARD_SECONDS * row["sampling_rate"]
     length = row["length"]
     if "label" in row:  # afpdb, where a record of the last class ends as AF begins
-        if row["label"] != BEFORE_AF:
+        if row["label"] != AfOnset.BEFORE_AF:
             return 0
         return None if stop + guard > length else int(length - stop <= horizon)
     in_af = np.isin(row["rhythms"], ("AFIB", "AFL"))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 from transformers.modeling_outputs import SequenceClassifierOutput
 
 from ..models.losses import classification_loss
@@ -47,7 +48,7 @@ def collate_bags(bags: Examples) -> Batch:
 class Bagged(nn.Module):
     """A recording classifier, as the training loop sees it for batches of bags."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: PreTrainedModel) -> None:
         super().__init__()
         self.model, self.config = model, model.config
 

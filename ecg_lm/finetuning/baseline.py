@@ -6,7 +6,7 @@ import pandas as pd
 from ..io.recording import Recording
 
 NAME = "linear model on heart rate, regularity and size"
-MOMENT_NAME = "linear model on the intervals between beats"
+INTERVALS_NAME = "linear model on the intervals between beats"
 _NEAR_BEATS = 15
 
 
@@ -23,7 +23,7 @@ def recording_measures(recording: Recording, peaks: np.ndarray) -> np.ndarray:
     return np.array([*timing, *np.log(np.add(sizes, 0.01))])
 
 
-def moment_measures(peaks: np.ndarray, samples: np.ndarray, sampling_rate: float) -> np.ndarray:
+def interval_measures(peaks: np.ndarray, samples: np.ndarray, sampling_rate: float) -> np.ndarray:
     """`(samples, 5)`: the intervals around the beat at or after each sample, and the rate and regularity nearby."""
     rr = pd.Series(np.log(np.diff(peaks, prepend=np.nan, append=np.nan) / sampling_rate))
     usual = rr.rolling(_NEAR_BEATS, center=True, min_periods=1).median()

@@ -5,25 +5,27 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from transformers import PreTrainedConfig
 
 from ..errors import EcgWarning
 from ..io.recording import Recording
-from ..models.losses import MULTI_LABEL, REGRESSION, UNKNOWN
+from ..models.losses import IGNORE_INDEX, MULTI_LABEL, REGRESSION
 from ..signal.matching import match_events
 from ..signal.peaks import detect_r_peaks
+from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens, windows
 from ..tokenization.time_windows import step_windows, time_windows
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training.batches import Example
 from ..training.examples import beat_examples, recording_example
 from ..training.metrics import BEAT_TOLERANCE
-from .baseline import moment_measures, recording_measures
+from .baseline import interval_measures, recording_measures
 from .items import Item
 
 
 @dataclass
 class Case:
-    """What is scored comes in rows: one for a recording, or one for each labelled beat or moment of it.
+    """What is scored comes in rows: one for a recording, or one for each labelled beat or group of it.
 
     Attributes:
         examples: Windows of tokens. Each window of a recording with one label carries that label.
@@ -47,7 +49,7 @@ def _piece(tokens: Tokens, start: int, stop: int, labels: Any) -> Example:
     return recording_example(Tokens(tokens.ids[start:stop], tokens.beat_index[start:stop]), labels)
 
 
-def _whole(item: Item, recording: Recording, tokens: Tokens, config: Any, steps: bool) -> Case:
+def _whole(item: Item, recording: Recording, tokens: Tokens, config: PreTrainedConfig, steps: bool) -> Case:
     indices = [config.label2id[label] for label in item.labels]
     truth: Any = np.isin(range(config.num_labels), indices).astype(np.float32)
     if config.problem_type != MULTI_LABEL:
@@ -62,16 +64,16 @@ def _whole(item: Item, recording: Recording, tokens: Tokens, config: Any, steps:
     return Case(item, examples, truth[None], recording.leads, measures=recording_measures(recording, peaks)[None])
 
 
-def _beats(item: Item, recording: Recording, tokens: Tokens, config: Any) -> Case:
+def _beats(item: Item, recording: Recording, tokens: Tokens, config: PreTrainedConfig) -> Case:
     """Labels go to the beats that are detected."""
     partner = match_events(item.marks[:, 0], tokens.peaks, BEAT_TOLERANCE * recording.sampling_rate)
     if (found := partner >= 0).sum() < 0.5 * len(item.marks):
         message = "Most labelled beats match no detected beat. Are they samples at the recording's own rate?"
         warnings.warn(message, EcgWarning, stacklevel=2)
-    labels = np.array([*(config.label2id[label] for label in item.labels), UNKNOWN])[partner]
+    labels = np.array([*(config.label2id[label] for label in item.labels), IGNORE_INDEX])[partner]
     examples = beat_examples(tokens, labels, config.window)
     at = tokens.peaks[found]
-    measures = moment_measures(tokens.peaks, at, recording.sampling_rate)
+    measures = interval_measures(tokens.peaks, at, recording.sampling_rate)
     return Case(item, examples, labels[found], recording.leads, {"sample": at}, measures, len(item.marks) - len(at))
 
 
@@ -81,31 +83,31 @@ def _inside(samples: np.ndarray, spans: np.ndarray) -> np.ndarray:
     return begun > ended
 
 
-def _episodes(item: Item, recording: Recording, tokens: Tokens, config: Any) -> Case:
+def _episodes(item: Item, recording: Recording, tokens: Tokens, config: PreTrainedConfig) -> Case:
     """A beat, or a second without one, has the labels of the episodes that hold its middle, on its first token."""
-    assert tokens.moment_spans is not None
-    cuts, spans = tokens.cuts(), tokens.moment_spans
+    assert tokens.group_spans is not None
+    cuts, spans = tokens.cuts(), tokens.group_spans
     middles = spans.mean(axis=1)
     names = np.array(item.labels, str)
     middles[tokens.beat_index[cuts[:-1]] >= 0] = tokens.peaks
     known = (spans[:, 1] > spans[:, 0]) & (True if item.spans is None else _inside(middles, item.spans))
     truth = np.stack([_inside(middles[known], item.marks[names == name]) for name in config.label2id], axis=1)
-    labels = np.full((len(tokens.ids), config.num_labels), UNKNOWN, np.float16)
+    labels = np.full((len(tokens.ids), config.num_labels), IGNORE_INDEX, np.float16)
     labels[cuts[:-1][known]] = truth
     examples = [
-        _piece(tokens, start, stop, np.pad(labels[start:stop], ((1, 1), (0, 0)), constant_values=UNKNOWN))
+        _piece(tokens, start, stop, np.pad(labels[start:stop], ((1, 1), (0, 0)), constant_values=IGNORE_INDEX))
         for start, stop in windows(cuts, config.window - 2, 0, overflow=True, from_right=False)
         if (labels[start:stop] >= 0).any()
     ]
     where = {"start": spans[known, 0], "end": spans[known, 1]}
-    measures = moment_measures(tokens.peaks, middles[known], recording.sampling_rate)
+    measures = interval_measures(tokens.peaks, middles[known], recording.sampling_rate)
     return Case(item, examples, truth.astype(np.float32), recording.leads, where, measures)
 
 
-def token_case(item: Item, recording: Recording, task: str, tokenizer: Any, config: Any) -> Case:
+def token_case(item: Item, recording: Recording, task: str, tokenizer: EcgTokenizer, config: PreTrainedConfig) -> Case:
     """For every task but waves."""
     steps = not isinstance(tokenizer, EcgWaveTokenizer)
-    if not (tokenizer.steps.leads if steps else getattr(tokenizer, "reads_all_leads", False)):
+    if not (tokenizer.steps.leads if steps else tokenizer.reads_all_leads):
         recording = recording.select()
     tokenizer.warn_about_units(recording)
     tokens = tokenizer.encode_recording(recording)

@@ -14,9 +14,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 
 from .. import training
 from ..models.losses import REGRESSION
+from ..tokenization.base import EcgTokenizer
 from ..training.batches import Example, class_weights
 from ..training.state import copy_weights
 from . import bags, waves
@@ -78,16 +80,16 @@ def _for_training(case: Case, per_token: bool, scale: tuple[np.ndarray, np.ndarr
     return replace(case, truth=truth, examples=[example | {"labels": truth[0]} for example in case.examples])
 
 
-def _last_layer(model: Any) -> torch.nn.Linear:
+def _last_layer(model: PreTrainedModel) -> torch.nn.Linear:
     return [module for module in model.modules() if isinstance(module, torch.nn.Linear)][-1]
 
 
-def _set_head(model: Any, head: Linear) -> None:
+def _set_head(model: PreTrainedModel, head: Linear) -> None:
     _last_layer(model).load_state_dict(head._asdict())
 
 
 def _probe(
-    model: Any, train: Sequence[Case], validation: Sequence[Case], weights: Tensor | None, seed: int
+    model: PreTrainedModel, train: Sequence[Case], validation: Sequence[Case], weights: Tensor | None, seed: int
 ) -> tuple[Linear, Linear, list[np.ndarray]]:
     """A head from the training cases, one from the validation cases too, and the features of both."""
     cases, config = [*train, *validation], model.config
@@ -125,7 +127,12 @@ def _clearly_better(losses: np.ndarray, before: np.ndarray) -> bool:
 
 
 def fit(
-    model: Any, train: list[Case], validation: list[Case], pretrained: bool, given: dict[str, Any], state_dir: Path
+    model: PreTrainedModel,
+    train: list[Case],
+    validation: list[Case],
+    pretrained: bool,
+    given: dict[str, Any],
+    state_dir: Path,
 ) -> Fitted:
     """Fit in place, for every task but waves. `given` are the caller's own settings."""
     config = model.config
@@ -184,7 +191,12 @@ def fit(
 
 
 def fit_waves(
-    model: Any, tokenizer: Any, train: list[Case], validation: list[Case], given: dict[str, Any], state_dir: Path
+    model: PreTrainedModel,
+    tokenizer: EcgTokenizer,
+    train: list[Case],
+    validation: list[Case],
+    given: dict[str, Any],
+    state_dir: Path,
 ) -> Fitted:
     """Fit a segmenter in place. Its `validation` holds confusion matrices."""
     data, held = ([piece for case in side for piece in case.examples] for side in (train, validation))

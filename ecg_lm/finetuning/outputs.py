@@ -4,14 +4,15 @@ import itertools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
+from transformers import PreTrainedModel
 
 from ..hub.cards import model_card
 from ..hub.push import MODEL_FILES
 from ..quiet import say
 from ..storage import PathLike, write_json, write_text
+from ..tokenization.base import EcgTokenizer
 from ..training.metrics import Report
 from ..training.saving import saving
 from .figures import agreement_figure, confusion_figure, learning_figure
@@ -34,8 +35,8 @@ def _keep_earlier(output: Path) -> None:
 
 
 def save_results(
-    model: Any,
-    tokenizer: Any,
+    model: PreTrainedModel,
+    tokenizer: EcgTokenizer,
     output: PathLike,
     metrics: Report,
     tables: Mapping[str, pd.DataFrame],

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from transformers import PreTrainedModel
 
 from .. import training
-from ..models.losses import UNKNOWN
+from ..models.losses import IGNORE_INDEX
 from ..models.pooling import pool_windows
 from ..training.batches import Batch
 from .cases import Case
@@ -19,19 +20,19 @@ def _rows(values: torch.Tensor, batch: Batch) -> list[np.ndarray]:
     """For each window, `(rows, ...)`: its one row, or those of its labelled tokens."""
     if values.ndim == 2:
         return list(values[:, None].float().cpu().numpy())
-    known = (batch["labels"] != UNKNOWN).reshape(*values.shape[:2], -1).any(-1)
+    known = (batch["labels"] != IGNORE_INDEX).reshape(*values.shape[:2], -1).any(-1)
     return [row[kept].float().cpu().numpy() for row, kept in zip(values, known, strict=True)]
 
 
-def _each_case(model: Any, cases: Sequence[Case], extract: Any) -> list[np.ndarray]:
+def _each_case(model: PreTrainedModel, cases: Sequence[Case], extract: Any) -> list[np.ndarray]:
     found = iter(training.predict(model, [window for case in cases for window in case.examples], _BATCH, extract))
     return [np.concatenate([next(found) for _ in case.examples]) for case in cases]
 
 
-def features(model: Any, cases: Sequence[Case]) -> list[np.ndarray]:
+def features(model: PreTrainedModel, cases: Sequence[Case]) -> list[np.ndarray]:
     """For each case, what a linear head would read: a row for each window, or for each labelled token."""
 
-    def extract(model: Any, batch: Batch) -> Iterable[np.ndarray]:
+    def extract(model: PreTrainedModel, batch: Batch) -> Iterable[np.ndarray]:
         output = model.base_model(input_ids=batch["input_ids"], attention_mask=batch["attention_mask"])
         return _rows(output.last_hidden_state if model.per_token else output.pooler_output, batch)
 
@@ -47,10 +48,10 @@ def pooled(logits: np.ndarray, case: Case, problem_type: str) -> np.ndarray:
     return pool_windows(torch.from_numpy(logits), owner, shares, problem_type).numpy()
 
 
-def case_logits(model: Any, cases: Sequence[Case]) -> list[np.ndarray]:
+def case_logits(model: PreTrainedModel, cases: Sequence[Case]) -> list[np.ndarray]:
     """For each case, `(rows, outputs)`."""
 
-    def extract(model: Any, batch: Batch) -> Iterable[np.ndarray]:
+    def extract(model: PreTrainedModel, batch: Batch) -> Iterable[np.ndarray]:
         return _rows(model(input_ids=batch["input_ids"], attention_mask=batch["attention_mask"]).logits, batch)
 
     found = _each_case(model, cases, extract)

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from transformers import PreTrainedConfig
 
 from ..errors import EcgError, Problems, check_choice
 from ..models.families import FAMILIES
 from ..models.losses import MULTI_LABEL
 from ..quiet import say
 from ..storage import PathLike, resolve_folder, shipped_folders
+from ..tokenization.base import EcgTokenizer
 from ..training import TrainSettings
 from ..training.metrics import Report
 from ..training.saving import progress_folder, record_training
@@ -61,12 +63,12 @@ class _Job:
     made: dict[Item, Case] = field(default_factory=dict)
     made_with: str | None = None
 
-    def _case(self, item: Item, tokenizer: Any, config: Any) -> Case:
+    def _case(self, item: Item, tokenizer: EcgTokenizer, config: PreTrainedConfig) -> Case:
         if self.task == "waves":
             return wave_case(item, item.read(), tokenizer.steps.rate)
         return token_case(item, item.read(), self.task, tokenizer, config)
 
-    def _tokenize(self, tokenizer: Any, config: Any) -> None:
+    def _tokenize(self, tokenizer: EcgTokenizer, config: PreTrainedConfig) -> None:
         """Make every item's case, unless that was done with this vocabulary for an earlier fold."""
         if self.made_with == tokenizer.vocabulary.fingerprint:
             return

@@ -29,7 +29,11 @@ MAIN_SCORES = {
     "episodes": "macro_f1",
     "waves": "macro_f1",
 }
-_BASELINES = {"beats": baseline.MOMENT_NAME, "episodes": baseline.MOMENT_NAME, "waves": "`waves` as it is shipped"}
+_BASELINES = {
+    "beats": baseline.INTERVALS_NAME,
+    "episodes": baseline.INTERVALS_NAME,
+    "waves": "`waves` as it is shipped",
+}
 
 
 class Outcome(NamedTuple):
@@ -112,7 +116,7 @@ def _joined(flags: np.ndarray, classes: Sequence[str]) -> list[str]:
 
 
 def prediction_table(outcomes: Sequence[Outcome], labelled: Labelled, task: str) -> pd.DataFrame:
-    """A row for each recording, labelled beat or moment; for waves, each lead's F1 for each segment."""
+    """A row for each recording, labelled beat or group; for waves, each lead's F1 for each segment."""
     cases, classes = [o.case for o in outcomes], labelled.classes
     counts = [1 if task == "waves" else len(case.truth) for case in cases]
     table = item_table([case.item for case in cases])

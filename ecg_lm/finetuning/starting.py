@@ -6,7 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from transformers import AutoModel, AutoModelForSequenceClassification, AutoModelForTokenClassification
+from transformers import (
+    AutoModel,
+    AutoModelForSequenceClassification,
+    AutoModelForTokenClassification,
+    PreTrainedConfig,
+    PreTrainedModel,
+)
 
 from ..errors import EcgError
 from ..io.leads import STANDARD_LEADS, canonical_lead
@@ -16,8 +22,9 @@ from ..models.families import family_classes, label_settings
 from ..models.loading import load_pair, load_tokenizer
 from ..quiet import say
 from ..storage import PathLike
+from ..tokenization.base import EcgTokenizer
+from ..tokenization.legacy.segmenter import check_segmenter
 from ..tokenization.wave import EcgWaveTokenizer
-from ..tokenization.wave_v1.segmenter import check_segmenter
 from ..training import train_timestep_tokenizer
 from .cases import Case
 from .items import Item
@@ -27,14 +34,14 @@ PER_TOKEN = ("beats", "episodes", "waves")
 _WINDOW_BEATS, _WINDOW_SECONDS, _WINDOW_STEPS = 64, 30.0, 512
 
 
-def _check_vocabulary(tokenizer: Any, task: str, name: object) -> None:
-    if task == "episodes" and not getattr(tokenizer, "reads_all_leads", False):
+def _check_vocabulary(tokenizer: EcgTokenizer, task: str, name: object) -> None:
+    if task == "episodes" and not tokenizer.reads_all_leads:
         raise EcgError(f"{name} has no tokens for time without beats. Start from `episodes` or `base`, or use wave-v2.")
     if task == "beats" and not isinstance(tokenizer, EcgWaveTokenizer):
         raise EcgError(f"{name} reads time steps, not beats. Start from `beats-v2`, `base` or another wave model.")
 
 
-def _prepare(model: Any, tokenizer: Any, labelled: Labelled, task: str) -> None:
+def _prepare(model: PreTrainedModel, tokenizer: EcgTokenizer, labelled: Labelled, task: str) -> None:
     """Set the problem, and the windows in which the pipeline will show the model a recording."""
     config = model.config
     config.problem_type = labelled.problem_type
@@ -56,7 +63,7 @@ def load_start(base: PathLike, task: str) -> tuple[Any, Any]:
     return model, tokenizer
 
 
-def from_checkpoint(start: Any, tokenizer: Any, labelled: Labelled, task: str, seed: int) -> Any:
+def from_checkpoint(start: Any, tokenizer: EcgTokenizer, labelled: Labelled, task: str, seed: int) -> Any:
     """What `load_start` gave, under a new head. Waves keep their classes, and so their head."""
     if task == "waves":
         model = copy.deepcopy(start)
@@ -99,7 +106,9 @@ def from_scratch(
     return model, tokenizer
 
 
-def remember_leads(config: Any, tokenizer: Any, cases: Sequence[Case], task: str, chosen: bool) -> None:
+def remember_leads(
+    config: PreTrainedConfig, tokenizer: EcgTokenizer, cases: Sequence[Case], task: str, chosen: bool
+) -> None:
     """Note in the config, and say, which leads the model reads. `chosen` is whether the caller named one."""
     config.leads = config.lead_counts = None
     if fixed := getattr(getattr(tokenizer, "steps", None), "leads", None):
@@ -113,7 +122,7 @@ def remember_leads(config: Any, tokenizer: Any, cases: Sequence[Case], task: str
     listed = "unnamed" if all(name.isdecimal() for name in names) else ", ".join(names)
     if chosen or task == "waves":
         say(f"Reading lead {listed}.")
-    elif getattr(tokenizer, "reads_all_leads", False):
+    elif tokenizer.reads_all_leads:
         say(f"Reading every ECG lead of each recording, up to {max(counts)} leads: {listed}. --lead keeps to one.")
     else:
         say(f"This start reads one lead of each recording: {listed}. --lead picks another, and `base` reads them all.")

@@ -1,14 +1,14 @@
 """Labelled waves as a segmenter's examples, and its agreement with them."""
 
-from typing import Any
-
 import numpy as np
+from transformers import PreTrainedModel
 
 from ..io.recording import Recording
-from ..models.losses import UNKNOWN
+from ..models.losses import IGNORE_INDEX
 from ..models.segmenter.delineation import segment_logits
 from ..signal.conditioning import condition
 from ..signal.segments import KIND, PEAK, QRS, SEGMENTS, START, WAVES, best_path, segment_labels
+from ..tokenization.base import EcgTokenizer
 from ..training.batches import Example
 from ..training.metrics import confusion_matrix
 from .cases import Case
@@ -48,17 +48,17 @@ def wave_case(item: Item, recording: Recording, rate: float) -> Case:
     labels = segment_labels(waves, spans, len(signal), rate)
     parts = max(1, round(len(signal) / _PIECE))
     pieces = zip(np.array_split(signal, parts), np.array_split(labels, parts), strict=True)
-    examples = [{"signal": x, "labels": known} for x, known in pieces if (known != UNKNOWN).any()]
+    examples = [{"signal": x, "labels": known} for x, known in pieces if (known != IGNORE_INDEX).any()]
     return Case(item, examples, labels, lead.leads, {"signal": signal})
 
 
-def tokenized(tokenizer: Any, piece: Example, rng: np.random.Generator | None = None) -> Example:
+def tokenized(tokenizer: EcgTokenizer, piece: Example, rng: np.random.Generator | None = None) -> Example:
     """A piece's tokens; with a generator, of a random crop around a labelled step, at a random speed and polarity."""
     x, labels, speed = piece["signal"], piece["labels"], 1.0
     if rng is not None:
         speed = np.exp(rng.uniform(-_SPEED, _SPEED))
         length = min(int(_CROP * speed), len(x))
-        start = np.clip(rng.choice(np.flatnonzero(labels != UNKNOWN)) - length // 2, 0, len(x) - length)
+        start = np.clip(rng.choice(np.flatnonzero(labels != IGNORE_INDEX)) - length // 2, 0, len(x) - length)
         x = x[start : start + length] * (-1 if rng.random() < _FLIP_CHANCE else 1)
         labels = labels[start : start + length]
     ids = tokenizer.encode_recording(x, tokenizer.steps.rate * speed).ids
@@ -68,9 +68,9 @@ def tokenized(tokenizer: Any, piece: Example, rng: np.random.Generator | None = 
     }
 
 
-def wave_confusion(model: Any, tokenizer: Any, case: Case, rate: float) -> np.ndarray:
+def wave_confusion(model: PreTrainedModel, tokenizer: EcgTokenizer, case: Case, rate: float) -> np.ndarray:
     """The confusion of segments over a case's labelled steps, which are at `rate`."""
     path = best_path(segment_logits(model, tokenizer.encode_recording(case.where["signal"], rate).ids))
-    known = np.flatnonzero(case.truth != UNKNOWN)
+    known = np.flatnonzero(case.truth != IGNORE_INDEX)
     found = path[np.minimum(np.rint(known * tokenizer.steps.rate / rate).astype(int), len(path) - 1)]
     return confusion_matrix(case.truth[known], found, len(SEGMENTS))

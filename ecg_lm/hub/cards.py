@@ -218,7 +218,7 @@ def tokenizer_card(folder: Path, name: str) -> str:
     settings = saved["settings"]
     example = f'tokenizer = AutoTokenizer.from_pretrained("{name}")'
     if settings.get("layout") == 2:
-        summary = "It describes each beat, each second without one, and each lead's usual beat in mV, on any leads."
+        summary = "It describes each beat, each second without one, and each lead's template beat in mV, on any leads."
     elif "fields" in settings:
         summary = f"Each beat becomes {len(settings['fields'])} tokens: {', '.join(settings['fields'])}."
     else:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 import transformers
 from torch import Tensor, nn
+from transformers import PreTrainedConfig, PreTrainedModel
 
 from ..errors import EcgError, require
 from ..models.families import AUTO_CLASSES
@@ -29,7 +30,7 @@ _TOLERANCE = 1e-3  # of the largest output
 class _Plain(nn.Module):
     """The model with tensors in and tensors out."""
 
-    def __init__(self, model: Any, inputs: list[str]) -> None:
+    def __init__(self, model: PreTrainedModel, inputs: list[str]) -> None:
         super().__init__()
         self.model, self.inputs = model, inputs
 
@@ -41,7 +42,7 @@ class _Plain(nn.Module):
         return tuple(self.named(*tensors).values())
 
 
-def _random_inputs(config: Any, vocabulary_size: int, batch: int, length: int) -> dict[str, Tensor]:
+def _random_inputs(config: PreTrainedConfig, vocabulary_size: int, batch: int, length: int) -> dict[str, Tensor]:
     """Rows of several lengths. A share of the ids open a beat, so that folding is exercised."""
     rng, first = np.random.default_rng(length), len(RESERVED)
     ids = rng.integers(first, vocabulary_size, (batch, length))
@@ -70,7 +71,7 @@ def _trace(plain: _Plain, inputs: dict[str, Tensor]) -> bytes:
     return file.getvalue()
 
 
-def onnx_bytes(model: Any, vocabulary_size: int) -> tuple[bytes, float]:
+def onnx_bytes(model: PreTrainedModel, vocabulary_size: int) -> tuple[bytes, float]:
     """The model in ONNX, and its largest difference from torch on other shapes than it was traced with."""
     onnx = require("onnx", "onnx")
     runtime = require("onnxruntime", "onnx")

@@ -9,11 +9,11 @@ import numpy as np
 from ..errors import EcgError
 from .channels import Request, time_of_day
 from .evidence import keep_ecg
+from .formats.text.rates import RATE_NAME
+from .formats.text.titles import name_and_unit
 from .leads import is_ecg, select_channels
 from .recording import Recording, default_leads
 from .tables import Table, from_table
-from .text.rates import RATE_NAME
-from .text.titles import name_and_unit
 from .times import INDEX_NAME, TIME_NAME, looks_like_time
 from .units import SECONDS, millivolts
 
@@ -65,8 +65,8 @@ def from_frame(frame: Any, request: Request, names: Sequence[str] | None = None)
     columns = [frame.iloc[:, i] for i in range(len(titles))]
     clocks = {i: clock for i, title in enumerate(titles) if len(titles) > 1 and (clock := _clock(columns[i], *title))}
     signals = {i: x for i, column in enumerate(columns) if i not in clocks and (x := _numbers(column)) is not None}
-    if spoiled := [n for i, (n, _) in enumerate(titles) if is_ecg(n) and i not in signals and i not in clocks]:
-        raise EcgError(f"The column {spoiled[0]!r} is not numeric. Convert it, with NaN for a missing sample.")
+    if augmented := [n for i, (n, _) in enumerate(titles) if is_ecg(n) and i not in signals and i not in clocks]:
+        raise EcgError(f"The column {augmented[0]!r} is not numeric. Convert it, with NaN for a missing sample.")
     rates = {i: np.unique(x[np.isfinite(x)]) for i, x in signals.items() if RATE_NAME.fullmatch(titles[i][0])}
     stated = next((float(found[0]) for found in rates.values() if len(found) == 1), None)
     signals = {i: x for i, x in signals.items() if i not in rates}

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import EcgError, EcgWarning
+from .formats.text.decode import LEGACY, clean, encoding_of, open_text
 from .read import find_recordings
-from .text.decode import LEGACY, clean, encoding_of, open_text
 
 _ID, _UNIT = r"s?_?(id|no|nr|num|number|name|code|key)?", r"(_?(samples?|index|idx|time|s|secs?|seconds|ms))*"
 # For each role, the titles that a column in it may have, from the surest to the least sure.

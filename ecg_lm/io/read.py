@@ -15,7 +15,7 @@ from ..errors import EcgError
 from ..storage import PathLike
 from .batches import is_batch, iter_batch, split_batch
 from .channels import Request
-from .formats import SUFFIXES, find_recordings, read_file
+from .formats.dispatch import SUFFIXES, find_recordings, read_file
 from .lazy import LazySignal
 from .leads import canonical_lead
 from .memory import from_memory

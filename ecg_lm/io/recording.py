@@ -2,12 +2,15 @@
 
 import datetime
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import EcgError
+from ..storage import PathLike
 from .lazy import LazySignal
 from .leads import STANDARD_LEADS, find_lead, inverted_leads, preferred_order
 
@@ -31,7 +34,7 @@ def check_rate(sampling_rate: Any) -> float:
     return float(sampling_rate)
 
 
-def numeric_array(signal: Any) -> np.ndarray:
+def numeric_array(signal: ArrayLike) -> np.ndarray:
     """An array, tensor or list as an array of numbers, of any shape."""
     if hasattr(signal, "detach"):
         signal = signal.detach().cpu().double().numpy()
@@ -50,7 +53,7 @@ def numeric_array(signal: Any) -> np.ndarray:
     return array
 
 
-def check_signal(signal: Any) -> np.ndarray:
+def check_signal(signal: ArrayLike) -> np.ndarray:
     """Return the signal as `(samples, leads)`, without copying an array, or say what is wrong with it."""
     array = numeric_array(signal)
     if array.ndim not in (1, 2):
@@ -122,6 +125,10 @@ class Recording:
             values = self.signal[:: max(1, length // 10_000), column]
         values = values[np.isfinite(values)]
         return bool(len(values) and values.min() < values.max())
+
+
+# What `as_recording` takes. A DataFrame and a tensor count as array-like.
+RecordingLike = Recording | PathLike | Mapping[str, Any] | ArrayLike
 
 
 def upright(recording: Recording) -> Recording:

@@ -134,8 +134,8 @@ def _wavering_grid(times: np.ndarray, values: np.ndarray, where: Callable[[int],
     order = np.argsort(times, kind="stable")
     ordered = np.diff(times[order])
     shuffled = usual > 0 and ordered.min() > 0.8 * usual and ordered.max() < 1.2 * usual
-    twins = np.flatnonzero(ordered == 0)
-    repeated = usual > 0 and len(twins) > 2 and (values[order[twins]] == values[order[twins + 1]]).mean() > 0.95
+    ties = np.flatnonzero(ordered == 0)
+    repeated = usual > 0 and len(ties) > 2 and (values[order[ties]] == values[order[ties + 1]]).mean() > 0.95
     if shuffled or repeated or times[-1] <= times[0] or -steps.min() > _MOST_STEPS_BACK * pace:
         row = (back[0] if shuffled or repeated else steps.argmin()) + 1
         fix = "Delete the repeated rows" if repeated else "Sort the rows"

@@ -9,11 +9,12 @@ from typing import Any, ClassVar, Self
 import torch
 from safetensors import SafetensorError
 from torch import nn
-from transformers import PreTrainedConfig, PreTrainedModel
+from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
 
 from ..errors import EcgError, check_choice
 from ..remote_code import SharedByImport, add_remote_code
 from ..storage import FORMAT_VERSION, PathLike, atomic_folder, check_format
+from ..tokenization.base import EcgTokenizer
 
 _UNRECORDED = "further training on data that was not recorded; before that, whatever is listed below"
 _CONFIGS_ARE_DATACLASSES = dataclasses.is_dataclass(PreTrainedConfig)  # not in the first releases of transformers 5
@@ -73,7 +74,7 @@ class EcgConfig(SharedByImport, PreTrainedConfig):
         return super().from_dict(config_dict, **kwargs)
 
     @classmethod
-    def from_preset(cls, preset: str = "default", tokenizer: Any = None, **changes: Any) -> Self:
+    def from_preset(cls, preset: str = "default", tokenizer: EcgTokenizer | None = None, **changes: Any) -> Self:
         """A named size, fitted to a tokenizer's vocabulary, with any further changes."""
         check_choice(f"{cls.model_type} preset", preset, ["default", *cls.presets])
         settings = tokenizer.model_settings() if tokenizer is not None else {}
@@ -151,9 +152,9 @@ class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
         return (model, info) if output_loading_info else model
 
 
-def check_pair(model: PreTrainedModel, tokenizer: Any) -> None:
+def check_pair(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase | None) -> None:
     """Refuse a tokenizer other than the one that the model was trained with."""
-    if not hasattr(tokenizer, "vocabulary"):
+    if not isinstance(tokenizer, EcgTokenizer):
         raise EcgError(f"{type(tokenizer).__name__} is not an ECG tokenizer. Load the one saved with the model.")
     check_format(getattr(model.config, "format_version", FORMAT_VERSION), "The model")
     expected = getattr(model.config, "vocabulary", None)

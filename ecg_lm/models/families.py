@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+import numpy as np
 import torch
 from transformers import (
     AutoConfig,
@@ -11,12 +12,15 @@ from transformers import (
     AutoModelForSequenceClassification,
     AutoModelForTokenClassification,
     AutoTokenizer,
+    PreTrainedModel,
 )
 
 from ..errors import EcgError, check_choice
+from ..tokenization.base import EcgTokenizer
 from ..tokenization.timestep import EcgTimestepTokenizer
 from ..tokenization.wave import EcgWaveTokenizer
 from .losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL
+from .timestep_input import TimestepModelConfig
 
 # A family's folder, and the start of its classes' names.
 FAMILIES = {
@@ -52,7 +56,7 @@ def register_models() -> None:
         classes = family_classes(family)
         config = classes.pop("Config")
         AutoConfig.register(config.model_type, config, exist_ok=True)
-        tokenizer = EcgTimestepTokenizer if hasattr(config, "latent_size") else EcgWaveTokenizer
+        tokenizer = EcgTimestepTokenizer if issubclass(config, TimestepModelConfig) else EcgWaveTokenizer
         AutoTokenizer.register(config, tokenizer, exist_ok=True)
         for end, model in classes.items():
             AUTO_CLASSES[end].register(config, model, exist_ok=True)
@@ -68,7 +72,7 @@ def label_settings(labels: Sequence[str], multi_label: bool = False) -> dict[str
     }
 
 
-def set_embeddings(model: Any, vectors: Any) -> None:
+def set_embeddings(model: PreTrainedModel, vectors: np.ndarray | torch.Tensor) -> None:
     """Overwrite a model's token embeddings with `(vocabulary, embedding size)` values."""
     table = model.get_input_embeddings().weight
     if tuple(vectors.shape) != tuple(table.shape):
@@ -81,7 +85,7 @@ def set_embeddings(model: Any, vectors: Any) -> None:
 
 def build_model(
     architecture: str,
-    tokenizer: Any,
+    tokenizer: EcgTokenizer,
     labels: Sequence[str],
     *,
     per_token: bool = False,

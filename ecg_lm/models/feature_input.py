@@ -4,8 +4,11 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from transformers import PreTrainedConfig
 
+from ..tokenization.base import EcgTokenizer
 from ..tokenization.vocabulary import NOISE_ID
+from ..tokenization.wave import EcgWaveTokenizer
 from .base import EcgConfig
 from .heads import Backbone, Encoded
 
@@ -34,8 +37,9 @@ class FeatureModelConfig(EcgConfig):
         return 2 * (1 + len(self.field_spans) + len(self.extreme_fields))
 
     @classmethod
-    def from_preset(cls, preset: str = "default", tokenizer: Any = None, **changes: Any) -> Self:
-        if spans := getattr(tokenizer, "field_ids", None):
+    def from_preset(cls, preset: str = "default", tokenizer: EcgTokenizer | None = None, **changes: Any) -> Self:
+        if isinstance(tokenizer, EcgWaveTokenizer):
+            spans = tokenizer.field_ids
             # A binned field's last token stands for an unknown value.
             known = [ids[:-1] if name in tokenizer.scales else ids for name, ids in spans.items()]
             changes["field_spans"] = [[ids.start, len(ids)] for ids in known]
@@ -80,7 +84,7 @@ class FeatureBackbone(Backbone):
 
     layers: nn.Module
 
-    def __init__(self, config: Any) -> None:
+    def __init__(self, config: PreTrainedConfig) -> None:
         super().__init__(config)
         self.embeddings = FieldEmbeddings(config)
         self.standardize = nn.BatchNorm1d(config.num_features, eps=1e-4, affine=False)

@@ -4,7 +4,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from transformers import PreTrainedConfig
 from transformers.modeling_outputs import BaseModelOutputWithPooling, SequenceClassifierOutput, TokenClassifierOutput
+from transformers.utils import ModelOutput
 
 from ..errors import EcgError
 from .base import EcgPreTrainedModel
@@ -40,7 +42,7 @@ def _attentions(encoded: Encoded, mask: Tensor) -> tuple[Tensor] | None:
     return ((shares * real[..., None]).transpose(1, 2),)
 
 
-def _finish(output: Any, return_dict: bool | None) -> Any:
+def _finish(output: ModelOutput, return_dict: bool | None) -> Any:
     return output.to_tuple() if return_dict is False else output
 
 
@@ -119,7 +121,7 @@ class _Classifier(EcgPreTrainedModel):
     per_token: ClassVar[bool]
     accepts_loss_kwargs = False  # the loss is a plain mean, which `Trainer` must scale itself
 
-    def __init__(self, config: Any) -> None:
+    def __init__(self, config: PreTrainedConfig) -> None:
         super().__init__(config)
         self.backbone = self.backbone_class(config)
         size = self.backbone.state_size if self.per_token else self.backbone.pooled_size

@@ -51,11 +51,21 @@ def repeat_positions(x: Tensor, times: int, size: int) -> Tensor:
     return x.repeat_interleave(times, 2)[:, :, :size]
 
 
+def _in_full_precision(layer: nn.LSTM, x: Tensor) -> Tensor:
+    """Many CPUs have no LSTM for 16-bit numbers, so on a CPU it runs on 32."""
+    halved = x.dtype.itemsize < 4 or next(layer.parameters()).dtype.itemsize < 4
+    if not (x.is_cpu and (halved or torch.is_autocast_enabled("cpu"))):
+        return layer(x)[0]
+    weights = {name: value.float() for name, value in layer.named_parameters()}
+    with torch.autocast("cpu", enabled=False):
+        return torch.func.functional_call(layer, weights, x.float())[0].to(x.dtype)
+
+
 def _run_lstm(layer: Any, x: Tensor) -> Tensor:
     """`torch.export` would unroll an LSTM to one length, so it is given the CPU's own operator, which it keeps."""
     by_export = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)() and not layer.training
     if not by_export or torch.onnx.is_in_onnx_export() or not (x.is_cpu and torch.backends.mkldnn.is_available()):
-        return layer(x)[0]
+        return _in_full_precision(layer, x)
     weights = (layer.weight_ih_l0, layer.weight_hh_l0, layer.bias_ih_l0, layer.bias_hh_l0)
     start = x.new_zeros(1, x.shape[0], layer.hidden_size)
     shape = {"hidden_size": layer.hidden_size, "num_layers": 1, "has_biases": True, "bidirectional": False}

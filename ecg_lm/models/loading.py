@@ -8,6 +8,7 @@ from ..errors import EcgError
 from ..processes import process_state
 from ..quiet import quietly
 from ..storage import PathLike, resolve_folder
+from ..tokenization.base import EcgTokenizer
 from .base import check_pair
 
 
@@ -20,7 +21,7 @@ def load_tokenizer(name_or_path: PathLike) -> Any:
         raise
     except (OSError, ValueError) as error:
         raise EcgError(f"{name_or_path} cannot be loaded ({error}). Check the name, or copy it again.") from error
-    if not hasattr(tokenizer, "vocabulary"):
+    if not isinstance(tokenizer, EcgTokenizer):
         raise EcgError(f"{name_or_path} holds no ECG tokenizer. Give a folder that this package saved.")
     return tokenizer
 

@@ -7,7 +7,7 @@ from torch.nn import functional
 from ..errors import EcgError
 
 SINGLE_LABEL, MULTI_LABEL, REGRESSION = "single_label_classification", "multi_label_classification", "regression"
-UNKNOWN = -100  # a label that is not known, or padding
+IGNORE_INDEX = -100  # a label that is not known, or padding
 
 
 def problem_type_of(logits: Tensor, labels: Tensor, stated: str | None) -> str:
@@ -38,10 +38,12 @@ def classification_loss(
     logits, kind = logits.float(), problem_type_of(logits, labels, problem_type)
     if kind == REGRESSION:
         values = labels.float().view_as(logits)
-        known = values != UNKNOWN if logits.ndim > 2 else torch.ones_like(values, dtype=torch.bool)  # tokens are padded
+        known = (
+            values != IGNORE_INDEX if logits.ndim > 2 else torch.ones_like(values, dtype=torch.bool)
+        )  # tokens are padded
         return ((logits - values) ** 2 * known).sum() / known.sum().clamp(min=1)
     if kind == MULTI_LABEL:
-        known = labels.view_as(logits) != UNKNOWN
+        known = labels.view_as(logits) != IGNORE_INDEX
         targets = labels.view_as(logits).float() * known
         if ((targets < 0) | (targets > 1)).any():
             raise EcgError("Several labels must each lie from 0 to 1. For values, pass problem_type='regression'.")
@@ -50,7 +52,7 @@ def classification_loss(
     labels = labels.reshape(logits.shape[:-1])
     if labels.is_floating_point() and (labels != labels.round()).any():
         raise EcgError("The labels are not class indices. For values, pass num_labels=1.")
-    known = labels != UNKNOWN
+    known = labels != IGNORE_INDEX
     if not known.any():
         return logits.sum() * 0
     return functional.cross_entropy(logits[known], labels[known].long(), weights)

@@ -1,10 +1,10 @@
 """How models read timestep tokens: an id is unpacked into its latent vector, so there is no embedding table."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
+from transformers import PreTrainedConfig
 
 from ..tokenization.timestep.packing import FIRST_ID, KNEE, LIMIT
 from .base import EcgConfig
@@ -42,7 +42,7 @@ class LatentEmbeddings(nn.Module):
 class TimestepBackbone(Backbone):
     """Adds `embed` to a backbone."""
 
-    def __init__(self, config: Any) -> None:
+    def __init__(self, config: PreTrainedConfig) -> None:
         super().__init__(config)
         self.embeddings = LatentEmbeddings(config)
 

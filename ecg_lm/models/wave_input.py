@@ -1,10 +1,9 @@
 """How models read wave tokens: an embedding table, with each beat's tokens folded into one position."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from transformers import PreTrainedConfig
 
 from ..errors import EcgError
 from .base import EcgConfig
@@ -36,7 +35,7 @@ class WaveBackbone(Backbone):
 
     embeddings: nn.Embedding
 
-    def __init__(self, config: Any) -> None:
+    def __init__(self, config: PreTrainedConfig) -> None:
         super().__init__(config)
         size = config.embedding_size
         self.embeddings = nn.Embedding(config.vocab_size, size)

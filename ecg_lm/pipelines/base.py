@@ -1,20 +1,22 @@
 """What the ECG pipelines share: their inputs, their checks, and running a model over windows."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
-from transformers import Pipeline
+from transformers import Pipeline, PreTrainedModel
 
 from ..errors import EcgError, EcgWarning, check_choice
 from ..io.leads import is_ecg
-from ..io.read import as_recording, iter_batch
-from ..io.recording import Recording
+from ..io.read import as_recording
+from ..io.recording import Recording, RecordingLike
 from ..models.base import check_pair
-from ..tokenization.base import per_item, shared_leads
+from ..processes import on_cpu
+from ..tokenization.base import EcgTokenizer
+from ..tokenization.batching import run_each
 from ..tokenization.encoding import Tokens
 from ..tokenization.vocabulary import CLS_ID, PAD_ID, SEP_ID
 from .trained_leads import trained_leads
@@ -23,7 +25,11 @@ _PLAUSIBLE_BPM = (25, 230)
 
 
 def run_windows(
-    model: Any, ids: np.ndarray, spans: Sequence[tuple[int, int]], batch_tokens: int = 100_000, **options: Any
+    model: PreTrainedModel,
+    ids: np.ndarray,
+    spans: Sequence[tuple[int, int]],
+    batch_tokens: int = 100_000,
+    **options: Any,
 ) -> Iterator[tuple[int, Any]]:
     """Run the model on `[CLS] ids[start:stop] [SEP]` for each span. Yields each batch's first index and output."""
     size = max(1, batch_tokens // max((stop - start + 2 for start, stop in spans), default=1))
@@ -42,7 +48,7 @@ def run_windows(
 
 def warn_if_implausible(tokens: Tokens, recording: Recording, max_bpm: float | None = None) -> None:
     """A rate that few hearts keep up usually means a wrong sampling rate. `max_bpm` says that it is expected."""
-    reads_beatless_time = tokens.moment_spans is not None
+    reads_beatless_time = tokens.group_spans is not None
     slowest, fastest = _PLAUSIBLE_BPM
     if len(tokens.peaks) < 3:
         clean = reads_beatless_time and np.diff(tokens.unreadable).sum() < len(recording.signal) / 2  # as VF is
@@ -67,13 +73,15 @@ class EcgPipeline(Pipeline):
     input_options: tuple[str, ...] = ("sampling_rate", "lead", "leads", "max_bpm")
     output_options: tuple[str, ...] = ()
 
-    def __init__(self, model: Any, tokenizer: Any = None, **kwargs: Any) -> None:
+    def __init__(self, model: PreTrainedModel, tokenizer: EcgTokenizer | None = None, **kwargs: Any) -> None:
         check_pair(model, tokenizer)
         if model.config.architectures and type(model).__name__ not in model.config.architectures:
             raise EcgError(
                 f"The checkpoint holds an {model.config.architectures[0]}, so its head is not trained for "
                 f"{kwargs.get('task') or type(self).__name__}. Use the pipeline of its own task, or fine-tune it."
             )
+        if kwargs.get("device") is None and model.device.type == "cpu" and on_cpu():
+            kwargs["device"] = "cpu"  # transformers would choose Apple's MPS unasked
         super().__init__(model.eval(), tokenizer, **kwargs)
         self.labels = [model.config.id2label[i] for i in range(model.config.num_labels)]
 
@@ -84,7 +92,11 @@ class EcgPipeline(Pipeline):
         return inputs, {}, options
 
     def __call__(
-        self, inputs: Any, batch_size: int | None = None, num_workers: int | None = None, **options: Any
+        self,
+        inputs: RecordingLike | Iterable[RecordingLike],
+        batch_size: int | None = None,
+        num_workers: int | None = None,
+        **options: Any,
     ) -> Any:
         """One result for a recording, a list for a batch, and an iterator for a generator or a data set.
 
@@ -92,21 +104,12 @@ class EcgPipeline(Pipeline):
         """
         reading, _, output = self._sanitize_parameters(**options)
 
-        def run(item: Any, chosen: dict[str, Any]) -> Any:
+        def run(item: object, **chosen: object) -> object:
             return self.run_single(item, chosen, {}, self._postprocess_params | output)
 
-        reading = self._preprocess_params | reading
-        batch = iter_batch(inputs, shared_leads(reading.get("leads")))
-        if batch is None:
-            return run(inputs, reading)
-        is_data_set = hasattr(inputs, "with_format") or isinstance(inputs, torch.utils.data.Dataset)
-        if is_data_set or not hasattr(inputs, "__len__"):
-            return (run(item, reading) for item in batch)
-        items = list(batch)
-        each = {name: per_item(name, value, len(items)) for name, value in reading.items()}
-        return [run(item, {name: values[i] for name, values in each.items()}) for i, item in enumerate(items)]
+        return run_each(run, inputs, self._preprocess_params | reading)
 
-    def read(self, source: Any, **options: Any) -> Recording:
+    def read(self, source: RecordingLike, **options: Any) -> Recording:
         """A recording with the leads that the model was trained on, unless `lead` picks one."""
         wanted = list(getattr(self.model.config, "leads", None) or ())
         if options.get("lead") is None and len(wanted) == 1 and not (is_ecg(wanted[0]) or wanted[0].isdecimal()):
@@ -114,7 +117,7 @@ class EcgPipeline(Pipeline):
                 return as_recording(source, **(options | {"lead": wanted[0]}))
         return trained_leads(as_recording(source, **options), self.model.config)
 
-    def preprocess(self, input_: Any, max_bpm: float | None = None, **options: Any) -> dict[str, Any]:
+    def preprocess(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> dict[str, Any]:
         return {"recording": self.read(input_, **options), "max_bpm": max_bpm}
 
     def encode(self, inputs: dict[str, Any]) -> Tokens:

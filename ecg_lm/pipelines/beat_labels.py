@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from transformers import PreTrainedModel
 
 from ..errors import EcgError
+from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
 from ..tokenization.wave import EcgWaveTokenizer
 from .base import EcgPipeline, warn_if_implausible
@@ -14,7 +16,7 @@ from .token_scores import token_logits
 class EcgBeatClassificationPipeline(EcgPipeline):
     """Labels every beat of a recording of any length: `[{"sample", "label", "score"}, ...]`."""
 
-    def __init__(self, model: Any, tokenizer: Any = None, **kwargs: Any) -> None:
+    def __init__(self, model: PreTrainedModel, tokenizer: EcgTokenizer | None = None, **kwargs: Any) -> None:
         super().__init__(model, tokenizer, **kwargs)
         if not isinstance(tokenizer, EcgWaveTokenizer):
             raise EcgError("Labelling beats needs a wave tokenizer. Use `beats`, or a model fine-tuned on beats.")

@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from transformers import PreTrainedModel
 
 from ..errors import EcgError
 from ..io.read import as_recording
-from ..io.recording import Recording
+from ..io.recording import Recording, RecordingLike
 from ..models.segmenter.delineation import delineate
 from ..signal.intervals import interval_table
 from ..signal.quality import find_unreadable
 from ..signal.segments import PEAK, WAVES
 from ..signal.spans import inside
-from ..tokenization.wave_v1.segmenter import check_segmenter
+from ..tokenization.base import EcgTokenizer
+from ..tokenization.legacy.segmenter import check_segmenter
 from .base import EcgPipeline
 
 
@@ -26,7 +28,7 @@ class EcgDelineationPipeline(EcgPipeline):
 
     input_options = ("sampling_rate", "lead", "leads", "all_leads")
 
-    def __init__(self, model: Any, tokenizer: Any = None, **kwargs: Any) -> None:
+    def __init__(self, model: PreTrainedModel, tokenizer: EcgTokenizer | None = None, **kwargs: Any) -> None:
         check_segmenter(model, tokenizer)
         super().__init__(model, tokenizer, **kwargs)
 
@@ -35,12 +37,12 @@ class EcgDelineationPipeline(EcgPipeline):
         waves = delineate(self.model, self.tokenizer, lead, others)
         return waves[~inside(unreadable, waves[:, PEAK])]
 
-    def intervals(self, recording: Any, **options: Any) -> pd.DataFrame:
+    def intervals(self, recording: RecordingLike, **options: Any) -> pd.DataFrame:
         """One row a beat: `sample`, then RR, PR, QRS, QT and QTc (Bazett, Fridericia) in ms. Absent ones are NaN."""
         found = self._forward(self.preprocess(recording, **(self._preprocess_params | options)))
         return interval_table(found["waves"], found["sampling_rate"], found["unreadable"])
 
-    def preprocess(self, input_: Any, all_leads: bool = False, **options: Any) -> dict[str, Any]:  # type: ignore[override]
+    def preprocess(self, input_: RecordingLike, all_leads: bool = False, **options: Any) -> dict[str, Any]:  # type: ignore[override]
         if all_leads and options.get("lead") is not None:
             raise EcgError("`lead` keeps one lead and `all_leads` reads every one. Pass only one of the two.")
         recording = as_recording(input_, **options) if all_leads else self.read(input_, **options)

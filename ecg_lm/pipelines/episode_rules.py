@@ -1,4 +1,4 @@
-"""From the scores of each moment to episodes: how long a kind must last, and which kinds rule out others."""
+"""From the scores of each group to episodes: how long a kind must last, and which kinds rule out others."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -42,18 +42,18 @@ _MOSTLY = 0.5
 _EDGE = 0.7  # an episode reaches as far as the score stays above this share of its threshold
 _VENTRICULAR_EDGE = 0.2  # the same for VT and VF, whose scores sag in long episodes
 _VENTRICULAR, _ATRIAL = 0.5, 0.6  # the thresholds of the summed scores of VT and VF, and of AF and flutter
-_LEAN_MOMENTS = 15  # over which flutter must outscore AF
+_LEAN_GROUPS = 15  # over which flutter must outscore AF
 _SAME_INTERVAL, _NEARBY_BEATS = 0.03, 31  # a log ratio; and the beats among which such intervals are counted
 _SECOND_OPINION = 0.1  # the score that a pattern of beat labels needs, to count as an episode
 
 
-class Course(NamedTuple):
-    """A recording's moments in time.
+class EpisodeScores(NamedTuple):
+    """A recording's groups in time.
 
     Attributes:
-        spans: `(moments, 2)` in samples. Each begins where the last ends.
-        beats: Each moment's index into `peaks`, or -1.
-        scores: For each label, `(moments,)`.
+        spans: `(groups, 2)` in samples. Each begins where the last ends.
+        beats: Each group's index into `peaks`, or -1.
+        scores: For each label, `(groups,)`.
     """
 
     spans: np.ndarray
@@ -67,11 +67,11 @@ class Course(NamedTuple):
         return (self.spans[last - 1, 1] - self.spans[first, 0]) / self.sampling_rate
 
     def at_beats(self, chosen: np.ndarray) -> np.ndarray:
-        """One truth value a beat as one a moment."""
+        """One truth value a beat as one a group."""
         return np.append(chosen, False)[self.beats]
 
     def lost(self) -> np.ndarray:
-        """The moments without a beat whose middles are unreadable."""
+        """The groups without a beat whose middles are unreadable."""
         return (self.beats < 0) & inside(self.unreadable, self.spans.mean(axis=1))
 
 
@@ -82,34 +82,34 @@ def _above(scores: np.ndarray, threshold: float, edge: float = _EDGE) -> np.ndar
     return found
 
 
-def _lasting(course: Course, found: np.ndarray, rule: _Rule, barred: np.ndarray) -> np.ndarray:
-    """Bridge the short breaks, unless a moment in them is `barred`, and drop what is too short."""
+def _lasting(scored: EpisodeScores, found: np.ndarray, rule: _Rule, barred: np.ndarray) -> np.ndarray:
+    """Bridge the short breaks, unless a group in them is `barred`, and drop what is too short."""
     found = found & ~barred
     if rule.bridge:
         for first, last in runs(~found):
-            if first and last < len(found) and course.seconds(first, last) <= rule.bridge:
+            if first and last < len(found) and scored.seconds(first, last) <= rule.bridge:
                 found[first:last] = not barred[first:last].any()
     for first, last in runs(found):
-        beats = np.count_nonzero(course.beats[first:last] >= 0)
-        found[first:last] = course.seconds(first, last) >= rule.seconds and beats >= rule.beats
+        beats = np.count_nonzero(scored.beats[first:last] >= 0)
+        found[first:last] = scored.seconds(first, last) >= rule.seconds and beats >= rule.beats
     return found
 
 
-def _fast(course: Course, found: np.ndarray, beatless: bool) -> np.ndarray:
+def _fast(scored: EpisodeScores, found: np.ndarray, beatless: bool) -> np.ndarray:
     """Keep what runs at over 100 a minute, and if `beatless`, what lasts some seconds with few distinct beats."""
-    is_beat = course.beats >= 0
-    fast = course.at_beats(fast_runs(found[is_beat], course.peaks / course.sampling_rate))
+    is_beat = scored.beats >= 0
+    fast = scored.at_beats(fast_runs(found[is_beat], scored.peaks / scored.sampling_rate))
     for first, last in runs(found):
-        blurred = ~is_beat[first:last] & (beatless and course.seconds(first, last) >= _BEATLESS_VT_SECONDS)
+        blurred = ~is_beat[first:last] & (beatless and scored.seconds(first, last) >= _BEATLESS_VT_SECONDS)
         counted = fast[first:last] | blurred
         # A few lost beats do not break a run.
         found[first:last] = True if counted.mean() > _MOSTLY else fast[first:last]
     return found
 
 
-def _patterns(course: Course, beat_labels: np.ndarray) -> dict[str, np.ndarray]:
+def _patterns(scored: EpisodeScores, beat_labels: np.ndarray) -> dict[str, np.ndarray]:
     ventricular = beat_labels == "V"
-    seconds = course.peaks / course.sampling_rate
+    seconds = scored.peaks / scored.sampling_rate
     return {
         "vt": fast_runs(ventricular, seconds),
         "svt": fast_runs(beat_labels == "S", seconds),
@@ -118,81 +118,81 @@ def _patterns(course: Course, beat_labels: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def _standstills(course: Course, barred: np.ndarray, threshold: float) -> list[tuple[int, int, int, int]]:
-    """Asystole as `(first, last)` moments and `(start, end)` samples. It begins at the beat before, if that is near."""
+def _standstills(scored: EpisodeScores, barred: np.ndarray, threshold: float) -> list[tuple[int, int, int, int]]:
+    """Asystole as `(first, last)` groups and `(start, end)` samples. It begins at the beat before, if that is near."""
     found = []
-    for first, last in runs((course.beats < 0) & ~barred):
-        start, end = course.spans[first, 0], course.spans[last - 1, 1]
-        if first and course.beats[first - 1] >= 0:
-            start = course.peaks[course.beats[first - 1]]
-        if last < len(course.beats) and course.beats[last] >= 0:
-            end = course.peaks[course.beats[last]]
-        long = end - start >= _ASYSTOLE_SECONDS * course.sampling_rate
+    for first, last in runs((scored.beats < 0) & ~barred):
+        start, end = scored.spans[first, 0], scored.spans[last - 1, 1]
+        if first and scored.beats[first - 1] >= 0:
+            start = scored.peaks[scored.beats[first - 1]]
+        if last < len(scored.beats) and scored.beats[last] >= 0:
+            end = scored.peaks[scored.beats[last]]
+        long = end - start >= _ASYSTOLE_SECONDS * scored.sampling_rate
         # Far from the last beat the model no longer knows that the lead was connected, so the start counts too.
-        scores = course.scores["asystole"][first:last]
+        scores = scored.scores["asystole"][first:last]
         if long and max(np.quantile(scores, 0.75), np.quantile(scores[:_ONSET_SECONDS], 0.75)) > threshold:
             found.append((first, last, start, end))
     return found
 
 
-def _episode(course: Course, label: str, first: int, last: int, *span: int) -> dict[str, Any]:
-    start, end = span or (course.spans[first, 0], course.spans[last - 1, 1])
-    score = float(course.scores[label][first:last].mean())
+def _episode(scored: EpisodeScores, label: str, first: int, last: int, *span: int) -> dict[str, Any]:
+    start, end = span or (scored.spans[first, 0], scored.spans[last - 1, 1])
+    score = float(scored.scores[label][first:last].mean())
     return {"label": label, "start": int(start), "end": int(end), "score": score}
 
 
-def _repeating(course: Course) -> np.ndarray:
+def _repeating(scored: EpisodeScores) -> np.ndarray:
     """Where a third of the intervals nearby equal the one before, as in flutter even with varying block."""
-    changes = np.abs(np.diff(np.log(np.diff(course.peaks))))
-    same = np.pad(changes < _SAME_INTERVAL, (2, 0))[: len(course.peaks)]
-    return course.at_beats(uniform_filter1d(same.astype(float), _NEARBY_BEATS) > 1 / 3) | (course.beats < 0)
+    changes = np.abs(np.diff(np.log(np.diff(scored.peaks))))
+    same = np.pad(changes < _SAME_INTERVAL, (2, 0))[: len(scored.peaks)]
+    return scored.at_beats(uniform_filter1d(same.astype(float), _NEARBY_BEATS) > 1 / 3) | (scored.beats < 0)
 
 
-def _shipped_kinds(course: Course, found: dict[str, np.ndarray], threshold: float) -> list[dict[str, Any]]:
+def _shipped_kinds(scored: EpisodeScores, found: dict[str, np.ndarray], threshold: float) -> list[dict[str, Any]]:
     """Settle `EPISODE_LABELS` among themselves. Whatever has no beats and gets no name is noise."""
-    scores = course.scores
-    lost = course.lost()
-    nothing = np.zeros(len(course.beats), bool)
+    scores = scored.scores
+    lost = scored.lost()
+    nothing = np.zeros(len(scored.beats), bool)
     # VT and VF shade into one another, so they pool their scores before the likelier takes the name.
     either = found["vt"] | found["vf"] | _above(scores["vt"] + scores["vf"], _VENTRICULAR, _VENTRICULAR_EDGE)
     fibrillating = either & (found["vf"] | (scores["vf"] > scores["vt"]))
-    named = {"vf": _lasting(course, fibrillating, _RULES["vf"], nothing)}
-    named["vt"] = _fast(course, either & ~named["vf"], beatless=True)
+    named = {"vf": _lasting(scored, fibrillating, _RULES["vf"], nothing)}
+    named["vt"] = _fast(scored, either & ~named["vf"], beatless=True)
     ventricular = named["vf"] | named["vt"]
-    standstills = _standstills(course, lost | ventricular, threshold)
+    standstills = _standstills(scored, lost | ventricular, threshold)
     still = nothing.copy()
     for first, last, _, _ in standstills:
         still[first:last] = True
     # AF and flutter are often hard to tell apart, so they pool their scores before the likelier takes the name.
     atrial = found["af"] | found["flutter"] | _above(scores["af"] + scores["flutter"], _ATRIAL)
-    barred = named["vf"] | (lost & (np.diff(course.spans)[:, 0] > _RULES["af"].bridge * course.sampling_rate))
-    atrial = _lasting(course, atrial, _RULES["af"], barred)
-    lean = np.convolve(scores["flutter"] - scores["af"], np.ones(_LEAN_MOMENTS))[_LEAN_MOMENTS // 2 :][: len(atrial)]
-    named["flutter"] = _lasting(course, atrial & (lean > 0) & _repeating(course), _RULES["flutter"], barred)
-    named["af"] = _lasting(course, atrial, _RULES["af"], named["flutter"] | barred)
-    named["svt"] = _fast(course, _lasting(course, found["svt"], _RULES["svt"], ventricular | atrial), beatless=False)
+    barred = named["vf"] | (lost & (np.diff(scored.spans)[:, 0] > _RULES["af"].bridge * scored.sampling_rate))
+    atrial = _lasting(scored, atrial, _RULES["af"], barred)
+    lean = np.convolve(scores["flutter"] - scores["af"], np.ones(_LEAN_GROUPS))[_LEAN_GROUPS // 2 :][: len(atrial)]
+    named["flutter"] = _lasting(scored, atrial & (lean > 0) & _repeating(scored), _RULES["flutter"], barred)
+    named["af"] = _lasting(scored, atrial, _RULES["af"], named["flutter"] | barred)
+    named["svt"] = _fast(scored, _lasting(scored, found["svt"], _RULES["svt"], ventricular | atrial), beatless=False)
     for label in ("av_block", "bigeminy", "trigeminy", "paced"):
-        named[label] = _lasting(course, found[label], _RULES[label], ventricular | lost)
-    nameless = _lasting(course, course.beats < 0, _Rule(_ASYSTOLE_SECONDS), ventricular | still)
-    named["noise"] = _lasting(course, found["noise"] | lost | nameless, _RULES["noise"], ventricular | still)
-    episodes = [_episode(course, label, first, last) for label, mask in named.items() for first, last in runs(mask)]
-    return episodes + [_episode(course, "asystole", *standstill) for standstill in standstills]
+        named[label] = _lasting(scored, found[label], _RULES[label], ventricular | lost)
+    nameless = _lasting(scored, scored.beats < 0, _Rule(_ASYSTOLE_SECONDS), ventricular | still)
+    named["noise"] = _lasting(scored, found["noise"] | lost | nameless, _RULES["noise"], ventricular | still)
+    episodes = [_episode(scored, label, first, last) for label, mask in named.items() for first, last in runs(mask)]
+    return episodes + [_episode(scored, "asystole", *standstill) for standstill in standstills]
 
 
 def find_episodes(
-    course: Course, thresholds: Mapping[str, float], beat_labels: np.ndarray | None = None
+    scored: EpisodeScores, thresholds: Mapping[str, float], beat_labels: np.ndarray | None = None
 ) -> list[dict[str, Any]]:
     """Episodes by their starts. A label's threshold is one half unless it is given."""
-    if not len(course.spans):
+    if not len(scored.spans):
         return []
-    found = {label: _above(scores, thresholds.get(label, 0.5)) for label, scores in course.scores.items()}
-    if tuple(course.scores) == EPISODE_LABELS:
-        patterns = {} if beat_labels is None else _patterns(course, beat_labels)
+    found = {label: _above(scores, thresholds.get(label, 0.5)) for label, scores in scored.scores.items()}
+    if tuple(scored.scores) == EPISODE_LABELS:
+        patterns = {} if beat_labels is None else _patterns(scored, beat_labels)
         for label, beats in patterns.items():
-            for first, last in runs(course.at_beats(beats)):
-                found[label][first:last] |= course.scores[label][first:last].mean() > _SECOND_OPINION
-        episodes = _shipped_kinds(course, found, thresholds.get("asystole", 0.5))
+            for first, last in runs(scored.at_beats(beats)):
+                found[label][first:last] |= scored.scores[label][first:last].mean() > _SECOND_OPINION
+        episodes = _shipped_kinds(scored, found, thresholds.get("asystole", 0.5))
     else:
-        lasting = {label: _lasting(course, mask, _OWN_LABEL, np.zeros_like(mask)) for label, mask in found.items()}
-        episodes = [_episode(course, label, *run) for label, mask in lasting.items() for run in runs(mask)]
+        lasting = {label: _lasting(scored, mask, _OWN_LABEL, np.zeros_like(mask)) for label, mask in found.items()}
+        episodes = [_episode(scored, label, *run) for label, mask in lasting.items() for run in runs(mask)]
     return sorted(episodes, key=lambda episode: (episode["start"], episode["label"]))

@@ -1,15 +1,14 @@
 """Running a token classifier over a recording of any length."""
 
-from typing import Any
-
 import numpy as np
 import torch
+from transformers import PreTrainedModel
 
 from ..tokenization.encoding import Tokens, windows
 from .base import run_windows
 
 
-def token_logits(model: Any, tokens: Tokens, chosen: np.ndarray) -> torch.Tensor:
+def token_logits(model: PreTrainedModel, tokens: Tokens, chosen: np.ndarray) -> torch.Tensor:
     """`(chosen, labels)` for sorted token indices. Each is scored in the window in whose middle part it lies."""
     cuts = tokens.cuts()
     room = (getattr(model.config, "window", None) or 512) - 2

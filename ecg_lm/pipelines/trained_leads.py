@@ -3,9 +3,9 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from transformers import PreTrainedConfig
 
 from ..errors import EcgWarning
 from ..io.leads import STANDARD_LEADS, arrange_leads, canonical_lead, preferred_order
@@ -19,7 +19,7 @@ def _key(name: str) -> str:
     return canonical_lead(name).casefold().replace("mlii", "ii")
 
 
-def live_columns(recording: Recording) -> list[int]:
+def varying_columns(recording: Recording) -> list[int]:
     """The leads that are neither flat nor missing, judged on a sample."""
     sample = np.asarray(recording.signal[:: max(1, len(recording.signal) // 10_000)], float)
     return np.flatnonzero(np.fmax.reduce(sample) > np.fmin.reduce(sample)).tolist()
@@ -41,13 +41,13 @@ def _take(recording: Recording, columns: list[int]) -> Recording:
     return replace(recording, signal=recording.signal[:, columns], leads=[recording.leads[i] for i in columns])
 
 
-def trained_leads(recording: Recording, config: Any) -> Recording:
+def trained_leads(recording: Recording, config: PreTrainedConfig) -> Recording:
     """The recording's leads that are in `config.leads`, or else others in their place. Warns if some are lacking.
 
     Unnamed columns, as many as the model's leads, are taken to be those. A model that names no leads gets them all.
     """
     wanted = getattr(config, "leads", None)
-    if not wanted or not (live := live_columns(recording)):
+    if not wanted or not (live := varying_columns(recording)):
         return recording
     fewest, most = getattr(config, "lead_counts", None) or (len(wanted), len(wanted))
     if len(recording.leads) == most and all(name.isdecimal() for name in recording.leads):

@@ -18,22 +18,22 @@ class _Entry(NamedTuple):
 
 _CORPUS = "ptbxl cinc2017 mitdb svdb qtdb vfdb cudb ltafdb nstdb"
 RECIPES = {
-    "beats": _Entry("beats", "mitdb svdb qtdb ptbxl nstdb"),
-    "rhythm": _Entry("rhythm", "cinc2017 mitdb svdb qtdb afpdb ptbxl nstdb"),
+    "beats": _Entry("legacy.beats", "mitdb svdb qtdb ptbxl nstdb"),
+    "rhythm": _Entry("legacy.rhythm.recipe", "cinc2017 mitdb svdb qtdb afpdb ptbxl nstdb"),
     "diagnosis": _Entry("diagnosis", "ptbxl"),
-    "waves": _Entry("waves", "ludb qtdb ptbxl nstdb"),
-    "lm": _Entry("language", "mitdb svdb qtdb afpdb cinc2017", "_masked"),
-    "lm-causal": _Entry("language", "mitdb svdb qtdb afpdb cinc2017", "_causal"),
+    "waves": _Entry("waves.recipe", "ludb qtdb ptbxl nstdb"),
+    "lm": _Entry("legacy.language", "mitdb svdb qtdb afpdb cinc2017", "_masked"),
+    "lm-causal": _Entry("legacy.language", "mitdb svdb qtdb afpdb cinc2017", "_causal"),
     "translator": _Entry("translator", "bidmc ecg-abp"),
     "af-onset": _Entry("af_onset", "afpdb afdb"),
-    "wave-v2": _Entry("base", "mitdb svdb qtdb ptbxl", "_vocabulary"),
+    "wave-v2": _Entry("wave_v2", "mitdb svdb qtdb ptbxl"),
     "base": _Entry("base", _CORPUS),
     "beats-v2": _Entry("beats_v2", f"{_CORPUS} afpdb"),
     "episodes": _Entry("episodes", f"{_CORPUS} afpdb cinc2015"),
     "statements": _Entry("statements", "ptbxl nstdb"),
-    "detector": _Entry("detector", "mitdb svdb qtdb ludb vfdb cudb ptbxl cinc2017 nstdb"),
-    "peaks": _Entry("peaks", "mitdb svdb qtdb ludb vfdb nstdb"),
-    "vocabularies": _Entry("vocabularies", "mitdb svdb qtdb ptbxl"),
+    "detector": _Entry("detector.recipe", "mitdb svdb qtdb ludb vfdb cudb ptbxl cinc2017 nstdb"),
+    "peaks": _Entry("legacy.peaks", "mitdb svdb qtdb ludb vfdb nstdb"),
+    "vocabularies": _Entry("legacy.vocabularies", "mitdb svdb qtdb ptbxl"),
 }
 
 

@@ -10,6 +10,7 @@ from .. import training
 from ..data.segments import ONSET_LABELS, load_af_onset_windows
 from ..models import build_model
 from ..models.loading import load_pair, load_tokenizer
+from ..tokenization.wave import EcgWaveTokenizer
 from ..training.batches import Example
 from ..training.examples import recording_example
 from ..training.metrics import Report, auroc, auroc_interval
@@ -19,7 +20,7 @@ DATA = ("afpdb training patients, beat times only", "afdb training patients, bea
 EPOCHS = 4
 
 
-def examples(tokenizer: Any, data_dir: str | None) -> list[Example]:
+def examples(tokenizer: EcgWaveTokenizer, data_dir: str | None) -> list[Example]:
     """Every window's tokens and label, with its `patient`, `split`, `source` and `rr` intervals in seconds."""
     return [
         recording_example(tokenizer.encode_recording(None, row["sampling_rate"], peaks=row["peaks"]), row["label"])
@@ -29,7 +30,9 @@ def examples(tokenizer: Any, data_dir: str | None) -> list[Example]:
     ]
 
 
-def fit(tokenizer: Any, data: list[Example], seed: int, epochs: int = EPOCHS, state_dir: Path | None = None) -> Any:
+def fit(
+    tokenizer: EcgWaveTokenizer, data: list[Example], seed: int, epochs: int = EPOCHS, state_dir: Path | None = None
+) -> Any:
     """A small model and a fixed schedule: there are too few onsets to spare any for choosing an epoch."""
     size: dict[str, Any] = {"embedding_size": 24, "hidden_size": 16, "window_seconds": 300.0}
     model = build_model("bilstm_attention", tokenizer, ONSET_LABELS, seed=seed, **size)

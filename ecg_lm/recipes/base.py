@@ -1,34 +1,24 @@
-"""`wave-v2`, and `base`, the pretrained model that fine-tuning starts from."""
+"""The `base` checkpoint: the encoder, trained on every label of the corpus."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
+from transformers import PreTrainedModel
 
 from .. import training
 from ..data.short import RHYTHM_LABELS
 from ..models.encoder.modeling_encoder import EcgEncoderConfig, EcgEncoderModel
 from ..models.families import set_embeddings
 from ..models.loading import load_tokenizer
-from ..tokenization.wave import EcgWaveTokenizer
 from ..training.metrics import Report, auroc, classification_report, mean_of
 from ..training.saving import progress_folder, record_training, save_checkpoint
-from .beats import training_rows
-from .corpus.material import WINDOW_MOMENTS, Corpus
-from .corpus.scenes import Example
-from .detector import CUDB_RECORDS, VFDB_RECORDS
+from .corpus.parts import WINDOW_GROUPS, Corpus
+from .corpus.records import Example
+from .corpus.sources import CUDB_RECORDS, VFDB_RECORDS
 from .multitask import CHALLENGE_COLUMNS, STATEMENT_COLUMNS, SUPERCLASS_COLUMNS, MultiTask, Weights, fit, from_base
-from .sources import ptbxl_sample
 
-VOCABULARY_DATA = (
-    "mitdb training records of DS1 and the paced ones, first 3 minutes",
-    "svdb training records, first 3 minutes",
-    "qtdb records that are cut from neither of those, first 3 minutes",
-    "ptbxl folds 1 to 8, about 2,500 records",
-    "the weights of the R-peak detector, which also learned from cudb, vfdb, ludb, cinc2017 and nstdb",
-)
 DATA = (
     "ptbxl folds 1 to 8: statements, sex, age, hidden leads, and model-labelled beats",
     "cinc2017 train split",
@@ -40,22 +30,9 @@ DATA = (
     "ltafdb train split, beat times only, played with the beats of the records above",
     "nstdb first halves, as added noise",
 )
-FOILS = "afpdb records of people with paroxysmal AF, as rhythms that are not AF"
-_WEIGHTS = Weights(statements=0.5, superclasses=0.5, challenge=1.5, person=0.5, usual=2.0, beats=2.0, rhythms=1.0)
-_WINDOW_SECONDS, _WINDOW_TOKENS = 30.0, 32 * WINDOW_MOMENTS
-
-
-def train_vocabulary(output: Path, data_dir: str | None = None, seed: int = 0) -> None:
-    """Write `wave-v2`."""
-    holters = [
-        row | {"array": row["array"][: int(180 * row["sampling_rate"])], "peaks": None}
-        for row in training_rows(data_dir)[0]
-    ]
-    counts = {"SR": 1600, "AFIB": 250, "PVC": 400, "PACE": 80, "CLBBB": 80, "CRBBB": 80}
-    tokenizer = EcgWaveTokenizer.train(holters + ptbxl_sample(data_dir, counts), preset="v2", seed=seed)
-    command = f"ecg-lm train wave-v2 --seed {seed} --output DIR"
-    tokenizer.vocabulary.training.update(data=list(VOCABULARY_DATA), command=command)
-    tokenizer.save_pretrained(output)
+HARD_NEGATIVES = "afpdb records of people with paroxysmal AF, as rhythms that are not AF"
+_WEIGHTS = Weights(statements=0.5, superclasses=0.5, challenge=1.5, person=0.5, template=2.0, beats=2.0, rhythms=1.0)
+_WINDOW_SECONDS, _WINDOW_TOKENS = 30.0, 32 * WINDOW_GROUPS
 
 
 def macro_auroc(truth: np.ndarray, logits: np.ndarray) -> float:
@@ -90,7 +67,7 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
         (1, corpus.ptbxl()),
         (0.45, corpus.challenge()),
         (0.3, corpus.holters()),
-        (0.25, corpus.staged()),
+        (0.25, corpus.synthetic()),
         (0.4, corpus.arrests()),
     ]
     resting = corpus.ptbxl("validation")
@@ -101,7 +78,7 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
     set_embeddings(backbone, tokenizer.token_vectors(config.embedding_size))
     model = MultiTask(backbone, _WEIGHTS)
 
-    def validate(model: Any) -> dict[str, float]:
+    def validate(model: PreTrainedModel) -> dict[str, float]:
         return ptbxl_scores(model, resting) | {"challenge": challenge_f1(model, hand_held)}
 
     settings = training.TrainSettings(epochs, 160, 4e-3, weight_decay=0.1, optimizer="muon", seed=seed)
@@ -114,12 +91,12 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
 
 def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
     """Scores on two public tasks, each after tuning on its training split under a new head."""
-    model, tokenizer = from_base(Weights(superclasses=4.0, usual=2.0), 0, checkpoint)
+    model, tokenizer = from_base(Weights(superclasses=4.0, template=2.0), 0, checkpoint)
     model.set_dropout(0.4)
     corpus = Corpus(tokenizer, data_dir, 0)
     held = corpus.ptbxl("validation")
 
-    def validate(model: Any) -> dict[str, float]:
+    def validate(model: PreTrainedModel) -> dict[str, float]:
         return {"score": ptbxl_scores(model, held)["superclasses"]}
 
     firm = training.TrainSettings(3, 160, 2.5e-3, 0.5, "muon", head_learning_rate=5e-3)

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from datasets import Dataset
+from transformers import PreTrainedModel
 
 from .. import training
 from ..data import load_database
@@ -28,7 +30,7 @@ CROP = 256  # tokens, the two special ones included
 SIZE: dict[str, Any] = {"conv_sizes": (64, 96, 128), "conv_depth": 1, "hidden_size": 64, "dropout": 0.2}
 
 
-def labelled_steps(tokenizer: EcgTimestepTokenizer, split: Any) -> list[Example]:
+def labelled_steps(tokenizer: EcgTimestepTokenizer, split: Dataset) -> list[Example]:
     """Records that have a superclass: their filtered `steps`, and a target for each of the five."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EcgWarning)  # a few records have a dead lead
@@ -64,7 +66,7 @@ def cropper(tokenizer: EcgTimestepTokenizer) -> Transform:
     return crop
 
 
-def crop_scores(model: Any, tokenizer: EcgTimestepTokenizer, data: Examples) -> Report:
+def crop_scores(model: PreTrainedModel, tokenizer: EcgTimestepTokenizer, data: Examples) -> Report:
     """Scores from the mean logits of four crops that tile each record."""
     starts = np.linspace(0, len(data[0]["steps"]) - CROP + 2, 4).astype(int)
     crops = [{"input_ids": _ids(tokenizer, e["steps"][at : at + CROP - 2])} for e in data for at in starts]
@@ -79,7 +81,7 @@ def _report(truth: np.ndarray, logits: np.ndarray) -> Report:
 
 
 def _validator(tokenizer: EcgTimestepTokenizer, data: Examples) -> Callable[[Any], dict[str, float]]:
-    def validate(model: Any) -> dict[str, float]:
+    def validate(model: PreTrainedModel) -> dict[str, float]:
         report = crop_scores(model, tokenizer, data)
         return {"score": report["all"]["macro_auroc"], "accuracy": report["one_superclass"]["accuracy"]}
 

@@ -10,22 +10,21 @@ import pandas as pd
 from .. import training
 from ..data.database import Row
 from ..pipelines import EPISODES, load_pipeline
-from ..pipelines.episodes import EPISODE_LABELS
-from ..signal.conditioning import RATE, runs
+from ..pipelines.episodes import EPISODE_LABELS, EcgEpisodeDetectionPipeline
+from ..signal.conditioning import WORKING_RATE, runs
 from ..training.metrics import Report, count_scores, mean_of
 from ..training.saving import progress_folder, record_training, save_checkpoint
 from . import base
 from .corpus import annotated
-from .corpus.material import Corpus
-from .corpus.scenes import FLUTTER, NO, TICK, VT, YES, Scene
-from .detector import CUDB_RECORDS, VFDB_RECORDS, every_row
+from .corpus.parts import Corpus
+from .corpus.records import TICK, AnnotatedRecord, Rhythm, Truth
+from .corpus.sources import CUDB_RECORDS, VFDB_RECORDS, every_row, rows
 from .multitask import Weights, fit, from_base
-from .sources import rows
 
 DATA = (
     "the starting weights of `base`",
     *(line for line in base.DATA if not line.startswith(("vfdb", "cudb"))),
-    base.FOILS,
+    base.HARD_NEGATIVES,
     "vfdb all 22 records",
     "cudb all 21 records that were at hand",
     "cinc2015 all 494 records that were at hand, the last seconds before each alarm",
@@ -46,15 +45,15 @@ def train(
     model, tokenizer = from_base(Weights(beats=1.0, rhythms=3.0), seed)
     corpus = Corpus(tokenizer, data_dir, seed)
     grave = [window for row in grave_rows(data_dir) if row["patient"] not in without for window in corpus.patient(row)]
-    named = [example for example in corpus.ptbxl() if np.any(example["rhythms"] == YES)]
-    flutter = [example for example in named if np.any(example["rhythms"][:, FLUTTER] == YES)]
-    runs_of_v = [example for example in corpus.holters() if np.any(example["rhythms"][:, VT] == YES)]
+    named = [example for example in corpus.ptbxl() if np.any(example["rhythms"] == Truth.YES)]
+    flutter = [example for example in named if np.any(example["rhythms"][:, Rhythm.FLUTTER] == Truth.YES)]
+    runs_of_v = [example for example in corpus.holters() if np.any(example["rhythms"][:, Rhythm.VT] == Truth.YES)]
     parts = [
         (0.8, grave),
         (0.8, corpus.arrests()),
         (0.2, corpus.holters()),
-        (0.25, corpus.staged()),
-        (0.6, corpus.foils()),
+        (0.25, corpus.synthetic()),
+        (0.6, corpus.hard_negatives()),
     ]
     parts += [(0.1, corpus.challenge()), (0.5, named), (4, flutter), (0.1, corpus.ptbxl())]
     parts += [(1, corpus.blocked()), (1, runs_of_v)]
@@ -67,18 +66,18 @@ def train(
 
 
 def found_ticks(episodes: Iterable[dict[str, Any]], rate: float, ticks: int) -> np.ndarray:
-    """`(ticks, labels)`: where each kind was found, in the steps of a scene's `rhythms`."""
+    """`(ticks, labels)`: where each kind was found, in the steps of a record's `rhythms`."""
     found = np.zeros((ticks, len(EPISODE_LABELS)), bool)
     for episode in episodes:
-        start, end = (round(episode[key] / rate * RATE / TICK) for key in ("start", "end"))
+        start, end = (round(episode[key] / rate * WORKING_RATE / TICK) for key in ("start", "end"))
         found[start:end, EPISODE_LABELS.index(episode["label"])] = True
     return found
 
 
 def _label_counts(truth: np.ndarray, found: np.ndarray) -> dict[str, float]:
-    """For one label in one scene: seconds where it is known, and episodes."""
-    present, absent = truth == YES, truth == NO
-    seconds = TICK / RATE
+    """For one label in one record: seconds where it is known, and episodes."""
+    present, absent = truth == Truth.YES, truth == Truth.NO
+    seconds = TICK / WORKING_RATE
     return {
         "hits": (found & present).sum() * seconds,
         "false_alarms": (found & absent).sum() * seconds,
@@ -89,11 +88,11 @@ def _label_counts(truth: np.ndarray, found: np.ndarray) -> dict[str, float]:
     }
 
 
-def label_report(scored: Iterable[tuple[Scene, np.ndarray]]) -> Report:
+def label_report(scored: Iterable[tuple[AnnotatedRecord, np.ndarray]]) -> Report:
     """Each label's scores by duration where it is known, its patients, and how many of its episodes were touched."""
     scored, classes = list(scored), {}
     for column, label in enumerate(EPISODE_LABELS):
-        counts = pd.DataFrame([_label_counts(scene.rhythms[:, column], found[:, column]) for scene, found in scored])
+        counts = pd.DataFrame([_label_counts(record.rhythms[:, column], found[:, column]) for record, found in scored])
         seconds = counts[["hits", "false_alarms", "misses"]].to_numpy()
         having = seconds[counts["episodes"] > 0]
         if len(having):
@@ -105,14 +104,16 @@ def label_report(scored: Iterable[tuple[Scene, np.ndarray]]) -> Report:
     return {"classes": classes}
 
 
-def scored(detect: Any, row: Row, scene: Scene) -> tuple[Scene, np.ndarray]:
-    return scene, found_ticks(detect(row), row["sampling_rate"], len(scene.rhythms))
+def scored(
+    detect: EcgEpisodeDetectionPipeline, row: Row, record: AnnotatedRecord
+) -> tuple[AnnotatedRecord, np.ndarray]:
+    return record, found_ticks(detect(row), row["sampling_rate"], len(record.rhythms))
 
 
 def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
     """On both leads of DS2, by seconds. VF, asystole and pacing are not in it: `python -m benchmarks episodes`."""
     detect = load_pipeline(EPISODES, checkpoint)
-    report = label_report(scored(detect, row, annotated.mitdb_scene(row)) for row in rows("mitdb", data_dir, "ds2"))
+    report = label_report(scored(detect, row, annotated.mitdb_record(row)) for row in rows("mitdb", data_dir, "ds2"))
     named = {}
     for label in EPISODE_LABELS:
         scores = report["classes"].get(label, {"support": 0, "patients": 0})

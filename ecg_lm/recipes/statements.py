@@ -3,11 +3,11 @@
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
 from sklearn.metrics import precision_recall_curve
+from transformers import PreTrainedModel
 
 from .. import training
 from ..data import load_database
@@ -18,13 +18,13 @@ from ..tokenization.encoding import with_special_tokens
 from ..training.metrics import Report, multi_label_report
 from ..training.saving import progress_folder, record_training, save_checkpoint
 from . import base
-from .corpus.material import Corpus
-from .corpus.scenes import Example
+from .corpus.parts import Corpus
+from .corpus.records import Example
 from .multitask import STATEMENT_COLUMNS, Weights, fit, from_base
 
 _FEWEST_CASES = 10  # in the validation fold, for a statement to get a threshold of its own
 _TRUSTED_CASES = 50  # in the training folds
-_USUAL_THRESHOLD, _THRESHOLDS = 0.3, (0.1, 0.7)
+_DEFAULT_THRESHOLD, _THRESHOLDS = 0.3, (0.1, 0.7)
 _MISS_COST = 2.0  # of a missed statement, against a false one
 _DROPOUT = 0.4  # with less, and less weight decay, the network learns PTB-XL's training folds by heart
 
@@ -36,7 +36,7 @@ def _truth(examples: Sequence[Example]) -> np.ndarray:
 def _threshold(truth: np.ndarray, scores: np.ndarray) -> float:
     """Where the F score is highest."""
     if truth.sum() < _FEWEST_CASES:
-        return _USUAL_THRESHOLD
+        return _DEFAULT_THRESHOLD
     precision, recall, thresholds = precision_recall_curve(truth, scores)
     f_scores = precision * recall / (_MISS_COST * precision + recall + 1e-9)
     best = np.argmax(f_scores[:-1])
@@ -45,12 +45,12 @@ def _threshold(truth: np.ndarray, scores: np.ndarray) -> float:
 
 def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 6) -> None:
     """From `base`. The epoch and the thresholds are chosen on fold 9."""
-    model, tokenizer = from_base(Weights(statements=1.0, superclasses=1.0, person=0.3, usual=2.0), seed)
+    model, tokenizer = from_base(Weights(statements=1.0, superclasses=1.0, person=0.3, template=2.0), seed)
     model.set_dropout(_DROPOUT)
     corpus = Corpus(tokenizer, data_dir, seed)
     held = corpus.ptbxl("validation")
 
-    def validate(model: Any) -> dict[str, float]:
+    def validate(model: PreTrainedModel) -> dict[str, float]:
         scores = base.ptbxl_scores(model, held)
         return scores | {"score": scores["statements"]}
 

@@ -2,33 +2,33 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from transformers import AutoModel
+from transformers import AutoModel, PreTrainedModel
 
 from .. import training
-from ..applications.translation import AROUND, fill_steps, to_steps, window_example
 from ..data.database import Row
 from ..models import set_embeddings
 from ..models.loading import load_pair, load_tokenizer
 from ..models.translator.modeling_translator import EcgTranslatorConfig, EcgTranslatorModel
-from ..signal.pulse import CHANNELS, RATE, mean_pulse
+from ..signal.pulse import CHANNELS, PULSE_RATE, mean_pulse
+from ..tokenization.wave import EcgWaveTokenizer
 from ..training.batches import Example
 from ..training.metrics import Report, waveform_report
 from ..training.saving import progress_folder, record_training, save_checkpoint
-from .sources import rows
+from ..translation import AROUND, fill_steps, to_steps, window_example
+from .corpus.sources import rows
 
 DATA = (
     "bidmc training subjects, validated on others",
     "ecg-abp training subjects, told apart by their pressure calibration, validated on another",
 )
-GAP = int(10 * RATE)
-_SHOWN = int(8 * RATE)  # training crops the context to this, once the first guess has been made from all of it
+GAP = int(10 * PULSE_RATE)
+_SHOWN = int(8 * PULSE_RATE)  # training crops the context to this, once the first guess has been made from all of it
 
 
-def _channels(tokenizer: Any, source: Sequence[Row]) -> Iterator[Example]:
+def _channels(tokenizer: EcgWaveTokenizer, source: Sequence[Row]) -> Iterator[Example]:
     for row in source:
         tokens = tokenizer.encode_recording(row)
         for channel in (channel for channel in CHANNELS if len(row[channel]) and len(tokens.peaks) > 100):
@@ -37,7 +37,7 @@ def _channels(tokenizer: Any, source: Sequence[Row]) -> Iterator[Example]:
             yield {"tokens": tokens, "rate": rate, "channel": channel, "steps": steps, "patient": row["patient"]}
 
 
-def _gaps(tokenizer: Any, source: Sequence[Row], count: int, seed: int) -> list[Example]:
+def _gaps(tokenizer: EcgWaveTokenizer, source: Sequence[Row], count: int, seed: int) -> list[Example]:
     """Random gaps of 1 to 15 seconds, with a random added delay. One in eight has no pulse around it at all."""
     rng = np.random.default_rng(seed)
     channels = list(_channels(tokenizer, source))
@@ -45,7 +45,7 @@ def _gaps(tokenizer: Any, source: Sequence[Row], count: int, seed: int) -> list[
     length = GAP + 2 * AROUND
     for item in (channels[i] for i in rng.integers(len(channels), size=count)):
         blind = rng.random() < 1 / 8
-        half = int(rng.choice([5, 5, rng.uniform(0.5, 7.5)]) * RATE)
+        half = int(rng.choice([5, 5, rng.uniform(0.5, 7.5)]) * PULSE_RATE)
         start = int(rng.integers(20, len(item["steps"]) - length - 20))
         truth = item["steps"][start - (0 if blind else rng.integers(-4, 8)) :][:length]
         hidden = blind | (np.abs(np.arange(length) - length // 2) < half)
@@ -77,16 +77,16 @@ def _report(gaps: Sequence[tuple[np.ndarray, np.ndarray, str]]) -> Report:
     return waveform_report(truth, guess) | {"patients": len(each), "patient_correlation": mean}
 
 
-def _gap_scores(model: Any, channels: Sequence[Example], every: int, baselines: bool = True) -> Report:
+def _gap_scores(model: PreTrainedModel, channels: Sequence[Example], every: int, baselines: bool = True) -> Report:
     """Ten-second gaps, one at a time, `every` seconds. Errors are in standard deviations of the subject's channel."""
     gaps: dict[str, list[tuple[np.ndarray, np.ndarray, str]]] = {}
     for item in channels:
         steps = item["steps"]
-        peaks = item["tokens"].peaks * (RATE / item["rate"])
+        peaks = item["tokens"].peaks * (PULSE_RATE / item["rate"])
         steps = (steps - np.nanmean(steps)) / np.nanstd(steps)
         steps, usable = np.nan_to_num(steps), np.isfinite(steps)
         alone = fill_steps(model, item["tokens"], item["rate"], steps * np.nan, item["channel"]) if baselines else steps
-        for start in range(AROUND, len(steps) - GAP - AROUND, int(every * RATE)):
+        for start in range(AROUND, len(steps) - GAP - AROUND, int(every * PULSE_RATE)):
             gap, holed = slice(start, start + GAP), steps.copy()
             if not usable[gap].all():
                 continue

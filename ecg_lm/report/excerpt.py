@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..applications.analysis import Analysis
-from ..applications.events import GRAVE, NOISE
-from ..applications.twelve_leads import TwelveLeads
-from ..applications.verdict import findings
+from ..analysis.events import GRAVE, NOISE_LABEL
+from ..analysis.result import Analysis
+from ..analysis.verdict import findings
 from ..io.recording import Recording
 from ..signal.conditioning import condition
 from ..signal.segments import END, KIND, START
 from ..signal.spans import union
+from ..twelve_leads.reading import TwelveLeads
 from .text import capital, extent
 
-RATE = 200.0
+DRAWING_RATE = 200.0
 WAVE_COLOURS = ("#2f7ed8", "#555555", "#1f9d55")  # P, QRS, T
 _BEAT_COLOURS = {"N": "#3b4656", "S": "#b45f06", "V": "#c81e3a", "F": "#8e44ad"}
-_EPISODE_COLOURS = {"af": "#d98e04", "flutter": "#d98e04", "svt": "#d98e04", NOISE: "#868e98"}
+_EPISODE_COLOURS = {"af": "#d98e04", "flutter": "#d98e04", "svt": "#d98e04", NOISE_LABEL: "#868e98"}
 _EPISODE_COLOURS |= dict.fromkeys(GRAVE, "#c81e3a")
 
 
@@ -32,7 +32,7 @@ class Beat(NamedTuple):
 
 @dataclass
 class Excerpt:
-    """`signal` is at `RATE`, with NaN in gaps. `waves` is `(waves, 3)`: kind, start and end. The rest are spans."""
+    """`signal` is at `DRAWING_RATE`, with NaN in gaps. `waves` is `(waves, 3)`: kind, start and end. Others: spans."""
 
     lead: str
     signal: np.ndarray
@@ -51,12 +51,12 @@ def episode_colour(kind: str) -> str:
 
 
 def trace(lead: Recording, start: int, stop: int) -> np.ndarray:
-    """One lead between two samples, at `RATE`, less its baseline and all above 40 Hz."""
+    """One lead between two samples, at `DRAWING_RATE`, less its baseline and all above 40 Hz."""
     rate = lead.sampling_rate
     low = max(0, start - int(3 * rate))
-    shown = condition(lead.signal[low : stop + int(3 * rate), 0], rate, RATE, baseline=2.0)
-    first = round((start - low) * RATE / rate)
-    return np.where(shown.gap, np.nan, shown.signal)[first : first + round((stop - start) * RATE / rate)]
+    shown = condition(lead.signal[low : stop + int(3 * rate), 0], rate, DRAWING_RATE, baseline=2.0)
+    first = round((start - low) * DRAWING_RATE / rate)
+    return np.where(shown.gap, np.nan, shown.signal)[first : first + round((stop - start) * DRAWING_RATE / rate)]
 
 
 def sheet_of(analysis: Analysis) -> TwelveLeads | None:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import trange
 
-from ..applications.analysis import Analysis
-from ..applications.events import NOISE, Events
+from ..analysis.events import NOISE_LABEL, Events
+from ..analysis.result import Analysis
 from ..errors import EcgError
 from ..signal.intervals import INTERVALS
 from ..signal.matching import match_events
@@ -32,17 +32,17 @@ _NOTES = {
     "bigeminy": "B",
     "trigeminy": "T",
     "paced": "P",
-    NOISE: "NOISE",
+    NOISE_LABEL: "NOISE_LABEL",
     _NO_EPISODE: "N",
 }
 
 
 def _rhythm_at(events: Events, samples: np.ndarray) -> np.ndarray:
     """The gravest kind of episode at each sample. Time that was not read is noise."""
-    kinds = [kind for kind in events.by_gravity if kind != NOISE]
+    kinds = [kind for kind in events.by_gravity if kind != NOISE_LABEL]
     holds = [inside(events.spans(kind), samples) for kind in kinds]
     holds += [inside(events.unread, samples), np.ones(len(samples), bool)]
-    return np.array([*kinds, NOISE, _NO_EPISODE])[np.argmax(holds, axis=0)]
+    return np.array([*kinds, NOISE_LABEL, _NO_EPISODE])[np.argmax(holds, axis=0)]
 
 
 def _plain(text: str) -> str:
@@ -54,7 +54,7 @@ def _rhythm_notes(events: Events) -> list[tuple[int, str]]:
     edges = np.unique(np.concatenate([[0], events.unread.ravel(), *(events.spans(k).ravel() for k in events.kinds)]))
     edges = edges[edges < events.length]
     kinds = _rhythm_at(events, edges)
-    if set(kinds) in ({_NO_EPISODE}, {NOISE}):
+    if set(kinds) in ({_NO_EPISODE}, {NOISE_LABEL}):
         return []
     changes = np.append(True, kinds[1:] != kinds[:-1])
     notes = ("(" + _NOTES.get(kind, _plain(kind)) for kind in kinds[changes].tolist())

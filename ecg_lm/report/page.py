@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..applications.analysis import Analysis
-from ..applications.hrv import nn_intervals, successive_pairs
-from ..applications.strips import Strip, summarize
+from ..analysis.hrv import nn_intervals, successive_pairs
+from ..analysis.result import Analysis
+from ..analysis.strips import Strip, summarize
 from ..signal.segments import WAVES
 from ..storage import PathLike, write_text
-from .excerpt import RATE, WAVE_COLOURS, beat_colour, episode_colour, excerpt, sheet_of, trace
+from .excerpt import DRAWING_RATE, WAVE_COLOURS, beat_colour, episode_colour, excerpt, sheet_of, trace
 from .markup import Markup, tag
 from .paper import SPEED, choose_gain, draw_beats, draw_onset, draw_strip
 from .poincare import draw_poincare
@@ -57,7 +57,9 @@ def _timeline(analysis: Analysis, summary: dict[str, Any], strips: Sequence[Stri
     if len(af := analysis.episodes):
         longest = af[np.sort(np.argsort(af[:, 0] - af[:, 1])[:_EPISODES])]
         events = analysis.events
-        items = (tag("li", tag("b", when(events.moment(a))), f" for {span(events.seconds(b - a))}") for a, b in longest)
+        items = (
+            tag("li", tag("b", when(events.timestamp(a))), f" for {span(events.seconds(b - a))}") for a, b in longest
+        )
         shown = f": the {_EPISODES} longest of {len(af):,}" if len(af) > _EPISODES else ""
         yield tag("h3", f"AF episodes{shown}")
         yield tag("ul", items, class_="episodes")
@@ -71,7 +73,7 @@ def _onset(analysis: Analysis, finding: dict[str, Any], episode: np.ndarray, whi
     traces = [(lead, trace(lead, start, stop)) for lead in analysis.clearest_leads(start, stop)[:_ONSET_LEADS]]
     shown = (np.clip(episode, start, stop) - start) / rate
     beats = excerpt(analysis, start, stop).beats
-    facts = f"{which} begins at {when(events.moment(episode[0]))} and lasts {span(events.seconds(np.ptp(episode)))}"
+    facts = f"{which} begins at {when(events.timestamp(episode[0]))} and lasts {span(events.seconds(np.ptp(episode)))}"
     return tag(
         "figure",
         tag("figcaption", tag("b", capital(finding["text"])), tag("small", facts)),
@@ -114,7 +116,7 @@ def _gallery(analysis: Analysis, gain: float) -> Iterator[Markup]:
     kept = sorted((kind for kind, _ in common), key=lambda kind: kind not in commonest)[:_GALLERY]
     chosen = [(kind, count) for kind, count in common if kind in kept]
     whole = (peaks >= _BEFORE * rate) & (peaks + (_AFTER + 0.02) * rate < len(analysis.lead.signal))
-    size, kinds = round((_BEFORE + _AFTER) * RATE), []
+    size, kinds = round((_BEFORE + _AFTER) * DRAWING_RATE), []
     for (label, token), count in chosen:
         members = peaks[whole & (analysis.labels == label) & (qrs == token)]
         sample = members[:: max(1, len(members) // 25)]
@@ -141,7 +143,7 @@ def _strips(analysis: Analysis, strips: Sequence[Strip]) -> Iterator[Markup]:
     yield tag("p", map(key, WAVES, WAVE_COLOURS), about, class_="legend")
     for number, (strip, part) in enumerate(zip(strips, shown, strict=True), 1):
         rr = [beat.rr for beat in part.beats if np.isfinite(beat.rr)]
-        facts = f"{when(analysis.events.moment(strip.start))} · {part.lead}"
+        facts = f"{when(analysis.events.timestamp(strip.start))} · {part.lead}"
         facts += f" · {60 / np.mean(rr):.0f} bpm" if rr else ""
         caption = tag("figcaption", tag("em", number), tag("b", capital(strip.reason)), tag("small", facts))
         yield tag("figure", caption, draw_strip(part, gain, calibrated, strip.reason, attention), id=f"strip-{number}")
@@ -183,7 +185,7 @@ def write_report(analysis: Analysis, path: PathLike, title: str = "Recording", n
         tag("meta", http_equiv="Content-Security-Policy", content="default-src 'none'; style-src 'unsafe-inline'"),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         tag("title", f"ECG report: {title}"),
-        tag("style", Markup(Path(__file__).with_name("style.css").read_text())),
+        tag("style", Markup(Path(__file__).with_name("style.css").read_text(encoding="utf-8"))),
     )
     page = f"<!doctype html>\n{tag('html', tag('head', head), tag('body', _body(analysis, title, notes)), lang='en')}\n"
     write_text(path, page.encode(errors="replace").decode())  # a file's name may not be valid text

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..io.recording import Recording
-from .excerpt import RATE, WAVE_COLOURS, Beat, Excerpt, beat_colour
+from .excerpt import DRAWING_RATE, WAVE_COLOURS, Beat, Excerpt, beat_colour
 from .markup import Markup, box, curve, svg, tag
 
 SPEED = 25  # mm a second
@@ -64,10 +64,10 @@ def _beat_marks(shown: Excerpt, bottom: float, attention: bool) -> Iterator[Mark
 def draw_strip(shown: Excerpt, gain: float, calibrated: bool, description: str, attention: bool) -> Markup:
     """Labels and RR intervals above the paper; waves, tokens and any attention below it."""
     above, below = _extent(gain * shown.signal, 15 if gain <= 10 or not calibrated else 25, 35)
-    width = _LEFT + SPEED * max(10, math.ceil(len(shown.signal) / RATE))
+    width = _LEFT + SPEED * max(10, math.ceil(len(shown.signal) / DRAWING_RATE))
     zero = _TOP + above
     bottom = _TOP + above + below
-    x = _LEFT + SPEED * np.arange(len(shown.signal)) / RATE
+    x = _LEFT + SPEED * np.arange(len(shown.signal)) / DRAWING_RATE
     y = np.clip(zero - gain * shown.signal, _TOP, bottom)
     rows = [("RR ms", 3), ("label", 7), ("waves", bottom + 2.4), ("tokens", bottom + 8)]
     if attention:
@@ -95,14 +95,14 @@ def draw_onset(
     traces: list[tuple[Recording, np.ndarray]], beats: list[Beat], episode: np.ndarray, colour: str, description: str
 ) -> Markup:
     """Simultaneous leads, each at its own gain, under a bar from the start to the end of `episode`, in seconds."""
-    width = _LEFT + SPEED * max(10, math.ceil(len(traces[0][1]) / RATE))
+    width = _LEFT + SPEED * max(10, math.ceil(len(traces[0][1]) / DRAWING_RATE))
     top = _TOP + 2
     rows: list[Any] = []
     for lead, signal in traces:
         gain, calibrated = choose_gain([signal], lead.unit)
         above, below = _extent(gain * signal, 15 if gain <= 10 or not calibrated else 25, 25)
         zero, bottom = top + above, top + above + below
-        x = _LEFT + SPEED * np.arange(len(signal)) / RATE
+        x = _LEFT + SPEED * np.arange(len(signal)) / DRAWING_RATE
         y = np.clip(zero - gain * signal, top, bottom)
         scale = f"{gain:g} mm/mV" if calibrated else "scaled to fit"
         rows += [
@@ -122,7 +122,7 @@ def draw_onset(
 def draw_beats(beats: np.ndarray, gain: float, reach: np.ndarray, description: str) -> Markup:
     """The median of `(beats, samples)` over a few of them. The paper is tall enough for `reach`."""
     above, below = _extent(gain * reach, 10, 30)
-    x = SPEED * np.arange(beats.shape[1]) / RATE
+    x = SPEED * np.arange(beats.shape[1]) / DRAWING_RATE
     lines = [*((beat, "faint") for beat in beats[:12]), (np.median(beats, axis=0), "trace thin")]
     drawn = (curve(x, np.clip(above - gain * y, 0, above + below), class_=style) for y, style in lines)
     return svg(round(x[-1]), above + below, description, _grid(round(x[-1]), 0, above + below), drawn)

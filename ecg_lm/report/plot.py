@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..applications.analysis import Analysis
-from ..applications.events import EPISODE_NAMES
+from ..analysis.events import EPISODE_NAMES
+from ..analysis.result import Analysis
 from ..errors import check_choice
 from ..signal.segments import WAVES
 from ..storage import PathLike, atomic_file
-from .excerpt import RATE, WAVE_COLOURS, beat_colour, episode_colour, excerpt, sheet_of
+from .excerpt import DRAWING_RATE, WAVE_COLOURS, beat_colour, episode_colour, excerpt, sheet_of
 from .sheet import write_sheet
 
 _SECONDS = 10.0
@@ -49,7 +49,7 @@ def _write_strip(analysis: Analysis, path: PathLike, start: int, seconds: float)
     figure = Figure(figsize=(14, 4), layout="constrained")
     offset = start / rate
     axes = figure.subplots()
-    axes.plot(offset + np.arange(len(shown.signal)) / RATE, shown.signal, color="black", linewidth=0.9)
+    axes.plot(offset + np.arange(len(shown.signal)) / DRAWING_RATE, shown.signal, color="black", linewidth=0.9)
     for kind, begin, end in shown.waves:
         axes.axvspan(offset + begin, offset + end, color=WAVE_COLOURS[int(kind)], alpha=0.15, linewidth=0)
     low, high = axes.get_ylim()
@@ -59,7 +59,7 @@ def _write_strip(analysis: Analysis, path: PathLike, start: int, seconds: float)
         axes.text(offset + beat.time, 0.9, "\n".join(beat.tokens), size=8, **over)
     for row, (kind, spans) in enumerate(shown.episodes.items()):
         _draw_episodes(axes, kind, offset + spans, row)
-    axes.set(xlabel="seconds", xlim=(offset, offset + max(1, len(shown.signal)) / RATE))
+    axes.set(xlabel="seconds", xlim=(offset, offset + max(1, len(shown.signal)) / DRAWING_RATE))
     room = _EPISODE_ROW * len(shown.episodes)
     axes.set_ylim(low - 1.5 * room * (high - low), high + 0.35 * (high - low))
     axes.set_ylabel(f"lead {ascii(shown.lead)[1:-1]}", parse_math=False)

@@ -3,9 +3,9 @@
 import warnings
 from pathlib import Path
 
-from ..applications.twelve_leads import TwelveLeads
 from ..errors import check_choice
 from ..storage import PathLike, atomic_file, write_text
+from ..twelve_leads.reading import TwelveLeads
 from .markup import Markup, box, curve, tag
 from .sheet_layout import HEIGHT, WIDTH, Line, Text, lay_out
 

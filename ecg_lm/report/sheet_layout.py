@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..applications.twelve_leads import SECONDS, TwelveLeads
 from ..io.leads import STANDARD_LEADS, preferred_order
-from ..signal.median_beat import RATE
+from ..signal.median_beat import MEASURING_RATE
+from ..twelve_leads.reading import SECONDS, TwelveLeads
 
 SPEED, GAIN = 25, 10  # mm a second, and mm a mV
 _COLUMNS, _ROWS = 4, 3
@@ -66,8 +66,8 @@ def _gain(twelve: TwelveLeads) -> float:
 def _trace(heights: np.ndarray, lead: int, start: float, stop: float, baseline: float) -> Iterator[Line | Text]:
     """One lead between two times. As on a cart, a tall complex runs into its neighbour and is not cut."""
     name, left = STANDARD_LEADS[lead], _LEFT + SPEED * start
-    shown = heights[round(start * RATE) : round(stop * RATE), lead]
-    yield Line(left + SPEED * np.arange(len(shown)) / RATE, np.clip(baseline - shown, 0, HEIGHT), name)
+    shown = heights[round(start * MEASURING_RATE) : round(stop * MEASURING_RATE), lead]
+    yield Line(left + SPEED * np.arange(len(shown)) / MEASURING_RATE, np.clip(baseline - shown, 0, HEIGHT), name)
     yield Text(left + 1.5, baseline - 11, name, 3.4, bold=True)
     if start:
         yield Line(np.full(5, left), baseline + np.array([-5, -2, np.nan, 2, 5]), "mark")
@@ -80,10 +80,10 @@ def _traces(twelve: TwelveLeads) -> Iterator[Line | Text]:
     seconds = SECONDS / _COLUMNS
     baselines = _GRID_TOP + _FIRST_BASELINE + _ROW_HEIGHT * np.arange(_ROWS + 1.0)
     # A shorter recording shows the same last stretch in the columns that it does not reach.
-    filled = max(1, int(len(heights) / RATE / seconds + 0.1))
+    filled = max(1, int(len(heights) / MEASURING_RATE / seconds + 0.1))
     for lead in range(len(STANDARD_LEADS)):
         column, row = divmod(lead, _ROWS)
-        late = np.pad(heights, ((round(max(0, column + 1 - filled) * seconds * RATE), 0), (0, 0)))
+        late = np.pad(heights, ((round(max(0, column + 1 - filled) * seconds * MEASURING_RATE), 0), (0, 0)))
         yield from _trace(late, lead, column * seconds, (column + 1) * seconds, baselines[row])
     order = preferred_order(STANDARD_LEADS)
     rhythm = next((lead for lead in order if np.isfinite(heights[:, lead]).any()), order[0])
@@ -135,7 +135,9 @@ def lay_out(twelve: TwelveLeads, title: str) -> list[Line | Text]:
     """Everything on the page, from the back to the front."""
     title = "".join(letter if letter.isprintable() else "?" for letter in title)
     scale = f"{GAIN} mm/mV" if twelve.in_millivolts else "scaled to fit, since the unit is not mV"
-    seconds = f"{len(twelve.signal) / RATE:.3g} s" + (f" from {twelve.start_s:,.0f} s" if twelve.start_s else "")
+    seconds = f"{len(twelve.signal) / MEASURING_RATE:.3g} s" + (
+        f" from {twelve.start_s:,.0f} s" if twelve.start_s else ""
+    )
     return [
         _grid(1, _FINE, 0.08),
         _grid(5, _BOLD, 0.16),

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ..applications.events import NOISE
-from ..applications.holter import ECTOPICS, PAUSE_SECONDS
+from ..analysis.events import NOISE_LABEL
+from ..analysis.holter import ECTOPICS, PAUSE_SECONDS
 from .excerpt import beat_colour, episode_colour
 from .markup import Markup, tag
 from .text import (
@@ -117,7 +117,7 @@ def _hour(hour: dict[str, Any], kinds: list[str]) -> list[str]:
 
 def hourly_table(summary: dict[str, Any]) -> Markup:
     """A row an hour, with a column for each kind of episode that was found."""
-    kinds = [found["label"] for found in summary["findings"] if found["label"] != NOISE]
+    kinds = [found["label"] for found in summary["findings"] if found["label"] != NOISE_LABEL]
     groups = {"": 3, "Heart rate": 3, "Ventricular": 4, "Supraventricular": 4, " ": 1, "Time in": len(kinds)}
     above = tag("tr", (tag("th", name, colspan=width, class_="group") for name, width in groups.items() if width))
     ectopics = ("All", "Single", "Pairs", "Runs") * len(ECTOPICS)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from datetime import time
 from typing import Any
 
-from ..applications.events import moment
-from ..applications.holter import ECTOPICS
+from ..analysis.events import timestamp
+from ..analysis.holter import ECTOPICS
 
 BEAT_NAMES = {"N": "normal", "S": "supraventricular", "V": "ventricular", "F": "fusion", "Q": "paced or unclassified"}
 RHYTHM_NAMES = {"af": "atrial fibrillation", "other": "other rhythm"}
@@ -109,7 +109,7 @@ def when(at: dict[str, Any]) -> str:
 
 
 def _at(summary: dict[str, Any], seconds: float) -> str:
-    return when(moment(summary["start_time"] and time.fromisoformat(summary["start_time"]), seconds))
+    return when(timestamp(summary["start_time"] and time.fromisoformat(summary["start_time"]), seconds))
 
 
 def rhythm_name(summary: dict[str, Any]) -> str:

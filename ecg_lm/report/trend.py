@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..applications.analysis import Analysis
-from ..applications.events import NOISE, Events, past_midnight
-from ..applications.strips import Strip
+from ..analysis.events import NOISE_LABEL, Events, past_midnight
+from ..analysis.result import Analysis
+from ..analysis.strips import Strip
 from ..signal.conditioning import runs
 from .excerpt import beat_colour, episode_colour
 from .markup import Markup, box, curve, svg, tag
@@ -41,7 +41,7 @@ def _times(events: Events, y: float) -> Iterator[Markup]:
     begun = past_midnight(events.start_time)
     tick = next((tick for tick in _TICKS if duration / tick <= 10), _TICKS[-1])
     for seconds in np.arange(-begun % min(tick, 86400), duration + 1e-6, tick):
-        name = events.moment(seconds * events.sampling_rate)["clock"]
+        name = events.timestamp(seconds * events.sampling_rate)["clock"]
         x = _LEFT + _WIDTH * seconds / duration
         if name and tick >= 86400:
             name = f"day {(begun + seconds + 1) // 86400 + 1:.0f}"
@@ -81,7 +81,7 @@ def draw_trend(analysis: Analysis, strips: Sequence[Strip]) -> Markup:
         f"M{a:.2f} {b:.1f}V{c:.1f}" for a, b, c in zip(x, height(fast), height(slow), strict=True) if b > 0
     )
     events = analysis.events
-    kinds = [kind for kind in events.by_gravity if kind != NOISE and len(events.spans(kind))]
+    kinds = [kind for kind in events.by_gravity if kind != NOISE_LABEL and len(events.spans(kind))]
     marked = [label for label in ("V", "S") if label in analysis.beat_labels]
     rows = bottom + 1 + _ROW * np.arange(1, len(kinds) + len(marked) + 1)
     axis = bottom + 5 + _ROW * len(rows)

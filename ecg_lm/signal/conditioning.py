@@ -5,13 +5,14 @@ Every filter is symmetric and finite, so nothing is delayed and a long signal ca
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..io.lazy import LazySignal
 from .jit import compiled
 
-RATE = 125.0  # Hz: the working rate of the detectors and the wave vocabularies
+WORKING_RATE = 125.0  # Hz: the working rate of the detectors and the wave vocabularies
 _PHASES = 128
 _BLOCK_SECONDS = 300.0
 _FLAT_SECONDS = 0.5  # a constant run this long is bridged, which removes the step to an amplifier's rail
@@ -48,7 +49,7 @@ def to_samples(positions: np.ndarray, rate: float, sampling_rate: float, length:
     return np.clip(np.rint(positions * (sampling_rate / rate)), 0, length - 1).astype(np.int64)
 
 
-def runs(mask: Any) -> np.ndarray:
+def runs(mask: np.ndarray) -> np.ndarray:
     """The `(start, stop)` of each run of True, shaped `(runs, 2)`.
 
     >>> runs(np.array([True, False, True, True])).tolist()
@@ -174,14 +175,14 @@ def working_length(samples: int, sampling_rate: float, rate: float) -> int:
     return int((samples - 1) / (sampling_rate / rate) + 1e-9) + 1
 
 
-def resample_span(signal: Any, sampling_rate: float, low: int, high: int) -> Span:
-    """Samples `low:high` at `RATE` of `(samples, leads)`, as `(leads, samples)`. Only that part of the signal is read.
+def resample_span(signal: np.ndarray | LazySignal, sampling_rate: float, low: int, high: int) -> Span:
+    """Samples `low:high` at `WORKING_RATE` of `(samples, leads)`, as `(leads, samples)`. Only they are read.
 
     The leads are low-passed at 40 Hz and keep their baseline, but not their offset. Holes are bridged by a line, and
     every hole that could hide a beat is a gap.
     """
-    step = sampling_rate / RATE
-    kernels = _kernels(sampling_rate, RATE, 40.0)
+    step = sampling_rate / WORKING_RATE
+    kernels = _kernels(sampling_rate, WORKING_RATE, 40.0)
     pad, first = kernels.shape[1], int(low * step)
     piece = np.asarray(signal[first : int(high * step) + 1])
     shape = (piece.shape[1], high - low)

@@ -4,10 +4,10 @@ import warnings
 
 import numpy as np
 
-from .conditioning import RATE, Conditioned, blocks, moving_mean, runs
+from .conditioning import WORKING_RATE, Conditioned, blocks, moving_mean, runs
 
-_AGREEMENT = int(0.12 * RATE)
-_MIN_SAMPLES = int(2 * RATE)  # the classical detectors spend this long learning their thresholds
+_AGREEMENT = int(0.12 * WORKING_RATE)
+_MIN_SAMPLES = int(2 * WORKING_RATE)  # the classical detectors spend this long learning their thresholds
 
 
 def _shannon(y: np.ndarray) -> np.ndarray:
@@ -15,9 +15,11 @@ def _shannon(y: np.ndarray) -> np.ndarray:
     from scipy.signal import find_peaks
 
     slope = np.abs(np.gradient(y))
-    energy = (slope / (maximum_filter1d(slope, int(3 * RATE)) + 1e-9)) ** 2
+    energy = (slope / (maximum_filter1d(slope, int(3 * WORKING_RATE)) + 1e-9)) ** 2
     envelope = moving_mean(moving_mean(-energy * np.log(energy + 1e-9), 7), 4)
-    return find_peaks(envelope, height=0.3 * maximum_filter1d(envelope, int(3 * RATE)), distance=0.25 * RATE)[0]
+    return find_peaks(
+        envelope, height=0.3 * maximum_filter1d(envelope, int(3 * WORKING_RATE)), distance=0.25 * WORKING_RATE
+    )[0]
 
 
 def _votes(y: np.ndarray) -> list[np.ndarray]:
@@ -29,8 +31,8 @@ def _votes(y: np.ndarray) -> list[np.ndarray]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # gqrs marks the onset of a complex, about 40 ms before its peak.
-        gqrs = np.asarray(gqrs_detect(sig=y.astype(float), fs=RATE), int) + int(0.04 * RATE)
-        return [detect_heartbeats(y.astype(float), RATE), gqrs, _shannon(y)]
+        gqrs = np.asarray(gqrs_detect(sig=y.astype(float), fs=WORKING_RATE), int) + int(0.04 * WORKING_RATE)
+        return [detect_heartbeats(y.astype(float), WORKING_RATE), gqrs, _shannon(y)]
 
 
 def _agreed(votes: list[np.ndarray]) -> np.ndarray:
@@ -46,10 +48,10 @@ def consensus_complexes(lead: Conditioned) -> np.ndarray:
     """The centre of each QRS complex, as sorted indices at the working rate."""
     found = [np.empty(0, np.int64)]
     for first, last in runs(~lead.gap):
-        for low, start, stop, high in blocks(last - first, int(600 * RATE), int(10 * RATE)):
+        for low, start, stop, high in blocks(last - first, int(600 * WORKING_RATE), int(10 * WORKING_RATE)):
             piece = lead.signal[first + low : first + high]
             if len(piece) >= _MIN_SAMPLES and np.ptp(piece) > 0:
                 beats = _agreed(_votes(piece)) + low
                 found.append(beats[(beats >= start) & (beats < stop)] + first)
     beats = np.concatenate(found)
-    return beats[np.diff(beats, prepend=-RATE) > 0.19 * RATE]
+    return beats[np.diff(beats, prepend=-WORKING_RATE) > 0.19 * WORKING_RATE]

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core import caching, event
+from numba.core.base import BaseContext
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = __name__.partition(".")[0]
@@ -19,13 +20,15 @@ class _Notice(event.Listener):
 
     said = False
 
-    def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE)
+    def on_start(self, started: event.Event) -> None:
+        function = getattr(started.data["dispatcher"], "py_func", None)
+        module = getattr(function, "__module__", None) or ""  # a user's generated function has none
+        ours = module.partition(".")[0] == _PACKAGE
         if ours and not self.said and multiprocessing.current_process().name in _SPEAKERS:
             self.said = True
             print("ecg-lm: compiling its signal code for this machine. Later runs start at once.", file=sys.stderr)
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         pass
 
 
@@ -35,7 +38,7 @@ event.register("numba:compile", _Notice())
 class _CheckedCache(caching.FunctionCache):
     """Two first runs at once can file their code for different types under one name. Calling it would crash."""
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, sig: tuple[numba.types.Type, ...], target_context: BaseContext) -> Any:
         found = super().load_overload(sig, target_context)
         return found if found is not None and found.signature.args == tuple(sig) else None
 

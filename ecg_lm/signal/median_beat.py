@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 from ..io.recording import Recording
 from .conditioning import condition
 
-RATE = 500.0
+MEASURING_RATE = 500.0
 _LOWPASS_HZ, _BASELINE_SECONDS = 150.0, 2.0
 _MAINS_HZ, _MAINS_WIDTH_HZ = (50, 60, 100, 120), 0.6
 _BEFORE, _AFTER = 0.5, 0.8  # seconds kept around the peak
@@ -24,7 +24,7 @@ _NEIGHBOUR = 0.08  # a beat's own stretch ends this long before the next peak
 
 @dataclass(frozen=True)
 class MedianBeat:
-    """`signal` is `(samples, leads)` at `RATE`, with the beats' peaks at the sample `peak`.
+    """`signal` is `(samples, leads)` at `MEASURING_RATE`, with the beats' peaks at the sample `peak`.
 
     `members` are the beats that made it, `(beats, samples, leads)`, with NaN where one has no sample of its own.
     `rr` is the median interval between all beats in seconds, NaN for a lone beat.
@@ -43,13 +43,13 @@ class MedianBeat:
         """For each lead, how far a stretch of the median stands out from the way its beats differ; NaN if unknown."""
         beats = uniform_filter1d(self.members[:, self.between(start, stop)], samples(_SMOOTHING), axis=1)
         beats = beats - beats.mean(axis=1, keepdims=True)
-        usual = nan_median(beats)
-        return usual.std(axis=0) / (nan_median((beats - usual).std(axis=1)) + 1e-20)
+        median = nan_median(beats)
+        return median.std(axis=0) / (nan_median((beats - median).std(axis=1)) + 1e-20)
 
 
 def samples(seconds: float) -> int:
-    """A duration at `RATE`."""
-    return round(seconds * RATE)
+    """A duration at `MEASURING_RATE`."""
+    return round(seconds * MEASURING_RATE)
 
 
 def nan_median(values: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ def nan_median(values: np.ndarray) -> np.ndarray:
 def _without_hum(signal: np.ndarray) -> np.ndarray:
     """Cut the spectrum at the mains' frequencies down to its neighbours' level. A notch would ring after each QRS."""
     spectrum = rfft(signal, axis=0)
-    frequencies = rfftfreq(len(signal), 1 / RATE)
+    frequencies = rfftfreq(len(signal), 1 / MEASURING_RATE)
     for mains in _MAINS_HZ:
         distance = np.abs(frequencies - mains) / _MAINS_WIDTH_HZ
         if (beside := (distance > 1) & (distance < 5)).any():
@@ -74,8 +74,11 @@ def _without_hum(signal: np.ndarray) -> np.ndarray:
 
 
 def diagnostic_band(recording: Recording) -> np.ndarray:
-    """`(samples, leads)` at `RATE`, up to 150 Hz, without wander or hum. Gaps and flat leads are NaN."""
-    leads = [condition(x, recording.sampling_rate, RATE, _LOWPASS_HZ, _BASELINE_SECONDS) for x in recording.signal.T]
+    """`(samples, leads)` at `MEASURING_RATE`, up to 150 Hz, without wander or hum. Gaps and flat leads are NaN."""
+    leads = [
+        condition(x, recording.sampling_rate, MEASURING_RATE, _LOWPASS_HZ, _BASELINE_SECONDS)
+        for x in recording.signal.T
+    ]
     signal, gaps = (np.stack(columns, axis=1) for columns in zip(*leads, strict=True))
     return np.where(gaps, np.float32("nan"), _without_hum(signal))
 
@@ -127,5 +130,5 @@ def median_beat(signal: np.ndarray, peaks: np.ndarray) -> MedianBeat | None:
     # What wander is left differs from beat to beat, and would put a step wherever one of them drops out.
     near = members[:, np.abs(times) <= samples(2 * _COMPLEX)][:, ::4]
     members -= nan_median((near - nan_median(near)).swapaxes(0, 1))[:, None]
-    rr = float(np.median(np.diff(peaks))) / RATE if len(peaks) > 1 else np.nan
+    rr = float(np.median(np.diff(peaks))) / MEASURING_RATE if len(peaks) > 1 else np.nan
     return MedianBeat(nan_median(members), samples(_BEFORE), members, rr)

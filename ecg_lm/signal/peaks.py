@@ -1,17 +1,17 @@
 """R-peak detection."""
 
 import numbers
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import EcgError, check_choice
 from ..io.recording import check_rate, check_signal
-from .conditioning import RATE, condition, to_samples
+from .conditioning import WORKING_RATE, condition, to_samples
 from .detector.network import shipped_weights
 from .detector.scan import scan
 
-PEAK_METHODS = ("learned", "consensus", "first")
+PEAK_METHODS = ("learned", "consensus", "legacy", "first")  # "first" is an older spelling of "legacy"
 HUMAN_BPM, FASTEST_BPM = 300, 900
 _SLOWEST_BPM = 20
 _FEWEST_SAMPLES = 12  # from one beat to the next, at `max_bpm`
@@ -32,15 +32,15 @@ def slowed_rate(sampling_rate: float, max_bpm: float | None) -> float:
 
 
 def _one_lead_peaks(array: np.ndarray, sampling_rate: float, method: str) -> np.ndarray:
-    from .first_detector import judging, locating
+    from .legacy import locating, scoring
 
     if array.shape[1] != 1:
         raise EcgError(f"The {method} method reads one lead, but the shape is {array.shape}. Pass one: signal[:, 0].")
-    return locating.locate_peaks(condition(array[:, 0], sampling_rate, RATE), method, judging.shipped_weights())
+    return locating.locate_peaks(condition(array[:, 0], sampling_rate, WORKING_RATE), method, scoring.shipped_weights())
 
 
 def detect_r_peaks(
-    signal: Any, sampling_rate: float | None = None, method: str = "learned", *, max_bpm: float | None = None
+    signal: ArrayLike, sampling_rate: float | None = None, method: str = "learned", *, max_bpm: float | None = None
 ) -> np.ndarray:
     """Find the beats of a recording, at any gain, offset or polarity, and at 20 to 300 a minute.
 
@@ -48,7 +48,7 @@ def detect_r_peaks(
         signal: `(samples,)` or `(samples, leads)`. Each lead counts where it is good. NaN and flat stretches are gaps.
         sampling_rate: In Hz; required.
         method: `"learned"`. For one lead there are also `"consensus"`, the agreement of Pan-Tompkins, gqrs and
-            Shannon energy, and `"first"`, the detector of format-1 vocabularies.
+            Shannon energy, and `"legacy"`, the detector of the legacy vocabularies.
         max_bpm: For small animals, the fastest rate to expect, up to 900 a minute. Every time constant shrinks in
             proportion as it exceeds 300.
 
@@ -67,5 +67,5 @@ def detect_r_peaks(
         peaks = np.concatenate([block.peaks for block in scan(array, rate, shipped_weights())])
     else:
         peaks = _one_lead_peaks(array, rate, method)
-    samples = np.sort(to_samples(peaks, RATE, rate, len(array)))
+    samples = np.sort(to_samples(peaks, WORKING_RATE, rate, len(array)))
     return samples[np.diff(samples, prepend=-1) > 0]

@@ -5,11 +5,14 @@ processor's registers, which Numba cannot be told in Python, so that one loop is
 taken in order, so a row's result does not depend on the other rows.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, codegen, types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import lower_builtin, type_callable
 
 from .jit import compiled
@@ -27,28 +30,30 @@ def _add_tile(x: np.ndarray, matrix: np.ndarray, out: np.ndarray, row: int, colu
 
 
 @type_callable(_add_tile)
-def _accepted_types(_: Any) -> Any:
-    def result(x: Any, matrix: Any, out: Any, row: Any, column: Any) -> Any:
+def _accepted_types(_: object) -> Any:
+    def result(x: types.Array, matrix: types.Array, out: types.Array, row: types.Type, column: types.Type) -> Any:
         fit = all((a.dtype, a.ndim, a.layout) == (types.float32, 2, "C") for a in (x, matrix, out))
         return types.void if fit else None
 
     return result
 
 
-def _repeated(builder: Any, value: Any) -> Any:
+def _repeated(builder: ir.IRBuilder, value: ir.Value) -> Any:
     first = builder.insert_element(_VECTOR(None), value, cgutils.int32_t(0))
     return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, _LANES)(None))
 
 
 @lower_builtin(_add_tile, types.Array, types.Array, types.Array, types.intp, types.intp)
-def _write_tile(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _write_tile(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+) -> Any:
     *arrays, first_row, column = arguments
     kinds = signature.args
     x, matrix, out = (context.make_array(kind)(context, builder, a) for kind, a in zip(kinds, arrays, strict=False))
     length, depth = cgutils.unpack_tuple(builder, x.shape)
     width = cgutils.unpack_tuple(builder, matrix.shape)[1]
 
-    def vector_at(array: Any, row: Any) -> Any:
+    def vector_at(array: Any, row: types.Type) -> Any:
         place = builder.add(builder.mul(row, width), column)
         return builder.bitcast(builder.gep(array.data, [place]), _VECTOR.as_pointer())
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-RATE = 50.0
+PULSE_RATE = 50.0
 CHANNELS = ("ppg", "abp")
-_LAGS = int(1.6 * RATE)
+_LAGS = int(1.6 * PULSE_RATE)
 
 
 def _lags(peaks: np.ndarray, length: int) -> np.ndarray:
@@ -61,8 +61,10 @@ def pulse_context(pulse: np.ndarray, peaks: np.ndarray, channel: str) -> PulseCo
     placed = mean_pulse(pulse, peaks)
     fitted = _overlapping_pulses(pulse, peaks)
     guess = (placed + fitted) / 2
-    since = _lags(peaks, len(pulse)) / RATE
-    until = np.minimum(np.append(peaks, np.inf)[np.searchsorted(peaks, steps, side="right")] - steps, _LAGS) / RATE
+    since = _lags(peaks, len(pulse)) / PULSE_RATE
+    until = (
+        np.minimum(np.append(peaks, np.inf)[np.searchsorted(peaks, steps, side="right")] - steps, _LAGS) / PULSE_RATE
+    )
     flags = [np.full(len(pulse), float(flag)) for flag in (CHANNELS.index(channel), known.any())]
     columns = [guess, fitted - placed, np.nan_to_num(pulse - guess), known, since, until, np.exp(-8 * since), *flags]
     return PulseContext(np.stack(columns, axis=1).astype(np.float32), level, scale)

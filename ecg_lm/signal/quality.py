@@ -1,11 +1,14 @@
 """What each second of each lead holds, and which stretches of a recording cannot be read."""
 
-from typing import Any, NamedTuple
+from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..io.lazy import LazySignal
 from ..io.recording import check_rate, check_signal
-from .conditioning import RATE, runs, to_samples
+from .conditioning import WORKING_RATE, runs, to_samples
 from .detector.network import CELL, shipped_weights
 from .detector.scan import Block, scan
 from .jit import compiled
@@ -13,12 +16,21 @@ from .peaks import detect_r_peaks, slowed_rate
 from .spans import union
 
 STATES = ("beats", "no_beats", "noise", "off")
-BEATS, NO_BEATS, NOISE, OFF = range(len(STATES))
 
-SECOND = round(RATE)
+
+class LeadState(IntEnum):
+    """What a second of a lead holds: an index into `STATES`."""
+
+    BEATS = 0
+    NO_BEATS = 1
+    NOISE = 2
+    OFF = 3
+
+
+SECOND = round(WORKING_RATE)
 # A second has no beats if there is none from this long before it to this long after it.
-_CLEAR_BEFORE, _CLEAR_AFTER = round(0.6 * RATE), round(0.25 * RATE)
-_SWING = round(0.064 * RATE)  # a lead's activity is its largest change over this long
+_CLEAR_BEFORE, _CLEAR_AFTER = round(0.6 * WORKING_RATE), round(0.25 * WORKING_RATE)
+_SWING = round(0.064 * WORKING_RATE)  # a lead's activity is its largest change over this long
 _QUIET = 0.3  # of the activity of its beats: below this, a lead without beats is at rest, whatever its ripple
 _MEMORY = 0.9  # of that activity, from one second to the next
 LONGEST_NOISY_RR = 3.0  # seconds: a longer interval with noise in it may hide a beat
@@ -73,23 +85,23 @@ def _swings(signal: np.ndarray, gap: np.ndarray, first: int, last: int) -> tuple
 
 
 @compiled
-def _beside_beats(swings: np.ndarray, clean_beats: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """Each activity over the lead's `usual` one in earlier clean seconds with a beat, which is updated."""
+def _beside_beats(swings: np.ndarray, clean_beats: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """Each activity over the lead's `typical` one in earlier clean seconds with a beat, which is updated."""
     out = np.empty_like(swings)
     for second in range(len(swings)):
-        for lead in range(len(usual)):
+        for lead in range(len(typical)):
             swing = swings[second, lead]
-            out[second, lead] = swing / usual[lead]
+            out[second, lead] = swing / typical[lead]
             if clean_beats[second, lead] and swing > 0:
-                usual[lead] = swing if np.isnan(usual[lead]) else usual[lead] ** _MEMORY * swing ** (1 - _MEMORY)
+                typical[lead] = swing if np.isnan(typical[lead]) else typical[lead] ** _MEMORY * swing ** (1 - _MEMORY)
     return out
 
 
-class Judge:
+class QualityTracker:
     """Call it on a recording's blocks in order, with the beats of each."""
 
     def __init__(self, leads: int) -> None:
-        self._usual, self._last_peak = np.full(leads, np.nan), -np.inf
+        self._typical, self._last_peak = np.full(leads, np.nan), -np.inf
 
     def __call__(self, block: Block, peaks: np.ndarray) -> Seconds:
         swings, missing = _swings(block.signal, block.gap, block.start - block.low, block.stop - block.low)
@@ -103,10 +115,14 @@ class Judge:
             x[:, cells // CELL].mean(axis=2).T for x in (block.reading.noise, block.reading.fibrillation)
         )
         off, clean = missing >= 0.5, (noise < 0) | (fibrillation > 0)
-        activity = _beside_beats(swings, inside[:, None] & (noise < 0) & (missing == 0), self._usual)
+        activity = _beside_beats(swings, inside[:, None] & (noise < 0) & (missing == 0), self._typical)
         at_rest = ~near[:, None] & (activity < _QUIET)
         beating = near[:, None] & (fibrillation < 0)
-        state = np.select([off, at_rest, ~clean, beating], [OFF, NO_BEATS, NOISE, BEATS], NO_BEATS).astype(np.int8)
+        state = np.select(
+            [off, at_rest, ~clean, beating],
+            [LeadState.OFF, LeadState.NO_BEATS, LeadState.NOISE, LeadState.BEATS],
+            LeadState.NO_BEATS,
+        ).astype(np.int8)
         cleanness = 1 / (1 + np.exp(np.minimum(noise, -fibrillation).clip(-30, 30)))
         score = np.select([off, at_rest], [0, np.maximum(cleanness, 1 - activity)], cleanness).astype(np.float32)
         return Seconds(state, score, noise, fibrillation, activity, ~near)
@@ -125,17 +141,17 @@ class Assessment(NamedTuple):
     quality: Quality
 
 
-def assess(signal: Any, sampling_rate: float) -> Assessment:
+def assess(signal: np.ndarray | LazySignal, sampling_rate: float) -> Assessment:
     """Read `(samples, leads)` with the shipped detector."""
-    judge, parts = Judge(signal.shape[1]), []
+    quality_of, parts = QualityTracker(signal.shape[1]), []
     for block in scan(signal, sampling_rate, shipped_weights()):
-        seconds = judge(block, block.peaks)
+        seconds = quality_of(block, block.peaks)
         parts.append((block.peaks, gap_runs(block), seconds.state, seconds.score))
     peaks, gaps, state, score = map(np.concatenate, zip(*parts, strict=True))
     return Assessment(peaks, gaps, Quality(state, score))
 
 
-def signal_quality(signal: Any, sampling_rate: float | None = None, *, max_bpm: float | None = None) -> Quality:
+def signal_quality(signal: ArrayLike, sampling_rate: float | None = None, *, max_bpm: float | None = None) -> Quality:
     """Say of each second of each lead whether it holds beats, a clean signal without them, noise, or nothing.
 
     Args:
@@ -176,9 +192,9 @@ def _between_beats(spans: np.ndarray, edges: np.ndarray, shortest: float) -> lis
 def unreadable_spans(state: np.ndarray, gaps: np.ndarray, peaks: np.ndarray, length: float) -> np.ndarray:
     """Sorted `(start, stop)` at the working rate: gaps, and noise on every lead that may hide a beat."""
     edges = np.concatenate([[-1], peaks, [length]])
-    noise = np.minimum(runs((state >= NOISE).all(axis=1)) * SECOND, length)
+    noise = np.minimum(runs((state >= LeadState.NOISE).all(axis=1)) * SECOND, length)
     gaps = np.where(gaps >= length - 1, length, gaps)
-    hides_a_beat = LONGEST_NOISY_RR * RATE if len(peaks) else 0
+    hides_a_beat = LONGEST_NOISY_RR * WORKING_RATE if len(peaks) else 0
     parts = _between_beats(gaps, edges, 0) + _between_beats(noise, edges, hides_a_beat)
     return union(np.array(parts, float).reshape(-1, 2))
 
@@ -186,11 +202,11 @@ def unreadable_spans(state: np.ndarray, gaps: np.ndarray, peaks: np.ndarray, len
 def find_unreadable(x: np.ndarray, sampling_rate: float) -> np.ndarray:
     """The `(start, stop)` of a raw lead, in its own samples, that have no ordinary beats and are no mere pause."""
     peaks, gaps, (state, _) = assess(x[:, None], sampling_rate)
-    for first, last in runs(state[:, 0] != BEATS):
+    for first, last in runs(state[:, 0] != LeadState.BEATS):
         if last - first > _LONGEST_PAUSE or not len(peaks):
-            state[first:last] = NOISE
-    spans = unreadable_spans(state, gaps, peaks, len(x) * RATE / sampling_rate)
-    return to_samples(spans, RATE, sampling_rate, len(x) + 1)
+            state[first:last] = LeadState.NOISE
+    spans = unreadable_spans(state, gaps, peaks, len(x) * WORKING_RATE / sampling_rate)
+    return to_samples(spans, WORKING_RATE, sampling_rate, len(x) + 1)
 
 
 def has_beats(x: np.ndarray, sampling_rate: float) -> bool:

@@ -7,16 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from transformers import PreTrainedTokenizer
+from numpy.typing import ArrayLike
+from transformers import PreTrainedTokenizer, TensorType
 from transformers.tokenization_utils_base import LARGE_INTEGER, TruncationStrategy
 from transformers.utils import PaddingStrategy
 
 from ..errors import EcgError, EcgWarning, check_choice
-from ..io.read import as_recording, is_batch, split_batch
-from ..io.recording import Recording
+from ..io.beat_times import BeatTimes
+from ..io.read import as_recording, split_batch
+from ..io.recording import Recording, RecordingLike
 from ..io.units import unit_problem
 from ..remote_code import SharedByImport, add_remote_code
 from ..storage import PathLike, atomic_folder
+from .batching import per_item, shared_leads
 from .encoding import PADDING, EcgEncoding, Tokens, pad_column, stack, window_columns, windows
 from .vocabulary import CLS_ID, FILES, SEP_ID, SPECIAL_TOKENS, UNK_ID, Vocabulary
 
@@ -29,25 +32,6 @@ _OPTIONAL_COLUMNS = {
 }
 _OTHER_OPTIONS = ("return_attention_mask", "return_length", "verbose", "split_special_tokens")
 _NO_SIGNAL = object()  # stands in for the signal when only beat times are given
-
-
-def per_item(name: str, value: Any, count: int) -> list[Any]:
-    """A batch's option as one value a recording."""
-    if name == "peaks" and value is not None:
-        if len(value) != count or any(item is not None and np.ndim(item) != 1 for item in value):
-            raise EcgError(f"The batch has {count} recordings, so peaks must be a list of {count} arrays.")
-        return list(value)
-    one_each = (is_batch(value) and not isinstance(value[0], str)) if name == "leads" else np.ndim(value) > 0
-    if not one_each:
-        return [value] * count
-    if len(value) != count:
-        raise EcgError(f"The batch has {count} recordings but {len(value)} values of {name}. Give one, or one each.")
-    return list(value)
-
-
-def shared_leads(leads: Any) -> Any:
-    """The `leads` option if it is one list of names for every recording; otherwise None."""
-    return leads if leads is not None and all(isinstance(name, str) for name in leads) else None
 
 
 def _model_config(vocabulary_file: str | None) -> dict[str, Any]:
@@ -66,6 +50,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     `truncation=True` cuts to the window of the model that the tokenizer was saved with, if that has one.
     """
 
+    reads_all_leads = False  # whether it describes any set of leads, and time without beats
     vocab_files_names = FILES
     model_input_names = ["input_ids", "attention_mask"]
 
@@ -89,7 +74,9 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         """Derive whatever encoding needs from `self.vocabulary`."""
         raise NotImplementedError
 
-    def encode_recording(self, recording: Any, sampling_rate: float | None = None, **options: Any) -> Tokens:
+    def encode_recording(
+        self, recording: RecordingLike | BeatTimes | None, sampling_rate: float | None = None, **options: Any
+    ) -> Tokens:
         """One recording's tokens as arrays: the fast path, with no special tokens."""
         raise NotImplementedError
 
@@ -109,7 +96,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         return Tokens(ids, np.full(len(ids), -1))
 
     @staticmethod
-    def _flat_ids(ids: Any) -> np.ndarray:
+    def _flat_ids(ids: ArrayLike) -> np.ndarray:
         """One sequence of ids, from a list, an array or a tensor, with or without a batch axis of one."""
         array = np.asarray(ids.cpu() if hasattr(ids, "cpu") else ids, np.int64)
         if array.ndim > 1 and array.size != array.shape[-1]:
@@ -142,7 +129,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     def _encode_plus(
         self,
         text: Any,
-        text_pair: Any = None,
+        text_pair: object = None,
         add_special_tokens: bool = True,
         padding_strategy: PaddingStrategy = PaddingStrategy.DO_NOT_PAD,
         truncation_strategy: TruncationStrategy = TruncationStrategy.DO_NOT_TRUNCATE,
@@ -151,7 +138,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         is_split_into_words: bool = False,
         pad_to_multiple_of: int | None = None,
         padding_side: str | None = None,
-        return_tensors: Any = None,
+        return_tensors: str | TensorType | None = None,
         return_overflowing_tokens: bool = False,
         **kwargs: Any,
     ) -> EcgEncoding:
@@ -205,7 +192,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             names.append("length")
         return stack(rows, names, batched or return_overflowing_tokens, return_tensors)
 
-    def _pad(self, encoded_inputs: Any, *args: Any, **kwargs: Any) -> Any:
+    def _pad(self, encoded_inputs: dict[str, list[int]], *args: Any, **kwargs: Any) -> Any:
         """Also pad offsets and beat indices, so that the stock collators can batch them."""
         padded = super()._pad(encoded_inputs, *args, **kwargs)
         for name, value in (("beat_index", -1), ("offset_mapping", [0, 0])):

@@ -53,7 +53,7 @@ class EcgCountVectorizer(TransformerMixin, BaseEstimator):
             raise EcgError("X must hold several recordings: a list, or an array with one a row. Wrap one in a list.")
         return list(signals.to_numpy() if hasattr(signals, "to_numpy") else signals)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: object = None) -> Self:
         if self.vocabulary:
             self.tokenizer_ = EcgWaveTokenizer.from_pretrained(resolve_folder(self.vocabulary))
             return self
@@ -69,6 +69,6 @@ class EcgCountVectorizer(TransformerMixin, BaseEstimator):
         ids = (self.tokenizer_.encode_recording(item, self.sampling_rate).ids for item in self._recordings(X))
         return count_vectors(ids, len(self.tokenizer_), self.normalize)
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+    def get_feature_names_out(self, input_features: object = None) -> np.ndarray:
         check_is_fitted(self)
         return np.array(self.tokenizer_.convert_ids_to_tokens(list(range(len(self.tokenizer_)))), object)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from transformers import BatchEncoding
+from transformers import BatchEncoding, TensorType
 
 from ..errors import EcgError
 from ..signal.quality import Quality
@@ -33,8 +33,8 @@ class Tokens:
         offsets: `(tokens, 2)`, the samples that each token describes, if they were asked for.
         peaks: `(beats,)`.
         unreadable: `(stretches, 2)`, start and stop.
-        starts: `(moments,)`, the first token of each moment, for a vocabulary that has more than beats.
-        moment_spans: `(moments, 2)`, the time that each of those stands for. A usual beat's is empty.
+        starts: `(groups,)`, the first token of each group, for a vocabulary that has more than beats.
+        group_spans: `(groups, 2)`, the time that each of those stands for. A template beat's is empty.
         quality: Of each second of each lead, for the same vocabularies.
     """
 
@@ -44,11 +44,16 @@ class Tokens:
     peaks: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     unreadable: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
     starts: np.ndarray | None = None
-    moment_spans: np.ndarray | None = None
+    group_spans: np.ndarray | None = None
     quality: Quality | None = None
 
+    @property
+    def moment_spans(self) -> np.ndarray | None:
+        """The released name of `group_spans`."""
+        return self.group_spans
+
     def cuts(self) -> np.ndarray:
-        """Where the sequence may be cut: before each beat, other moment or lone token, and at the end."""
+        """Where the sequence may be cut: before each beat, other group or lone token, and at the end."""
         if self.starts is not None:
             return np.append(self.starts, len(self.ids))
         opens = np.ones(len(self.ids) + 1, bool)
@@ -104,7 +109,7 @@ def window_columns(tokens: Tokens, start: int, stop: int, names: list[str], spec
     return columns
 
 
-def pad_column(column: np.ndarray, length: int, value: Any, left: bool = False) -> np.ndarray:
+def pad_column(column: np.ndarray, length: int, value: float, left: bool = False) -> np.ndarray:
     """Lengthen the first axis to `length`."""
     if len(column) >= length:
         return column
@@ -124,7 +129,7 @@ class EcgEncoding(BatchEncoding):
         return [None if beat < 0 else beat for beat in self._beats[batch_index].tolist()]
 
 
-def stack(rows: list[Columns], names: list[str], batched: bool, tensor_type: Any) -> EcgEncoding:
+def stack(rows: list[Columns], names: list[str], batched: bool, tensor_type: str | TensorType | None) -> EcgEncoding:
     """Rows as lists, or as tensors with a batch axis."""
     data: dict[str, Any] = {}
     if tensor_type is None:

@@ -7,7 +7,7 @@ import numpy as np
 from .encoding import Tokens
 from .vocabulary import NOISE_ID
 
-_HOPS = 3  # windows that cover each moment
+_HOPS = 3  # windows that cover each instant
 _MOST_LOST = 0.8  # the share of a window that may be unreadable
 
 
@@ -19,7 +19,7 @@ class TimeWindows(NamedTuple):
     spans: list[tuple[int, int]]
 
 
-def _moment_windows(tokens: Tokens, spans: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> TimeWindows:
+def _group_windows(tokens: Tokens, spans: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> TimeWindows:
     """The windows that hold a beat or a clean second without one."""
     cuts, middles = tokens.cuts(), spans.mean(axis=1)
     low = np.searchsorted(middles, starts)
@@ -39,8 +39,8 @@ def time_windows(tokens: Tokens, length: int, sampling_rate: float, seconds: flo
         size = int(seconds * sampling_rate)
         starts = np.append(np.arange(0, length - size, size // _HOPS), length - size)
         stops = starts + size
-    if tokens.moment_spans is not None:
-        return _moment_windows(tokens, tokens.moment_spans, starts, stops)
+    if tokens.group_spans is not None:
+        return _group_windows(tokens, tokens.group_spans, starts, stops)
     low = np.searchsorted(tokens.peaks, starts)
     high = np.searchsorted(tokens.peaks, stops)
     keep = high - low >= (3 if len(starts) > 1 else 1)

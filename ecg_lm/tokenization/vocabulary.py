@@ -2,12 +2,14 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from safetensors import SafetensorError
 from safetensors.numpy import load_file, save_file
 
@@ -44,6 +46,11 @@ class Vocabulary:
             digest.update(name.encode() + self.arrays[name].tobytes())
         return digest.hexdigest()[:16]
 
+    @property
+    def is_wave_v2(self) -> bool:
+        """Whether it is of the `v2` preset, and not a legacy or a timestep one."""
+        return self.settings.get("layout") == 2
+
     def under(self, prefix: str) -> dict[str, np.ndarray]:
         """The arrays named `prefix.*`, without the prefix."""
         return {k.removeprefix(f"{prefix}."): v for k, v in self.arrays.items() if k.startswith(f"{prefix}.")}
@@ -73,6 +80,6 @@ class Vocabulary:
         return vocabulary
 
 
-def prefixed(prefix: str, arrays: Any) -> dict[str, np.ndarray]:
+def prefixed(prefix: str, arrays: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
     """The inverse of `Vocabulary.under`."""
     return {f"{prefix}.{name}": np.asarray(array) for name, array in arrays.items()}

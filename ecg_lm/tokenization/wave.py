@@ -4,23 +4,25 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
 from ..errors import EcgError, check_choice
+from ..io.beat_times import BeatTimes, beat_times_of
 from ..io.dataset_rows import numpy_rows
 from ..io.read import as_recording
-from ..io.recording import Recording, check_rate
+from ..io.recording import Recording, RecordingLike, check_rate
 from .base import EcgTokenizer
 from .encoding import Tokens
+from .legacy import fitting as legacy_fitting
+from .legacy.fields import PRESETS
+from .legacy.scheme import LegacyScheme
+from .scheme import Scheme
 from .vocabulary import UNK_ID
 from .wave_shared.clustering import nearest
-from .wave_v1 import fitting as first_fitting
-from .wave_v1.fields import PRESETS
-from .wave_v1.scheme import FirstScheme
-from .wave_v2 import fitting as second_fitting
-from .wave_v2.rebuild import rebuild_lead
-from .wave_v2.scheme import SecondScheme
-from .wave_v2.vectors import token_vectors
+from .wave_v2 import fitting as v2_fitting
+from .wave_v2.field_table import FieldTable
+from .wave_v2.scheme import WaveV2Scheme
 
 
 def each_recording(recordings: Iterable[Any], description: str) -> Iterator[Any]:
@@ -31,9 +33,9 @@ def each_recording(recordings: Iterable[Any], description: str) -> Iterator[Any]
 
 
 class EcgWaveTokenizer(EcgTokenizer):
-    """Describes each beat by the clusters of its waves, its timing, and its contrast with the usual beat.
+    """Describes each beat by the clusters of its waves, its timing, and its contrast with the template beat.
 
-    `wave-v2` also describes each lead's usual beat in mV, and each second without beats.
+    `wave-v2` also describes each lead's template beat in mV, and each second without beats.
 
     >>> import ecg_lm, sleepecg
     >>> ecg, fs = sleepecg.get_toy_ecg()
@@ -43,8 +45,8 @@ class EcgWaveTokenizer(EcgTokenizer):
     """
 
     def _prepare(self) -> None:
-        second = self.vocabulary.settings.get("layout") == 2
-        self.scheme = SecondScheme(self.vocabulary) if second else FirstScheme(self.vocabulary)
+        kind = WaveV2Scheme if self.vocabulary.is_wave_v2 else LegacyScheme
+        self.scheme: Scheme = kind(self.vocabulary)
         self.reads_all_leads = self.scheme.reads_all_leads
         self.fields = self.scheme.fields
         self.field_ids = self.scheme.field_ids
@@ -71,7 +73,7 @@ class EcgWaveTokenizer(EcgTokenizer):
             recordings: An iterable of recordings, or a `datasets.Dataset` with `array` and `sampling_rate`.
                 A row's `peaks`, if it has them, are used in place of detected ones.
             sampling_rate: In Hz, for bare arrays.
-            preset: `"v2"`, or of the first kind `"default"`, `"elp"`, `"compact"` or `"timing"` (which
+            preset: `"v2"`, or a legacy one: `"default"`, `"elp"`, `"compact"` or `"timing"` (which
                 needs no recordings).
             seed: The same seed and recordings give the same vocabulary.
             max_beats: The size of the sample that is clustered.
@@ -85,18 +87,18 @@ class EcgWaveTokenizer(EcgTokenizer):
                 yield as_recording(row, sampling_rate), row.get("peaks") if isinstance(row, Mapping) else None
 
         if preset != "v2":
-            vocabulary = first_fitting.fit_vocabulary(with_peaks(), preset, seed, max_beats, segmenter, **settings)
+            vocabulary = legacy_fitting.fit_vocabulary(with_peaks(), preset, seed, max_beats, segmenter, **settings)
             return cls(vocabulary=vocabulary)
         if segmenter is not None:
             raise EcgError("The v2 preset cuts beats at fixed times. Leave out segmenter, or choose another preset.")
-        return cls(vocabulary=second_fitting.fit_vocabulary(with_peaks(), seed, max_beats, **settings))
+        return cls(vocabulary=v2_fitting.fit_vocabulary(with_peaks(), seed, max_beats, **settings))
 
     def encode_recording(  # type: ignore[override]
         self,
-        recording: Any,
+        recording: RecordingLike | BeatTimes | None,
         sampling_rate: float | None = None,
         *,
-        peaks: Any = None,
+        peaks: ArrayLike | None = None,
         lead: str | int | None = None,
         leads: list[str] | None = None,
         offsets: bool = False,
@@ -105,10 +107,20 @@ class EcgWaveTokenizer(EcgTokenizer):
         """One recording's tokens as arrays.
 
         `lead` keeps one of several leads. Without it `wave-v2` reads them all, and the others II, else the first.
+        `wave-v2` and `wave-timing` also take beat times alone: `peaks=`, or a mapping with `peaks` and no `array`.
         """
+        if times := beat_times_of(recording, sampling_rate):
+            return self.scheme.encode(None, times.sampling_rate, times.peaks, max_bpm, offsets)
         if recording is not None:
             recording = as_recording(recording, sampling_rate, lead=lead, leads=leads)
         return self.scheme.encode(recording, sampling_rate, peaks, max_bpm, offsets)
+
+    @property
+    def field_table(self) -> FieldTable:
+        """The words and fields of a vocabulary of the `v2` preset."""
+        if not isinstance(self.scheme, FieldTable):
+            raise EcgError("This needs `wave-v2`, or a vocabulary trained with preset='v2'. Use one.")
+        return self.scheme
 
     def beat_ids(self, tokens: Tokens, field: str) -> np.ndarray:
         """Each beat's first id of a field, which is on the best lead if it has several; `[UNK]` if it has none."""
@@ -121,7 +133,7 @@ class EcgWaveTokenizer(EcgTokenizer):
         return ids
 
     def waves(
-        self, recording: Any, sampling_rate: float | None = None, field: str = "QRS"
+        self, recording: RecordingLike, sampling_rate: float | None = None, field: str = "QRS"
     ) -> tuple[np.ndarray, np.ndarray]:
         """A shape field's waves, `(waves, points)` as they are clustered, and the id of each."""
         if field not in self.codebooks:
@@ -129,25 +141,18 @@ class EcgWaveTokenizer(EcgTokenizer):
         waves = self.scheme.shapes(as_recording(recording, sampling_rate), field)
         return waves, self.field_ids[field].start + nearest(waves, self.codebooks[field])
 
-    def to_signal(self, ids: Any, sampling_rate: float, lead: str | None = None) -> np.ndarray:
+    def to_signal(self, ids: ArrayLike, sampling_rate: float, lead: str | None = None) -> np.ndarray:
         """Rebuild an approximate waveform, `(samples,)`.
 
         `wave-v2` gives mV, of the named `lead` or the first that it describes. The others, and `wave-v2` where the
-        unit was unknown, give units of the usual complex's size.
+        unit was unknown, give units of the template complex's size.
         """
-        if isinstance(self.scheme, SecondScheme):
-            return rebuild_lead(self.scheme, self._flat_ids(ids), check_rate(sampling_rate), lead)
-        if lead is not None:
-            raise EcgError("This vocabulary describes one lead and does not say which. Leave out lead.")
-        return self.scheme.to_signal(self._flat_ids(ids), check_rate(sampling_rate))
+        return self.scheme.to_signal(self._flat_ids(ids), check_rate(sampling_rate), lead)
 
     def token_vectors(self, size: int, seed: int = 0) -> np.ndarray:
         """Starting embeddings, `(len(self), size)`, in which neighbouring bins and like shapes lie close."""
         vectors = np.zeros((len(self), size), np.float32)
-        if isinstance(self.scheme, SecondScheme):
-            vectors[: self.vocab_size] = token_vectors(self.scheme, size, seed)
-        else:
-            vectors[: self.vocab_size] = self.scheme.token_vectors(size, seed)
+        vectors[: self.vocab_size] = self.scheme.token_vectors(size, seed)
         return vectors
 
     def model_settings(self) -> dict[str, Any]:

@@ -64,7 +64,7 @@ def train_timestep_tokenizer(
         check_choice("timestep setting", name, [*step_names, *EcgTaeConfig.__annotations__])
     settings = StepSettings(**(preprocessing | {k: v for k, v in changes.items() if k in step_names}))
     changes = defaults | {k: v for k, v in changes.items() if k not in step_names}
-    config = EcgTaeConfig.from_preset(size, **(changes | {"num_leads": len(settings.leads or [None])}))
+    config = EcgTaeConfig.from_preset(size, None, **(changes | {"num_leads": len(settings.leads or [None])}))
 
     reservoir = Reservoir(max_pieces, seed)
     margin = config.frame_size // 2

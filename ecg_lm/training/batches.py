@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..models.losses import UNKNOWN
+from ..models.losses import IGNORE_INDEX
 from ..tokenization.encoding import pad_column
 
 Example = dict[str, Any]
@@ -27,7 +27,7 @@ def collate(examples: Examples) -> Batch:
         whole = values[0].dtype.kind in "iub"
         if values[0].ndim:
             longest = max(map(len, values))
-            filler = UNKNOWN if name == "labels" and (whole or values[0].ndim > 1) else 0
+            filler = IGNORE_INDEX if name == "labels" and (whole or values[0].ndim > 1) else 0
             values = [pad_column(value, longest, filler) for value in values]
         batch[name] = torch.from_numpy(np.stack(values).astype(np.int64 if whole else np.float32, copy=False))
     if "input_ids" in batch:
@@ -58,8 +58,8 @@ def class_weights(data: Examples, classes: int, choice: str | Sequence[float] | 
         labels = np.asarray(data[index]["labels"])
         if several := labels.dtype.kind == "f" or labels.ndim > 1:
             rows = labels.reshape(-1, classes).astype(float)
-            counts += rows.sum(axis=0, where=rows != UNKNOWN)
-            negatives += (1 - rows).sum(axis=0, where=rows != UNKNOWN)
+            counts += rows.sum(axis=0, where=rows != IGNORE_INDEX)
+            negatives += (1 - rows).sum(axis=0, where=rows != IGNORE_INDEX)
         else:
             counts += np.bincount(labels[labels >= 0].ravel(), minlength=classes)
     weights = (negatives if several else counts.max()) / np.maximum(counts, 1)

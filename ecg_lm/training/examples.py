@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from transformers import PreTrainedModel
 
 from ..tokenization.encoding import Tokens, windows, with_special_tokens
 from .batches import Example, Examples
@@ -15,7 +17,7 @@ def _compact(ids: np.ndarray) -> np.ndarray:
     return ids.astype(np.int16) if ids.max() < 2**15 else ids
 
 
-def recording_example(tokens: Tokens, labels: Any) -> dict[str, Any]:
+def recording_example(tokens: Tokens, labels: ArrayLike) -> dict[str, Any]:
     """A whole recording with a class index, or with a float vector for several labels."""
     return {"input_ids": _compact(with_special_tokens(tokens.ids)), "labels": labels}
 
@@ -42,11 +44,11 @@ def text_examples(tokens: Tokens, window: int) -> list[Example]:
     ]
 
 
-def label_names(model: Any) -> list[str]:
+def label_names(model: PreTrainedModel) -> list[str]:
     return [model.config.id2label[i] for i in range(model.config.num_labels)]
 
 
-def evaluate(model: Any, data: Examples) -> Report:
+def evaluate(model: PreTrainedModel, data: Examples) -> Report:
     """A classifier's scores on labelled examples."""
     return logits_report(predict(model, data), [data[i]["labels"] for i in range(len(data))], label_names(model))
 
@@ -54,7 +56,7 @@ def evaluate(model: Any, data: Examples) -> Report:
 def validator(data: Examples, classes: tuple[str, ...] | None = None) -> Callable[[Any], dict[str, float]]:
     """For `train`: scores by the mean F1 of some classes, else by macro AUROC for several labels, else by macro F1."""
 
-    def validate(model: Any) -> dict[str, float]:
+    def validate(model: PreTrainedModel) -> dict[str, float]:
         report = evaluate(model, data)
         chosen = {name: report["classes"][name]["f1"] or 0.0 for name in classes or ()}
         score = np.mean(list(chosen.values())) if chosen else report.get("macro_auroc") or report["macro_f1"] or 0.0

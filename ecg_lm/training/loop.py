@@ -19,6 +19,7 @@ import torch
 from accelerate import Accelerator, DistributedDataParallelKwargs
 from accelerate.utils import gather_object, send_to_device
 from tqdm.auto import tqdm
+from transformers import PreTrainedConfig, PreTrainedModel
 
 from ..errors import EcgError
 from ..models.losses import classification_loss, problem_type_of
@@ -30,6 +31,7 @@ from .settings import TrainSettings
 from .state import STATE_FILE, Progress, copy_weights, load_state, save_state
 
 _WARM_UP = 0.05
+_MOST_OVERFLOWS = 20  # steps in a row that float16's loss scaler may skip
 
 
 def _optimizer(model: torch.nn.Module, settings: TrainSettings) -> torch.optim.Optimizer:
@@ -75,7 +77,7 @@ def _describe(
     return run | {"data": [len(data), digest.hexdigest()[:16]], "model": shapes, "processes": processes}
 
 
-def _loss(model: torch.nn.Module, batch: Batch, config: Any, weights: torch.Tensor | None) -> torch.Tensor:
+def _loss(model: torch.nn.Module, batch: Batch, config: PreTrainedConfig, weights: torch.Tensor | None) -> torch.Tensor:
     if weights is None:
         return model(**batch).loss
     labels = batch.pop("labels")
@@ -85,7 +87,7 @@ def _loss(model: torch.nn.Module, batch: Batch, config: Any, weights: torch.Tens
 
 
 def train(
-    model: Any,
+    model: PreTrainedModel,
     data: Examples,
     settings: TrainSettings | None = None,
     *,
@@ -134,6 +136,7 @@ def train(
     )
     saved_at = time.monotonic()
     started = saved_at - progress.seconds
+    overflows = 0
 
     def checkpoint() -> float:
         progress.seconds = time.monotonic() - started
@@ -154,7 +157,8 @@ def train(
             for group in optimizer.param_groups:
                 group["lr"] = group["scale"] * _learning_rate(settings, progress.step, total)
             loss = _loss(wrapped, send_to_device(batch, accelerator.device), model.config, weights)
-            if not loss.isfinite():
+            overflows = 0 if loss.isfinite() else overflows + 1
+            if overflows > (_MOST_OVERFLOWS if accelerator.scaler else 0):
                 raise EcgError(f"The loss became {loss.item()} at step {progress.step}. Lower the learning rate.")
             accelerator.backward(loss)
             if settings.max_grad_norm:
@@ -162,7 +166,7 @@ def train(
             optimizer.step()
             optimizer.zero_grad()
             progress.step += 1
-            progress.loss_sum += loss.item()
+            progress.loss_sum += 0.0 if overflows else loss.item()
             bar.update()
             if done < len(batches) and time.monotonic() - saved_at >= settings.checkpoint_seconds:
                 saved_at = checkpoint()
@@ -190,7 +194,7 @@ def train(
     return progress.history
 
 
-def _logits(model: Any, batch: Batch) -> Iterable[np.ndarray]:
+def _logits(model: PreTrainedModel, batch: Batch) -> Iterable[np.ndarray]:
     logits = model(**{name: value for name, value in batch.items() if name != "labels"}).logits.float().cpu().numpy()
     if logits.ndim < 3:
         return logits
@@ -198,7 +202,7 @@ def _logits(model: Any, batch: Batch) -> Iterable[np.ndarray]:
 
 
 def predict(
-    model: Any,
+    model: PreTrainedModel,
     data: Examples,
     batch_size: int = 64,
     extract: Callable[[Any, Batch], Iterable[Any]] = _logits,

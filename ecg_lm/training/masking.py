@@ -7,9 +7,9 @@ import torch
 
 from ..errors import EcgError
 from ..signal.segments import WAVES
+from ..tokenization.legacy.fields import wave_of
 from ..tokenization.vocabulary import MASK_ID, RESERVED
 from ..tokenization.wave import EcgWaveTokenizer
-from ..tokenization.wave_v1.fields import wave_of
 from .batches import Batch, Example, collate
 
 

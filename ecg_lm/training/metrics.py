@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..signal.matching import match_events
 from ..signal.segments import END, KIND, QRS, START, P, T
@@ -32,7 +33,7 @@ def count_scores(hits: float, false_alarms: float, misses: float) -> Report:
     }
 
 
-def confusion_matrix(truth: Any, predicted: Any, classes: int) -> np.ndarray:
+def confusion_matrix(truth: ArrayLike, predicted: ArrayLike, classes: int) -> np.ndarray:
     """Counts with a row for each true class and a column for each predicted one.
 
     >>> confusion_matrix([0, 0, 1], [0, 1, 1], 2).tolist()
@@ -75,12 +76,12 @@ def patients_report(matrices: Sequence[np.ndarray], labels: Sequence[str], fewes
     return report
 
 
-def classification_report(truth: Any, predicted: Any, labels: Sequence[str]) -> Report:
+def classification_report(truth: ArrayLike, predicted: ArrayLike, labels: Sequence[str]) -> Report:
     """Scores for one label an example."""
     return confusion_report(confusion_matrix(truth, predicted, len(labels)), labels)
 
 
-def auroc(truth: Any, scores: Any) -> float | None:
+def auroc(truth: ArrayLike, scores: ArrayLike) -> float | None:
     """The area under the ROC curve, if both classes occur."""
     from sklearn.metrics import roc_auc_score
 

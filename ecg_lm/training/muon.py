@@ -13,7 +13,9 @@ _NARROWEST = 16  # a matrix with fewer rows or columns, such as a small head, is
 def _orthogonal(matrix: torch.Tensor) -> torch.Tensor:
     """The matrix with its singular values brought near one."""
     tall = matrix.shape[0] > matrix.shape[1]
-    x = ((matrix.T if tall else matrix) / (matrix.norm() + 1e-12)).bfloat16()
+    x = (matrix.T if tall else matrix) / (matrix.norm() + 1e-12)
+    if x.is_cuda and torch.cuda.is_bf16_supported():  # many CPUs only emulate it, a hundred times slower
+        x = x.bfloat16()
     a, b, c = _NEWTON_SCHULZ
     for _ in range(4):
         gram = x @ x.T

@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+
+from transformers import PreTrainedModel
 
 from ..processes import process_state
 from ..quiet import quietly
 from ..storage import PathLike, atomic_folder
+from ..tokenization.base import EcgTokenizer
 from .settings import TrainSettings
 
 
@@ -19,7 +21,11 @@ def progress_folder(output: PathLike) -> Path:
 
 
 def record_training(
-    model: Any, data: Sequence[str], command: str, settings: TrainSettings, history: Sequence[dict[str, float]]
+    model: PreTrainedModel,
+    data: Sequence[str],
+    command: str,
+    settings: TrainSettings,
+    history: Sequence[dict[str, float]],
 ) -> None:
     """Note in the model's config what it was trained on, for how long, and the command that rebuilds it.
 
@@ -30,7 +36,7 @@ def record_training(
 
 
 @contextmanager
-def saving(model: Any, tokenizer: Any, output: PathLike) -> Iterator[Path | None]:
+def saving(model: PreTrainedModel, tokenizer: EcgTokenizer, output: PathLike) -> Iterator[Path | None]:
     """Save both from the main process, which gets the folder to add files to; other processes get None.
 
     The run's progress is dropped only once everything is in place.
@@ -48,7 +54,7 @@ def saving(model: Any, tokenizer: Any, output: PathLike) -> Iterator[Path | None
     state.wait_for_everyone()
 
 
-def save_checkpoint(model: Any, tokenizer: Any, output: PathLike) -> None:
+def save_checkpoint(model: PreTrainedModel, tokenizer: EcgTokenizer, output: PathLike) -> None:
     """Save a model and its tokenizer, and nothing else."""
     with saving(model, tokenizer, output):
         pass

@@ -16,6 +16,7 @@ from ..errors import EcgError
 from ..io.dataset_rows import numpy_rows
 from ..processes import process_state
 from ..storage import FORMAT_VERSION, PathLike, atomic_file, check_format, write_json
+from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import with_special_tokens
 from .batches import Example
 from .examples import text_examples
@@ -56,7 +57,7 @@ def _shard_path(folder: Path, number: int) -> Path:
 
 
 def _rows(
-    tokenizer: Any, item: Any, index: int, rate: float | None, max_length: int | None
+    tokenizer: EcgTokenizer, item: Any, index: int, rate: float | None, max_length: int | None
 ) -> Iterator[dict[str, Any]]:
     tokens = tokenizer.encode_recording(item, rate)
     pieces = (
@@ -67,7 +68,7 @@ def _rows(
 
 
 def tokenize_corpus(
-    tokenizer: Any,
+    tokenizer: EcgTokenizer,
     recordings: Any,
     output: PathLike,
     *,

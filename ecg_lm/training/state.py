@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from accelerate.optimizer import AcceleratedOptimizer
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
@@ -35,7 +36,7 @@ def copy_weights(model: torch.nn.Module) -> dict[str, torch.Tensor]:
     return {name: value.detach().cpu().clone().contiguous() for name, value in model.state_dict().items()}
 
 
-def save_state(path: Path, progress: Progress, model: torch.nn.Module, optimizer: Any) -> None:
+def save_state(path: Path, progress: Progress, model: torch.nn.Module, optimizer: AcceleratedOptimizer) -> None:
     tensors = {f"model/{name}": value for name, value in copy_weights(model).items()}
     tensors |= {f"best/{name}": value for name, value in progress.best_weights.items()}
     for index, slots in optimizer.state_dict()["state"].items():
@@ -47,12 +48,13 @@ def save_state(path: Path, progress: Progress, model: torch.nn.Module, optimizer
         save_file(tensors, temporary, {"state": json.dumps(header)})
 
 
-def load_state(path: Path, run: dict[str, Any], model: torch.nn.Module, optimizer: Any) -> Progress:
+def load_state(path: Path, run: dict[str, Any], model: torch.nn.Module, optimizer: AcceleratedOptimizer) -> Progress:
     """Put the saved weights and optimizer state in place, and return how far the run had come."""
     try:
         with safe_open(path, "pt") as file:
             header = json.loads(file.metadata()["state"])
-            tensors = {name: file.get_tensor(name) for name in list(file.keys())}
+            # Copies, since Windows cannot replace a file that a tensor still maps.
+            tensors = {name: file.get_tensor(name).clone() for name in list(file.keys())}
     except (SafetensorError, KeyError, TypeError, json.JSONDecodeError) as error:
         raise EcgError(f"{path} is damaged ({error}). Delete it to train from the start.") from error
     check_format(header["format_version"], str(path))

@@ -4,7 +4,8 @@ from datasets import load_dataset
 
 from ecg_lm import EcgError, data
 from ecg_lm.data.holter import rhythm_at
-from ecg_lm.recipes import beats, sources
+from ecg_lm.recipes.corpus import sources
+from ecg_lm.recipes.legacy import beats
 from tests.helpers import python
 
 OPTIONS = {"ptbxl": {"allow_missing": True}, "afpdb": {"signals": False}, "afdb": {"signals": False}}

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ecg_lm import EcgError, EcgWarning, read_recording
-from ecg_lm.io.text import body, decode
+from ecg_lm.io.formats.text import body, decode
 from tests.helpers import synthetic
 
 X = synthetic(12)[0].round(3)
@@ -288,7 +288,7 @@ def test_blocks_read_whole_agree_with_cells_read_singly(tmp_path_factory, stamp,
         with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore", category=EcgWarning):
             patch.setattr(body, "_WORTH_AN_IMPORT", least)
             patch.setattr(decode, "BLOCK", 4000 if not least else 10**6)
-            patch.setattr("ecg_lm.io.text.read._HEAD_LINES", 400)
+            patch.setattr("ecg_lm.io.formats.text.read._HEAD_LINES", 400)
             try:
                 results.append(read_recording(path, 250).signal)
             except EcgError as error:

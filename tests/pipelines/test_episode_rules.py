@@ -4,20 +4,20 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ecg_lm.pipelines.episode_rules import EPISODE_LABELS, Course, find_episodes
+from ecg_lm.pipelines.episode_rules import EPISODE_LABELS, EpisodeScores, find_episodes
 
 
-def course(lengths, beatless=(), unreadable=(), **scores):
-    """Moments of so many samples at 100 Hz. A label's score is 0.9 in the `range` given for it, and else 0."""
+def scored(lengths, beatless=(), unreadable=(), **scores):
+    """TokenGroups of so many samples at 100 Hz. A label's score is 0.9 in the `range` given for it, and else 0."""
     edges = np.append(0, np.cumsum(lengths))
     is_beat = ~np.isin(np.arange(len(lengths)), beatless)
     table = {label: 0.9 * np.isin(np.arange(len(lengths)), scores.get(label, ())) for label in EPISODE_LABELS}
     beats, lost = np.where(is_beat, np.cumsum(is_beat) - 1, -1), np.array(unreadable, int).reshape(-1, 2)
-    return Course(np.stack([edges[:-1], edges[1:]], 1), beats, table, edges[:-1][is_beat] + 20, lost, 100)
+    return EpisodeScores(np.stack([edges[:-1], edges[1:]], 1), beats, table, edges[:-1][is_beat] + 20, lost, 100)
 
 
 def found(*arguments, beat_labels=None, **options):
-    episodes = find_episodes(course(*arguments, **options), {}, beat_labels)
+    episodes = find_episodes(scored(*arguments, **options), {}, beat_labels)
     return [(episode["label"], episode["start"], episode["end"]) for episode in episodes]
 
 
@@ -51,7 +51,7 @@ def test_a_short_break_does_not_split_af_and_kinds_may_overlap():
 
 
 def test_beat_labels_make_a_run_only_where_the_model_half_agrees():
-    labels, doubtful = np.array(list("NNVVVNN")), course([40] * 7)
+    labels, doubtful = np.array(list("NNVVVNN")), scored([40] * 7)
     assert find_episodes(doubtful, {}, labels) == []
     doubtful.scores["vt"][:] = 0.3
     assert [(e["label"], e["start"], e["end"]) for e in find_episodes(doubtful, {}, labels)] == [("vt", 80, 200)]
@@ -60,7 +60,7 @@ def test_beat_labels_make_a_run_only_where_the_model_half_agrees():
 @given(st.integers(0, 10_000), st.integers(1, 60))
 def test_episodes_of_a_kind_are_apart_and_inside_the_recording(seed, count):
     rng = np.random.default_rng(seed)
-    made = course(rng.integers(30, 120, count), beatless=np.flatnonzero(np.repeat(rng.random(count) < 0.3, 4)[:count]))
+    made = scored(rng.integers(30, 120, count), beatless=np.flatnonzero(np.repeat(rng.random(count) < 0.3, 4)[:count]))
     for scores in made.scores.values():
         scores[:] = np.repeat(rng.random(count), 6)[:count]
     episodes = find_episodes(made, {})

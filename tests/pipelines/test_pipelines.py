@@ -10,7 +10,7 @@ from ecg_lm import EcgError
 from ecg_lm.data import load_database
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.pipelines import BEATS, CLASSIFICATION, DELINEATION, load_pipeline
-from ecg_lm.recipes.beats import record_confusions
+from ecg_lm.recipes.beat_scores import record_confusions
 from ecg_lm.training.metrics import auroc, confusion_report
 from tests.helpers import synthetic, twelve_leads, write_wfdb
 

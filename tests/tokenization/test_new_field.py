@@ -7,7 +7,7 @@ from ecg_lm import EcgError, EcgWaveTokenizer
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.tokenization.wave_shared.bins import Scale
-from ecg_lm.tokenization.wave_v2 import beat_values, fields, moments
+from ecg_lm.tokenization.wave_v2 import beat_values, fields, groups
 from ecg_lm.tokenization.wave_v2.cutting import SPANS
 from tests.helpers import synthetic
 
@@ -26,7 +26,7 @@ def measure(monkeypatch, *names):
         values = beat_values.lead_values(beats, merit, skipped)
         return values | dict.fromkeys(names, beats[:, SPANS["T"]].mean(axis=1) / np.exp(values["SIZE"]))
 
-    monkeypatch.setattr(moments, "lead_values", lead_values)
+    monkeypatch.setattr(groups, "lead_values", lead_values)
 
 
 def train():

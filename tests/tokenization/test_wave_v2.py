@@ -9,7 +9,7 @@ from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.signal.detector import scan
 from ecg_lm.tokenization.wave_v2.fields import FIELDS
-from ecg_lm.tokenization.wave_v2.rebuild import read_moments, usual_beat
+from ecg_lm.tokenization.wave_v2.rebuild import parse_groups, template_beat
 from ecg_lm.vocabulary import train_bpe
 from tests.helpers import ROOT, synthetic, twelve_leads
 
@@ -19,9 +19,9 @@ NOISE = np.random.default_rng(0).normal(size=len(X))
 V2 = load_tokenizer("wave-v2")
 
 
-def moments(x, rate=250, kind=None, **options):
-    found = read_moments(V2.scheme, V2.encode_recording(x, rate, **options).ids)
-    return [moment for moment in found if kind in (None, moment.kind)]
+def groups(x, rate=250, kind=None, **options):
+    found = parse_groups(V2.scheme, V2.encode_recording(x, rate, **options).ids)
+    return [group for group in found if kind in (None, group.kind)]
 
 
 def names(x, rate=250, **options):
@@ -31,8 +31,8 @@ def names(x, rate=250, **options):
 def test_twelve_leads_are_named_and_fit_a_stock_transformer():
     tokens = names(TWELVE, 100)
     assert len(tokens) <= 1024
-    usual = tokens[[name.startswith("USUAL") for name in tokens].index(True) :]
-    assert sorted(name[5:] for name in usual if name.startswith("LEAD_")) == sorted(STANDARD_LEADS)
+    template = tokens[[name.startswith("USUAL") for name in tokens].index(True) :]
+    assert sorted(name[5:] for name in template if name.startswith("LEAD_")) == sorted(STANDARD_LEADS)
     assert {name for name in names(np.stack([X, -X], 1)) if name.startswith("LEAD_")} == {"LEAD_?"}
 
 
@@ -51,7 +51,7 @@ def test_a_dead_lead_is_left_out(filler):
 def test_size_polarity_and_the_st_level_are_kept(gain):
     since = np.arange(len(X))[:, None] - PEAKS
     x = gain * (X + 0.15 * ((since > 12) & (since < 50)).any(axis=1))
-    beat = usual_beat(V2.scheme, moments(x, kind="usual")[1].leads[0]) / gain
+    beat = template_beat(V2.scheme, groups(x, kind="usual")[1].leads[0]) / gain
     assert beat.max() == pytest.approx(0.93, abs=0.12)
     assert beat[beat.argmax() + 12] == pytest.approx(0.15, abs=0.035)  # 96 ms after the peak
 
@@ -70,7 +70,7 @@ def test_time_without_beats():
     wave = np.sin(2 * np.pi * np.cumsum(4.5 + np.convolve(NOISE, np.ones(60) / 9, "same")[:2500]) / 250)
     seconds = {}
     for kind, filler in {"flat": 0.008 * NOISE[:2500], "vf": 0.5 * wave, "noise": NOISE[:2500]}.items():
-        found = moments(np.append(X[:2500], filler), kind="beatless")
+        found = groups(np.append(X[:2500], filler), kind="beatless")
         assert 5 <= len(found) <= 10
         seconds[kind] = found[3].leads[0]
     assert seconds["flat"]["DROP"] < -2 < seconds["vf"]["DROP"]
@@ -89,9 +89,9 @@ def test_a_gap_is_one_token_and_hides_an_interval():
 
 
 @given(st.integers(1, 3000))
-def test_moments_tile_any_length(length):
+def test_groups_tile_any_length(length):
     tokens = V2.encode_recording(Recording(X[:length], 250, ["II"], unit=None), offsets=True)
-    spans = tokens.moment_spans
+    spans = tokens.group_spans
     assert len(tokens.beat_starts()) == len(tokens.peaks)
     assert ((tokens.offsets >= 0) & (tokens.offsets <= length)).all()
     if len(spans):
@@ -102,7 +102,7 @@ def test_moments_tile_any_length(length):
 @given(st.integers(1500, 7000))
 def test_no_token_depends_on_more_than_three_seconds_of_the_future(cut):
     whole, changed = (V2.encode_recording(x, 250) for x in (X, np.append(X[:cut], NOISE[cut:])))
-    settled = whole.starts[np.searchsorted(whole.moment_spans[:, 1], cut - 750)]
+    settled = whole.starts[np.searchsorted(whole.group_spans[:, 1], cut - 750)]
     np.testing.assert_array_equal(whole.ids[:settled], changed.ids[:settled])
 
 

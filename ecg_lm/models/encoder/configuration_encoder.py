@@ -1,6 +1,7 @@
 from typing import Any, Self
 
 from ...errors import EcgError
+from ...tokenization.base import EcgTokenizer
 from ...tokenization.wave_v2.vectors import VECTOR_SIZE
 from ..wave_input import WaveModelConfig
 
@@ -9,10 +10,10 @@ class EcgEncoderConfig(WaveModelConfig):
     """The network of `base`, for `wave-v2`. Its embeddings hold the tokens' values, and are best left frozen.
 
     Attributes:
-        usual_ids: The range of the ids that open a usual beat.
-        shape_size: The width of the layers that read usual beats.
+        usual_ids: The range of the ids that open a template beat.
+        shape_size: The width of the layers that read template beats.
         beat_size: The width of those that read single beats and seconds.
-        hidden_size: The width of the recurrent layers over all moments, both directions together.
+        hidden_size: The width of the recurrent layers over all groups, both directions together.
     """
 
     model_type = "ecg_encoder"
@@ -27,9 +28,9 @@ class EcgEncoderConfig(WaveModelConfig):
     head_sizes: tuple[int, ...] | list[int] = ()
 
     @classmethod
-    def from_preset(cls, preset: str = "default", tokenizer: Any = None, **changes: Any) -> Self:
+    def from_preset(cls, preset: str = "default", tokenizer: EcgTokenizer | None = None, **changes: Any) -> Self:
         if tokenizer is not None:
-            if not getattr(tokenizer, "reads_all_leads", False):
+            if not tokenizer.reads_all_leads:
                 raise EcgError("The encoder reads only `wave-v2`, or a vocabulary trained with preset='v2'. Use one.")
             changes["usual_ids"] = [tokenizer.field_ids["USUAL"].start, tokenizer.field_ids["USUAL"].stop]
         if changes.get("embedding_size", VECTOR_SIZE) < VECTOR_SIZE:

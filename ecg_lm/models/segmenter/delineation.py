@@ -1,10 +1,10 @@
 """Running a segmenter over a lead of any length."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
+from transformers import PreTrainedModel
 
 from ...io.recording import Recording
 from ...signal.conditioning import blocks, to_samples
@@ -19,7 +19,7 @@ _BATCH = 16
 _NO_WAVE = np.where(np.arange(len(SEGMENTS)) == NONE, 0, -20)
 
 
-def segment_logits(model: Any, ids: np.ndarray) -> np.ndarray:
+def segment_logits(model: PreTrainedModel, ids: np.ndarray) -> np.ndarray:
     """`(steps, 7)`. Windows overlap, and each step's scores come from the window in whose middle part it lies."""
     size = min(model.config.window or len(ids), len(ids))
     starts = np.unique(np.minimum(np.arange(0, len(ids), max(1, size * 4 // 5)), len(ids) - size))
@@ -35,7 +35,9 @@ def segment_logits(model: Any, ids: np.ndarray) -> np.ndarray:
     return logits
 
 
-def _pooled(model: Any, tokenizer: EcgTimestepTokenizer, logits: np.ndarray, others: Sequence[Recording]) -> np.ndarray:
+def _pooled(
+    model: PreTrainedModel, tokenizer: EcgTimestepTokenizer, logits: np.ndarray, others: Sequence[Recording]
+) -> np.ndarray:
     """The mean of one lead's scores and the other leads', each of which counts only where it is readable."""
     counts = np.ones((len(logits), 1), np.float32)
     for other in others:
@@ -50,7 +52,7 @@ def _pooled(model: Any, tokenizer: EcgTimestepTokenizer, logits: np.ndarray, oth
 
 
 def delineate(
-    model: Any, tokenizer: EcgTimestepTokenizer, lead: Recording, others: Sequence[Recording] = ()
+    model: PreTrainedModel, tokenizer: EcgTimestepTokenizer, lead: Recording, others: Sequence[Recording] = ()
 ) -> np.ndarray:
     """`(waves, 4)`: kind, start, peak and end, in the lead's own samples. Waves that touch a gap are left out.
 

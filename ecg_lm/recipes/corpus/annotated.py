@@ -1,167 +1,167 @@
-"""Each database's annotations as scenes. What a database leaves unmarked is unknown, not absent."""
+"""Each database's annotations as records. What a database leaves unmarked is unknown, not absent."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from ...data.database import Row
-from ...data.holter import rhythm_at
+from ...data.holter import BeatClass, rhythm_at
 from ...data.monitored import VERDICTS
 from ...data.short import RHYTHM_LABELS
-from ...signal.conditioning import RATE
+from ...signal.conditioning import WORKING_RATE
 from ...signal.peaks import detect_r_peaks
-from ..weak_beats import label_beats
-from .scenes import (
-    AF,
-    ASYSTOLE,
-    AV_BLOCK,
-    BIGEMINY,
-    FLUTTER,
-    NO,
-    NOISE,
-    PACED,
-    SOMEWHERE,
-    SVT,
-    TICK,
-    TRIGEMINY,
-    UNKNOWN,
-    VF,
-    VT,
-    YES,
-    N,
-    Q,
-    Scene,
-    V,
-    at_working_rate,
-    blank_scene,
-)
+from .records import TICK, AnnotatedRecord, Rhythm, Truth, at_working_rate, blank_record
+from .weak_labels import label_beats
 
-NOTES = {"AFIB": AF, "AFL": FLUTTER, "SVTA": SVT, "VFL": VF, "VF": VF, "VFIB": VF, "BII": AV_BLOCK, "P": PACED}
-VFDB_NOTES = NOTES | {"VT": VT, "ASYS": ASYSTOLE, "PM": PACED, "B": BIGEMINY}
-ALARMS = {"asystole": ASYSTOLE, "ventricular_tachycardia": VT, "ventricular_flutter_fib": VF}
+NOTES = {
+    "AFIB": Rhythm.AF,
+    "AFL": Rhythm.FLUTTER,
+    "SVTA": Rhythm.SVT,
+    "VFL": Rhythm.VF,
+    "VF": Rhythm.VF,
+    "VFIB": Rhythm.VF,
+    "BII": Rhythm.AV_BLOCK,
+    "P": Rhythm.PACED,
+}
+VFDB_NOTES = NOTES | {"VT": Rhythm.VT, "ASYS": Rhythm.ASYSTOLE, "PM": Rhythm.PACED, "B": Rhythm.BIGEMINY}
+ALARMS = {"asystole": Rhythm.ASYSTOLE, "ventricular_tachycardia": Rhythm.VT, "ventricular_flutter_fib": Rhythm.VF}
 ALARM_SECONDS = (284, 300)  # an alarm's cause lies in the last 16 s before it
 
 
-def _notes(row: Row, scene: Scene) -> np.ndarray:
-    return rhythm_at(row, np.arange(len(scene.rhythms)) * TICK * row["sampling_rate"] / RATE)
+def _notes(row: Row, record: AnnotatedRecord) -> np.ndarray:
+    return rhythm_at(row, np.arange(len(record.rhythms)) * TICK * row["sampling_rate"] / WORKING_RATE)
 
 
-def _with_beats(row: Row, known: int) -> Scene:
-    scene = blank_scene(at_working_rate(row), row.get("leads", ["?"]), known)
-    peaks = np.rint(row["peaks"] * RATE / row["sampling_rate"]).astype(np.int64)
-    labels = row.get("beat_labels", np.full(len(peaks), UNKNOWN))
-    return replace(scene, peaks=peaks[peaks < scene.length], labels=labels[peaks < scene.length])
+def _with_beats(row: Row, known: int) -> AnnotatedRecord:
+    record = blank_record(at_working_rate(row), row.get("leads", ["?"]), known)
+    peaks = np.rint(row["peaks"] * WORKING_RATE / row["sampling_rate"]).astype(np.int64)
+    labels = row.get("beat_labels", np.full(len(peaks), Truth.UNKNOWN))
+    return replace(record, peaks=peaks[peaks < record.length], labels=labels[peaks < record.length])
 
 
-def mitdb_scene(row: Row) -> Scene:
-    scene = replace(_with_beats(row, NO), complete=True)
-    notes = _notes(row, scene)
+def mitdb_record(row: Row) -> AnnotatedRecord:
+    record = replace(_with_beats(row, Truth.NO), complete=True)
+    notes = _notes(row, record)
     for note, rhythm in NOTES.items():
-        scene.rhythms[notes == note, rhythm] = YES
-    scene.mark_patterns()
-    scene.rhythms[(notes == "VT") & (scene.rhythms[:, VT] == NO), VT] = UNKNOWN
-    scene.rhythms[notes == "VFL", VT] = UNKNOWN
-    for beat in np.flatnonzero(np.diff(scene.peaks) >= 4 * RATE):
-        pause = slice(*scene.peaks[beat : beat + 2] // TICK)
-        scene.rhythms[pause, ASYSTOLE] = UNKNOWN if (notes[pause] == "VFL").any() else YES
-    return scene
+        record.rhythms[notes == note, rhythm] = Truth.YES
+    record.mark_patterns()
+    record.rhythms[(notes == "VT") & (record.rhythms[:, Rhythm.VT] == Truth.NO), Rhythm.VT] = Truth.UNKNOWN
+    record.rhythms[notes == "VFL", Rhythm.VT] = Truth.UNKNOWN
+    for beat in np.flatnonzero(np.diff(record.peaks) >= 4 * WORKING_RATE):
+        pause = slice(*record.peaks[beat : beat + 2] // TICK)
+        record.rhythms[pause, Rhythm.ASYSTOLE] = Truth.UNKNOWN if (notes[pause] == "VFL").any() else Truth.YES
+    return record
 
 
-def beats_scene(row: Row) -> Scene:
+def beats_record(row: Row) -> AnnotatedRecord:
     """For svdb and QTDB, which have AF and other rhythms but no notes of them."""
-    scene = replace(_with_beats(row, NO), complete=True)
-    scene.mark_patterns()
-    scene.rhythms[:, [AF, FLUTTER, AV_BLOCK, PACED]] = UNKNOWN
-    scene.rhythms[scene.rhythms[:, SVT] == YES, SVT] = UNKNOWN
-    return scene
+    record = replace(_with_beats(row, Truth.NO), complete=True)
+    record.mark_patterns()
+    record.rhythms[:, [Rhythm.AF, Rhythm.FLUTTER, Rhythm.AV_BLOCK, Rhythm.PACED]] = Truth.UNKNOWN
+    record.rhythms[record.rhythms[:, Rhythm.SVT] == Truth.YES, Rhythm.SVT] = Truth.UNKNOWN
+    return record
 
 
-def vfdb_scene(row: Row) -> Scene:
+def vfdb_record(row: Row) -> AnnotatedRecord:
     """Its notes do not draw one line between VT and flutter, so each leaves the other unknown."""
-    scene = blank_scene(at_working_rate(row), row["leads"])
-    notes, rhythms = _notes(row, scene), scene.rhythms
-    rhythms[np.ix_(notes != "", [VT, VF])] = NO
-    rhythms[np.isin(notes, ("HGEA", "VER", "NOISE", "VFL")), VT] = UNKNOWN
-    rhythms[notes == "VT", VF] = UNKNOWN
+    record = blank_record(at_working_rate(row), row["leads"])
+    notes, rhythms = _notes(row, record), record.rhythms
+    rhythms[np.ix_(notes != "", [Rhythm.VT, Rhythm.VF])] = Truth.NO
+    rhythms[np.isin(notes, ("HGEA", "VER", "NOISE", "VFL")), Rhythm.VT] = Truth.UNKNOWN
+    rhythms[notes == "VT", Rhythm.VF] = Truth.UNKNOWN
     grave = np.isin(notes, ("VT", "VFL", "VF", "VFIB"))
-    for rhythm in (AF, FLUTTER, SVT, AV_BLOCK, BIGEMINY, TRIGEMINY, PACED, NOISE):
-        rhythms[grave, rhythm] = NO
-    rhythms[grave | np.isin(notes, ("N", "NSR", "BI", "AFIB", "SVTA")), ASYSTOLE] = NO
+    for rhythm in (
+        Rhythm.AF,
+        Rhythm.FLUTTER,
+        Rhythm.SVT,
+        Rhythm.AV_BLOCK,
+        Rhythm.BIGEMINY,
+        Rhythm.TRIGEMINY,
+        Rhythm.PACED,
+        Rhythm.NOISE,
+    ):
+        rhythms[grave, rhythm] = Truth.NO
+    rhythms[grave | np.isin(notes, ("N", "NSR", "BI", "AFIB", "SVTA")), Rhythm.ASYSTOLE] = Truth.NO
     for note, rhythm in VFDB_NOTES.items():
-        rhythms[notes == note, rhythm] = YES
-    peaks = detect_r_peaks(scene.signal.T, RATE)
-    return replace(scene, peaks=peaks, labels=np.where(notes[peaks // TICK] == "VT", V, UNKNOWN))
+        rhythms[notes == note, rhythm] = Truth.YES
+    peaks = detect_r_peaks(record.signal.T, WORKING_RATE)
+    return replace(record, peaks=peaks, labels=np.where(notes[peaks // TICK] == "VT", BeatClass.V, Truth.UNKNOWN))
 
 
-def cudb_scene(row: Row) -> Scene:
+def cudb_record(row: Row) -> AnnotatedRecord:
     """VT is present but unmarked, so it is known to be absent only where the heart is slow."""
-    scene = _with_beats(row, UNKNOWN)
-    fibrillating = _notes(row, scene) == "VF"
-    scene.rhythms[:, VF] = fibrillating
-    intervals = np.diff(scene.peaks, prepend=0) / RATE
+    record = _with_beats(row, Truth.UNKNOWN)
+    fibrillating = _notes(row, record) == "VF"
+    record.rhythms[:, Rhythm.VF] = fibrillating
+    intervals = np.diff(record.peaks, prepend=0) / WORKING_RATE
     ordinary = (intervals > 0.6) & (intervals < 3)
-    for rhythm in (VT, ASYSTOLE):
-        scene.mark_beats(ordinary, rhythm, NO)
-    scene.rhythms[np.ix_(fibrillating, [AF, FLUTTER, SVT, ASYSTOLE, AV_BLOCK, PACED, NOISE])] = NO
-    return scene
+    for rhythm in (Rhythm.VT, Rhythm.ASYSTOLE):
+        record.mark_beats(ordinary, rhythm, Truth.NO)
+    record.rhythms[
+        np.ix_(
+            fibrillating,
+            [Rhythm.AF, Rhythm.FLUTTER, Rhythm.SVT, Rhythm.ASYSTOLE, Rhythm.AV_BLOCK, Rhythm.PACED, Rhythm.NOISE],
+        )
+    ] = Truth.NO
+    return record
 
 
-def afpdb_scene(row: Row) -> Scene:
+def afpdb_record(row: Row) -> AnnotatedRecord:
     """Its records hold no AF, but many of those from people with AF are full of early beats."""
-    scene = blank_scene(at_working_rate(row), row["leads"])
-    scene.rhythms[:, [AF, FLUTTER, VF, ASYSTOLE]] = NO
-    return scene
+    record = blank_record(at_working_rate(row), row["leads"])
+    record.rhythms[:, [Rhythm.AF, Rhythm.FLUTTER, Rhythm.VF, Rhythm.ASYSTOLE]] = Truth.NO
+    return record
 
 
-def alarm_scene(row: Row) -> Scene:
+def alarm_record(row: Row) -> AnnotatedRecord:
     """The last minute before an alarm of one of `ALARMS`, or of another kind, which tells only that there is no VF."""
-    scene = blank_scene(at_working_rate(row), row["leads"])
-    window = scene.rhythms[slice(*(int(second * RATE / TICK) for second in ALARM_SECONDS))]
+    record = blank_record(at_working_rate(row), row["leads"])
+    window = record.rhythms[slice(*(int(second * WORKING_RATE / TICK) for second in ALARM_SECONDS))]
     kind = str(row["alarm"])
     if VERDICTS[row["label"]] == "false_alarm":
-        window[:, [VF, ALARMS.get(kind, VF)]] = NO
+        window[:, [Rhythm.VF, ALARMS.get(kind, Rhythm.VF)]] = Truth.NO
     elif kind in ALARMS:
-        window[:, ALARMS[kind]] = SOMEWHERE
+        window[:, ALARMS[kind]] = Truth.SOMEWHERE
     else:
-        window[:, VF] = NO
-    return scene.crop(int((ALARM_SECONDS[1] - 60) * RATE), int(60 * RATE))
+        window[:, Rhythm.VF] = Truth.NO
+    return record.crop(int((ALARM_SECONDS[1] - 60) * WORKING_RATE), int(60 * WORKING_RATE))
 
 
-def challenge_scene(row: Row) -> Scene:
-    scene = blank_scene(at_working_rate(row), ["?"])
+def challenge_record(row: Row) -> AnnotatedRecord:
+    record = blank_record(at_working_rate(row), ["?"])
     label = RHYTHM_LABELS[row["label"]]
-    scene.rhythms[:, [VF, ASYSTOLE]] = NO
+    record.rhythms[:, [Rhythm.VF, Rhythm.ASYSTOLE]] = Truth.NO
     if label == "normal":
-        scene.rhythms[:, :NOISE] = NO
+        record.rhythms[:, : Rhythm.NOISE] = Truth.NO
     elif label == "noisy":
-        scene.rhythms[:, VT], scene.rhythms[:, NOISE] = NO, SOMEWHERE
+        record.rhythms[:, Rhythm.VT], record.rhythms[:, Rhythm.NOISE] = Truth.NO, Truth.SOMEWHERE
     else:
-        scene.rhythms[:, AF] = label == "af"
-    return scene
+        record.rhythms[:, Rhythm.AF] = label == "af"
+    return record
 
 
-def ptbxl_scene(row: Row) -> Scene:
+def ptbxl_record(row: Row) -> AnnotatedRecord:
     """Its beats are model-labelled: found by the detector, and classed by rule from the record's statements."""
-    scene = blank_scene(at_working_rate(row), row["leads"], NO)
+    record = blank_record(at_working_rate(row), row["leads"], Truth.NO)
     codes = set(row["statements"])
-    rhythms = scene.rhythms
-    rhythms[:, AF] = "AFIB" in codes
-    rhythms[:, FLUTTER] = "AFLT" in codes
-    rhythms[:, PACED] = "PACE" in codes
-    rhythms[:, SVT] = bool(codes & {"SVTAC", "PSVT"})
-    rhythms[:, AV_BLOCK] = bool(codes & {"2AVB", "3AVB"})
+    rhythms = record.rhythms
+    rhythms[:, Rhythm.AF] = "AFIB" in codes
+    rhythms[:, Rhythm.FLUTTER] = "AFLT" in codes
+    rhythms[:, Rhythm.PACED] = "PACE" in codes
+    rhythms[:, Rhythm.SVT] = bool(codes & {"SVTAC", "PSVT"})
+    rhythms[:, Rhythm.AV_BLOCK] = bool(codes & {"2AVB", "3AVB"})
     if codes & {"PVC", "BIGU", "TRIGU", "PRC(S)"}:
-        rhythms[:, [VT, BIGEMINY, TRIGEMINY]] = UNKNOWN
+        rhythms[:, [Rhythm.VT, Rhythm.BIGEMINY, Rhythm.TRIGEMINY]] = Truth.UNKNOWN
     if codes & {"PAC", "SVARR"}:
-        rhythms[:, SVT] = UNKNOWN
+        rhythms[:, Rhythm.SVT] = Truth.UNKNOWN
     if "PACE" in codes:
-        rhythms[:, [AF, FLUTTER, AV_BLOCK]] = UNKNOWN
-    peaks = detect_r_peaks(scene.signal[[1, 7]].T, RATE)
-    labels = np.full(len(peaks), Q if "PACE" in codes else N)
+        rhythms[:, [Rhythm.AF, Rhythm.FLUTTER, Rhythm.AV_BLOCK]] = Truth.UNKNOWN
+    peaks = detect_r_peaks(record.signal[[1, 7]].T, WORKING_RATE)
+    labels = np.full(len(peaks), BeatClass.Q if "PACE" in codes else BeatClass.N)
     if len(peaks) < 5 or codes & {"PRC(S)", "SVARR", "SVTAC", "PSVT"}:
-        labels[:] = UNKNOWN
+        labels[:] = Truth.UNKNOWN
     elif codes & {"PVC", "PAC", "PACE", "AFIB"}:
-        labels = np.maximum(label_beats(scene.signal, peaks, codes), UNKNOWN)
+        labels = np.maximum(label_beats(record.signal, peaks, codes), Truth.UNKNOWN)
     elif codes & {"BIGU", "TRIGU"}:
-        labels[:] = UNKNOWN
-    return replace(scene, peaks=peaks, labels=labels)
+        labels[:] = Truth.UNKNOWN
+    return replace(record, peaks=peaks, labels=labels)

@@ -9,7 +9,7 @@ from safetensors.numpy import load_file, save_file
 from tqdm.auto import tqdm
 
 from ...storage import atomic_file
-from .scenes import Example
+from .records import Example
 
 _VERSION = 1  # raise it when the examples change, so that cached ones are made again
 

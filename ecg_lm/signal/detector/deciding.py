@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from ..conditioning import RATE
+from ..conditioning import WORKING_RATE
 from ..jit import compiled
 from .network import CELL, FRAME, SLOPE
 
 # All odds are log odds.
 _POSSIBLE, _LIKELY, _SURE = -3.0, -0.35, 0.7
-_REFRACTORY = round(0.16 * RATE / FRAME)  # frames on each side, within which only the likeliest hump can be a beat
-_REACH = round(0.08 * RATE)  # samples on each side of a hump in which its steepest slope is sought
+_REFRACTORY = round(
+    0.16 * WORKING_RATE / FRAME
+)  # frames on each side, within which only the likeliest hump can be a beat
+_REACH = round(0.08 * WORKING_RATE)  # samples on each side of a hump in which its steepest slope is sought
 
 # Earlier beats count for nothing at the first odds of noise, and in full from the second.
 _CLEAN, _NOISY = -5.0, -3.0
@@ -17,11 +19,11 @@ _TIMING_WEIGHT, _CHANCE_MISTIMING = 7.5, 0.28  # mistiming is the distance from 
 _IRREGULAR = 0.22  # the usual mistiming from which timing says nothing, as in AF
 _SIZE_WEIGHT, _USUAL_MISFIT, _WORST_MISFIT = 1.0, 0.4, 0.9  # misfit is the log ratio of steepness to the beats'
 _BEATS_FOR_A_SIZE = 3
-_LONGEST_RR = 2.4 * RATE / FRAME
+_LONGEST_RR = 2.4 * WORKING_RATE / FRAME
 
 # Noise yields a likely hump now and then, but seldom several sure ones. Without such company a beat must be
 # likelier, by `_DOUBT` for each unit of the odds of noise above `_QUIET`. Less company will do early in a recording.
-_COMPANY, _COMPANY_FRAMES = 2.2, round(10 * RATE / FRAME)
+_COMPANY, _COMPANY_FRAMES = 2.2, round(10 * WORKING_RATE / FRAME)
 _DOUBT, _QUIET = 2.2, -0.8
 
 

@@ -12,19 +12,22 @@ import numpy as np
 from safetensors.numpy import load_file
 
 from ...storage import PACKAGE
-from ..conditioning import RATE
+from ..conditioning import WORKING_RATE
 from ..jit import compiled
 from ..products import add_product, multiply
 
 WEIGHTS_FILE = PACKAGE / "checkpoints" / "detector" / "network.safetensors"
 
 # Saved vocabularies hold their own weights, but share these constants, which are therefore part of format 2.
-FRAME = round(0.032 * RATE)  # samples: a beat's odds are given once a frame
-STEP = round(0.064 * RATE)  # the fine layers' step
-CELL = round(0.256 * RATE)  # the coarse layers' step
-FILTER = round(0.256 * RATE)  # the length of the first filters
-SLOPE = round(0.024 * RATE)  # a slope is the change over this long
-SCALE_BEFORE, SCALE_AFTER = round(3.3 * RATE / CELL), round(0.5 * RATE / CELL)  # cells whose slopes set the scale
+FRAME = round(0.032 * WORKING_RATE)  # samples: a beat's odds are given once a frame
+STEP = round(0.064 * WORKING_RATE)  # the fine layers' step
+CELL = round(0.256 * WORKING_RATE)  # the coarse layers' step
+FILTER = round(0.256 * WORKING_RATE)  # the length of the first filters
+SLOPE = round(0.024 * WORKING_RATE)  # a slope is the change over this long
+SCALE_BEFORE, SCALE_AFTER = (
+    round(3.3 * WORKING_RATE / CELL),
+    round(0.5 * WORKING_RATE / CELL),
+)  # cells whose slopes set the scale
 FLOOR = 0.1  # keeps the square root of a filter's output smooth near zero
 
 # What each layer reads, in its own steps from the present one.

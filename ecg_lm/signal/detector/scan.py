@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ..conditioning import RATE, resample_span, working_length
+from ...io.lazy import LazySignal
+from ..conditioning import WORKING_RATE, resample_span, working_length
 from ..jit import compiled
 from ..threads import map_in_order
 from .deciding import beat_frames
@@ -15,10 +15,13 @@ from .network import CELL, FRAME, Reading, Weights, read_leads
 from .steady import settle_steady_waves
 
 # A block's core and margins are whole numbers of cells and of seconds, so that both tile the recording.
-GRID = round(32 * RATE)
+GRID = round(32 * WORKING_RATE)
 _BLOCK, _BEFORE, _AFTER = 16 * GRID, 56 * CELL, 12 * CELL
 
-_TIP_REACH, _LEVEL_REACH = round(0.056 * RATE), round(0.104 * RATE)  # samples on each side of a complex's centre
+_TIP_REACH, _LEVEL_REACH = (
+    round(0.056 * WORKING_RATE),
+    round(0.104 * WORKING_RATE),
+)  # samples on each side of a complex's centre
 _CLEAR_LEAN = 0.4  # a complex that leans less to either side takes its tip from the side that its forerunners lean to
 _MEMORY = 0.9  # of the running means over beats
 _LOYALTY = 2.5  # how many times better another lead must have been, to take over the timing of the beats
@@ -120,9 +123,11 @@ def _tips(views: np.ndarray, leans: np.ndarray, merits: np.ndarray, current: np.
     return out
 
 
-def _read_block(signal: Any, sampling_rate: float, weights: Weights, start: int) -> tuple[Block, np.ndarray]:
+def _read_block(
+    signal: np.ndarray | LazySignal, sampling_rate: float, weights: Weights, start: int
+) -> tuple[Block, np.ndarray]:
     """A block without its peaks, and the views from which they are chosen."""
-    length = working_length(len(signal), sampling_rate, RATE)
+    length = working_length(len(signal), sampling_rate, WORKING_RATE)
     stop = min(start + _BLOCK, length)
     low = max(0, start - _BEFORE)
     high = min(stop + _AFTER, length)
@@ -143,9 +148,9 @@ def _read_block(signal: Any, sampling_rate: float, weights: Weights, start: int)
     return Block(low, start, stop, y, gap, reading, np.empty(0), odds, low + coming * FRAME), views
 
 
-def scan(signal: Any, sampling_rate: float, weights: Weights) -> Iterator[Block]:
+def scan(signal: np.ndarray | LazySignal, sampling_rate: float, weights: Weights) -> Iterator[Block]:
     """The blocks of `(samples, leads)`, in order. The signal is only ever sliced, so it may be read from disk."""
-    starts = range(0, working_length(len(signal), sampling_rate, RATE), _BLOCK)
+    starts = range(0, working_length(len(signal), sampling_rate, WORKING_RATE), _BLOCK)
     leans = np.zeros(signal.shape[1])
     merits = np.zeros(signal.shape[1])
     current = np.array([-1])

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from ..conditioning import RATE
+from ..conditioning import WORKING_RATE
 from ..jit import compiled
 from .network import CELL, FRAME, Reading
 
 _TORN_FROM, _TORN_TO = -2.2, 1.5  # the range of the highest log odds, lately, in which the network is undecided
-_LATELY = round(1.3 * RATE / CELL)  # cells
+_LATELY = round(1.3 * WORKING_RATE / CELL)  # cells
 _TRUSTED_CELLS = 8  # the wave is read on the lead that had most say in so many
 _FIBRILLATING = 0.7  # the log odds from which a steady wave is flutter, which has no beats
-_BEFORE, _AFTER = round(1.3 * RATE), round(1.0 * RATE)  # samples around a cell in which it must repeat
-_SHORTEST, _LONGEST = round(0.33 * RATE), round(0.62 * RATE)  # its period
+_BEFORE, _AFTER = round(1.3 * WORKING_RATE), round(1.0 * WORKING_RATE)  # samples around a cell in which it must repeat
+_SHORTEST, _LONGEST = round(0.33 * WORKING_RATE), round(0.62 * WORKING_RATE)  # its period
 _REPEATS = 0.7  # the correlation from one cycle to the next
 _FASTER = 0.8  # a shorter period that repeats this share as well is the true one
-_SLOPE = round(0.032 * RATE)
+_SLOPE = round(0.032 * WORKING_RATE)
 _BEAT, _NO_BEAT = 1.0, -4.0  # the log odds that replace the network's
 
 

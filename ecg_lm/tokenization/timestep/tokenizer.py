@@ -2,19 +2,24 @@
 
 import re
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...errors import EcgError
+from ...io.beat_times import beat_times_of
 from ...io.read import as_recording
-from ...io.recording import check_rate
+from ...io.recording import RecordingLike, check_rate
 from ...signal.conditioning import Conditioned, condition, runs, to_samples
 from ..base import EcgTokenizer
 from ..encoding import Tokens
 from ..vocabulary import NOISE_ID, RESERVED, UNK_ID, Vocabulary, prefixed
 from .packing import FIRST_ID, MAX_BITS, codes_of, pack, unpack
 from .steps import StepSettings, frames, prepare_steps
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
 
 _CHUNK = 4096
 
@@ -44,7 +49,12 @@ class EcgTimestepTokenizer(EcgTokenizer):
 
     @classmethod
     def from_autoencoder(
-        cls, model: Any, steps: StepSettings, sample: np.ndarray, bits: int | None = None, training: Any = None
+        cls,
+        model: "PreTrainedModel",
+        steps: StepSettings,
+        sample: np.ndarray,
+        bits: int | None = None,
+        training: dict[str, Any] | None = None,
     ) -> "EcgTimestepTokenizer":
         """Freeze a trained `EcgTaeModel`. Its latent is whitened on `sample`, `(frames, window, leads)`."""
         config = model.config
@@ -80,15 +90,17 @@ class EcgTimestepTokenizer(EcgTokenizer):
 
     def encode_recording(  # type: ignore[override]
         self,
-        recording: Any,
+        recording: RecordingLike,
         sampling_rate: float | None = None,
         *,
         lead: str | int | None = None,
         leads: list[str] | None = None,
-        peaks: Any = None,
+        peaks: ArrayLike | None = None,
         offsets: bool = False,
     ) -> Tokens:
         """One recording's tokens as arrays. `leads` names an array's columns; `lead` is for the one-lead form."""
+        if beat_times_of(recording, sampling_rate):
+            raise EcgError("A timestep tokenizer reads a signal, but only beat times were given. Use `wave-v2`.")
         if peaks is not None:
             raise EcgError("A timestep tokenizer knows nothing of beats. Leave peaks= out.")
         source = as_recording(recording, sampling_rate, leads, lead)
@@ -104,11 +116,11 @@ class EcgTimestepTokenizer(EcgTokenizer):
             tokens.offsets = np.stack([starts, np.maximum(edges[1:], starts + 1)], axis=1)
         return tokens
 
-    def to_latents(self, ids: Any) -> np.ndarray:
+    def to_latents(self, ids: ArrayLike) -> np.ndarray:
         """Each token's embedding, `(tokens, latent_size)`, whitened; zero for special and unreadable tokens."""
         return unpack(self._flat_ids(ids), self.latent_size, self.latent_bits)
 
-    def to_signal(self, ids: Any, sampling_rate: float | None = None) -> np.ndarray:
+    def to_signal(self, ids: ArrayLike, sampling_rate: float | None = None) -> np.ndarray:
         """Rebuild the filtered signal, `(samples, leads)`, at the tokens' own rate or another. Gaps are NaN."""
         ids, arrays = self._flat_ids(ids), self.vocabulary.arrays
         ids = ids[ids >= NOISE_ID]

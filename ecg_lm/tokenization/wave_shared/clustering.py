@@ -20,7 +20,7 @@ def check_clustering(clusters: int | str, method: str) -> None:
 
 
 def sampling_weights(log_distances: np.ndarray) -> np.ndarray:
-    """From each complex's distance from the usual one. Unusual beats are rare and matter most, so they weigh more."""
+    """From each complex's distance from the template. Unusual beats are rare and matter most, so they weigh more."""
     return 1 + 20 * np.minimum(np.exp(log_distances), 0.3)
 
 

@@ -1,1 +1,1 @@
-"""The second wave vocabulary: any leads, absolute shape and size, and time without beats. See `fields.py`."""
+"""`wave-v2`: any leads, absolute shape and size, and time without beats. See `fields.py`."""

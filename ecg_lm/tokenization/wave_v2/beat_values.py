@@ -152,7 +152,7 @@ def lead_values(beats: np.ndarray, merit: np.ndarray, skipped: int) -> Values:
 
     Args:
         beats: One lead's `(beats, POINTS)` in its own unit, at 125 Hz. `SPANS` has each wave's points.
-        merit: Beats of high merit stand for the usual; those of none never do.
+        merit: Beats of high merit stand for the template; those of none never do.
         skipped: How many of the recording's beats came before these.
     """
     own = _kept_points(beats)

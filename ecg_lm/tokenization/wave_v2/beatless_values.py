@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ...signal.conditioning import RATE
+from ...signal.conditioning import WORKING_RATE
 from .beat_values import Values
 
-CONTEXT = round(2 * RATE)  # samples that end with the second
-_SECOND = round(RATE)
-_SLOPE = round(0.04 * RATE)
-_LAGS = slice(round(0.096 * RATE), round(0.8 * RATE))
+CONTEXT = round(2 * WORKING_RATE)  # samples that end with the second
+_SECOND = round(WORKING_RATE)
+_SLOPE = round(0.04 * WORKING_RATE)
+_LAGS = slice(round(0.096 * WORKING_RATE), round(0.8 * WORKING_RATE))
 
 
 def beatless_values(pieces: np.ndarray) -> Values:
@@ -21,7 +21,7 @@ def beatless_values(pieces: np.ndarray) -> Values:
     repeats = sums / (slopes.shape[1] * power[:, None])
     return {
         "SIZE": np.log(size + 1e-30),
-        "PERIOD": np.log((repeats.argmax(axis=1) + _LAGS.start) / RATE),
+        "PERIOD": np.log((repeats.argmax(axis=1) + _LAGS.start) / WORKING_RATE),
         "REPEAT": repeats.max(axis=1),
         "SMOOTH": np.log((pieces.std(axis=1) + 1e-9) / (np.diff(pieces).std(axis=1) + 1e-9)),
         "SPIKY": np.log(np.mean(slopes**4, axis=1) / power**2 + 1e-9),

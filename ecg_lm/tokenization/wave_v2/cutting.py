@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from ...signal.conditioning import RATE
+from ...signal.conditioning import WORKING_RATE
 from ...signal.jit import compiled
 
 # A cut beat, in samples at the working rate. These are part of format 2.
-BEFORE, AFTER = round(0.32 * RATE), round(0.56 * RATE)
+BEFORE, AFTER = round(0.32 * WORKING_RATE), round(0.56 * WORKING_RATE)
 POINTS = BEFORE + AFTER + 1
-_QRS_ON, _QRS_OFF = BEFORE - round(0.088 * RATE), BEFORE + round(0.112 * RATE)
+_QRS_ON, _QRS_OFF = BEFORE - round(0.088 * WORKING_RATE), BEFORE + round(0.112 * WORKING_RATE)
 SPANS = {"P": slice(0, _QRS_ON), "QRS": slice(_QRS_ON, _QRS_OFF), "T": slice(_QRS_OFF, POINTS)}
 _LEVEL = _QRS_ON  # the three points around this one, just before the complex, are taken for zero volts
-_CENTRING = round(0.104 * RATE)
+_CENTRING = round(0.104 * WORKING_RATE)
 
 
 @compiled
@@ -35,13 +35,13 @@ def centres_of(signal: np.ndarray, peaks: np.ndarray, weights: np.ndarray) -> np
             for k in range(len(own)):
                 energy[k] += own[k] * (weights[b, lead] / total)
         for _ in range(3):
-            total = moment = 0.0
+            total = weighted = 0.0
             for k in range(len(energy)):
                 weight = max(0.0, 1 - ((first + k - centres[b]) / _CENTRING) ** 2) * energy[k]
                 total += weight
-                moment += weight * k
+                weighted += weight * k
             if total > 0:
-                centres[b] = first + moment / total
+                centres[b] = first + weighted / total
     return centres
 
 

@@ -1,6 +1,6 @@
 """Every kind of token of `wave-v2`, each declared once.
 
-A recording is a row of moments: a beat, the usual beat of the last ten seconds, or a second without beats. A moment
+A recording is a row of groups: a beat, the template beat of the last ten seconds, or a second without beats. A group
 is a word about all leads, then a word for each lead that it describes. A word is one token for each of its fields.
 """
 
@@ -21,7 +21,7 @@ class Field(NamedTuple):
     Attributes:
         name: The start of its tokens' names, and the key of its values.
         unit: Of the values. "log" is the natural logarithm.
-        wave: The part of the beat that its offsets point at; None for the whole moment.
+        wave: The part of the beat that its offsets point at; None for the whole group.
         limit: Waveforms are clustered as `tanh(value / limit)`, so that huge artefacts take few clusters.
     """
 
@@ -43,14 +43,17 @@ _FIBRILLATION = Field(
     "FIB", "log odds", "The detector's belief in ventricular flutter or fibrillation", Scale(-12, 6, 18)
 )
 
-# How many principal components of each wave describe the usual beat.
+# How many principal components of each wave describe the template beat.
 COMPONENTS = {"P": 5, "QRS": 14, "T": 9}
 _COMPONENT_FIELDS = tuple(
-    Field(f"u{wave}{k}_", "SD", f"A principal component of the usual {wave}, over `SIZE`", Scale(-9, 9, 49, 0.7))
+    Field(f"u{wave}{k}_", "SD", f"A principal component of the template {wave}, over `SIZE`", Scale(-9, 9, 49, 0.7))
     for wave, count in COMPONENTS.items()
     for k in range(1, count + 1)
 )
 COMPONENT_NAMES = tuple(field.name for field in _COMPONENT_FIELDS)
+
+TEMPLATE = "usual"  # what saved vocabularies call a template beat
+TEMPLATE_LEAD = f"{TEMPLATE}_lead"
 
 WORDS: dict[str, tuple[Field, ...]] = {
     "beat": (
@@ -84,8 +87,8 @@ WORDS: dict[str, tuple[Field, ...]] = {
         _NOISE,
         _FIBRILLATION,
     ),
-    "usual": (Field("USUAL", "log beats", "How many like beats were averaged", Scale(-0.2, 3.8, 10)),),
-    "usual_lead": (
+    TEMPLATE: (Field("USUAL", "log beats", "How many like beats were averaged", Scale(-0.2, 3.8, 10)),),
+    TEMPLATE_LEAD: (
         _LEAD,
         _SIZE,
         *_COMPONENT_FIELDS,
@@ -106,7 +109,7 @@ WORDS: dict[str, tuple[Field, ...]] = {
         _FIBRILLATION,
     ),
 }
-MOMENTS = ("beat", "usual", "beatless")
-# The fields that open a moment come first and the lead's name next, so that models know them by their ids.
-_OPENERS = (*(WORDS[kind][0] for kind in MOMENTS), _LEAD)
+GROUP_KINDS = ("beat", TEMPLATE, "beatless")
+# The fields that open a group come first and the lead's name next, so that models know them by their ids.
+_OPENERS = (*(WORDS[kind][0] for kind in GROUP_KINDS), _LEAD)
 FIELDS = {field.name: field for word in (_OPENERS, *WORDS.values()) for field in word}

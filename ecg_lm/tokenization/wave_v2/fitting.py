@@ -1,4 +1,4 @@
-"""Learning the clusters of single beats, and the principal components of usual ones."""
+"""Learning the clusters of single beats, and the principal components of templates."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -12,8 +12,8 @@ from ...signal.detector.network import shipped_weights
 from ..vocabulary import Vocabulary, prefixed
 from ..wave_shared.clustering import Reservoir, check_clustering, fit_codebook, sampling_weights
 from .cutting import SPANS
-from .fields import COMPONENTS, FIELDS, WORDS
-from .scheme import describe
+from .fields import COMPONENTS, FIELDS, TEMPLATE, WORDS
+from .scheme import block_features
 
 _CLUSTERS = 128
 
@@ -30,15 +30,15 @@ def _settings() -> dict[str, Any]:
     }
 
 
-def _components(usual: np.ndarray) -> dict[str, np.ndarray]:
+def _components(template: np.ndarray) -> dict[str, np.ndarray]:
     """The mean of `(beats, POINTS)`, each wave's main axes as rows, and the SD along each."""
-    mean, axes = usual.mean(axis=0), []
+    mean, axes = template.mean(axis=0), []
     for wave, count in COMPONENTS.items():
-        centred = (usual - mean)[:, SPANS[wave]].astype(float)
+        centred = (template - mean)[:, SPANS[wave]].astype(float)
         main = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :count].T
         axes.append(main * np.sign(main[np.arange(count), np.abs(main).argmax(axis=1)])[:, None])
     every = block_diag(*axes).astype(np.float32)
-    return {"mean": mean, "axes": every, "spread": np.maximum(((usual - mean) @ every.T).std(axis=0), 0.01)}
+    return {"mean": mean, "axes": every, "spread": np.maximum(((template - mean) @ every.T).std(axis=0), 0.01)}
 
 
 def fit_vocabulary(
@@ -52,19 +52,19 @@ def fit_vocabulary(
     check_clustering(clusters, method)
     settings = _settings()
     beats = Reservoir(max_beats, seed)
-    usual = Reservoir(max_beats, seed)
+    template = Reservoir(max_beats, seed)
     for recording, peaks in recordings:
-        for block in describe(recording, recording.sampling_rate, peaks, shipped_weights()):
-            for kind, _, _, owners, values in block.moments:
+        for block in block_features(recording, recording.sampling_rate, peaks, shipped_weights()):
+            for kind, _, _, owners, values in block.groups:
                 if kind == "beat":
                     shapes = {name: np.tanh(values[name] / limit) for name, limit in settings["limits"].items()}
                     beats.add(shapes, sampling_weights(np.nan_to_num(values["QDIST"], nan=-9)))
-                elif kind == "usual":
-                    usual.add({"usual": values["usual"]}, np.ones(len(owners)))
+                elif kind == TEMPLATE:
+                    template.add({"template": values["template"]}, np.ones(len(owners)))
     sample = beats.sample()
-    if not usual.seen:
+    if not template.seen:
         raise EcgError("No lead shows the beats. Check the recordings and their peaks.")
-    arrays = prefixed("network", shipped_weights()) | prefixed("usual", _components(usual.sample()["usual"]))
+    arrays = prefixed("network", shipped_weights()) | prefixed(TEMPLATE, _components(template.sample()["template"]))
     training: dict[str, Any] = {"preset": "v2", "seed": seed, "beats": beats.seen}
     for field in settings["limits"]:
         arrays[f"codebook.{field}"], curve = fit_codebook(sample[field], clusters, method, seed)

@@ -5,20 +5,20 @@ import numpy as np
 from ...errors import EcgError
 from ..vocabulary import NOISE_ID
 from ..wave_shared.bins import Scale
-from .fields import COMPONENT_NAMES, COMPONENTS, LEADS, MOMENTS
-from .scheme import SecondScheme
+from .field_table import FieldTable
+from .fields import COMPONENT_NAMES, COMPONENTS, GROUP_KINDS, LEADS
 
 # The first columns have fixed meanings. After them, the fields of each word take columns in turn.
-OPENS_MOMENT, OPENS_LEAD = 0, 1
-KINDS = slice(2, 2 + len(MOMENTS) + 1)  # one for each kind of moment, and one for a gap
+OPENS_GROUP, OPENS_LEAD = 0, 1
+KINDS = slice(2, 2 + len(GROUP_KINDS) + 1)  # one for each kind of group, and one for a gap
 LEAD = slice(KINDS.stop, KINDS.stop + len(LEADS))
-SIZE, SIZE_KNOWN, UNKNOWNS, NOISE, FIBRILLATION = range(LEAD.stop, LEAD.stop + 5)
-SHAPE = slice(FIBRILLATION + 1, FIBRILLATION + 1 + sum(COMPONENTS.values()))  # of a usual beat's lead
+SIZE, SIZE_KNOWN, UNKNOWNS, NOISE_COLUMN, FIBRILLATION = range(LEAD.stop, LEAD.stop + 5)
+SHAPE = slice(FIBRILLATION + 1, FIBRILLATION + 1 + sum(COMPONENTS.values()))  # of a template beat's lead
 VECTOR_SIZE = 80
 
-_SHARED = {"SIZE": SIZE, "NOISE": NOISE, "FIB": FIBRILLATION}
+_SHARED = {"SIZE": SIZE, "NOISE": NOISE_COLUMN, "FIB": FIBRILLATION}
 _CLUSTER_COLUMNS = {"QRS": 13, "dQRS": 8}
-_USUAL_CLUSTER_COLUMNS = 6
+_DEFAULT_CLUSTER_COLUMNS = 6
 _UNKNOWN = 0.3  # what each unknown value adds to the column `UNKNOWNS`
 
 
@@ -35,19 +35,19 @@ def _ramp(field: str, scale: Scale) -> np.ndarray:
     return np.linspace(-1, 1, scale.bins) * (5 if field == "RR" else 2.5)
 
 
-def _width(scheme: SecondScheme, field: str) -> int:
+def _width(scheme: FieldTable, field: str) -> int:
     """How many of its word's columns a field takes."""
     if field in scheme.codebooks:
-        return _CLUSTER_COLUMNS.get(field, _USUAL_CLUSTER_COLUMNS)
+        return _CLUSTER_COLUMNS.get(field, _DEFAULT_CLUSTER_COLUMNS)
     return 1 if field in scheme.scales and field not in _SHARED else 0
 
 
-def token_values(scheme: SecondScheme) -> np.ndarray:
+def token_values(scheme: FieldTable) -> np.ndarray:
     """`(vocabulary, VECTOR_SIZE)`. Words of different kinds share columns, since a word's kind is known."""
     vectors = np.zeros((len(scheme.names), VECTOR_SIZE), np.float32)
-    vectors[1 : scheme.opening_ids, OPENS_MOMENT] = 1
+    vectors[1 : scheme.opening_ids, OPENS_GROUP] = 1
     vectors[NOISE_ID, KINDS.stop - 1] = 1
-    for column, kind in enumerate(MOMENTS, KINDS.start):
+    for column, kind in enumerate(GROUP_KINDS, KINDS.start):
         vectors[scheme.field_ids[scheme.words[kind][0]], column] = 1
     vectors[scheme.field_ids["LEAD_"], OPENS_LEAD] = 1
     vectors[scheme.field_ids["LEAD_"], LEAD] = np.eye(len(LEADS))
@@ -70,7 +70,7 @@ def token_values(scheme: SecondScheme) -> np.ndarray:
     return vectors
 
 
-def token_vectors(scheme: SecondScheme, size: int, seed: int) -> np.ndarray:
+def token_vectors(scheme: FieldTable, size: int, seed: int) -> np.ndarray:
     """`token_values` with zeros added, or projected at random where `size` is too small to hold them."""
     values = token_values(scheme)
     if size >= VECTOR_SIZE:

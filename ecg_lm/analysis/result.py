@@ -1,0 +1,182 @@
+"""Everything that the shipped checkpoints say about one recording."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..io.recording import Recording
+from ..language.embedding import beat_surprise
+from ..pipelines.classification import UNREADABLE, Timeline
+from ..signal.conditioning import blocks
+from ..signal.intervals import INTERVALS, interval_table
+from ..signal.peaks import slowed_rate
+from ..signal.segments import PEAK
+from ..tokenization.encoding import Tokens
+from ..twelve_leads.reading import TwelveLeads
+from .af_episodes import with_af_of
+from .checkpoints import Checkpoints
+from .detection import wave_ids
+from .events import Events, rounded
+from .holter import holter_figures
+from .hrv import hrv_figures
+from .lead_choice import clearest_first
+from .verdict import AF, findings, rhythm
+
+_EXCERPT_SECONDS, _EXCERPTS = 12, 25  # a longer recording's median intervals come from this sample of it
+_SURPRISE_SECONDS, _SURPRISE_MARGIN_SECONDS = 7200, 180
+
+
+def crop(recording: Recording, start: int, stop: int) -> Recording:
+    """The part between two samples, in memory."""
+    return replace(recording, signal=np.asarray(recording.signal[start:stop]), start_time=None)
+
+
+@dataclass
+class Analysis:
+    """One recording's findings. Positions are samples of its signal.
+
+    Attributes:
+        lead: The clearest lead, on which intervals are measured.
+        tokens: The tokens that the beat model read, with the peaks. Of over 25 hours, only each beat's waves are kept.
+        beat_labels: The classes of `probabilities`, which is `(beats, classes)`.
+        rhythm_labels: The classes of `timeline`.
+        diagnosis: Scores for a 12-lead recording, else None.
+        analyzer: What made it, and runs further models when they are first needed.
+        detected: The beats and episodes, if they are not simply those of `tokens` and `timeline`.
+        used: Each lead in which they were looked for, if not in `lead` alone. Dead leads are left out.
+        clarity: `(seconds, len(used))`, from 0 for a lead that is off or noisy to 1.
+        max_bpm: The fastest rate that was expected, for a small animal.
+        twelve_leads: Measurements and statements, if the recording has the standard leads.
+    """
+
+    lead: Recording
+    tokens: Tokens
+    beat_labels: list[str]
+    probabilities: np.ndarray
+    rhythm_labels: list[str]
+    timeline: Timeline
+    diagnosis: list[dict[str, Any]] | None
+    analyzer: Checkpoints
+    detected: Events | None = None
+    used: Sequence[Recording] = ()
+    clarity: np.ndarray | None = None
+    max_bpm: float | None = None
+    twelve_leads: TwelveLeads | None = None
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """Each beat's class name."""
+        return np.array(self.beat_labels)[self.probabilities.argmax(axis=1)]
+
+    @cached_property
+    def wave_ids(self) -> np.ndarray:
+        """The ids of each beat's P, QRS and T, `(beats, waves)`."""
+        return wave_ids(self.analyzer.beats.tokenizer, self.tokens)
+
+    @cached_property
+    def events(self) -> Events:
+        """The beats, the episodes of every kind, and the time that was not read."""
+        if self.detected is not None:
+            return self.detected
+        size, rate = len(self.lead.signal), self.lead.sampling_rate
+        beats = Events(size, rate, self.tokens.peaks, self.labels, (), self.tokens.unreadable, ())
+        return with_af_of(beats, self.rhythm_labels, self.timeline)
+
+    @property
+    def rr(self) -> np.ndarray:
+        """The interval before each beat, in seconds; NaN where it is unknown."""
+        return self.events.rr
+
+    @cached_property
+    def episodes(self) -> np.ndarray:
+        """AF episodes, `(episodes, 2)`. Those of every kind are in `events`."""
+        return self.events.spans(AF)
+
+    @cached_property
+    def surprise(self) -> np.ndarray:
+        """How unexpected the causal language model finds each beat, in nats."""
+        model, tokenizer = self.analyzer.language_model
+        peaks, parts = self.tokens.peaks, []
+        sizes = (int(seconds * self.lead.sampling_rate) for seconds in (_SURPRISE_SECONDS, _SURPRISE_MARGIN_SECONDS))
+        for low, start, stop, high in blocks(len(self.lead.signal), *sizes):
+            near = peaks[slice(*np.searchsorted(peaks, [low, high]))]
+            tokens = tokenizer.encode_recording(crop(self.lead, low, high), peaks=near - low, max_bpm=self.max_bpm)
+            parts.append(beat_surprise(model, tokens)[(near >= start) & (near < stop)])
+        return np.concatenate(parts)
+
+    def clearest_leads(self, start: int, stop: int) -> list[Recording]:
+        """Each lead that was used, the one that is easiest to read between two samples first."""
+        if self.clarity is None:
+            return [self.lead]
+        first, last = (min(int(at / self.lead.sampling_rate), len(self.clarity) - 1) for at in (start, stop - 1))
+        order = clearest_first([lead.leads[0] for lead in self.used], self.clarity[first : last + 1])
+        return [self.used[column] for column in order]
+
+    def waves(self, start: int, stop: int, lead: Recording | None = None) -> np.ndarray:
+        """The waves that peak between two samples, `(waves, 4)`: kind, start, peak and end. `lead` is one of `used`."""
+        margin = int(2 * self.lead.sampling_rate)
+        low = max(0, start - margin)
+        pace = slowed_rate(self.lead.sampling_rate, self.max_bpm)
+        piece = replace(crop(lead or self.lead, low, stop + margin), sampling_rate=pace)
+        waves = self.analyzer.delineation.waves(piece, self.events.beatless - low) + np.array([0, low, low, low])
+        return waves[(waves[:, PEAK] >= start) & (waves[:, PEAK] < stop)]
+
+    def intervals(self, start: int = 0, stop: int | None = None) -> pd.DataFrame:
+        """The intervals of each QRS complex between two samples."""
+        waves = self.waves(start, len(self.lead.signal) if stop is None else stop)
+        return interval_table(waves, self.lead.sampling_rate, self.events.beatless)
+
+    @cached_property
+    def median_intervals(self) -> dict[str, float | None]:
+        """In ms. One is missing unless a third of the beats have it, so a few stray P waves in AF give no PR."""
+        size = int(_EXCERPT_SECONDS * self.lead.sampling_rate)
+        length = len(self.lead.signal)
+        spans = [(0, length)]
+        if length > size * _EXCERPTS:
+            spans = [(start, start + size) for start in np.linspace(0, length - size, _EXCERPTS).astype(int)]
+        table = pd.concat([self.intervals(*span) for span in spans])
+        return {
+            name: rounded(table[name].median(), 0) if table[name].count() > len(table) / 3 else None
+            for name in INTERVALS
+        }
+
+    def summary(self) -> dict[str, Any]:
+        """The findings as JSON values, the gravest first. A value that cannot be measured is None."""
+        events, holter = self.events, holter_figures(self.events)
+        prevailing = rhythm(events, self.rhythm_labels, self.timeline)
+        episodes = [
+            {
+                "label": episode["label"],
+                "start_s": events.seconds(episode["start"]),
+                "end_s": events.seconds(episode["end"]),
+                "score": round(float(episode["score"]), 4),
+            }
+            for episode in sorted(events.episodes, key=lambda episode: episode["start"])
+        ]
+        af_judged = AF in events.kinds and prevailing["label"] != UNREADABLE
+        return {
+            "findings": findings(events),
+            "rhythm": prevailing,
+            "statements": self.twelve_leads and self.twelve_leads.statements,
+            "lead": self.lead.leads[0],
+            "leads": [lead.leads[0] for lead in self.used or [self.lead]],
+            "sampling_rate": self.lead.sampling_rate,
+            "start_time": holter["clock"],
+            "duration_s": holter["duration_s"],
+            "unreadable_s": events.seconds(np.diff(events.unread).sum()),
+            "heart_rate_bpm": holter["heart_rate"]["mean_bpm"],
+            "beats": len(self.labels),
+            "beat_counts": {label: int((self.labels == label).sum()) for label in self.beat_labels},
+            "af_burden": holter["burden"][AF]["share"] if af_judged else None,
+            "af_episodes": [{"start_s": e["start_s"], "end_s": e["end_s"]} for e in episodes if e["label"] == AF],
+            "episodes": episodes,
+            "intervals": self.median_intervals,
+            "measurements": self.twelve_leads and self.twelve_leads.measurements,
+            "diagnosis": self.diagnosis,
+            "hrv": hrv_figures(events),
+            "holter": holter,
+        }

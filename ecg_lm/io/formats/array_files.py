@@ -1,0 +1,181 @@
+"""MATLAB and NumPy files: named arrays, among which the signal, the rate and the lead names are looked for."""
+
+import math
+import os
+import re
+import struct
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ...errors import EcgError
+from ..channels import MAX_CHANNELS, Channel, Request, assemble, check_inflated, check_size, check_unpacked
+from ..leads import is_ecg, select_channels
+from ..recording import MAX_LEADS, MIN_RATE, Recording, check_rate, default_leads
+from ..tables import Table, from_table
+from ..times import TIME_NAME, looks_like_time
+from ..units import SECONDS, millivolts
+from .text.rates import RATE_NAME, rate_of_interval
+
+_LEADS = re.compile(r"(leads?|channels?|ch|sig)_?(names?|labels?)?|labels|columns", re.I)
+_INTERVAL = re.compile(r"isi|dt|sampl(e|ing)_?(interval|period)", re.I)
+_SIGNAL = re.compile(r"val|signals?|p_signal|data|array|x|arr_0", re.I)
+_MAT_COMPRESSED = 15
+_SHORTEST = 21  # samples; shorter arrays are taken for settings
+
+
+def _check_npy(file: IO[bytes], size: int) -> None:
+    """Check an array's header against the `size` of its file, before it is loaded."""
+    version = np.lib.format.read_magic(file)
+    read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    if dtype.hasobject:
+        raise EcgError("It holds pickled objects, which are never loaded. Save plain numeric arrays.")
+    check_size(math.prod(shape), 1)
+    if (needed := math.prod(shape) * dtype.itemsize) > size - file.tell():
+        raise EcgError(f"It is truncated: it holds {size - file.tell():,} of {needed:,} bytes. Copy it again.")
+
+
+def read_numpy(path: Path, request: Request) -> Recording:
+    """Read `.npy` or `.npz`."""
+    with path.open("rb") as file:
+        if file.read(2) != b"PK":
+            file.seek(0)
+            _check_npy(file, path.stat().st_size)
+            return from_arrays({"array": np.load(path, allow_pickle=False)}, request)
+    with zipfile.ZipFile(path) as archive:
+        check_unpacked(sum(entry.file_size for entry in archive.infolist()), path)
+        for entry in archive.infolist():
+            with archive.open(entry) as member:
+                _check_npy(member, entry.file_size)
+    with np.load(path, allow_pickle=False) as arrays:
+        return from_arrays(dict(arrays), request)
+
+
+def _compressed_elements(path: Path) -> Iterator[bytes]:
+    """The variables of a version 5 to 7 file that are compressed."""
+    with path.open("rb") as file:
+        header = file.read(128)
+        order = {b"IM": "<", b"MI": ">"}.get(header[126:])
+        while order and len(tag := file.read(8)) == 8:
+            kind, size = struct.unpack(f"{order}II", tag)
+            if file.tell() + size > path.stat().st_size:
+                raise EcgError("It is truncated. Copy it again.")
+            if kind == _MAT_COMPRESSED:
+                yield file.read(size)
+            else:
+                file.seek(size, os.SEEK_CUR)
+
+
+def read_matlab(path: Path, request: Request) -> Recording:
+    """Read a `.mat` file of version 4 to 7."""
+    from scipy.io import loadmat, whosmat
+
+    check_inflated(_compressed_elements(path), path)
+    values = sum(math.prod(shape) for _, shape, _ in whosmat(path))
+    check_size(values, 1)
+    check_unpacked(values, path)
+    try:
+        return from_arrays(loadmat(path, simplify_cells=True), request)
+    except OSError as error:
+        raise EcgError("It is truncated. Copy it again.") from error
+
+
+def _flatten(values: Mapping[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
+    """The arrays, with the fields of structs and structured arrays under their own names."""
+    for name, value in values.items():
+        if isinstance(value, dict):
+            yield from _flatten(value)
+        elif getattr(getattr(value, "dtype", None), "names", None):
+            yield from _flatten({field: value[field] for field in value.dtype.names})
+        elif not name.startswith("__") and isinstance(value, np.ndarray | np.generic | str | int | float):
+            yield name, np.squeeze(value)
+
+
+def _choose(signals: list[tuple[str, np.ndarray]], request: Request) -> list[tuple[str, np.ndarray]]:
+    """The arrays named by the caller; else those named as ECG; else the one with a usual name; else the only one."""
+    asked = {str(lead).casefold() for lead in request.leads or ()}
+    for fits in (lambda name: name.casefold() in asked, is_ecg, _SIGNAL.fullmatch, lambda n: is_ecg(n) is None):
+        if found := [(name, array) for name, array in signals if fits(name)]:
+            vectors = len({array.shape for _, array in found}) == 1 and found[0][1].ndim == 1
+            if len(found) == 1 or (vectors and all(is_ecg(name) or name.casefold() in asked for name, _ in found)):
+                return found
+            break
+    listed = ", ".join(f"{name} {array.shape}" for name, array in signals) or "no long numeric array"
+    raise EcgError(f"It is not clear which array is the ECG (found: {listed}). Name it with --lead (leads=).")
+
+
+def _stated_rate(numeric: list[tuple[str, np.ndarray]], texts: dict[str, list[str]], request: Request) -> float | None:
+    """From a rate, or from an interval in the unit that another variable names, else in seconds."""
+    rates = set()
+    for name, array in numeric:
+        if array.size == 1 and RATE_NAME.fullmatch(name):
+            rates.add(check_rate(array))
+        elif array.size == 1 and _INTERVAL.fullmatch(name):
+            unit = texts.get(f"{name}_units") or texts.get(f"{name}_unit") or ["s"]
+            rate = rate_of_interval(float(array) * SECONDS.get(unit[0].lower(), math.nan))
+            rates |= {rate} if rate >= MIN_RATE else set()
+    if len(rates) > 1 and request.sampling_rate is None:
+        raise EcgError(f"It states several rates: {sorted(rates)} Hz. Pass --sampling-rate (sampling_rate=).")
+    return rates.pop() if len(rates) == 1 else None
+
+
+def _labchart(numbers: dict[str, np.ndarray], texts: dict[str, list[str]], request: Request) -> Recording:
+    """LabChart joins all channels in one vector, and counts from 1."""
+    names = texts["titles"]
+    if numbers["datastart"].size != len(names):
+        raise EcgError("It holds several LabChart blocks. Export one block a file.")
+    keys = ("datastart", "dataend", "samplerate", "unittextmap")
+    channels = [
+        Channel(name, texts["unittext"][int(unit) - 1], float(rate), numbers["data"][int(start) - 1 : int(end)])
+        for name, start, end, rate, unit in zip(names, *(np.ravel(numbers[key]) for key in keys), strict=True)
+        if start > 0
+    ]
+    if numbers["data"].dtype.kind != "f":
+        channels = [channel._replace(unit="counts") for channel in channels]
+    return assemble(channels, request)
+
+
+def from_arrays(values: Mapping[str, Any], request: Request) -> Recording:
+    """Find the signal, its rate, and its leads' names and units among named values."""
+    arrays = list(_flatten(values))
+    numeric = [(name, array) for name, array in arrays if array.dtype.kind in "iuf"]
+    texts = {
+        name: [str(v).strip() for v in np.ravel(a)[:MAX_CHANNELS].astype(str)]
+        for name, a in arrays
+        if a.dtype.kind in "USO"
+    }
+    if "titles" in texts and {"data", "datastart", "dataend"} <= dict(numeric).keys():
+        return _labchart(dict(numeric), texts, request)
+    stated = _stated_rate(numeric, texts, request)
+
+    found = _choose([(n, a) for n, a in numeric if a.size >= _SHORTEST and not TIME_NAME.search(n)], request)
+    name, signal = found[0]
+    if signal.ndim == 1:
+        names = [name if len(found) > 1 or not _SIGNAL.fullmatch(name) else "0" for name, _ in found]
+        signal = np.stack([array for _, array in found], axis=1) if len(found) > 1 else signal[:, None]
+    elif signal.ndim == 2 and min(signal.shape) <= MAX_LEADS:
+        signal = signal.T if signal.shape[0] < signal.shape[1] else signal
+        names = default_leads(signal.shape[1])
+    else:
+        raise EcgError(f"{name} has shape {signal.shape}. Save one recording a file, as (samples, leads).")
+    times = next((a for n, a in numeric if TIME_NAME.search(n) and a.shape == signal.shape[:1]), None)
+    if times is None and names[:2] == ["0", "1"] and looks_like_time(signal[:5000, 0].astype(float)):
+        times = signal[:, 0]
+        signal = signal[:, 1:]
+        names = default_leads(len(names) - 1)
+    asked_array = any(str(lead).casefold() == name.casefold() for lead in request.leads or ())
+    names = next((listed for n, listed in texts.items() if _LEADS.fullmatch(n) and len(listed) == len(names)), names)
+    stated_units = (found for n, found in texts.items() if n.lower() in ("unit", "units"))
+    units = next((found * (len(names) // len(found)) for found in stated_units if len(found) in (1, len(names))), None)
+    chosen = select_channels(names, None if asked_array and name not in names else request.leads, units)
+    leads = [names[i] for i in chosen]
+    units = [units[i] if units else "" for i in chosen]
+    signal = signal[:, chosen].astype(np.float32)
+    signal *= np.array([millivolts(unit) or 1.0 for unit in units], np.float32)
+    table = Table(signal, leads, leads, units, stated, where="sample {}".format)
+    table.times = None if times is None else times.astype(float)
+    return from_table(table, request)

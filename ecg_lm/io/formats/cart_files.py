@@ -1,0 +1,141 @@
+"""What carts export, through `ecgdatakit`: GE MUSE, HL7 aECG and Philips Sierra XML, and SCP-ECG.
+
+Only the leads and the time of day are taken. The library's messages may quote the patient's details, so none is shown.
+"""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+from xml.parsers import expat
+
+import numpy as np
+
+from ...errors import EcgError, EcgWarning, require
+from ..channels import Channel, Request, assemble, check_parsed_whole
+from ..leads import STANDARD_LEADS, arrange_leads, canonical_lead, is_ecg
+from ..recording import Recording
+from .text.decode import open_text
+
+_XML_PARSERS = {
+    "restingecg": ("GE MUSE XML", "ge_muse_xml", "GEMuseXMLParser"),
+    "annotatedecg": ("HL7 aECG", "hl7_aecg", "HL7aECGParser"),
+    "restingecgdata": ("Philips Sierra XML", "sierra_xml", "SierraXMLParser"),
+}
+_NOTICES = {
+    r"CRC": "Its checksum does not match, so it was edited or damaged after it was written.",
+    r"Additional rhythm|\d+ rhythm series|sequence sets in the rhythm": "It holds several strips; the first was read.",
+    r"is non-zero for .*rhythm": "It states an offset for some leads, which was not applied.",
+}
+
+
+class _RootFoundError(Exception):
+    """Stops the parser at the first element, which any declaration precedes."""
+
+
+def xml_root(path: Path) -> str:
+    """The name of the root element, in lower case. A document that declares entities is refused unexpanded."""
+
+    def refuse(*_: object) -> None:
+        raise EcgError("It declares XML entities, which are never expanded. Export it without them.")
+
+    def found(name: str, _: object) -> None:
+        raise _RootFoundError(name.rpartition(":")[2].lower())
+
+    parser = expat.ParserCreate()
+    parser.EntityDeclHandler, parser.StartElementHandler = refuse, found
+    try:
+        with open_text(path) as file:
+            parser.Parse(file.read(1 << 20).lstrip(), False)
+    except _RootFoundError as root:
+        return str(root)
+    except expat.ExpatError:
+        pass
+    return ""
+
+
+def is_cart_xml(path: Path) -> bool:
+    try:
+        return xml_root(path) in _XML_PARSERS
+    except (EcgError, OSError):
+        return True  # reading it will say what is wrong
+
+
+def _parse(path: Path, title: str, module: str, name: str) -> Any:
+    parser = getattr(require(f"ecgdatakit.parsing.parsers.{module}", "carts"), name)
+    check_parsed_whole(path)
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            record = parser().parse(path)
+    except Exception as error:
+        if "Unsupported" in type(error).__name__:
+            raise EcgError(
+                f"It is a kind of {title} that is not supported. Export it uncompressed, or as DICOM."
+            ) from None
+        raise EcgError(
+            f"No rhythm waveform could be read: it is truncated, holds only a median beat, or is a kind of {title} "
+            "that is not known here. Copy or export it again."
+        ) from None
+    for pattern, notice in _NOTICES.items():
+        if any(re.search(pattern, str(warning.message)) for warning in caught):
+            warnings.warn(f"{path.name}: {notice}", EcgWarning, stacklevel=2)
+    if any(lead.annotations.get("LeadTimeOffset") for lead in record.leads):
+        warnings.warn(f"{path.name}: Its leads were not recorded at the same time.", EcgWarning, stacklevel=2)
+    return record
+
+
+def _channel(lead: Any) -> Channel:
+    values = lead.samples * lead.resolution + lead.offset if lead.is_raw else lead.samples
+    unit = (lead.resolution_unit if lead.is_raw else lead.units) or "counts"
+    name = canonical_lead(lead.label)
+    start = (int(lead.annotations.get("start_sample", 1)) - 1) / (lead.sampling_rate or 1)
+    return Channel(name if is_ecg(name) else f"ECG {name}", unit, lead.sampling_rate, values, start)
+
+
+def _with_limb_leads(channels: list[Channel]) -> list[Channel]:
+    """In the standard order. Carts often store I and II alone, since the other four follow from them."""
+    by_name = {channel.name.removeprefix("-"): channel for channel in channels}
+    one, two = by_name.get("I"), by_name.get("II")
+    if (
+        one
+        and two
+        and "V1" in by_name
+        and (one[1:3], one.start, len(one.values)) == (two[1:3], two.start, len(two.values))
+    ):
+        limbs = arrange_leads(np.stack([one.values, two.values], axis=1), [one.name, two.name], STANDARD_LEADS[:6])
+        derived = [one._replace(name=name, values=x) for name, x in zip(STANDARD_LEADS, limbs.T, strict=False)]
+        channels = channels + [channel for channel in derived if channel.name not in by_name]
+    rank = {name: i for i, name in enumerate(STANDARD_LEADS)}
+    return sorted(channels, key=lambda channel: rank.get(channel.name.removeprefix("-"), len(rank)))
+
+
+def _without_calibration(channels: list[Channel]) -> list[Channel]:
+    """Philips ends each strip with a pulse of 1 mV, the same in every lead, which would be taken for a beat."""
+    if len(channels) < 3 or len({len(channel.values) for channel in channels}) > 1:
+        return channels
+    live = np.flatnonzero(np.ptp([channel.values for channel in channels], axis=0))
+    if not len(live) or not channels[0].values[live[-1] + 1 :].any():
+        return channels
+    return [channel._replace(values=channel.values[: live[-1] + 1]) for channel in channels]
+
+
+def _read(path: Path, request: Request, title: str, module: str, name: str) -> Recording:
+    record = _parse(path, title, module, name)
+    channels = [_channel(lead) for lead in record.leads if len(lead.samples)]
+    if not channels:
+        raise EcgError("It holds no rhythm waveform, and a median beat is no recording. Export it with the rhythm.")
+    started = record.recording.date
+    return assemble(_with_limb_leads(_without_calibration(channels)), request, started.time() if started else None)
+
+
+def read_xml(path: Path, request: Request) -> Recording:
+    """Read whichever of the three kinds of XML it is."""
+    if (parser := _XML_PARSERS.get(xml_root(path))) is None:
+        known = ", ".join(title for title, *_ in _XML_PARSERS.values())
+        raise EcgError(f"It is XML of a kind that is not known here. Export it as {known}, DICOM or CSV.")
+    return _read(path, request, *parser)
+
+
+def read_scp(path: Path, request: Request) -> Recording:
+    """Read SCP-ECG."""
+    return _read(path, request, "SCP-ECG", "scp_ecg", "SCPECGParser")

@@ -1,0 +1,167 @@
+"""Which reader a file needs. Its first bytes say what it is; its suffix decides only where they do not."""
+
+import re
+import tempfile
+import zipfile
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import EcgError
+from ..channels import Request
+from ..evidence import keep_ecg
+from ..lazy import LazySignal
+from ..recording import Recording
+from ..units import unit_problem
+from .acq_files import read_acq
+from .archives import COMPRESSED_SUFFIXES, unpack
+from .array_files import read_matlab, read_numpy
+from .cart_files import is_cart_xml, read_scp, read_xml
+from .dicom_files import read_dicom
+from .edf_files import read_edf
+from .hdf5_files import read_hdf5
+from .ishne_files import read_ishne
+from .json_files import read_json
+from .sheet_files import read_parquet, read_workbook
+from .text.read import read_text
+from .wfdb_files import named_files, read_wfdb
+
+Reader = Callable[[Path, Request], Recording]
+
+
+def _read_packed(path: Path, request: Request) -> Recording:
+    with tempfile.TemporaryDirectory(prefix="ecg-lm-") as folder:
+        members = unpack(path, Path(folder))
+        found = members if len(members) == 1 else find_recordings(Path(folder))
+        if len(found) != 1 or _reader(found[0]) is _read_packed:
+            raise EcgError("It is an archive that does not hold just one recording. Unpack it, and give one file.")
+        recording = read_file(found[0], request)
+        return replace(recording, signal=np.asarray(recording.signal))
+
+
+_BY_SUFFIX: dict[str, Reader] = {
+    ".edf": read_edf,
+    ".bdf": read_edf,
+    ".dcm": read_dicom,
+    ".dicom": read_dicom,
+    ".mat": read_matlab,
+    ".npy": read_numpy,
+    ".npz": read_numpy,
+    ".scp": read_scp,
+    ".acq": read_acq,
+    ".h5": read_hdf5,
+    ".hdf5": read_hdf5,
+    ".xlsx": read_workbook,
+    ".parquet": read_parquet,
+}
+_BY_BYTES: dict[bytes, Reader] = {
+    rb"0 {7}.{160}(\d\d\.\d\d\.|.{16}\d{3,6} {2})|\xffBIOSEMI": read_edf,
+    rb"ISHNE1\.0": read_ishne,
+    rb".{128}DICM": read_dicom,
+    rb"MATLAB 7\.3|\x89HDF\r\n|.{512}\x89HDF\r\n": read_hdf5,
+    rb"MATLAB \d\.\d MAT-file": read_matlab,
+    rb"\x93NUMPY": read_numpy,
+    rb"PAR1[\0-\x1f]": read_parquet,
+    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ": _read_packed,
+    rb".{8}\0\0.{6}SCPECG|.{8}\0\0.{12}\0\0.{4}\x07\0\0\0": read_scp,
+    rb"..(\0\0\0[\x1e-\xc8]\0\0..\0[\x01-\x3c]|[\x1e-\xc8]\0\0\0..\0\0[\x01-\x3c]\0)": read_acq,
+}
+_BY_TEXT: dict[bytes, Reader] = {
+    rb"\s*<(\?xml|!DOCTYPE|!--|[A-Za-z][\w:.-]*(\s+xmlns|\s+\w+=|>\s*<))": read_xml,
+    rb'\s*(\{\s*"|\[\s*[\[{])': read_json,
+}
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "It is an old Excel or Office file. Save it as .xlsx or CSV.",
+    b"%PDF": "It is a PDF, which holds only a picture of the ECG. Export the waveform itself.",
+    b"\x89PNG": "It is a picture. Export the waveform itself.",
+    b"\xff\xd8\xff": "It is a picture. Export the waveform itself.",
+}
+_SHARED_SUFFIXES = (".xml", ".json", ".ecg")  # other files have these too, so a folder's are looked into
+SUFFIXES = (".hea", ".dat", *_BY_SUFFIX, ".csv", ".tsv", ".txt", *_SHARED_SUFFIXES, *COMPRESSED_SUFFIXES)
+
+
+def _start(path: Path, size: int = 1024) -> bytes:
+    with path.open("rb") as file:
+        return file.read(size)
+
+
+def _zip_reader(path: Path) -> Reader:
+    if not zipfile.is_zipfile(path):
+        raise EcgError("It is truncated: its list of contents is missing. Copy it again.")
+    with zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+    if "xl/workbook.xml" in names:
+        return read_workbook
+    return read_numpy if all(name.endswith(".npy") for name in names) else _read_packed
+
+
+def _reader(path: Path) -> Reader:
+    if not (start := _start(path)):
+        raise EcgError("It is empty. Copy or export it again.")
+    if start.startswith(b"PK\x03\x04"):
+        return _zip_reader(path)
+    if advice := next((advice for magic, advice in _FOREIGN.items() if start.startswith(magic)), None):
+        raise EcgError(advice)
+    text = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+    for signatures, content in ((_BY_BYTES, start), (_BY_TEXT, text)):
+        for signature, reader in signatures.items():
+            if re.match(signature, content, re.S):
+                return reader
+    if path.suffix.lower() == ".dat" and b"\0" in start:
+        raise EcgError(f"The header {path.stem}.hea is missing. Put it beside the signal file.")
+    is_text = b"\n" in start and not re.search(rb"[\0-\x08]", start)
+    return read_text if is_text else _BY_SUFFIX.get(path.suffix.lower(), read_text)
+
+
+def _wfdb_base(path: Path) -> Path | None:
+    """The record's name without a suffix, if the path belongs to a WFDB record."""
+    suffix = path.suffix.lower()
+    if not path.is_file() and path.with_name(path.name + ".hea").is_file():
+        return path
+    if path.is_file() and (suffix == ".hea" or (suffix in (".dat", ".mat") and path.with_suffix(".hea").is_file())):
+        return path.with_suffix("")
+    return None
+
+
+def read_file(path: Path, request: Request) -> Recording:
+    """Read a file, or open it if its format is read in blocks."""
+    if base := _wfdb_base(path):
+        reader: Reader = read_wfdb
+        path = base.absolute()
+    elif path.is_file():
+        reader = _reader(path)
+    else:
+        raise EcgError("It is a folder. Give one file." if path.is_dir() else "There is no such file. Check the path.")
+    recording = reader(path, request)
+    if request.leads is None:
+        recording = keep_ecg(recording, strict=reader in (read_edf, read_acq))
+    states_units = isinstance(recording.signal, LazySignal) or reader in (read_dicom, read_xml, read_scp, read_acq)
+    return recording if states_units or not unit_problem(recording) else replace(recording, unit=None)
+
+
+def _is_recording(path: Path) -> bool:
+    suffix = path.suffix.lower()
+    if suffix in COMPRESSED_SUFFIXES:
+        return Path(path.stem).suffix.lower() in (".csv", ".tsv", ".txt", ".edf", ".bdf")
+    if suffix == ".xml":
+        return is_cart_xml(path)
+    if suffix in _SHARED_SUFFIXES:
+        try:
+            return bool(re.search(rb"^ISHNE1|valueSampledData", _start(path, 1 << 16)))
+        except OSError:
+            return False
+    return suffix in SUFFIXES and not path.name.startswith("~$")  # Excel's lock on an open file
+
+
+def find_recordings(folder: Path) -> list[Path]:
+    """The recordings in a folder and below it, by suffix. A WFDB record is listed once, by its header."""
+    found = sorted(
+        p
+        for p in folder.rglob("*")
+        if p.is_file() and not any(part.startswith(".") for part in p.relative_to(folder).parts)
+    )
+    headers = [path for path in found if path.suffix.lower() == ".hea"]
+    parts = {path.with_name(name) for path in headers for name in named_files(path)}
+    return [path for path in found if path not in parts and _is_recording(path)]

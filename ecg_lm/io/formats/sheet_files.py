@@ -1,0 +1,87 @@
+"""Tables that are not text: Excel workbooks, through `python-calamine`, and Parquet."""
+
+import datetime
+import re
+import zipfile
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from ...errors import EcgError, require
+from ..channels import Request, check_size, check_unpacked
+from ..frames import from_frame
+from ..memory import from_memory
+from ..recording import Recording
+from .text.read import read_table
+
+_CELL_BYTES = 32
+_FEWEST_CELLS = 100  # a sheet with fewer holds notes or settings
+
+
+def _check_extent(archive: zipfile.ZipFile, path: Path) -> None:
+    """The library takes memory for every cell up to the farthest that is used."""
+    check_unpacked(sum(entry.file_size for entry in archive.infolist()), path)
+    for name in archive.namelist():
+        if "sheet" in name and name.endswith(".xml"):
+            content = archive.read(name)
+            letters = set(re.findall(rb"""\sr=["']([A-Za-z]+)\d""", content))
+            rows = max(map(int, set(re.findall(rb"""\sr=["'][A-Za-z]*(\d+)""", content))), default=0)
+            columns = max((sum((c - 64) * 26**i for i, c in enumerate(w.upper()[::-1])) for w in letters), default=0)
+            check_unpacked(rows * columns * _CELL_BYTES, path)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return " ".join(value.split())
+    return str(value.total_seconds() if isinstance(value, datetime.timedelta) else value)
+
+
+def _blocks(rows: list[list[Any]]) -> Iterator[str]:
+    """A sheet as text, so that titles, units and times mean the same as in a CSV file."""
+    titles = rows[0][1:] if rows[0][:1] == [""] else rows[0]  # an index has no title
+    if len(rows[0]) > 2 and titles == list(range(len(titles))):
+        rows = rows[1:]  # pandas' names for unnamed columns
+    lines = ("\t".join(map(_cell, row)) + "\n" for row in rows)
+    while block := "".join(islice(lines, 10_000)):
+        yield block
+
+
+def read_workbook(path: Path, request: Request) -> Recording:
+    """Read the one sheet of an `.xlsx` file that holds a recording. Small sheets beside it may state the rate."""
+    calamine = require("python_calamine", "excel")
+    with zipfile.ZipFile(path) as archive:
+        _check_extent(archive, path)
+    with path.open("rb") as file:
+        workbook = calamine.CalamineWorkbook.from_filelike(file)
+        sheets = [rows for name in workbook.sheet_names if (rows := workbook.get_sheet_by_name(name).to_python())]
+    large = [rows for rows in sheets if len(rows) * len(rows[0]) >= _FEWEST_CELLS] or sheets
+    notes = [line for rows in sheets if rows not in large for line in "".join(_blocks(rows)).splitlines()]
+    found, errors = [], []
+    for rows in sorted(large, key=len, reverse=True):
+        try:
+            found.append(read_table(_blocks(rows), request, notes))
+        except EcgError as error:
+            errors.append(error)
+    if len(found) > 1:
+        raise EcgError(f"{len(found)} of its sheets could be the recording. Save the right one alone.")
+    if not found:
+        raise errors[0] if errors else EcgError("It is empty. Copy or export it again.")
+    return found[0]
+
+
+def read_parquet(path: Path, request: Request) -> Recording:
+    """Read a table with one sample a row, or one row of a data set with an `array`."""
+    from pyarrow import parquet
+
+    with parquet.ParquetFile(path) as file:
+        about = file.metadata
+        check_size(about.num_rows, about.num_columns)
+        chunks = [about.row_group(g).column(c) for g in range(about.num_row_groups) for c in range(about.num_columns)]
+        check_unpacked(sum(max(4 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks), path)
+        if "array" not in file.schema_arrow.names:
+            return from_frame(file.read().to_pandas(), request)
+        if about.num_rows != 1:
+            raise EcgError(f"It is a data set of {about.num_rows:,} recordings. Load it with `datasets.load_dataset`.")
+        recording = from_memory(file.read().to_pylist()[0], request.sampling_rate)
+    return request.choose(recording)

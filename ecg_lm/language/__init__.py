@@ -1,0 +1,1 @@
+"""The uses of language models: embeddings, surprise and continuations."""

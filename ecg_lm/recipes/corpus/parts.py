@@ -1,0 +1,288 @@
+"""The parts of the corpus. Each is made from the training side of its databases, and cached."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ...data import load_database
+from ...data.database import Row
+from ...data.holter import BeatClass
+from ...data.short import RHYTHM_LABELS, STATEMENTS, SUPERCLASSES
+from ...io.leads import STANDARD_LEADS
+from ...signal.conditioning import WORKING_RATE
+from ...tokenization.wave import EcgWaveTokenizer
+from ...tokenization.wave_v2.rebuild import parse_groups
+from ..synthesis.hearts import log_uniform
+from ..synthesis.noise import noise_stock
+from ..synthesis.rhythms import (
+    hard_negative_script,
+    invented_script,
+    recorded_script,
+    synthetic_record,
+    with_passing_block,
+)
+from . import annotated
+from .cache import cached
+from .records import (
+    TICK,
+    AnnotatedRecord,
+    Example,
+    Rhythm,
+    Truth,
+    augmented,
+    in_windows,
+    noise_record,
+    tokenized,
+    with_artefact,
+)
+from .sources import CUDB_RECORDS, VFDB_RECORDS, every_row, independent_qtdb, ptbxl_sample, rows, training_noise
+
+# What is known of a whole recording: 1, 0, or NaN. `facts` has these columns, then the age.
+FACTS = (*STATEMENTS, *(f"superclass {name}" for name in SUPERCLASSES), *RHYTHM_LABELS, "female")
+WINDOW_GROUPS = 64
+_LEAD_ODDS = np.array([4, 5, 1, 0.5, 1, 1, 2, 1, 1, 1, 2, 1]) / 20.5  # of being the one lead that a device has
+_HOLTER_EXCERPTS, _SYNTHETIC_RECORDS, _EXCERPTS_A_PATIENT, _EXCERPTS_AN_ALARM = 7000, 14_000, 110, 8
+_HARD_NEGATIVES = 3000
+
+
+def _facts(names: Sequence[str], present: Sequence[str], age: float = np.nan) -> np.ndarray:
+    """`names` are known, and of those the `present` ones hold."""
+    facts = np.full(len(FACTS) + 1, np.nan, np.float32)
+    facts[[FACTS.index(name) for name in names]] = [name in present for name in names]
+    facts[-1] = age
+    return facts
+
+
+def ptbxl_facts(row: Row) -> np.ndarray:
+    present = [*row["statements"], *(f"superclass {SUPERCLASSES[i]}" for i in row["labels"]), str(row["sex"])]
+    return _facts([name for name in FACTS if name not in RHYTHM_LABELS], present, row["age"])
+
+
+def _some_leads(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
+    """One lead or two. A Holter's names say little, so they are often dropped, and then a lead may be inverted."""
+    count = min(len(record.leads), 1 if rng.random() < 0.5 else 2)
+    if len(record.leads) == len(STANDARD_LEADS):
+        return record.only(rng.choice(len(record.leads), count, replace=False, p=_LEAD_ODDS))
+    record = record.only(rng.permutation(len(record.leads))[:count] if rng.random() < 0.4 else range(count))
+    if rng.random() < 0.5:
+        return record
+    gains = rng.choice([-1, 1, 1], (count, 1)) * np.exp(rng.normal(0, 0.3, (count, 1)))
+    return replace(record, signal=(record.signal * gains).astype(np.float32), leads=["?"] * count)
+
+
+def _excerpt(record: AnnotatedRecord, seconds: float, rng: np.random.Generator) -> AnnotatedRecord:
+    """A random piece. Many hold an ectopic beat or a named rhythm, the rarer ones as often as the common."""
+    length, draw = int(seconds * WORKING_RATE), rng.random()
+    choices = (
+        [record.peaks[record.labels == label] for label in range(BeatClass.N + 1, BeatClass.N + 4)]
+        if draw < 0.4
+        else []
+    )
+    if 0.4 <= draw < 0.7:
+        choices = [np.flatnonzero(column[::8] >= Truth.YES) * 8 * TICK for column in record.rhythms.T]
+    choices = [times for times in choices if len(times)]
+    centre = rng.choice(choices[rng.integers(len(choices))]) if choices else rng.integers(record.length)
+    return record.crop(int(centre) - int(rng.uniform(0.1, 0.9) * length), length)
+
+
+class Corpus:
+    """Each method gives a list of examples, as `records.tokenized` describes them."""
+
+    def __init__(self, tokenizer: EcgWaveTokenizer, data_dir: str | None, seed: int) -> None:
+        self.tokenizer, self.data_dir, self.seed = tokenizer, data_dir, seed
+
+    def _cached(self, name: str, make: Callable[[np.random.Generator], Iterator[Example]]) -> list[Example]:
+        rng = np.random.default_rng([self.seed, *name.encode()])
+        return cached(f"{name}-{self.tokenizer.vocabulary.fingerprint}-{self.seed}", lambda: make(rng))
+
+    @cached_property
+    def stock(self) -> np.ndarray:
+        noises = training_noise(self.data_dir, WORKING_RATE)
+        return noise_stock(noises, 3000, int(40 * WORKING_RATE), np.random.default_rng(self.seed))
+
+    @cached_property
+    def _holter_records(self) -> list[AnnotatedRecord]:
+        """Record 201 is left out: it is the same person as 202, which is in DS2."""
+        mitdb = [row for row in rows("mitdb", self.data_dir, "ds1", "paced") if row["record"] != "201"]
+        others = rows("svdb", self.data_dir, "train", "validation") + independent_qtdb(self.data_dir)
+        return [*map(annotated.mitdb_record, mitdb), *map(annotated.beats_record, others)]
+
+    @cached_property
+    def _donors(self) -> tuple[list[AnnotatedRecord], list[AnnotatedRecord]]:
+        sample = ptbxl_sample(self.data_dir, {"SR": 2200, "PVC": 500, "CLBBB": 120, "CRBBB": 150})
+        resting = [annotated.ptbxl_record(row) for row in sample if "SR" in row["statements"]]
+        return resting, [
+            record
+            for record in self._holter_records
+            if not (record.rhythms[:, [Rhythm.AF, Rhythm.FLUTTER]] == Truth.YES).any()
+        ]
+
+    def _donor(self, rng: np.random.Generator) -> AnnotatedRecord:
+        """Someone in sinus rhythm, whose beats can play a script."""
+        resting, holters = self._donors
+        donor = resting[rng.integers(len(resting))]
+        return _excerpt(holters[rng.integers(len(holters))], 40, rng) if rng.random() < 0.25 else donor
+
+    def _windows(self, record: AnnotatedRecord, rng: np.random.Generator, stretch: float = 0.12) -> list[Example]:
+        record = augmented(record, self.stock, rng, 0.25)
+        if rng.random() < 0.2:
+            record = with_artefact(record, self.stock, rng)
+        return in_windows(tokenized(self.tokenizer, record, np.exp(rng.uniform(-stretch, stretch))), WINDOW_GROUPS)
+
+    def _template_beats(self, ids: np.ndarray) -> np.ndarray:
+        """`(leads * values,)`: the size and components of each lead's first template beat, or NaN."""
+        scheme, ids = self.tokenizer.field_table, ids.astype(np.int64)
+        fields = ["SIZE", *scheme.components]
+        values = np.full((len(STANDARD_LEADS) + 1, len(fields)), np.nan, np.float16)
+        template = np.flatnonzero(np.isin(ids, scheme.field_ids["USUAL"]))
+        words = parse_groups(scheme, ids[template[0] :])[0].leads if len(template) else []
+        for word in words:
+            values[int(word["LEAD_"])] = [word.get(field, np.nan) for field in fields]
+        return values[:-1].ravel()
+
+    def ptbxl(self, split: str = "train") -> list[Example]:
+        """Each record, with its `facts` and `template` beats. To train, also twice augmented, mostly on few leads."""
+
+        def make(rng: np.random.Generator) -> Iterator[Example]:
+            for row in load_database("ptbxl", self.data_dir, split=split):
+                record = annotated.ptbxl_record(row)
+                clean = tokenized(self.tokenizer, record)
+                known = {"facts": ptbxl_facts(row), "template": self._template_beats(clean["input_ids"])}
+                yield clean | known
+                if split != "train":
+                    continue
+                for few in (rng.random() < 0.5, True):
+                    part = (_some_leads(record, rng) if few else record).crop(
+                        int(rng.integers(int(2 * WORKING_RATE))), int(rng.uniform(7, 10) * WORKING_RATE)
+                    )
+                    yield (
+                        tokenized(self.tokenizer, augmented(part, self.stock, rng, 0.12), np.exp(rng.normal(0, 0.035)))
+                        | known
+                    )
+
+        return self._cached(f"ptbxl-{split}", make)
+
+    def challenge(self, split: str = "train") -> list[Example]:
+        """Each record, with its `facts`. For training also twice trimmed, a little augmented, and maybe inverted."""
+
+        def make(rng: np.random.Generator) -> Iterator[Example]:
+            for row in load_database("cinc2017", self.data_dir, split=split):
+                record = annotated.challenge_record(row)
+                known = {"facts": _facts(RHYTHM_LABELS, [RHYTHM_LABELS[row["label"]]])}
+                yield tokenized(self.tokenizer, record) | known
+                for _ in range(2 if split == "train" else 0):
+                    part = augmented(
+                        record.crop(int(rng.integers(int(WORKING_RATE))), record.length - int(WORKING_RATE)),
+                        self.stock,
+                        rng,
+                        0,
+                    )
+                    part.signal *= rng.choice([-1, 1, 1])
+                    yield tokenized(self.tokenizer, part, np.exp(rng.normal(0, 0.025))) | known
+
+        return self._cached(f"cinc2017-{split}", make)
+
+    def holters(self) -> list[Example]:
+        """Windows of MIT-BIH, svdb and QTDB. Long records with many ectopic beats are drawn more."""
+
+        def make(rng: np.random.Generator) -> Iterator[Example]:
+            records = self._holter_records
+            odds = np.array([len(s.leads) * (4 + np.isin(s.labels, (1, 2, 3)).sum() ** 0.4) for s in records])
+            for index in rng.choice(len(records), _HOLTER_EXCERPTS, p=odds / odds.sum()):
+                yield from self._windows(
+                    _some_leads(_excerpt(records[index], rng.choice([10, 30, 150, 150]), rng), rng), rng
+                )
+
+        return self._cached("holters", make)
+
+    def synthetic(self) -> list[Example]:
+        """Invented rhythms, and ltafdb's real ones, played with the beats of PTB-XL and the Holters."""
+
+        def make(rng: np.random.Generator) -> Iterator[Example]:
+            timings = list(load_database("ltafdb", self.data_dir, split="train", signals=False))
+            for _ in range(_SYNTHETIC_RECORDS):
+                donor = self._donor(rng)
+                seconds = rng.choice([10, 45, 45, 90])
+                real = rng.random() < 0.45
+                script = (
+                    recorded_script(timings[rng.integers(len(timings))], seconds, rng)
+                    if real
+                    else invented_script(seconds + 3, rng)
+                )
+                if seconds > 10 or rng.random() < 0.5:
+                    donor = _some_leads(donor, rng)
+                if script and (record := synthetic_record(script, donor, rng)):
+                    yield from self._windows(
+                        record.crop(0 if real else int(3 * WORKING_RATE), int(seconds * WORKING_RATE)), rng, 0.04
+                    )
+
+        return self._cached("synthetic", make)
+
+    def hard_negatives(self) -> list[Example]:
+        """What is not AF but looks like it, synthetic and from afpdb; and strips of nothing but noise."""
+
+        def make(rng: np.random.Generator) -> Iterator[Example]:
+            for _ in range(_HARD_NEGATIVES):
+                donor, seconds = self._donor(rng), rng.choice([10, 45, 90])
+                donor = _some_leads(donor, rng) if seconds > 10 or rng.random() < 0.3 else donor
+                if record := synthetic_record(hard_negative_script(seconds + 3, rng), donor, rng):
+                    yield from self._windows(record.crop(int(3 * WORKING_RATE), int(seconds * WORKING_RATE)), rng, 0.04)
+            for row in load_database("afpdb", self.data_dir, split="all"):
+                if row["label"] > 0 and len(row["leads"]):
+                    record = annotated.afpdb_record(row)
+                    steps = np.abs(np.diff(np.log(np.diff(row["peaks"]) + 1)))
+                    for beat in rng.choice(len(steps), 12, p=(steps**2 + 1e-9) / (steps**2 + 1e-9).sum()):
+                        start = int((row["peaks"][beat] / row["sampling_rate"] - 20) * WORKING_RATE)
+                        yield from self._windows(_some_leads(record.crop(start, int(40 * WORKING_RATE)), rng), rng)
+            for _ in range(_HARD_NEGATIVES // 3):
+                yield tokenized(self.tokenizer, noise_record(self.stock, rng))
+
+        return self._cached("foils", make)
+
+    def blocked(self) -> list[Example]:
+        """Sinus rhythm that is fast, or has bundle branch block always or at times: no VT, flutter or V beats."""
+
+        def make(rng: np.random.Generator) -> Iterator[Example]:
+            counts = {"CLBBB": 300, "CRBBB": 300, "IVCD": 100, "WPW": 50, "STACH": 300, "SR": 300}
+            sample = (row for row in ptbxl_sample(self.data_dir, counts) if {"SR", "STACH"} & set(row["statements"]))
+            records = [annotated.ptbxl_record(row) for row in sample]
+            for _ in range(2 * len(records)):
+                holter = self._holter_records[rng.integers(len(self._holter_records))]
+                records.append(holter.crop(int(rng.integers(holter.length)), int(45 * WORKING_RATE)))
+            for record in records:
+                if len(record.peaks) > 4 and np.isin(record.labels, (BeatClass.N, BeatClass.Q)).mean() > 0.95:
+                    speed = np.clip(
+                        np.median(np.diff(record.peaks)) / WORKING_RATE * rng.uniform(70, 145) / 60, 0.9, 1.5
+                    )
+                    if rng.random() < (0.6 if record.complete else 0.2):
+                        record = with_passing_block(record, speed, rng)
+                    record = _some_leads(record, rng) if len(record.leads) > 2 or rng.random() < 0.5 else record
+                    yield tokenized(self.tokenizer, augmented(record, self.stock, rng, 0.15), speed)
+
+        return self._cached("blocked", make)
+
+    def patient(self, row: Row) -> list[Example]:
+        """Windows of one record of vfdb, cudb or the 2015 alarms."""
+        database = row["patient"].partition("/")[0]
+
+        def make(rng: np.random.Generator) -> Iterator[Example]:
+            if database == "cinc2015":
+                record = annotated.alarm_record(row)
+                for copy in range(_EXCERPTS_AN_ALARM):
+                    part = augmented(_some_leads(record, rng), self.stock, rng, 0) if copy else record
+                    length = int(rng.uniform(18, 32) * WORKING_RATE)
+                    part = part.crop(part.length - length, length)
+                    yield tokenized(self.tokenizer, part, np.exp(rng.normal(0, 0.03)))
+                return
+            record = annotated.vfdb_record(row) if database == "vfdb" else annotated.cudb_record(row)
+            for _ in range(_EXCERPTS_A_PATIENT // (1 if database == "vfdb" else 2)):
+                yield from self._windows(_some_leads(_excerpt(record, log_uniform(10, 60, rng), rng), rng), rng, 0.2)
+
+        return self._cached(f"{database}-{row['record']}", make)
+
+    def arrests(self) -> list[Example]:
+        """The patients with VF whom the detector learned from."""
+        every = every_row("vfdb", self.data_dir) + every_row("cudb", self.data_dir)
+        return [window for row in every if row["record"] in VFDB_RECORDS + CUDB_RECORDS for window in self.patient(row)]

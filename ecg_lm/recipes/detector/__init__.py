@@ -1,0 +1,1 @@
+"""The R-peak detector of `wave-v2`."""

@@ -1,0 +1,50 @@
+"""Applying a function to one recording or to a batch, with options that hold for all or for each."""
+
+from collections.abc import Callable, Iterator, Mapping, Sized
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import EcgError
+from ..io.batches import is_batch, iter_batch
+
+Result = TypeVar("Result")
+
+
+def per_item(name: str, value: Any, count: int) -> list[Any]:
+    """A batch's option as one value a recording."""
+    if name == "peaks" and value is not None:
+        if len(value) != count or any(item is not None and np.ndim(item) != 1 for item in value):
+            raise EcgError(f"The batch has {count} recordings, so peaks must be a list of {count} arrays.")
+        return list(value)
+    one_each = (is_batch(value) and not isinstance(value[0], str)) if name == "leads" else np.ndim(value) > 0
+    if not one_each:
+        return [value] * count
+    if len(value) != count:
+        raise EcgError(f"The batch has {count} recordings but {len(value)} values of {name}. Give one, or one each.")
+    return list(value)
+
+
+def shared_leads(leads: Any) -> Any:
+    """The `leads` option if it is one list of names for every recording; otherwise None."""
+    return leads if leads is not None and all(isinstance(name, str) for name in leads) else None
+
+
+def _is_data_set(inputs: object) -> bool:
+    """Of `datasets` or of torch, neither of which is imported to find out."""
+    from_torch = any(kind.__module__ == "torch.utils.data.dataset" for kind in type(inputs).__mro__)
+    return from_torch or hasattr(inputs, "with_format")
+
+
+def run_each(
+    run: Callable[..., Result], inputs: object, options: Mapping[str, object]
+) -> Result | list[Result] | Iterator[Result]:
+    """`run(recording, **options)`: one result, a list for a batch, and an iterator for a generator or a data set."""
+    batch = iter_batch(inputs, shared_leads(options.get("leads")))
+    if batch is None:
+        return run(inputs, **options)
+    if _is_data_set(inputs) or not isinstance(inputs, Sized):
+        return (run(item, **options) for item in batch)
+    items = list(batch)
+    each = {name: per_item(name, value, len(items)) for name, value in options.items()}
+    return [run(item, **{name: values[i] for name, values in each.items()}) for i, item in enumerate(items)]

@@ -1,1 +1,0 @@
-"""The first wave vocabularies. Saved ones depend on these values, which must never change."""

@@ -1,0 +1,1 @@
+"""The twelve-lead reading: measurements, and statements in words."""

@@ -1,0 +1,208 @@
+import json
+import warnings
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ecg_lm import EcgWarning, Recording
+from ecg_lm.data.short import STATEMENTS
+from ecg_lm.io.leads import STANDARD_LEADS
+from ecg_lm.twelve_leads.reading import has_standard_leads, read_twelve_leads
+from ecg_lm.twelve_leads.statements import NEEDS_A_UNIT, SINUS, TEXTS, choose_statements
+from tests.hearts import heart
+from tests.helpers import twelve_leads
+
+INTERVALS = ("pr_ms", "qrs_ms", "qt_ms")
+
+
+class Scorer:
+    """Stands in for the pipeline, and keeps what it was given."""
+
+    model = SimpleNamespace(config=SimpleNamespace(thresholds={}))
+
+    def __init__(self, *codes):
+        self.codes, self.given = codes, None
+
+    def __call__(self, recording):
+        self.given = recording
+        return [{"label": code, "score": 0.9} for code in self.codes]
+
+
+@pytest.fixture(scope="module")
+def read(analyzer):
+    return lambda recording, peaks, *more, **options: read_twelve_leads(
+        recording, peaks, analyzer.delineation, *more, **options
+    )
+
+
+def labels(statements):
+    return [entry["label"] for entry in statements]
+
+
+def columns(recording, chosen):
+    return Recording(recording.signal[:, chosen], recording.sampling_rate, [recording.leads[i] for i in chosen])
+
+
+@pytest.mark.parametrize(
+    ("rate", "pr", "qrs", "qt", "axis"), [(500, 160, 90, 390, 45), (250, 240, 140, 460, -50), (1000, 130, 80, 350, 100)]
+)
+def test_intervals_and_axes(read, rate, pr, qrs, qt, axis):
+    found = read(*heart(rate=rate, pr=pr / 1000, qrs=qrs / 1000, qt=qt / 1000, axis=axis)).measurements
+    assert [found[name] for name in INTERVALS] == pytest.approx([pr, qrs, qt], abs=15)
+    assert [found[f"{wave}_axis_deg"] for wave in ("p", "qrs", "t")] == pytest.approx([55, axis, 30], abs=5)
+    assert found["heart_rate_bpm"] == 71
+    assert found["qtc_bazett_ms"] == pytest.approx(found["qt_ms"] / 0.85**0.5, abs=1.5)
+    assert found["qtc_fridericia_ms"] == pytest.approx(found["qt_ms"] / 0.85 ** (1 / 3), abs=1.5)
+
+
+def test_heights_survive_wander_and_hum(read):
+    recording, peaks = heart(st=0.2)
+    times = np.arange(5000)[:, None] / 500
+    recording.signal[:, 6:] += 3 + 0.5 * np.sin(times) + 0.2 * np.sin(2 * np.pi * 50.1 * times)
+    leads = read(recording, peaks).measurements["leads"]
+    assert leads["V3"] == pytest.approx({"r_mv": 0.9, "s_mv": 0.8, "st_mv": 0.2}, abs=0.04)
+    assert leads["V5"] == pytest.approx({"r_mv": 1.5, "s_mv": 0.3, "st_mv": 0.0}, abs=0.04)
+
+
+def test_bigeminy_is_measured_on_its_normal_beats(read):
+    found = read(*heart(steps=(0.55, 1.1), wide_every=2)).measurements
+    assert (found["qrs_ms"], found["qrs_axis_deg"]) == pytest.approx((90, 45), abs=12)
+
+
+def test_there_is_no_pr_without_conducted_p_waves(read):
+    without_p = read(*heart(pr=None, steps=(0.6, 0.9, 0.7, 1.1, 0.55)))
+    told = read(*heart(), Scorer("NORM"), in_af=True)
+    for twelve in (without_p, told, read(*heart(), Scorer("AFLT"))):
+        assert twelve.measurements["pr_ms"] is twelve.measurements["p_axis_deg"] is None
+        assert twelve.measurements["qt_ms"] == pytest.approx(390, abs=15)
+    assert told.statements == []
+
+
+def test_eight_leads_in_any_order_stand_for_twelve(read):
+    recording, peaks = heart()
+    eight, scorer = columns(recording, [11, 10, 9, 8, 7, 6, 1, 0]), Scorer("NORM")
+    whole, part = read(recording, peaks).measurements, read(eight, peaks, scorer).measurements
+    assert part["leads"]["aVF"] == pytest.approx(whole["leads"]["aVF"], abs=0.02)
+    assert part["qrs_axis_deg"] == pytest.approx(whole["qrs_axis_deg"], abs=1)
+    np.testing.assert_allclose(scorer.given.signal, recording.signal, atol=0.04)
+    assert has_standard_leads(eight)
+    assert not has_standard_leads(columns(recording, range(6)))
+
+
+def test_a_long_recording_is_read_where_it_has_beats(read):
+    recording, peaks = heart(seconds=95)
+    recording.signal[12_000:36_000] = np.nan
+    twelve = read(recording, peaks[(peaks < 12_000) | (peaks > 36_000)])
+    assert twelve.start_s in (10, 70)
+    assert twelve.measurements["qrs_ms"] == pytest.approx(90, abs=12)
+
+
+@pytest.mark.parametrize("kept", [range(12), range(10)])
+def test_swapped_arms(read, kept):
+    recording, peaks = heart()
+    recording.signal[:, :6] = recording.signal[:, [0, 2, 1, 4, 3, 5]] * [-1, 1, 1, 1, 1, 1]
+    with pytest.warns(EcgWarning) as caught:
+        assert labels(read(columns(recording, kept), peaks, Scorer("SR", "NORM")).statements) == ["SR"]
+    assert "swapped" in str(caught[-1].message)
+
+
+def test_a_right_axis_is_not_a_swap(read):
+    assert read(*heart(axis=130)).notes == []
+
+
+@pytest.mark.parametrize(("column", "gain"), [(2, -1), (1, 2), (3, -1)])
+def test_limb_leads_that_do_not_add_up(read, column, gain):
+    recording, peaks = heart()
+    recording.signal[:, column] *= gain
+    with pytest.warns(EcgWarning, match="Einthoven"):
+        assert read(recording, peaks).measurements["qrs_axis_deg"] is None
+
+
+@pytest.mark.parametrize(("noise", "said"), [(np.nan, "flat"), (0, "flat"), (1e-4, "flat"), (0.2, "only noise")])
+def test_a_dead_lead_is_named_and_left_out(read, noise, said):
+    (recording, peaks), scorer = heart(), Scorer("NORM")
+    recording.signal[:, 7] = 1 + noise * np.random.default_rng(0).normal(size=5000)
+    with pytest.warns(EcgWarning, match=f"Lead V2 is {said}"):
+        found = read(recording, peaks, scorer).measurements
+    assert set(found["leads"]["V2"].values()) == {None}
+    assert found["qrs_ms"] == pytest.approx(90, abs=12)
+    assert set(recording.leads) - set(scorer.given.leads) == {"V2"}
+
+
+@pytest.mark.parametrize(("gain", "unit"), [(1000, "mV"), (0.001, "mV"), (1, None)])
+def test_no_unit_no_voltage(read, gain, unit):
+    recording, peaks = heart()
+    with pytest.warns(EcgWarning, match="cannot be mV"):
+        twelve = read(replace(recording, signal=gain * recording.signal, unit=unit), peaks, Scorer("SR", *NEEDS_A_UNIT))
+    assert labels(twelve.statements) == ["SR"]
+    assert {value for lead in twelve.measurements["leads"].values() for value in lead.values()} == {None}
+    assert (twelve.measurements["qrs_ms"], twelve.measurements["qrs_axis_deg"]) == pytest.approx((90, 45), abs=12)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.sampled_from([12, 300, 5000]), st.sampled_from([np.nan, 0, 0.3]), st.integers(0, 30), st.integers(0, 99))
+def test_what_cannot_be_read_is_never_normal(read, length, noise, beats, seed):
+    rng = np.random.default_rng(seed)
+    recording = replace(heart(1)[0], signal=noise * rng.normal(size=(length, 12)))
+    with pytest.warns(EcgWarning):
+        twelve = read(recording, np.unique(rng.integers(0, length, beats)), Scorer("SR", "NORM"))
+    assert twelve.statements == []
+    assert twelve.measurements["qrs_ms"] is None
+    json.dumps(twelve.measurements, allow_nan=False)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.floats(0.2, 2.9), st.sets(st.integers(0, 11), max_size=11), st.integers(0, 4000), st.floats(1.5, 11))
+def test_any_rate_gap_or_loss_of_leads_gives_json(read, rr, dead, gap, seconds):
+    recording, peaks = heart(seconds, steps=(rr,))
+    recording.signal[:, list(dead)] = 0
+    recording.signal[gap : gap + 900, ::2] = np.nan
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EcgWarning)
+        found = read(recording, peaks, Scorer("SR")).measurements
+    json.dumps(found, allow_nan=False)
+    assert found["qt_ms"] is None or found["qt_ms"] > found["qrs_ms"] > 0
+
+
+def test_a_pause_is_not_normal(read):
+    assert labels(read(*heart(), Scorer("SR", "NORM")).statements) == ["SR", "NORM"]
+    assert labels(read(*heart(steps=(0.85, 0.85, 0.85, 4)), Scorer("SR", "NORM")).statements) == ["SR"]
+
+
+def test_every_statement_has_its_own_text():
+    assert sorted(TEXTS) == sorted(STATEMENTS)
+    assert len(set(TEXTS.values())) == len(TEXTS)
+
+
+def test_thresholds_order_and_rate():
+    scores, thresholds = {"SR": 0.9, "PVC": 0.3, "3AVB": 0.1, "LVH": 0.6, "SBRAD": 0.6}, {"PVC": 0.2, "3AVB": 0.1}
+    assert labels(choose_statements(scores, thresholds | {"LVH": 0.7}, 80)) == ["3AVB", "PVC", "SR"]
+    assert labels(choose_statements(scores, {}, 45)) == ["LVH", "SBRAD"]
+    assert choose_statements({"NORM": 0.9, "SBRAD": 0.9}, {})[-1]["text"] == "Otherwise normal ECG"
+    texts = [choose_statements({"SR": 0.9}, {}, rate)[0]["text"] for rate in (55, 60)]
+    assert texts == ["Sinus rhythm, at a bradycardic rate", "Sinus rhythm"]
+    assert choose_statements({"NORM": 0.9, "LVH": 0.6}, {}, withheld=["LVH"]) == []
+
+
+@settings(max_examples=100, deadline=None, derandomize=True)
+@given(st.integers(0, 10_000), st.sampled_from([1, 3, 20]))
+def test_statements_never_contradict(seed, rarity):
+    scores = dict(zip(TEXTS, np.random.default_rng(seed).random(len(TEXTS)) ** rarity, strict=True))
+    said = set(labels(choose_statements(scores, {})))
+    assert all(scores[code] >= 0.5 for code in said)
+    assert "NORM" not in said or said <= {"NORM", *SINUS}
+    for pair in ("AFIB SR", "AFLT STACH", "AFIB AFLT", "AFIB 1AVB", "SBRAD STACH", "CLBBB CRBBB", "LVOLT VCLVH"):
+        assert not set(pair.split()) <= said
+
+
+def test_reusing_the_tokens_changes_no_statement(read, analyzer):
+    recording = Recording(twelve_leads(), 100, list(STANDARD_LEADS))
+    with warnings.catch_warnings(action="ignore"):
+        analysis = analyzer(recording)
+        afresh = read(recording, analysis.tokens.peaks, analyzer.statements)
+        reused = read(recording, analysis.tokens.peaks, analyzer.statements, tokens=analysis.tokens)
+    assert reused.statements == afresh.statements != []
