@@ -1,60 +1,21 @@
 """Run benchmarks, save their tables in `benchmarks/results`, and write them into the docs."""
 
 import argparse
+import re
 import warnings
 from importlib import import_module
+from pathlib import Path
 
 from ecg_lm import EcgWarning
 
 from .tables import save_table, update_docs
 
-# A benchmark's name, and the module that holds the function of that name.
+_BENCHMARK = re.compile(r"^def ([a-z]\w*)\(\) -> Iterator\[Table\]", re.M)
+# A benchmark's name, and its module. The source is searched, since some modules need the peers to be imported.
 BENCHMARKS = {
-    "peaks": "peaks",
-    "beats": "beats",
-    "rebuilding": "base",
-    "base": "base",
-    "episodes": "episodes",
-    "elp_beats": "elp",
-    "elp_challenge": "elp",
-    "elp_tokens": "elp",
-    "elp_af": "elp",
-    "challenge": "rhythm",
-    "holter_af": "rhythm",
-    "timing_af": "rhythm",
-    "diagnosis": "twelve_leads",
-    "autoencoder": "twelve_leads",
-    "smote": "twelve_leads",
-    "measurements": "cart",
-    "electrodes": "cart",
-    "statements": "statements",
-    "statements_chapman": "statements",
-    "transfer": "transfer",
-    "nine_rhythms": "nine_rhythms",
-    "ludb": "waves",
-    "paper_segmenter": "paper_segmenter",
-    "cardiologist": "waves",
-    "p_in_af": "waves",
-    "segmented_tokens": "segmented_tokens",
-    "perplexity": "language",
-    "pretraining": "language",
-    "bpe": "language",
-    "summaries": "summaries",
-    "hrv": "analysis",
-    "analyze_day": "analysis",
-    "analyze_long": "analysis",
-    "analyze_folder": "analysis",
-    "live": "live",
-    "af_onset": "af_onset",
-    "translation": "translation",
-    "finetune_age": "finetuning",
-    "finetune_waves": "finetuning",
-    "finetune_episodes": "finetuning",
-    "finetune_cost": "finetuning",
-    "peers": "peers",
-    "speed": "speed",
-    "scaling": "scaling",
-    "reading": "reading",
+    name: path.stem
+    for path in sorted(Path(__file__).parent.glob("*.py"))
+    for name in _BENCHMARK.findall(path.read_text(encoding="utf-8"))
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

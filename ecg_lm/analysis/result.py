@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..io.recording import Recording
-from ..language.embedding import beat_surprise
+from ..language.surprise import beat_surprise
 from ..pipelines.classification import UNREADABLE, Timeline
 from ..signal.conditioning import blocks
 from ..signal.intervals import INTERVALS, interval_table

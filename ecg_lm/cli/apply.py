@@ -1,4 +1,4 @@
-"""Commands that run one model on one file."""
+"""Commands that make a signal from one file."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -10,11 +10,8 @@ from .options import (
     Commands,
     add_command,
     add_file,
-    add_json,
     check_target,
     positive,
-    print_json,
-    printable,
     read,
     seed,
 )
@@ -29,24 +26,6 @@ def _write_signals(path: Path, rate: float, **signals: Any) -> None:
     table = pd.DataFrame(signals)
     table.insert(0, "time (s)", [f"{i / rate:.6f}" for i in range(len(table))])
     write_text(path, table.to_csv(index=False, float_format="%.6g"))
-
-
-def classify(args: Namespace) -> None:
-    """Score a recording with any recording classifier, such as one that you fine-tuned."""
-    from ..pipelines import CLASSIFICATION, load_pipeline
-
-    scores = load_pipeline(CLASSIFICATION, args.model)(read(args))
-    if args.json:
-        print_json(scores)
-    else:
-        print("\n".join(f"{entry['score']:.3f}  {printable(entry['label'])}" for entry in scores))
-
-
-def embed(args: Namespace) -> None:
-    """Print a recording's embedding from the masked language model, as a JSON list."""
-    from .. import applications
-
-    print_json(applications.embed(read(args), model=args.model))
 
 
 def generate(args: Namespace) -> None:
@@ -89,11 +68,10 @@ def translate(args: Namespace) -> None:
 
 def add_commands(commands: Commands) -> None:
     parsers = {}
-    for run, model in ((classify, "rhythm"), (embed, "lm"), (generate, "lm-causal"), (translate, "translator")):
+    for run, model in ((generate, "lm-causal"), (translate, "translator")):
         parsers[run] = add_command(commands, run)
         add_file(parsers[run])
         parsers[run].add_argument("--model", default=model, help=f"a name, folder or Hub id (default: {model})")
-    add_json(parsers[classify])
 
     parser = parsers[generate]
     parser.add_argument("--beats", type=positive, default=10)

@@ -8,9 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from ..errors import EcgError
+from ..processes import process_state
 
 if TYPE_CHECKING:
     from ..io.recording import Recording
+
+SETTINGS = ("seed", "epochs", "batch_size", "learning_rate")  # what `add_settings` gives the training loop
 
 
 class Commands(Protocol):
@@ -150,3 +153,17 @@ def complain(kind: str, message: object) -> None:
 
 def print_json(value: Any) -> None:
     print(json.dumps(value, default=lambda item: item.tolist()))
+
+
+def add_settings(parser: ArgumentParser) -> None:
+    add_training(parser)
+    parser.add_argument("--batch-size", type=positive, help="over all processes together")
+    parser.add_argument("--learning-rate", type=float)
+    parser.add_argument("--base", metavar="MODEL", help="the checkpoint to start from")
+
+
+def show_metrics(metrics: dict[str, Any], as_json: bool = False) -> None:
+    from ..hub.cards import figure_tables
+
+    if process_state().is_main_process:
+        print_json(metrics) if as_json else print(figure_tables(metrics))

@@ -118,7 +118,7 @@ def _cudb(folder: Path) -> Iterator[Row]:
         yield identity | signal_columns(record) | annotation_columns(record) | rhythms
 
 
-def _timed_record(record: Path, signals: bool) -> Row:
+def timed_record(record: Path, signals: bool) -> Row:
     """Beat times from the `.qrs` file, and the signal if it is wanted and there."""
     import wfdb
 
@@ -137,7 +137,7 @@ def _afdb(folder: Path, signals: bool = True) -> Iterator[Row]:
         yield (
             {"patient": patient, "split": split_of(patient)}
             | annotation_columns(record)
-            | _timed_record(record, signals)
+            | timed_record(record, signals)
         )
 
 
@@ -148,7 +148,7 @@ def _afpdb(folder: Path, signals: bool = True) -> Iterator[Row]:
         patient = f"afpdb/{group}{(number + 1) // 2}"
         with_af = AfOnset.FAR_FROM_AF if number % 2 else AfOnset.BEFORE_AF
         label = AfOnset.WITHOUT_AF if group == "n" else with_af
-        yield {"patient": patient, "split": split_of(patient), "label": label} | _timed_record(record, signals)
+        yield {"patient": patient, "split": split_of(patient), "label": label} | timed_record(record, signals)
 
 
 def _nstdb(folder: Path) -> Iterator[Row]:

@@ -12,15 +12,27 @@ from datasets.exceptions import DatasetGenerationError
 
 from ..errors import EcgError, check_choice
 from ..storage import PathLike
-from . import delineated, holter, hospitals, monitored, pulse, short
+from . import delineated, holter, hospitals, monitored, pulse, short, timing
 from .database import Row
 from .download import download_database, mend_database
 from .schema import features
 
 DATABASES = holter.DATABASES | short.DATABASES | delineated.DATABASES | pulse.DATABASES
-DATABASES |= hospitals.DATABASES | monitored.DATABASES
+DATABASES |= hospitals.DATABASES | monitored.DATABASES | timing.DATABASES
 # What shows that a folder is a database's own, as downloaded.
-_CONTENTS = ("*.hea", "*.csv", "data/*.hea", "training2017", "bidmc_csv", "training", "WFDB*", "g1", "*/g1", "georgia")
+_CONTENTS = (
+    "*.hea",
+    "*.csv",
+    "data/*.hea",
+    "training2017",
+    "bidmc_csv",
+    "training",
+    "WFDB*",
+    "g1",
+    "*/g1",
+    "georgia",
+    "Person_*",
+)
 _ROWS_VERSION = 3  # raise it when a loader's rows change, so that cached copies are rebuilt
 
 

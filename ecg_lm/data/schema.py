@@ -43,6 +43,8 @@ COLUMNS = {
     "wave_ends": _SAMPLES,
     "span_starts": _SAMPLES,
     "span_ends": _SAMPLES,
+    "window_starts": _SAMPLES,
+    "date": _TEXT,
     "ppg": _TRACE,
     "abp": _TRACE,
 }

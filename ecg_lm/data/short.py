@@ -1,4 +1,4 @@
-"""Short recordings with one diagnosis each: the 2017 Challenge and PTB-XL."""
+"""Short recordings: the 2017 Challenge, PTB-XL and ECG-ID."""
 
 import ast
 from collections.abc import Iterator
@@ -86,7 +86,28 @@ def _ptbxl(folder: Path, sampling_rate: int = 100, allow_missing: bool = False) 
         }
 
 
+def _ecgiddb(folder: Path) -> Iterator[Row]:
+    """The raw channel; the other is the same, filtered. `date` is the day of the recording, as its header gives it."""
+    for record in records(folder, "Person_*/rec_*.hea"):
+        header = record.with_suffix(".hea").read_text(encoding="utf-8", errors="replace")
+        recording = read_recording(record, leads=[0])
+        patient = f"ecgiddb/{record.parent.name}"
+        yield {
+            "record": f"{record.parent.name}/{record.name}",
+            "patient": patient,
+            "split": split_of(patient),
+            "sampling_rate": recording.sampling_rate,
+            "array": recording.signal[:, 0],
+            "leads": ["I"],
+            "date": header.partition("ECG date:")[2].partition("\n")[0].strip(),
+        }
+
+
 DATABASES = {
+    "ecgiddb": Database(
+        "ECG-ID Database", "ecgiddb/1.0.0", "Lugovaya 2005", _ecgiddb, ("array", "leads", "date"),
+        r"Person_\d+/rec_\d+\.(hea|dat)",
+    ),
     "cinc2017": Database(
         "PhysioNet/CinC Challenge 2017", "challenge-2017/1.0.0", "Clifford et al. 2017", _cinc2017, ("array", "label"),
         r"training2017\.zip|(training/)?REFERENCE-v3\.csv|training/A\d\d/A\d+\.(hea|mat)", RHYTHM_LABELS,

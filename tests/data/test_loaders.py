@@ -5,7 +5,6 @@ from datasets import load_dataset
 from ecg_lm import EcgError, data
 from ecg_lm.data.holter import rhythm_at
 from ecg_lm.recipes.corpus import sources
-from ecg_lm.recipes.legacy import beats
 from tests.helpers import python
 
 OPTIONS = {"ptbxl": {"allow_missing": True}, "afpdb": {"signals": False}, "afdb": {"signals": False}}
@@ -32,9 +31,23 @@ def test_pressure_records_of_one_calibration_are_one_person(data_dir):
 
 def test_the_beat_model_trains_on_no_test_patient(data_dir):
     tested = sources.rows("mitdb", None, "ds2") + sources.rows("svdb", None, "test")
-    trained = {row["patient"] for part in beats.training_rows(None) for row in part}
+    trained = {row["patient"] for part in sources.training_rows(None) for row in part}
     assert len(trained) > 100
     assert not trained & {row["patient"] for row in tested}
+
+
+def test_nights_of_one_sleeper_are_one_person(data_dir):
+    rows = data.load_database("apnea-ecg", split="all")
+    patients = dict(zip(rows["record"][:], rows["patient"][:], strict=True))
+    assert patients["a01"] == patients["a14"] != patients["a02"]
+    assert patients["c05"] == patients["c06"]
+    assert np.bincount(rows[0]["labels"]).tolist() == [19, 470]
+
+
+def test_vitaldb_rows_are_beat_times(data_dir):
+    rows = data.load_database("vitaldb", split="all")
+    assert all((np.diff(row["peaks"]) > 0).all() and len(row["peaks"]) == len(row["beat_labels"]) for row in rows)
+    assert sum("AFIB/AFL" in row["rhythms"] for row in rows) == 72
 
 
 def test_af_segments_balance(data_dir):
