@@ -8,9 +8,9 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..errors import EcgError, EcgWarning, Problems
+from ..io.beat_times import check_peaks
 from ..io.recording import Recording
 from ..signal.segments import WAVES
-from ..tokenization.wave_shared.known_peaks import check_peaks
 from .annotations import END
 from .items import Item
 
