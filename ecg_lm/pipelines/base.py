@@ -10,6 +10,7 @@ import torch
 from transformers import Pipeline, PreTrainedModel
 
 from ..errors import EcgError, EcgWarning, check_choice
+from ..io.beat_times import BeatTimes, beat_times_of
 from ..io.leads import is_ecg
 from ..io.read import as_recording
 from ..io.recording import Recording, RecordingLike
@@ -46,24 +47,39 @@ def run_windows(
         yield first, output
 
 
-def warn_if_implausible(tokens: Tokens, recording: Recording, max_bpm: float | None = None) -> None:
+def length_of(source: Recording | BeatTimes) -> int:
+    """In samples."""
+    return source.length if isinstance(source, BeatTimes) else len(source.signal)
+
+
+def warn_if_implausible(tokens: Tokens, recording: Recording | BeatTimes, max_bpm: float | None = None) -> None:
     """A rate that few hearts keep up usually means a wrong sampling rate. `max_bpm` says that it is expected."""
     reads_beatless_time = tokens.group_spans is not None
     slowest, fastest = _PLAUSIBLE_BPM
     if len(tokens.peaks) < 3:
-        clean = reads_beatless_time and np.diff(tokens.unreadable).sum() < len(recording.signal) / 2  # as VF is
+        clean = reads_beatless_time and np.diff(tokens.unreadable).sum() < length_of(recording) / 2  # as VF is
         if recording.duration > 6 and not clean:
             message = "No run of beats was found: the signal is unreadable, or its sampling rate is wrong."
             warnings.warn(message, EcgWarning, stacklevel=2)
         return
     bpm = 60 * recording.sampling_rate / np.median(np.diff(tokens.peaks))
     if not slowest <= bpm <= (max_bpm or fastest):
-        message = f"The heart rate would be {bpm:.0f} a minute. Is the sampling rate {recording.sampling_rate:g} Hz?"
-        warnings.warn(message, EcgWarning, stacklevel=2)
+        question = f"Is the sampling rate {recording.sampling_rate:g} Hz?"
+        if isinstance(recording, BeatTimes):
+            question = "Are the beat times in the unit, or at the sampling rate, that was given?"
+        warnings.warn(f"The heart rate would be {bpm:.0f} a minute. {question}", EcgWarning, stacklevel=2)
+
+
+def _has_trained_head(model: PreTrainedModel) -> bool:
+    """Whether its head was saved with the checkpoint, or with a PEFT adapter that is loaded on top of it."""
+    if any(adapter.modules_to_save for adapter in getattr(model, "peft_config", {}).values()):
+        return True
+    own = model.get_base_model() if hasattr(model, "get_base_model") else model  # type: ignore[operator]
+    return not model.config.architectures or type(own).__name__ in model.config.architectures
 
 
 class EcgPipeline(Pipeline):
-    """Takes a file's path, or any recording or batch that a tokenizer takes.
+    """Takes a file's path, or any recording, beat times or batch that a tokenizer takes.
 
     `lead=` picks a lead by name or number, `leads=` names an array's columns, and `max_bpm=` is for small animals.
     """
@@ -75,7 +91,7 @@ class EcgPipeline(Pipeline):
 
     def __init__(self, model: PreTrainedModel, tokenizer: EcgTokenizer | None = None, **kwargs: Any) -> None:
         check_pair(model, tokenizer)
-        if model.config.architectures and type(model).__name__ not in model.config.architectures:
+        if not _has_trained_head(model):
             raise EcgError(
                 f"The checkpoint holds an {model.config.architectures[0]}, so its head is not trained for "
                 f"{kwargs.get('task') or type(self).__name__}. Use the pipeline of its own task, or fine-tune it."
@@ -109,8 +125,10 @@ class EcgPipeline(Pipeline):
 
         return run_each(run, inputs, self._preprocess_params | reading)
 
-    def read(self, source: RecordingLike, **options: Any) -> Recording:
-        """A recording with the leads that the model was trained on, unless `lead` picks one."""
+    def read(self, source: RecordingLike, **options: Any) -> Recording | BeatTimes:
+        """Beat times, or a recording with the leads that the model was trained on, unless `lead` picks one."""
+        if times := beat_times_of(source, options.get("sampling_rate")):
+            return times
         wanted = list(getattr(self.model.config, "leads", None) or ())
         if options.get("lead") is None and len(wanted) == 1 and not (is_ecg(wanted[0]) or wanted[0].isdecimal()):
             with suppress(EcgError):  # a file gives a channel that is not named as an ECG only when asked
@@ -125,5 +143,8 @@ class EcgPipeline(Pipeline):
         options = {} if inputs["max_bpm"] is None else {"max_bpm": inputs["max_bpm"]}
         if options and "steps" in self.tokenizer.vocabulary.settings:
             raise EcgError("This model reads time steps and knows nothing of beats. Leave max_bpm= out.")
-        self.tokenizer.warn_about_units(inputs["recording"])
+        if isinstance(inputs["recording"], Recording):
+            self.tokenizer.warn_about_units(inputs["recording"])
+        elif "steps" in self.tokenizer.vocabulary.settings:
+            raise EcgError("This model reads a signal, but only beat times were given. Give the ECG itself.")
         return self.tokenizer.encode_recording(inputs["recording"], **options)

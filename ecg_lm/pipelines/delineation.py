@@ -8,6 +8,7 @@ import pandas as pd
 from transformers import PreTrainedModel
 
 from ..errors import EcgError
+from ..io.beat_times import BeatTimes
 from ..io.read import as_recording
 from ..io.recording import Recording, RecordingLike
 from ..models.segmenter.delineation import delineate
@@ -46,6 +47,8 @@ class EcgDelineationPipeline(EcgPipeline):
         if all_leads and options.get("lead") is not None:
             raise EcgError("`lead` keeps one lead and `all_leads` reads every one. Pass only one of the two.")
         recording = as_recording(input_, **options) if all_leads else self.read(input_, **options)
+        if isinstance(recording, BeatTimes):
+            raise EcgError("Beat times have no waves to find. Give the ECG itself.")
         lead = recording.select()
         chosen = recording.leads.index(lead.leads[0])
         others = [recording.select(i) for i in range(len(recording.leads)) if i != chosen] if all_leads else []

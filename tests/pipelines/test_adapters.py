@@ -1,0 +1,33 @@
+"""A LoRA adapter in `pipeline`."""
+
+import pytest
+import torch
+from transformers import AutoModelForSequenceClassification, AutoTokenizer, pipeline
+
+from ecg_lm import EcgError, pretrained
+from tests.helpers import synthetic
+
+X = synthetic(10)[0]
+
+
+@pytest.mark.parametrize("labels", [2, 3])
+def test_an_adapters_folder_scores_as_the_model_that_saved_it(tmp_path, labels):
+    peft, path = pytest.importorskip("peft"), pretrained("base")
+    config = peft.LoraConfig(task_type="SEQ_CLS", target_modules="all-linear", r=2, init_lora_weights=False)
+    model = peft.get_peft_model(AutoModelForSequenceClassification.from_pretrained(path, num_labels=labels), config)
+    model.eval().save_pretrained(tmp_path)
+    tokenizer = AutoTokenizer.from_pretrained(path)
+    with torch.no_grad():
+        expected = model(**tokenizer(X, sampling_rate=250, return_tensors="pt")).logits.softmax(-1)[0].tolist()
+    saved = pipeline("ecg-classification", model=str(tmp_path), model_kwargs={"num_labels": labels})
+    for classify in (saved, pipeline("ecg-classification", model=model, tokenizer=tokenizer)):
+        scores = sorted(classify(X, sampling_rate=250), key=lambda entry: entry["label"])
+        assert [entry["score"] for entry in scores] == pytest.approx(expected, abs=1e-4)
+
+
+def test_an_adapter_without_a_head_is_refused():
+    peft, path = pytest.importorskip("peft"), pretrained("base")
+    model = AutoModelForSequenceClassification.from_pretrained(path)
+    model.add_adapter(peft.LoraConfig(target_modules="all-linear", r=2))
+    with pytest.raises(EcgError, match="not trained"):
+        pipeline("ecg-classification", model=model, tokenizer=AutoTokenizer.from_pretrained(path))
