@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import EcgError
+from ..io.annotations import wfdb_annotations
 
 Row = dict[str, Any]
 
@@ -57,11 +58,9 @@ def split_of(patient: str) -> str:
 
 
 def read_annotations(record: Path, extension: str) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Samples, symbols and notes of a WFDB annotation file."""
-    import wfdb
-
-    try:
-        found = wfdb.rdann(str(record.absolute()), extension)
-    except Exception as error:  # the library raises anything at all on a damaged file
-        raise EcgError(f"{record}.{extension} is missing or damaged. Copy or download it again.") from error
-    return found.sample, np.array(found.symbol, str), [note.strip("\0 ") for note in found.aux_note]
+    """Samples, symbols and notes of a WFDB annotation file. The samples are indices into the record's ECG."""
+    path = record.with_name(f"{record.name}.{extension}")
+    if not path.is_file():
+        raise EcgError(f"{path} is missing. Copy or download it again.")
+    found = wfdb_annotations(path)
+    return found.samples, found.symbols, found.notes

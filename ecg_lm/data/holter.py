@@ -6,8 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ..io.formats.wfdb_files import signal_rate
+from ..io.formats.wfdb_header import read_header
 from ..io.leads import preferred_order
 from ..io.read import read_recording
+from ..io.recording import check_rate
 from .database import Database, Row, read_annotations, records, split_of
 
 BEAT_LABELS = ("N", "S", "V", "F", "Q")
@@ -64,10 +67,10 @@ def annotation_columns(record: Path, extension: str = "atr") -> Row:
     """A record's beats, and its changes of rhythm."""
     samples, symbols, notes = read_annotations(record, extension)
     beats = np.isin(symbols, list(AAMI))
-    changes = [i for i, note in enumerate(notes) if symbols[i] == "+" and note.startswith("(")]
+    changes = [i for i in np.flatnonzero(symbols == "+").tolist() if notes[i].startswith("(")]
     return {
         "peaks": samples[beats],
-        "beat_labels": [AAMI[symbol] for symbol in symbols[beats]],
+        "beat_labels": [AAMI[symbol] for symbol in symbols[beats].tolist()],
         "beat_symbols": symbols[beats].tolist(),
         "rhythm_starts": samples[changes],
         "rhythms": [notes[i][1:] for i in changes],
@@ -120,14 +123,13 @@ def _cudb(folder: Path) -> Iterator[Row]:
 
 def timed_record(record: Path, signals: bool) -> Row:
     """Beat times from the `.qrs` file, and the signal if it is wanted and there."""
-    import wfdb
-
     peaks = annotation_columns(record, "qrs")["peaks"]
     if signals and record.with_suffix(".dat").exists():
         return signal_columns(record) | {"peaks": peaks}
-    header = wfdb.rdheader(str(record.absolute()))
-    length = header.sig_len or int(peaks[-1]) + 1
-    row = {"record": record.name, "sampling_rate": header.fs, "length": length, "peaks": peaks}
+    header = read_header(record.with_suffix(".hea"))
+    rate = check_rate(signal_rate(header))
+    length = round(header.length * rate / (header.rate or rate)) or int(peaks[-1]) + 1
+    row = {"record": record.name, "sampling_rate": rate, "length": length, "peaks": peaks}
     return row | {"array": None, "leads": []}
 
 

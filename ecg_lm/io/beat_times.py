@@ -1,14 +1,15 @@
 """A recording of which only the times of the beats are known."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import EcgError
-from .recording import check_rate
+from .leads import STANDARD_LEADS, canonical_lead
+from .recording import Recording, check_rate
 
 
 def check_peaks(peaks: ArrayLike, length: float) -> np.ndarray:
@@ -50,12 +51,36 @@ class BeatTimes:
         return self.length / self.sampling_rate
 
 
+Source = Recording | BeatTimes
+
+
+def signal_only(source: Source) -> Recording:
+    """Refuse beat times where a signal is needed."""
+    if isinstance(source, BeatTimes):
+        raise EcgError(
+            f"It holds the times of {len(source.peaks):,} beats, and the signal that is needed here is missing. "
+            "Give the ECG itself; `ecg-lm analyze`, `finetune` and `wave-v2` also take beat times alone."
+        )
+    return source
+
+
+def _is_absent(value: object) -> bool:
+    """As a table leaves a cell: None, NaN or an empty list."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    return value is None or (len(value) == 0 if isinstance(value, Sized) else value != value)
+
+
 def beat_times_of(value: object, sampling_rate: float | None = None) -> BeatTimes | None:
     """`value` as beat times, if it is such or is a mapping with `peaks` and no signal; otherwise None."""
     if isinstance(value, BeatTimes):
         return value
-    if not isinstance(value, Mapping) or value.get("peaks") is None:
+    if not isinstance(value, Mapping) or value.get("peaks") is None or not _is_absent(value.get("array")):
         return None
-    if value.get("array") is not None and len(value["array"]):
+    if any(canonical_lead(str(key)) in STANDARD_LEADS for key in value):
         return None
-    return BeatTimes(value["peaks"], check_rate(value.get("sampling_rate", sampling_rate)))
+    stated = value.get("sampling_rate")
+    times = BeatTimes(value["peaks"], check_rate(sampling_rate if stated is None else stated))
+    if np.ndim(length := value.get("length")) == 0 and length is not None and length > times.length:
+        times.length = int(length)
+    return times

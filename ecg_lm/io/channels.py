@@ -4,7 +4,8 @@ import datetime
 import re
 import warnings
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import EcgError, EcgWarning
+from ..storage import PathLike
 from .leads import is_ecg, select_channels
 from .recording import Recording, check_rate
 from .units import millivolts
@@ -55,6 +57,25 @@ class Channel(NamedTuple):
     rate: float
     values: np.ndarray
     start: float = 0.0
+
+
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Whatever goes wrong becomes an `EcgError` that names the file."""
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            yield
+    except EcgError as error:
+        raise EcgError(f"{path}: {error}") from error.__cause__
+    except MemoryError as error:
+        raise EcgError(f"{path}: It does not fit in memory. Read one lead with --lead, or split it.") from error
+    except Exception as error:  # the format libraries raise anything at all, and may quote a patient's name
+        if isinstance(error, OSError) and error.errno:
+            raise EcgError(f"{path}: It cannot be read ({error.strerror}). Check that it is readable.") from error
+        raise EcgError(
+            f"{path}: It is truncated, or is a kind of its format that is not known here ({type(error).__name__}). "
+            "Copy it again, or export it in another format."
+        ) from error
 
 
 def check_size(samples: float, channels: int, sampling_rate: float | None = None) -> None:
@@ -118,6 +139,13 @@ def time_of_day(text: str) -> datetime.time | None:
         hour = hour % 12 + (12 if match[5].upper() == "PM" else 0)
     microsecond = int((match[4] or "").ljust(6, "0")[:6])
     return datetime.time(hour, minute, second, microsecond) if hour < 24 and max(minute, second) < 60 else None
+
+
+def clock_after(clock: datetime.time | None, seconds: float) -> datetime.time | None:
+    """The time of day so many seconds later."""
+    if clock is None:
+        return None
+    return (datetime.datetime.combine(datetime.date.min, clock) + datetime.timedelta(seconds=seconds % 86_400)).time()
 
 
 def common_unit(names: Sequence[str], units: Sequence[str]) -> str | None:

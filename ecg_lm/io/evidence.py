@@ -2,11 +2,11 @@
 
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..errors import EcgError
+from .lazy import LazySignal
 from .leads import PLAIN_NAME, is_ecg
 from .recording import Recording
 
@@ -18,10 +18,16 @@ _SMOOTH_SECONDS, _QRS_SECONDS, _REFRACTORY_SECONDS = 0.02, 0.03, 0.16
 _SHARP, _BLUNT, _SPIKY = 0.55, 0.1, 8.0
 _FEWEST_LEVELS, _FEWEST_CHANGES = 5, 6  # the second, in a second
 _TRIAL_RATES = (250, 100, 600, 1500, 4000, 40)
+_LOOK_SECONDS, _BIN_SECONDS = 30, 0.1
+# Smoothness is the correlation of each step between values with the next. That of RR intervals is mostly negative,
+# though slow breathing raises it. Only noise brings that of a sampled signal near 0.
+_JAGGED, _SMOOTH = 0.35, 0.85
+_FEWEST_SIGNAL_SAMPLES = 600
+_CLOSEST_SPIKES = 12  # samples
 _ELECTRODE = re.compile(r"(?:[A-H]|M|EXG)\d{1,2}([-:].*)?", re.I)
 
 
-def _windows(signal: Any, rate: float, seconds: float = _WINDOW_SECONDS) -> np.ndarray:
+def _windows(signal: np.ndarray | LazySignal, rate: float, seconds: float = _WINDOW_SECONDS) -> np.ndarray:
     """`(windows, samples, channels)`, spread over the signal."""
     size = round(seconds * rate)
     starts = np.linspace(0, len(signal) - size, min(_WINDOWS, len(signal) // size)).astype(int)
@@ -68,7 +74,7 @@ def _verdict(windows: np.ndarray, rate: float) -> bool | None:
     return True if sharpness > _SHARP and spiky else None
 
 
-def looks_like_ecg(signal: Any, rate: float) -> list[bool | None]:
+def looks_like_ecg(signal: np.ndarray | LazySignal, rate: float) -> list[bool | None]:
     """For each column: True if it has QRS complexes, False if it cannot be an ECG, and None if it is not clear."""
     windows = _windows(signal, rate)
     if not len(windows):
@@ -100,6 +106,50 @@ def implied_heart_rate(signal: np.ndarray, rate: float) -> float | None:
             if samples and 40 < 60 * trial / samples < 160:
                 return 60 * rate / samples
     return None
+
+
+def beats_coincide(rows: np.ndarray, rate: float) -> bool | None:
+    """Whether `(rows, samples)` have their beats at the same times, as leads do; None if few have clear beats."""
+    size = round(_BIN_SECONDS * rate)
+    slopes = np.nan_to_num(np.abs(np.diff(rows[:, : round(_LOOK_SECONDS * rate)].astype(float))), posinf=0)
+    if (bins := slopes.shape[1] // size) < 40:
+        return None
+    activity = slopes[:, : bins * size].reshape(len(rows), bins, size).max(axis=2)
+    beating = activity[np.quantile(activity, 0.95, axis=1) > 3 * np.median(activity, axis=1)]
+    if len(beating) < 2:
+        return None
+    return bool(np.median(np.corrcoef(beating)[np.triu_indices(len(beating), 1)]) >= (0.15 if len(rows) == 2 else 0.3))
+
+
+def _has_steady_spikes(steps: np.ndarray) -> bool:
+    """Whether steep steps come in brief bursts at about even distances, as QRS complexes do and early beats do not."""
+    sizes = np.abs(steps)
+    for share in (0.35, 0.6):
+        steep = np.flatnonzero(sizes > max(share * np.quantile(sizes, 0.997), 3 * np.median(sizes)))
+        for apart in (_CLOSEST_SPIKES, 3 * _CLOSEST_SPIKES):
+            distances = np.diff(steep[np.diff(steep, prepend=-len(steps)) > apart])
+            if len(distances) >= 4 and (usual := np.median(distances)) > 2.5 * apart:
+                even = np.abs(distances - usual) < 0.25 * usual
+                if even.mean() > 0.75 and distances[even].sum() > 0.5 * len(steps):
+                    return True
+    return False
+
+
+def looks_like_intervals(values: np.ndarray, rate: float | None = None) -> bool | None:
+    """Whether values of the size of RR intervals are such, and not a signal in ADC counts; None if it is not clear.
+
+    A caller who gives a `rate` more likely has a signal, so that intervals must then be plainer.
+    """
+    steps = np.diff(values)
+    smoothness = steps[1:] @ steps[:-1] / (steps @ steps)
+    spikes = _has_steady_spikes(steps)
+    if len(values) < _FEWEST_SIGNAL_SAMPLES:
+        return not (spikes and smoothness > _JAGGED)
+    if smoothness > _SMOOTH or (spikes and smoothness > 0):
+        return False
+    if rate and smoothness > _JAGGED and looks_like_ecg(values[:, None], rate)[0]:
+        return False
+    return True if smoothness < (0 if rate else _JAGGED) and not spikes else None
 
 
 def keep_ecg(recording: Recording, strict: bool = False) -> Recording:

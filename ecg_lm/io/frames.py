@@ -2,20 +2,25 @@
 
 import datetime
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..errors import EcgError
+from .beat_columns import BEAT_KIND_NAME, Column, are_beats, find_beat_layout, from_beat_columns
+from .beat_times import BeatTimes, Source
 from .channels import Request, time_of_day
 from .evidence import keep_ecg
 from .formats.text.rates import RATE_NAME
 from .formats.text.titles import name_and_unit
 from .leads import is_ecg, select_channels
-from .recording import Recording, default_leads
-from .tables import Table, from_table
+from .recording import default_leads
+from .tables import Table, check_not_beats, from_table
 from .times import INDEX_NAME, TIME_NAME, looks_like_time
 from .units import SECONDS, millivolts
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class _Clock(NamedTuple):
@@ -24,14 +29,14 @@ class _Clock(NamedTuple):
     start_time: datetime.time | None = None
 
 
-def _numbers(column: Any) -> np.ndarray | None:
+def _numbers(column: "pd.Series") -> np.ndarray | None:
     try:
         return None if column.dtype.kind in "bMm" else column.to_numpy(float, na_value=np.nan)
     except (ValueError, TypeError):
         return None
 
 
-def _clock(column: Any, name: str, unit: str) -> _Clock | None:
+def _clock(column: "pd.Series", name: str, unit: str) -> _Clock | None:
     """A column's times, if it holds times or row numbers."""
     import pandas as pd
 
@@ -54,15 +59,35 @@ def _clock(column: Any, name: str, unit: str) -> _Clock | None:
     return None
 
 
-def from_frame(frame: Any, request: Request, names: Sequence[str] | None = None) -> Recording:
-    """Read a DataFrame or Series with one sample a row. `names` picks columns, or else renames them."""
+def _beat_times(columns: list["pd.Series"], titles: list[tuple[str, str]], request: Request) -> BeatTimes | None:
+    """The beats of a table whose titles say that it has one a row."""
+    if any(is_ecg(name) for name, _ in titles):
+        return None
+    kinds = next((c for c, (name, _) in zip(columns, titles, strict=True) if BEAT_KIND_NAME.fullmatch(name)), None)
+    rows = slice(None) if kinds is None else are_beats([str(kind) for kind in kinds.fillna("")])
+    found, start_time = [], None
+    for column, (name, unit) in zip(columns, titles, strict=True):
+        if (values := _numbers(column)) is not None:
+            found.append(Column(name, unit, values[rows]))
+        elif clock := _clock(column, name, unit):
+            found.append(Column(name, "s", clock.times[rows], is_clock=True))
+            start_time = start_time or clock.start_time
+    layout = find_beat_layout(found, request, has_kinds=kinds is not None, by_values=False)
+    return None if layout is None else from_beat_columns(layout, found, start_time=start_time)
+
+
+def from_frame(frame: "pd.DataFrame | pd.Series", request: Request, names: Sequence[str] | None = None) -> Source:
+    """Read a DataFrame or Series with a sample or a beat a row. `names` picks columns, or else renames them."""
     frame = frame.to_frame() if frame.ndim == 1 else frame
     if frame.shape[1] > max(len(frame), 64) and all(is_ecg(str(name)) for name in frame.index):
         frame = frame.T
+    check_not_beats(frame.head(1000).select_dtypes("number").to_numpy(float, na_value=np.nan))
     if frame.shape[1] > len(frame) or frame.empty:
         raise EcgError(f"The table has shape {frame.shape}. Give one sample a row, and one lead a column.")
     titles = [name_and_unit(title) if isinstance(title, str) else ("", "") for title in frame.columns]
     columns = [frame.iloc[:, i] for i in range(len(titles))]
+    if names is None and (beats := _beat_times(columns, titles, request)):
+        return beats
     clocks = {i: clock for i, title in enumerate(titles) if len(titles) > 1 and (clock := _clock(columns[i], *title))}
     signals = {i: x for i, column in enumerate(columns) if i not in clocks and (x := _numbers(column)) is not None}
     if augmented := [n for i, (n, _) in enumerate(titles) if is_ecg(n) and i not in signals and i not in clocks]:

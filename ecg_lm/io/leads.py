@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import permutations
 
 import numpy as np
 
@@ -133,6 +134,21 @@ def inverted_leads(names: Sequence[str]) -> dict[int, str]:
 def preferred_order(names: Sequence[str]) -> list[int]:
     """Columns from the best to the worst guess for one-lead analysis: lead II, then file order."""
     return sorted(range(len(names)), key=lambda i: canonical_lead(names[i]).upper() not in ("II", "MLII"))
+
+
+def limb_order(limbs: np.ndarray) -> list[str]:
+    """The names of `(samples, 6)` limb leads that start with I and II. Data sets differ in how the rest follow.
+
+    It is the standard order, unless another plainly obeys Einthoven's and Goldberger's laws.
+    """
+    limbs = limbs[np.isfinite(limbs).all(axis=1)].astype(float)
+    steps = np.diff(limbs, axis=0)
+    size = np.abs(steps[:, 2:]).sum()
+    for order in permutations(STANDARD_LEADS[2:6]):
+        derived = steps[:, :2] @ np.array([_LIMB[name] for name in order]).T
+        if np.abs(derived - steps[:, 2:]).sum() <= 0.15 * size:
+            return ["I", "II", *order]
+    return list(STANDARD_LEADS[:6])
 
 
 def arrange_leads(signal: np.ndarray, names: Sequence[str], wanted: Sequence[str]) -> np.ndarray:

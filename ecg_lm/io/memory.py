@@ -7,38 +7,29 @@ from typing import Any
 import numpy as np
 
 from ..errors import EcgError
+from .beat_times import BeatTimes, Source, beat_times_of, signal_only
 from .channels import Request
+from .evidence import beats_coincide
 from .frames import from_frame
 from .leads import STANDARD_LEADS, canonical_lead
 from .recording import MAX_LEADS, Recording, check_rate, check_signal, default_leads, numeric_array, upright
+from .tables import check_not_beats
 
-_MOST_UNNAMED_LEADS = 15
+MOST_UNNAMED_LEADS = 15
 _FEWEST_SAMPLES = MAX_LEADS + 1
-_LOOK_SECONDS, _BIN_SECONDS = 30, 0.1
-
-
-def _are_strangers(rows: np.ndarray, rate: float) -> bool:
-    """Whether rows hold clear beats that fall at unrelated times, as the leads of one heart never do."""
-    size = round(_BIN_SECONDS * rate)
-    slopes = np.nan_to_num(np.abs(np.diff(rows[:, : round(_LOOK_SECONDS * rate)].astype(float))), posinf=0)
-    if (bins := slopes.shape[1] // size) < 40:
-        return False
-    activity = slopes[:, : bins * size].reshape(len(rows), bins, size).max(axis=2)
-    beating = activity[np.quantile(activity, 0.95, axis=1) > 3 * np.median(activity, axis=1)]
-    if len(beating) < 2:
-        return False
-    return bool(np.median(np.corrcoef(beating)[np.triu_indices(len(beating), 1)]) < (0.15 if len(rows) == 2 else 0.3))
 
 
 def _samples_first(array: np.ndarray, leads: Sequence[str] | None, rate: float | None) -> np.ndarray:
     if array.ndim == 3 and len(array) == 1:
         array = array[0]
+    if array.ndim == 2 and len(array) > MOST_UNNAMED_LEADS:
+        check_not_beats(array)
     if array.ndim != 2 or array.shape[0] >= array.shape[1]:
         return array
     count, samples = array.shape
     if count == 1 or (leads is not None and len(leads) == count):
         return array.T
-    if count > _MOST_UNNAMED_LEADS or samples < _FEWEST_SAMPLES or _are_strangers(array, check_rate(rate)):
+    if count > MOST_UNNAMED_LEADS or samples < _FEWEST_SAMPLES or beats_coincide(array, check_rate(rate)) is False:
         raise EcgError(
             f"The signal has shape {array.shape}, which could be {count} leads or a batch of {count} recordings. "
             "For leads, name them with leads= or transpose it to (samples, leads); for a batch, pass list(signal)."
@@ -55,21 +46,24 @@ def _from_mapping(value: Mapping[Any, Any], rate: float | None, leads: Sequence[
         return replace(recording, unit=value["unit"]) if "unit" in value else recording
     if names := [name for name in value if canonical_lead(str(name)) in STANDARD_LEADS]:
         return from_memory([numeric_array(value[name]) for name in names], rate, names)
-    raise EcgError(f"A recording needs the keys 'array' and 'sampling_rate', but has {list(value)}.")
+    raise EcgError(f"A recording needs the keys 'array' (or 'peaks') and 'sampling_rate', but has {list(value)}.")
 
 
-def from_memory(
+def source_from_memory(
     value: Any, sampling_rate: float | None = None, leads: Sequence[str] | None = None, lead: str | int | None = None
-) -> Recording:
-    """`as_recording` for everything but a path."""
+) -> Source:
+    """`as_source` for everything but a path."""
     leads = [leads] if isinstance(leads, str) else leads
+    if times := beat_times_of(value, sampling_rate):
+        return times
     if hasattr(value, "to_pandas"):
         value = value.to_pandas()
     if hasattr(value, "iloc"):
         request = Request(
             None if sampling_rate is None else check_rate(sampling_rate), None if lead is None else [lead]
         )
-        return upright(from_frame(value, request, leads))
+        source = from_frame(value, request, leads)
+        return source if isinstance(source, BeatTimes) else upright(source)
     if isinstance(value, Mapping):
         value = _from_mapping(value, sampling_rate, leads)
     if not isinstance(value, Recording):
@@ -79,3 +73,10 @@ def from_memory(
         value = Recording(signal, check_rate(sampling_rate), names)
     value = value if lead in value.leads else upright(value)
     return value if lead is None else value.select(lead)
+
+
+def from_memory(
+    value: object, sampling_rate: float | None = None, leads: Sequence[str] | None = None, lead: str | int | None = None
+) -> Recording:
+    """`as_recording` for everything but a path."""
+    return signal_only(source_from_memory(value, sampling_rate, leads, lead))

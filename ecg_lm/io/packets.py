@@ -50,7 +50,7 @@ def burst_starts(times: np.ndarray, values: np.ndarray) -> np.ndarray | None:
     return np.append(0, starts) if share > (0.1 if alike else 0.5) and _joins_smoothly(values, starts) else None
 
 
-def _lasting_rises(lateness: np.ndarray) -> np.ndarray:
+def lasting_rises(lateness: np.ndarray) -> np.ndarray:
     """How much later each packet runs than the one before, not counting delays that are soon made up."""
     padded = np.append(lateness, np.full(_CATCH_UP - 1, np.inf))
     return np.diff(np.lib.stride_tricks.sliding_window_view(padded, _CATCH_UP).min(axis=1))
@@ -78,7 +78,7 @@ def packet_grid(rows: np.ndarray, times: np.ndarray, count: int, step: float = 0
         least = min(most_of_packet, jitter) if size > 4 else jitter
         if whole_packets:
             least = most_of_packet
-        rises = _lasting_rises(lateness)
+        rises = lasting_rises(lateness)
         gaps = rises > max(least, slack, 1.5 * step)
         if gaps.all() or spans[~gaps].sum() <= 0:
             break

@@ -1,55 +1,36 @@
 """The one entry point for files, and for whatever a caller passes as a recording."""
 
-import datetime
 import numbers
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..errors import EcgError
 from ..storage import PathLike
 from .batches import is_batch, iter_batch, split_batch
-from .channels import Request
+from .beat_times import BeatTimes, Source, signal_only
+from .channels import Request, clock_after, naming
 from .formats.dispatch import SUFFIXES, find_recordings, read_file
 from .lazy import LazySignal
 from .leads import canonical_lead
-from .memory import from_memory
+from .memory import from_memory, source_from_memory
 from .recording import Recording, check_rate, upright
 
 __all__ = [
     "SUFFIXES",
     "as_recording",
+    "as_source",
     "find_recordings",
     "is_batch",
     "iter_batch",
     "open_recording",
+    "open_source",
     "read_recording",
     "split_batch",
 ]
-
-
-@contextmanager
-def _naming(path: PathLike) -> Iterator[None]:
-    """Whatever goes wrong becomes an `EcgError` that names the file."""
-    try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            yield
-    except EcgError as error:
-        raise EcgError(f"{path}: {error}") from error.__cause__
-    except MemoryError as error:
-        raise EcgError(f"{path}: It does not fit in memory. Read one lead with --lead, or split it.") from error
-    except Exception as error:  # the format libraries raise anything at all, and may quote a patient's name
-        if isinstance(error, OSError) and error.errno:
-            raise EcgError(f"{path}: It cannot be read ({error.strerror}). Check that it is readable.") from error
-        raise EcgError(
-            f"{path}: It is truncated, or is a kind of its format that is not known here ({type(error).__name__}). "
-            "Copy it again, or export it in another format."
-        ) from error
 
 
 def _crop(recording: Recording, start: int | None, stop: int | None) -> Recording:
@@ -67,10 +48,21 @@ def _crop(recording: Recording, start: int | None, stop: int | None) -> Recordin
         )
     lazy = isinstance(recording.signal, LazySignal)
     signal = recording.signal.crop(start, stop) if lazy else recording.signal[start:stop].copy()
-    if (clock := recording.start_time) is not None:
-        later = datetime.timedelta(seconds=start / recording.sampling_rate)
-        clock = (datetime.datetime.combine(datetime.date.min, clock) + later).time()
-    return replace(recording, signal=signal, start_time=clock)
+    return replace(
+        recording, signal=signal, start_time=clock_after(recording.start_time, start / recording.sampling_rate)
+    )
+
+
+def open_source(
+    path: PathLike, sampling_rate: float | None = None, leads: Sequence[str | int] | str | int | None = None
+) -> Source:
+    """As `open_recording`, but a file of RR intervals, beat times or WFDB beat annotations gives `BeatTimes`."""
+    rate = None if sampling_rate is None else check_rate(sampling_rate)
+    request = Request(rate, [leads] if isinstance(leads, str | int | np.integer) else leads)
+    with naming(path):
+        source = read_file(Path(path), request)
+        asked_inverted = request.leads is not None and any(canonical_lead(str(n))[:1] == "-" for n in request.leads)
+        return source if isinstance(source, BeatTimes) or asked_inverted else upright(source)
 
 
 def open_recording(
@@ -81,12 +73,20 @@ def open_recording(
     stop: int | None = None,
 ) -> Recording:
     """As `read_recording`, but the signal of a WFDB, EDF, BDF or ISHNE file stays there, as a `LazySignal`."""
-    rate = None if sampling_rate is None else check_rate(sampling_rate)
-    request = Request(rate, [leads] if isinstance(leads, str | int | np.integer) else leads)
-    with _naming(path):
-        recording = _crop(read_file(Path(path), request), start, stop)
-        asked_inverted = request.leads is not None and any(canonical_lead(str(n))[:1] == "-" for n in request.leads)
-        return recording if asked_inverted else upright(recording)
+    source = open_source(path, sampling_rate, leads)
+    with naming(path):
+        return _crop(signal_only(source), start, stop)
+
+
+def _loaded(recording: Recording, path: PathLike) -> Recording:
+    if not isinstance(recording.signal, LazySignal):
+        return recording
+    try:
+        signal = np.asarray(recording.signal)
+    except MemoryError as error:
+        raise EcgError(f"{path}: It does not fit in memory. Read one lead, or a span with start= and stop=.") from error
+    with naming(path):
+        return replace(recording, signal=signal)
 
 
 def read_recording(
@@ -106,21 +106,13 @@ def read_recording(
         stop: The sample after the last; it may lie beyond the end.
 
     Raises:
-        EcgError: If the file is missing, damaged, ambiguous or beyond the size limits.
+        EcgError: If the file is missing, damaged, ambiguous or beyond the size limits, or holds beat times alone.
     """
-    recording = open_recording(path, sampling_rate, leads, start, stop)
-    if not isinstance(recording.signal, LazySignal):
-        return recording
-    try:
-        signal = np.asarray(recording.signal)
-    except MemoryError as error:
-        raise EcgError(f"{path}: It does not fit in memory. Read one lead, or a span with start= and stop=.") from error
-    with _naming(path):
-        return replace(recording, signal=signal)
+    return _loaded(open_recording(path, sampling_rate, leads, start, stop), path)
 
 
 def as_recording(
-    value: Any, sampling_rate: float | None = None, leads: Sequence[str] | None = None, lead: str | int | None = None
+    value: object, sampling_rate: float | None = None, leads: Sequence[str] | None = None, lead: str | int | None = None
 ) -> Recording:
     """Turn a `Recording`, a path, an array, a DataFrame, or a mapping with `array` and `sampling_rate` into one.
 
@@ -130,3 +122,17 @@ def as_recording(
     if isinstance(value, str | os.PathLike):
         return read_recording(value, sampling_rate, lead)
     return from_memory(value, sampling_rate, leads, lead)
+
+
+def as_source(
+    value: object, sampling_rate: float | None = None, leads: Sequence[str] | None = None, lead: str | int | None = None
+) -> Source:
+    """As `as_recording`, but what holds beat times and no signal gives `BeatTimes`.
+
+    That is a mapping with `peaks` and `sampling_rate`, a DataFrame with a column such as `RR (ms)`, or a file that
+    `open_source` takes for beat times.
+    """
+    if not isinstance(value, str | os.PathLike):
+        return source_from_memory(value, sampling_rate, leads, lead)
+    source = open_source(value, sampling_rate, lead)
+    return source if isinstance(source, BeatTimes) else _loaded(source, value)

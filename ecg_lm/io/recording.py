@@ -42,6 +42,8 @@ def numeric_array(signal: ArrayLike) -> np.ndarray:
         signal = np.ma.filled(signal.astype(float), np.nan)
     try:
         array = np.asarray(signal)
+        if array.dtype == object and array.ndim == 1 and array.size and isinstance(array[0], np.ndarray):
+            array = np.stack(list(array))  # a nested list, as pandas holds it
         if array.dtype == object and array.ndim and all(v is None or isinstance(v, numbers.Real) for v in array.flat):
             array = array.astype(float)
     except ValueError as error:

@@ -12,6 +12,26 @@ from .packets import unpack_rows
 from .recording import MAX_LEADS, Recording
 from .times import Steady, checked_rate, place_rows
 
+CUT_OUT_BEATS = (
+    "Single cut-out beats, as in Kaggle's MIT-BIH table, have lost the rhythm around them and whose they are, so they "
+    "cannot be tokenized or split by patient. Use the whole records with their annotations: "
+    "`load_database('mitdb', download=True)`, or `ecg-lm finetune FOLDER --task beats`."
+)
+_MOST_BEAT_SAMPLES, _MOST_CLASSES = 400, 20
+
+
+def check_not_beats(values: np.ndarray) -> None:
+    """Refuse `(rows, columns)` with a beat a row: each scaled from 0 to 1, or with a class number at one end."""
+    if len(values) < 2 or not MAX_LEADS < values.shape[1] <= _MOST_BEAT_SAMPLES:
+        return
+    values = np.nan_to_num(values[:1000].astype(float))
+    inner = values[:, 1:-1]
+    ends = (values[:, 0], values[:, -1])
+    labelled = (inner % 1).any() and any(np.isin(end, range(-1, _MOST_CLASSES)).all() for end in ends)
+    scaled = inner.min() == 0 and np.mean(values[:, :-1].max(axis=1) == 1) > 0.5
+    if labelled or scaled:
+        raise EcgError(f"Its rows seem to hold one beat each, in {values.shape[1]} columns. {CUT_OUT_BEATS}")
+
 
 @dataclass
 class Table:
@@ -48,6 +68,7 @@ def from_table(table: Table, request: Request) -> Recording:
     units = table.units
     times = table.times
     each = 1
+    check_not_beats(values)
     if request.leads is None and (unpacked := unpack_rows(values, table.names)):
         values, firsts, leads = unpacked
         units = [units[i] for i in firsts]

@@ -12,45 +12,56 @@ from typing import IO, Any
 import numpy as np
 
 from ...errors import EcgError
+from ..beat_columns import Column, find_beat_layout, from_beat_columns
+from ..beat_times import BeatTimes, Source
 from ..channels import MAX_CHANNELS, Channel, Request, assemble, check_inflated, check_size, check_unpacked
 from ..leads import is_ecg, select_channels
 from ..recording import MAX_LEADS, MIN_RATE, Recording, check_rate, default_leads
-from ..tables import Table, from_table
+from ..tables import Table, check_not_beats, from_table
 from ..times import TIME_NAME, looks_like_time
 from ..units import SECONDS, millivolts
 from .text.rates import RATE_NAME, rate_of_interval
+from .text.titles import name_and_unit
 
-_LEADS = re.compile(r"(leads?|channels?|ch|sig)_?(names?|labels?)?|labels|columns", re.I)
+LEADS_NAME = re.compile(r"(leads?|channels?|ch|sig)_?(names?|labels?)?|labels|columns", re.I)
 _INTERVAL = re.compile(r"isi|dt|sampl(e|ing)_?(interval|period)", re.I)
-_SIGNAL = re.compile(r"val|signals?|p_signal|data|array|x|arr_0", re.I)
+SIGNAL_NAME = re.compile(r"val|signals?|p_signal|data|array|x|arr_0|tracings", re.I)
+_SEVERAL = "Save one recording a file, or give a stack of them to `ecg-lm finetune`, `classify` or `embed`."
 _MAT_COMPRESSED = 15
+_LOOKED_AT = 4000  # values
 _SHORTEST = 21  # samples; shorter arrays are taken for settings
 
 
-def _check_npy(file: IO[bytes], size: int) -> None:
-    """Check an array's header against the `size` of its file, before it is loaded."""
+def npy_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """An array's shape, whether it is in Fortran order, and its type, checked against the `size` of its file."""
     version = np.lib.format.read_magic(file)
     read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read(file)
+    shape, fortran, dtype = read(file)
     if dtype.hasobject:
         raise EcgError("It holds pickled objects, which are never loaded. Save plain numeric arrays.")
-    check_size(math.prod(shape), 1)
     if (needed := math.prod(shape) * dtype.itemsize) > size - file.tell():
         raise EcgError(f"It is truncated: it holds {size - file.tell():,} of {needed:,} bytes. Copy it again.")
+    return shape, fortran, dtype
 
 
-def read_numpy(path: Path, request: Request) -> Recording:
+def _check_one_recording(name: str, shape: tuple[int, ...]) -> None:
+    check_size(math.prod(shape), 1)
+    if sum(size > 1 for size in shape) > 2:
+        raise EcgError(f"{name} has shape {shape}. {_SEVERAL}")
+
+
+def read_numpy(path: Path, request: Request) -> Source:
     """Read `.npy` or `.npz`."""
     with path.open("rb") as file:
         if file.read(2) != b"PK":
             file.seek(0)
-            _check_npy(file, path.stat().st_size)
+            _check_one_recording("The array", npy_header(file, path.stat().st_size)[0])
             return from_arrays({"array": np.load(path, allow_pickle=False)}, request)
     with zipfile.ZipFile(path) as archive:
         check_unpacked(sum(entry.file_size for entry in archive.infolist()), path)
         for entry in archive.infolist():
             with archive.open(entry) as member:
-                _check_npy(member, entry.file_size)
+                check_size(math.prod(npy_header(member, entry.file_size)[0]), 1)
     with np.load(path, allow_pickle=False) as arrays:
         return from_arrays(dict(arrays), request)
 
@@ -70,7 +81,7 @@ def _compressed_elements(path: Path) -> Iterator[bytes]:
                 file.seek(size, os.SEEK_CUR)
 
 
-def read_matlab(path: Path, request: Request) -> Recording:
+def read_matlab(path: Path, request: Request) -> Source:
     """Read a `.mat` file of version 4 to 7."""
     from scipy.io import loadmat, whosmat
 
@@ -98,7 +109,7 @@ def _flatten(values: Mapping[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
 def _choose(signals: list[tuple[str, np.ndarray]], request: Request) -> list[tuple[str, np.ndarray]]:
     """The arrays named by the caller; else those named as ECG; else the one with a usual name; else the only one."""
     asked = {str(lead).casefold() for lead in request.leads or ()}
-    for fits in (lambda name: name.casefold() in asked, is_ecg, _SIGNAL.fullmatch, lambda n: is_ecg(n) is None):
+    for fits in (lambda name: name.casefold() in asked, is_ecg, SIGNAL_NAME.fullmatch, lambda n: is_ecg(n) is None):
         if found := [(name, array) for name, array in signals if fits(name)]:
             vectors = len({array.shape for _, array in found}) == 1 and found[0][1].ndim == 1
             if len(found) == 1 or (vectors and all(is_ecg(name) or name.casefold() in asked for name, _ in found)):
@@ -108,7 +119,7 @@ def _choose(signals: list[tuple[str, np.ndarray]], request: Request) -> list[tup
     raise EcgError(f"It is not clear which array is the ECG (found: {listed}). Name it with --lead (leads=).")
 
 
-def _stated_rate(numeric: list[tuple[str, np.ndarray]], texts: dict[str, list[str]], request: Request) -> float | None:
+def stated_rate(numeric: list[tuple[str, np.ndarray]], texts: dict[str, list[str]], request: Request) -> float | None:
     """From a rate, or from an interval in the unit that another variable names, else in seconds."""
     rates = set()
     for name, array in numeric:
@@ -139,7 +150,22 @@ def _labchart(numbers: dict[str, np.ndarray], texts: dict[str, list[str]], reque
     return assemble(channels, request)
 
 
-def from_arrays(values: Mapping[str, Any], request: Request) -> Recording:
+def _beat_times(numeric: list[tuple[str, np.ndarray]], stated: float | None, request: Request) -> BeatTimes | None:
+    """The beats of a file that holds no signal. With a rate, only their name can say that they are none."""
+    arrays = [(name, array) for name, array in numeric if array.size > 1]
+    if not arrays or any(array.shape != (arrays[0][1].size,) for _, array in arrays):
+        return None
+    if len(arrays) > 1 and any(SIGNAL_NAME.fullmatch(name) for name, _ in arrays):
+        return None
+    rate = stated or request.sampling_rate
+    first = [Column(*name_and_unit(name), array[:_LOOKED_AT].astype(float)) for name, array in arrays]
+    if (layout := find_beat_layout(first, Request(rate, request.leads), by_values=rate is None)) is None:
+        return None
+    columns = [column._replace(values=array.astype(float)) for column, (_, array) in zip(first, arrays, strict=True)]
+    return from_beat_columns(layout, columns, "value {}".format)
+
+
+def from_arrays(values: Mapping[str, Any], request: Request) -> Source:
     """Find the signal, its rate, and its leads' names and units among named values."""
     arrays = list(_flatten(values))
     numeric = [(name, array) for name, array in arrays if array.dtype.kind in "iuf"]
@@ -150,25 +176,31 @@ def from_arrays(values: Mapping[str, Any], request: Request) -> Recording:
     }
     if "titles" in texts and {"data", "datastart", "dataend"} <= dict(numeric).keys():
         return _labchart(dict(numeric), texts, request)
-    stated = _stated_rate(numeric, texts, request)
+    stated = stated_rate(numeric, texts, request)
+    if beats := _beat_times(numeric, stated, request):
+        return beats
 
     found = _choose([(n, a) for n, a in numeric if a.size >= _SHORTEST and not TIME_NAME.search(n)], request)
     name, signal = found[0]
     if signal.ndim == 1:
-        names = [name if len(found) > 1 or not _SIGNAL.fullmatch(name) else "0" for name, _ in found]
+        names = [name if len(found) > 1 or not SIGNAL_NAME.fullmatch(name) else "0" for name, _ in found]
         signal = np.stack([array for _, array in found], axis=1) if len(found) > 1 else signal[:, None]
     elif signal.ndim == 2 and min(signal.shape) <= MAX_LEADS:
         signal = signal.T if signal.shape[0] < signal.shape[1] else signal
         names = default_leads(signal.shape[1])
     else:
-        raise EcgError(f"{name} has shape {signal.shape}. Save one recording a file, as (samples, leads).")
+        if signal.ndim == 2:
+            check_not_beats(signal)
+        raise EcgError(f"{name} has shape {signal.shape}. {_SEVERAL}")
     times = next((a for n, a in numeric if TIME_NAME.search(n) and a.shape == signal.shape[:1]), None)
     if times is None and names[:2] == ["0", "1"] and looks_like_time(signal[:5000, 0].astype(float)):
         times = signal[:, 0]
         signal = signal[:, 1:]
         names = default_leads(len(names) - 1)
     asked_array = any(str(lead).casefold() == name.casefold() for lead in request.leads or ())
-    names = next((listed for n, listed in texts.items() if _LEADS.fullmatch(n) and len(listed) == len(names)), names)
+    names = next(
+        (listed for n, listed in texts.items() if LEADS_NAME.fullmatch(n) and len(listed) == len(names)), names
+    )
     stated_units = (found for n, found in texts.items() if n.lower() in ("unit", "units"))
     units = next((found * (len(names) // len(found)) for found in stated_units if len(found) in (1, len(names))), None)
     chosen = select_channels(names, None if asked_array and name not in names else request.leads, units)

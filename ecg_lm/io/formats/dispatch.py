@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import EcgError
+from ..annotations import BEAT_SUFFIXES, beat_files, read_beat_annotations
+from ..beat_times import BeatTimes, Source
 from ..channels import Request
 from ..evidence import keep_ecg
 from ..lazy import LazySignal
-from ..recording import Recording
 from ..units import unit_problem
 from .acq_files import read_acq
 from .archives import COMPRESSED_SUFFIXES, unpack
@@ -26,19 +27,19 @@ from .ishne_files import read_ishne
 from .json_files import read_json
 from .sheet_files import read_parquet, read_workbook
 from .text.read import read_text
-from .wfdb_files import named_files, read_wfdb
+from .wfdb_files import lacks_signal, named_files, read_wfdb
 
-Reader = Callable[[Path, Request], Recording]
+Reader = Callable[[Path, Request], Source]
 
 
-def _read_packed(path: Path, request: Request) -> Recording:
+def _read_packed(path: Path, request: Request) -> Source:
     with tempfile.TemporaryDirectory(prefix="ecg-lm-") as folder:
         members = unpack(path, Path(folder))
         found = members if len(members) == 1 else find_recordings(Path(folder))
         if len(found) != 1 or _reader(found[0]) is _read_packed:
             raise EcgError("It is an archive that does not hold just one recording. Unpack it, and give one file.")
-        recording = read_file(found[0], request)
-        return replace(recording, signal=np.asarray(recording.signal))
+        source = read_file(found[0], request)
+        return source if isinstance(source, BeatTimes) else replace(source, signal=np.asarray(source.signal))
 
 
 _BY_SUFFIX: dict[str, Reader] = {
@@ -79,6 +80,7 @@ _FOREIGN = {
     b"\xff\xd8\xff": "It is a picture. Export the waveform itself.",
 }
 _SHARED_SUFFIXES = (".xml", ".json", ".ecg")  # other files have these too, so a folder's are looked into
+_INTERVAL_SUFFIXES = (".hrm", ".ibi", ".rr", ".rri")
 SUFFIXES = (".hea", ".dat", *_BY_SUFFIX, ".csv", ".tsv", ".txt", *_SHARED_SUFFIXES, *COMPRESSED_SUFFIXES)
 
 
@@ -97,9 +99,23 @@ def _zip_reader(path: Path) -> Reader:
     return read_numpy if all(name.endswith(".npy") for name in names) else _read_packed
 
 
+def _is_annotation_file(path: Path) -> bool:
+    """The format has no signature, so its suffix or a header beside it must say so."""
+    suffix, start = path.suffix.lower(), _start(path)
+    if suffix in BEAT_SUFFIXES and suffix not in SUFFIXES:
+        return bool(re.search(rb"[\0-\x08]", start)) and not start.startswith((b"\xff\xfe", b"\xfe\xff"))
+    if (suffix in SUFFIXES and suffix not in BEAT_SUFFIXES) or not path.with_suffix(".hea").is_file():
+        return False
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 2))
+        return file.read() == b"\0\0" and not start.startswith((b"ISHNE", b"PK"))
+
+
 def _reader(path: Path) -> Reader:
     if not (start := _start(path)):
         raise EcgError("It is empty. Copy or export it again.")
+    if _is_annotation_file(path):
+        return read_beat_annotations
     if start.startswith(b"PK\x03\x04"):
         return _zip_reader(path)
     if advice := next((advice for magic, advice in _FOREIGN.items() if start.startswith(magic)), None):
@@ -125,16 +141,32 @@ def _wfdb_base(path: Path) -> Path | None:
     return None
 
 
-def read_file(path: Path, request: Request) -> Recording:
+def _read_record(base: Path, request: Request) -> Source:
+    """A WFDB record's signal, or its beats if it has no signal file and just one file of beats."""
+    header = base.with_name(base.name + ".hea")
+    try:
+        return read_wfdb(base, request)
+    except EcgError:
+        if not lacks_signal(header) or not (found := beat_files(header)):
+            raise
+    if len(found) > 1:
+        names = " or ".join(path.name for path in found)
+        raise EcgError(f"Its signal file is missing. Put it beside the header, or give {names} for the beat times.")
+    return read_beat_annotations(found[0], request)
+
+
+def read_file(path: Path, request: Request) -> Source:
     """Read a file, or open it if its format is read in blocks."""
     if base := _wfdb_base(path):
-        reader: Reader = read_wfdb
+        reader: Reader = _read_record
         path = base.absolute()
     elif path.is_file():
         reader = _reader(path)
     else:
         raise EcgError("It is a folder. Give one file." if path.is_dir() else "There is no such file. Check the path.")
     recording = reader(path, request)
+    if isinstance(recording, BeatTimes):
+        return recording
     if request.leads is None:
         recording = keep_ecg(recording, strict=reader in (read_edf, read_acq))
     states_units = isinstance(recording.signal, LazySignal) or reader in (read_dicom, read_xml, read_scp, read_acq)
@@ -155,8 +187,17 @@ def _is_recording(path: Path) -> bool:
     return suffix in SUFFIXES and not path.name.startswith("~$")  # Excel's lock on an open file
 
 
+def _beats_in_place_of(header: Path) -> Path:
+    """The header, or the one file of beats of a record that has no signal."""
+    found = beat_files(header) if lacks_signal(header) else []
+    return found[0] if len(found) == 1 else header
+
+
 def find_recordings(folder: Path) -> list[Path]:
-    """The recordings in a folder and below it, by suffix. A WFDB record is listed once, by its header."""
+    """The recordings in a folder and below it, each once. A WFDB record is listed by its header.
+
+    A file of beats is listed only where there is no signal of the same name.
+    """
     found = sorted(
         p
         for p in folder.rglob("*")
@@ -164,4 +205,14 @@ def find_recordings(folder: Path) -> list[Path]:
     )
     headers = [path for path in found if path.suffix.lower() == ".hea"]
     parts = {path.with_name(name) for path in headers for name in named_files(path)}
-    return [path for path in found if path not in parts and _is_recording(path)]
+    signals = [path for path in found if path not in parts and _is_recording(path)]
+    beats = [path for path in found if path.suffix.lower() in (*BEAT_SUFFIXES, *_INTERVAL_SUFFIXES)]
+    annotated = {path.with_suffix(".hea") for path in beats}
+    named = {*signals, *(path.with_suffix("") for path in signals)}
+    databases = {path.parent for path in headers}  # where annotations without a header are spare copies
+    alone = [
+        path
+        for path in beats
+        if path.suffix.lower() not in SUFFIXES and path.with_suffix("") not in named and path.parent not in databases
+    ]
+    return sorted([*(_beats_in_place_of(path) if path in annotated else path for path in signals), *alone])

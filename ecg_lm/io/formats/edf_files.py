@@ -1,16 +1,17 @@
 """EDF, EDF+ and BDF, as signals that are read in blocks of data records."""
 
+import datetime
 import math
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import EcgError, EcgWarning
-from ..channels import Request, check_gaps, check_size, common_unit, decode_field, time_of_day
+from ..channels import Request, check_gaps, check_size, clock_after, common_unit, decode_field, time_of_day
 from ..lazy import LazySignal, at_rate, read_bytes
 from ..leads import select_channels
 from ..recording import Recording
@@ -21,6 +22,8 @@ _BLOCK = 256  # bytes of header for the file, and again for each signal
 _FIELDS = {"label": 16, "sensor": 80, "unit": 8, "low": 8, "high": 8, "least": 8, "most": 8, "filter": 80, "samples": 8}
 _READ_BYTES = 1 << 23
 _ANNOTATIONS = "DF Annotations"
+_ONSET = re.compile(rb"[-+]\d{1,12}(\.\d*)?")
+_BDF_MARK = 0xFF
 
 
 @dataclass
@@ -126,7 +129,7 @@ def _channel(fields: dict[str, list[bytes]], number: int, span: slice) -> _Chann
 
 def _starts(records: _Records, notes: slice, rate: float) -> np.ndarray:
     """Where each data record of a discontinuous file starts, from its time-keeping annotation."""
-    found = [re.match(rb"[-+]\d{1,12}(\.\d*)?", bytes(note)) for note in records.spans(0, records.count, [notes])[0]]
+    found = [_ONSET.match(bytes(note)) for note in records.spans(0, records.count, [notes])[0]]
     onsets = np.array([float(match[0]) if match else np.nan for match in found])
     starts = np.rint((onsets - onsets[0]) * rate)
     if np.isnan(starts).any() or (np.diff(starts) < records.samples - 1).any():
@@ -136,46 +139,100 @@ def _starts(records: _Records, notes: slice, rate: float) -> np.ndarray:
     return starts.astype(np.int64)
 
 
-def read_edf(path: Path, request: Request) -> Recording:
-    """Open the chosen channels at the rate of the fastest."""
+@dataclass
+class _Header:
+    """`start` is its first block. `edges` are where each signal's bytes start in a data record, and where they end."""
+
+    start: bytes
+    fields: dict[str, list[bytes]]
+    labels: list[str]
+    samples: np.ndarray
+    edges: list[int]
+    claimed: int
+    seconds: float
+
+    @property
+    def size(self) -> int:
+        return (len(self.labels) + 1) * _BLOCK
+
+    @property
+    def notes(self) -> list[slice]:
+        """The bytes of a data record that hold annotations."""
+        found = [i for i, label in enumerate(self.labels) if label.endswith(_ANNOTATIONS)]
+        return [slice(self.edges[i], self.edges[i + 1]) for i in found]
+
+
+def _read_header(path: Path) -> _Header:
     with path.open("rb") as file:
-        header = file.read(_BLOCK)
-        if len(header) < _BLOCK:
+        start = file.read(_BLOCK)
+        if len(start) < _BLOCK:
             raise EcgError("Its header is truncated. Copy or export it again.")
-        count = int(_number(header[252:256]))
-        claimed = int(_number(header[236:244]))
-        seconds = _number(header[244:252])
+        count = int(_number(start[252:256]))
         check_size(0, count)
         table = file.read(max(count, 0) * _BLOCK)
-    if count < 1 or len(table) < count * _BLOCK or not seconds > 0:
+    if count < 1 or len(table) < count * _BLOCK:
         raise EcgError("Its header is truncated, or lists no signals. Copy or export it again.")
     fields = _signal_fields(table, count)
-    is_bdf = header[0] == 0xFF
-    offset = (count + 1) * _BLOCK
-    labels, units = ([decode_field(field) for field in fields[name]] for name in ("label", "unit"))
     samples = np.array([int(_number(field)) for field in fields["samples"]])
-    edges = (np.append(0, np.cumsum(samples)) * (3 if is_bdf else 2)).tolist()
+    if samples.min() < 0 or not samples.any():
+        raise EcgError("It is inconsistent: a channel has no samples. Export it again.")
+    edges = (np.append(0, np.cumsum(samples)) * (3 if start[0] == _BDF_MARK else 2)).tolist()
+    labels = [decode_field(field) for field in fields["label"]]
+    return _Header(start, fields, labels, samples, edges, int(_number(start[236:244])), _number(start[244:252]))
+
+
+def annotation_records(path: Path) -> Iterator[bytes]:
+    """The bytes of each annotation signal in each data record."""
+    header = _read_header(path)
+    if not (notes := header.notes):
+        raise EcgError("It is plain EDF, which has no annotations. Give the EDF+ file that holds them.")
+    size = header.edges[-1]
+    held = _whole_records(path.stat().st_size - header.size, size, header.claimed)
+    with path.open("rb") as file:
+        for record in range(held):
+            for span in notes:
+                file.seek(header.size + record * size + span.start)
+                yield file.read(span.stop - span.start)
+
+
+def _start_time(header: _Header, records: _Records) -> datetime.time | None:
+    """EDF+ keeps the fraction of a second in its first annotation."""
+    if header.start[88:].startswith(b"Startdate X") and header.start[176:184] == b"00.00.00":
+        return None
+    clock = time_of_day(decode_field(header.start[176:184]).replace(".", ":"))
+    onset = _ONSET.match(bytes(records.spans(0, 1, header.notes[:1])[0][0])) if header.notes else None
+    return clock_after(clock, float(onset[0])) if onset else clock
+
+
+def read_edf(path: Path, request: Request) -> Recording:
+    """Open the chosen channels at the rate of the fastest."""
+    header = _read_header(path)
+    fields, labels, samples, edges = header.fields, header.labels, header.samples, header.edges
+    if len(header.notes) == len(labels):
+        raise EcgError("It holds annotations and no signal, as a hypnogram does. Give the recording's own file.")
+    if not header.seconds > 0:
+        raise EcgError("It is inconsistent: its data records have no duration. Export it again.")
+    units = [decode_field(field) for field in fields["unit"]]
     ordinary = [i for i, label in enumerate(labels) if not label.endswith(_ANNOTATIONS)]
     picked = select_channels([labels[i] for i in ordinary], request.leads, [units[i] for i in ordinary])
     chosen = [ordinary[i] for i in picked]
-    if samples.min() < 0 or samples[chosen].min() < 1:
+    if samples[chosen].min() < 1:
         raise EcgError("It is inconsistent: a channel has no samples. Export it again.")
     fastest = int(samples[chosen].max())
-    rate = request.rate(fastest / seconds)
-    check_size(claimed * fastest, len(chosen), rate)
-    held = _whole_records(path.stat().st_size - offset, edges[-1], claimed)
+    rate = request.rate(fastest / header.seconds)
+    check_size(header.claimed * fastest, len(chosen), rate)
+    held = _whole_records(path.stat().st_size - header.size, edges[-1], header.claimed)
     check_size(held * fastest, len(chosen), rate)
 
     channels = {i: _channel(fields, i, slice(edges[i], edges[i + 1])) for i in chosen}
-    records = _Records(path.absolute(), offset, held, edges[-1], fastest, is_bdf, channels)
+    records = _Records(path.absolute(), header.size, held, edges[-1], fastest, header.start[0] == _BDF_MARK, channels)
     length = held * fastest
-    if header[195:197] == b"+D":
-        if (notes := next((i for i in range(count) if i not in ordinary), None)) is None:
+    if header.start[195:197] == b"+D":
+        if not header.notes:
             raise EcgError("It is inconsistent: it is marked as discontinuous, but keeps no times. Export it again.")
-        records.starts = _starts(records, slice(edges[notes], edges[notes + 1]), rate)
+        records.starts = _starts(records, header.notes[0], rate)
         length = int(records.starts[-1]) + fastest
-    hidden = header[88:].startswith(b"Startdate X") and header[176:184] == b"00.00.00"
-    start_time = None if hidden else time_of_day(decode_field(header[176:184]).replace(".", ":"))
     names = [labels[i] for i in chosen]
     unit = common_unit(names, [units[i] for i in chosen])
-    return Recording(LazySignal(records, range(length), chosen, str(path)), rate, names, unit, start_time)
+    signal = LazySignal(records, range(length), chosen, str(path))
+    return Recording(signal, rate, names, unit, _start_time(header, records))

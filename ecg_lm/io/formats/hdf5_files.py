@@ -1,35 +1,43 @@
 """HDF5, through `h5py`: MATLAB 7.3, OpenSignals, or any named arrays."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...errors import EcgError, require
+from ..beat_times import Source
 from ..channels import Channel, Request, assemble, check_unpacked, time_of_day
 from ..leads import is_ecg
 from ..recording import Recording
 from .array_files import from_arrays
 from .text.devices import opensignals_scale
 
+if TYPE_CHECKING:
+    import h5py
+
 _LONGEST_CELL = 512  # items of a MATLAB cell array that could be names or units
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _datasets(file: Any, path: Path) -> list[Any]:
+def local_datasets(file: "h5py.File") -> list["h5py.Dataset"]:
     """Those whose values lie in this file itself. Links to other files are never followed."""
     found = []
     file.visititems(lambda _, item: found.append(item) if hasattr(item, "dtype") and hasattr(item, "shape") else None)
     if any(dataset.is_virtual or dataset.external for dataset in found):
         raise EcgError("It keeps its values in other files, which are never opened. Save it as one file.")
-    check_unpacked(sum(dataset.nbytes for dataset in found if dataset.shape is not None), path)
     return [dataset for dataset in found if dataset.shape is not None]
 
 
-def _value(dataset: Any, nested: bool = False) -> Any:
+def attribute_values(holder: "h5py.HLObject") -> dict[str, object]:
+    """The attributes of a file, group or array, with bytes as text."""
+    return {name: _text(value) if isinstance(value, bytes) else value for name, value in holder.attrs.items()}
+
+
+def _value(dataset: "h5py.Dataset", nested: bool = False) -> Any:
     """MATLAB stores its arrays transposed, its text as 16-bit numbers, and a cell array as references."""
     kind = _text(dataset.attrs.get("MATLAB_class", ""))
     if kind == "cell" and not nested and dataset.size <= _LONGEST_CELL:
@@ -45,7 +53,7 @@ def _value(dataset: Any, nested: bool = False) -> Any:
     return values.T if kind else values
 
 
-def _opensignals(devices: list[Any], request: Request) -> Recording:
+def _opensignals(devices: list["h5py.Group"], request: Request) -> Recording:
     channels = []
     for device in devices:
         raw, about = device["raw"], device.attrs
@@ -62,11 +70,12 @@ def _opensignals(devices: list[Any], request: Request) -> Recording:
     return assemble(channels, request, time_of_day(_text(devices[0].attrs.get("time"))))
 
 
-def read_hdf5(path: Path, request: Request) -> Recording:
+def read_hdf5(path: Path, request: Request) -> Source:
     """Read a device's channels, or else look among the arrays and their attributes."""
-    h5py = require("h5py", "labs")
-    with h5py.File(path, "r") as file:
-        datasets = [dataset for dataset in _datasets(file, path) if not dataset.name.startswith("/#")]
+    with require("h5py", "labs").File(path, "r") as file:
+        datasets = local_datasets(file)
+        check_unpacked(sum(dataset.nbytes for dataset in datasets), path)
+        datasets = [dataset for dataset in datasets if not dataset.name.startswith("/#")]
         raws = [dataset.parent for dataset in datasets if "/raw/channel_" in dataset.name]
         if devices := {raw.parent.name: raw.parent for raw in raws if "sampling rate" in raw.parent.attrs}:
             return _opensignals(list(devices.values()), request)
@@ -74,5 +83,5 @@ def read_hdf5(path: Path, request: Request) -> Recording:
         for dataset in datasets:
             tree[dataset.name] = {dataset.name.rpartition("/")[2]: _value(dataset)}
         for holder in (file, *datasets, *(dataset.parent for dataset in datasets)):
-            tree[f"{holder.name}@"] = {k: _text(v) if isinstance(v, bytes) else v for k, v in holder.attrs.items()}
+            tree[f"{holder.name}@"] = attribute_values(holder)
     return from_arrays(tree, request)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import EcgError
+from ..beat_times import Source
 from ..channels import Channel, Request, assemble, check_parsed_whole, time_of_day
 from ..frames import from_frame
 from ..leads import CODED_LEADS, canonical_lead
@@ -95,7 +96,7 @@ def _arrays(value: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def read_json(path: Path, request: Request) -> Recording:
+def read_json(path: Path, request: Request) -> Source:
     """Read a JSON document."""
     check_parsed_whole(path)
     with open_text(path) as file:

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import EcgError, require
+from ..beat_times import BeatTimes, Source
 from ..channels import Request, check_size, check_unpacked
 from ..frames import from_frame
-from ..memory import from_memory
-from ..recording import Recording
+from ..memory import source_from_memory
 from .text.read import read_table
 
 _CELL_BYTES = 32
@@ -31,7 +31,7 @@ def _check_extent(archive: zipfile.ZipFile, path: Path) -> None:
             check_unpacked(rows * columns * _CELL_BYTES, path)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, str):
         return " ".join(value.split())
     return str(value.total_seconds() if isinstance(value, datetime.timedelta) else value)
@@ -47,7 +47,7 @@ def _blocks(rows: list[list[Any]]) -> Iterator[str]:
         yield block
 
 
-def read_workbook(path: Path, request: Request) -> Recording:
+def read_workbook(path: Path, request: Request) -> Source:
     """Read the one sheet of an `.xlsx` file that holds a recording. Small sheets beside it may state the rate."""
     calamine = require("python_calamine", "excel")
     with zipfile.ZipFile(path) as archive:
@@ -70,7 +70,7 @@ def read_workbook(path: Path, request: Request) -> Recording:
     return found[0]
 
 
-def read_parquet(path: Path, request: Request) -> Recording:
+def read_parquet(path: Path, request: Request) -> Source:
     """Read a table with one sample a row, or one row of a data set with an `array`."""
     from pyarrow import parquet
 
@@ -83,5 +83,5 @@ def read_parquet(path: Path, request: Request) -> Recording:
             return from_frame(file.read().to_pandas(), request)
         if about.num_rows != 1:
             raise EcgError(f"It is a data set of {about.num_rows:,} recordings. Load it with `datasets.load_dataset`.")
-        recording = from_memory(file.read().to_pylist()[0], request.sampling_rate)
-    return request.choose(recording)
+        source = source_from_memory(file.read().to_pylist()[0], request.sampling_rate)
+    return source if isinstance(source, BeatTimes) else request.choose(source)

@@ -1,6 +1,7 @@
 """WFDB records of one segment or many, as signals that are read in blocks."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from ..units import millivolts
 from .wfdb_formats import DIFFERENCES, SignalFile
 from .wfdb_header import Header, Signal, locate, named_files, read_header
 
-__all__ = ["named_files", "read_wfdb"]
+__all__ = ["lacks_signal", "named_files", "read_wfdb", "signal_rate"]
 
 _NO_FILE = "~"
 
@@ -137,6 +138,26 @@ def _join(header: Header, request: Request) -> tuple[list[Signal], list[int], li
         segments.append(segment)
         start += length
     return signals, chosen, segments
+
+
+def signal_rate(header: Header) -> float | None:
+    """The rate at which the record's ECG is read, a multiple of its rate of frames. No signal file is needed."""
+    signals = header.signals
+    if first := next((name for name, _ in header.segments if name != _NO_FILE), None):
+        with suppress(EcgError):
+            signals = read_header(locate(header.path, f"{first}.hea")).signals
+    with suppress(EcgError):
+        signals = [signals[i] for i in _choose(signals, Request())]
+    return None if header.rate is None else header.rate * max((signal.per_frame for signal in signals), default=1)
+
+
+def lacks_signal(path: Path) -> bool:
+    """Whether a header names no signal file that is there, as in the databases that keep only beat times."""
+    try:
+        header = read_header(path)
+    except (EcgError, OSError):
+        return False
+    return not header.segments and not any(locate(path, signal.file).is_file() for signal in header.signals)
 
 
 def read_wfdb(base: Path, request: Request) -> Recording:

@@ -1,4 +1,4 @@
-"""CSV, TSV and other text files of samples."""
+"""CSV, TSV and other text files of samples or beats."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -8,13 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from ....errors import EcgError
+from ...beat_times import Source
 from ...channels import Request
 from ...leads import is_ecg, select_channels
 from ...packets import unpack_rows
-from ...recording import MAX_RATE, Recording, default_leads
-from ...tables import Table, from_table
+from ...recording import MAX_LEADS, MAX_RATE, default_leads
+from ...tables import Table, check_not_beats, from_table
 from ...times import INDEX_NAME, TIME_NAME, looks_like_time
 from ...units import SECONDS, millivolts
+from .beats import read_beats, read_hrm
 from .body import Body
 from .cells import bare, decimal_mark, kind_of, parse_numbers
 from .decode import BLOCK, check_line, clean, read_blocks, split_lines
@@ -134,12 +136,15 @@ def _holds_packets(sample: Rows, columns: list[int], titles: Titles) -> bool:
     return unpack_rows(values, [titles.names[column] or "" for column in columns]) is not None
 
 
-def read_table(blocks: Iterator[str], request: Request, notes: Sequence[str] = ()) -> Recording:
+def read_table(blocks: Iterator[str], request: Request, notes: Sequence[str] = ()) -> Source:
     """Read text, given in blocks of whole lines. `notes` are further title lines."""
     blocks, own_notes = as_table(blocks)
     head, taken = _head(blocks)
     layout, titles, sample = _survey(head, [*notes, *own_notes])
     _check_units_in_cells(layout, sample)
+    below_titles = chain(["".join(taken)[sum(map(len, head[: len(layout.titles)])) :]], blocks)
+    if beats := read_beats(layout, titles, sample, below_titles, request):
+        return beats
     stated = _stated_rate(layout, titles, sample, request)
     timer, seconds, not_signal = _time_column(layout, titles, sample)
     signals = [
@@ -149,6 +154,8 @@ def read_table(blocks: Iterator[str], request: Request, notes: Sequence[str] = (
     ]
     names = [titles.names[c] or default for c, default in zip(signals, default_leads(len(signals)), strict=True)]
     units = [titles.units[column] for column in signals]
+    if len(signals) > MAX_LEADS:  # such tables are large, so their first rows must do
+        check_not_beats(np.stack([_numbers(sample[:50], column) for column in signals], axis=1))
     # A lead that is asked for may be spread over the cells of each row, so that all of them must be read.
     packed = request.leads is not None and len(signals) > 1 and _holds_packets(sample, signals, titles)
     reading = Request(request.sampling_rate) if packed else request
@@ -163,8 +170,7 @@ def read_table(blocks: Iterator[str], request: Request, notes: Sequence[str] = (
     if timer is not None and (mark := _counts_thousands(sample, timer, seconds)):
         body.marks[timer] = mark
     body.learn(sample)
-    below_titles = "".join(taken)[sum(map(len, head[: len(layout.titles)])) :]
-    for block in filter(None, chain([below_titles], blocks)):
+    for block in filter(None, below_titles):
         body.add(block)
     if not body.signal.size or np.isnan(np.fmax.reduce(body.signal, axis=None)):
         raise EcgError(f"It holds no samples of {', '.join(leads)}. Choose another column with --lead (leads=).")
@@ -184,6 +190,10 @@ def read_table(blocks: Iterator[str], request: Request, notes: Sequence[str] = (
     return request.choose(recording) if packed else recording
 
 
-def read_text(path: Path, request: Request) -> Recording:
+def read_text(path: Path, request: Request) -> Source:
     """Read a text file."""
-    return read_table(read_blocks(path), request)
+    blocks = read_blocks(path)
+    first = next(blocks, "")
+    if first.lstrip().startswith("[Params]"):
+        return read_hrm("".join([first, *blocks]))
+    return read_table(chain([first], blocks), request)
