@@ -132,7 +132,11 @@ def test_batches():
     batches = [[ROW] * 3, [as_source(ROW)] * 3, ROWS, ROWS[:], ROWS.to_pandas(), bare, bare.with_format("numpy")[:]]
     for batch in [*batches, {"peaks": [ROW["peaks"]] * 3, "sampling_rate": 1000}]:
         assert [as_source(item).peaks.tolist() for item in split_batch(batch)] == [ROW["peaks"]] * 3
-    counted = ROWS.map(lambda batch: {"n": [len(as_source(row).peaks) for row in split_batch(batch)]}, batched=True)
+    counted = ROWS.map(
+        lambda batch: {"n": [len(as_source(row).peaks) for row in split_batch(batch)]},
+        batched=True,
+        new_fingerprint="n",
+    )
     assert counted["n"] == [40] * 3
 
 

@@ -95,7 +95,7 @@ def test_a_row_of_twelve_leads_is_one_recording():
     for row in (rows[0], rows[0]["array"], {"array": rows[0]["array"]}, rows.to_pandas().iloc[0].to_dict()):
         assert split_batch(row) is None
         np.testing.assert_array_equal(as_recording(row, 100).signal, X)
-    assert rows.map(lambda row: {"one": split_batch(row) is None})["one"] == [True] * 2
+    assert rows.map(lambda row: {"one": split_batch(row) is None}, new_fingerprint="one")["one"] == [True] * 2
     assert [as_recording(row).signal.shape for row in (*split_batch(rows), *split_batch(rows[:]))] == [X.shape] * 4
     people = [synthetic(10, 55 + 4 * i, seed=i)[0].tolist() for i in range(12)]
     assert len(split_batch(people)) == len(split_batch({"array": people, "sampling_rate": 250})) == 12
