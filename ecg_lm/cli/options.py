@@ -1,14 +1,16 @@
 """What the commands share: options, finding their input, and printing."""
 
 import json
+import os
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from ..errors import EcgError
 from ..processes import process_state
+from ..tokenization.defaults import KeptDefault
 
 if TYPE_CHECKING:
     from ..io.recording import Recording
@@ -52,6 +54,16 @@ def add_file(parser: ArgumentParser, what: str = "a recording") -> None:
     add_reading(parser)
 
 
+def add_recordings(parser: ArgumentParser) -> None:
+    """The options that `runner.open_corpus` reads."""
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="recordings, folders or stacked arrays")
+    add_reading(parser)
+
+
+def add_table_output(parser: ArgumentParser, what: str = "a .csv or a .parquet") -> None:
+    parser.add_argument("--output", type=Path, metavar="TABLE", help=f"{what} (default: print)")
+
+
 def add_json(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON in place of text")
 
@@ -62,7 +74,7 @@ def add_data(parser: ArgumentParser) -> None:
 
 
 def add_corpus(parser: ArgumentParser) -> None:
-    parser.add_argument("files", nargs="*", type=Path, metavar="FILE", help="recordings, or folders of them")
+    parser.add_argument("files", nargs="*", type=Path, metavar="FILE", help="recordings, folders or stacked arrays")
     parser.add_argument("--database", metavar="NAME", help="a public database in place of files, such as mitdb")
     parser.add_argument("--split", help="of the database (default: its training split)")
     add_data(parser)
@@ -87,31 +99,10 @@ def read(args: Namespace, path: Path | None = None) -> "Recording":
 
 
 def files_in(paths: Iterable[Path]) -> list[Path]:
-    """Each file as it is, and each folder's recordings, without the label table that fine-tuning reads there."""
-    from ..io.read import find_recordings
+    """Each file as it is, and each folder's recordings."""
+    from ..io import corpus
 
-    found = []
-    for path in paths:
-        inside = [p for p in find_recordings(path) if p.name.lower() != "labels.csv"] if path.is_dir() else [path]
-        found += inside
-        if not inside:
-            raise EcgError(f"{path} holds no recordings. docs/files.md lists the kinds of file that are read.")
-    return found
-
-
-class _Files(Sequence["Recording"]):
-    """Recordings that are read one at a time. `identity` lets a tokenized corpus know them again unread."""
-
-    def __init__(self, args: Namespace) -> None:
-        self.args, self.paths = args, files_in(args.files)
-        sizes = [(path.name, path.is_file() and path.stat().st_size) for path in self.paths]
-        self.identity = repr((sizes, args.lead))
-
-    def __len__(self) -> int:
-        return len(self.paths)
-
-    def __getitem__(self, index: Any) -> Any:
-        return read(self.args, self.paths[index])
+    return corpus.files_in(paths)
 
 
 def corpus(args: Namespace) -> Any:
@@ -119,7 +110,9 @@ def corpus(args: Namespace) -> Any:
     if bool(args.files) == bool(args.database):
         raise EcgError("Give either files and folders, or --database NAME.")
     if args.files:
-        return _Files(args)
+        from ..io.corpus import Corpus
+
+        return Corpus(args.files, args.sampling_rate, args.lead)
     from ..data import load_database
 
     if args.lead:
@@ -151,7 +144,13 @@ def complain(kind: str, message: object) -> None:
     tqdm.write(f"{kind}: {printable(message)}", file=sys.stderr)
 
 
-def print_json(value: Any) -> None:
+def warn_once(name: str, message: str) -> None:
+    """Warn if `name` is a default that the user did not choose. Of several processes, the first speaks."""
+    if isinstance(name, KeptDefault) and os.environ.get("RANK", "0") == "0":
+        complain("warning", message)
+
+
+def print_json(value: object) -> None:
     print(json.dumps(value, default=lambda item: item.tolist()))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from ..errors import EcgError
 from ..processes import process_state
 from ..storage import atomic_file
+from ..tokenization.defaults import KeptDefault
 from .options import (
     Commands,
     add_command,
@@ -17,22 +18,31 @@ from .options import (
     given,
     positive,
     print_json,
-    read,
     seed,
+    warn_once,
 )
 
 CLUSTER_METHODS = ("kmeans", "spectral", "agglomerative")
 
 
+def _legacy_warning(default: str, better: str) -> str:
+    return (
+        f"The default, {default}, is a legacy vocabulary that reads one lead and ignores its size. It stays the "
+        f"default so that stored output still compares. For new work give {better}, which reads every lead; naming the "
+        "default ends this warning."
+    )
+
+
 def tokenize(args: Namespace) -> None:
-    """Print a recording's tokens, a beat to a line."""
+    """Print the tokens of a recording or a file of beat times, a token group to a line."""
     import numpy as np
 
+    from ..io.read import as_source
     from ..models.loading import load_tokenizer
 
     tokenizer = load_tokenizer(args.tokenizer)
-    recording = read(args)
-    tokens = tokenizer.encode_recording(recording)
+    tokens = tokenizer.encode_recording(as_source(args.file, args.sampling_rate, lead=args.lead))
+    warn_once(args.tokenizer, _legacy_warning(args.tokenizer, "--tokenizer wave-v2"))
     names = tokenizer.convert_ids_to_tokens(tokens.ids.tolist())
     if args.json:
         print_json({"input_ids": tokens.ids, "tokens": names, "beat_index": tokens.beat_index, "peaks": tokens.peaks})
@@ -52,7 +62,9 @@ def train_tokenizer(args: Namespace) -> None:
         raise EcgError(f"--{next(iter(settings))} is for wave vocabularies. Leave it out, or give --kind wave.")
     learn: Any = EcgWaveTokenizer.train if args.kind == "wave" else train_timestep_tokenizer
     recordings = () if args.preset == "timing" else corpus(args)
-    tokenizer = learn(recordings, preset=args.preset, seed=args.seed, **settings)
+    if args.kind == "wave":
+        warn_once(args.preset, _legacy_warning("--preset default", "--preset v2"))
+    tokenizer = learn(recordings, preset=str(args.preset), seed=args.seed, **settings)
     if args.database:
         tokenizer.vocabulary.training["data"] = [f"{args.database} {args.split or 'training'} split"]
     if process_state().is_main_process:
@@ -77,7 +89,9 @@ def tokenize_corpus(args: Namespace) -> None:
     from ..models.loading import load_tokenizer
 
     options = given(args, "max_length", "shard_size", "sampling_rate")
-    shards = training.tokenize_corpus(load_tokenizer(args.tokenizer), corpus(args), args.output, **options)
+    tokenizer, recordings = load_tokenizer(args.tokenizer), corpus(args)
+    warn_once(args.tokenizer, _legacy_warning(args.tokenizer, "--tokenizer wave-v2"))
+    shards = training.tokenize_corpus(tokenizer, recordings, args.output, **options)
     if process_state().is_main_process:
         print(f"{len(shards):,} rows in {args.output}")
 
@@ -87,21 +101,22 @@ def _clusters(text: str) -> int | str:
 
 
 def _add_tokenizer(parser: ArgumentParser, default: str) -> None:
-    parser.add_argument("--tokenizer", default=default, help=f"a name, folder or Hub id (default: {default})")
+    better = "; wave-v2 is better" if isinstance(default, KeptDefault) else ""
+    parser.add_argument("--tokenizer", default=default, help=f"a name, folder or Hub id (default: {default}{better})")
 
 
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, tokenize)
-    add_file(parser)
+    add_file(parser, "a recording, or a file of beat times")
     add_json(parser)
-    _add_tokenizer(parser, "wave-default")
+    _add_tokenizer(parser, KeptDefault("wave-default"))
 
     parser = add_command(commands, train_tokenizer)
     add_corpus(parser)
     parser.add_argument("--output", type=Path, required=True, metavar="DIR")
     parser.add_argument("--kind", choices=("wave", "timestep"), default="wave")
     presets = "wave: v2, or the legacy default, elp, compact or timing; timestep: default, paper or one_lead"
-    parser.add_argument("--preset", default="default", help=presets)
+    parser.add_argument("--preset", default=KeptDefault("default"), help=presets)
     parser.add_argument("--clusters", type=_clusters, help="for each wave: a number, or elbow")
     parser.add_argument("--clustering", choices=CLUSTER_METHODS)
     parser.add_argument("--segmenter", metavar="MODEL", help="cut waves at this model's boundaries, such as waves")
@@ -115,7 +130,7 @@ def add_commands(commands: Commands) -> None:
 
     parser = add_command(commands, tokenize_corpus)
     add_corpus(parser)
-    _add_tokenizer(parser, "wave-compact")
+    _add_tokenizer(parser, KeptDefault("wave-compact"))
     parser.add_argument("--output", type=Path, required=True, metavar="DIR")
     parser.add_argument("--max-length", type=positive, help="cut recordings into rows of so many tokens, to pretrain")
     parser.add_argument("--shard-size", type=positive, help="recordings a shard (default: 256)")

@@ -3,14 +3,17 @@
 import os
 import signal
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 from ..errors import EcgError
 
-_work: Callable[[Any], Any]  # in a worker, what it does with each job
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+_work: Callable[[object], object]  # in a worker, what it does with each job
 
 
-def _start(work: Callable[[Any], Any]) -> None:
+def _start(work: Callable[[object], object]) -> None:
     global _work
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -22,18 +25,18 @@ def _start(work: Callable[[Any], Any]) -> None:
     _work = work
 
 
-def _run(job: Any) -> Any:
+def _run(job: object) -> object:
     return _work(job)
 
 
-def in_processes(work: Callable[[Any], Any], jobs: Sequence[Any], count: int) -> Iterator[Any]:
+def in_processes(work: Callable[[Job], Result], jobs: Sequence[Job], count: int) -> Iterator[Result]:
     """`map`, in order. Each process gets `work` once, so it may keep the models that it loads."""
     from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
     from multiprocessing import get_context
 
-    pool = ProcessPoolExecutor(count, get_context("spawn"), _start, (work,))
+    pool = ProcessPoolExecutor(count, get_context("spawn"), _start, (work,))  # type: ignore[arg-type]
     try:
-        yield from pool.map(_run, jobs)
+        yield from pool.map(_run, jobs)  # type: ignore[misc]
     except BrokenProcessPool as error:
         raise EcgError("A worker process died, perhaps for lack of memory. Set OMP_NUM_THREADS=1.") from error
     finally:

@@ -3,6 +3,7 @@
 import json
 import os
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from transformers.utils import PaddingStrategy
 
 from ..errors import EcgError, EcgWarning, check_choice
 from ..io.beat_times import BeatTimes
+from ..io.dataset_rows import numpy_rows
 from ..io.read import as_recording, split_batch
 from ..io.recording import Recording, RecordingLike
 from ..io.units import unit_problem
@@ -79,6 +81,15 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     ) -> Tokens:
         """One recording's tokens as arrays: the fast path, with no special tokens."""
         raise NotImplementedError
+
+    def encode_batch(
+        self, recordings: Iterable[RecordingLike | BeatTimes], sampling_rate: float | None = None, **options: Any
+    ) -> list[Tokens]:
+        """`encode_recording` for each of many, with the same results, but shared among the cores.
+
+        The recordings are read as they are needed, so they may come from a generator. The options hold for all.
+        """
+        return [self.encode_recording(item, sampling_rate, **options) for item in numpy_rows(recordings)]
 
     def model_settings(self) -> dict[str, Any]:
         """What a model's config must know to read this tokenizer's ids."""

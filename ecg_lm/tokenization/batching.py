@@ -1,14 +1,38 @@
 """Applying a function to one recording or to a batch, with options that hold for all or for each."""
 
-from collections.abc import Callable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from typing import Any, TypeVar
 
 import numpy as np
+from tqdm.auto import tqdm
 
 from ..errors import EcgError
 from ..io.batches import is_batch, iter_batch
+from ..io.recording import Recording
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_BATCH_RECORDINGS = 512
+_BATCH_VALUES = 32_000_000  # a batch ends once its signals hold this many
+_SECONDS_BEFORE_A_BAR = 2
+
+
+def in_batches(sources: Iterable[Item], description: str, total: int | None = None) -> Iterator[list[Item]]:
+    """Recordings in lists that fit in memory, read as they are needed. Long work shows a bar on a terminal."""
+    batch: list[Item] = []
+    values = 0
+    options = {"unit": "recording", "leave": False, "disable": None, "delay": _SECONDS_BEFORE_A_BAR}
+    with tqdm(desc=description, total=total, **options) as progress:
+        for source in sources:
+            batch.append(source)
+            values += source.signal.size if isinstance(source, Recording) else 0
+            if len(batch) == _BATCH_RECORDINGS or values >= _BATCH_VALUES:
+                yield batch
+                progress.update(len(batch))
+                batch, values = [], 0
+        if batch:
+            yield batch
 
 
 def per_item(name: str, value: Any, count: int) -> list[Any]:
