@@ -1,6 +1,7 @@
 """Commands that make tokens and vocabularies."""
 
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,7 @@ def tokenize(args: Namespace) -> None:
 
 def train_tokenizer(args: Namespace) -> None:
     """Learn a wave or timestep vocabulary from recordings."""
+    from ..tokenization.survey import surveyed
     from ..tokenization.wave import EcgWaveTokenizer
     from ..training import train_timestep_tokenizer
 
@@ -60,7 +62,7 @@ def train_tokenizer(args: Namespace) -> None:
     settings = given(args, "clusters", "clustering", "segmenter")
     if args.kind == "timestep" and settings:
         raise EcgError(f"--{next(iter(settings))} is for wave vocabularies. Leave it out, or give --kind wave.")
-    learn: Any = EcgWaveTokenizer.train if args.kind == "wave" else train_timestep_tokenizer
+    learn: Any = EcgWaveTokenizer.train if args.kind == "wave" else partial(surveyed, train_timestep_tokenizer)
     recordings = () if args.preset == "timing" else corpus(args)
     if args.kind == "wave":
         warn_once(args.preset, _legacy_warning("--preset default", "--preset v2"))

@@ -106,7 +106,7 @@ class Embedder:
     ) -> np.ndarray:
         sources = (as_source(item, sampling_rate) for item in recordings)
         vectors = []
-        for batch in in_batches(sources, "embedding"):
+        for batch in in_batches(sources, lambda source: source, "embedding"):
             rates = [source.sampling_rate for source in batch]
             vectors.append(self._vectors(self.tokenizer.encode_batch(batch), rates))
         if not vectors:

@@ -3,27 +3,28 @@
 import json
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from tqdm.auto import tqdm
 from transformers import PreTrainedTokenizer, TensorType
 from transformers.tokenization_utils_base import LARGE_INTEGER, TruncationStrategy
 from transformers.utils import PaddingStrategy
 
 from ..errors import EcgError, EcgWarning, check_choice
-from ..io.beat_times import BeatTimes
+from ..io.beat_times import BeatTimes, beat_times_of
 from ..io.dataset_rows import numpy_rows
-from ..io.read import as_recording, split_batch
+from ..io.read import as_recording, iter_batch, split_batch
 from ..io.recording import Recording, RecordingLike
 from ..io.units import unit_problem
 from ..remote_code import SharedByImport, add_remote_code
 from ..storage import PathLike, atomic_folder
-from .batching import per_item, shared_leads
-from .encoding import PADDING, EcgEncoding, Tokens, pad_column, stack, window_columns, windows
-from .vocabulary import CLS_ID, FILES, SEP_ID, SPECIAL_TOKENS, UNK_ID, Vocabulary
+from .batching import SECONDS_BEFORE_A_BAR, each_recording, per_item, shared_leads
+from .encoding import PADDING, EcgEncoding, Tokens, pad_column, stack, truncated, window_columns, windows
+from .vocabulary import CLS_ID, FILES, PAD_ID, SEP_ID, SPECIAL_TOKENS, UNK_ID, Vocabulary
 
 _SIGNAL_OPTIONS = ("sampling_rate", "peaks", "lead", "leads", "max_bpm")
 _OPTIONAL_COLUMNS = {
@@ -34,6 +35,17 @@ _OPTIONAL_COLUMNS = {
 }
 _OTHER_OPTIONS = ("return_attention_mask", "return_length", "verbose", "split_special_tokens")
 _NO_SIGNAL = object()  # stands in for the signal when only beat times are given
+_LONGEST_TWO_NAMES = 200  # characters
+
+TextOrRecordings = RecordingLike | BeatTimes | Iterable[RecordingLike | BeatTimes] | None
+Call = tuple[RecordingLike | BeatTimes | None, Mapping[str, Any]]  # a recording, and options of `encode_recording`
+
+
+def _peak_lists(peaks: object) -> list[object] | None:
+    """A stand-in for each recording if `peaks` holds a list for each of several; None if it is one recording's."""
+    if not (isinstance(peaks, Iterable) and isinstance(peaks, Sized) and getattr(peaks, "ndim", 1)):
+        return None
+    return [_NO_SIGNAL] * len(peaks) if np.ndim(next(iter(peaks), 0)) else None
 
 
 def _model_config(vocabulary_file: str | None) -> dict[str, Any]:
@@ -50,6 +62,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     A recording is an array with `sampling_rate=`, a DataFrame, a `Recording`, a `Path`, or a mapping with `array` and
     `sampling_rate`. A string is token text. A list, a 3-D array, a data set's column or any iterable is a batch.
     `truncation=True` cuts to the window of the model that the tokenizer was saved with, if that has one.
+    It cuts between token groups, and keeps a template beat, since only that describes every lead.
     """
 
     reads_all_leads = False  # whether it describes any set of leads, and time without beats
@@ -85,11 +98,64 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     def encode_batch(
         self, recordings: Iterable[RecordingLike | BeatTimes], sampling_rate: float | None = None, **options: Any
     ) -> list[Tokens]:
-        """`encode_recording` for each of many, with the same results, but shared among the cores.
+        """`encode_recording` for each of many, with the same results. `wave-v2` shares them among the cores.
 
         The recordings are read as they are needed, so they may come from a generator. The options hold for all.
         """
-        return [self.encode_recording(item, sampling_rate, **options) for item in numpy_rows(recordings)]
+        offsets = options.pop("offsets", False)
+        options["sampling_rate"] = sampling_rate
+        calls = ((item, options) for item in numpy_rows(recordings))
+        return self._encode_each(calls, offsets, len(recordings) if isinstance(recordings, Sized) else None)
+
+    def _encode_each(self, calls: Iterable[Call], offsets: bool, total: int | None) -> list[Tokens]:
+        """The tokens of `total` recordings, if their number is known."""
+        calls = tqdm(
+            calls, "tokenizing", total, leave=False, disable=None, unit="recording", delay=SECONDS_BEFORE_A_BAR
+        )
+        return [self.encode_recording(item, offsets=offsets, **options) for item, options in calls]
+
+    def rebuild(self, recording: Recording, peaks: np.ndarray, sampling_rate: float) -> tuple[np.ndarray, np.ndarray]:
+        """A recording's preferred lead as its tokens give it back, and the time in that of each peak, in seconds."""
+        raise NotImplementedError
+
+    def bits(self, ids: np.ndarray) -> float:
+        """What the ids take to store, each with just enough bits to tell it from the others of its field."""
+        raise NotImplementedError
+
+    def train_new_from_iterator(
+        self,
+        text_iterator: Iterable[RecordingLike | Iterable[RecordingLike]],
+        vocab_size: int | None = None,
+        length: int | None = None,
+        new_special_tokens: Sequence[str] | None = None,
+        special_tokens_map: Mapping[str, str] | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Learn a new vocabulary with this one's settings.
+
+        Args:
+            text_iterator: Recordings, or batches of them, or a `datasets.Dataset`.
+            vocab_size: The most tokens that a wave vocabulary may have, from which its number of clusters follows.
+            length: Unused.
+            new_special_tokens: Added to a wave vocabulary.
+            special_tokens_map: Not supported, since models know the special tokens by their ids.
+            **kwargs: `sampling_rate` for bare arrays, `seed`, and any change to the settings, as for training.
+        """
+        if special_tokens_map:
+            raise EcgError("The special tokens of an ECG vocabulary cannot be renamed. Leave out special_tokens_map.")
+
+        def recordings() -> Iterator[RecordingLike]:
+            for item in each_recording(text_iterator, None):
+                batch = iter_batch(item)
+                yield from [item] if batch is None else batch
+
+        new = self._train_like(recordings(), vocab_size, **kwargs)
+        new.add_tokens(list(new_special_tokens or ()), special_tokens=True)
+        new.padding_side, new.truncation_side = self.padding_side, self.truncation_side
+        return new
+
+    def _train_like(self, recordings: Iterable[RecordingLike], vocab_size: int | None, **changes: Any) -> Self:
+        raise NotImplementedError
 
     def model_settings(self) -> dict[str, Any]:
         """What a model's config must know to read this tokenizer's ids."""
@@ -106,6 +172,10 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         """Ids that came as text, with as much of their grouping as they show."""
         return Tokens(ids, np.full(len(ids), -1))
 
+    def _template_groups(self, tokens: Tokens) -> np.ndarray:
+        """The indices of the token groups that are template beats, which truncation spares."""
+        return np.empty(0, np.int64)
+
     @staticmethod
     def _flat_ids(ids: ArrayLike) -> np.ndarray:
         """One sequence of ids, from a list, an array or a tensor, with or without a batch axis of one."""
@@ -114,22 +184,36 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             raise EcgError(f"The ids have shape {array.shape}. Pass one sequence at a time.")
         return array.ravel()
 
-    def __call__(self, text: Any = None, *args: Any, **kwargs: Any) -> EcgEncoding:
+    def __call__(self, text: TextOrRecordings = None, *args: Any, **kwargs: Any) -> EcgEncoding:
         """Beside the usual options: `sampling_rate`, `peaks`, `lead`, `leads`, `max_bpm`, `return_beat_index`."""
-        if text is None and (peaks := kwargs.get("peaks")) is not None:
-            text = [_NO_SIGNAL] * len(peaks) if len(peaks) and np.ndim(peaks[0]) else _NO_SIGNAL
-        return super().__call__(text, *args, **kwargs)
+        alone = text is None and kwargs.get("peaks") is not None
+        return super().__call__(_NO_SIGNAL if alone else text, *args, **kwargs)
 
-    def _tokens(self, item: Any, offsets: bool, options: dict[str, Any]) -> Tokens:
-        if not isinstance(item, str):
-            given = {name: value for name, value in options.items() if value is not None}
-            if "steps" in self.vocabulary.settings and item is not _NO_SIGNAL:
-                if "max_bpm" in given:
-                    raise EcgError("A timestep tokenizer knows nothing of beats. Leave max_bpm= out.")
-                reading = {name: given.pop(name, None) for name in ("sampling_rate", "leads", "lead")}
-                item = as_recording(item, **reading)
-                self.warn_about_units(item)
-            return self.encode_recording(None if item is _NO_SIGNAL else item, offsets=offsets, **given)
+    def encode(self, text: TextOrRecordings = None, *args: Any, **kwargs: Any) -> list[int]:
+        """The ids of what `__call__` takes."""
+        return super().encode(_NO_SIGNAL if text is None else text, *args, **kwargs)
+
+    def _call(self, item: object, options: Mapping[str, object]) -> Call:
+        """A recording with the options that were given for it."""
+        given = {name: value for name, value in options.items() if value is not None}
+        if item is _NO_SIGNAL:
+            return None, given
+        if "steps" in self.vocabulary.settings and not beat_times_of(item, given.get("sampling_rate")):
+            if "max_bpm" in given:
+                raise EcgError("A timestep tokenizer knows nothing of beats. Leave max_bpm= out.")
+            reading = {name: given.pop(name, None) for name in ("sampling_rate", "leads", "lead")}
+            item = as_recording(item, **reading)
+            self.warn_about_units(item)
+        return item, given
+
+    def _batch_tokens(self, items: list[object], options: Mapping[str, list[object]], offsets: bool) -> list[Tokens]:
+        """`options` hold a value for each item. The recordings among the items are tokenized together."""
+        places = [index for index, item in enumerate(items) if not isinstance(item, str)]
+        calls = (self._call(items[index], {name: each[index] for name, each in options.items()}) for index in places)
+        encoded = iter(self._encode_each(calls, offsets, len(places)))
+        return [self._read_text(item, offsets) if isinstance(item, str) else next(encoded) for item in items]
+
+    def _read_text(self, item: str, offsets: bool) -> Tokens:
         if offsets:
             raise EcgError("Token text has no samples to point at. Pass the signal to get offsets.")
         ids = np.array(self.convert_tokens_to_ids(super().tokenize(item)), np.int64)
@@ -137,9 +221,16 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             raise EcgError(f"A string is token text, but {item!r} looks like a file. Pass read_recording({item!r}).")
         return self._text_tokens(ids)
 
+    def _kept(self, tokens: Tokens, room: int, stride: int, overflow: bool) -> list[slice | np.ndarray]:
+        """The tokens of each row."""
+        from_right = self.truncation_side == "left"
+        if overflow:
+            return [slice(*span) for span in windows(tokens.cuts(), room, stride, overflow, from_right)]
+        return [truncated(tokens.cuts(), self._template_groups(tokens), room, from_right)]
+
     def _encode_plus(
         self,
-        text: Any,
+        text: TextOrRecordings,
         text_pair: object = None,
         add_special_tokens: bool = True,
         padding_strategy: PaddingStrategy = PaddingStrategy.DO_NOT_PAD,
@@ -159,7 +250,11 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             check_choice("option", name, [*_SIGNAL_OPTIONS, *_OPTIONAL_COLUMNS, *_OTHER_OPTIONS])
         if is_split_into_words:
             text = " ".join(text) if not text or isinstance(text[0], str) else [" ".join(words) for words in text]
-        batch = split_batch(text, shared_leads(kwargs.get("leads")))
+        batch = (
+            _peak_lists(kwargs.get("peaks"))
+            if text is _NO_SIGNAL
+            else split_batch(text, shared_leads(kwargs.get("leads")))
+        )
         batched = batch is not None
         items = [text] if batch is None else batch
         if not items:
@@ -172,15 +267,13 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         names += [column for option, column in _OPTIONAL_COLUMNS.items() if kwargs.get(option)]
 
         rows, origins = [], []
-        for index, item in enumerate(items):
-            tokens = self._tokens(item, "offset_mapping" in names, {k: v[index] for k, v in options.items()})
-            spans = [(0, len(tokens.ids))]
+        for index, tokens in enumerate(self._batch_tokens(items, options, "offset_mapping" in names)):
+            kept: list[slice | np.ndarray] = [slice(None)]
             if truncation_strategy != TruncationStrategy.DO_NOT_TRUNCATE and max_length is not None:
                 room = max_length - 2 if add_special_tokens else max_length
-                from_right = self.truncation_side == "left"
-                spans = windows(tokens.cuts(), room, stride, return_overflowing_tokens, from_right)
-            rows += [window_columns(tokens, *span, [*names, "beat_index"], add_special_tokens) for span in spans]
-            origins += [index] * len(spans)
+                kept = self._kept(tokens, room, stride, return_overflowing_tokens)
+            rows += [window_columns(tokens, window, [*names, "beat_index"], add_special_tokens) for window in kept]
+            origins += [index] * len(kept)
 
         longest = max(len(row["input_ids"]) for row in rows)
         if self._positions and longest > self._positions and kwargs.get("verbose", True):
@@ -214,14 +307,32 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
                 padded[name] = filler + values if left else values + filler
         return padded
 
-    def tokenize(self, text: Any, **kwargs: Any) -> list[str]:
+    def tokenize(self, text: RecordingLike | BeatTimes | None = None, **kwargs: Any) -> list[str]:
         """The names of a recording's tokens, or of the tokens in a text."""
         if isinstance(text, str):
             return super().tokenize(text, **kwargs)
         return self.convert_ids_to_tokens(self.encode_recording(text, **kwargs).ids.tolist())
 
     def _tokenize(self, text: str, **kwargs: Any) -> list[str]:
-        return text.split()
+        return [name for word in text.split() for name in self._names_in(word)]
+
+    def _names_in(self, word: str) -> list[str]:
+        """The word, or its two halves if it is two tokens' names with no space between, as where texts were joined."""
+        if self._convert_token_to_id(word) == UNK_ID and len(word) <= _LONGEST_TWO_NAMES:
+            for cut in range(len(word) - 1, 0, -1):
+                if UNK_ID not in map(self._convert_token_to_id, (word[:cut], word[cut:])):
+                    return [word[:cut], word[cut:]]
+        return [word]
+
+    def _decode(self, token_ids: int | list[int], skip_special_tokens: bool = False, *args: Any, **kwargs: Any) -> str:
+        """Without special tokens, the text of ids that do not open with `[CLS]` begins with a space, as GPT-2's does.
+
+        Such ids continue others, and the `text-generation` pipeline adds their text to its prompt as it is.
+        """
+        text = super()._decode(token_ids, skip_special_tokens, *args, **kwargs)
+        first = next((token for token in np.ravel(token_ids) if token != PAD_ID), CLS_ID)
+        continues = skip_special_tokens and text and first != CLS_ID
+        return f" {text}" if continues else text
 
     def build_inputs_with_special_tokens(self, token_ids_0: list[int], token_ids_1: None = None) -> list[int]:
         return [CLS_ID, *token_ids_0, SEP_ID]

@@ -1,6 +1,6 @@
 """Applying a function to one recording or to a batch, with options that hold for all or for each."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,6 +8,7 @@ from tqdm.auto import tqdm
 
 from ..errors import EcgError
 from ..io.batches import is_batch, iter_batch
+from ..io.dataset_rows import numpy_rows
 from ..io.recording import Recording
 
 Item = TypeVar("Item")
@@ -15,17 +16,28 @@ Result = TypeVar("Result")
 
 _BATCH_RECORDINGS = 512
 _BATCH_VALUES = 32_000_000  # a batch ends once its signals hold this many
-_SECONDS_BEFORE_A_BAR = 2
+SECONDS_BEFORE_A_BAR = 2
 
 
-def in_batches(sources: Iterable[Item], description: str, total: int | None = None) -> Iterator[list[Item]]:
+def each_recording(recordings: Iterable[Item], description: str | None) -> Iterator[Item]:
+    """Iterate over recordings or a data set's rows, as arrays, with a progress bar if it has a description."""
+    if isinstance(recordings, np.ndarray | str | Mapping):
+        raise EcgError("Training takes many recordings. Pass a list, an iterator, or one split of a data set.")
+    hidden = None if description else True
+    yield from tqdm(numpy_rows(recordings), description, disable=hidden, delay=SECONDS_BEFORE_A_BAR)
+
+
+def in_batches(
+    items: Iterable[Item], source_of: Callable[[Item], object], description: str, total: int | None = None
+) -> Iterator[list[Item]]:
     """Recordings in lists that fit in memory, read as they are needed. Long work shows a bar on a terminal."""
     batch: list[Item] = []
     values = 0
-    options = {"unit": "recording", "leave": False, "disable": None, "delay": _SECONDS_BEFORE_A_BAR}
+    options = {"unit": "recording", "leave": False, "disable": None, "delay": SECONDS_BEFORE_A_BAR}
     with tqdm(desc=description, total=total, **options) as progress:
-        for source in sources:
-            batch.append(source)
+        for item in items:
+            batch.append(item)
+            source = source_of(item)
             values += source.signal.size if isinstance(source, Recording) else 0
             if len(batch) == _BATCH_RECORDINGS or values >= _BATCH_VALUES:
                 yield batch
@@ -49,9 +61,10 @@ def per_item(name: str, value: Any, count: int) -> list[Any]:
     return list(value)
 
 
-def shared_leads(leads: Any) -> Any:
+def shared_leads(leads: object) -> Sequence[str] | None:
     """The `leads` option if it is one list of names for every recording; otherwise None."""
-    return leads if leads is not None and all(isinstance(name, str) for name in leads) else None
+    names = list(leads) if isinstance(leads, Iterable) else None
+    return names if names is not None and all(isinstance(name, str) for name in names) else None
 
 
 def _is_data_set(inputs: object) -> bool:

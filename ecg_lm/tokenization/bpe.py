@@ -8,8 +8,9 @@ import numpy as np
 from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, pre_tokenizers, trainers
 
 from ..errors import EcgError
+from .batching import each_recording
 from .vocabulary import RESERVED, SPECIAL_TOKENS
-from .wave import EcgWaveTokenizer, each_recording
+from .wave import EcgWaveTokenizer
 
 _LETTERS = 0xF0000  # a private-use plane, in which each wave token is one character while merges are learned
 _SPACE = "▁"

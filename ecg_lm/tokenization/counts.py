@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..errors import EcgError
+from ..io.recording import RecordingLike
 from ..storage import resolve_folder
 from .wave import EcgWaveTokenizer
 
@@ -47,26 +48,26 @@ class EcgCountVectorizer(TransformerMixin, BaseEstimator):
         self.random_state = random_state
 
     @staticmethod
-    def _recordings(signals: Any) -> Sequence[Any]:
+    def _recordings(signals: Iterable[RecordingLike]) -> Sequence[RecordingLike]:
         """Here, as everywhere in scikit-learn, an array's rows are the examples."""
         if isinstance(signals, np.ndarray) and signals.ndim == 1 and signals.dtype != object:
             raise EcgError("X must hold several recordings: a list, or an array with one a row. Wrap one in a list.")
         return list(signals.to_numpy() if hasattr(signals, "to_numpy") else signals)
 
-    def fit(self, X: Any, y: object = None) -> Self:
+    def fit(self, X: Iterable[RecordingLike], y: object = None) -> Self:
         if self.vocabulary:
             self.tokenizer_ = EcgWaveTokenizer.from_pretrained(resolve_folder(self.vocabulary))
             return self
         size: dict[str, Any] = {} if self.clusters is None else {"clusters": self.clusters}
         self.tokenizer_ = EcgWaveTokenizer.train(
-            self._recordings(X), self.sampling_rate, preset=self.preset, seed=self.random_state, **size
+            self._recordings(X), self.sampling_rate, preset=self.preset, seed=self.random_state, held_out=(), **size
         )
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: Iterable[RecordingLike]) -> np.ndarray:
         """`(recordings, vocabulary size)`."""
         check_is_fitted(self)
-        ids = (self.tokenizer_.encode_recording(item, self.sampling_rate).ids for item in self._recordings(X))
+        ids = (tokens.ids for tokens in self.tokenizer_.encode_batch(self._recordings(X), self.sampling_rate))
         return count_vectors(ids, len(self.tokenizer_), self.normalize)
 
     def get_feature_names_out(self, input_features: object = None) -> np.ndarray:

@@ -71,6 +71,13 @@ def with_special_tokens(ids: np.ndarray) -> np.ndarray:
     return np.concatenate([[CLS_ID], ids, [SEP_ID]])
 
 
+def _too_little_room(room: int, needed: int) -> EcgError:
+    return EcgError(
+        f"max_length leaves room for {room} tokens, but a beat, or a template beat with all its leads, takes {needed}. "
+        f"Raise max_length by at least {needed - room}."
+    )
+
+
 def windows(cuts: np.ndarray, room: int, stride: int, overflow: bool, from_right: bool) -> list[tuple[int, int]]:
     """Windows of at most `room` tokens that start and stop at cuts. Overlaps are `stride` rounded up to a cut."""
     total = int(cuts[-1])
@@ -79,7 +86,7 @@ def windows(cuts: np.ndarray, room: int, stride: int, overflow: bool, from_right
     if from_right:
         return [(total - b, total - a) for a, b in windows(total - cuts[::-1], room, stride, overflow, False)]
     if room < (widest := np.diff(cuts).max()):
-        raise EcgError(f"max_length leaves room for {room} tokens, but a beat takes {widest}. Raise max_length.")
+        raise _too_little_room(room, widest)
     if overflow and not 0 <= stride < room:
         raise EcgError(f"stride is {stride}, but a window holds {room} tokens. Use a stride from 0 to {room - 1}.")
     found, first = [], 0
@@ -92,15 +99,33 @@ def windows(cuts: np.ndarray, room: int, stride: int, overflow: bool, from_right
         first = max(overlapping, int(np.searchsorted(cuts, cuts[last + 1] - room)))  # always reach a new beat
 
 
-def window_columns(tokens: Tokens, start: int, stop: int, names: list[str], special: bool) -> Columns:
-    """The named columns of one window."""
+def truncated(cuts: np.ndarray, templates: np.ndarray, room: int, from_right: bool) -> np.ndarray:
+    """The positions of the first or last token groups that fit in `room` tokens.
+
+    Only a template beat describes every lead, and it follows its beats. So if none would be kept, beats make way for
+    the nearest one. `templates` are their indices among the groups.
+    """
+    if from_right:
+        mirrored = truncated(cuts[-1] - cuts[::-1], len(cuts) - 2 - templates[::-1], room, False)
+        return cuts[-1] - 1 - mirrored[::-1]
+    ((_, stop),) = windows(cuts, room, 0, overflow=False, from_right=False)
+    if not len(templates) or cuts[templates[0]] < stop:
+        return np.arange(stop)
+    template = np.arange(cuts[templates[0]], cuts[templates[0] + 1])
+    stop = cuts[np.searchsorted(cuts, room - len(template), side="right") - 1]
+    return np.append(np.arange(stop), template)
+
+
+def window_columns(tokens: Tokens, kept: slice | np.ndarray, names: list[str], special: bool) -> Columns:
+    """The named columns of one window: a slice of the tokens, or their positions."""
+    length = len(tokens.ids[kept])
     sources = {"input_ids": tokens.ids, "beat_index": tokens.beat_index, "offset_mapping": tokens.offsets}
     columns = {}
     for name in names:
         source, edge = sources.get(name), int(special)
-        shape = (stop - start + 2 * edge, 2) if name == "offset_mapping" else (stop - start + 2 * edge,)
+        shape = (length + 2 * edge, 2) if name == "offset_mapping" else (length + 2 * edge,)
         column = np.full(shape, PADDING[name], np.int64)
-        column[edge : len(column) - edge] = 0 if source is None else source[start:stop]
+        column[edge : len(column) - edge] = 0 if source is None else source[kept]
         if name == "attention_mask":
             column[:] = 1
         elif name == "input_ids" and special:

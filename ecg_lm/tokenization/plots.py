@@ -7,10 +7,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..errors import EcgError
-from .wave import EcgWaveTokenizer, each_recording
+from .batching import each_recording
+from .legacy.fields import WAVE_FIELDS
+from .vocabulary import Vocabulary
+from .wave import EcgWaveTokenizer
 from .wave_shared.clustering import Reservoir
 
 _COLUMNS = 8
+_CENTROID_COLUMNS = 16
 
 
 def _sample(
@@ -40,6 +44,25 @@ def plot_gallery(
         panel.plot(waves[clusters == cluster][:20].T, color="tab:blue", alpha=0.25, linewidth=0.6)
         panel.plot(centroid, color="black")
         panel.set_title(f"{field}{cluster} ({np.mean(clusters == cluster):.1%})", fontsize=8)
+    return figure
+
+
+def plot_centroids(vocabulary: Vocabulary) -> Figure:
+    """The gallery without any recording's waves: each P, QRS and T cluster's centroid, at one scale for each wave."""
+    codebooks = vocabulary.under("codebook")
+    fields = [field for field in WAVE_FIELDS if field in codebooks] or list(codebooks)
+    rows = [-(-len(codebooks[field]) // _CENTROID_COLUMNS) for field in fields]
+    figure = Figure((0.7 * _CENTROID_COLUMNS, 0.6 * sum(rows) + 0.3 * len(fields)), layout="constrained")
+    panels = figure.subplots(len(fields), squeeze=False, height_ratios=rows)[:, 0]
+    for field, panel, height in zip(fields, panels, rows, strict=True):
+        centroids = codebooks[field] - codebooks[field].mean(axis=1, keepdims=True)
+        centroids *= 0.45 / np.abs(centroids).max()
+        for cluster, centroid in enumerate(centroids):
+            row, column = divmod(cluster, _CENTROID_COLUMNS)
+            panel.plot(column + np.linspace(0.1, 0.9, len(centroid)), centroid - row, color="black", linewidth=1)
+            panel.text(column + 0.05, 0.3 - row, f"{field}{cluster}", fontsize=6, color="tab:blue")
+        panel.set(xlim=(0, _CENTROID_COLUMNS), ylim=(0.5 - height, 0.5))
+        panel.set_axis_off()
     return figure
 
 

@@ -1,14 +1,24 @@
 """What the wave tokenizer needs of a kind of vocabulary."""
 
-from typing import Protocol
+from collections.abc import Collection, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..io.beat_times import BeatTimes
 from ..io.recording import Recording
 from .encoding import Tokens
 from .vocabulary import Vocabulary
 from .wave_shared.bins import Scale
+
+
+class Request(NamedTuple):
+    """What is to be tokenized. `peaks` are a recording's known beats."""
+
+    source: Recording | BeatTimes
+    peaks: ArrayLike | None = None
+    max_bpm: float | None = None
 
 
 class Scheme(Protocol):
@@ -33,13 +43,10 @@ class Scheme(Protocol):
 
     def encode(
         self,
-        recording: Recording | None,
-        rate: float | None,
-        peaks: ArrayLike | None,
-        max_bpm: float | None,
+        requests: Sequence[Request],
         offsets: bool,
-    ) -> Tokens:
-        """Without a recording, `peaks` and their `rate` are all that is known."""
+    ) -> list[Tokens]:
+        """A recording's tokens do not depend on the others in its batch."""
 
     def shapes(self, recording: Recording, field: str) -> np.ndarray:
         """A clustered field's waves, `(waves, points)`."""
@@ -47,8 +54,23 @@ class Scheme(Protocol):
     def text_tokens(self, ids: np.ndarray) -> Tokens:
         """Ids that came as text, with the token groups that they show."""
 
-    def to_signal(self, ids: np.ndarray, sampling_rate: float, lead: str | None) -> np.ndarray:
-        """An approximate waveform, `(samples,)`."""
+    def template_groups(self, tokens: Tokens) -> np.ndarray:
+        """The indices of the token groups that are template beats."""
+
+    def to_signal(self, ids: np.ndarray, sampling_rate: float, lead: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """An approximate waveform, `(samples,)`, and the time of each beat in it, in seconds."""
 
     def token_vectors(self, size: int, seed: int) -> np.ndarray:
         """`(len(names), size)`, in which neighbouring bins and like shapes lie close."""
+
+
+class Learner(Protocol):
+    """Learns one vocabulary from a random sample of the beats that it is shown."""
+
+    needs_recordings: bool
+
+    def add(self, recording: Recording, peaks: ArrayLike | None, patient: int) -> None:
+        """Sample a recording's beats, which are found unless `peaks` gives them."""
+
+    def fit(self, held_out: Collection[int] = ()) -> Vocabulary:
+        """From the beats of all patients but these. A later call keeps the numbers of clusters that the first chose."""

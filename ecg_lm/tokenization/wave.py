@@ -1,35 +1,49 @@
 """The wave tokenizer: a few tokens for each beat."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from tqdm.auto import tqdm
 
 from ..errors import EcgError, check_choice
-from ..io.beat_times import BeatTimes, beat_times_of
-from ..io.dataset_rows import numpy_rows
-from ..io.read import as_recording
+from ..io.beat_times import BeatTimes
+from ..io.read import as_recording, as_source
 from ..io.recording import Recording, RecordingLike, check_rate
-from .base import EcgTokenizer
+from .base import Call, EcgTokenizer
+from .batching import each_recording, in_batches
 from .encoding import Tokens
-from .legacy import fitting as legacy_fitting
 from .legacy.fields import PRESETS
+from .legacy.fitting import LegacyLearner
 from .legacy.scheme import LegacyScheme
-from .scheme import Scheme
+from .scheme import Learner, Request, Scheme
+from .survey import Survey, clip_of, evaluate
 from .vocabulary import UNK_ID
 from .wave_shared.clustering import nearest
-from .wave_v2 import fitting as v2_fitting
 from .wave_v2.field_table import FieldTable
+from .wave_v2.fitting import WaveV2Learner
 from .wave_v2.scheme import WaveV2Scheme
 
+_MAX_BEATS = 50_000
 
-def each_recording(recordings: Iterable[Any], description: str) -> Iterator[Any]:
-    """Iterate over recordings or a data set's rows, as arrays, with a progress bar."""
-    if isinstance(recordings, np.ndarray | str | Mapping):
-        raise EcgError("Training takes many recordings. Pass a list, an iterator, or one split of a data set.")
-    yield from tqdm(numpy_rows(recordings), description, disable=None, delay=2)
+
+def _request(
+    recording: RecordingLike | BeatTimes | None,
+    sampling_rate: float | None = None,
+    peaks: ArrayLike | None = None,
+    lead: str | int | None = None,
+    leads: list[str] | None = None,
+    max_bpm: float | None = None,
+) -> Request:
+    if recording is None:
+        if peaks is None:
+            raise EcgError("There is nothing to tokenize. Give a signal, or beat times as peaks=.")
+        return Request(BeatTimes(np.asarray(peaks), check_rate(sampling_rate)), None, max_bpm)
+    source = as_source(recording, sampling_rate, leads, lead)
+    if isinstance(source, BeatTimes) and peaks is not None:
+        raise EcgError("The recording is itself a list of beat times. Leave peaks= out, or give it alone.")
+    return Request(source, peaks, max_bpm)
 
 
 class EcgWaveTokenizer(EcgTokenizer):
@@ -58,16 +72,17 @@ class EcgWaveTokenizer(EcgTokenizer):
     @classmethod
     def train(
         cls,
-        recordings: Iterable[Any] = (),
+        recordings: Iterable[RecordingLike] = (),
         sampling_rate: float | None = None,
         *,
         preset: str = "default",
         seed: int = 0,
-        max_beats: int = 50_000,
+        max_beats: int = _MAX_BEATS,
         segmenter: str | None = None,
+        held_out: Iterable[RecordingLike] | None = None,
         **settings: Any,
-    ) -> "EcgWaveTokenizer":
-        """Learn a vocabulary. Memory is bounded by one recording and a random sample of `max_beats` beats.
+    ) -> Self:
+        """Learn a vocabulary. Memory is bounded by one recording, a few clips and a sample of `max_beats` beats.
 
         Args:
             recordings: An iterable of recordings, or a `datasets.Dataset` with `array` and `sampling_rate`.
@@ -78,20 +93,67 @@ class EcgWaveTokenizer(EcgTokenizer):
             seed: The same seed and recordings give the same vocabulary.
             max_beats: The size of the sample that is clustered.
             segmenter: A segmenter's folder or shipped name. Its boundaries replace the search windows.
+            held_out: Other recordings, on which the figures of the vocabulary's card are measured. By default it is
+                fitted a second time without a tenth of the patients, and measured on those. `()` measures nothing.
             **settings: Changes to the preset; see `WaveSettings`. `v2` takes `clusters` and `clustering`.
         """
         check_choice("tokenizer preset", preset, ["v2", *PRESETS])
-
-        def with_peaks() -> Iterator[tuple[Recording, Any]]:
-            for row in each_recording(recordings, "cutting waves"):
-                yield as_recording(row, sampling_rate), row.get("peaks") if isinstance(row, Mapping) else None
-
         if preset != "v2":
-            vocabulary = legacy_fitting.fit_vocabulary(with_peaks(), preset, seed, max_beats, segmenter, **settings)
-            return cls(vocabulary=vocabulary)
-        if segmenter is not None:
+            learner: Learner = LegacyLearner(preset, seed, max_beats, segmenter, **settings)
+        elif segmenter is None:
+            learner = WaveV2Learner(seed, max_beats, **settings)
+        else:
             raise EcgError("The v2 preset cuts beats at fixed times. Leave out segmenter, or choose another preset.")
-        return cls(vocabulary=v2_fitting.fit_vocabulary(with_peaks(), seed, max_beats, **settings))
+        return cls._learn(learner, recordings, sampling_rate, seed, held_out)
+
+    @classmethod
+    def _learn(
+        cls,
+        learner: Learner,
+        recordings: Iterable[RecordingLike],
+        sampling_rate: float | None,
+        seed: int,
+        held_out: Iterable[RecordingLike] | None,
+    ) -> Self:
+        """Fit a vocabulary, and note in it what its card will say."""
+        if not learner.needs_recordings:
+            return cls(vocabulary=learner.fit())
+        survey = Survey(seed)
+        for recording, peaks, patient in survey.watch(each_recording(recordings, "cutting waves"), sampling_rate):
+            learner.add(recording, peaks, patient)
+        tokenizer = cls(vocabulary=learner.fit())
+        training = tokenizer.vocabulary.training
+        training |= survey.counts()
+        if held_out is None:
+            with suppress(EcgError):  # the other patients' beats are too few
+                chosen = survey.chosen()
+                trial = cls(vocabulary=learner.fit(chosen))
+                training["evaluation"] = evaluate(trial, list(chosen.values()), "refitted")
+        elif clips := [clip_of(as_recording(row, sampling_rate)) for row in each_recording(held_out, None)]:
+            training["evaluation"] = evaluate(tokenizer, clips, "held out")
+        return tokenizer
+
+    def _train_like(
+        self,
+        recordings: Iterable[RecordingLike],
+        vocab_size: int | None,
+        sampling_rate: float | None = None,
+        seed: int = 0,
+        max_beats: int = _MAX_BEATS,
+        held_out: Iterable[RecordingLike] | None = None,
+        **changes: Any,
+    ) -> Self:
+        if vocab_size not in (None, self.vocab_size, len(self)) and self.codebooks:
+            fixed = self.vocab_size - sum(map(len, self.codebooks.values()))
+            if vocab_size < (fewest := fixed + 2 * len(self.codebooks)):
+                raise EcgError(f"vocab_size is {vocab_size}, but these fields need at least {fewest} tokens. Raise it.")
+            changes.setdefault("clusters", (vocab_size - fixed) // len(self.codebooks))
+        like = self.vocabulary
+        if like.is_wave_v2:
+            learner: Learner = WaveV2Learner(seed, max_beats, like, **changes)
+        else:
+            learner = LegacyLearner(like.training.get("preset", "default"), seed, max_beats, like=like, **changes)
+        return self._learn(learner, recordings, sampling_rate, seed, held_out)
 
     def encode_recording(  # type: ignore[override]
         self,
@@ -109,11 +171,12 @@ class EcgWaveTokenizer(EcgTokenizer):
         `lead` keeps one of several leads. Without it `wave-v2` reads them all, and the others II, else the first.
         `wave-v2` and `wave-timing` also take beat times alone: `peaks=`, or a mapping with `peaks` and no `array`.
         """
-        if times := beat_times_of(recording, sampling_rate):
-            return self.scheme.encode(None, times.sampling_rate, times.peaks, max_bpm, offsets)
-        if recording is not None:
-            recording = as_recording(recording, sampling_rate, lead=lead, leads=leads)
-        return self.scheme.encode(recording, sampling_rate, peaks, max_bpm, offsets)
+        return self.scheme.encode([_request(recording, sampling_rate, peaks, lead, leads, max_bpm)], offsets)[0]
+
+    def _encode_each(self, calls: Iterable[Call], offsets: bool, total: int | None) -> list[Tokens]:
+        requests = (_request(item, **options) for item, options in calls)
+        batches = in_batches(requests, lambda request: request.source, "tokenizing", total)
+        return [tokens for batch in batches for tokens in self.scheme.encode(batch, offsets)]
 
     @property
     def field_table(self) -> FieldTable:
@@ -145,9 +208,17 @@ class EcgWaveTokenizer(EcgTokenizer):
         """Rebuild an approximate waveform, `(samples,)`.
 
         `wave-v2` gives mV, of the named `lead` or the first that it describes. The others, and `wave-v2` where the
-        unit was unknown, give units of the template complex's size.
+        unit was unknown, give units of the template complex's size. Beats that no template beat describes are drawn
+        from their own, coarser clusters; and beat times alone as the vocabulary's mean beat, of size one.
         """
-        return self.scheme.to_signal(self._flat_ids(ids), check_rate(sampling_rate), lead)
+        return self.scheme.to_signal(self._flat_ids(ids), check_rate(sampling_rate), lead)[0]
+
+    def rebuild(self, recording: Recording, peaks: np.ndarray, sampling_rate: float) -> tuple[np.ndarray, np.ndarray]:
+        return self.scheme.to_signal(self.encode_recording(recording.select(), peaks=peaks).ids, sampling_rate, None)
+
+    def bits(self, ids: np.ndarray) -> float:
+        counts = np.bincount(ids, minlength=self.vocab_size)
+        return float(sum(counts[span].sum() * np.log2(len(span)) for span in self.field_ids.values()))
 
     def token_vectors(self, size: int, seed: int = 0) -> np.ndarray:
         """Starting embeddings, `(len(self), size)`, in which neighbouring bins and like shapes lie close."""
@@ -161,6 +232,9 @@ class EcgWaveTokenizer(EcgTokenizer):
 
     def _text_tokens(self, ids: np.ndarray) -> Tokens:
         return self.scheme.text_tokens(ids)
+
+    def _template_groups(self, tokens: Tokens) -> np.ndarray:
+        return self.scheme.template_groups(tokens)
 
     @property
     def vocab_size(self) -> int:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import EcgError, require
-from .wave import EcgWaveTokenizer, each_recording
+from .batching import each_recording
+from .wave import EcgWaveTokenizer
 
 _SENTENCE = 5000  # gensim drops what lies beyond 10,000 words
 

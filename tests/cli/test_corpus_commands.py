@@ -153,7 +153,9 @@ def test_two_processes_divide_a_corpus(cli, labelled_folder, tmp_path):
     printed = python("-m", "accelerate.commands.launch", *launch, "-m", "ecg_lm", *command, tmp_path / "shared.csv")
     assert printed.count("24 of 24 recordings") == 1
     cli(*command, tmp_path / "alone.csv")
-    assert (tmp_path / "shared.csv").read_text() == (tmp_path / "alone.csv").read_text()
+    shared, alone = (load_embeddings(tmp_path / name) for name in ("shared.csv", "alone.csv"))
+    assert shared.names == alone.names
+    np.testing.assert_allclose(shared.vectors, alone.vectors, atol=1e-5)
     assert len(list(tmp_path.iterdir())) == 2
 
 

@@ -30,12 +30,12 @@ def test_a_model_that_summarizes_gives_its_pooler_output_whatever_else_is_in_the
     np.testing.assert_allclose(pooling(batch, 100), expected, atol=1e-4)
 
 
-@pytest.mark.parametrize(("beats", "windows"), [(599, 1), (1500, 3)])
+@pytest.mark.parametrize(("beats", "windows"), [(600, 1), (1500, 3)])
 def test_over_ten_minutes_give_the_mean_over_windows(pooling, beats, windows):
-    times = {"peaks": 50 + 100 * np.arange(beats) + np.arange(beats) % 7, "sampling_rate": 100}
+    times = {"peaks": 20 + 100 * np.arange(beats) + np.arange(beats) % 3, "sampling_rate": 100, "length": 100 * beats}
     first, *ids, last = pooling.tokenizer(times)["input_ids"]
     expected = [pooler_output(pooling, [first, *own, last]) for own in np.reshape(ids, (windows, -1)).tolist()]
-    np.testing.assert_allclose(pooling([times])[0], np.mean(expected, axis=0), atol=2e-2 if windows > 1 else 1e-4)
+    np.testing.assert_allclose(pooling([times])[0], np.mean(expected, axis=0), atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["lm", "base"])

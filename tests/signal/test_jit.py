@@ -1,4 +1,7 @@
-from tests.helpers import python
+import numba
+
+from ecg_lm import detect_r_peaks
+from tests.helpers import python, synthetic
 
 KERNEL = """
 import numpy as np
@@ -26,3 +29,11 @@ def test_code_that_parallel_first_runs_misfiled_is_compiled_again(tmp_path):
     second.write_bytes(contents)
     assert run() == ["3.5", "3", "0"]
     assert run() == ["3.5", "3", "2"]
+
+
+def test_a_users_generated_function_still_compiles():
+    detect_r_peaks(synthetic(3)[0], 250)
+    names = {}
+    exec("def double(x):\n    return 2 * x", names)
+    assert names["double"].__module__ is None
+    assert numba.njit(names["double"])(21) == 42

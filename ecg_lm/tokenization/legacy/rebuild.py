@@ -15,15 +15,20 @@ _TAIL = 0.7  # seconds after the last beat
 LEAD_IN = 0.4  # seconds before the first beat
 
 
-def rebuild_waveform(codes: dict[str, np.ndarray], vocabulary: Vocabulary, sampling_rate: float) -> np.ndarray:
-    """Lay each beat's centroids in their windows. `codes` holds one code a beat for each field; -1 where absent."""
+def rebuild_waveform(
+    codes: dict[str, np.ndarray], vocabulary: Vocabulary, sampling_rate: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lay each beat's centroids in their windows. Returns the waveform, and each beat's time in it in seconds.
+
+    `codes` holds one code a beat for each field; -1 where absent.
+    """
     settings = vocabulary.settings
     codebooks = vocabulary.under("codebook")
     if "QRS" not in codes:
         raise EcgError("This vocabulary holds no QRS shapes, so no waveform can be rebuilt. Use one with waves.")
     rr = np.full(len(codes["QRS"]), np.nan)
     if not len(rr):
-        return np.empty(0, np.float32)
+        return np.empty(0, np.float32), np.empty(0)
     if "RR" in codes:
         rr = np.append(np.exp(Scale(*settings["scales"]["RR"]).centres()), np.nan)[codes["RR"]]
     median_rr = np.nan_to_num(running_quantile(rr, 48, 16, 0.5), nan=_UNKNOWN_RR)
@@ -45,4 +50,4 @@ def rebuild_waveform(codes: dict[str, np.ndarray], vocabulary: Vocabulary, sampl
                 ]
                 samples = np.arange(max(0, int(knots[0])), min(len(out), int(knots[-1]) + 1))
                 out[samples] += np.interp(samples, knots, [0, *shapes[code], 0])
-    return out
+    return out, times

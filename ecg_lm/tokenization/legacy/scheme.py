@@ -1,15 +1,16 @@
 """From one lead to ids: the same few tokens for every beat."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...errors import EcgError
-from ...io.recording import Recording, check_rate
+from ...io.recording import Recording
 from ...signal.conditioning import WORKING_RATE, to_samples
 from ...signal.peaks import slowed_rate
 from ..encoding import Tokens
+from ..scheme import Request
 from ..vocabulary import NOISE_ID, RESERVED, Vocabulary
 from ..wave_shared.bins import Scale
 from ..wave_shared.clustering import nearest
@@ -42,32 +43,29 @@ class LegacyScheme:
         self.opening_ids = self.field_ids[self.fields[0]].stop
         self._segmenter = embedded_segmenter(self.vocabulary)
 
-    def _beats(
-        self, recording: Recording | None, rate: float | None, peaks: ArrayLike | None, max_bpm: float | None
-    ) -> tuple[Beats, float, int]:
+    def _beats(self, request: Request) -> tuple[Beats, float, int]:
         """The beats, and the rate and length of the signal that they index."""
-        if recording is not None:
-            lead = replace(recording.select(), sampling_rate=slowed_rate(recording.sampling_rate, max_bpm))
-            return find_beats(lead, peaks, self.vocabulary, self._segmenter), lead.sampling_rate, len(lead.signal)
-        if peaks is None or not set(self.fields) <= set(TIMING_FIELDS):
-            raise EcgError("The signal is missing. Only `wave-v2` and the 'timing' preset work on peaks= alone.")
-        rate = slowed_rate(check_rate(rate), max_bpm)
-        beats = beats_from_times(peaks, rate)
-        return beats, rate, int(beats.peaks.max(initial=0)) + 1
+        source = request.source
+        rate = slowed_rate(source.sampling_rate, request.max_bpm)
+        if isinstance(source, Recording):
+            lead = replace(source.select(), sampling_rate=rate)
+            return find_beats(lead, request.peaks, self.vocabulary, self._segmenter), rate, len(lead.signal)
+        if not set(self.fields) <= set(TIMING_FIELDS):
+            raise EcgError(
+                "The signal is missing, and this vocabulary describes its waves. For beat times alone use `wave-v2`, "
+                "or a model that reads it."
+            )
+        return beats_from_times(source.peaks, rate), rate, source.length
 
     def _codes(self, field: str, values: np.ndarray) -> np.ndarray:
         codes = self.scales[field].bin_of(values) if field in self.scales else nearest(values, self.codebooks[field])
         return codes + self.field_ids[field].start
 
-    def encode(
-        self,
-        recording: Recording | None,
-        rate: float | None,
-        peaks: ArrayLike | None,
-        max_bpm: float | None,
-        offsets: bool,
-    ) -> Tokens:
-        beats, rate, length = self._beats(recording, rate, peaks, max_bpm)
+    def encode(self, requests: Sequence[Request], offsets: bool) -> list[Tokens]:
+        return [self._encode(request, offsets) for request in requests]
+
+    def _encode(self, request: Request, offsets: bool) -> Tokens:
+        beats, rate, length = self._beats(request)
         table = np.empty((len(beats.peaks), len(self.fields)), np.int64)
         done = 0
         for values in beats.measures(self.vocabulary.settings):
@@ -91,7 +89,7 @@ class LegacyScheme:
 
     def shapes(self, recording: Recording, field: str) -> np.ndarray:
         """A clustered field's waves, as they are clustered."""
-        chunks = self._beats(recording, None, None, None)[0].measures(self.vocabulary.settings)
+        chunks = self._beats(Request(recording))[0].measures(self.vocabulary.settings)
         return np.concatenate([self.codebooks[field][:0], *(values[field] for values in chunks)])
 
     def text_tokens(self, ids: np.ndarray) -> Tokens:
@@ -100,8 +98,11 @@ class LegacyScheme:
         opens = in_beat & ((ids < self.opening_ids) | (np.cumsum(in_beat) == 1))
         return Tokens(ids, np.where(in_beat, np.cumsum(opens) - 1, -1))
 
-    def to_signal(self, ids: np.ndarray, sampling_rate: float, lead: str | None) -> np.ndarray:
-        """An approximate waveform, in units of the template QRS complex's size."""
+    def template_groups(self, tokens: Tokens) -> np.ndarray:
+        return np.empty(0, np.int64)
+
+    def to_signal(self, ids: np.ndarray, sampling_rate: float, lead: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """The waveform is in units of the template QRS complex's size."""
         if lead is not None:
             raise EcgError("This vocabulary describes one lead and does not say which. Leave out lead.")
         ids = ids[(ids >= NOISE_ID) & (ids < len(self.names))]

@@ -1,8 +1,8 @@
 """A recording as the autoencoder sees it: filtered time steps, and the frame of neighbours around each."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -60,7 +60,7 @@ def _to_millivolts(steps: np.ndarray) -> None:
         )
 
 
-def _columns(recording: Recording, leads: Any) -> np.ndarray:
+def _columns(recording: Recording, leads: Sequence[str] | None) -> np.ndarray:
     if leads is None:
         return recording.select().signal
     if recording.leads == [str(i) for i in range(len(leads))] == default_leads(len(recording.leads)):

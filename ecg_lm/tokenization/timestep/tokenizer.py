@@ -1,19 +1,24 @@
 """The timestep tokenizer: one token for each time step, from the latent of a temporal autoencoder."""
 
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from tokenizers import AddedToken
 
 from ...errors import EcgError
-from ...io.beat_times import beat_times_of
+from ...io.beat_times import BeatTimes, beat_times_of
+from ...io.leads import find_lead
 from ...io.read import as_recording
-from ...io.recording import RecordingLike, check_rate
+from ...io.recording import Recording, RecordingLike, check_rate
 from ...signal.conditioning import Conditioned, condition, runs, to_samples
 from ..base import EcgTokenizer
 from ..encoding import Tokens
+from ..survey import surveyed
 from ..vocabulary import NOISE_ID, RESERVED, UNK_ID, Vocabulary, prefixed
 from .packing import FIRST_ID, MAX_BITS, codes_of, pack, unpack
 from .steps import StepSettings, frames, prepare_steps
@@ -90,7 +95,7 @@ class EcgTimestepTokenizer(EcgTokenizer):
 
     def encode_recording(  # type: ignore[override]
         self,
-        recording: RecordingLike,
+        recording: RecordingLike | BeatTimes | None,
         sampling_rate: float | None = None,
         *,
         lead: str | int | None = None,
@@ -99,7 +104,7 @@ class EcgTimestepTokenizer(EcgTokenizer):
         offsets: bool = False,
     ) -> Tokens:
         """One recording's tokens as arrays. `leads` names an array's columns; `lead` is for the one-lead form."""
-        if beat_times_of(recording, sampling_rate):
+        if recording is None or beat_times_of(recording, sampling_rate):
             raise EcgError("A timestep tokenizer reads a signal, but only beat times were given. Use `wave-v2`.")
         if peaks is not None:
             raise EcgError("A timestep tokenizer knows nothing of beats. Leave peaks= out.")
@@ -131,6 +136,34 @@ class EcgTimestepTokenizer(EcgTokenizer):
         leads = [condition(x, self.steps.rate, check_rate(sampling_rate), None, None) for x in signal.T]
         return np.stack([np.where(gap, np.float32("nan"), y) for y, gap in leads], axis=1)
 
+    def rebuild(self, recording: Recording, peaks: np.ndarray, sampling_rate: float) -> tuple[np.ndarray, np.ndarray]:
+        signal = self.to_signal(self.encode_recording(recording).ids, sampling_rate)
+        names = self.steps.leads
+        column = 0 if names is None else find_lead(names, recording.select().leads[0])
+        return signal[:, column], peaks / recording.sampling_rate
+
+    def bits(self, ids: np.ndarray) -> float:
+        return float(len(ids) * self.latent_size * self.latent_bits)
+
+    def _train_like(self, recordings: Iterable[RecordingLike], vocab_size: int | None, **changes: Any) -> Self:
+        if vocab_size not in (None, self.vocab_size):
+            raise EcgError("A timestep vocabulary is open. Leave out vocab_size, and give latent_size or bits.")
+        layers = sum(name.startswith("layers.") and name.endswith(".bias") for name in self._encoder)
+        kept = self.vocabulary.settings["steps"] | {
+            "latent_size": self.latent_size,
+            "frame_size": self.vocabulary.settings["frame_size"],
+            "see_centre": self.vocabulary.settings["see_centre"],
+            "hidden_sizes": [len(self._encoder[f"layers.{layer}.bias"]) for layer in range(layers - 1)],
+            "shortcut": "shortcut.weight" in self._encoder,
+        }
+        kept |= {
+            name: self.vocabulary.training[name] for name in ("preset", "steps") if name in self.vocabulary.training
+        }
+        if "latent_size" not in changes:
+            kept["bits"] = self.latent_bits
+        # The stock method belongs to the tokenizer, but an autoencoder needs torch, which this part never imports.
+        return surveyed(import_module("ecg_lm.training").train_timestep_tokenizer, recordings, **(kept | changes))
+
     def model_settings(self) -> dict[str, Any]:
         return {
             "vocabulary": self.vocabulary.fingerprint,
@@ -150,7 +183,7 @@ class EcgTimestepTokenizer(EcgTokenizer):
         """The reserved tokens. The rest are too many to list."""
         return {name: i for i, name in enumerate(RESERVED)}
 
-    def _add_tokens(self, new_tokens: Any, special_tokens: bool = False) -> int:
+    def _add_tokens(self, new_tokens: Sequence[str | AddedToken] | None, special_tokens: bool = False) -> int:
         if any(str(token) not in RESERVED for token in new_tokens or ()):
             raise EcgError(f"Every id of a timestep vocabulary is a waveform, so none can be added. Use {RESERVED}.")
         return super()._add_tokens(new_tokens, special_tokens)

@@ -1,6 +1,6 @@
 """Rounding a measure to a token."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ class Scale(NamedTuple):
     bins: int
     knee: float = 0.0
 
-    def _warp(self, values: Any) -> Any:
+    def _warp(self, values: np.ndarray | float) -> np.ndarray | float:
         return np.arcsinh(values / self.knee) if self.knee else values
 
     def bin_of(self, values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Clustering waves into a codebook, in bounded memory."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -9,6 +9,7 @@ from ...errors import EcgError, check_choice
 
 CLUSTER_METHODS = ("kmeans", "spectral", "agglomerative")
 _PAIRWISE_LIMIT = 3000  # spectral and agglomerative clustering compare every pair of waves
+PATIENT = "_patient"  # the column of a reservoir that says whose each row is
 ELBOW_SIZES = (4, 6, 8, 12, 16, 20, 24, 32, 48, 64, 96, 128)
 
 
@@ -48,6 +49,14 @@ class Reservoir:
         self._parts = [{name: np.concatenate([part[name] for part in self._parts])[keep] for name in self._parts[0]}]
         self._held = len(keep)
         return self._parts[0]
+
+    def sample_without(self, patients: Collection[int]) -> dict[str, np.ndarray]:
+        """The same, less the rows whose column `PATIENT` is one of these."""
+        sample = self.sample()
+        kept = ~np.isin(sample[PATIENT], list(patients))
+        if not kept.any():
+            raise EcgError("Every beat belongs to a held-out patient. Add recordings.")
+        return {name: column[kept] for name, column in sample.items()}
 
 
 def nearest(waves: np.ndarray, centroids: np.ndarray) -> np.ndarray:

@@ -1,16 +1,17 @@
 """Learning the clusters of single beats, and the principal components of templates."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from ...errors import EcgError, check_choice
 from ...io.recording import Recording
 from ...signal.detector.network import shipped_weights
 from ..vocabulary import Vocabulary, prefixed
-from ..wave_shared.clustering import Reservoir, check_clustering, fit_codebook, sampling_weights
+from ..wave_shared.clustering import PATIENT, Reservoir, check_clustering, fit_codebook, sampling_weights
 from .cutting import SPANS
 from .fields import COMPONENTS, FIELDS, TEMPLATE, WORDS
 from .scheme import block_features
@@ -41,33 +42,55 @@ def _components(template: np.ndarray) -> dict[str, np.ndarray]:
     return {"mean": mean, "axes": every, "spread": np.maximum(((template - mean) @ every.T).std(axis=0), 0.01)}
 
 
-def fit_vocabulary(
-    recordings: Iterable[tuple[Recording, Any]], seed: int, max_beats: int, **changes: Any
-) -> Vocabulary:
-    """From recordings, each with its known peaks or None. `changes` may set `clusters` and `clustering`."""
-    for name in changes:
-        check_choice("setting of the v2 preset", name, ("clusters", "clustering"))
-    clusters = changes.get("clusters", _CLUSTERS)
-    method = changes.get("clustering", "kmeans")
-    check_clustering(clusters, method)
-    settings = _settings()
-    beats = Reservoir(max_beats, seed)
-    template = Reservoir(max_beats, seed)
-    for recording, peaks in recordings:
-        for block in block_features(recording, recording.sampling_rate, peaks, shipped_weights()):
+class WaveV2Learner:
+    """See `Learner`.
+
+    Args:
+        seed: Of the sample and of the clustering.
+        max_beats: The size of the sample.
+        like: A vocabulary whose fields, detector and numbers of clusters are kept. The default is the `v2` preset.
+        **changes: `clusters` and `clustering`.
+    """
+
+    needs_recordings = True
+
+    def __init__(self, seed: int, max_beats: int, like: Vocabulary | None = None, **changes: Any) -> None:
+        for name in changes:
+            check_choice("setting of the v2 preset", name, ("clusters", "clustering"))
+        self.settings = like.settings if like else _settings()
+        self.network = like.under("network") if like else shipped_weights()
+        self.method = changes.get("clustering", like.training.get("clustering", "kmeans") if like else "kmeans")
+        sizes = {field: len(codebook) for field, codebook in like.under("codebook").items()} if like else {}
+        self.clusters = {
+            field: changes.get("clusters", sizes.get(field, _CLUSTERS)) for field in self.settings["limits"]
+        }
+        for clusters in self.clusters.values():
+            check_clustering(clusters, self.method)
+        self.seed = seed
+        self.beats = Reservoir(max_beats, seed)
+        self.templates = Reservoir(max_beats, seed)
+
+    def add(self, recording: Recording, peaks: ArrayLike | None, patient: int) -> None:
+        for block in block_features(recording, recording.sampling_rate, peaks, self.network):
             for kind, _, _, owners, values in block.groups:
+                whose = {PATIENT: np.full(len(owners), patient)}
                 if kind == "beat":
-                    shapes = {name: np.tanh(values[name] / limit) for name, limit in settings["limits"].items()}
-                    beats.add(shapes, sampling_weights(np.nan_to_num(values["QDIST"], nan=-9)))
+                    shapes = {name: np.tanh(values[name] / limit) for name, limit in self.settings["limits"].items()}
+                    self.beats.add(shapes | whose, sampling_weights(np.nan_to_num(values["QDIST"], nan=-9)))
                 elif kind == TEMPLATE:
-                    template.add({"template": values["template"]}, np.ones(len(owners)))
-    sample = beats.sample()
-    if not template.seen:
-        raise EcgError("No lead shows the beats. Check the recordings and their peaks.")
-    arrays = prefixed("network", shipped_weights()) | prefixed(TEMPLATE, _components(template.sample()["template"]))
-    training: dict[str, Any] = {"preset": "v2", "seed": seed, "beats": beats.seen}
-    for field in settings["limits"]:
-        arrays[f"codebook.{field}"], curve = fit_codebook(sample[field], clusters, method, seed)
-        if curve:
-            training.setdefault("elbow", {})[field] = curve
-    return Vocabulary(settings, arrays, training)
+                    self.templates.add({"template": values["template"]} | whose, np.ones(len(owners)))
+
+    def fit(self, held_out: Collection[int] = ()) -> Vocabulary:
+        sample = self.beats.sample_without(held_out)
+        if not self.templates.seen:
+            raise EcgError("No lead shows the beats. Check the recordings and their peaks.")
+        components = _components(self.templates.sample_without(held_out)["template"])
+        arrays = prefixed("network", self.network) | prefixed(TEMPLATE, components)
+        training = {"preset": "v2", "seed": self.seed, "clustering": self.method, "beats": self.beats.seen}
+        for field, clusters in self.clusters.items():
+            codebook, curve = fit_codebook(sample[field], clusters, self.method, self.seed)
+            arrays[f"codebook.{field}"] = codebook
+            self.clusters[field] = len(codebook)
+            if curve:
+                training.setdefault("elbow", {})[field] = curve
+        return Vocabulary(self.settings, arrays, training)

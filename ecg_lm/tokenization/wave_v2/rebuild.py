@@ -1,12 +1,13 @@
 """Waveforms from ids."""
 
+from bisect import bisect
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ...errors import check_choice
+from ...errors import EcgError, check_choice
 from ...signal.conditioning import WORKING_RATE
 from ..legacy.rebuild import LEAD_IN
 from .beat_values import KEPT
@@ -16,6 +17,7 @@ from .fields import GROUP_KINDS, LEADS, TEMPLATE
 from .groups import lead_token
 
 _UNKNOWN_RR = 0.8  # seconds
+_TAIL = 0.7  # seconds after the last beat
 _LIKE_THE_TEMPLATE = 1.7  # the `QMATCH` from which a beat is drawn as the template: a correlation of 0.94
 
 Word = dict[str, float]
@@ -73,32 +75,64 @@ def _own_beat(scheme: FieldTable, word: Word) -> np.ndarray:
     return np.interp(np.arange(POINTS), at, np.concatenate([*values, [0]])[first]) * np.exp(word.get("SIZE", 0.0))
 
 
-def rebuild_lead(scheme: FieldTable, ids: np.ndarray, sampling_rate: float, lead: str | None) -> np.ndarray:
-    """One lead: the template beat at each beat's time, or the beat's own clusters where it is unlike the template."""
-    groups = parse_groups(scheme, ids)
+def _lead_words(groups: list[TokenGroup], lead: str | None) -> list[Word | None]:
+    """Each group's word for one lead, which by default is the first that is described."""
     present = list(dict.fromkeys(LEADS[int(word["LEAD_"])] for group in groups for word in group.leads))
     if not present:
-        return np.empty(0, np.float32)
+        if lead is not None and groups:
+            raise EcgError(f"The ids hold the times of beats, and describe no lead. Leave out lead={lead!r}.")
+        return [None] * len(groups)
     name = present[0] if lead is None else LEADS[lead_token(lead)]
     check_choice("lead", name if lead is None or name != "?" else lead, present)
-    words = [next((word for word in group.leads if LEADS[int(word["LEAD_"])] == name), None) for group in groups]
-    templates = [(i, word) for i, word in enumerate(words) if word and groups[i].kind == TEMPLATE]
-    times, shapes, waited = list[float](), [], 0
-    for i, (group, word) in enumerate(zip(groups, words, strict=True)):
+    return [next((word for word in group.leads if LEADS[int(word["LEAD_"])] == name), None) for group in groups]
+
+
+def _beat_times(groups: list[TokenGroup]) -> tuple[list[float], float]:
+    """Each beat's time, and the time at which the waveform ends, in seconds."""
+    times, waited = list[float](), 0
+    for group in groups:
         waited += group.kind == "beatless"
         if group.kind == "beat":
             interval = max(np.exp(group.values.get("RR", float(np.log(_UNKNOWN_RR + waited)))), waited)
             times.append(times[-1] + interval if times else LEAD_IN + waited)
             waited = 0
-            template = next((found for at, found in templates if at > i), templates[-1][1] if templates else None)
-            own = word is not None and (template is None or word.get("QMATCH", np.inf) < _LIKE_THE_TEMPLATE)
-            shapes.append(
-                _own_beat(scheme, word) if word and own else template_beat(scheme, template or {"SIZE": -np.inf})
-            )
-    out = np.zeros(int(((times[-1] + 0.7 if times else 0) + waited) * sampling_rate), np.float32)
+    return times, (times[-1] + _TAIL if times else 0) + waited
+
+
+def _beat_shapes(scheme: FieldTable, groups: list[TokenGroup], words: list[Word | None]) -> list[np.ndarray]:
+    """A beat is its template beat, or its own clusters where it is unlike that or there is none.
+
+    Where nothing describes a beat on this lead, it is the last one that is described, or else the mean template.
+    """
+    described = {i: word for i, word in enumerate(words) if word}
+    templates = [i for i in described if groups[i].kind == TEMPLATE]
+    beats = [i for i in described if groups[i].kind == "beat"]
+    shapes = []
+    for i in (i for i, group in enumerate(groups) if group.kind == "beat"):
+        if templates and described.get(i, {}).get("QMATCH", np.inf) >= _LIKE_THE_TEMPLATE:
+            following = min(bisect(templates, i), len(templates) - 1)
+            shapes.append(template_beat(scheme, described[templates[following]]))
+        elif beats:
+            shapes.append(_own_beat(scheme, described[beats[max(0, bisect(beats, i) - 1)]]))
+        else:
+            shapes.append(template_beat(scheme, {}))
+    return shapes
+
+
+def rebuild_lead(
+    scheme: FieldTable, ids: np.ndarray, sampling_rate: float, lead: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """One lead, and each beat's time in it in seconds. A template beat without any beat is drawn once."""
+    groups = parse_groups(scheme, ids)
+    kinds = {group.kind for group in groups}
+    if TEMPLATE in kinds and "beat" not in kinds:
+        groups.insert(0, TokenGroup("beat", {}, []))
+    shapes = _beat_shapes(scheme, groups, _lead_words(groups, lead))
+    times, end = _beat_times(groups)
+    out = np.zeros(int(end * sampling_rate), np.float32)
     offsets = np.arange(-BEFORE, AFTER + 1) / WORKING_RATE
     for b, (time, shape) in enumerate(zip(times, shapes, strict=True)):
         start = max(time + offsets[0], 0.35 * times[b - 1] + 0.65 * time if b else 0)
         samples = np.arange(int(np.ceil(start * sampling_rate)), int((time + offsets[-1]) * sampling_rate))
         out[samples] = CubicSpline(offsets, shape)(samples / sampling_rate - time)
-    return out
+    return out, np.array(times)

@@ -1,7 +1,7 @@
 """From groups to ids."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from ...errors import EcgError, EcgWarning
 from ...io.beat_times import BeatTimes, check_peaks
-from ...io.recording import Recording, check_rate
+from ...io.recording import Recording
 from ...io.units import unit_problem
 from ...signal.conditioning import WORKING_RATE, to_samples, working_length
 from ...signal.detector.scan import scan
 from ...signal.peaks import slowed_rate
 from ...signal.quality import Quality, gap_runs, in_real_seconds, unreadable_spans
 from ..encoding import Tokens
+from ..scheme import Request
 from ..vocabulary import NOISE_ID, Vocabulary
 from ..wave_shared.clustering import nearest
 from .beat_values import Values, timing_values
@@ -128,7 +129,7 @@ class WaveV2Scheme(FieldTable):
         super().__init__(vocabulary)
         self._coders = {word: _Word(self, fields) for word, fields in self.words.items()}
 
-    def to_signal(self, ids: np.ndarray, sampling_rate: float, lead: str | None) -> np.ndarray:
+    def to_signal(self, ids: np.ndarray, sampling_rate: float, lead: str | None) -> tuple[np.ndarray, np.ndarray]:
         return rebuild_lead(self, ids, sampling_rate, lead)
 
     def token_vectors(self, size: int, seed: int) -> np.ndarray:
@@ -161,18 +162,13 @@ class WaveV2Scheme(FieldTable):
         ids[starts[kinds == _Kind.GAP]] = NOISE_ID
         return _Coded(ids, kinds[order], sizes[order], spans[order])
 
-    def encode(
-        self,
-        recording: Recording | None,
-        rate: float | None,
-        peaks: ArrayLike | None,
-        max_bpm: float | None,
-        offsets: bool,
-    ) -> Tokens:
-        if recording is None:
-            if peaks is None:
-                raise EcgError("There is nothing to tokenize. Give a signal, or beat times as peaks=.")
-            return self._encode_times(BeatTimes(np.asarray(peaks), check_rate(rate)), max_bpm, offsets)
+    def encode(self, requests: Sequence[Request], offsets: bool) -> list[Tokens]:
+        return [self._encode(request, offsets) for request in requests]
+
+    def _encode(self, request: Request, offsets: bool) -> Tokens:
+        recording, peaks, max_bpm = request
+        if isinstance(recording, BeatTimes):
+            return self._encode_times(recording, max_bpm, offsets)
         rate = slowed_rate(recording.sampling_rate, max_bpm)
         samples = len(recording.signal)
         none = np.empty(0, np.int64)
@@ -242,6 +238,11 @@ class WaveV2Scheme(FieldTable):
         blocks = block_features(recording, recording.sampling_rate, None, self.network)
         waves = [part.lead_values[field] for block in blocks for part in block.groups if part.kind == "beat"]
         return self.squashed(field, np.concatenate([self.codebooks[field][:0], *waves]))
+
+    def template_groups(self, tokens: Tokens) -> np.ndarray:
+        opening = self.field_ids[self.words[TEMPLATE][0]]
+        first_ids = tokens.ids[tokens.cuts()[:-1]]
+        return np.flatnonzero((first_ids >= opening.start) & (first_ids < opening.stop))
 
     def text_tokens(self, ids: np.ndarray) -> Tokens:
         """Find the groups and beats of ids that came from text."""
