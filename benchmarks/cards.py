@@ -11,7 +11,7 @@ def cards() -> dict[str, str]:
     """Each card's text, by its path in `hub_cards/`."""
     shipped = {
         f"{'models' if (folder / 'config.json').exists() else 'tokenizers'}/{name}.md": folder_card(
-            folder, f"USER/{name}"
+            folder, f"USER/{name}", gallery=False
         )
         for name, folder in shipped_folders().items()
     }

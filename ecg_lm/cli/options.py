@@ -162,7 +162,7 @@ def add_settings(parser: ArgumentParser) -> None:
 
 
 def show_metrics(metrics: dict[str, Any], as_json: bool = False) -> None:
-    from ..hub.cards import figure_tables
+    from ..hub.figures import figure_tables
 
     if process_state().is_main_process:
         print_json(metrics) if as_json else print(figure_tables(metrics))

@@ -1,4 +1,4 @@
-"""As much of the Hub's HTTP interface as the client needs to push and load, in memory. It has no LFS or Xet."""
+"""As much of the Hub's HTTP interface as the client needs to push and load, in memory. It has no Xet."""
 
 import base64
 import hashlib
@@ -6,6 +6,8 @@ import json
 import re
 from http.server import BaseHTTPRequestHandler
 from urllib.parse import parse_qs, unquote, urlsplit
+
+from tests.hub.metadata import metadata_errors
 
 LARGE_FILES = {}
 
@@ -52,7 +54,9 @@ class Hub(BaseHTTPRequestHandler):
         if path == "/api/repos/create":
             return self.create(json.loads(body))
         if path == "/api/validate-yaml":
-            return self.send({})
+            request = json.loads(body)
+            errors = metadata_errors(request["content"], request["repoType"])
+            return self.send({"errors": [{"message": error} for error in errors]}, 400 if errors else 200)
         if "/lfs/" in path:
             return self.lfs(body)
         api = re.fullmatch(r"/api/(model|dataset)s/([^/]+/[^/]+)/?([^/]*)/?[^/]*/?(.*)", path)

@@ -13,7 +13,7 @@ from tests.helpers import ROOT, doc_examples, python, serving, write_wfdb
 from tests.hub.server import Hub
 
 PUSH = """
-import sys, datasets, ecg_lm, pytest
+import sys, datasets, ecg_lm, huggingface_hub, pytest
 from transformers import AutoModel, AutoTokenizer
 from ecg_lm.cli import main
 from ecg_lm.hub import push_dataset
@@ -26,6 +26,10 @@ rows.save_to_disk("rows")
 assert main(["push", "rows", "me/rows"]) == main(["push", "rows", "me/open", "--public"]) == 0
 with pytest.raises(ecg_lm.EcgError, match="is public"):
     push_dataset(rows, "me/open")
+with pytest.raises(ValueError, match="base_model"):
+    huggingface_hub.upload_file(
+        path_or_fileobj=b"---\\nbase_model: my own model\\n---\\n", path_in_repo="README.md", repo_id="me/beats"
+    )
 """
 LOAD = """
 import json, sys, datasets, sleepecg
@@ -76,6 +80,10 @@ def test_what_was_pushed(hub):
     card = ModelCard(model["README.md"].decode())
     assert (card.data.license, card.data.eval_results[0].dataset_name) == ("apache-2.0", "mitdb ds2")
     assert all(part in card.text for part in ("MIT-BIH", "not a medical device", 'model="me/beats"'))
+    vocabulary = hub.repos["model", "me/elp"]["files"]
+    assert b"(gallery.png)" in vocabulary["README.md"]
+    assert vocabulary["gallery.png"].startswith(b"\x89PNG")
+    assert b"can identify a person" in rows["README.md"]
     assert "ecg" in DatasetCard(rows["README.md"].decode()).data.tags
 
 

@@ -1,0 +1,113 @@
+import json
+
+import pytest
+from huggingface_hub import ModelCard
+
+from benchmarks.cards import cards
+from ecg_lm import EcgWaveTokenizer, pretrained
+from ecg_lm.hub.cards import folder_card
+from ecg_lm.storage import shipped_folders
+from tests.helpers import synthetic
+from tests.hub.metadata import metadata_errors
+
+
+def shipped_card(name):
+    return ModelCard(folder_card(shipped_folders()[name], f"me/{name}"))
+
+
+def card_of(folder, config, metrics):
+    (folder / "config.json").write_text(json.dumps(config))
+    (folder / "metrics.json").write_text(json.dumps(metrics))
+    text = folder_card(folder, "me/mine")
+    assert metadata_errors(text, "model") == []
+    return ModelCard(text)
+
+
+def test_the_hub_takes_every_card_and_each_data_sets_warns_of_identity():
+    for path, text in cards().items():
+        is_dataset = path.startswith("datasets")
+        assert metadata_errors(text, "dataset" if is_dataset else "model") == [], path
+        assert "can identify a person" in text or not is_dataset
+
+
+def test_prose_is_no_id():
+    text = shipped_card("beats").content.replace("type: mitdb", "type: mitdb ds2")
+    assert any("dataset.type" in error for error in metadata_errors(text, "model"))
+
+
+def test_a_model_names_its_start_and_its_data_and_only_its_own_results():
+    rhythm, translator = shipped_card("rhythm").data, shipped_card("translator")
+    assert (rhythm.base_model, rhythm.datasets[:2]) == ("beats", ["cinc2017", "mitdb"])
+    assert len({(result.dataset_type, result.dataset_config) for result in rhythm.eval_results}) == 2
+    assert translator.data.base_model is None
+    assert all("translator" in result.dataset_name for result in translator.data.eval_results)
+    assert "nearby mean pulse" in translator.text
+
+
+@pytest.mark.parametrize(("option", "base"), [("", "beats-v2"), ("--base=me/other", "me/other")])
+def test_a_fine_tuned_model_names_what_it_started_from(tmp_path, option, base):
+    with open(f"{pretrained('beats-v2')}/config.json", encoding="utf-8") as file:
+        config = json.load(file)
+    data = ["the author's own data", *config["training_record"]["data"]]
+    config["training_record"] = {"data": data, "command": f"ecg-lm finetune FOLDER {option}"}
+    report = {"macro_f1": 0.5, "baseline": {"name": "counts", "macro_f1": 0.9}}
+    metadata = card_of(tmp_path, config, {"test": report}).data
+    (result,) = metadata.eval_results
+    assert (metadata.base_model, result.dataset_type, result.dataset_split, result.metric_value) == (
+        base,
+        "private",
+        "test",
+        0.5,
+    )
+
+
+@pytest.mark.parametrize(
+    ("config", "call"),
+    [
+        ({"model_type": "ecg_new", "architectures": ["EcgNewForMaskedLM"]}, "embed(recording"),
+        ({"model_type": "ecg_new", "architectures": ["EcgNewForCausalLM"]}, "continue_recording(recording"),
+        ({"model_type": "ecg_text", "architectures": ["EcgTextModel"]}, "candidate_labels="),
+    ],
+)
+def test_other_heads_and_scores_need_no_entry(tmp_path, config, call):
+    metrics = {
+        "ptbxl fold 10": {"probe, 1% of labels": {"macro_auroc": 0.8}, "random encoder": {"macro_auroc": 0.7}},
+        "ecgiddb test": {"recall_at_1": 0.9, "people": 43},
+        "curve": [3.0, 2.0],
+    }
+    card = card_of(tmp_path, config, metrics)
+    assert call in card.text
+    assert "random encoder" in card.text
+    found = [(result.dataset_type, result.metric_value) for result in card.data.eval_results]
+    assert found == [("ptbxl", 0.8), ("ecgiddb", 0.9)]
+
+
+def test_a_users_vocabulary_says_what_it_learned_from_and_how_well(tmp_path):
+    rows = [
+        {
+            "array": synthetic(18, 60 + 5 * i, seed=i)[0],
+            "sampling_rate": 250,
+            "leads": ["II"],
+            "patient": f"Ann{i // 2}",
+        }
+        for i in range(6)
+    ]
+    mine = EcgWaveTokenizer.train(iter(rows), preset="compact", clusters=3)
+    unmeasured = EcgWaveTokenizer.train(rows, preset="compact", clusters=3, held_out=())
+    assert mine.vocabulary.fingerprint == unmeasured.vocabulary.fingerprint
+    assert "evaluation" not in unmeasured.vocabulary.training
+
+    evaluation = mine.vocabulary.training["evaluation"]
+    own, reference = evaluation["own"], evaluation["wave-v2"]
+    assert own["beats"] == reference["beats"] > 10
+    assert 0 < reference["rebuilding_error"] < 0.4
+    assert 0 < own["rebuilding_error"] < 0.6
+    assert 6 <= own["tokens_a_second"] <= 8 < reference["tokens_a_second"]
+    assert own["bits_a_second"] / own["tokens_a_second"] == pytest.approx(3.4, abs=0.1)  # 3, 3, 3, 97, 25 and 25 ids
+
+    mine.save_pretrained(tmp_path)
+    text = folder_card(tmp_path, "me/mine")
+    for part in ("| 6 | 3 | 0.030 |", "II (6)", "P 3, QRS 3, T 3", "held-out", "`wave-v2`", "gallery.png", "identify"):
+        assert part in text
+    assert "not recorded" not in text
+    assert not any(b"Ann" in path.read_bytes() for path in tmp_path.glob("*.json"))
