@@ -14,6 +14,7 @@ from .jit import compiled
 
 WORKING_RATE = 125.0  # Hz: the working rate of the detectors and the wave vocabularies
 _PHASES = 128
+_VALUES_AT_ONCE = 250_000  # so many of a span's samples, or else one lead, are copied at a time
 _BLOCK_SECONDS = 300.0
 _FLAT_SECONDS = 0.5  # a constant run this long is bridged, which removes the step to an amplifier's rail
 _FLAT_GAP_SECONDS = 2.5  # ... and this long, is a gap
@@ -46,7 +47,7 @@ def blocks(length: int, size: int, margin: int) -> Iterator[tuple[int, int, int,
 
 def to_samples(positions: np.ndarray, rate: float, sampling_rate: float, length: int) -> np.ndarray:
     """Positions at `rate` as indices into a signal of `length` samples at `sampling_rate`."""
-    return np.clip(np.rint(positions * (sampling_rate / rate)), 0, length - 1).astype(np.int64)
+    return np.minimum(np.maximum(np.rint(positions * (sampling_rate / rate)), 0), length - 1).astype(np.int64)
 
 
 def runs(mask: np.ndarray) -> np.ndarray:
@@ -175,27 +176,56 @@ def working_length(samples: int, sampling_rate: float, rate: float) -> int:
     return int((samples - 1) / (sampling_rate / rate) + 1e-9) + 1
 
 
-def resample_span(signal: np.ndarray | LazySignal, sampling_rate: float, low: int, high: int) -> Span:
+@compiled
+def _resample_unbroken(
+    leads: np.ndarray, flat: int, kernels: np.ndarray, first: float, step: float, count: int, out: np.ndarray
+) -> np.ndarray:
+    """`_bridge` and `_resample` in one call, for each of `(leads, samples)` that has no hole. Returns the others."""
+    length, pad = leads.shape[1], kernels.shape[1]
+    padded = np.zeros(length + 2 * pad, np.float32)
+    broken = np.empty(len(leads), np.bool_)
+    for lead in range(len(leads)):
+        x, body = leads[lead], padded[pad:]
+        broken[lead] = _may_have_holes(x, flat)
+        if not broken[lead]:
+            offset = x[0]
+            for i in range(length):
+                body[i] = x[i] - offset
+            for i in range(pad):
+                body[length + i] = body[length - 1]
+            y = _resample(padded, kernels, first, step, count)
+            for i in range(count):
+                out[lead, i] = y[i]
+    return broken
+
+
+def resample_span(signal: np.ndarray | LazySignal, sampling_rate: float, low: int, high: int, spare: int = 0) -> Span:
     """Samples `low:high` at `WORKING_RATE` of `(samples, leads)`, as `(leads, samples)`. Only they are read.
 
     The leads are low-passed at 40 Hz and keep their baseline, but not their offset. Holes are bridged by a line, and
-    every hole that could hide a beat is a gap.
+    every hole that could hide a beat is a gap. So are the `spare` samples at the end, in which each lead stays level.
     """
     step = sampling_rate / WORKING_RATE
     kernels = _kernels(sampling_rate, WORKING_RATE, 40.0)
-    pad, first = kernels.shape[1], int(low * step)
+    pad, first, count = kernels.shape[1], int(low * step), high - low
+    flat, position = int(_FLAT_SECONDS * sampling_rate), low * step - first + pad // 2 + 1
     piece = np.asarray(signal[first : int(high * step) + 1])
-    shape = (piece.shape[1], high - low)
+    shape = (piece.shape[1], count + spare)
     out = Span(np.empty(shape, np.float32), np.zeros(shape, bool), np.zeros(shape, bool))
-    for lead in range(piece.shape[1]):
-        padded, holes = _bridge(np.array(piece[:, lead], np.float64), int(_FLAT_SECONDS * sampling_rate), pad)
-        out.signal[lead] = _resample(padded, kernels, low * step - first + pad // 2 + 1, step, high - low)
-        span = holes[:, _STOP] - holes[:, _START]
-        for start, stop, missing in holes[span >= min(_MISSING_GAP_SECONDS * sampling_rate, len(piece))]:
-            begin, end = np.ceil((np.array([start, stop]) + first) / step).astype(int) - low
-            flat = stop - start >= min(_DEAD_SECONDS * sampling_rate, len(piece))
-            out.bridged[lead, max(0, begin) : end] = True
-            out.gap[lead, max(0, begin) : end] = flat or missing >= _MISSING_GAP_SECONDS * sampling_rate
+    together = max(1, _VALUES_AT_ONCE // len(piece))
+    for top in range(0, piece.shape[1], together):
+        leads = np.array(piece.T[top : top + together], np.float64, order="C")
+        for row in _resample_unbroken(leads, flat, kernels, position, step, count, out.signal[top:]).nonzero()[0]:
+            padded, holes = _bridge(leads[row], flat, pad)
+            out.signal[top + row, :count] = _resample(padded, kernels, position, step, count)
+            span = holes[:, _STOP] - holes[:, _START]
+            for start, stop, missing in holes[span >= min(_MISSING_GAP_SECONDS * sampling_rate, len(piece))]:
+                begin, end = np.ceil((np.array([start, stop]) + first) / step).astype(int) - low
+                dead = stop - start >= min(_DEAD_SECONDS * sampling_rate, len(piece))
+                out.bridged[top + row, max(0, begin) : end] = True
+                out.gap[top + row, max(0, begin) : end] = dead or missing >= _MISSING_GAP_SECONDS * sampling_rate
+    out.signal[:, count:] = out.signal[:, count - 1, None]
+    out.gap[:, count:] = out.bridged[:, count:] = True
     return out
 
 

@@ -12,6 +12,7 @@ from numba.core.base import BaseContext
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = __name__.partition(".")[0]
+_REORDERING = {"reassoc", "contract", "arcp", "nsz"}
 _SPEAKERS = ("MainProcess", "SpawnProcess-1")  # the first worker speaks for all
 
 
@@ -43,10 +44,23 @@ class _CheckedCache(caching.FunctionCache):
         return found if found is not None and found.signature.args == tuple(sig) else None
 
 
-def compiled(function: Function) -> Function:
-    """Compile on first call and cache on disk. Sums may be reordered, but NaN keeps its meaning."""
-    options = {"nogil": True, "fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
-    dispatcher = numba.njit(**options)(function)
+def _compile(function: Function, nogil: bool, fastmath: set[str] | bool) -> Function:
+    dispatcher = numba.njit(nogil=nogil, fastmath=fastmath, error_model="numpy", no_cfunc_wrapper=True)(function)
     with suppress(RuntimeError):  # neither the package nor the user's cache folder is writable
         dispatcher._cache = _CheckedCache(function)
     return dispatcher
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first call and cache on disk. Sums may be reordered, but NaN keeps its meaning."""
+    return _compile(function, True, _REORDERING)
+
+
+def compiled_brief(function: Function) -> Function:
+    """The same for a function so brief that it keeps the GIL: handing that to another thread would take longer."""
+    return _compile(function, False, _REORDERING)
+
+
+def compiled_exactly(function: Function) -> Function:
+    """For a brief function whose every operation must round as NumPy's does, in the order in which it is written."""
+    return _compile(function, False, False)

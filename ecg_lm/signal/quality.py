@@ -11,9 +11,9 @@ from ..io.recording import check_rate, check_signal
 from .conditioning import WORKING_RATE, runs, to_samples
 from .detector.network import CELL, shipped_weights
 from .detector.scan import Block, scan
-from .jit import compiled
+from .jit import compiled, compiled_exactly
 from .peaks import detect_r_peaks, slowed_rate
-from .spans import union
+from .spans import NO_SPANS, union
 
 STATES = ("beats", "no_beats", "noise", "off")
 
@@ -84,17 +84,53 @@ def _swings(signal: np.ndarray, gap: np.ndarray, first: int, last: int) -> tuple
     return swings, missing
 
 
-@compiled
-def _beside_beats(swings: np.ndarray, clean_beats: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """Each activity over the lead's `typical` one in earlier clean seconds with a beat, which is updated."""
-    out = np.empty_like(swings)
+@compiled_exactly
+def _second_means(odds: np.ndarray, first: int, last: int) -> np.ndarray:
+    """From `(leads, cells)` to `(seconds, leads)`: the mean at four times in each second from `first` to `last`."""
+    out = np.empty((-(-(last - first) // SECOND), len(odds)), np.float32)
+    for second in range(len(out)):
+        for lead in range(len(odds)):
+            total = np.float32(0)
+            for eighth in range(1, 8, 2):
+                total += odds[lead, min(first + second * SECOND + SECOND * eighth // 8, last - 1) // CELL]
+            out[second, lead] = total / np.float32(4)
+    return out
+
+
+@compiled_exactly
+def _judge(
+    swings: np.ndarray,
+    missing: np.ndarray,
+    noise: np.ndarray,
+    fibrillation: np.ndarray,
+    near: np.ndarray,
+    inside: np.ndarray,
+    typical: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each second's state, score, and activity over the lead's `typical` one in clean seconds, which is updated.
+
+    `near` and `inside`, `(seconds,)`, say that there is a beat near the second, or in it.
+    """
+    state, score = np.empty(swings.shape, np.int8), np.empty(swings.shape, np.float32)
+    activity = np.empty_like(swings)
     for second in range(len(swings)):
         for lead in range(len(typical)):
-            swing = swings[second, lead]
-            out[second, lead] = swing / typical[lead]
-            if clean_beats[second, lead] and swing > 0:
-                typical[lead] = swing if np.isnan(typical[lead]) else typical[lead] ** _MEMORY * swing ** (1 - _MEMORY)
-    return out
+            at = second, lead
+            activity[at] = swings[at] / typical[lead]
+            if inside[second] and noise[at] < 0 and missing[at] == 0 and swings[at] > 0:
+                mixed = typical[lead] ** _MEMORY * swings[at] ** (1 - _MEMORY)
+                typical[lead] = swings[at] if np.isnan(typical[lead]) else mixed
+            cleanness = 1 / (1 + np.exp(min(max(min(noise[at], -fibrillation[at]), -30.0), 30.0)))
+            if missing[at] >= 0.5:
+                state[at], score[at] = LeadState.OFF.value, 0.0
+            elif not near[second] and activity[at] < _QUIET:
+                state[at], score[at] = LeadState.NO_BEATS.value, max(cleanness, 1 - activity[at])
+            elif not (noise[at] < 0 or fibrillation[at] > 0):
+                state[at], score[at] = LeadState.NOISE.value, cleanness
+            else:
+                beating = near[second] and fibrillation[at] < 0
+                state[at], score[at] = LeadState.BEATS.value if beating else LeadState.NO_BEATS.value, cleanness
+    return state, score, activity
 
 
 class QualityTracker:
@@ -104,33 +140,23 @@ class QualityTracker:
         self._typical, self._last_peak = np.full(leads, np.nan), -np.inf
 
     def __call__(self, block: Block, peaks: np.ndarray) -> Seconds:
-        swings, missing = _swings(block.signal, block.gap, block.start - block.low, block.stop - block.low)
-        starts = np.arange(block.start, block.stop, SECOND)
+        first, last = block.start - block.low, block.stop - block.low
+        swings, missing = _swings(block.signal, block.gap, first, last)
+        noise = _second_means(block.reading.noise, first, last)
+        fibrillation = _second_means(block.reading.fibrillation, first, last)
         known = np.concatenate([[self._last_peak], peaks, block.coming])
         self._last_peak = peaks[-1] if len(peaks) else self._last_peak
-        near = np.searchsorted(known, starts + SECOND + _CLEAR_AFTER) > np.searchsorted(known, starts - _CLEAR_BEFORE)
-        inside = np.searchsorted(known, starts + SECOND) > np.searchsorted(known, starts)
-        cells = np.minimum(starts[:, None] + SECOND * np.arange(1, 8, 2) // 8, block.stop - 1) - block.low
-        noise, fibrillation = (
-            x[:, cells // CELL].mean(axis=2).T for x in (block.reading.noise, block.reading.fibrillation)
-        )
-        off, clean = missing >= 0.5, (noise < 0) | (fibrillation > 0)
-        activity = _beside_beats(swings, inside[:, None] & (noise < 0) & (missing == 0), self._typical)
-        at_rest = ~near[:, None] & (activity < _QUIET)
-        beating = near[:, None] & (fibrillation < 0)
-        state = np.select(
-            [off, at_rest, ~clean, beating],
-            [LeadState.OFF, LeadState.NO_BEATS, LeadState.NOISE, LeadState.BEATS],
-            LeadState.NO_BEATS,
-        ).astype(np.int8)
-        cleanness = 1 / (1 + np.exp(np.minimum(noise, -fibrillation).clip(-30, 30)))
-        score = np.select([off, at_rest], [0, np.maximum(cleanness, 1 - activity)], cleanness).astype(np.float32)
+        starts = np.arange(block.start, block.stop, SECOND)
+        near = known.searchsorted(starts + SECOND + _CLEAR_AFTER) > known.searchsorted(starts - _CLEAR_BEFORE)
+        inside = known.searchsorted(starts + SECOND) > known.searchsorted(starts)
+        state, score, activity = _judge(swings, missing, noise, fibrillation, near, inside, self._typical)
         return Seconds(state, score, noise, fibrillation, activity, ~near)
 
 
 def gap_runs(block: Block) -> np.ndarray:
     """The `(start, stop)` in a block at which every lead is missing."""
-    return block.start + runs(block.gap[:, block.start - block.low : block.stop - block.low].all(axis=0))
+    gap = block.gap[:, block.start - block.low : block.stop - block.low]
+    return block.start + runs(gap.all(axis=0)) if gap[0].any() else NO_SPANS
 
 
 class Assessment(NamedTuple):
@@ -172,6 +198,8 @@ def signal_quality(signal: ArrayLike, sampling_rate: float | None = None, *, max
 
 def in_real_seconds(quality: Quality, speed: float) -> Quality:
     """The quality of a recording that was read `speed` times slower: each real second takes its middle's."""
+    if speed == 1:
+        return quality
     count = len(quality.state)
     middles = np.minimum((np.arange(np.ceil(count / speed - 1e-9)) + 0.5) * speed, count - 1).astype(int)
     return Quality(quality.state[middles], quality.score[middles])
@@ -191,8 +219,11 @@ def _between_beats(spans: np.ndarray, edges: np.ndarray, shortest: float) -> lis
 
 def unreadable_spans(state: np.ndarray, gaps: np.ndarray, peaks: np.ndarray, length: float) -> np.ndarray:
     """Sorted `(start, stop)` at the working rate: gaps, and noise on every lead that may hide a beat."""
+    noisy = (state >= LeadState.NOISE.value).all(axis=1)
+    if not len(gaps) and not noisy.any():
+        return NO_SPANS
     edges = np.concatenate([[-1], peaks, [length]])
-    noise = np.minimum(runs((state >= LeadState.NOISE).all(axis=1)) * SECOND, length)
+    noise = np.minimum(runs(noisy) * SECOND, length)
     gaps = np.where(gaps >= length - 1, length, gaps)
     hides_a_beat = LONGEST_NOISY_RR * WORKING_RATE if len(peaks) else 0
     parts = _between_beats(gaps, edges, 0) + _between_beats(noise, edges, hides_a_beat)

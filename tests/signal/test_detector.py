@@ -10,7 +10,7 @@ from ecg_lm import EcgError, detect_r_peaks, read_recording, signal_quality
 from ecg_lm.data import load_database
 from ecg_lm.data.holter import rhythm_at
 from ecg_lm.recipes.detector.network import DetectorNetwork
-from ecg_lm.signal.detector.network import read_leads
+from ecg_lm.signal.detector.network import Network, read_leads
 from ecg_lm.signal.quality import STATES
 from tests.helpers import errors, synthetic, twelve_leads
 
@@ -120,7 +120,7 @@ def test_numpy_runs_the_network_that_torch_trains():
     model, signal = DetectorNetwork(), np.stack([X[:960], OTHER[:960]]).astype(np.float32)
     gap = np.arange(1920).reshape(2, -1) > 1700
     trained = model.read(torch.from_numpy(signal), torch.from_numpy(gap))
-    for theirs, ours in zip(trained, read_leads(signal, gap, model.arrays()), strict=True):
+    for theirs, ours in zip(trained, read_leads(signal, gap, Network.of(model.arrays())), strict=True):
         np.testing.assert_allclose(ours, theirs.detach(), atol=1e-3)
 
 

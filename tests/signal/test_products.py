@@ -3,11 +3,29 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ecg_lm.signal.products import add_product, multiply
+from ecg_lm.signal.products import MARGIN, add_product, packed, residual_layer
 
 
 def _random(*shape):
     return np.random.default_rng(shape).normal(size=shape).astype(np.float32)
+
+
+def multiply(x, matrix):
+    wide = packed(matrix)
+    out = np.zeros((len(x), wide.shape[1]), np.float32)
+    add_product(x, wide, out)
+    return out[:, : matrix.shape[1]]
+
+
+@given(st.integers(1, 30), st.sampled_from([16, 48]), st.sampled_from([(-1, 0, 1), (-6, -3, 2)]))
+def test_a_layer_is_what_its_plain_lines_say(steps, channels, taps):
+    states = np.pad(_random(steps, channels), ((MARGIN, MARGIN), (0, 0)))
+    arguments = (states, _random(3, channels, channels), _random(channels), np.array(taps))
+    found, expected = np.zeros_like(states), np.zeros_like(states)
+    residual_layer(*arguments, found)
+    residual_layer.py_func(*arguments, expected)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+    assert not found[MARGIN + steps :].any()
 
 
 @given(st.integers(1, 30), st.integers(1, 50), st.integers(1, 50))

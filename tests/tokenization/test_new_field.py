@@ -22,8 +22,8 @@ def declare(monkeypatch, *names):
 
 
 def measure(monkeypatch, *names):
-    def lead_values(beats, merit, skipped):
-        values = beat_values.lead_values(beats, merit, skipped)
+    def lead_values(beats, merit, places):
+        values = beat_values.lead_values(beats, merit, places)
         return values | dict.fromkeys(names, beats[:, SPANS["T"]].mean(axis=1) / np.exp(values["SIZE"]))
 
     monkeypatch.setattr(groups, "lead_values", lead_values)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..conditioning import WORKING_RATE
-from ..jit import compiled
+from ..jit import compiled_brief, compiled_exactly
 from .network import CELL, FRAME, SLOPE
 
 # All odds are log odds.
@@ -27,7 +27,7 @@ _COMPANY, _COMPANY_FRAMES = 2.2, round(10 * WORKING_RATE / FRAME)
 _DOUBT, _QUIET = 2.2, -0.8
 
 
-@compiled
+@compiled_brief
 def _humps(odds: np.ndarray) -> np.ndarray:
     """The frames that may be beats, and are likelier than those around them."""
     found, count = np.empty(len(odds), np.int64), 0
@@ -43,7 +43,7 @@ def _humps(odds: np.ndarray) -> np.ndarray:
     return found[:count]
 
 
-@compiled
+@compiled_brief
 def _log_steepness(y: np.ndarray, frame: int) -> float:
     centre, top = frame * FRAME + FRAME // 2, 1e-35
     for i in range(max(SLOPE, centre - _REACH), min(len(y), centre + _REACH)):
@@ -51,7 +51,7 @@ def _log_steepness(y: np.ndarray, frame: int) -> float:
     return np.log(top)
 
 
-@compiled
+@compiled_brief
 def _weighed(
     frames: np.ndarray, odds: np.ndarray, noise: np.ndarray, signal: np.ndarray, shares: np.ndarray
 ) -> np.ndarray:
@@ -92,13 +92,25 @@ def _weighed(
     return out
 
 
+@compiled_exactly
+def _accepted(frames: np.ndarray, weighed: np.ndarray, odds: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Which humps are likely beats, and have the company of sure ones or are likely enough to need none."""
+    accepted = np.empty(len(frames), np.bool_)
+    sureness = np.empty(len(frames) + 1)  # the total of the humps before each one
+    sureness[0], oldest = 0.0, 0
+    for hump in range(len(frames)):
+        frame = frames[hump]
+        sureness[hump + 1] = sureness[hump] + (1 + np.exp(-weighed[hump])) ** -3.0
+        while frames[oldest] < frame - _COMPANY_FRAMES:
+            oldest += 1
+        accompanied = sureness[hump] - sureness[oldest] >= _COMPANY * min(max(frame / _COMPANY_FRAMES, 0.25), 1.0)
+        alone = odds[frame] > np.float32(_LIKELY) + np.float32(_DOUBT) * (noise[hump] - np.float32(_QUIET))
+        accepted[hump] = weighed[hump] > _LIKELY and (accompanied or alone)
+    return accepted
+
+
 def beat_frames(odds: np.ndarray, noise: np.ndarray, signal: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The frames of the beats, from the vote, each cell's noise on the cleanest lead, and the leads' shares."""
     frames = _humps(odds)
-    noise = noise[frames * FRAME // CELL]
-    weighed = _weighed(frames, odds, noise, signal, shares)
-    sureness = np.append(0, np.cumsum((1 + np.exp(-weighed)) ** -3.0))
-    company = sureness[:-1] - sureness[np.searchsorted(frames, frames - _COMPANY_FRAMES)]
-    alone = odds[frames] > _LIKELY + _DOUBT * (noise - _QUIET)
-    accompanied = company >= _COMPANY * np.clip(frames / _COMPANY_FRAMES, 0.25, 1)
-    return frames[(weighed > _LIKELY) & (accompanied | alone)]
+    noise = noise[frames // (CELL // FRAME)]
+    return frames[_accepted(frames, _weighed(frames, odds, noise, signal, shares), odds, noise)]

@@ -1,4 +1,4 @@
-"""The network that reads one lead, run without torch. `recipes/detector_model.py` is the same network in torch.
+"""The network that reads one lead, run without torch. `recipes/detector/network.py` is the same network in torch.
 
 Its first filters have no mean, and only the size of their output is kept, relative to the lead's recent slopes. So
 offset, polarity and gain cannot matter. Fine layers then read shapes, and coarse ones the rhythm around them.
@@ -13,8 +13,8 @@ from safetensors.numpy import load_file
 
 from ...storage import PACKAGE
 from ..conditioning import WORKING_RATE
-from ..jit import compiled
-from ..products import add_product, multiply
+from ..jit import compiled, compiled_brief
+from ..products import MARGIN, add_product, packed, residual_layer
 
 WEIGHTS_FILE = PACKAGE / "checkpoints" / "detector" / "network.safetensors"
 
@@ -35,7 +35,8 @@ FINE_TAPS = ((-1, 0, 1), (-1, 0, 1))
 COARSE_TAPS = ((-1, 0, 1), (-2, 0, 2), (-4, 0, 1), (-6, -3, 0))
 FINAL_TAPS = (-2, 0, 2)
 
-_STEPS_IN_CACHE = 48  # a layer is finished for so many steps before it goes on to the next ones
+_FRAMES_A_STEP = STEP // FRAME
+_FRAMES_IN_CACHE = 96  # the first filters are finished for so many frames before they go on to the next ones
 
 Weights = Mapping[str, np.ndarray]
 
@@ -62,7 +63,7 @@ def shipped_weights() -> Weights:
     return load_file(WEIGHTS_FILE)
 
 
-@compiled
+@compiled_brief
 def steepest_slopes(signal: np.ndarray, gap: np.ndarray) -> np.ndarray:
     """`(leads, cells)`: the steepest slope in each cell, outside gaps."""
     leads, length = signal.shape
@@ -80,7 +81,7 @@ def steepest_slopes(signal: np.ndarray, gap: np.ndarray) -> np.ndarray:
     return out
 
 
-@compiled
+@compiled_brief
 def gains(slopes: np.ndarray) -> np.ndarray:
     """`(leads, cells)`: one over the mean of the nearby `steepest_slopes`, and zero where the lead is dead."""
     leads, cells = slopes.shape
@@ -96,90 +97,119 @@ def gains(slopes: np.ndarray) -> np.ndarray:
     return out
 
 
+class Layers(NamedTuple):
+    """`weights` is `(layers, taps, channels, channels)`, `biases` `(layers, channels)` and `taps` `(layers, taps)`."""
+
+    weights: np.ndarray
+    biases: np.ndarray
+    taps: np.ndarray
+
+    @classmethod
+    def of(cls, saved: Weights, taps: Mapping[str, tuple[int, ...]]) -> "Layers":
+        biases = np.array([saved[f"{name}.bias"].ravel() for name in taps], np.float32)
+        layers, channels = biases.shape
+        weights = np.array([saved[f"{name}.weight"] for name in taps], np.float32)
+        by_tap = weights.reshape(layers, channels, -1, channels).swapaxes(1, 2)
+        return cls(packed(by_tap), biases, np.array(list(taps.values()), np.int64))
+
+
+class Network(NamedTuple):
+    """The weights as compiled code reads them. The last of the `fine` layers comes after the `coarse` ones."""
+
+    filters: np.ndarray
+    fine: Layers
+    down: np.ndarray
+    coarse: Layers
+    up: np.ndarray
+    frame_heads: np.ndarray
+    cell_heads: np.ndarray
+    head_biases: np.ndarray
+
+    @classmethod
+    def of(cls, saved: Weights) -> "Network":
+        fine = {f"fine.{layer}": taps for layer, taps in enumerate(FINE_TAPS)} | {"final": FINAL_TAPS}
+        coarse = {f"coarse.{layer}": taps for layer, taps in enumerate(COARSE_TAPS)}
+        return cls(
+            packed(saved["filters"]),
+            Layers.of(saved, fine),
+            packed(saved["down.weight"]),
+            Layers.of(saved, coarse),
+            packed(saved["up.weight"]),
+            packed(np.hstack([saved["beat.weight"], saved["trust.weight"]])),
+            packed(saved["quality.weight"]),
+            np.array([saved["beat.bias"][0], *saved["quality.bias"]], np.float32),
+        )
+
+
 @compiled
-def _snippets(signal: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    """`(leads * frames, FILTER)`: the scaled signal around each frame, held level beyond its ends."""
-    leads, length = signal.shape
-    frames, before = length // FRAME, (FILTER - FRAME) // 2
-    out = np.empty((leads * frames, FILTER), np.float32)
-    padded = np.empty(length + FILTER, np.float32)
-    for lead in range(leads):
-        for i in range(len(padded)):
-            padded[i] = signal[lead, min(max(i - before, 0), length - 1)]
-        for frame in range(frames):
-            row = out[lead * frames + frame]
-            piece = padded[frame * FRAME :]
+def _filter(y: np.ndarray, gain: np.ndarray, filters: np.ndarray, out: np.ndarray) -> None:
+    """Into `(frames, filters)`: the size of each filter's output. The lead is held level beyond its ends."""
+    before = (FILTER - FRAME) // 2
+    padded = np.empty(len(y) + FILTER, np.float32)
+    for i in range(FILTER):
+        padded[i], padded[len(y) + i] = y[0], y[-1]
+    body = padded[before:]
+    for i in range(len(y)):
+        body[i] = y[i]
+    snippets = np.empty((_FRAMES_IN_CACHE, FILTER), np.float32)
+    for start in range(0, len(out), _FRAMES_IN_CACHE):
+        sizes = out[start : start + _FRAMES_IN_CACHE]
+        for row in range(len(sizes)):
+            piece = padded[(start + row) * FRAME :]
             centre = piece[before]
-            scale = gain[lead, frame * FRAME // CELL]
+            scale = gain[(start + row) * FRAME // CELL]
             for k in range(FILTER):
-                row[k] = (piece[k] - centre) * scale
-    return out
+                snippets[row, k] = (piece[k] - centre) * scale
+        values = sizes.reshape(sizes.size)
+        for i in range(len(values)):
+            values[i] = 0
+        add_product(snippets[: len(sizes)], filters, sizes)
+        for i in range(len(values)):
+            values[i] = np.sqrt(abs(values[i]) + np.float32(FLOOR**2)) - np.float32(FLOOR)
 
 
 @compiled
-def _compress(values: np.ndarray) -> None:
-    for i in range(len(values)):
-        values[i] = np.sqrt(abs(values[i]) + np.float32(FLOOR**2)) - np.float32(FLOOR)
-
-
-@compiled
-def _convolved(states: np.ndarray, weights: np.ndarray, bias: np.ndarray, taps: tuple[int, int, int]) -> np.ndarray:
-    """Each of `(leads, steps, channels)` plus the rectified sum of its taps. `weights` holds a matrix for each tap."""
-    leads, steps, channels = states.shape
-    out = np.empty_like(states)
-    biases = np.empty(_STEPS_IN_CACHE * channels, np.float32)
-    for step in range(_STEPS_IN_CACHE):
-        for k in range(channels):
-            biases[step * channels + k] = bias[k]
+def _run(
+    signal: np.ndarray, gain: np.ndarray, network: Network
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """A lead at a time, so that a short one stays in the processor's cache. Each layer writes into a spare array."""
+    leads, length = signal.shape
+    frames, steps, cells = length // FRAME, length // STEP, length // CELL
+    beat, trust = np.empty((leads, frames), np.float32), np.empty((leads, frames), np.float32)
+    noise, fibrillation = np.empty((leads, cells), np.float32), np.empty((leads, cells), np.float32)
+    fine_shape = (steps + 2 * MARGIN, network.fine.biases.shape[1])
+    fine, spare = np.zeros(fine_shape, np.float32), np.zeros(fine_shape, np.float32)
+    coarse_shape = (cells + 2 * MARGIN, network.coarse.biases.shape[1])
     for lead in range(leads):
-        for start in range(0, steps, _STEPS_IN_CACHE):
-            stop = min(start + _STEPS_IN_CACHE, steps)
-            before, sums = states[lead, start:stop].ravel(), out[lead, start:stop].ravel()
-            for i in range(len(sums)):
-                sums[i] = biases[i]
-            for tap, shift in enumerate(taps):
-                low, high = max(start, -shift), min(stop, steps - shift)
-                if low < high:
-                    add_product(states[lead, low + shift : high + shift], weights[tap], out[lead, low:high])
-            for i in range(len(sums)):
-                sums[i] = before[i] + max(sums[i], np.float32(0))
-    return out
+        _filter(signal[lead], gain[lead], network.filters, fine[MARGIN:-MARGIN].reshape(frames, -1))
+        coarse, coarse_spare = np.zeros(coarse_shape, np.float32), np.zeros(coarse_shape, np.float32)
+        for layer in range(len(network.fine.taps)):
+            if layer == len(FINE_TAPS):
+                by_cell = fine[MARGIN:-MARGIN].reshape(cells, -1)
+                add_product(by_cell, network.down, coarse[MARGIN:-MARGIN])
+                for wide in range(len(COARSE_TAPS)):
+                    weights, biases, taps = network.coarse
+                    residual_layer(coarse, weights[wide], biases[wide], taps[wide], coarse_spare)
+                    coarse, coarse_spare = coarse_spare, coarse
+                add_product(coarse[MARGIN:-MARGIN], network.up, by_cell)
+            weights, biases, taps = network.fine
+            residual_layer(fine, weights[layer], biases[layer], taps[layer], spare)
+            fine, spare = spare, fine
+
+        by_step = np.zeros((steps, network.frame_heads.shape[1]), np.float32)
+        add_product(fine[MARGIN:-MARGIN], network.frame_heads, by_step)
+        for step in range(steps):
+            for frame in range(_FRAMES_A_STEP):
+                beat[lead, step * _FRAMES_A_STEP + frame] = by_step[step, frame] + network.head_biases[0]
+                trust[lead, step * _FRAMES_A_STEP + frame] = by_step[step, _FRAMES_A_STEP + frame]
+        quality = np.zeros((cells, network.cell_heads.shape[1]), np.float32)
+        add_product(coarse[MARGIN:-MARGIN], network.cell_heads, quality)
+        for cell in range(cells):
+            noise[lead, cell] = quality[cell, 0] + network.head_biases[1]
+            fibrillation[lead, cell] = quality[cell, 1] + network.head_biases[2]
+    return beat, trust, noise, fibrillation
 
 
-def _convolve(weights: Weights, name: str, states: np.ndarray, taps: tuple[int, int, int]) -> np.ndarray:
-    channels = states.shape[-1]
-    by_tap = weights[f"{name}.weight"].reshape(channels, len(taps), channels).swapaxes(0, 1)
-    return _convolved(states, np.ascontiguousarray(by_tap), weights[f"{name}.bias"].reshape(channels), taps)
-
-
-@compiled
-def _by_frame(outputs: np.ndarray) -> np.ndarray:
-    """From `(leads, steps, kinds * frames of a step)` to `(kinds, leads, frames)`."""
-    leads, steps, width = outputs.shape
-    frames = STEP // FRAME
-    out = np.empty((width // frames, leads, steps * frames), np.float32)
-    for kind in range(len(out)):
-        for lead in range(leads):
-            for frame in range(steps * frames):
-                out[kind, lead, frame] = outputs[lead, frame // frames, kind * frames + frame % frames]
-    return out
-
-
-def read_leads(signal: np.ndarray, gap: np.ndarray, weights: Weights) -> Reading:
+def read_leads(signal: np.ndarray, gap: np.ndarray, network: Network) -> Reading:
     """Run the network on `(leads, samples)` at the working rate, a whole number of cells long."""
-    leads, cells = len(signal), signal.shape[1] // CELL
-    fine = multiply(_snippets(signal, gains(steepest_slopes(signal, gap))), weights["filters"])
-    _compress(fine.ravel())
-    fine = fine.reshape(leads, cells * CELL // STEP, -1)
-    for layer, taps in enumerate(FINE_TAPS):
-        fine = _convolve(weights, f"fine.{layer}", fine, taps)
-    by_cell = fine.reshape(leads * cells, -1)  # a view
-    coarse = multiply(by_cell, weights["down.weight"]).reshape(leads, cells, -1)
-    for layer, taps in enumerate(COARSE_TAPS):
-        coarse = _convolve(weights, f"coarse.{layer}", coarse, taps)
-    add_product(coarse.reshape(leads * cells, -1), weights["up.weight"], by_cell)
-    fine = _convolve(weights, "final", fine, FINAL_TAPS)
-    both = multiply(fine, np.hstack([weights["beat.weight"], weights["trust.weight"]]))
-    beat, trust = _by_frame(both)
-    quality = multiply(coarse, weights["quality.weight"]) + weights["quality.bias"]
-    return Reading(beat + weights["beat.bias"][0], trust, quality[..., 0], quality[..., 1])
+    return Reading(*_run(signal, gains(steepest_slopes(signal, gap)), network))

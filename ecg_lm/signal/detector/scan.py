@@ -1,22 +1,22 @@
 """Reading a recording block by block: the leads' vote on where the beats are, and each beat's tip."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from ...io.lazy import LazySignal
 from ..conditioning import WORKING_RATE, resample_span, working_length
-from ..jit import compiled
-from ..threads import map_in_order
+from ..jit import compiled_brief, compiled_exactly
+from ..threads import map_in_order, thread_count
 from .deciding import beat_frames
-from .network import CELL, FRAME, Reading, Weights, read_leads
+from .network import CELL, FRAME, Network, Reading, Weights, read_leads
 from .steady import settle_steady_waves
 
 # A block's core and margins are whole numbers of cells and of seconds, so that both tile the recording.
 GRID = round(32 * WORKING_RATE)
 _BLOCK, _BEFORE, _AFTER = 16 * GRID, 56 * CELL, 12 * CELL
+_JOB_SAMPLES = 16 * round(10 * WORKING_RATE)  # short recordings go to a thread together, until they are this long
 
 _TIP_REACH, _LEVEL_REACH = (
     round(0.056 * WORKING_RATE),
@@ -27,6 +27,9 @@ _MEMORY = 0.9  # of the running means over beats
 _LOYALTY = 2.5  # how many times better another lead must have been, to take over the timing of the beats
 _FADED = 0.05  # of the clearest lead's merit, below which the lead in charge is passed over for one beat
 _NEVER = np.float32(-30)  # log odds
+_BRIDGED, _DEAD = np.float32(30), np.float32(-1e4)  # what a bridged lead's trust loses, and a dead one's trust
+
+Signal = tuple[np.ndarray | LazySignal, float]  # `(samples, leads)`, and the sampling rate
 
 # The columns that describe one lead's view of one beat.
 TOP, BOTTOM, LEAN, MERIT = range(4)
@@ -56,25 +59,61 @@ class Block:
     coming: np.ndarray
 
 
+@compiled_exactly
+def _trusts(trust: np.ndarray, gap: np.ndarray, bridged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each lead's trust less the highest in its frame, and where it is alive. A bridged lead yields to any other."""
+    leads, frames = trust.shape
+    out, alive = np.empty_like(trust), np.empty(trust.shape, np.bool_)
+    for frame in range(frames):
+        first, highest = frame * FRAME, np.float32(-np.inf)
+        for lead in range(leads):
+            alive[lead, frame] = not (gap[lead, first] and gap[lead, first + FRAME - 1])
+            own = trust[lead, frame] - _BRIDGED if bridged[lead, first + FRAME // 2] else trust[lead, frame]
+            out[lead, frame] = own if alive[lead, frame] else _DEAD
+            highest = max(highest, out[lead, frame])
+        for lead in range(leads):
+            out[lead, frame] -= highest
+    return out, alive
+
+
+@compiled_exactly
+def _tally(shares: np.ndarray, alive: np.ndarray, beat: np.ndarray) -> np.ndarray:
+    """Each frame's mean of the leads' log odds. `shares` are scaled, in place, to add up to one over the live leads."""
+    leads, frames = shares.shape
+    odds = np.empty(frames, np.float32)
+    for frame in range(frames):
+        total = mean = np.float32(0)
+        heard = False
+        for lead in range(leads):
+            if not alive[lead, frame]:
+                shares[lead, frame] = 0
+            total += shares[lead, frame]
+            heard |= alive[lead, frame]
+        for lead in range(leads):
+            shares[lead, frame] /= max(total, np.float32(1e-9))
+            mean += shares[lead, frame] * beat[lead, frame]
+        odds[frame] = mean if heard else _NEVER
+    return odds
+
+
 def _vote(reading: Reading, gap: np.ndarray, bridged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The log odds of a beat in each frame, and each lead's share in them. A bridged lead yields to any other."""
-    alive = ~(gap[:, 0::FRAME] & gap[:, FRAME - 1 :: FRAME])
+    """The log odds of a beat in each frame, and each lead's share in them."""
     if len(gap) == 1:
+        alive = ~(gap[:, 0::FRAME] & gap[:, FRAME - 1 :: FRAME])
         return np.where(alive[0], reading.beat[0], _NEVER), alive.astype(np.float32)
-    trust = np.where(alive, reading.trust - np.float32(30) * bridged[:, FRAME // 2 :: FRAME], np.float32(-1e4))
-    shares = np.exp(trust - trust.max(axis=0)) * alive
-    shares /= np.maximum(shares.sum(axis=0), 1e-9)
-    return np.where(alive.any(axis=0), (shares * reading.beat).sum(axis=0), _NEVER), shares
+    trusts, alive = _trusts(reading.trust, gap, bridged)
+    shares = np.exp(trusts)  # compiled code rounds it otherwise, which would change some ids
+    return _tally(shares, alive, reading.beat), shares
 
 
-@compiled
+@compiled_brief
 def _between_samples(y: np.ndarray, i: int) -> float:
     """The tip of the parabola through a sample and its neighbours."""
     bend = y[i - 1] - 2 * y[i] + y[i + 1] if 0 < i < len(y) - 1 else 0.0
     return i + min(max((y[i - 1] - y[i + 1]) / (2 * bend), -0.5), 0.5) if bend != 0 else float(i)
 
 
-@compiled
+@compiled_brief
 def _views(signal: np.ndarray, frames: np.ndarray, beat: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """`(beats, leads, 4)`: each complex's top and bottom, which stands out (1 to -1), and how well it shows."""
     leads, length = signal.shape
@@ -100,7 +139,7 @@ def _views(signal: np.ndarray, frames: np.ndarray, beat: np.ndarray, shares: np.
     return out
 
 
-@compiled
+@compiled_brief
 def _tips(views: np.ndarray, leans: np.ndarray, merits: np.ndarray, current: np.ndarray) -> np.ndarray:
     """Each beat's tip. One lead and one side keep the job for as long as they serve, so that intervals do not jitter.
 
@@ -124,36 +163,59 @@ def _tips(views: np.ndarray, leans: np.ndarray, merits: np.ndarray, current: np.
 
 
 def _read_block(
-    signal: np.ndarray | LazySignal, sampling_rate: float, weights: Weights, start: int
+    signal: np.ndarray | LazySignal, sampling_rate: float, network: Network, start: int
 ) -> tuple[Block, np.ndarray]:
     """A block without its peaks, and the views from which they are chosen."""
     length = working_length(len(signal), sampling_rate, WORKING_RATE)
     stop = min(start + _BLOCK, length)
     low = max(0, start - _BEFORE)
     high = min(stop + _AFTER, length)
-    y, gap, bridged = resample_span(signal, sampling_rate, low, high)
-    if short := -(high - low) % CELL:
-        y = np.pad(y, ((0, 0), (0, short)), "edge")
-        gap, bridged = (np.pad(mask, ((0, 0), (0, short)), constant_values=True) for mask in (gap, bridged))
-    reading = read_leads(y, gap, weights)
+    y, gap, bridged = resample_span(signal, sampling_rate, low, high, spare=-(high - low) % CELL)
+    reading = read_leads(y, gap, network)
     odds, shares = _vote(reading, gap, bridged)
     settle_steady_waves(odds, y, reading, shares)
     dead = gap[:, CELL // 2 :: CELL]
     noise = np.where(dead & ~dead.all(axis=0), np.inf, reading.noise).min(axis=0)
     found = beat_frames(odds, noise, y, shares)
-    first, last = np.searchsorted(found * FRAME + low, [start, stop])
+    first, last = (found * FRAME + low).searchsorted([start, stop])
     frames, coming = found[first:last], found[last:]
     views = _views(y, frames, reading.beat, shares)
-    views[..., [TOP, BOTTOM]] = np.minimum(views[..., [TOP, BOTTOM]] + low, length - 1)
+    tips = views[..., TOP : BOTTOM + 1]
+    np.minimum(tips + low, length - 1, out=tips)
     return Block(low, start, stop, y, gap, reading, np.empty(0), odds, low + coming * FRAME), views
+
+
+def _jobs(signals: Sequence[Signal]) -> list[list[tuple[int, int]]]:
+    """Each block as its recording's index and its start, in lists that are each worth handing to a thread."""
+    lengths = [working_length(len(signal), rate, WORKING_RATE) for signal, rate in signals]
+    enough = min(_JOB_SAMPLES, sum(lengths) / (2 * thread_count()))
+    jobs: list[list[tuple[int, int]]] = []
+    held = np.inf
+    for index, length in enumerate(lengths):
+        for start in range(0, length, _BLOCK):
+            if held >= enough:
+                jobs.append([])
+                held = 0
+            jobs[-1].append((index, start))
+            held += min(_BLOCK, length - start)
+    return jobs
+
+
+def scan_each(signals: Sequence[Signal], weights: Weights) -> Iterator[list[tuple[int, Block]]]:
+    """The blocks of many recordings in order, a few at a time, each with its recording's index."""
+    network = Network.of(weights)
+
+    def read(job: list[tuple[int, int]]) -> list[tuple[int, Block, np.ndarray]]:
+        return [(index, *_read_block(*signals[index], network, start)) for index, start in job]
+
+    for blocks in map_in_order(read, _jobs(signals)):
+        for _, block, views in blocks:
+            if block.start == 0:
+                leans, merits, current = np.zeros(len(block.signal)), np.zeros(len(block.signal)), np.array([-1])
+            block.peaks = _tips(views, leans, merits, current)
+        yield [(index, block) for index, block, _ in blocks]
 
 
 def scan(signal: np.ndarray | LazySignal, sampling_rate: float, weights: Weights) -> Iterator[Block]:
     """The blocks of `(samples, leads)`, in order. The signal is only ever sliced, so it may be read from disk."""
-    starts = range(0, working_length(len(signal), sampling_rate, WORKING_RATE), _BLOCK)
-    leans = np.zeros(signal.shape[1])
-    merits = np.zeros(signal.shape[1])
-    current = np.array([-1])
-    for block, views in map_in_order(partial(_read_block, signal, sampling_rate, weights), starts):
-        block.peaks = _tips(views, leans, merits, current)
-        yield block
+    return (block for blocks in scan_each([(signal, sampling_rate)], weights) for _, block in blocks)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..conditioning import WORKING_RATE
-from ..jit import compiled
+from ..jit import compiled_brief
 from .network import CELL, FRAME, Reading
 
 _TORN_FROM, _TORN_TO = -2.2, 1.5  # the range of the highest log odds, lately, in which the network is undecided
@@ -18,7 +18,7 @@ _SLOPE = round(0.032 * WORKING_RATE)
 _BEAT, _NO_BEAT = 1.0, -4.0  # the log odds that replace the network's
 
 
-@compiled
+@compiled_brief
 def _period(y: np.ndarray) -> int:
     """In samples, if the signal's slope repeats itself; otherwise 0."""
     length = len(y) - _SLOPE
@@ -41,7 +41,7 @@ def _period(y: np.ndarray) -> int:
     return best if repeats and best <= _LONGEST else 0
 
 
-@compiled
+@compiled_brief
 def _undecided(odds: np.ndarray) -> np.ndarray:
     """For each cell, whether the highest log odds lately are those of a torn vote."""
     frames = CELL // FRAME
@@ -59,9 +59,11 @@ def _undecided(odds: np.ndarray) -> np.ndarray:
 
 def settle_steady_waves(odds: np.ndarray, signal: np.ndarray, reading: Reading, shares: np.ndarray) -> None:
     """Where the vote is undecided on a clean wave that repeats, put its narrower crests into `odds` as the beats."""
-    frames = CELL // FRAME
+    frames, undecided = CELL // FRAME, _undecided(odds)
+    if not undecided.any():
+        return
     clean = ((reading.noise < 0) & (reading.fibrillation < _FIBRILLATING)).any(axis=0)
-    for cell in np.flatnonzero(_undecided(odds) & clean).tolist():
+    for cell in np.flatnonzero(undecided & clean).tolist():
         start = cell * CELL
         own = slice(cell * frames, (cell + 1) * frames)
         if start < _BEFORE or start + CELL + _AFTER > signal.shape[1]:

@@ -1,5 +1,7 @@
 """The values of a beat's fields: its timing, and on each lead its shape and its contrast with earlier beats."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...signal.jit import compiled
@@ -21,13 +23,27 @@ _QRS_AT, _T_AT = len(KEPT["P"]), len(KEPT["P"]) + len(KEPT["QRS"])  # where thos
 _P, _QRS, _T = slice(0, _QRS_AT), slice(_QRS_AT, _T_AT), slice(_T_AT, None)
 
 
+class Places(NamedTuple):
+    """Runs of beats lie end to end, each from one lead of one block. Both of these have a row a beat.
+
+    Attributes:
+        among_held: Its place in its run, from 0.
+        skipped: How many of the recording's beats came before that run.
+    """
+
+    among_held: np.ndarray
+    skipped: np.ndarray
+
+
 @compiled
-def trailing_quantile(values: np.ndarray, reach: int, quantile: float) -> np.ndarray:
-    """A quantile of the `reach` values before each one, ignoring NaN."""
+def trailing_quantile(values: np.ndarray, places: np.ndarray, reach: int, quantile: float) -> np.ndarray:
+    """A quantile of the `reach` values before each one in its own run, ignoring NaN. A run begins at place 0."""
     out = np.full(len(values), np.nan)
     held = np.empty(reach + 1)
     count = 0
     for i in range(len(values)):
+        if places[i] == 0:
+            count = 0
         if count:
             out[i] = held[int(quantile * (count - 1) + 0.5)]
         if not np.isnan(values[i]):
@@ -37,37 +53,38 @@ def trailing_quantile(values: np.ndarray, reach: int, quantile: float) -> np.nda
                 at -= 1
             held[at] = values[i]
             count += 1
-        if i >= reach and not np.isnan(values[i - reach]):
+        if places[i] >= reach and not np.isnan(values[i - reach]):
             count -= 1
             for at in range(count):
                 held[at] = held[at + 1] if held[at] >= values[i - reach] else held[at]
     return out
 
 
-def timing_values(rr: np.ndarray) -> Values:
+def timing_values(rr: np.ndarray, places: np.ndarray) -> Values:
     """From the interval before each beat, in seconds. In a long run of early beats the near median is itself early."""
     log = np.log(np.maximum(rr, 0.01))
     return {
         "RR": log,
-        "STEP": log - np.append(np.nan, log[:-1]),
-        "NEAR": log - trailing_quantile(log, 8, 0.5),
-        "FAR": log - trailing_quantile(log, 128, 0.5),
-        "SLOW": log - trailing_quantile(log, 48, 0.88),
+        "STEP": log - np.where(places > 0, np.roll(log, 1), np.nan),
+        "NEAR": log - trailing_quantile(log, places, 8, 0.5),
+        "FAR": log - trailing_quantile(log, places, 128, 0.5),
+        "SLOW": log - trailing_quantile(log, places, 48, 0.88),
     }
 
 
 @compiled
-def _earlier(waves: np.ndarray, merit: np.ndarray, skipped: int) -> np.ndarray:
-    """For each beat, the median of earlier ones of the highest merit; NaN if none has any. `skipped` came before."""
+def _earlier(waves: np.ndarray, merit: np.ndarray, places: np.ndarray, skipped: np.ndarray) -> np.ndarray:
+    """For each beat, the median of earlier ones of the highest merit in its run; NaN if none has any."""
     out = np.full(waves.shape, np.nan, np.float32)
     stack = np.empty((_STACK, waves.shape[1]), np.float32)
     ranked = np.empty(_POOL, np.int64)
     for b in range(1, len(waves)):
-        if skipped + b > _SETTLING and (skipped + b) % _POOL_STEP:
+        number = skipped[b] + places[b]
+        if places[b] and number > _SETTLING and number % _POOL_STEP:
             copy_row(out[b - 1], out[b])
             continue
         count = 0
-        for other in range(max(0, b - _POOL), b):
+        for other in range(b - min(places[b], _POOL), b):
             if merit[other] > 0:
                 at = count
                 while at and merit[ranked[at - 1]] < merit[other]:
@@ -147,17 +164,17 @@ def _compare(a: np.ndarray, b: np.ndarray, size: np.ndarray, start: int, stop: i
     return 0.5 * np.log(distance), 0.5 * np.log((1 + match) / (1 - match))
 
 
-def lead_values(beats: np.ndarray, merit: np.ndarray, skipped: int) -> Values:
+def lead_values(beats: np.ndarray, merit: np.ndarray, places: Places) -> Values:
     """The fields of the word `beat_lead`, each with a row a beat.
 
     Args:
-        beats: One lead's `(beats, POINTS)` in its own unit, at 125 Hz. `SPANS` has each wave's points.
+        beats: `(beats, POINTS)`, each of one lead in its own unit, at 125 Hz. `SPANS` has each wave's points.
         merit: Beats of high merit stand for the template; those of none never do.
-        skipped: How many of the recording's beats came before these.
+        places: Which beats come before which. No other beat may count towards a beat's values.
     """
     own = _kept_points(beats)
-    earlier = _earlier(own, merit, skipped)
-    last = np.concatenate([own[:1], own[:-1]])
+    earlier = _earlier(own, merit, *places)
+    last = own[np.arange(len(own)) - (places.among_held > 0)]
     size, width, rms = _sizes(own)
     earlier_size, earlier_width, earlier_rms = _sizes(earlier)
     p_distance, p_match = _compare(own, earlier, earlier_size, 0, _QRS_AT)
@@ -176,11 +193,11 @@ def lead_values(beats: np.ndarray, merit: np.ndarray, skipped: int) -> Values:
         "dP": change[:, _P] / p_size[:, None],
         "dQRS": change[:, _QRS],
         "PDIST": p_distance,
-        "PODD": p_distance - trailing_quantile(p_distance, 32, 0.3),
+        "PODD": p_distance - trailing_quantile(p_distance, places.among_held, 32, 0.3),
         "PMATCH": p_match,
         "PLAST": _compare(own, last, earlier_size, 0, _QRS_AT)[1],
         "QDIST": qrs_distance,
-        "QODD": qrs_distance - trailing_quantile(qrs_distance, 32, 0.3),
+        "QODD": qrs_distance - trailing_quantile(qrs_distance, places.among_held, 32, 0.3),
         "QMATCH": qrs_match,
         "QLAST": _compare(own, last, earlier_size, _QRS_AT, _T_AT)[0],
         "QSIZE": np.log(rms / earlier_rms),

@@ -13,8 +13,8 @@ from ...signal.detector.network import shipped_weights
 from ..vocabulary import Vocabulary, prefixed
 from ..wave_shared.clustering import PATIENT, Reservoir, check_clustering, fit_codebook, sampling_weights
 from .cutting import SPANS
+from .features import Take, block_features
 from .fields import COMPONENTS, FIELDS, TEMPLATE, WORDS
-from .scheme import block_features
 
 _CLUSTERS = 128
 
@@ -71,8 +71,8 @@ class WaveV2Learner:
         self.templates = Reservoir(max_beats, seed)
 
     def add(self, recording: Recording, peaks: ArrayLike | None, patient: int) -> None:
-        for block in block_features(recording, recording.sampling_rate, peaks, self.network):
-            for kind, _, _, owners, values in block.groups:
+        for groups, _ in block_features([Take(recording, recording.sampling_rate, peaks)], self.network):
+            for kind, *_, owners, values in groups:
                 whose = {PATIENT: np.full(len(owners), patient)}
                 if kind == "beat":
                     shapes = {name: np.tanh(values[name] / limit) for name, limit in self.settings["limits"].items()}

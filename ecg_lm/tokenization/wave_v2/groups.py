@@ -1,34 +1,29 @@
-"""From the detector's blocks to groups and the values of their fields. No value depends on over 3 s of the future."""
+"""Token groups and the values of their fields, for many blocks at once. No value depends on the other blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ...io.leads import canonical_lead
-from ...signal.conditioning import WORKING_RATE, moving_mean
-from ...signal.detector.network import CELL, FRAME
-from ...signal.detector.scan import Block
-from ...signal.quality import LONGEST_NOISY_RR, SECOND, LeadState, QualityTracker, Seconds
-from .beat_values import HISTORY, Values, lead_values, timing_values, trailing_quantile
-from .beatless_values import CONTEXT, beatless_values
-from .cutting import AFTER, BEFORE, POINTS, centres_of, cut_out
-from .fields import LEADS, RHYTHM_LEADS, RHYTHM_ORDER, TEMPLATE
-from .template_values import WINDOW, template_values
+from .beat_values import Places, Values, lead_values, timing_values
+from .cutting import POINTS
+from .fields import LEADS, RHYTHM_ORDER, TEMPLATE
+from .template_values import template_values
 
-_BASELINE = round(
-    1.0 * WORKING_RATE
-)  # half the width of the mean that is taken off: wide enough to leave the ST segment be
-_CLEARANCE = round(0.104 * WORKING_RATE)  # a cut beat ends this far from its neighbours' centres
-_SHORTEST_TAIL = round(3 * WORKING_RATE)  # a recording's last part gets a template beat of its own if it is this long
+Cuts = TypeVar("Cuts")
+
+_UNKNOWN_RR, _LONGEST_RR = 0.5, 2.5  # seconds, as they count towards a beat's merit
+_CLEAN_WEIGHT = 0.5
 
 
 class TokenGroups(NamedTuple):
-    """The groups of one kind in one block. Times are at the working rate.
+    """The groups of one kind in some blocks. Times are at the working rate.
 
     Attributes:
         kind: One of `fields.GROUP_KINDS`.
+        blocks: `(groups,)`, the block that each lies in, in order.
         spans: `(groups, 2)`, the time that each describes; a beat's peak, twice.
         values: For the fields of the word about all leads, `(groups,)`.
         owners: `(lead words,)`, the group that each belongs to, in order.
@@ -36,24 +31,57 @@ class TokenGroups(NamedTuple):
     """
 
     kind: str
+    blocks: np.ndarray
     spans: np.ndarray
     values: Values
     owners: np.ndarray
     lead_values: Values
 
 
-class _Beats(NamedTuple):
-    """The latest beats. `weights` is `(beats, leads)`: zero where a lead is off, and small where it is noisy."""
+class BeatCuts(NamedTuple):
+    """One block's beats. The held beats are the latest earlier ones and then these.
+
+    Attributes:
+        peaks: `(beats,)`.
+        sure: `(beats,)`, the detector's log odds.
+        rr: `(held,)`, the interval before each, in seconds.
+        cuts: `(leads, held, POINTS)`, for the leads on which some beat is described.
+        weights: `(leads, held)`, from zero where such a lead is off to one where it is clean.
+        skipped: How many of the recording's beats came before the held ones.
+        owners: `(lead words,)`, the beat that each describes.
+        leads: `(lead words,)`, each one's row of `cuts`.
+        lead_values: Those of the lead words' values that the detector gives.
+    """
 
     peaks: np.ndarray
-    centres: np.ndarray
+    sure: np.ndarray
     rr: np.ndarray
-    weights: np.ndarray
     cuts: np.ndarray
+    weights: np.ndarray
+    skipped: int
+    owners: np.ndarray
+    leads: np.ndarray
+    lead_values: Values
 
-    def latest(self, count: int) -> "_Beats":
-        last = slice(-count, None)
-        return _Beats(self.peaks[last], self.centres[last], self.rr[last], self.weights[last], self.cuts[:, last])
+
+class TemplateCuts(NamedTuple):
+    """One block's template beats: `spans` and `counts` have a row for each, and the others one for each lead word."""
+
+    spans: np.ndarray
+    counts: np.ndarray
+    owners: np.ndarray
+    lead_tokens: np.ndarray
+    shapes: np.ndarray
+    rests: np.ndarray
+
+
+class BlockCuts(NamedTuple):
+    """What `Extractor` takes from one block. `sized` says that its values are mV."""
+
+    beats: BeatCuts | None
+    templates: TemplateCuts | None
+    beatless: TokenGroups | None
+    sized: bool
 
 
 @lru_cache(maxsize=256)
@@ -69,146 +97,93 @@ def rhythm_order(names: Sequence[str]) -> list[int]:
     return sorted(range(len(names)), key=ranks.__getitem__)
 
 
-def _first_good(alive: np.ndarray, clean: np.ndarray) -> np.ndarray:
-    """Of `(groups, leads)`, the first `RHYTHM_LEADS` that are clean, made up with others that are alive."""
-    clean = clean & alive
-    rank = np.where(clean, clean.cumsum(axis=1), clean.sum(axis=1, keepdims=True) + (alive & ~clean).cumsum(axis=1))
-    return alive & (rank <= RHYTHM_LEADS)
+def _starts(lengths: np.ndarray) -> np.ndarray:
+    """Where each of some runs begins, when they are laid end to end."""
+    return lengths.cumsum() - lengths
 
 
-class FeatureExtractor:
-    """Call it on a recording's blocks in order, with the beats of each.
+def _places(lengths: np.ndarray) -> np.ndarray:
+    """Each item's place in its own run.
 
-    Args:
-        names: Of the leads.
-        length: Of the recording, at the working rate.
+    >>> _places(np.array([2, 3])).tolist()
+    [0, 1, 0, 1, 2]
     """
+    return np.arange(lengths.sum()) - _starts(lengths).repeat(lengths)
 
-    def __init__(self, names: Sequence[str], length: int) -> None:
-        self._order, self._length = rhythm_order(names), length
-        self._tokens = np.array([lead_token(names[column]) for column in self._order])
-        self._quality = QualityTracker(len(names))
-        self._skipped = 0
-        self._described = False
-        self._last_gap = self._last_noise = -1.0
-        none = np.empty(0)
-        self._beats = _Beats(none, none, none, np.empty((0, len(names))), np.empty((len(names), 0, POINTS), np.float32))
 
-    def __call__(self, block: Block, peaks: np.ndarray) -> tuple[list[TokenGroups], Seconds]:
-        seconds = self._quality(block, peaks)
-        signal = block.signal[self._order]
-        for lead in signal:
-            lead -= moving_mean(moving_mean(lead, _BASELINE), _BASELINE)
-        last_peak = self._beats.peaks[-1:]
-        groups = [
-            self._beat_groups(block, signal, peaks, seconds),
-            self._template_groups(block, signal),
-            self._beatless_groups(block, signal, np.concatenate([[np.nan], last_peak, peaks]), seconds),
-        ]
-        return [found for found in groups if found is not None], seconds
+def _joined(tables: Sequence[Values]) -> Values:
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
-    def _intervals(self, block: Block, peaks: np.ndarray, centres: np.ndarray, seconds: Seconds) -> np.ndarray:
-        """In seconds; NaN where a beat may have been lost in a gap or in noise."""
-        before = np.append(self._beats.peaks[-1] if len(self._beats.peaks) else np.nan, peaks)[:-1]
-        rr = np.diff(centres, prepend=self._beats.centres[-1] if len(self._beats.centres) else np.nan) / WORKING_RATE
-        dead = block.gap[:, block.start - block.low : block.stop - block.low].all(axis=0)
-        noisy = (seconds.state >= LeadState.NOISE).all(axis=1) & seconds.beatless
-        gaps = np.append(self._last_gap, block.start + np.flatnonzero(dead))
-        noises = np.append(self._last_noise, block.start + SECOND * np.flatnonzero(noisy))
-        self._last_gap, self._last_noise = gaps[-1], noises[-1]
-        last_gap, last_noise = (times[np.maximum(np.searchsorted(times, peaks) - 1, 0)] for times in (gaps, noises))
-        return np.where((last_gap > before) | ((last_noise > before) & (rr > LONGEST_NOISY_RR)), np.nan, rr)
 
-    def _remember(
-        self, block: Block, signal: np.ndarray, peaks: np.ndarray, seconds: Seconds, noise: np.ndarray
-    ) -> None:
-        """Add a block's beats to the latest ones."""
-        at = np.clip(peaks.astype(int) - block.low, 0, signal.shape[1] - 1)
-        weights = np.where(block.gap[:, at][self._order].T, 0, 1 / (1 + np.exp(noise.clip(-9, 9).astype(float))))
-        centres = centres_of(signal, peaks - block.low, weights)
-        rr = self._intervals(block, peaks, centres + block.low, seconds)
-        old = self._beats.latest(HISTORY)
-        self._skipped += len(self._beats.peaks) - len(old.peaks)
-        every_rr = np.append(old.rr, rr)
-        near = trailing_quantile(np.append(every_rr, np.nan), 5, 0.5)[len(old.rr) + 1 :]
-        back, ahead = (
-            np.fmin(np.maximum(x * WORKING_RATE - _CLEARANCE, _CLEARANCE), most)
-            for x, most in ((rr, BEFORE), (near, AFTER))
-        )
-        cuts = cut_out(signal, centres, back.astype(np.int64), ahead.astype(np.int64))
-        self._beats = _Beats(
-            np.append(old.peaks, peaks),
-            np.append(old.centres, centres + block.low),
-            every_rr,
-            np.concatenate([old.weights, weights]),
-            np.concatenate([old.cuts, cuts], axis=1),
-        )
+def _owners(own: Sequence[np.ndarray], groups: np.ndarray) -> np.ndarray:
+    """From each block's owners, counted among its own `groups`, to those of all blocks."""
+    return np.concatenate(own) + _starts(groups).repeat([len(owners) for owners in own])
 
-    def _beat_groups(self, block: Block, signal: np.ndarray, peaks: np.ndarray, seconds: Seconds) -> TokenGroups | None:
-        at = np.clip(peaks.astype(int) - block.low, 0, signal.shape[1] - 1)
-        noise, fibrillation = (
-            odds[:, at // CELL][self._order].T for odds in (block.reading.noise, block.reading.fibrillation)
-        )
-        self._remember(block, signal, peaks, seconds, noise)
-        if not len(peaks):
-            return None
-        beats, new = self._beats, slice(-len(peaks), None)
-        values = {name: column[new] for name, column in timing_values(beats.rr).items()}
-        frames = np.clip(at[:, None] // FRAME + np.arange(-2, 3), 0, len(block.odds) - 1)
-        values["SURE"] = block.odds[frames].max(axis=1)
-        owners, leads = np.nonzero(_first_good(beats.weights[new] > 0, noise < 0))
-        rows: Values = {"LEAD_": self._tokens[leads], "NOISE": noise[owners, leads], "FIB": fibrillation[owners, leads]}
-        for lead in np.unique(leads):
-            # Beats after long intervals are seldom ectopic, so the clean ones among them stand for the template.
-            weight = beats.weights[:, lead]
-            merit = np.minimum(np.nan_to_num(beats.rr, nan=0.5), 2.5) * np.minimum(weight, 0.5)
-            mine = np.flatnonzero(leads == lead)
-            for name, column in lead_values(beats.cuts[lead], merit, self._skipped).items():
-                if name not in rows:
-                    rows[name] = np.empty((len(leads), *column.shape[1:]), np.float32)
-                rows[name][mine] = column[new][owners[mine]]
-        return TokenGroups("beat", np.stack([peaks, peaks], axis=1), values, owners, rows)
 
-    def _template_groups(self, block: Block, signal: np.ndarray) -> TokenGroups | None:
-        """For each window that ends in the block and holds a beat. The recording's end closes a last window."""
-        ends = np.arange((block.start // WINDOW + 1) * WINDOW, block.stop + 1, WINDOW)
-        beats = self._beats
-        if block.stop == self._length and self._length % WINDOW:
-            covered = self._described or (len(ends) and (beats.peaks < ends[-1]).any())
-            if self._length % WINDOW >= _SHORTEST_TAIL or not covered:
-                ends = np.append(ends, self._length)
-        spans = np.stack([np.maximum(ends - WINDOW, 0), ends], axis=1)
-        edges = np.searchsorted(beats.peaks, spans)
-        held = edges[:, 1] > edges[:, 0]
-        if not held.any():
-            return None
-        self._described = True
-        centres = beats.centres - block.low
-        values, seen, rows = template_values(signal, beats.cuts, centres, beats.rr, beats.weights, edges[held])
-        owners, leads = np.nonzero(seen)
-        return TokenGroups(TEMPLATE, spans[held], values, owners, rows | {"LEAD_": self._tokens[leads]})
+def _beat_groups(blocks: np.ndarray, parts: Sequence[BeatCuts]) -> TokenGroups:
+    """The held beats of all blocks are laid end to end, once for their timing and once for each lead that is used."""
+    new, held, leads, words, skipped = np.array(
+        [(len(part.peaks), len(part.rr), len(part.cuts), len(part.owners), part.skipped) for part in parts]
+    ).T
+    rr, places = np.concatenate([part.rr for part in parts]), _places(held)
+    is_new = places >= (held - new).repeat(held)
+    values = {name: column[is_new] for name, column in timing_values(rr, places).items()}
+    values["SURE"] = np.concatenate([part.sure for part in parts])
 
-    def _beatless_groups(
-        self, block: Block, signal: np.ndarray, peaks: np.ndarray, seconds: Seconds
-    ) -> TokenGroups | None:
-        """`peaks` begins with NaN, which stands for no earlier beat."""
-        starts = block.start + SECOND * np.arange(len(seconds.state))
-        # The last scrap of a recording is too short to describe.
-        chosen = np.flatnonzero(seconds.beatless & (starts + SECOND // 2 <= block.stop))
-        if not len(chosen):
-            return None
-        spans = np.stack([starts[chosen], np.minimum(starts[chosen] + SECOND, block.stop)], axis=1)
-        since = spans[:, 0] - peaks[np.searchsorted(peaks[1:], spans[:, 0])]
-        state, noise, fibrillation, activity = (
-            table[chosen][:, self._order]
-            for table in (seconds.state, seconds.noise, seconds.fibrillation, seconds.activity)
-        )
-        owners, leads = np.nonzero(_first_good(state != LeadState.OFF, state != LeadState.NOISE))
-        samples = np.abs(spans[owners, 1:] - block.low - CONTEXT + np.arange(CONTEXT)).clip(0, signal.shape[1] - 1)
-        rows = beatless_values(signal[leads[:, None], samples].astype(float)) | {
-            "LEAD_": self._tokens[leads],
-            "DROP": np.log(activity[owners, leads] + 1e-9),
-            "NOISE": noise[owners, leads],
-            "FIB": fibrillation[owners, leads],
-        }
-        return TokenGroups("beatless", spans, {"SINCE": np.log(since / WORKING_RATE)}, owners, rows)
+    run_lengths = held.repeat(leads)
+    rows = Places(_places(run_lengths), skipped.repeat(leads * held))
+    # Beats after long intervals are seldom ectopic, so the clean ones among them stand for the template.
+    lateness = np.minimum(np.where(np.isnan(rr), _UNKNOWN_RR, rr), _LONGEST_RR)
+    cleanness = np.minimum(np.concatenate([part.weights.ravel() for part in parts]), _CLEAN_WEIGHT)
+    merit = lateness[_starts(held).repeat(leads * held) + rows.among_held] * cleanness
+    measured = lead_values(np.concatenate([part.cuts.reshape(-1, POINTS) for part in parts]), merit, rows)
+
+    run_of_word = _starts(leads).repeat(words) + np.concatenate([part.leads for part in parts])
+    place_of_word = (held - new).repeat(words) + np.concatenate([part.owners for part in parts])
+    row_of_word = _starts(run_lengths)[run_of_word] + place_of_word
+    lead_words = {name: column[row_of_word].astype(np.float32, copy=False) for name, column in measured.items()}
+    lead_words |= _joined([part.lead_values for part in parts])
+    spans = np.concatenate([part.peaks for part in parts]).repeat(2).reshape(-1, 2)
+    owners = _owners([part.owners for part in parts], new)
+    return TokenGroups("beat", blocks.repeat(new), spans, values, owners, lead_words)
+
+
+def _template_groups(blocks: np.ndarray, parts: Sequence[TemplateCuts]) -> TokenGroups:
+    groups = np.array([len(part.spans) for part in parts])
+    joined = TemplateCuts(*map(np.concatenate, zip(*parts, strict=True)))
+    values, lead_words = template_values(joined.counts, joined.shapes, joined.rests)
+    lead_words["LEAD_"] = joined.lead_tokens
+    owners = _owners([part.owners for part in parts], groups)
+    return TokenGroups(TEMPLATE, blocks.repeat(groups), joined.spans, values, owners, lead_words)
+
+
+def _beatless_groups(blocks: np.ndarray, parts: Sequence[TokenGroups]) -> TokenGroups:
+    groups = np.array([len(part.spans) for part in parts])
+    return TokenGroups(
+        "beatless",
+        blocks.repeat(groups),
+        np.concatenate([part.spans for part in parts]),
+        _joined([part.values for part in parts]),
+        _owners([part.owners for part in parts], groups),
+        _joined([part.lead_values for part in parts]),
+    )
+
+
+def _present(parts: Iterable[Cuts | None]) -> tuple[np.ndarray, list[Cuts]]:
+    found = {block: part for block, part in enumerate(parts) if part is not None}
+    return np.array(list(found)), list(found.values())
+
+
+def measure(blocks: Sequence[BlockCuts]) -> list[TokenGroups]:
+    """The groups of each kind that the blocks hold, in the order of `fields.GROUP_KINDS`."""
+    groups = []
+    if any(block.beats for block in blocks):
+        groups.append(_beat_groups(*_present(block.beats for block in blocks)))
+    if any(block.templates for block in blocks):
+        groups.append(_template_groups(*_present(block.templates for block in blocks)))
+    if any(block.beatless for block in blocks):
+        groups.append(_beatless_groups(*_present(block.beatless for block in blocks)))
+    unsized = np.array([not block.sized for block in blocks])
+    for part in groups if unsized.any() else ():
+        part.lead_values["SIZE"][unsized[part.blocks[part.owners]]] = np.nan
+    return groups

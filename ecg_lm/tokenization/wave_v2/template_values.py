@@ -111,9 +111,10 @@ def _rest(y: np.ndarray, centres: np.ndarray, taken: np.ndarray, template: np.nd
 
 
 @compiled
-def _windows(
+def average_windows(
     signal: np.ndarray, beats: np.ndarray, centres: np.ndarray, rr: np.ndarray, weights: np.ndarray, edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For each `(first, last)` range of beats: each lead's template, its rest, whether it has one; and the count."""
     leads = len(beats)
     template = np.zeros((len(edges), leads, POINTS), np.float32)
     rests = np.full((len(edges), leads, _REST_VALUES), np.nan)
@@ -139,12 +140,9 @@ def _windows(
     return template, rests, seen, counts
 
 
-def template_values(
-    signal: np.ndarray, beats: np.ndarray, centres: np.ndarray, rr: np.ndarray, weights: np.ndarray, edges: np.ndarray
-) -> tuple[Values, np.ndarray, Values]:
-    """For each `(first, last)` range of beats: its own values, which leads saw it, and a row for each of those."""
-    template, rests, seen, counts = _windows(signal, beats, centres, rr, weights, edges)
-    template, (rest, cycle, steady) = template[seen], rests[seen].T
+def template_values(counts: np.ndarray, template: np.ndarray, rests: np.ndarray) -> tuple[Values, Values]:
+    """The values of template beats of so many beats each, and of their lead words, `(words, POINTS)`."""
+    rest, cycle, steady = rests.T
     size = np.ptp(template, axis=1) + np.float32(1e-30)
     values = {"SIZE": np.log(size), "template": template / size[:, None], "REST": rest, "CYCLE": cycle / WORKING_RATE}
-    return {"USUAL": np.log(counts)}, seen, values | {"STEADY": steady}
+    return {"USUAL": np.log(counts)}, values | {"STEADY": steady}

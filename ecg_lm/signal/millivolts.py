@@ -1,0 +1,63 @@
+"""`unit_problem`, after a quick look that spares most short recordings in mV its many passes over the signal."""
+
+import numpy as np
+
+from ..io.recording import Recording
+from ..io.units import unit_problem
+from .jit import compiled
+
+_LONGEST = 100_000  # samples
+_WINDOW_SECONDS = 2
+# Each of these lies well inside what `unit_problem` accepts.
+_LEAST_SWING, _MOST_SWING = 0.05, 20.0  # mV from peak to peak
+_MOST_DEVIATION = 0.75  # mV; z-scores have a standard deviation of 1
+_ROUND_SLACK = 0.011  # scaling to a fixed range leaves a range or a peak of 1 or 2
+
+
+@compiled
+def _extremes_and_power(signal: np.ndarray, window: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of `(samples, leads)`: the lows and highs of each window, `(windows, leads)`, and each lead's sum of squares."""
+    samples, leads = signal.shape
+    shape = (-(-samples // window), leads)
+    lows, highs, power = np.empty(shape), np.empty(shape), np.zeros(leads)
+    for number in range(len(lows)):
+        piece = signal[number * window : (number + 1) * window]
+        for lead in range(leads):
+            low = high = piece[0, lead]
+            total = 0.0
+            for i in range(len(piece)):
+                value = piece[i, lead]
+                low = value if value < low else low
+                high = value if value > high else high
+                total += value * value
+            lows[number, lead], highs[number, lead] = low, high
+            power[lead] += total
+    return lows, highs, power
+
+
+def _is_round(low: float, high: float) -> bool:
+    return min(abs(high - low - 1), abs(high - low - 2), abs(max(high, -low) - 1)) < _ROUND_SLACK
+
+
+def is_plainly_millivolts(recording: Recording) -> bool:
+    """True only where `unit_problem` would find none. False says nothing."""
+    signal = recording.signal
+    if recording.unit is None or not isinstance(signal, np.ndarray) or len(signal) > _LONGEST:
+        return False
+    if signal.dtype not in (np.float32, np.float64):
+        return False
+    window = min(len(signal), round(_WINDOW_SECONDS * recording.sampling_rate))
+    lows, highs, power = _extremes_and_power(np.require(signal, requirements="CWE"), window)
+    low, high = lows.min(axis=0), highs.max(axis=0)
+    # NaN fails each of these comparisons.
+    if not (
+        (low < high).all() and (high - low).max() < _MOST_SWING and power.mean() < _MOST_DEVIATION**2 * len(signal)
+    ):
+        return False
+    steady = (highs - lows)[: len(signal) // window].min(axis=0).max() > _LEAST_SWING
+    return bool(steady) and not _is_round(low[0], high[0]) and not _is_round(low.min(), high.max())
+
+
+def quick_unit_problem(recording: Recording) -> str | None:
+    """The same as `unit_problem`."""
+    return None if is_plainly_millivolts(recording) else unit_problem(recording)
