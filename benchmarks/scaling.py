@@ -1,39 +1,50 @@
-"""Large corpora. Run it on a quiet machine."""
+"""The cost of a million recordings. Run it on a quiet machine."""
 
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-from ecg_lm import training
-from ecg_lm.data import load_database
-from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.recipes.legacy.language import WINDOW, pretrain_on_shards
+from ecg_lm.cli import main
+from ecg_lm.io.corpus import files_in
 
+from .corpus_speed import ptbxl_folders
 from .measure import cost_of
 from .tables import Table
 
+_MODEL = "lm-v2"
+_FILES = 4000
+_DOLLARS_AN_HOUR = 0.10  # for two cores
+
+
+def _run(*arguments: object) -> None:
+    if main(list(map(str, arguments))):
+        raise RuntimeError(f"`ecg-lm {arguments[0]}` failed.")
+
 
 def _throughput(folder: Path) -> Table:
-    strips = load_database("cinc2017", split="train").select(range(2000))
-    tokenizer = load_tokenizer("wave-compact")
-    tokenizer.encode_recording(strips[0])
-    costs = {
-        "tokenizing": cost_of(
-            lambda: training.tokenize_corpus(tokenizer, strips, folder / "corpus", max_length=WINDOW)
-        ),
-        "an epoch of pretraining": cost_of(
-            lambda: pretrain_on_shards(folder / "corpus", folder / "lm", False, epochs=1)
-        ),
+    folders = ptbxl_folders(_FILES)
+    files = files_in(folders)
+    shards, vectors = folder / "shards", folder / "vectors.parquet"
+    _run("embed", *files[:2], "--model", _MODEL, "--output", vectors)  # imports, and compiles
+    commands = {
+        "Tokenizing": ("tokenize-corpus", *folders, "--tokenizer", "wave-v2", "--output", shards),
+        "An epoch of pretraining": ("pretrain", shards, "--base", _MODEL, "--epochs", 1, "--output", folder / "model"),
+        "Embedding": ("embed", *folders, "--model", _MODEL, "--output", vectors),
     }
-    size = sum(path.stat().st_size for path in (folder / "corpus").glob("*.parquet")) / len(strips)
+    rows = []
+    for step, command in commands.items():
+        rate = len(files) / cost_of(partial(_run, *command)).seconds
+        hours = 1e6 / rate / 3600
+        row = {"Step": step, "Recordings a second": rate, "Hours for a million": hours}
+        rows.append(row | {"Dollars": f"{hours * _DOLLARS_AN_HOUR:.2f}"})
+    shard_bytes = sum(path.stat().st_size for path in shards.glob("*.parquet")) / len(files)
     return Table(
         "throughput",
-        f"One process, on {len(strips):,} records of the 2017 Challenge (about 30 s each), with the compact vocabulary "
-        f"and a model of the size of `lm`. The shards of a million would take {size / 1e3:.2f} GB.",
-        [
-            {"Step": name, "Recordings a second": len(strips) / s, "Hours for a million": s / len(strips) * 1e6 / 3600}
-            for name, (s, _) in costs.items()
-        ],
+        f"The three commands on {len(files):,} of PTB-XL's files (ten seconds, twelve leads, 100 Hz), with `wave-v2` "
+        f"and `{_MODEL}`, at 5 cents a core-hour. The shards of a million would take {shard_bytes / 1e3:.1f} GB, and "
+        f"their embeddings {vectors.stat().st_size / len(files) / 1e3:.1f} GB.",
+        rows,
         1,
     )
 

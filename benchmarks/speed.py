@@ -70,6 +70,7 @@ def _day() -> Table:
         "Peaks, svdb": (svdb, ecg_lm.detect_r_peaks),
         'Peaks, MIT-BIH, `method="legacy"`': (mitdb, partial(ecg_lm.detect_r_peaks, method="legacy")),
         "`wave-v2` ids, MIT-BIH": (mitdb, tokenizer.encode_recording),
+        "`wave-v2` ids, svdb": (svdb, tokenizer.encode_recording),
     }
     sleepecg = require("sleepecg", "peers").detect_heartbeats
     theirs = {id(x): _seconds(partial(sleepecg, x, HOLTER_RATE), 2) for x in (mitdb, svdb)}

@@ -41,7 +41,7 @@ def _results(task: str, metrics: Report) -> list[EvalResult]:
         words = re.findall(r"[\w.-]+", name)
         dataset = _OWN_DATA if not words or words[0] in _SPLITS else words.pop(0)
         split = words.pop(0) if words and words[0] in _SPLITS else None
-        about = {"dataset_split": split, "dataset_config": _as_id(" ".join(words)) or None}
+        about: dict[str, Any] = {"dataset_split": split, "dataset_config": _as_id(" ".join(words)) or None}
         results += [
             EvalResult(task, _as_id(dataset) or _OWN_DATA, name, _as_id(key), round(value, 4), **about)
             for key, value in scores_of(report).items()

@@ -43,7 +43,9 @@ def _listed(value: object) -> object:
 
 def _settings(vocabulary: Vocabulary) -> str:
     settings = vocabulary.settings
-    chosen = {key: vocabulary.training[key] for key in ("preset", "seed", "clustering") if key in vocabulary.training}
+    chosen: dict[str, object] = {
+        key: vocabulary.training[key] for key in ("preset", "seed", "clustering") if key in vocabulary.training
+    }
     if "steps" in settings:
         chosen |= settings["steps"] | {key: value for key, value in settings.items() if key != "steps"}
     else:

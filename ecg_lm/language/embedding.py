@@ -143,7 +143,7 @@ def embed(
     """
     embedder = Embedder(model)
     warn_if_default(model, ONE_LEAD_WARNING)
-    has_spare_axis = getattr(recordings, "ndim", None) == 3 and np.shape(recordings)[0] == 1  # type: ignore[arg-type]
+    has_spare_axis = getattr(recordings, "ndim", None) == 3 and getattr(recordings, "shape", ())[:1] == (1,)
     batch = None if has_spare_axis else iter_batch(recordings)
     vectors = embedder([recordings] if batch is None else batch, sampling_rate)  # type: ignore[list-item]
     return vectors[0] if batch is None else vectors

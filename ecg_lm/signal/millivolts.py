@@ -47,7 +47,7 @@ def is_plainly_millivolts(recording: Recording) -> bool:
     if signal.dtype not in (np.float32, np.float64):
         return False
     window = min(len(signal), round(_WINDOW_SECONDS * recording.sampling_rate))
-    lows, highs, power = _extremes_and_power(np.require(signal, requirements="CWE"), window)
+    lows, highs, power = _extremes_and_power(np.require(signal, requirements=["C", "W", "E"]), window)
     low, high = lows.min(axis=0), highs.max(axis=0)
     # NaN fails each of these comparisons.
     if not (

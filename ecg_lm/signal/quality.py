@@ -156,7 +156,7 @@ class QualityTracker:
 def gap_runs(block: Block) -> np.ndarray:
     """The `(start, stop)` in a block at which every lead is missing."""
     gap = block.gap[:, block.start - block.low : block.stop - block.low]
-    return block.start + runs(gap.all(axis=0)) if gap[0].any() else NO_SPANS
+    return block.start + runs(np.logical_and.reduce(gap)) if gap[0].any() else NO_SPANS
 
 
 class Assessment(NamedTuple):
@@ -219,7 +219,7 @@ def _between_beats(spans: np.ndarray, edges: np.ndarray, shortest: float) -> lis
 
 def unreadable_spans(state: np.ndarray, gaps: np.ndarray, peaks: np.ndarray, length: float) -> np.ndarray:
     """Sorted `(start, stop)` at the working rate: gaps, and noise on every lead that may hide a beat."""
-    noisy = (state >= LeadState.NOISE.value).all(axis=1)
+    noisy = state.min(axis=1) >= LeadState.NOISE.value
     if not len(gaps) and not noisy.any():
         return NO_SPANS
     edges = np.concatenate([[-1], peaks, [length]])

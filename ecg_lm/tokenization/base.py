@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,9 +43,14 @@ Call = tuple[RecordingLike | BeatTimes | None, Mapping[str, Any]]  # a recording
 
 def _peak_lists(peaks: object) -> list[object] | None:
     """A stand-in for each recording if `peaks` holds a list for each of several; None if it is one recording's."""
-    if not (isinstance(peaks, Iterable) and isinstance(peaks, Sized) and getattr(peaks, "ndim", 1)):
+    if not (isinstance(peaks, Iterable) and isinstance(peaks, Sized) and getattr(peaks, "ndim", None) != 0):
         return None
     return [_NO_SIGNAL] * len(peaks) if np.ndim(next(iter(peaks), 0)) else None
+
+
+def _joined_words(words: Sequence[Any]) -> str | list[str]:
+    """Token text from a list of names, or from a batch of such lists."""
+    return " ".join(words) if not words or isinstance(words[0], str) else [" ".join(row) for row in words]
 
 
 def _model_config(vocabulary_file: str | None) -> dict[str, Any]:
@@ -144,7 +149,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         if special_tokens_map:
             raise EcgError("The special tokens of an ECG vocabulary cannot be renamed. Leave out special_tokens_map.")
 
-        def recordings() -> Iterator[RecordingLike]:
+        def recordings() -> Iterator[Any]:
             for item in each_recording(text_iterator, None):
                 batch = iter_batch(item)
                 yield from [item] if batch is None else batch
@@ -193,7 +198,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         """The ids of what `__call__` takes."""
         return super().encode(_NO_SIGNAL if text is None else text, *args, **kwargs)
 
-    def _call(self, item: object, options: Mapping[str, object]) -> Call:
+    def _call(self, item: RecordingLike | BeatTimes, options: Mapping[str, Any]) -> Call:
         """A recording with the options that were given for it."""
         given = {name: value for name, value in options.items() if value is not None}
         if item is _NO_SIGNAL:
@@ -206,7 +211,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             self.warn_about_units(item)
         return item, given
 
-    def _batch_tokens(self, items: list[object], options: Mapping[str, list[object]], offsets: bool) -> list[Tokens]:
+    def _batch_tokens(self, items: list[Any], options: Mapping[str, list[object]], offsets: bool) -> list[Tokens]:
         """`options` hold a value for each item. The recordings among the items are tokenized together."""
         places = [index for index, item in enumerate(items) if not isinstance(item, str)]
         calls = (self._call(items[index], {name: each[index] for name, each in options.items()}) for index in places)
@@ -249,7 +254,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         for name in kwargs:
             check_choice("option", name, [*_SIGNAL_OPTIONS, *_OPTIONAL_COLUMNS, *_OTHER_OPTIONS])
         if is_split_into_words:
-            text = " ".join(text) if not text or isinstance(text[0], str) else [" ".join(words) for words in text]
+            text = _joined_words(cast(Sequence[Any], text))
         batch = (
             _peak_lists(kwargs.get("peaks"))
             if text is _NO_SIGNAL

@@ -90,7 +90,7 @@ class LegacyLearner:
             return self.draft
         sample = self.beats.sample_without(held_out)
         arrays = dict(self.draft.arrays)
-        training = self.draft.training | {"beats": self.beats.seen}
+        training: dict[str, Any] = self.draft.training | {"beats": self.beats.seen}
         for group in _groups(self.shapes, self.chosen.shared):
             points = sample[group[0]].shape[1]
             waves = np.stack([sample[field] for field in group], axis=1).reshape(-1, points)

@@ -62,7 +62,7 @@ def _without_baseline(signal: np.ndarray, order: np.ndarray) -> np.ndarray:
         lead = signal[order[row]]
         baseline = lead
         for _ in range(2):
-            baseline = moving_mean(baseline, np.int64(_BASELINE))
+            baseline = moving_mean(baseline, _BASELINE)
         for i in range(len(lead)):
             out[row, i] = lead[i] - baseline[i]
     return out
@@ -182,7 +182,7 @@ class Extractor:
             return None
         chosen = _first_good(weights > 0, noise < 0)
         owners, leads = chosen.nonzero()
-        (used,) = chosen.any(axis=0).nonzero()
+        (used,) = np.bincount(leads).nonzero()
         words = {"LEAD_": self._tokens[leads], "NOISE": noise[chosen], "FIB": fibrillation[chosen]}
         history = (beats.rr, beats.cuts[used], beats.weights.T[used], self._skipped)
         return BeatCuts(peaks, sure, *history, owners, used.searchsorted(leads), words)
