@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import log_softmax
+import torch
 from transformers import PreTrainedModel
 
 from ...data.database import Row
-from ...models.segmenter.delineation import segment_logits
 from ...signal.augment import add_noise, beat_size, noise_excerpt
 from ...signal.conditioning import condition, runs
 from ...signal.segments import IGNORED, IN_P, NONE, PR, QR, RS, START, best_path, segment_labels
@@ -19,6 +18,10 @@ from ..corpus.sources import ptbxl_sample
 SEGMENTER_RATE = 250.0
 CROP = 1024
 _PIECE = 2500
+_WITH_P = 0.7  # of the beats, at least, in sinus rhythm
+# How many records of PTB-XL with each statement are model-labelled.
+USUAL_RECORDS = {"SR": 700, "AFIB": 350, "AFLT": 30, "PVC": 150, "PAC": 80, "PACE": 80, "CLBBB": 80, "CRBBB": 80}
+USUAL_RECORDS |= {"STACH": 150, "1AVB": 100, "SBRAD": 60}
 _CHANCES = {"mix leads": 0.4, "remove P": 0.04, "drift": 0.3, "add noise": 0.35, "noise alone": 0.01, "invert": 0.35}
 
 
@@ -56,30 +59,43 @@ def _with_siblings(groups: list[list[Any]]) -> list[Example]:
     return [{**piece, "siblings": [other["signal"] for other in group]} for group in groups for piece in group]
 
 
+def _lacks_p_waves(path: np.ndarray) -> bool:
+    return len(runs(path == IN_P)) < _WITH_P * len(runs(path == RS))
+
+
 def model_labelled_pieces(
-    model: PreTrainedModel, tokenizer: EcgTimestepTokenizer, data_dir: str | None
+    model: PreTrainedModel,
+    tokenizer: EcgTimestepTokenizer,
+    data_dir: str | None,
+    counts: dict[str, int] = USUAL_RECORDS,
+    p_bonus: float = 0.0,
 ) -> list[Example]:
     """PTB-XL leads labelled by the model, whose scores for a lead are averaged with those of all the others.
 
-    The average is better than any one lead, and the statements say where no P wave can be.
+    The average is better than any one lead, and the statements say where no P wave can be. In sinus tachycardia there
+    must be one, so its score there is raised by `p_bonus` nats a step, and a lead that still has none is left out.
     """
-    counts = {"SR": 700, "AFIB": 350, "AFLT": 30, "PVC": 150, "PAC": 80, "PACE": 80, "CLBBB": 80, "CRBBB": 80}
     groups = []
-    for row in ptbxl_sample(data_dir, counts | {"STACH": 150, "1AVB": 100, "SBRAD": 60}):
+    for row in ptbxl_sample(data_dir, counts):
         leads = [
             condition(x, row["sampling_rate"], SEGMENTER_RATE, lowpass=None).signal
             for x in row["array"].T[[0, 1, 2, 3, 6, 7, 9, 10]]
         ]
-        own = np.stack(
-            [log_softmax(segment_logits(model, tokenizer.encode_recording(x, SEGMENTER_RATE).ids), 1) for x in leads]
-        )
+        ids = np.stack([tokenizer.encode_recording(x, SEGMENTER_RATE).ids for x in leads])
+        with torch.inference_mode():
+            own = model(input_ids=torch.from_numpy(ids).to(model.device)).logits.float().log_softmax(-1).cpu().numpy()
         shared = np.exp(own).mean(axis=0)
         shared[:, [QR, RS]] = shared[:, [QR, RS]].sum(axis=1, keepdims=True)  # each lead has its own R peak
         scores = np.maximum(own, -6) + 2 * np.log(shared + 1e-3)
         if {"AFIB", "AFLT"} & set(row["statements"]):
             scores[..., [IN_P, PR]] = -50
+        needs_p = "STACH" in row["statements"] and p_bonus > 0
+        for lead in scores:
+            if needs_p and _lacks_p_waves(best_path(lead)):
+                lead[:, [IN_P, PR]] += p_bonus
         paths = [np.pad(best_path(lead)[100:-100], 100, constant_values=IGNORED) for lead in scores]
-        groups.append([{"signal": x, "labels": path} for x, path in zip(leads, paths, strict=True)])
+        pieces = [{"signal": x, "labels": path} for x, path in zip(leads, paths, strict=True)]
+        groups.append([piece for piece in pieces if not (needs_p and _lacks_p_waves(piece["labels"]))])
     return _with_siblings(groups)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from transformers import PreTrainedModel
 
 from ... import training
 from ...data import load_database
@@ -14,38 +15,79 @@ from ...pipelines import DELINEATION, load_pipeline
 from ...pipelines.delineation import EcgDelineationPipeline
 from ...signal.quality import find_unreadable
 from ...signal.segments import SEGMENTS
+from ...training.batches import Example
 from ...training.metrics import Report, boundary_counts, boundary_report, mean_of
 from ...training.saving import progress_folder, record_training, save_checkpoint
 from ..corpus.sources import rows, training_noise
 from .examples import SEGMENTER_RATE, Augmenter, labelled_pieces, model_labelled_pieces, reference_waves
+from .fast_beats import with_p_on_t
 
 DATA = (
     "ludb train and validation records, all leads",
     "qtdb train and validation records that are not cut from mitdb, with the cardiologist's labels",
     "ptbxl folds 1 to 8, eight leads of about 1,800 records, model-labelled by the first stage",
+    "ptbxl folds 1 to 8, eight leads of about 1,000 records, model-labelled by the second stage",
+    "synthetic tachycardia from all those beats, with P on T, in the third stage",
     "nstdb first halves, as added noise",
 )
+_LAST_STAGE_RECORDS = {"SR": 200, "STACH": 300, "AFIB": 240, "AFLT": 30, "PVC": 60, "PAC": 30, "PACE": 40}
+_LAST_STAGE_RECORDS |= {"CLBBB": 40, "CRBBB": 40, "1AVB": 50, "SBRAD": 20}
+_P_BONUS = 5.0
+_P_ON_T_SHARE = 0.3  # of the last stage's examples
+
+
+def marked_rows(data_dir: str | None) -> tuple[list[Row], list[Row]]:
+    """The leads of LUDB, and of QTDB, whose waves cardiologists marked and which may be learned from."""
+    qtdb = load_database("qtdb", data_dir, annotator="cardiologist")
+    marked = [row for split in ("train", "validation") for row in qtdb[split] if row["source"] != "arrhythmia"]
+    return rows("ludb", data_dir, "train", "validation"), marked
+
+
+def _mixed(marked: list[Example], model_labelled: list[Example]) -> list[Example]:
+    return marked * max(1, round(1.5 * len(model_labelled) / len(marked))) + model_labelled
+
+
+def teach_p_on_t(
+    model: PreTrainedModel,
+    augment: Augmenter,
+    marked: list[Example],
+    output: Path,
+    data_dir: str | None,
+    seed: int,
+    steps: int,
+    seconds: float,
+) -> None:
+    """The last stage, which adds beats whose P wave lies on the T wave, and saves. The others took `seconds`."""
+    extra = model_labelled_pieces(model, augment.tokenizer, data_dir, _LAST_STAGE_RECORDS, _P_BONUS)
+
+    def transform(piece: Example, rng: np.random.Generator) -> Example:
+        return augment(with_p_on_t(piece, rng) if rng.random() < _P_ON_T_SHARE else piece, rng)
+
+    settings = training.TrainSettings(steps, learning_rate=1.5e-3, max_steps=steps // 3, seed=seed + 2)
+    state_dir = progress_folder(output) / "third"
+    history = training.train(model, _mixed(marked, extra), settings, transform=transform, state_dir=state_dir)
+    history[-1]["seconds"] += seconds
+    record_training(model, DATA, f"ecg-lm train waves --seed {seed} --steps {steps} --output DIR", settings, history)
+    save_checkpoint(model, augment.tokenizer, output)
 
 
 def train(output: Path, data_dir: str | None = None, seed: int = 0, steps: int = 4500) -> None:
-    """A third of the steps use the given labels alone. That model then labels PTB-XL, and learns on from both."""
-    ludb = rows("ludb", data_dir, "train", "validation")
-    qtdb = load_database("qtdb", data_dir, annotator="cardiologist")
-    marked = [row for split in ("train", "validation") for row in qtdb[split] if row["source"] != "arrhythmia"]
+    """A third of the steps use the given labels alone. That model then labels PTB-XL, and learns on from both.
+
+    `teach_p_on_t` then takes a third as many steps again.
+    """
+    ludb, qtdb = marked_rows(data_dir)
     tokenizer = training.train_timestep_tokenizer(ludb, preset="one_lead", steps=1000, seed=seed)
     model = build_model("segmenter", tokenizer, SEGMENTS, per_token=True, seed=seed)
-    data = labelled_pieces(ludb + marked)
+    marked = labelled_pieces(ludb + qtdb)
     augment = Augmenter(tokenizer, training_noise(data_dir, SEGMENTER_RATE))
 
     first = training.TrainSettings(steps, learning_rate=6e-3, max_steps=steps // 3, seed=seed)
-    before = training.train(model, data, first, transform=augment, state_dir=progress_folder(output) / "first")
-    extra = model_labelled_pieces(model, tokenizer, data_dir)
-    data = data * max(1, round(1.5 * len(extra) / len(data))) + extra
+    before = training.train(model, marked, first, transform=augment, state_dir=progress_folder(output) / "first")
+    data = _mixed(marked, model_labelled_pieces(model, tokenizer, data_dir))
     second = training.TrainSettings(steps, learning_rate=4e-3, max_steps=steps - steps // 3, seed=seed + 1)
     history = training.train(model, data, second, transform=augment, state_dir=progress_folder(output) / "second")
-    history[-1]["seconds"] += before[-1]["seconds"]
-    record_training(model, DATA, f"ecg-lm train waves --seed {seed} --steps {steps} --output DIR", second, history)
-    save_checkpoint(model, tokenizer, output)
+    teach_p_on_t(model, augment, marked, output, data_dir, seed, steps, before[-1]["seconds"] + history[-1]["seconds"])
 
 
 def found_waves(delineate: EcgDelineationPipeline, row: Row, *others: Row) -> np.ndarray:
