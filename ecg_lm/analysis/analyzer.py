@@ -2,41 +2,45 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..errors import EcgError, EcgWarning
+from ..io.beat_times import BeatTimes, Source
 from ..io.leads import STANDARD_LEADS, canonical_lead
-from ..io.read import as_recording, open_recording
-from ..io.recording import Recording
+from ..io.read import as_source, open_source
+from ..io.recording import Recording, RecordingLike
 from ..pipelines.base import warn_if_implausible
+from ..signal.screening.screen import screen
 from ..tokenization.batching import run_each
 from ..twelve_leads.reading import TwelveLeads, has_standard_leads, read_twelve_leads
-from ..twelve_leads.statements import NORMAL
+from .agreement import agree
 from .checkpoints import Checkpoints
 from .detection import Detection
 from .events import GRAVE
 from .lead_choice import clearest_first, readable_columns
 from .result import Analysis, crop
-from .verdict import AF, FEWEST_BEATS, RHYTHMS, may_be_normal, rhythm_timeline
+from .timed import blank_lead, detect_in_times
+from .verdict import FEWEST_BEATS, RHYTHMS, rhythm_timeline
 
 _DIAGNOSIS_SECONDS = 60
 _MOST_LOADED = 10_000_000  # values; a larger file stays on disk if its format allows, and is read in blocks
 
 
-def _open(source: Any, sampling_rate: float | None, leads: Sequence[str] | None, lead: str | int | None) -> Recording:
+def _open(source: object, sampling_rate: float | None, leads: Sequence[str] | None, lead: str | int | None) -> Source:
     if not isinstance(source, str | os.PathLike):
-        return as_recording(source, sampling_rate, leads, lead)
-    recording = open_recording(source, sampling_rate, lead)
-    small = np.prod(recording.signal.shape) <= _MOST_LOADED
-    return replace(recording, signal=np.asarray(recording.signal)) if small else recording
+        return as_source(source, sampling_rate, leads, lead)
+    found = open_source(source, sampling_rate, lead)
+    if isinstance(found, BeatTimes) or np.prod(found.signal.shape) > _MOST_LOADED:
+        return found
+    return replace(found, signal=np.asarray(found.signal))
 
 
 class Analyzer(Checkpoints):
-    """Call it on a recording to get an `Analysis`. Each model is loaded once, when it is first needed.
+    """Call it on a recording or on beat times to get an `Analysis`. Each model is loaded once, when first needed.
 
     Args:
         beats: A beat classifier.
@@ -47,7 +51,7 @@ class Analyzer(Checkpoints):
 
     def __call__(
         self,
-        recording: Any,
+        recording: RecordingLike | BeatTimes | Iterable[RecordingLike | BeatTimes],
         sampling_rate: float | None = None,
         lead: str | int | None = None,
         *,
@@ -62,49 +66,75 @@ class Analyzer(Checkpoints):
         return run_each(self._analyze, recording, options)
 
     def _analyze(
-        self, source: Any, sampling_rate: float | None, leads: Any, lead: str | int | None, max_bpm: float | None
+        self,
+        source: object,
+        sampling_rate: float | None,
+        leads: Sequence[str] | None,
+        lead: str | int | None,
+        max_bpm: float | None,
     ) -> Analysis:
         max_bpm = self.max_bpm if max_bpm is None else max_bpm
-        used = whole = _open(source, sampling_rate, leads, lead)
+        opened = _open(source, sampling_rate, leads, lead)
+        if isinstance(opened, BeatTimes):
+            found = detect_in_times(self.models, opened, max_bpm)
+            warn_if_implausible(found.tokens, opened, max_bpm)
+            return self._analysis(opened, blank_lead(opened), found, max_bpm)
+        used = whole = screen(opened, max_bpm)
         if lead is not None and canonical_lead(used.leads[0]) in STANDARD_LEADS:
-            whole = _open(source, sampling_rate, leads, None)  # the other leads may allow a diagnosis
-        found = self.models.detect(used, max_bpm)
-        clearest = used.select(clearest_first(used.leads, found.quality.score)[0])
-        if not len(found.events.spans(*(GRAVE if len(found.tokens.peaks) < FEWEST_BEATS else ["vf"]))):
-            warn_if_implausible(found.tokens, clearest, max_bpm)
-        live = readable_columns(found.quality)
-        as_detected = whole is used and max_bpm is None
+            others = _open(source, sampling_rate, leads, None)  # the other leads may allow a diagnosis
+            if isinstance(others, Recording) and has_standard_leads(others):
+                whole = screen(others, max_bpm)
+        return self._analyze_signal(used, whole, max_bpm)
+
+    def _analysis(self, source: Source, lead: Recording, found: Detection, max_bpm: float | None) -> Analysis:
         return Analysis(
-            clearest,
+            lead,
             found.tokens,
             self.beats.labels,
             found.probabilities,
             list(RHYTHMS) if found.timeline is None else self.rhythm.labels,
             rhythm_timeline(found.events) if found.timeline is None else found.timeline,
-            self._diagnose(whole, found.tokens.peaks),
+            None,
             self,
             detected=found.events,
+            max_bpm=max_bpm,
+            source=source,
+        )
+
+    def _analyze_signal(self, used: Recording, whole: Recording, max_bpm: float | None) -> Analysis:
+        """Beats and episodes are found in `used`. `whole` has every lead."""
+        found = self.models.detect(used, max_bpm)
+        clearest = used.select(clearest_first(used.leads, found.quality.score)[0])
+        if not len(found.events.spans(*(GRAVE if len(found.tokens.peaks) < FEWEST_BEATS else ["vf"]))):
+            warn_if_implausible(found.tokens, clearest, max_bpm)
+        twelve = diagnosis = None
+        if has_standard_leads(whole):
+            twelve = self._read_twelve_leads(whole, found, as_detected=whole is used and max_bpm is None)
+            diagnosis = None if twelve.scrambled else self._diagnose(whole, found.tokens.peaks)
+            twelve, events, probabilities = agree(
+                twelve, found.events, found.probabilities, self.beats.labels, diagnosis
+            )
+            found = found._replace(events=events, probabilities=probabilities)
+        live = readable_columns(found.quality)
+        return replace(
+            self._analysis(used, clearest, found, max_bpm),
+            diagnosis=diagnosis,
             used=[used.select(column) for column in live],
             clarity=found.quality.score[:, live],
-            max_bpm=max_bpm,
-            twelve_leads=self._read_twelve_leads(whole, found, as_detected) if has_standard_leads(whole) else None,
+            twelve_leads=twelve,
         )
 
     def _read_twelve_leads(self, recording: Recording, found: Detection, as_detected: bool) -> TwelveLeads:
         """`as_detected` says that the beats were found on these very leads, at a human pace."""
-        events, classifier = found.events, self.statements
-        in_af = bool(np.diff(events.spans(AF, "flutter")).sum() > events.length / 2)
+        classifier = self.statements
         one_vocabulary = self.beats.tokenizer.vocabulary.fingerprint == classifier.tokenizer.vocabulary.fingerprint
         every_lead = not getattr(self.beats.model.config, "leads", None)
         tokens = found.tokens if as_detected and one_vocabulary and every_lead else None
-        twelve = read_twelve_leads(recording, events.peaks, self.delineation, classifier, in_af=in_af, tokens=tokens)
-        if twelve.statements and not may_be_normal(events):
-            return replace(twelve, statements=[each for each in twelve.statements if each["label"] != NORMAL])
-        return twelve
+        return read_twelve_leads(recording, found.events.peaks, self.delineation, classifier, tokens=tokens)
 
     def _diagnose(self, recording: Recording, peaks: np.ndarray) -> list[dict[str, Any]] | None:
-        """From the minute around the middle beat, if the recording has most of the standard leads."""
-        if not has_standard_leads(recording) or not len(peaks):
+        """From the minute around the middle beat."""
+        if not len(peaks):
             return None
         size = int(_DIAGNOSIS_SECONDS * recording.sampling_rate)
         start = max(0, min(peaks[len(peaks) // 2] - size // 2, len(recording.signal) - size))

@@ -12,6 +12,8 @@ from ..storage import PathLike
 from .detection import Models
 from .events import EPISODE_NAMES
 
+SURPRISE_MODEL = "lm-causal"  # the causal language model behind `Analysis.surprise`, on any wave vocabulary
+
 
 class Checkpoints:
     """Each model is loaded once: those for beats and episodes at once, and the others when they are first needed."""
@@ -51,4 +53,4 @@ class Checkpoints:
 
     @cached_property
     def language_model(self) -> tuple[Any, Any]:
-        return load_pair("lm-causal", AutoModelForCausalLM)
+        return load_pair(SURPRISE_MODEL, AutoModelForCausalLM)

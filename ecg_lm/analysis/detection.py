@@ -1,6 +1,6 @@
 """Finding a recording's beats and episodes. A long one is read a day at a time, so that memory stays bounded."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,7 +9,10 @@ from tqdm.auto import tqdm
 
 from ..io.lazy import LazySignal
 from ..io.recording import Recording
-from ..pipelines.classification import Timeline
+from ..pipelines.base import EcgPipeline
+from ..pipelines.beat_labels import EcgBeatClassificationPipeline
+from ..pipelines.classification import EcgClassificationPipeline, Timeline
+from ..pipelines.episodes import EcgEpisodeDetectionPipeline
 from ..pipelines.trained_leads import trained_leads
 from ..signal.conditioning import blocks
 from ..signal.peaks import slowed_rate
@@ -19,7 +22,7 @@ from ..tokenization.encoding import Tokens
 from ..tokenization.legacy.fields import WAVE_FIELDS
 from ..tokenization.wave import EcgWaveTokenizer
 from .af_episodes import with_af_of
-from .events import Events
+from .events import Events, join_episodes
 from .lead_choice import clearest_first
 from .pauses import false_pauses
 
@@ -77,7 +80,7 @@ class _Encoder:
         self.quality = self.first.quality
         self._made = {(tokenizer.vocabulary.fingerprint, *recording.leads): _tokens_since(self.first, self.since)}
 
-    def __call__(self, pipeline: Any) -> Tokens:
+    def __call__(self, pipeline: EcgPipeline) -> Tokens:
         tokenizer = pipeline.tokenizer
         shown = trained_leads(self.recording, pipeline.model.config)
         if shown is self.recording and not tokenizer.reads_all_leads:
@@ -92,9 +95,9 @@ class _Encoder:
 class Models:
     """Pipelines. Each of `episodes`, and then `rhythm`, has the last word on the kinds that it knows."""
 
-    beats: Any
-    episodes: Sequence[Any]
-    rhythm: Any = None
+    beats: EcgBeatClassificationPipeline
+    episodes: Sequence[EcgEpisodeDetectionPipeline]
+    rhythm: EcgClassificationPipeline | None = None
 
     def detect(self, recording: Recording, max_bpm: float | None = None) -> Detection:
         """On every lead of a recording of any length."""
@@ -130,31 +133,20 @@ class Models:
         encode = _Encoder(recording, self.episodes[0].tokenizer, max_bpm, since)
         first = encode(self.episodes[0])
         beat_tokens = encode(self.beats)
-        probabilities = self.beats.probabilities(beat_tokens)
+        probabilities = self.beats.probabilities(beat_tokens, pace)
         labels = np.array(self.beats.labels)[probabilities.argmax(axis=1)]
         lost = union(first.unreadable, false_pauses(recording, first.peaks, pace))
         events = Events(length, recording.sampling_rate, first.peaks, labels, (), lost, (), recording.start_time)
         if enough and enough(events):
             return Detection(events, probabilities, beat_tokens, encode.quality, None)
         for pipeline in self.episodes:
-            events = events.with_episodes(pipeline.labels, pipeline.episodes(encode(pipeline), pace, labels))
+            found = pipeline.episodes(encode(pipeline), pace, labels, recording)
+            events = events.with_episodes(pipeline.labels, found)
         timeline = None
         if self.rhythm is not None:
             timeline = self.rhythm.timeline(encode(self.rhythm), length, pace, attention=True)
             events = with_af_of(events, self.rhythm.labels, timeline)
         return Detection(events, probabilities, beat_tokens, encode.quality, timeline)
-
-
-def _join_episodes(pieces: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Pieces of one kind that touch become one episode, whose score is their mean over time."""
-    episodes: list[dict[str, Any]] = []
-    for piece in sorted(pieces, key=lambda piece: (piece["label"], piece["start"])):
-        if episodes and (episodes[-1]["label"], episodes[-1]["end"]) == (piece["label"], piece["start"]):
-            both = (episodes.pop(), piece)
-            score = np.average([each["score"] for each in both], weights=[each["end"] - each["start"] for each in both])
-            piece = piece | {"start": both[0]["start"], "score": float(score)}
-        episodes.append(piece)
-    return episodes
 
 
 class _Joined:
@@ -193,7 +185,7 @@ class _Joined:
     def whole(self) -> Detection:
         peaks, labels, probabilities, ids, lost, state, score = map(np.concatenate, zip(*self.arrays, strict=True))
         recording = self.recording
-        episodes = _join_episodes(self.episodes)
+        episodes = join_episodes(self.episodes)
         lost = union(lost)
         length, rate = len(recording.signal), recording.sampling_rate
         events = Events(length, rate, peaks, labels, episodes, lost, self.kinds, recording.start_time)

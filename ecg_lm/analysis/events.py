@@ -1,6 +1,6 @@
 """A recording's beats and episodes, without its signal: all that the Holter figures and the verdict are made from."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import time
 from functools import cached_property
@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..signal.spans import NO_SPANS, between, union, without
+from ..signal.beat_cleaning import BeatFlags, flag_beats
+from ..signal.spans import NO_SPANS, between, inside, union, without
 
 # Every kind of episode in words, the gravest first.
 EPISODE_NAMES = {
@@ -30,7 +31,7 @@ _BEATLESS = ("vf", "asystole", "vt")  # these are read although they may have no
 _EDGE_SECONDS = 1.0  # episodes begin and end on whole seconds or beats, so they may miss this much of such a stretch
 
 
-def rounded(value: Any, digits: int = 1) -> float | None:
+def rounded(value: float | np.floating, digits: int = 1) -> float | None:
     """A number as JSON holds it: NaN becomes None."""
     return round(float(value), digits) if np.isfinite(value) else None
 
@@ -52,6 +53,18 @@ def timestamp(start_time: time | None, seconds: float) -> dict[str, Any]:
     return {"time_s": seconds, "clock": clock}
 
 
+def join_episodes(pieces: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Pieces of one kind that touch become one episode, whose score is their mean over time."""
+    episodes: list[dict[str, Any]] = []
+    for piece in sorted(pieces, key=lambda piece: (piece["label"], piece["start"])):
+        if episodes and (episodes[-1]["label"], episodes[-1]["end"]) == (piece["label"], piece["start"]):
+            both = (episodes.pop(), piece)
+            score = np.average([each["score"] for each in both], weights=[each["end"] - each["start"] for each in both])
+            piece = piece | {"start": both[0]["start"], "score": float(score)}
+        episodes.append(piece)
+    return episodes
+
+
 @dataclass
 class Events:
     """Positions are samples.
@@ -64,6 +77,7 @@ class Events:
         unreadable: The `(start, stop)` in which no beats could be found.
         kinds: The kinds of episode that were looked for.
         start_time: The time of day of the first sample, if it is known.
+        timing_only: Whether the times of the beats were all that was given.
     """
 
     length: int
@@ -74,6 +88,7 @@ class Events:
     unreadable: np.ndarray = field(default_factory=lambda: NO_SPANS)
     kinds: Sequence[str] = tuple(EPISODE_NAMES)
     start_time: time | None = None
+    timing_only: bool = False
 
     @cached_property
     def by_gravity(self) -> list[str]:
@@ -87,6 +102,10 @@ class Events:
         """A copy in which these episodes stand in place of all those of their kinds."""
         kept = [episode for episode in self.episodes if episode["label"] not in kinds]
         return replace(self, episodes=[*kept, *episodes], kinds=tuple(dict.fromkeys([*self.kinds, *kinds])))
+
+    def with_more(self, pieces: Sequence[dict[str, Any]]) -> "Events":
+        """A copy with further episodes, which join any of their kind that they touch."""
+        return replace(self, episodes=join_episodes([*self.episodes, *pieces]))
 
     def spans(self, *kinds: str) -> np.ndarray:
         """The time that lies in an episode of any of these kinds."""
@@ -106,10 +125,16 @@ class Events:
         """The time in which beats mean nothing: what was not read, and VF."""
         return union(self.unread, self.spans("vf"))
 
+    @property
+    def begin(self) -> int:
+        """The first sample, or the first of beat times that count from long before it."""
+        late = self.timing_only and len(self.peaks) > 1 and len(self.unread) and self.unread[0, 0] == 0
+        return int(self.peaks[0]) if late else 0
+
     @cached_property
     def judged(self) -> float:
         """The share of the time that could be read."""
-        return float(1 - np.diff(self.unread).sum() / self.length)
+        return float(1 - (np.diff(self.unread).sum() - self.begin) / (self.length - self.begin))
 
     @cached_property
     def rr(self) -> np.ndarray:
@@ -117,6 +142,20 @@ class Events:
         intervals = np.diff(self.peaks, prepend=np.nan) / self.sampling_rate
         intervals[1:][self.touches(self.beatless)] = np.nan
         return intervals
+
+    @cached_property
+    def faults(self) -> BeatFlags:
+        """The missed and extra beats of beat times. They cannot be told in AF or SVT, and a signal has none."""
+        if not self.timing_only:
+            return BeatFlags(*np.zeros((len(BeatFlags._fields), len(self.peaks)), bool))
+        flags = flag_beats(self.rr)
+        told = ~inside(self.spans("af", "svt"), self.peaks)
+        return flags._replace(missed=flags.missed & told, extra=flags.extra & told)
+
+    @cached_property
+    def clean_rr(self) -> np.ndarray:
+        """`rr`, and NaN also where a missed or an extra beat spoils it."""
+        return np.where(self.faults.spoiled, np.nan, self.rr)
 
     def touches(self, spans: np.ndarray) -> np.ndarray:
         """Whether each of the intervals between successive beats overlaps a span, `(beats - 1,)`."""

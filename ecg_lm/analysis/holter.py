@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..signal.spans import between, inside, union, without
-from .events import NOISE_LABEL, Events, past_midnight, rounded
+from .events import EPISODE_NAMES, NOISE_LABEL, Events, past_midnight, rounded
 
 PAUSE_SECONDS = 2.0
 RATE_INTERVALS = 8  # the lowest and highest rates are means over this many successive intervals
@@ -26,13 +26,13 @@ class _HeartRate:
         self.at = np.empty(0)
         self.bpm = np.empty(0)
         if len(events.rr) > RATE_INTERVALS:
-            means = sliding_window_view(events.rr[1:], RATE_INTERVALS).mean(axis=1)
+            means = sliding_window_view(events.clean_rr[1:], RATE_INTERVALS).mean(axis=1)
             known = np.flatnonzero(np.isfinite(means))
             self.at = events.peaks[known + RATE_INTERVALS // 2]
             self.bpm = 60 / means[known]
 
     def figures(self, start: int, stop: int) -> dict[str, Any]:
-        rr = self.events.rr[_during(self.events.peaks, start, stop)]
+        rr = self.events.clean_rr[_during(self.events.peaks, start, stop)]
         part = _during(self.at, start, stop)
         mean = 60 / np.nanmean(rr) if np.isfinite(rr).any() else np.nan
         figures: dict[str, Any] = {"lowest": None, "mean_bpm": rounded(mean), "highest": None}
@@ -115,7 +115,8 @@ class _Burden:
         return float(stop - start - between(self.events.unread, np.array([start, stop]))[0])
 
     def figures(self, start: int, stop: int) -> dict[str, Any]:
-        figures, judged = {}, self.judged(start, stop)
+        figures: dict[str, Any] = dict.fromkeys(EPISODE_NAMES) if self.events.timing_only else {}
+        judged = self.judged(start, stop)
         for kind, spans in self.episodes.items():
             time = between(self.read[kind], np.array([start, stop]))[0]
             whole = stop - start if kind == NOISE_LABEL else judged
@@ -138,12 +139,15 @@ def hour_edges(events: Events) -> np.ndarray:
 def holter_figures(events: Events) -> dict[str, Any]:
     """Heart rate, ectopic beats, pauses and the burden of each rhythm, as JSON values; the same under `hours`.
 
-    A group of beats, a pause or an episode is counted in the hour in which it begins.
+    A group of beats, a pause or an episode is counted in the hour in which it begins. What beat times alone
+    cannot show is None.
     """
     burden = _Burden(events)
     parts: dict[str, Any] = {"heart_rate": _HeartRate(events)}
     parts |= {name: _Ectopy(events, label) for name, label in ECTOPICS.items()}
     parts |= {"pauses": _Pauses(events), "burden": burden}
+    if events.timing_only:
+        parts["ventricular"] = None
 
     def figures(start: int, stop: int) -> dict[str, Any]:
         counts = {
@@ -151,6 +155,7 @@ def holter_figures(events: Events) -> dict[str, Any]:
             "judged_s": events.seconds(burden.judged(start, stop)),
             "beats": len(events.peaks[_during(events.peaks, start, stop)]),
         }
-        return events.timestamp(start) | counts | {name: part.figures(start, stop) for name, part in parts.items()}
+        found = {name: part and part.figures(start, stop) for name, part in parts.items()}
+        return events.timestamp(start) | counts | found
 
     return figures(0, events.length) | {"hours": [figures(*hour) for hour in pairwise(hour_edges(events).tolist())]}

@@ -13,7 +13,7 @@ _NOT_SINUS = ("af", "flutter", "svt", "vt", "vf", "asystole", "av_block", "paced
 _PLAUSIBLE = (0.55, 1.75)  # times the median of the intervals nearby: a false beat halves one, a missed beat doubles it
 _NEARBY = 10  # intervals on either side
 _FEWEST_SECONDS, _FEWEST_PAIRS = 20.0, 10
-_NN50_MS = 50
+_NN50_MS = 50 + 1e-6  # a difference of exactly 50 ms does not count, whichever way it was rounded
 _SEGMENT_SECONDS = 300.0
 _FEWEST_SEGMENTS = 3  # for SDANN
 # Each band's limits in Hz, and the seconds of NN intervals that it needs.
@@ -25,10 +25,22 @@ _HOLE_SECONDS = 3.0  # a spline would swing across a longer hole, so a line is d
 
 def nn_intervals(events: Events) -> np.ndarray:
     """The interval before each beat in ms, if it joins two normal beats in sinus rhythm; else NaN."""
-    normal, nn = events.labels == "N", 1000 * events.rr
+    normal, nn = events.labels == "N", 1000 * events.clean_rr
     nn[1:][~(normal[1:] & normal[:-1]) | events.touches(events.spans(*_NOT_SINUS))] = np.nan
     ratio = nn / running_quantile(nn, _NEARBY, 4, 0.5)
-    return np.where((ratio > _PLAUSIBLE[0]) & (ratio < _PLAUSIBLE[1]), nn, np.nan)
+    plausible = (ratio > _PLAUSIBLE[0]) & (ratio < _PLAUSIBLE[1])
+    if events.timing_only:  # what is left of an interval that an extra beat split may lie on either side
+        short = events.rr < _PLAUSIBLE[0] * running_quantile(events.rr, _NEARBY, 4, 0.5)
+        plausible &= ~np.roll(short, 1) & ~np.roll(short, -1)
+    return np.where(plausible, nn, np.nan)
+
+
+def fault_figures(events: Events) -> dict[str, Any] | None:
+    """For beat times: the intervals that look to have `missed` a beat, the `extra` beats, and their share of beats."""
+    if not events.timing_only:
+        return None
+    missed, extra = int(events.faults.missed.sum()), int(events.faults.extra.sum())
+    return {"missed": missed, "extra": extra, "share": round((missed + extra) / max(1, len(events.peaks)), 6)}
 
 
 def successive_pairs(nn: np.ndarray) -> np.ndarray:
@@ -88,7 +100,7 @@ def hrv_figures(events: Events) -> dict[str, Any]:
             "sdnn_ms": nn.std(ddof=1),
             "sdann_ms": _sdann(times, nn),
             "rmssd_ms": np.sqrt(np.mean(steps**2)),
-            "pnn50_percent": 100 * (np.abs(steps) > _NN50_MS).sum() / (len(steps) + 1),
+            "pnn50_percent": 100 * (np.abs(steps) > _NN50_MS).sum() / len(nn),
             "sd1_ms": steps.std(ddof=1) / np.sqrt(2),
             "sd2_ms": pairs.sum(axis=1).std(ddof=1) / np.sqrt(2),
         }

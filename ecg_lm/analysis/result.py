@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..io.beat_times import BeatTimes
 from ..io.recording import Recording
 from ..language.surprise import beat_surprise
+from ..pipelines.beat_rules import NEED_A_SIGNAL
 from ..pipelines.classification import UNREADABLE, Timeline
 from ..signal.conditioning import blocks
 from ..signal.intervals import INTERVALS, interval_table
@@ -18,12 +20,14 @@ from ..signal.segments import PEAK
 from ..tokenization.encoding import Tokens
 from ..twelve_leads.reading import TwelveLeads
 from .af_episodes import with_af_of
+from .agreement import agreed_intervals, agreed_rhythm
 from .checkpoints import Checkpoints
 from .detection import wave_ids
 from .events import Events, rounded
 from .holter import holter_figures
-from .hrv import hrv_figures
+from .hrv import fault_figures, hrv_figures
 from .lead_choice import clearest_first
+from .timed import NOT_MEASURED
 from .verdict import AF, findings, rhythm
 
 _EXCERPT_SECONDS, _EXCERPTS = 12, 25  # a longer recording's median intervals come from this sample of it
@@ -40,7 +44,7 @@ class Analysis:
     """One recording's findings. Positions are samples of its signal.
 
     Attributes:
-        lead: The clearest lead, on which intervals are measured.
+        lead: The clearest lead, on which intervals are measured. For beat times it is all gap.
         tokens: The tokens that the beat model read, with the peaks. Of over 25 hours, only each beat's waves are kept.
         beat_labels: The classes of `probabilities`, which is `(beats, classes)`.
         rhythm_labels: The classes of `timeline`.
@@ -51,6 +55,7 @@ class Analysis:
         clarity: `(seconds, len(used))`, from 0 for a lead that is off or noisy to 1.
         max_bpm: The fastest rate that was expected, for a small animal.
         twelve_leads: Measurements and statements, if the recording has the standard leads.
+        source: What the models read: the screened recording with all its leads, or beat times.
     """
 
     lead: Recording
@@ -66,6 +71,7 @@ class Analysis:
     clarity: np.ndarray | None = None
     max_bpm: float | None = None
     twelve_leads: TwelveLeads | None = None
+    source: Recording | BeatTimes | None = None
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -98,15 +104,20 @@ class Analysis:
 
     @cached_property
     def surprise(self) -> np.ndarray:
-        """How unexpected the causal language model finds each beat, in nats."""
+        """How unexpected the causal language model finds each beat, in nats; NaN if it cannot read beat times alone."""
         model, tokenizer = self.analyzer.language_model
-        peaks, parts = self.tokens.peaks, []
-        sizes = (int(seconds * self.lead.sampling_rate) for seconds in (_SURPRISE_SECONDS, _SURPRISE_MARGIN_SECONDS))
+        peaks, rate, parts = self.tokens.peaks, self.lead.sampling_rate, []
+        if self.events.timing_only and not tokenizer.reads_all_leads:
+            return np.full(len(peaks), np.nan)
+        read = self.source if self.source is not None and tokenizer.reads_all_leads else self.lead
+        sizes = (int(seconds * rate) for seconds in (_SURPRISE_SECONDS, _SURPRISE_MARGIN_SECONDS))
         for low, start, stop, high in blocks(len(self.lead.signal), *sizes):
             near = peaks[slice(*np.searchsorted(peaks, [low, high]))]
-            tokens = tokenizer.encode_recording(crop(self.lead, low, high), peaks=near - low, max_bpm=self.max_bpm)
-            parts.append(beat_surprise(model, tokens)[(near >= start) & (near < stop)])
-        return np.concatenate(parts)
+            if len(near):
+                signal = None if isinstance(read, BeatTimes) else crop(read, low, high)
+                tokens = tokenizer.encode_recording(signal, rate, peaks=near - low, max_bpm=self.max_bpm)
+                parts.append(beat_surprise(model, tokens)[(near >= start) & (near < stop)])
+        return np.concatenate([np.empty(0), *parts])
 
     def clearest_leads(self, start: int, stop: int) -> list[Recording]:
         """Each lead that was used, the one that is easiest to read between two samples first."""
@@ -118,6 +129,8 @@ class Analysis:
 
     def waves(self, start: int, stop: int, lead: Recording | None = None) -> np.ndarray:
         """The waves that peak between two samples, `(waves, 4)`: kind, start, peak and end. `lead` is one of `used`."""
+        if self.events.timing_only:
+            return np.empty((0, 4), np.int64)
         margin = int(2 * self.lead.sampling_rate)
         low = max(0, start - margin)
         pace = slowed_rate(self.lead.sampling_rate, self.max_bpm)
@@ -147,7 +160,7 @@ class Analysis:
     def summary(self) -> dict[str, Any]:
         """The findings as JSON values, the gravest first. A value that cannot be measured is None."""
         events, holter = self.events, holter_figures(self.events)
-        prevailing = rhythm(events, self.rhythm_labels, self.timeline)
+        prevailing = agreed_rhythm(rhythm(events, self.rhythm_labels, self.timeline), self.twelve_leads)
         episodes = [
             {
                 "label": episode["label"],
@@ -158,25 +171,29 @@ class Analysis:
             for episode in sorted(events.episodes, key=lambda episode: episode["start"])
         ]
         af_judged = AF in events.kinds and prevailing["label"] != UNREADABLE
+        timed = events.timing_only
+        counts = {k: None if timed and k in NEED_A_SIGNAL else int((self.labels == k).sum()) for k in self.beat_labels}
         return {
             "findings": findings(events),
             "rhythm": prevailing,
             "statements": self.twelve_leads and self.twelve_leads.statements,
-            "lead": self.lead.leads[0],
-            "leads": [lead.leads[0] for lead in self.used or [self.lead]],
+            "lead": None if timed else self.lead.leads[0],
+            "leads": [] if timed else [lead.leads[0] for lead in self.used or [self.lead]],
             "sampling_rate": self.lead.sampling_rate,
             "start_time": holter["clock"],
             "duration_s": holter["duration_s"],
             "unreadable_s": events.seconds(np.diff(events.unread).sum()),
             "heart_rate_bpm": holter["heart_rate"]["mean_bpm"],
             "beats": len(self.labels),
-            "beat_counts": {label: int((self.labels == label).sum()) for label in self.beat_labels},
+            "beat_counts": counts,
+            "beat_faults": fault_figures(events),
             "af_burden": holter["burden"][AF]["share"] if af_judged else None,
             "af_episodes": [{"start_s": e["start_s"], "end_s": e["end_s"]} for e in episodes if e["label"] == AF],
             "episodes": episodes,
-            "intervals": self.median_intervals,
+            "intervals": agreed_intervals(self.median_intervals, self.twelve_leads),
             "measurements": self.twelve_leads and self.twelve_leads.measurements,
             "diagnosis": self.diagnosis,
             "hrv": hrv_figures(events),
             "holter": holter,
+            "not_measured": NOT_MEASURED if timed else None,
         }

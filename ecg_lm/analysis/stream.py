@@ -3,18 +3,24 @@
 The latest minutes are analysed at fixed hops of the stream's own clock, so the sizes of the pieces leave no trace.
 """
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..errors import EcgError
+from ..errors import EcgError, EcgWarning
+from ..io.beat_times import BeatTimes, beat_times_of
 from ..io.recording import MAX_LEADS, Recording, check_rate, check_signal, default_leads
 from ..signal.peaks import slowed_rate
+from ..signal.screening.pulses import pulse_columns
+from ..signal.screening.screen import screened
 from .analyzer import Analyzer
-from .detection import SLACK_SECONDS
+from .detection import SLACK_SECONDS, Detection
 from .events import GRAVE, Events
+from .timed import detect_in_times
 
 Event = dict[str, Any]
 
@@ -30,6 +36,8 @@ _CALM_HOPS = 3  # while the latest beats are calm, episodes are looked for only 
 _CALM_SECONDS, _CALM_RR = 8.0, (0.35, 1.6)
 _LAST_BEATS_SECONDS = 10.0
 _HORIZON_SECONDS = 20.0  # what ended longer ago than this has been decided
+_PULSE_SECONDS = 30.0  # after this long a column stays an ECG, however smooth a long VT makes it, or a pulse wave
+_TIMED_HOP_SECONDS, _TIMED_KEPT_BEATS = 5.0, 400  # the same for beat times, all of whose events wait as long as any
 
 
 @dataclass
@@ -41,6 +49,7 @@ class _Episodes:
     open: Event | None = None
     announced: bool = False
     closed_until: int = 0
+    seen: float = np.inf
 
     def _close(self) -> list[Event]:
         episode, self.open, self.announced = self.open, None, False
@@ -53,8 +62,10 @@ class _Episodes:
         """`found` is what the analysis up to `now` holds of this kind, in order."""
         reports = []
         settled = now if last else now - (self.ahead + _SEEN_SECONDS) * self.rate
+        # Beat times may leap over a gap, and what came just before it is then still undecided.
+        horizon, self.seen = min(now, self.seen + _TIMED_HOP_SECONDS * self.rate) - _HORIZON_SECONDS * self.rate, now
         for episode in found:
-            if episode["end"] < now - _HORIZON_SECONDS * self.rate or episode["start"] > settled:
+            if episode["end"] < horizon or episode["start"] > settled:
                 continue
             if self.open and episode["start"] <= self.open["end"]:
                 if episode["end"] > self.open["start"]:
@@ -71,10 +82,11 @@ class _Episodes:
 
 
 class Stream:
-    """Push samples as they come, and get beats and episodes as they become certain. This is no monitor or alarm.
+    """Push samples or beat times as they come, and get beats and episodes as they become certain.
 
-    A beat is `{"sample", "label", "score"}` and an episode `{"label", "start", "end", "score"}`, in samples from the
-    first one pushed. An episode that is not over is first reported with `"ongoing": True` and its end so far.
+    This is no monitor or alarm. A beat is `{"sample", "label", "score"}` and an episode
+    `{"label", "start", "end", "score"}`, in samples from the first one pushed. An episode that is not over is first
+    reported with `"ongoing": True` and its end so far.
 
     Args:
         sampling_rate: In Hz; required.
@@ -95,11 +107,12 @@ class Stream:
         self._last_beat = self._beats_until = -np.inf
         self._episodes: dict[str, _Episodes] = {}
         self._finished = False
+        self._peaks: list[int] | None = None  # the latest beat times, in a stream of those
+        self._pulses: list[int] = []
+        self._warned: set[str] = set()
 
-    def _checked(self, samples: Any) -> np.ndarray:
+    def _checked(self, samples: ArrayLike) -> np.ndarray:
         """A piece as `(samples, leads)`. Unlike a recording, it may be empty or have fewer samples than leads."""
-        if self._finished:
-            raise EcgError("The stream is finished, and takes no more samples. Make a new Stream.")
         try:
             shape = tuple(np.shape(samples))
         except ValueError as error:
@@ -117,8 +130,39 @@ class Stream:
         flat = samples.reshape(-1) if hasattr(samples, "reshape") else np.reshape(np.asarray(samples), -1)
         return check_signal(flat).reshape(-1, count)
 
-    def push(self, samples: Any) -> list[Event]:
-        """Add `(samples,)` or `(samples, leads)`, of any size. NaN is a gap. Returns what has become certain."""
+    def push(self, samples: ArrayLike | Mapping[str, Any] | BeatTimes) -> list[Event]:
+        """Add `(samples,)` or `(samples, leads)`, of any size. NaN is a gap. Returns what has become certain.
+
+        A stream of beat times takes `{"peaks": [...]}`: the next beats, in samples from the stream's start.
+        """
+        if self._finished:
+            raise EcgError("The stream is finished, and takes no more samples. Make a new Stream.")
+        times = beat_times_of(samples, self.sampling_rate)
+        if self._buffer.size if times else self._peaks is not None:
+            raise EcgError("A stream holds either a signal or beat times. Make a new Stream for the other.")
+        return self._push_times(times) if times else self._push_signal(cast(ArrayLike, samples))
+
+    def _push_times(self, times: BeatTimes) -> list[Event]:
+        if times.sampling_rate != self.sampling_rate:
+            raise EcgError(
+                f"The beats are counted at {times.sampling_rate:g} Hz, but the stream at {self.sampling_rate:g} Hz. "
+                "Give both the same rate."
+            )
+        if self._peaks and len(times.peaks) and times.peaks[0] <= self._peaks[-1]:
+            raise EcgError(
+                f"A beat at sample {times.peaks[0]} follows one at {self._peaks[-1]}. Count from the stream's start."
+            )
+        self._peaks, events = self._peaks or [], []
+        for peak in times.peaks.tolist():
+            self._peaks.append(peak)
+            self._now = peak + 1
+            if (hops := int(peak // (_TIMED_HOP_SECONDS * self._slowed_rate))) > self._hops:
+                self._hops = hops
+                del self._peaks[:-_TIMED_KEPT_BEATS]
+                events += self._analyze(last=False)
+        return events
+
+    def _push_signal(self, samples: ArrayLike) -> list[Event]:
         piece, events = self._checked(samples), []
         if len(piece) and not self._buffer.size:
             self.leads = self.leads or default_leads(piece.shape[1])
@@ -158,20 +202,31 @@ class Stream:
         size = round(_LAST_BEATS_SECONDS * self.sampling_rate)
         return self._buffer[max(0, asystole["start"] - self._first - size) :][:size].copy()
 
-    def _analyze(self, last: bool) -> list[Event]:
-        rate = self.sampling_rate
-        first = self._first
+    def _screened(self, recording: Recording) -> Recording:
+        if self._now <= _PULSE_SECONDS * self._slowed_rate:
+            self._pulses = pulse_columns(Recording(recording.signal, self._slowed_rate, recording.leads))
+        recording, notes = screened(recording, self.analyzer.max_bpm, self._pulses)
+        for note in set(notes) - self._warned:
+            warnings.warn(note, EcgWarning, stacklevel=2)
+        self._warned.update(notes)
+        return recording
+
+    def _detect(self, last: bool) -> Detection | None:
+        """In what is held, whose positions count from `_first`."""
+        rate, models, max_bpm = self.sampling_rate, self.analyzer.models, self.analyzer.max_bpm
+        if self._peaks is not None:
+            return detect_in_times(models, BeatTimes(np.array(self._peaks), rate), max_bpm)
         held = self._now - self._first
         if held < self._buffer.shape[1] or (held <= _AHEAD_SECONDS * rate and not last):
-            return []
+            return None
+        recording = self._screened(Recording(self._buffer[:held], rate, self.leads or []))
         since = max(0, held - round(_READ_SECONDS * rate))
-        detection = self.analyzer.models.detect_since(
-            Recording(self._buffer[:held], rate, self.leads or []),
-            self.analyzer.max_bpm,
-            since,
-            None if last else self._can_wait,
-        )
-        found = detection.events
+        return models.detect_since(recording, max_bpm, since, None if last else self._can_wait)
+
+    def _analyze(self, last: bool) -> list[Event]:
+        if (detection := self._detect(last)) is None:
+            return []
+        rate, first, found = self.sampling_rate, self._first, detection.events
         events = self._new_beats(found.peaks + first, found.labels, detection.probabilities.max(axis=1), last)
         for kind in found.by_gravity:
             ahead = _AHEAD_SECONDS if kind in GRAVE else _OTHER_AHEAD_SECONDS
@@ -193,9 +248,12 @@ class Stream:
         return bool(steady and not (ventricular[1:] & ventricular[:-1]).any())
 
     def _new_beats(self, peaks: np.ndarray, labels: np.ndarray, scores: np.ndarray, last: bool) -> list[Event]:
-        slack = SLACK_SECONDS * self._slowed_rate
-        until = self._now if last else self._now - _AHEAD_SECONDS * self.sampling_rate
-        new = (peaks > max(self._last_beat + slack, self._beats_until - slack)) & (peaks < until)
+        timed = self._peaks is not None
+        slack = 0 if timed else SLACK_SECONDS * self._slowed_rate
+        until = (
+            self._now if last else self._now - (_OTHER_AHEAD_SECONDS if timed else _AHEAD_SECONDS) * self.sampling_rate
+        )
+        new = (peaks > self._last_beat + slack) & (peaks >= self._beats_until - slack) & (peaks < until)
         self._last_beat = peaks[new][-1] if new.any() else self._last_beat
         self._beats_until = until
         columns = (peaks[new].tolist(), labels[new].tolist(), scores[new].tolist())

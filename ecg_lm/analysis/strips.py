@@ -66,6 +66,12 @@ def _findings(analysis: Analysis) -> dict[str, tuple[float, np.ndarray]]:
         "late beat": (0.5, np.clip(np.minimum(rr, 2 * np.roll(rr, 1)) / usual - 1, 0, 1) * (1 - np.roll(s + v, 1))),
     }
     findings |= {names.get(label, f"{label} beat"): (1.5, strength) for label, strength in scores.items()}
+    if analysis.events.timing_only:
+        findings["probably an extra beat"] = findings.pop(names["Q"], (0.0, nothing))
+        findings = {name.replace("supraventricular", "early"): found for name, found in findings.items()}
+        findings["pause or missed beat"] = findings.pop("pause")
+        findings["early beats in a run"] = findings.pop("early run")
+        findings["every second beat early"] = findings.pop("early bigeminy")
     if "other" in analysis.rhythm_labels:
         findings["other rhythm"] = (0.3, score_at(analysis.timeline, analysis.rhythm_labels.index("other"), peaks))
     return findings
@@ -132,7 +138,8 @@ def summarize(analysis: Analysis, count: int = 10, seconds: float = 10.0) -> lis
     names = list(findings)
     weights = np.array([weight for weight, _ in findings.values()])
     strengths = np.stack([strength for _, strength in findings.values()], 1)
-    surprise, attention = (_rank(_window_max(v, low, high)) for v in (analysis.surprise, analysis.timeline.attention))
+    by_beat = np.nan_to_num(analysis.surprise), analysis.timeline.attention
+    surprise, attention = (_rank(_window_max(values, low, high)) for values in by_beat)
     interest = 0.3 * surprise**8 + 0.15 * attention**8
 
     grave = between(analysis.events.spans(*GRAVE), np.stack(inner, 1))[:, 0] > 0

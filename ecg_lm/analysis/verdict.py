@@ -51,12 +51,14 @@ def rhythm_timeline(events: Events) -> Timeline:
     What is neither unread nor AF is normal if its window holds no episode, and only normal beats at a steady 50 to 100
     a minute. These are the classes of the 2017 Challenge, as the `rhythm` checkpoint learned them.
     """
-    count = max(1, round(events.length / events.sampling_rate / _WINDOW_SECONDS))
-    edges = np.linspace(0, events.length, count + 1).round().astype(np.int64)
+    count = max(1, round((events.length - events.begin) / events.sampling_rate / _WINDOW_SECONDS))
+    edges = np.linspace(events.begin, events.length, count + 1).round().astype(np.int64)
     window = np.searchsorted(edges, events.peaks, side="right") - 1
-    known = np.isfinite(events.rr)
-    odd = (known & (events.labels != "N")) | (np.abs(np.diff(np.log(events.rr), prepend=np.nan)) > _JUMP)
-    intervals, seconds = (np.bincount(window[known], weights, count) for weights in (None, events.rr[known]))
+    rr = events.clean_rr
+    known = np.isfinite(rr)
+    odd = (known & (events.labels != "N")) | (np.abs(np.diff(np.log(rr), prepend=np.nan)) > _JUMP)
+    odd |= events.faults.missed  # which may as well be a pause
+    intervals, seconds = (np.bincount(window[known], weights, count) for weights in (None, rr[known]))
     bpm = 60 * intervals / np.maximum(seconds, 1e-9)
     plain = (np.bincount(window, odd, count) == 0) & (between(_named(events), edges) == 0)
     plain &= (intervals >= FEWEST_BEATS - 1) & (bpm >= _NORMAL_BPM[0]) & (bpm <= _NORMAL_BPM[1])

@@ -8,11 +8,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import EcgError, EcgWarning
 from .options import Commands, add_command, add_json, check_target, complain, files_in, positive, print_json, printable
 from .workers import in_processes
+
+if TYPE_CHECKING:
+    from ..analysis.analyzer import Analyzer
 
 # Each output's option, and the ending of its files when a folder is analysed.
 _ENDINGS = {"report": ".html", "csv": ".beats.csv", "annotations": ".ecglm", "plot": ".png"}
@@ -34,11 +37,11 @@ def _targets(args: Namespace, files: list[Path]) -> list[dict[str, Path]]:
     return [{kind: folder / f"{name}{_ENDINGS[kind]}" for kind, folder in chosen.items()} for name in names]
 
 
-def analyzer_for(args: Namespace) -> Any:
+def analyzer_for(args: Namespace) -> "Analyzer":
     """The `Analyzer` that the options ask for."""
     gc.disable()  # importing makes a million lasting objects, which the collector would go through again and again
     try:
-        from ..applications import Analyzer
+        from ..analysis.analyzer import Analyzer
 
         return Analyzer(**{name: value for name in _MODEL_OPTIONS if (value := getattr(args, name, None)) is not None})
     finally:
@@ -60,7 +63,7 @@ class _FileAnalyzer:
         self.args = args
 
     @cached_property
-    def analyzer(self) -> Any:
+    def analyzer(self) -> "Analyzer":
         return analyzer_for(self.args)
 
     def __call__(self, job: tuple[Path, dict[str, Path]]) -> _Result:
@@ -73,7 +76,7 @@ class _FileAnalyzer:
             return _Result({"file": str(path), "error": str(error) or "There is too little memory for it."})
         return _Result(summary, "" if self.args.json else summary_text(summary))
 
-    def _analyze(self, analyzer: Any, path: Path, targets: dict[str, Path]) -> dict[str, Any]:
+    def _analyze(self, analyzer: "Analyzer", path: Path, targets: dict[str, Path]) -> dict[str, Any]:
         from .. import report
 
         for target in targets.values():
@@ -141,12 +144,12 @@ def summarize(args: Namespace) -> None:
 
     analysis = analyzer_for(args)(args.file, args.sampling_rate, args.lead)
     strips = applications.summarize(analysis, args.count, args.seconds)
-    rate = analysis.lead.sampling_rate
+    rate, lead = analysis.lead.sampling_rate, None if analysis.events.timing_only else analysis.lead.leads[0]
     if args.json:
         times = [{"start_s": round(s.start / rate, 3), "end_s": round(s.stop / rate, 3)} for s in strips]
-        print_json([at | asdict(s) | {"lead": analysis.lead.leads[0]} for at, s in zip(times, strips, strict=True)])
+        print_json([at | asdict(s) | {"lead": lead} for at, s in zip(times, strips, strict=True)])
         return
-    print(f"    Time  Score  Reason (lead {printable(analysis.lead.leads[0])})")
+    print(f"    Time  Score  Reason ({'beat times' if lead is None else f'lead {printable(lead)}'})")
     for strip in strips:
         print(f"{clock(strip.start / rate):>8}  {strip.score:5.2f}  {strip.reason}")
 
@@ -169,7 +172,7 @@ def add_models(parser: ArgumentParser) -> None:
 
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, analyze)
-    _add_file(parser, "a recording, or a folder of them")
+    _add_file(parser, "a recording or a file of beat times, or a folder of them")
     add_json(parser)
     parser.add_argument("--report", type=Path, metavar="HTML", help="write a self-contained page")
     parser.add_argument("--csv", type=Path, metavar="CSV", help="write a row for each beat")

@@ -10,12 +10,14 @@ import torch
 from transformers import Pipeline, PreTrainedModel
 
 from ..errors import EcgError, EcgWarning, check_choice
-from ..io.beat_times import BeatTimes, beat_times_of
+from ..io.beat_times import BeatTimes, Source
 from ..io.leads import is_ecg
-from ..io.read import as_recording
+from ..io.read import as_recording, as_source
 from ..io.recording import Recording, RecordingLike
 from ..models.base import check_pair
 from ..processes import on_cpu
+from ..signal.screening.printouts import with_whole_leads
+from ..signal.screening.screen import screen
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.batching import run_each
 from ..tokenization.encoding import Tokens
@@ -47,12 +49,12 @@ def run_windows(
         yield first, output
 
 
-def length_of(source: Recording | BeatTimes) -> int:
+def length_of(source: Source) -> int:
     """In samples."""
     return source.length if isinstance(source, BeatTimes) else len(source.signal)
 
 
-def warn_if_implausible(tokens: Tokens, recording: Recording | BeatTimes, max_bpm: float | None = None) -> None:
+def warn_if_implausible(tokens: Tokens, recording: Source, max_bpm: float | None = None) -> None:
     """A rate that few hearts keep up usually means a wrong sampling rate. `max_bpm` says that it is expected."""
     reads_beatless_time = tokens.group_spans is not None
     slowest, fastest = _PLAUSIBLE_BPM
@@ -88,6 +90,7 @@ class EcgPipeline(Pipeline):
     _load_processor = _load_image_processor = _load_video_processor = _load_feature_extractor = False
     input_options: tuple[str, ...] = ("sampling_rate", "lead", "leads", "max_bpm")
     output_options: tuple[str, ...] = ()
+    fills_printouts = True  # whether the leads of a printout are made whole from their median beats
 
     def __init__(self, model: PreTrainedModel, tokenizer: EcgTokenizer | None = None, **kwargs: Any) -> None:
         check_pair(model, tokenizer)
@@ -125,18 +128,21 @@ class EcgPipeline(Pipeline):
 
         return run_each(run, inputs, self._preprocess_params | reading)
 
-    def read(self, source: RecordingLike, **options: Any) -> Recording | BeatTimes:
-        """Beat times, or a recording with the leads that the model was trained on, unless `lead` picks one."""
-        if times := beat_times_of(source, options.get("sampling_rate")):
-            return times
+    def read(self, source: RecordingLike, max_bpm: float | None = None, **options: Any) -> Source:
+        """Beat times, or a screened recording with the leads that the model was trained on, unless `lead` picks one."""
         wanted = list(getattr(self.model.config, "leads", None) or ())
         if options.get("lead") is None and len(wanted) == 1 and not (is_ecg(wanted[0]) or wanted[0].isdecimal()):
             with suppress(EcgError):  # a file gives a channel that is not named as an ECG only when asked
                 return as_recording(source, **(options | {"lead": wanted[0]}))
-        return trained_leads(as_recording(source, **options), self.model.config)
+        found = as_source(source, **options)
+        if isinstance(found, BeatTimes):
+            return found
+        # A model that was fine-tuned on columns with other names may well have learned from a pulse wave.
+        found = screen(found, max_bpm, pulses=None if all(map(is_ecg, wanted)) else ())
+        return trained_leads(with_whole_leads(found) if self.fills_printouts else found, self.model.config)
 
     def preprocess(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> dict[str, Any]:
-        return {"recording": self.read(input_, **options), "max_bpm": max_bpm}
+        return {"recording": self.read(input_, max_bpm, **options), "max_bpm": max_bpm}
 
     def encode(self, inputs: dict[str, Any]) -> Tokens:
         """The tokens of what `preprocess` gave."""

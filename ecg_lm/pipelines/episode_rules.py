@@ -7,12 +7,15 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ..signal.conditioning import runs
+from ..signal.drift import drifting_tachycardia
 from ..signal.patterns import FEWEST_BEATS, every_nth, fast_runs
 from ..signal.spans import inside
 
 EPISODE_LABELS = (
     "af", "flutter", "svt", "vt", "vf", "asystole", "av_block", "bigeminy", "trigeminy", "paced", "noise",
 )  # fmt: skip
+# Beat times alone cannot show these: a missed beat looks like a pause, and no beat shows where it came from.
+NEED_A_SIGNAL = ("flutter", "vt", "vf", "asystole", "av_block", "bigeminy", "trigeminy", "paced")
 
 
 class _Rule(NamedTuple):
@@ -44,6 +47,8 @@ _VENTRICULAR_EDGE = 0.2  # the same for VT and VF, whose scores sag in long epis
 _VENTRICULAR, _ATRIAL = 0.5, 0.6  # the thresholds of the summed scores of VT and VF, and of AF and flutter
 _LEAN_GROUPS = 15  # over which flutter must outscore AF
 _SAME_INTERVAL, _NEARBY_BEATS = 0.03, 31  # a log ratio; and the beats among which such intervals are counted
+_REPEATING, _REGULAR = 1 / 3, 0.8  # shares of such intervals: which flutter needs, and which AF cannot have
+_LEAD_IN_SECONDS = 0.25  # of an episode that begins with the first beat of beat times
 _SECOND_OPINION = 0.1  # the score that a pattern of beat labels needs, to count as an episode
 
 
@@ -141,11 +146,40 @@ def _episode(scored: EpisodeScores, label: str, first: int, last: int, *span: in
     return {"label": label, "start": int(start), "end": int(end), "score": score}
 
 
-def _repeating(scored: EpisodeScores) -> np.ndarray:
-    """Where a third of the intervals nearby equal the one before, as in flutter even with varying block."""
+def _repeating(scored: EpisodeScores, share: float) -> np.ndarray:
+    """The beats near which this share of the intervals equal the one before, as in flutter even with varying block."""
     changes = np.abs(np.diff(np.log(np.diff(scored.peaks))))
     same = np.pad(changes < _SAME_INTERVAL, (2, 0))[: len(scored.peaks)]
-    return scored.at_beats(uniform_filter1d(same.astype(float), _NEARBY_BEATS) > 1 / 3) | (scored.beats < 0)
+    return scored.at_beats(uniform_filter1d(same.astype(float), _NEARBY_BEATS) > share)
+
+
+def _sinus(scored: EpisodeScores, suspected: np.ndarray) -> np.ndarray:
+    """The `suspected` groups whose fast rate drifts, as that of AF, flutter and SVT does not."""
+    if not suspected.any():
+        return suspected
+    return suspected & scored.at_beats(drifting_tachycardia(scored.peaks / scored.sampling_rate))
+
+
+def _atrial(scored: EpisodeScores, found: dict[str, np.ndarray], barred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """AF or flutter, which are often hard to tell apart and so pool their scores; and where neither can be."""
+    atrial = found["af"] | found["flutter"] | _above(scored.scores["af"] + scored.scores["flutter"], _ATRIAL)
+    long_gaps = scored.lost() & (np.diff(scored.spans)[:, 0] > _RULES["af"].bridge * scored.sampling_rate)
+    barred = barred | long_gaps | _sinus(scored, atrial | found["svt"])
+    return _lasting(scored, atrial, _RULES["af"], barred), barred
+
+
+def _timed_kinds(scored: EpisodeScores, found: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    """The `EPISODE_LABELS` that beat times can show. AF stands for flutter too, and a gap is noise."""
+    lost = scored.lost()
+    atrial, barred = _atrial(scored, found, lost)
+    named = {
+        "af": atrial,
+        "svt": _fast(scored, _lasting(scored, found["svt"], _RULES["svt"], barred | atrial), beatless=False),
+        "noise": _lasting(scored, found["noise"] | lost, _RULES["noise"], np.zeros_like(lost)),
+    }
+    pooled = np.minimum(scored.scores["af"] + scored.scores["flutter"], 1)
+    scored = scored._replace(scores=scored.scores | {"af": pooled})
+    return [_episode(scored, label, first, last) for label, mask in named.items() for first, last in runs(mask)]
 
 
 def _shipped_kinds(scored: EpisodeScores, found: dict[str, np.ndarray], threshold: float) -> list[dict[str, Any]]:
@@ -163,14 +197,14 @@ def _shipped_kinds(scored: EpisodeScores, found: dict[str, np.ndarray], threshol
     still = nothing.copy()
     for first, last, _, _ in standstills:
         still[first:last] = True
-    # AF and flutter are often hard to tell apart, so they pool their scores before the likelier takes the name.
-    atrial = found["af"] | found["flutter"] | _above(scores["af"] + scores["flutter"], _ATRIAL)
-    barred = named["vf"] | (lost & (np.diff(scored.spans)[:, 0] > _RULES["af"].bridge * scored.sampling_rate))
-    atrial = _lasting(scored, atrial, _RULES["af"], barred)
+    atrial, barred = _atrial(scored, found, named["vf"])
     lean = np.convolve(scores["flutter"] - scores["af"], np.ones(_LEAN_GROUPS))[_LEAN_GROUPS // 2 :][: len(atrial)]
-    named["flutter"] = _lasting(scored, atrial & (lean > 0) & _repeating(scored), _RULES["flutter"], barred)
+    fluttering = (lean > 0) & (_repeating(scored, _REPEATING) | (scored.beats < 0))
+    fluttering |= _repeating(scored, _REGULAR) & ~found["paced"] & ~found["av_block"]
+    named["flutter"] = _lasting(scored, atrial & fluttering, _RULES["flutter"], barred)
     named["af"] = _lasting(scored, atrial, _RULES["af"], named["flutter"] | barred)
-    named["svt"] = _fast(scored, _lasting(scored, found["svt"], _RULES["svt"], ventricular | atrial), beatless=False)
+    svt = _lasting(scored, found["svt"], _RULES["svt"], ventricular | atrial | barred)
+    named["svt"] = _fast(scored, svt, beatless=False)
     for label in ("av_block", "bigeminy", "trigeminy", "paced"):
         named[label] = _lasting(scored, found[label], _RULES[label], ventricular | lost)
     nameless = _lasting(scored, scored.beats < 0, _Rule(_ASYSTOLE_SECONDS), ventricular | still)
@@ -180,19 +214,31 @@ def _shipped_kinds(scored: EpisodeScores, found: dict[str, np.ndarray], threshol
 
 
 def find_episodes(
-    scored: EpisodeScores, thresholds: Mapping[str, float], beat_labels: np.ndarray | None = None
+    scored: EpisodeScores,
+    thresholds: Mapping[str, float],
+    beat_labels: np.ndarray | None = None,
+    timing_only: bool = False,
 ) -> list[dict[str, Any]]:
-    """Episodes by their starts. A label's threshold is one half unless it is given."""
+    """Episodes by their starts. A label's threshold is one half unless it is given.
+
+    With `timing_only`, nothing that is in `NEED_A_SIGNAL` is named, whatever the scores.
+    """
     if not len(scored.spans):
         return []
+    if timing_only:  # the first beat may come long after time zero
+        spans = scored.spans.copy()
+        spans[0, 0] = max(0, scored.peaks[0] - round(_LEAD_IN_SECONDS * scored.sampling_rate))
+        scored = scored._replace(spans=spans)
     found = {label: _above(scores, thresholds.get(label, 0.5)) for label, scores in scored.scores.items()}
     if tuple(scored.scores) == EPISODE_LABELS:
         patterns = {} if beat_labels is None else _patterns(scored, beat_labels)
         for label, beats in patterns.items():
             for first, last in runs(scored.at_beats(beats)):
                 found[label][first:last] |= scored.scores[label][first:last].mean() > _SECOND_OPINION
-        episodes = _shipped_kinds(scored, found, thresholds.get("asystole", 0.5))
+        asystole = thresholds.get("asystole", 0.5)
+        episodes = _timed_kinds(scored, found) if timing_only else _shipped_kinds(scored, found, asystole)
     else:
         lasting = {label: _lasting(scored, mask, _OWN_LABEL, np.zeros_like(mask)) for label, mask in found.items()}
         episodes = [_episode(scored, label, *run) for label, mask in lasting.items() for run in runs(mask)]
+    episodes = [episode for episode in episodes if not (timing_only and episode["label"] in NEED_A_SIGNAL)]
     return sorted(episodes, key=lambda episode: (episode["start"], episode["label"]))

@@ -6,6 +6,10 @@ import numpy as np
 from transformers import PreTrainedModel
 
 from ..errors import EcgError
+from ..io.beat_times import BeatTimes, Source
+from ..io.recording import Recording
+from ..signal.conditioning import blocks
+from ..signal.conduction import conducts_every_p
 from ..signal.peaks import slowed_rate
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
@@ -14,13 +18,28 @@ from .episode_rules import EPISODE_LABELS, EpisodeScores, find_episodes
 from .token_scores import token_logits
 
 __all__ = ["EPISODE_LABELS", "EcgEpisodeDetectionPipeline"]
+_CONDUCTION_SECONDS, _CONDUCTION_MARGIN_SECONDS = 30, 3
+
+
+def _may_be_blocked(episode: dict[str, Any], recording: Recording, peaks: np.ndarray, rate: float) -> bool:
+    """Unless every half minute of an episode, with the beats beside it, shows each P wave conducted."""
+    size, margin = round(_CONDUCTION_SECONDS * rate), round(_CONDUCTION_MARGIN_SECONDS * rate)
+    for _, _, stop, _ in blocks(episode["end"] - episode["start"], size, 0):
+        low = max(0, episode["start"] + max(0, stop - size) - margin)
+        signal = np.asarray(recording.signal[low : episode["start"] + stop + margin])
+        if not conducts_every_p(signal, rate, peaks[slice(*np.searchsorted(peaks, [low, low + len(signal)]))] - low):
+            return True
+    return False
 
 
 class EcgEpisodeDetectionPipeline(EcgPipeline):
     """Names the rhythms of a recording of any length: `[{"label", "start", "end", "score"}, ...]`, by their starts.
 
-    Positions are samples. Episodes of different kinds may overlap.
+    Positions are samples. Episodes of different kinds may overlap. Beat times alone give only `af`, which then
+    stands for flutter too, `svt` and `noise`.
     """
+
+    fills_printouts = False
 
     def __init__(self, model: PreTrainedModel, tokenizer: EcgTokenizer | None = None, **kwargs: Any) -> None:
         super().__init__(model, tokenizer, **kwargs)
@@ -39,15 +58,20 @@ class EcgEpisodeDetectionPipeline(EcgPipeline):
         return EpisodeScores(spans, beats, by_label, tokens.peaks, tokens.unreadable, sampling_rate)
 
     def episodes(
-        self, tokens: Tokens, sampling_rate: float, beat_labels: np.ndarray | None = None
+        self, tokens: Tokens, sampling_rate: float, beat_labels: np.ndarray | None = None, source: Source | None = None
     ) -> list[dict[str, Any]]:
-        """From tokens. `beat_labels`, one name a beat, lets a beat classifier share in runs, bigeminy and trigeminy."""
+        """From the tokens of `source`. `beat_labels`, one name a beat, share in runs, bigeminy and trigeminy."""
         thresholds = getattr(self.model.config, "thresholds", None) or {}
-        return find_episodes(self.episode_scores(tokens, sampling_rate), thresholds, beat_labels)
+        scored = self.episode_scores(tokens, sampling_rate)
+        found = find_episodes(scored, thresholds, beat_labels, timing_only=isinstance(source, BeatTimes))
+        if not isinstance(source, Recording) or tuple(self.labels) != EPISODE_LABELS:
+            return found
+        return [e for e in found if e["label"] != "av_block" or _may_be_blocked(e, source, tokens.peaks, sampling_rate)]
 
     def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
-        rate = slowed_rate(input_tensors["recording"].sampling_rate, input_tensors["max_bpm"])
-        return {"episodes": self.episodes(self.encode(input_tensors), rate)}
+        source = input_tensors["recording"]
+        rate = slowed_rate(source.sampling_rate, input_tensors["max_bpm"])
+        return {"episodes": self.episodes(self.encode(input_tensors), rate, source=source)}
 
     def postprocess(self, model_outputs: dict[str, Any], **unused: Any) -> list[dict[str, Any]]:
         return model_outputs["episodes"]

@@ -19,6 +19,8 @@ def token_logits(model: PreTrainedModel, tokens: Tokens, chosen: np.ndarray) -> 
     spans[-1] = (min(spans[-1][0], int(cuts[np.searchsorted(cuts, cuts[-1] - room)])), spans[-1][1])
     starts, stops = np.array(spans).T
     owner = np.searchsorted((stops[:-1] + starts[1:]) / 2, chosen, side="right")
+    needed, owner = np.unique(owner, return_inverse=True)
+    spans, starts = [spans[window] for window in needed], starts[needed]
     for first, output in run_windows(model, tokens.ids, spans):
         mine = slice(*np.searchsorted(owner, [first, first + len(output.logits)]))
         rows = owner[mine] - first

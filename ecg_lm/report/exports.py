@@ -20,6 +20,7 @@ from .text import BEAT_NAMES
 _BLOCK_SECONDS = 1800
 _SAME_BEAT_SECONDS = 0.15
 _NO_EPISODE = "none"
+_ALL_UNREADABLE = -1  # the subtype of a `~` mark; 0 is clean
 # As the MIT-BIH databases spell them. The note for second-degree block stands for the third degree too.
 _NOTES = {
     "vf": "VF",
@@ -32,7 +33,7 @@ _NOTES = {
     "bigeminy": "B",
     "trigeminy": "T",
     "paced": "P",
-    NOISE_LABEL: "NOISE_LABEL",
+    NOISE_LABEL: "NOISE",
     _NO_EPISODE: "N",
 }
 
@@ -61,9 +62,20 @@ def _rhythm_notes(events: Events) -> list[tuple[int, str]]:
     return list(zip(edges[changes].tolist(), notes, strict=True))
 
 
-def beat_table(analysis: Analysis) -> pd.DataFrame:
-    """A row for each beat: its place, label, score, RR, whether it lies in AF, intervals, lead and rhythm."""
+def _span_marks(events: Events) -> list[tuple[int, str, str, int]]:
+    """`(sample, symbol, note, subtype)` as ANSI/AAMI EC57 reads them: brackets around VF, and `~` around noise."""
+    marks = []
+    for spans, symbols, subtypes in ((events.spans("vf"), "[]", (0, 0)), (events.unread, "~~", (_ALL_UNREADABLE, 0))):
+        for edges in np.minimum(spans, events.length - 1).tolist():
+            marks += [(at, symbol, "", subtype) for at, symbol, subtype in zip(edges, symbols, subtypes, strict=True)]
+    return marks
+
+
+def _beat_intervals(analysis: Analysis) -> dict[str, np.ndarray]:
+    """Each of `INTERVALS` for each beat."""
     peaks, rate = analysis.tokens.peaks, analysis.lead.sampling_rate
+    if analysis.events.timing_only:
+        return {name: np.full(len(peaks), np.nan) for name in INTERVALS}
     size = int(_BLOCK_SECONDS * rate)
     length = len(analysis.lead.signal)
     starts = trange(0, length, size, desc="measuring intervals", delay=2, leave=False, disable=None)
@@ -71,6 +83,12 @@ def beat_table(analysis: Analysis) -> pd.DataFrame:
     blocks = [(start, analysis.intervals(max(0, start - int(5 * rate)), start + size + int(rate))) for start in starts]
     found = pd.concat([table[table["sample"].between(start, start + size, "left")] for start, table in blocks])
     partner = match_events(found["sample"].to_numpy(np.int64), peaks, _SAME_BEAT_SECONDS * rate)
+    return {name: np.append(found[name].to_numpy(float), np.nan)[partner].round(1) for name in INTERVALS}
+
+
+def beat_table(analysis: Analysis) -> pd.DataFrame:
+    """A row for each beat: its place, label, score, RR, whether it lies in AF, intervals, lead and rhythm."""
+    peaks, rate = analysis.tokens.peaks, analysis.lead.sampling_rate
     columns = {
         "sample": peaks,
         "time_s": (peaks / rate).round(4),
@@ -79,10 +97,12 @@ def beat_table(analysis: Analysis) -> pd.DataFrame:
         "rr_ms": (1000 * analysis.rr).round(1),
         "in_af": inside(analysis.episodes, peaks).astype(int),
     }
-    intervals = {name: np.append(found[name].to_numpy(float), np.nan)[partner].round(1) for name in INTERVALS}
-    return pd.DataFrame(columns | intervals).assign(
-        lead=analysis.lead.leads[0], rhythm=_rhythm_at(analysis.events, peaks)
-    )
+    events = analysis.events
+    table = pd.DataFrame(columns | _beat_intervals(analysis))
+    table = table.assign(lead=analysis.lead.leads[0], rhythm=_rhythm_at(events, peaks))
+    if events.timing_only:
+        table["fault"] = np.select([events.faults.extra, events.faults.missed], ["extra", "missed"], "none")
+    return table
 
 
 def _as_text(cell: str) -> str:
@@ -102,22 +122,24 @@ def write_annotations(analysis: Analysis, path: PathLike) -> None:
     """Beats and rhythm notes, which `wfdb.rdann("out/100", "ecglm")` reads if `path` is `out/100.ecglm`.
 
     A label that WFDB does not have is written as `Q`, with its name as the note. WFDB has one rhythm at a time,
-    so of episodes that overlap the gravest is written.
+    so of episodes that overlap the gravest is written. VF also lies between `[` and `]`, and time that was not read
+    between two `~`.
     """
     import wfdb
 
     if not Path(path).suffix:
         raise EcgError(f"WFDB annotations need an extension. Give a name such as {path}.ecglm.")
     beats = [
-        (sample, label, "") if label in BEAT_NAMES else (sample, "Q", _plain(label))
+        (sample, label, "", 0) if label in BEAT_NAMES else (sample, "Q", _plain(label), 0)
         for sample, label in zip(analysis.tokens.peaks.tolist(), analysis.labels.tolist(), strict=True)
     ]
-    changes = [(sample, "+", note) for sample, note in _rhythm_notes(analysis.events)]
+    changes = [(sample, "+", note, 0) for sample, note in _rhythm_notes(analysis.events)]
     with tempfile.TemporaryDirectory() as folder, atomic_file(path) as temporary:
         if not beats and not changes:
             temporary.write_bytes(b"\0\0")  # the end mark alone; the library refuses to write no annotations
             return
-        samples, symbols, notes = map(list, zip(*sorted(changes + beats), strict=True))
+        marks = sorted(changes + _span_marks(analysis.events) + beats, key=lambda mark: mark[0])
+        samples, symbols, notes, subtypes = map(list, zip(*marks, strict=True))
         options = {"aux_note": notes if any(notes) else None, "fs": analysis.lead.sampling_rate, "write_dir": folder}
-        wfdb.wrann("record", "ann", np.array(samples), symbols, **options)  # it allows few names
+        wfdb.wrann("record", "ann", np.array(samples), symbols, np.array(subtypes), **options)  # it allows few names
         shutil.copyfile(Path(folder, "record.ann"), temporary)

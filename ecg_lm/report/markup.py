@@ -11,13 +11,13 @@ class Markup(str):
     """Text that is already markup. Only `tag` and the page's own files make it."""
 
 
-def _render(child: Any) -> str:
+def _render(child: object) -> str:
     if isinstance(child, Iterable) and not isinstance(child, str):
         return "".join(map(_render, child))
     return child if isinstance(child, Markup) else escape(str(child))
 
 
-def _attribute(name: str, value: Any) -> str:
+def _attribute(name: str, value: object) -> str:
     text = f"{value:.2f}".rstrip("0").rstrip(".") if isinstance(value, float | np.floating) else str(value)
     return f' {name.rstrip("_").replace("_", "-")}="{escape(text)}"'
 

@@ -18,6 +18,8 @@ from .paper import SPEED, choose_gain, draw_beats, draw_onset, draw_strip
 from .poincare import draw_poincare
 from .sheet import draw_sheet
 from .tables import beat_tables, episode_table, holter_tables, hourly_table, hrv_table, key
+from .tachogram import SECONDS as TACHOGRAM_SECONDS
+from .tachogram import draw_tachogram, tachogram
 from .text import capital, counted, extent, leads_text, percent, quantity, rhythm_name, span, when
 from .trend import draw_trend
 
@@ -153,10 +155,26 @@ def _strips(analysis: Analysis, strips: Sequence[Strip]) -> Iterator[Markup]:
         yield tag("div", gallery, class_="gallery")
 
 
+def _tachograms(analysis: Analysis, strips: Sequence[Strip]) -> Iterator[Markup]:
+    """In place of strips, for beat times."""
+    events = analysis.events
+    keys = {"on time": beat_colour("N"), "early": beat_colour("S"), "probably no beat": beat_colour("Q")}
+    yield tag("h2", "Minutes worth a look")
+    yield tag("p", map(key, keys, keys.values()), "Each point is the interval before a beat.", class_="legend")
+    for number, strip in enumerate(strips, 1):
+        begins = tag("small", when(events.timestamp(strip.start)))
+        caption = tag("figcaption", tag("em", number), tag("b", capital(strip.reason)), begins)
+        picture = draw_tachogram(tachogram(analysis, strip.start, strip.stop), TACHOGRAM_SECONDS, strip.reason)
+        yield tag("figure", caption, picture, id=f"strip-{number}")
+
+
 def _body(analysis: Analysis, title: str, notes: Sequence[str]) -> Iterator[Markup]:
-    summary, strips = analysis.summary(), summarize(analysis)
+    summary, timed = analysis.summary(), analysis.events.timing_only
+    strips = summarize(analysis, seconds=TACHOGRAM_SECONDS) if timed else summarize(analysis)
+    notes = [*notes, *filter(None, [summary["not_measured"]])]
     grave = [finding for finding in summary["findings"] if finding["grave"]]
-    facts = f"{'Leads' if len(summary['leads']) > 1 else 'Lead'} {leads_text(summary)} · {span(summary['duration_s'])}"
+    leads = f"{'Leads' if len(summary['leads']) > 1 else 'Lead'} {leads_text(summary)}"
+    facts = f"{'Beat times' if timed else leads} · {span(summary['duration_s'])}"
     facts += f" from {summary['start_time']}" if summary["start_time"] else ""
     if twelve := sheet_of(analysis):
         yield draw_sheet(twelve, title)
@@ -172,7 +190,7 @@ def _body(analysis: Analysis, title: str, notes: Sequence[str]) -> Iterator[Mark
         yield tag("p", f"Each grave kind, under the bar. {SPEED} mm/s.", class_="legend")
         yield from (_onsets(analysis, finding) for finding in grave)
     yield from _figures(analysis, summary)
-    yield from _strips(analysis, strips)
+    yield from (_tachograms if timed else _strips)(analysis, strips)
 
 
 def write_report(analysis: Analysis, path: PathLike, title: str = "Recording", notes: Sequence[str] = ()) -> None:

@@ -1,7 +1,7 @@
 """One strip, or the twelve-lead sheet, as a picture."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,11 @@ from ..signal.segments import WAVES
 from ..storage import PathLike, atomic_file
 from .excerpt import DRAWING_RATE, WAVE_COLOURS, beat_colour, episode_colour, excerpt, sheet_of
 from .sheet import write_sheet
+from .tachogram import SECONDS as TACHOGRAM_SECONDS
+from .tachogram import tachogram
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SECONDS = 10.0
 _EPISODE_ROW = 0.08  # of the picture's height
@@ -23,20 +28,41 @@ def write_plot(
     """Draw the clearest lead with its beats' labels, tokens and episodes: by default, its first ten seconds.
 
     A twelve-lead recording gives the standard sheet under `title`, unless `start` (a sample) or `seconds` is given.
+    Beat times give their intervals: by default, those of the first minute.
     """
-    if start is None and seconds is None and (twelve := sheet_of(analysis)):
+    if analysis.events.timing_only:
+        start = analysis.events.begin if start is None else start
+        _write_tachogram(analysis, path, start, TACHOGRAM_SECONDS if seconds is None else seconds)
+    elif start is None and seconds is None and (twelve := sheet_of(analysis)):
         write_sheet(twelve, path, title)
     else:
         _write_strip(analysis, path, start or 0, _SECONDS if seconds is None else seconds)
 
 
-def _draw_episodes(axes: Any, kind: str, spans: np.ndarray, row: int) -> None:
+def _draw_episodes(axes: "Axes", kind: str, spans: np.ndarray, row: int) -> None:
     """A named bar for each `(start, end)` in seconds, in a row at the foot of the strip."""
     bottom, top = row * _EPISODE_ROW, (row + 0.9) * _EPISODE_ROW
     style: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "va": "center", "parse_math": False}
     for start, end in spans:
         axes.axvspan(start, end, bottom, top, color=episode_colour(kind), alpha=0.35, linewidth=0)
         axes.text(start, (bottom + top) / 2, f" {EPISODE_NAMES.get(kind, kind)}", size=10, clip_on=True, **style)
+
+
+def _write_tachogram(analysis: Analysis, path: PathLike, start: int, seconds: float) -> None:
+    from matplotlib.figure import Figure
+
+    check_choice("picture format", Path(path).suffix.lower(), (".png", ".pdf", ".svg"))
+    rate = analysis.events.sampling_rate
+    shown, offset = tachogram(analysis, start, start + round(seconds * rate)), start / rate
+    figure = Figure(figsize=(14, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(offset + shown.times, shown.rr, color="black", linewidth=0.6)
+    axes.scatter(offset + shown.times, shown.rr, 14, list(map(beat_colour, shown.labels)) or None, zorder=3)
+    for row, (kind, spans) in enumerate(shown.episodes.items()):
+        _draw_episodes(axes, kind, offset + spans, row)
+    axes.set(xlabel="seconds", ylabel="RR interval, ms", xlim=(offset, offset + seconds))
+    with atomic_file(path) as temporary:
+        figure.savefig(temporary, dpi=110)
 
 
 def _write_strip(analysis: Analysis, path: PathLike, start: int, seconds: float) -> None:

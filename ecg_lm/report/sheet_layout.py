@@ -117,9 +117,10 @@ def _statements(statements: list[dict[str, Any]] | None) -> Iterator[Text]:
         lines = [("No statement can be made", "")]
     if len(lines) > _LINES:
         lines[_LINES - 1 :] = [(f"and {len(lines) - _LINES + 1} lesser findings", "")]
+    certain = not statements or statements[0].get("certainty", "definite") == "definite"
     for line, (words, score) in enumerate(lines):
         y = _FIRST_LINE + _LINE_HEIGHT * line
-        yield Text(_STATEMENTS_X, y, words, bold=line == 0)
+        yield Text(_STATEMENTS_X, y, words, bold=line == 0 and certain)
         yield Text(_SCORES_X, y, score, colour=_GREY, to_the_left=True)
 
 

@@ -23,13 +23,7 @@ from .text import (
     when,
 )
 
-_DIAGNOSES = {
-    "NORM": "Normal ECG",
-    "MI": "Myocardial infarction",
-    "STTC": "ST/T change",
-    "CD": "Conduction disturbance",
-    "HYP": "Hypertrophy",
-}
+_TIMED_NAMES = {"N": "on time", "S": "early", "Q": "probably no beat"}
 _GROUPS = ("beats", "singles", "couplets", "runs")
 _NOTHING = "·"
 
@@ -48,8 +42,8 @@ def _head(*names: str) -> Markup:
     return tag("tr", (tag("th", name) for name in names))
 
 
-def _label(label: str) -> list[Any]:
-    return [tag("b", label, style=f"color:{beat_colour(label)}"), " ", BEAT_NAMES.get(label, "")]
+def _label(label: str, names: dict[str, str]) -> list[str]:
+    return [tag("b", label, style=f"color:{beat_colour(label)}"), " ", names.get(label, "")]
 
 
 def episode_table(summary: dict[str, Any]) -> Markup:
@@ -69,14 +63,22 @@ def episode_table(summary: dict[str, Any]) -> Markup:
 
 
 def beat_tables(summary: dict[str, Any]) -> Iterator[Markup]:
-    """The counts of beats, the median intervals, and any 12-lead scores."""
-    total = max(1, summary["beats"])
-    yield table("Beats", [(_label(k), f"{n:,}", percent(n / total)) for k, n in summary["beat_counts"].items()])
+    """The counts of beats, and the median intervals or, for beat times, the missed and extra beats."""
+    total, faults = max(1, summary["beats"]), summary["beat_faults"]
+    names = _TIMED_NAMES if faults else BEAT_NAMES
+    counts = {label: count for label, count in summary["beat_counts"].items() if count is not None}
+    yield table("Beats", [(_label(label, names), f"{n:,}", percent(n / total)) for label, n in counts.items()])
+    if faults:
+        rows = [(f"{capital(kind)} beats", f"{faults[kind]:,}") for kind in ("missed", "extra")]
+        yield table("Left out of the variability", [*rows, ("Share of the beats", percent(faults["share"]))])
+        return
     intervals = [(INTERVAL_NAMES[name], quantity(value, "{:.0f} ms")) for name, value in summary["intervals"].items()]
     yield table(f"Median intervals in lead {summary['lead']}", intervals)
-    if summary["diagnosis"]:
-        scores = [(_DIAGNOSES.get(e["label"], e["label"]), f"{e['score']:.2f}") for e in summary["diagnosis"]]
-        yield table("12-lead scores, from 0 to 1", scores)
+
+
+def _ectopic_titles(holter: dict[str, Any]) -> dict[str, str]:
+    """The kinds of ectopic beat that could be told."""
+    return {name: capital(name) for name in ECTOPICS} if holter["ventricular"] else {"supraventricular": "Early"}
 
 
 def holter_tables(holter: dict[str, Any]) -> Iterator[Markup]:
@@ -90,10 +92,10 @@ def holter_tables(holter: dict[str, Any]) -> Iterator[Markup]:
         ("Longest pause", pause_at(pauses["longest"])),
     ]
     yield table("Heart rate", rows)
-    for name in ECTOPICS:
+    for name, title in _ectopic_titles(holter).items():
         rows = [(capital(group), f"{holter[name][group]:,}") for group in _GROUPS[1:]]
         rows += [(capital(which), run_at(holter[name][f"{which}_run"])) for which in ("longest", "fastest")]
-        yield table(f"{capital(name)} beats", rows)
+        yield table(f"{title} beats", rows)
 
 
 def hrv_table(hrv: dict[str, Any]) -> Markup:
@@ -104,7 +106,7 @@ def hrv_table(hrv: dict[str, Any]) -> Markup:
 def _hour(hour: dict[str, Any], kinds: list[str]) -> list[str]:
     rate = hour["heart_rate"]
     rates = (rate["lowest"] and rate["lowest"]["bpm"], rate["mean_bpm"], rate["highest"] and rate["highest"]["bpm"])
-    counts = [*(hour[name][group] for name in ECTOPICS for group in _GROUPS), hour["pauses"]["count"]]
+    counts = [*(hour[name][group] for name in _ectopic_titles(hour) for group in _GROUPS), hour["pauses"]["count"]]
     return [
         (hour["clock"] or clock(hour["time_s"]))[:-3],
         f"{hour['judged_s'] / 60:.0f}",
@@ -118,9 +120,10 @@ def _hour(hour: dict[str, Any], kinds: list[str]) -> list[str]:
 def hourly_table(summary: dict[str, Any]) -> Markup:
     """A row an hour, with a column for each kind of episode that was found."""
     kinds = [found["label"] for found in summary["findings"] if found["label"] != NOISE_LABEL]
-    groups = {"": 3, "Heart rate": 3, "Ventricular": 4, "Supraventricular": 4, " ": 1, "Time in": len(kinds)}
+    titles = _ectopic_titles(summary["holter"]).values()
+    groups = {"": 3, "Heart rate": 3, **dict.fromkeys(titles, len(_GROUPS)), " ": 1, "Time in": len(kinds)}
     above = tag("tr", (tag("th", name, colspan=width, class_="group") for name, width in groups.items() if width))
-    ectopics = ("All", "Single", "Pairs", "Runs") * len(ECTOPICS)
+    ectopics = ("All", "Single", "Pairs", "Runs") * len(titles)
     names = (SHORT_NAMES.get(kind, kind) for kind in kinds)
     below = _head("From", "Min. read", "Beats", "Low", "Mean", "High", *ectopics, "Pauses", *names)
     return table("", [_hour(hour, kinds) for hour in summary["holter"]["hours"]], [above, below], "wide hours")

@@ -125,8 +125,14 @@ def extent(finding: dict[str, Any]) -> str:
 
 
 def leads_text(summary: dict[str, Any]) -> str:
+    if not summary["leads"]:
+        return "none: beat times alone"
     several = f" (intervals from {summary['lead']})" if len(summary["leads"]) > 1 else ""
     return f"{', '.join(summary['leads'])} at {summary['sampling_rate']:g} Hz{several}"
+
+
+def faults_text(faults: dict[str, Any]) -> str:
+    return f"{faults['missed']:,} missed and {faults['extra']:,} extra ({percent(faults['share'])} of the beats)"
 
 
 def rate_at(extreme: dict[str, Any] | None) -> str:
@@ -147,7 +153,7 @@ def _intervals(measured: dict[str, Any]) -> str:
 
 def _holter_lines(holter: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for name, label in ECTOPICS.items():
-        if (kind := holter[name])["beats"]:
+        if (kind := holter[name]) and kind["beats"]:
             groups = ", ".join(counted(kind[f"{group}s"], group) for group in ("single", "couplet", "run"))
             if kind["runs"]:
                 groups += f" (longest {run_at(kind['longest_run'])})"
@@ -158,7 +164,7 @@ def _holter_lines(holter: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def summary_text(summary: dict[str, Any]) -> str:
     """What `Analysis.summary` gives, as aligned lines. The gravest finding comes first."""
-    counts = ", ".join(f"{label} {count:,}" for label, count in summary["beat_counts"].items())
+    counts = ", ".join(f"{label} {count:,}" for label, count in summary["beat_counts"].items() if count is not None)
     rate, af = summary["holter"]["heart_rate"], summary["af_episodes"]
     extremes = f" (lowest {rate_at(rate['lowest'])}, highest {rate_at(rate['highest'])})" if rate["lowest"] else ""
     figures = [(*HRV_NAMES[key], summary["hrv"][key]) for key in ("sdnn_ms", "rmssd_ms", "pnn50_percent", "lf_hf")]
@@ -176,11 +182,12 @@ def summary_text(summary: dict[str, Any]) -> str:
         *(("AF episode", f"{_at(summary, e['start_s'])} to {_at(summary, e['end_s'])}") for e in af[:_LISTED]),
         *([("", f"and {len(af) - _LISTED:,} more, which --json lists")] if len(af) > _LISTED else []),
         ("HRV", ", ".join(hrv) or ABSENT),
-        ("Intervals", _intervals(summary["intervals"])),
     ]
+    if summary["not_measured"]:
+        lines += [("Left out", faults_text(summary["beat_faults"])), ("Limits", summary["not_measured"])]
+    else:
+        lines.append(("Intervals", _intervals(summary["intervals"])))
     if measured := summary["measurements"]:
         axes = (f"{wave} {quantity(measured[f'{wave.lower()}_axis_deg'], '{:.0f}°')}" for wave in ("P", "QRS", "T"))
         lines += [("All leads", _intervals(measured)), ("Axes", ", ".join(axes))]
-    if summary["diagnosis"]:
-        lines.append(("12 leads", ", ".join(f"{e['label']} {e['score']:.2f}" for e in summary["diagnosis"])))
     return "\n".join(f"  {name:<12}{text}" for name, text in lines)

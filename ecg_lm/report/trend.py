@@ -83,6 +83,7 @@ def draw_trend(analysis: Analysis, strips: Sequence[Strip]) -> Markup:
     events = analysis.events
     kinds = [kind for kind in events.by_gravity if kind != NOISE_LABEL and len(events.spans(kind))]
     marked = [label for label in ("V", "S") if label in analysis.beat_labels]
+    marked = [label for label in marked if not (events.timing_only and label == "V")]
     rows = bottom + 1 + _ROW * np.arange(1, len(kinds) + len(marked) + 1)
     axis = bottom + 5 + _ROW * len(rows)
     places = [_LEFT + _WIDTH * (strip.start + strip.stop) / 2 / length for strip in strips]

@@ -13,6 +13,7 @@ _LEAD_I, _LEFT_CHEST = STANDARD_LEADS.index("I"), [STANDARD_LEADS.index(name) fo
 _FLAT_SHARE = 0.015  # of the median lead's size
 _LEAST_KNOWN = 0.2  # of a lead's samples; a cart that stores only what it prints keeps a quarter
 _BROKEN_SUMS = 0.15  # the part of the limb leads that two directions cannot explain
+_STRANGE = 0.07  # the same, for any two directions and with every lead at one size
 _SWAPPED, _SWAPPED_WITHOUT_CHEST = -0.5, -1.2  # set on PTB-XL's training folds
 
 
@@ -31,6 +32,16 @@ def breaks_einthoven(limbs: np.ndarray) -> bool:
         return False
     explained = LIMB_VECTORS[given] @ np.linalg.pinv(LIMB_VECTORS[given]) @ values
     return bool(np.linalg.norm(values - explained) > _BROKEN_SUMS * np.linalg.norm(values))
+
+
+def has_strange_limbs(limbs: np.ndarray) -> bool:
+    """Whether no gains or signs could mend those sums, since a column holds something other than a limb lead."""
+    given = np.isfinite(limbs).any(axis=0)
+    values = limbs[:, given][np.isfinite(limbs[:, given]).all(axis=1)].astype(float)
+    if given.sum() < 3 or not values.size:
+        return False
+    sizes = np.linalg.svd(values / (np.linalg.norm(values, axis=0) + 1e-30), compute_uv=False)
+    return bool(np.linalg.norm(sizes[2:]) > _STRANGE * np.linalg.norm(sizes))
 
 
 def _cosine(a: np.ndarray, b: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """A cart's measurements, from a twelve-lead median beat and the boundaries of its waves."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ def _heights(complex_: np.ndarray, st: np.ndarray) -> tuple[float, float, float]
     return max(0.0, complex_.max()), max(0.0, -complex_[first_rise:].min()), float(st.mean())
 
 
-def _rounded(names: tuple[str, ...], values: Any, digits: int = 0) -> dict[str, float | None]:
+def _rounded(names: tuple[str, ...], values: Iterable[float], digits: int = 0) -> dict[str, float | None]:
     pairs = zip(names, values, strict=True)
     return {name: round(float(value), digits) + 0.0 if np.isfinite(value) else None for name, value in pairs}
 

@@ -5,13 +5,13 @@ or stop moving. The shares and quantiles here were set on LUDB's training side a
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter1d
 
 from ..io.recording import Recording
+from ..pipelines.delineation import EcgDelineationPipeline
 from ..signal.measurements import Boundaries
 from ..signal.median_beat import MEASURING_RATE, MedianBeat, samples
 from ..signal.segments import END, KIND, LONGEST_PR, PEAK, QRS, START, P, T, best_path, path_waves
@@ -80,7 +80,7 @@ def _agreed(times: np.ndarray, quantile: float) -> float:
     return float(np.quantile(known, quantile)) if 2 * len(known) >= len(times) else np.nan
 
 
-def find_boundaries(beat: MedianBeat, columns: Sequence[int], delineation: Any) -> Boundaries:
+def find_boundaries(beat: MedianBeat, columns: Sequence[int], delineation: EcgDelineationPipeline) -> Boundaries:
     """From the leads in `columns`, with the `ecg-delineation` pipeline of `waves`."""
     signal, times = _repeated(beat, columns)
     tokenizer, model = delineation.tokenizer, delineation.model

@@ -11,18 +11,23 @@ from ..errors import EcgWarning
 from ..io.leads import STANDARD_LEADS, arrange_leads, canonical_lead
 from ..io.recording import Recording
 from ..io.units import unit_problem
-from ..signal.electrodes import LIMBS, arms_look_swapped, breaks_einthoven, flat_leads
+from ..pipelines.classification import EcgClassificationPipeline
+from ..pipelines.delineation import EcgDelineationPipeline
+from ..signal.electrodes import LIMBS, arms_look_swapped, breaks_einthoven, flat_leads, has_strange_limbs
 from ..signal.measurements import Boundaries, cut_waves, measure
 from ..signal.median_beat import MEASURING_RATE, MedianBeat, diagnostic_band, median_beat
+from ..signal.screening.printouts import with_whole_leads
 from ..tokenization.encoding import Tokens
 from .boundaries import find_boundaries
-from .statements import NEEDS_A_UNIT, NORMAL, WITHOUT_PR, choose_statements
+from .criteria import Evidence, with_definitions
+from .statements import NEEDS_A_UNIT, NEEDS_THE_LIMBS, NORMAL, SINUS, WITHOUT_PR, choose_statements
 
 SECONDS = 10
 SWAPPED_ARMS = "The arm electrodes look swapped: lead I is upside down. Check them, and record again."
 BROKEN_SUMS = "The limb leads break Einthoven's law (I + III = II), so no axis is given. Check their order and gains."
+STRANGE_LIMBS = "Some of the first six leads are no limb leads, so nothing is stated. Name each lead rightly."
 _UNREADABLE = "The twelve leads show no run of like beats, so nothing is measured or stated."
-_STATEMENT_SECONDS = 60
+STATEMENT_SECONDS = 60
 _FEWEST_LEADS, _FEWEST_BEATS = 7, 3
 _LONGEST_WAIT = 3.0  # seconds without a beat, in an ECG that may still be called normal
 _COMPLEX, _CLEAR_COMPLEX = (-0.08, 0.08), 0.8  # seconds from the peak; a lead of noise alone has a clarity near 0.4
@@ -38,8 +43,10 @@ class TwelveLeads:
         in_millivolts: Whether its values can be taken for mV.
         start_s: Where they begin in the whole recording.
         measurements: Rate, intervals, axes, and each lead's heights; None for what cannot be measured.
-        statements: `[{"label", "text", "score"}]`, the gravest first; None if no model was asked.
+        statements: `[{"label", "text", "score", "certainty"}]`, the most certain first; None if no model was asked.
         notes: What is wrong with the recording, a sentence or two each.
+        evidence: What the statements were chosen from, if any could be.
+        scrambled: Whether the leads cannot be those that their names say.
     """
 
     signal: np.ndarray
@@ -48,11 +55,37 @@ class TwelveLeads:
     measurements: dict[str, Any]
     statements: list[dict[str, Any]] | None
     notes: list[str]
+    evidence: Evidence | None = None
+    scrambled: bool = False
+
+    @property
+    def rules_out_pr(self) -> bool:
+        """Whether a stated rhythm has no conducted P waves."""
+        return any(statement["label"] in WITHOUT_PR for statement in self.statements or ())
+
+
+def restated(twelve: TwelveLeads, evidence: Evidence) -> TwelveLeads:
+    """With the statements that follow from some evidence, and the measurements that those allow."""
+    found, decided = dict(evidence.measurements), with_definitions(evidence)
+    statements = choose_statements(decided.scores, decided.thresholds, found["heart_rate_bpm"], decided.withheld)
+    twelve = replace(twelve, statements=statements, measurements=found, evidence=evidence)
+    return replace(twelve, measurements=found | {"pr_ms": None, "p_axis_deg": None}) if twelve.rules_out_pr else twelve
+
+
+def statement_start(start: int, length: int, sampling_rate: float) -> int:
+    """The first sample of the minute that the statements come from, if the ten seconds begin at `start`."""
+    size = round(STATEMENT_SECONDS * sampling_rate)
+    return max(0, min(start - size // 2, length - size))
 
 
 def has_standard_leads(recording: Recording) -> bool:
     """Whether most of the twelve are there, by name."""
     return len(set(map(canonical_lead, recording.leads)) & set(STANDARD_LEADS)) >= _FEWEST_LEADS
+
+
+def _is_among(names: list[str]) -> np.ndarray:
+    """For each standard lead."""
+    return np.isin(STANDARD_LEADS, [canonical_lead(name) for name in names])
 
 
 def _longest_wait(peaks: np.ndarray, start: int, stop: int) -> int:
@@ -109,11 +142,11 @@ def _steady_beat(signal: np.ndarray, peaks: np.ndarray) -> tuple[MedianBeat | No
 
 
 def _scores(
-    classifier: Any, recording: Recording, start: int, usable: np.ndarray, tokens: Tokens | None
+    classifier: EcgClassificationPipeline, recording: Recording, start: int, usable: np.ndarray, tokens: Tokens | None
 ) -> dict[str, float]:
     """From the minute around the ten seconds, so that a beat just outside them is not lost."""
-    size = round(_STATEMENT_SECONDS * recording.sampling_rate)
-    start = max(0, min(start - size // 2, len(recording.signal) - size))
+    size = round(STATEMENT_SECONDS * recording.sampling_rate)
+    start = statement_start(start, len(recording.signal), recording.sampling_rate)
     minute = _standard_columns(recording, start, start + size)
     absent = np.isnan(minute.signal).all(axis=0)
     _derive_limbs(minute.signal, absent, usable & ~absent)
@@ -130,8 +163,8 @@ def _scores(
 def read_twelve_leads(
     recording: Recording,
     peaks: np.ndarray,
-    delineation: Any,
-    classifier: Any = None,
+    delineation: EcgDelineationPipeline,
+    classifier: EcgClassificationPipeline | None = None,
     *,
     in_af: bool = False,
     tokens: Tokens | None = None,
@@ -153,11 +186,18 @@ def read_twelve_leads(
     stop = min(len(recording.signal), start + round(SECONDS * rate))
     beats = np.rint((peaks[(peaks >= start) & (peaks < stop)] - start) * MEASURING_RATE / rate).astype(np.int64)
 
+    given, recording = recording, with_whole_leads(recording)
     signal = diagnostic_band(_standard_columns(recording, start, stop))
     flat = flat_leads(signal)
     signal[:, flat] = np.nan
-    broken = breaks_einthoven(signal[:, :LIMBS])
-    _derive_limbs(signal, ~np.isin(STANDARD_LEADS, [canonical_lead(name) for name in recording.leads]), ~flat)
+    # Of a printout, only what was recorded is checked and shown.
+    filled = np.zeros(signal.shape, bool)
+    if recording is not given:
+        filled, tokens = np.isnan(diagnostic_band(_standard_columns(given, start, stop))) & _is_among(given.leads), None
+    limbs = np.where(filled, np.nan, signal)[:, :LIMBS]
+    broken = breaks_einthoven(limbs)
+    scrambled = broken and has_strange_limbs(limbs)
+    _derive_limbs(signal, ~_is_among(recording.leads), ~flat)
     absent = np.isnan(signal).all(axis=0)
     beat, clear = _steady_beat(signal, beats)
 
@@ -172,6 +212,7 @@ def read_twelve_leads(
         f"{_names(~clear & ~absent)} only noise, and left out.": beat and not (clear | absent).all(),
         SWAPPED_ARMS: swapped,
         BROKEN_SUMS: broken,
+        STRANGE_LIMBS: scrambled,
         f"The amplitudes cannot be mV: {no_unit}. No voltage is given, nor any finding that rests on one.": no_unit,
     }
     notes = [note for note, found in faults.items() if found]
@@ -179,18 +220,24 @@ def read_twelve_leads(
         warnings.warn(note, EcgWarning, stacklevel=2)
 
     rr = float(np.diff(beats).mean()) / MEASURING_RATE if beat else np.nan
-    statements: list[dict[str, Any]] | None = None if classifier is None else []
-    if classifier is not None and beat:
-        paused = _longest_wait(peaks, start, stop) >= _LONGEST_WAIT * rate
-        doubtful = swapped or broken or paused or np.isnan(at.qrs_on) or clear.sum() < len(STANDARD_LEADS) - 2
-        withheld = set(NEEDS_A_UNIT) if no_unit else set()
-        if doubtful or in_af:
-            withheld.add(NORMAL)
-        thresholds = getattr(classifier.model.config, "thresholds", {})
-        scores = _scores(classifier, replace(recording, unit=None) if no_unit else recording, start, clear, tokens)
-        statements = choose_statements(scores, thresholds, 60 / rr, withheld)
-    stated = {statement["label"] for statement in statements or ()}
-    if in_af or stated & WITHOUT_PR:
+    if in_af:
         at = at._replace(p_on=np.nan, p_off=np.nan)
     measurements = measure(beat, at, rr, in_millivolts=not no_unit, with_axes=not broken)
-    return TwelveLeads(signal, not no_unit, start / rate, measurements, statements, notes)
+    signal[filled] = np.nan
+    statements: list[dict[str, Any]] | None = None if classifier is None else []
+    twelve = TwelveLeads(signal, not no_unit, start / rate, measurements, statements, notes, scrambled=scrambled)
+    if classifier is None or not beat or scrambled:
+        return twelve
+
+    paused = _longest_wait(peaks, start, stop) >= _LONGEST_WAIT * rate
+    doubtful = swapped or broken or paused or np.isnan(at.qrs_on) or clear.sum() < len(STANDARD_LEADS) - 2
+    reasons = (
+        (NEEDS_A_UNIT, no_unit),
+        (NEEDS_THE_LIMBS, swapped or broken),
+        (SINUS, in_af),
+        ({NORMAL}, doubtful or in_af),
+    )
+    withheld = frozenset(code for codes, reason in reasons if reason for code in codes)
+    scores = _scores(classifier, replace(recording, unit=None) if no_unit else recording, start, clear, tokens)
+    thresholds = getattr(classifier.model.config, "thresholds", None) or {}
+    return restated(twelve, Evidence(scores, thresholds, measurements, withheld))

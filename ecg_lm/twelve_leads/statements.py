@@ -1,4 +1,4 @@
-"""PTB-XL's 71 statements in plain words, and which of a model's scores deserve to be printed together."""
+"""PTB-XL's 71 statements and two of the axis in plain words, and which deserve to be printed together."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -73,6 +73,8 @@ TEXTS = {
     "HVOLT": "High QRS voltage",
     "LVOLT": "Low QRS voltage in limb and chest leads",
     "ABQRS": "Abnormal QRS complex",
+    "LAD": "Left axis deviation",
+    "RAD": "Right axis deviation",
     "IRBBB": "Incomplete right bundle branch block",
     "STACH": "Sinus tachycardia",
     "SBRAD": "Sinus bradycardia",
@@ -83,22 +85,45 @@ TEXTS = {
 NORMAL = "NORM"
 SINUS = frozenset({"SR", "SARRH", "SBRAD", "STACH"})
 NEEDS_A_UNIT = frozenset({"LVH", "RVH", "SEHYP", "VCLVH", "HVOLT", "LVOLT", "LOWT", "RAO/RAE"})
-WITHOUT_PR = frozenset({"AFIB", "AFLT", "3AVB"})
-
 _TACHYCARDIAS = {"SVTAC", "PSVT"}
+WITHOUT_PR = frozenset({"AFIB", "AFLT", "3AVB", *_TACHYCARDIAS})
+NOT_SINUS = frozenset({*WITHOUT_PR, "2AVB", "PACE"})
+INFARCTS = frozenset({"ALMI", "AMI", "ASMI", "IPLMI", "IPMI", "ILMI", "IMI", "LMI", "PMI"})
+_REPOLARISATION = {code for code in TEXTS if code.startswith(("INJ", "ISC"))}
+_REPOLARISATION |= {"STE_", "STD_", "NST_", "NDT", "NT_", "TAB_", "INVT", "LOWT", "DIG", "EL", "ANEUR", "LNGQT"}
+# What is read in the limb leads, and so needs them to be what their names say.
+NEEDS_THE_LIMBS = frozenset(
+    {"LAD", "RAD", "LAFB", "LPFB", "QWAVE", "ABQRS", "INVT", *INFARCTS - {"AMI", "ASMI", "PMI"}}
+)
+NEEDS_THE_LIMBS |= {"INJLA", "INJIL", "INJIN", "ISCIL", "ISCIN", "ISCLA"}
+
+# The probabilities from which a statement is worded plainly, and as probable. Below those it is possible.
+DEFINITE, PROBABLE = 0.8, 0.5
+CERTAINTIES = ("definite", "probable", "possible")
+DEFAULT_THRESHOLD = 0.5
+
+_SPREAD_OUT = {*INFARCTS, *_REPOLARISATION, "QWAVE", "ABQRS", "LVH", "RVH", "SEHYP", "VCLVH", "HVOLT"}
+# A ventricle that is reached late or from elsewhere mimics these, so they go unsaid once it is probable.
+_MIMICS: dict[str, Collection[str]] = {
+    "CLBBB": _SPREAD_OUT,
+    "WPW": {*_SPREAD_OUT, "CLBBB", "ILBBB", "CRBBB", "IRBBB", "IVCD", "LAFB", "LPFB"},
+    "PACE": {*_SPREAD_OUT, "CLBBB", "ILBBB", "CRBBB", "IRBBB", "IVCD", "LAFB", "LPFB", "LAD", "RAD", "WPW"},
+    "CRBBB": {"RVH", "PMI", "ISCAS", "ISCAN", "INJAS", "LNGQT", "ABQRS"},
+}
 _LONG_PR = {"1AVB", "LPR"}
 # Nothing on the left can be true beside anything on the right. The one that is further above its threshold stays.
 _CONTRADICTIONS: tuple[tuple[Collection[str], Collection[str]], ...] = (
     (SINUS, {"AFIB", "AFLT", *_TACHYCARDIAS}),
     ({"AFIB"}, {"AFLT", *_TACHYCARDIAS}),
     ({"AFIB", "AFLT"}, {*_LONG_PR, "PAC", "SVARR", "LAO/LAE", "RAO/RAE"}),
+    (_TACHYCARDIAS, {*_LONG_PR, "PAC"}),
     ({"SBRAD"}, {"STACH"}),
     ({"3AVB"}, {"2AVB", *_LONG_PR}),
     ({"WPW"}, _LONG_PR),
     ({"CLBBB", "ILBBB"}, {"CRBBB", "IRBBB"}),
     ({"CLBBB"}, {"ILBBB", "LAFB", "LPFB", "IVCD"}),
     ({"CRBBB"}, {"IRBBB", "IVCD"}),
-    ({"LAFB"}, {"LPFB"}),
+    ({"LAFB", "LAD"}, {"LPFB", "RAD"}),
     ({"LVOLT"}, {"HVOLT", "VCLVH", "LVH"}),
 )
 # A statement goes unsaid beside any of these, which say it more exactly.
@@ -110,8 +135,6 @@ _GIVES_WAY_TO: dict[str, Collection[str]] = {
 }
 # The heart rates at which a statement can be true, with some slack.
 _RATES = {"SBRAD": (0, 62), "STACH": (95, np.inf), "SR": (0, 110), NORMAL: (40, 130)}
-_SLOW_BPM, _FAST_BPM = 60, 100
-_DEFAULT_THRESHOLD = 0.5
 
 
 def _contradict(a: str, b: str) -> bool:
@@ -123,13 +146,17 @@ def _suits(code: str, heart_rate: float | None) -> bool:
     return heart_rate is None or low <= heart_rate <= high
 
 
-def _wording(code: str, kept: set[str], heart_rate: float | None) -> str:
-    """PTB-XL calls most rates in the fifties plain sinus rhythm, where a cart would say bradycardia."""
-    if code == NORMAL and kept - {"SR", NORMAL}:
-        return "Otherwise normal ECG"
-    if code == "SR" and heart_rate is not None and not _SLOW_BPM <= round(heart_rate) <= _FAST_BPM:
-        return f"{TEXTS[code]}, at a {'bradycardic' if heart_rate < _SLOW_BPM else 'tachycardic'} rate"
-    return TEXTS[code]
+def certainty_of(score: float) -> str:
+    """One of `CERTAINTIES`."""
+    return "definite" if score >= DEFINITE else "probable" if score >= PROBABLE else "possible"
+
+
+def _wording(code: str, certainty: str, kept: set[str]) -> str:
+    text = "Otherwise normal ECG" if code == NORMAL and kept - {"SR", NORMAL} else TEXTS[code]
+    if certainty == "definite":
+        return text
+    hedge = f"{certainty[:-1]}y" if code == NORMAL else certainty
+    return f"{hedge.capitalize()} {text[0].lower() + text[1:] if text[1].islower() else text}"
 
 
 def choose_statements(
@@ -138,27 +165,38 @@ def choose_statements(
     heart_rate: float | None = None,
     withheld: Collection[str] = (),
 ) -> list[dict[str, Any]]:
-    """`[{"label", "text", "score"}]` for the scores that reach their thresholds, the gravest first.
+    """`[{"label", "text", "score", "certainty"}]` for the scores that reach their thresholds.
+
+    The most certain come first, and among those the gravest. That the ECG is normal comes last.
 
     A code in `withheld` is not listed, but still keeps the ECG from being called normal.
 
-    >>> [entry["text"] for entry in choose_statements({"SR": 0.6, "AFIB": 0.9, "NORM": 0.7, "IMI": 0.8}, {})]
-    ['Inferior infarct', 'Atrial fibrillation']
+    >>> [entry["text"] for entry in choose_statements({"SR": 0.6, "AFIB": 0.9, "NORM": 0.7, "IMI": 0.6}, {})]
+    ['Atrial fibrillation', 'Probable inferior infarct']
     """
 
     def margin(code: str) -> float:
-        score, threshold = logit(np.clip([scores[code], thresholds.get(code, _DEFAULT_THRESHOLD)], 1e-9, 1 - 1e-9))
+        score, threshold = logit(np.clip([scores[code], thresholds.get(code, DEFAULT_THRESHOLD)], 1e-9, 1 - 1e-9))
         return float(score - threshold)
 
-    above = [code for code in TEXTS if code in scores and scores[code] >= thresholds.get(code, _DEFAULT_THRESHOLD)]
+    above = [code for code in TEXTS if code in scores and scores[code] >= thresholds.get(code, DEFAULT_THRESHOLD)]
     kept: set[str] = set()
     for code in sorted(above, key=margin, reverse=True):
         if code not in withheld and _suits(code, heart_rate) and not any(_contradict(code, other) for other in kept):
             kept.add(code)
     if set(above) - SINUS - {NORMAL}:
         kept.discard(NORMAL)
-    listed = [code for code in above if code in kept and kept.isdisjoint(_GIVES_WAY_TO.get(code, ()))]
+    for code, mimicked in _MIMICS.items():
+        if code in kept and scores[code] >= PROBABLE:
+            kept.difference_update(mimicked)
+    certainties = {code: certainty_of(scores[code]) for code in above if code in kept}
+    listed = [code for code in certainties if kept.isdisjoint(_GIVES_WAY_TO.get(code, ()))]
     return [
-        {"label": code, "text": _wording(code, kept, heart_rate), "score": round(float(scores[code]), 4)}
-        for code in listed
+        {
+            "label": code,
+            "text": _wording(code, certainties[code], kept),
+            "score": round(float(scores[code]), 4),
+            "certainty": certainties[code],
+        }
+        for code in sorted(listed, key=lambda code: (code == NORMAL, CERTAINTIES.index(certainties[code])))
     ]

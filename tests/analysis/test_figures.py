@@ -114,6 +114,14 @@ def test_time_domain_by_hand():
     assert hrv_figures(events_of([0.6] * 500 + [0.75] * 400 + [1.0] * 300))["sdann_ms"] == pytest.approx(202, abs=1)
 
 
+def test_pnn50_passes_over_exactly_50_ms_and_is_of_all_nn_intervals():
+    for rate in (360, 1000):
+        peaks = np.cumsum([287 * rate // 360, 287 * rate // 360 + rate // 20] * 30)
+        assert hrv_figures(Events(peaks[-1] + 1, rate, peaks, np.full(60, "N")))["pnn50_percent"] == 0
+    figures = hrv_figures(events_of([0.8, 0.9] * 21, "N" * 21 + "V"))
+    assert (figures["nn_intervals"], figures["pnn50_percent"]) == (40, 95)
+
+
 def test_each_band_holds_its_sine():
     figures = hrv_figures(events_of(swaying(900, lf=40, hf=20)))
     assert [figures[name] for name in ("lf_ms2", "hf_ms2", "lf_hf")] == pytest.approx([800, 200, 4], rel=0.03)

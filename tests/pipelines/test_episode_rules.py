@@ -1,10 +1,11 @@
 """From scores to episodes, on scores that are set by hand."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ecg_lm.pipelines.episode_rules import EPISODE_LABELS, EpisodeScores, find_episodes
+from ecg_lm.pipelines.episode_rules import EPISODE_LABELS, NEED_A_SIGNAL, EpisodeScores, find_episodes
 
 
 def scored(lengths, beatless=(), unreadable=(), **scores):
@@ -16,8 +17,8 @@ def scored(lengths, beatless=(), unreadable=(), **scores):
     return EpisodeScores(np.stack([edges[:-1], edges[1:]], 1), beats, table, edges[:-1][is_beat] + 20, lost, 100)
 
 
-def found(*arguments, beat_labels=None, **options):
-    episodes = find_episodes(scored(*arguments, **options), {}, beat_labels)
+def found(*arguments, beat_labels=None, timing_only=False, **options):
+    episodes = find_episodes(scored(*arguments, **options), {}, beat_labels, timing_only)
     return [(episode["label"], episode["start"], episode["end"]) for episode in episodes]
 
 
@@ -44,9 +45,9 @@ def test_time_without_beats_or_a_name_is_noise():
 
 
 def test_a_short_break_does_not_split_af_and_kinds_may_overlap():
-    assert found([80] * 30, af=[*range(10), *range(12, 30)], paced=range(5, 9)) == [
+    assert found([70, 80, 90] * 10, af=[*range(10), *range(12, 30)], paced=range(5, 9)) == [
         ("af", 0, 2400),
-        ("paced", 400, 720),
+        ("paced", 390, 720),
     ]
 
 
@@ -55,6 +56,32 @@ def test_beat_labels_make_a_run_only_where_the_model_half_agrees():
     assert find_episodes(doubtful, {}, labels) == []
     doubtful.scores["vt"][:] = 0.3
     assert [(e["label"], e["start"], e["end"]) for e in find_episodes(doubtful, {}, labels)] == [("vt", 80, 200)]
+
+
+@pytest.mark.parametrize("kind", ["flutter", "svt", "af"])
+def test_a_fast_rate_that_drifts_is_sinus_and_one_that_starts_at_once_is_not(kind):
+    assert found(np.linspace(70, 35, 300).astype(int), **{kind: range(150, 290)}) == []
+    named = "svt" if kind == "svt" else "flutter"  # AF is never regular
+    assert found([80] * 50 + [40] * 100 + [80] * 50, **{kind: range(50, 150)}) == [(named, 4000, 8000)]
+    assert found([40] * 200, **{kind: range(200)}) == [(named, 0, 8000)]
+
+
+def test_from_beat_times_flutter_is_af_and_a_gap_is_noise():
+    assert found([40] * 50, flutter=range(50), timing_only=True) == [("af", 0, 2000)]
+    lengths, gap = [80] * 9 + [900] + [80] * 9, {"beatless": [9], "unreadable": [720, 1620]}
+    assert found(lengths, asystole=range(19), timing_only=True, **gap) == [("noise", 720, 1620)]
+
+
+@given(st.integers(0, 10_000), st.booleans())
+def test_beat_times_never_name_what_needs_a_signal(seed, shipped):
+    rng = np.random.default_rng(seed)
+    made = scored(rng.integers(25, 500, 40))
+    for scores in made.scores.values():
+        scores[:] = np.repeat(rng.random(4), 10)
+    if not shipped:
+        del made.scores["noise"]
+    episodes = find_episodes(made, {}, rng.choice(list("NSV"), 40), timing_only=True)
+    assert {episode["label"] for episode in episodes}.isdisjoint(NEED_A_SIGNAL)
 
 
 @given(st.integers(0, 10_000), st.integers(1, 60))

@@ -85,9 +85,12 @@ def test_the_csv(analysis, tmp_path):
 def test_annotations_read_back(analysis, tmp_path):
     report.write_annotations(analysis, tmp_path / "my file.v2.ecglm")
     back = wfdb.rdann(str(tmp_path / "my file.v2"), "ecglm")
-    beats = [pair for pair in zip(back.sample, back.symbol, strict=True) if pair[1] != "+"]
+    beats = [pair for pair in zip(back.sample, back.symbol, strict=True) if pair[1] not in "+~"]
     assert beats == list(zip(analysis.tokens.peaks, analysis.labels, strict=True))
-    assert (back.fs, "(AFIB" in back.aux_note) == (360, True)
+    assert (back.fs, "(AFIB" in back.aux_note, "(NOISE" in back.aux_note) == (360, True, True)
+    noise = np.array(back.symbol) == "~"
+    assert back.sample[noise].tolist() == analysis.events.unread.ravel().tolist() != []
+    assert back.subtype[noise].tolist() == [-1, 0] * len(analysis.events.unread)
 
 
 def test_the_gravest_finding_leads_and_the_released_keys_agree(eventful):
@@ -116,6 +119,10 @@ def test_exports_give_the_gravest_rhythm_at_each_moment(eventful, tmp_path):
     times, names = zip(*notes, strict=True)
     assert times == (0, 5, 10, 13, 20, 26, 30, 40, 50, 55)
     assert " ".join(names[:-1]) == "(N (AFIB (VT (AFIB (VT (AFIB (N (VF (N"
+    assert [(at // 250, mark) for at, mark in zip(back.sample, back.symbol, strict=True) if mark in "[]"] == [
+        (40, "["),
+        (50, "]"),
+    ]
     report.write_beats(eventful, tmp_path / "a.csv")
     table = pd.read_csv(tmp_path / "a.csv").set_index("time_s")
     assert [set(table["rhythm"].loc[at : at + 2]) for at in (0, 6, 21, 56)] == [

@@ -170,21 +170,19 @@ def test_any_rate_gap_or_loss_of_leads_gives_json(read, rr, dead, gap, seconds):
 
 def test_a_pause_is_not_normal(read):
     assert labels(read(*heart(), Scorer("SR", "NORM")).statements) == ["SR", "NORM"]
-    assert labels(read(*heart(steps=(0.85, 0.85, 0.85, 4)), Scorer("SR", "NORM")).statements) == ["SR"]
+    assert labels(read(*heart(steps=(0.85, 0.85, 0.85, 4)), Scorer("SR", "NORM")).statements) == ["SBRAD"]
 
 
 def test_every_statement_has_its_own_text():
-    assert sorted(TEXTS) == sorted(STATEMENTS)
+    assert sorted(TEXTS) == sorted([*STATEMENTS, "LAD", "RAD"])
     assert len(set(TEXTS.values())) == len(TEXTS)
 
 
 def test_thresholds_order_and_rate():
     scores, thresholds = {"SR": 0.9, "PVC": 0.3, "3AVB": 0.1, "LVH": 0.6, "SBRAD": 0.6}, {"PVC": 0.2, "3AVB": 0.1}
-    assert labels(choose_statements(scores, thresholds | {"LVH": 0.7}, 80)) == ["3AVB", "PVC", "SR"]
+    assert labels(choose_statements(scores, thresholds | {"LVH": 0.7}, 80)) == ["SR", "3AVB", "PVC"]
     assert labels(choose_statements(scores, {}, 45)) == ["LVH", "SBRAD"]
     assert choose_statements({"NORM": 0.9, "SBRAD": 0.9}, {})[-1]["text"] == "Otherwise normal ECG"
-    texts = [choose_statements({"SR": 0.9}, {}, rate)[0]["text"] for rate in (55, 60)]
-    assert texts == ["Sinus rhythm, at a bradycardic rate", "Sinus rhythm"]
     assert choose_statements({"NORM": 0.9, "LVH": 0.6}, {}, withheld=["LVH"]) == []
 
 
@@ -197,6 +195,50 @@ def test_statements_never_contradict(seed, rarity):
     assert "NORM" not in said or said <= {"NORM", *SINUS}
     for pair in ("AFIB SR", "AFLT STACH", "AFIB AFLT", "AFIB 1AVB", "SBRAD STACH", "CLBBB CRBBB", "LVOLT VCLVH"):
         assert not set(pair.split()) <= said
+
+
+def test_certainty_is_worded_and_leads():
+    found = choose_statements({"IMI": 0.3, "STD_": 0.6, "LAFB": 0.9, "SR": 0.95}, {"IMI": 0.2})
+    assert [(entry["text"], entry["certainty"]) for entry in found] == [
+        ("Left anterior fascicular block", "definite"),
+        ("Sinus rhythm", "definite"),
+        ("Probable ST depression, non-specific", "probable"),
+        ("Possible inferior infarct", "possible"),
+    ]
+    assert choose_statements({"NORM": 0.6}, {})[0]["text"] == "Probably normal ECG"
+
+
+@pytest.mark.parametrize("block", ["CLBBB", "PACE", "WPW"])
+def test_a_block_or_pacing_withholds_what_it_mimics(block):
+    scores = {"ILMI": 0.9, "LVH": 0.9, "ISCAL": 0.9, "PVC": 0.9}
+    assert set(labels(choose_statements(scores | {block: 0.9}, {}))) == {block, "PVC"}
+    assert "ILMI" in labels(choose_statements(scores | {block: 0.3}, {block: 0.2}))
+
+
+@pytest.mark.parametrize(
+    ("made", "scored", "said"),
+    [
+        ({"steps": (1.05,)}, ["SR"], {"SBRAD"}),
+        ({"steps": (0.56,), "qt": 0.31, "pr": 0.13}, ["SR"], {"STACH"}),
+        ({}, ["SBRAD", "1AVB", "LNGQT"], {"SR"}),
+        ({"pr": 0.26}, ["SR", "NORM"], {"SR", "1AVB"}),
+        ({"qt": 0.52}, ["SR"], {"SR", "LNGQT"}),
+        ({"axis": -45}, ["SR", "NORM"], {"SR", "LAD"}),
+        ({"axis": 115}, ["SR"], {"SR", "RAD"}),
+        ({"qrs": 0.15}, ["SR", "IRBBB"], {"SR", "CRBBB"}),
+        ({"steps": (1.05,)}, ["AFIB"], {"AFIB"}),
+    ],
+)
+def test_a_definition_is_decided_by_the_measurements(read, made, scored, said):
+    assert set(labels(read(*heart(**made), Scorer(*scored)).statements)) == said
+
+
+def test_nothing_is_stated_when_a_chest_lead_stands_among_the_limb_leads(read):
+    recording, peaks = heart()
+    recording.signal[:, [2, 3, 6, 8]] = recording.signal[:, [6, 8, 2, 3]]
+    with pytest.warns(EcgWarning) as caught:
+        assert read(recording, peaks, Scorer("SR", "IMI")).statements == []
+    assert "no limb leads" in str(caught[-1].message)
 
 
 def test_reusing_the_tokens_changes_no_statement(read, analyzer):

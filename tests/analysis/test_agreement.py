@@ -1,0 +1,75 @@
+"""One story from three models, on scores that are set by hand."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ecg_lm.analysis.agreement import agree, agreed_rhythm
+from ecg_lm.analysis.events import Events
+from ecg_lm.signal.measurements import Boundaries, measure
+from ecg_lm.twelve_leads.criteria import Evidence
+from ecg_lm.twelve_leads.reading import TwelveLeads
+from ecg_lm.twelve_leads.statements import SINUS, TEXTS
+
+NAMES = list("NSVFQ")
+MEASURED = measure(None, Boundaries(-0.2, -0.1, -0.04, 0.05, 0.34), 0.8)
+
+
+def agreed(scores, episodes=(), beats=(), seconds=10, top="NORM"):
+    """`episodes` are `(kind, start_s, end_s, score)`, and `beats` are `(index, label, probability)`."""
+    peaks = np.arange(40, 100 * seconds, 80)
+    probabilities = np.tile(np.eye(5)[0], (len(peaks), 1))
+    for index, label, probability in beats:
+        probabilities[index] = (1 - probability) * np.eye(5)[0] + probability * np.eye(5)[NAMES.index(label)]
+    found = [{"label": kind, "start": 100 * a, "end": 100 * b, "score": score} for kind, a, b, score in episodes]
+    events = Events(100 * seconds, 100, peaks, np.array(NAMES)[probabilities.argmax(axis=1)], found)
+    twelve = TwelveLeads(np.zeros((5000, 12)), True, 0, MEASURED, [], [], Evidence(scores, {}, MEASURED))
+    twelve, events, _ = agree(twelve, events, probabilities, NAMES, [{"label": top, "score": 0.9}])
+    return {each["label"] for each in twelve.statements}, {each["label"] for each in events.episodes}, events, twelve
+
+
+def test_a_strip_has_one_rhythm():
+    assert agreed({"SR": 0.95}, [("flutter", 0, 10, 0.6)])[:2] == ({"SR"}, set())
+    assert agreed({"SR": 0.6, "AFLT": 0.2}, [("flutter", 0, 10, 0.9)])[:2] == ({"AFLT"}, {"flutter"})
+    said, kinds, events, twelve = agreed({"AFIB": 0.97}, [("af", 0, 4, 0.7)])
+    assert (said, kinds, events.spans("af").tolist(), twelve.measurements["pr_ms"]) == (
+        {"AFIB"},
+        {"af"},
+        [[0, 1000]],
+        None,
+    )
+
+
+def test_the_episodes_of_a_long_recording_stand():
+    assert agreed({"SR": 0.95}, [("flutter", 0, 50, 0.6)], seconds=60)[:2] == ({"AFLT"}, {"flutter"})
+    assert agreed({"SR": 0.95, "NORM": 0.9}, [("af", 30, 50, 0.9)], seconds=60)[:2] == ({"SR"}, {"af"})
+
+
+def test_premature_beats_are_stated_if_they_are_labelled():
+    assert agreed({"SR": 0.9, "NORM": 0.9, "PVC": 0.3}, beats=[(4, "V", 0.95)])[0] == {"SR", "PVC"}
+    assert agreed({"SR": 0.9, "PVC": 0.6})[0] == {"SR"}
+    said, _, events, _ = agreed({"SR": 0.9}, beats=[(4, "V", 0.6)])
+    assert (said, set(events.labels)) == ({"SR"}, {"N"})
+
+
+@pytest.mark.parametrize(("top", "said"), [("NORM", {"SR", "NORM"}), ("MI", {"SR"})])
+def test_normal_needs_the_five_scores_too(top, said):
+    assert agreed({"SR": 0.9, "NORM": 0.9}, top=top)[0] == said
+
+
+def test_a_block_is_never_voted_away_nor_normal():
+    assert agreed({"SR": 0.9, "NORM": 0.9}, [("av_block", 0, 10, 0.6)])[:2] == ({"SR", "2AVB"}, {"av_block"})
+    twelve = agreed({"SR": 0.9, "2AVB": 0.7})[3]
+    assert agreed_rhythm({"label": "normal", "scores": {"normal": 1.0}}, twelve)["label"] == "other"
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(st.integers(0, 10_000), st.sampled_from(["af", "flutter", "svt", "paced", "noise"]), st.integers(0, 9))
+def test_statements_episodes_and_beats_never_contradict(seed, kind, start):
+    rng = np.random.default_rng(seed)
+    scores = dict(zip(TEXTS, rng.random(len(TEXTS)) ** 8, strict=True))
+    said, kinds, events, _ = agreed(scores, [(kind, start, 10, rng.uniform(0.5, 1))], [(0, "V", rng.random())])
+    assert [code in said for code in ("AFIB", "AFLT", "PACE")] == [each in kinds for each in ("af", "flutter", "paced")]
+    assert not (said & SINUS and kinds & {"af", "flutter"})
+    assert ("PVC" in said) == ("V" in events.labels)
