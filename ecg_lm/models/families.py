@@ -31,6 +31,7 @@ FAMILIES = {
     "clsa": "EcgClsa",
     "mlp": "EcgMlp",
     "feature_cnn": "EcgFeatureCnn",
+    "context": "EcgContext",
     "segmenter": "EcgSegmenter",
     "translator": "EcgTranslator",
     "encoder": "EcgEncoder",
