@@ -11,6 +11,7 @@ from ..signal.segments import END, KIND, QRS, START, P, T
 
 Report = dict[str, Any]
 BEAT_TOLERANCE = 0.15  # seconds, as in AAMI EC57
+_CALIBRATION_BINS, _FEWEST_IN_A_BIN = 10, 20
 
 
 def _ratio(part: float, whole: float) -> float | None:
@@ -58,6 +59,17 @@ def confusion_report(matrix: np.ndarray, labels: Sequence[str]) -> Report:
         "classes": classes,
         "confusion": matrix.tolist(),
     }
+
+
+def cohen_kappa(matrix: np.ndarray) -> float | None:
+    """Agreement beyond chance, from a confusion matrix.
+
+    >>> cohen_kappa(np.array([[20, 5], [10, 15]]))
+    0.4
+    """
+    total = matrix.sum()
+    chance = matrix.sum(axis=0) @ matrix.sum(axis=1)
+    return _ratio(total * np.trace(matrix) - chance, total**2 - chance)
 
 
 def patients_report(matrices: Sequence[np.ndarray], labels: Sequence[str], fewest: int = 1) -> Report:
@@ -196,13 +208,46 @@ def auroc_interval(truth: np.ndarray, scores: np.ndarray, patients: np.ndarray, 
 Scorer = Callable[[np.ndarray], Report]  # from a weight for each row to some scores
 
 
+def _middle_95(samples: Sequence[Any], enough: bool) -> Any:
+    """The interval of the samples of a score, or of each score in nested reports."""
+    if isinstance(samples[0], dict):
+        return {name: _middle_95([sample[name] for sample in samples], enough) for name in samples[0]}
+    known = [sample for sample in samples if sample is not None]
+    return np.quantile(known, [0.025, 0.975]).tolist() if known and enough else None
+
+
 def bootstrap(score: Scorer, patients: np.ndarray, draws: int = 500) -> Report:
     """The 95% interval of each score, from draws of whole patients. None where there is one patient, or no score."""
     names, owner = np.unique(patients, return_inverse=True)
     counts = np.random.default_rng(0).multinomial(len(names), np.full(len(names), 1 / len(names)), draws)
-    samples = [score(drawn[owner].astype(float)) for drawn in counts]
-    known = {name: [sample[name] for sample in samples if sample[name] is not None] for name in samples[0]}
-    return {k: np.quantile(v, [0.025, 0.975]).tolist() if v and len(names) > 1 else None for k, v in known.items()}
+    return _middle_95([score(drawn[owner].astype(float)) for drawn in counts], len(names) > 1)
+
+
+def pooled_intervals(score: Callable[[np.ndarray], Report], counts: ArrayLike, patients: ArrayLike) -> Report:
+    """`bootstrap` for scores of summed counts. `counts` is `(recordings, ...)`, such as confusion matrices.
+
+    >>> hits_alarms_misses = [[90, 1, 10], [50, 20, 50], [70, 5, 30], [80, 0, 20]]
+    >>> np.round(pooled_intervals(lambda sums: count_scores(*sums), hits_alarms_misses, list("abcd"))["f1"], 1)
+    array([0.7, 0.9])
+    """
+    each = np.asarray(counts)
+    return bootstrap(lambda weights: score(np.tensordot(weights, each, 1)), np.asarray(patients))
+
+
+def mean_interval(values: ArrayLike, patients: ArrayLike) -> list[float] | None:
+    """The 95% interval of a mean, from draws of whole patients."""
+    each = np.asarray(values, float)
+    return bootstrap(lambda weights: {"mean": float(weights @ each / weights.sum())}, np.asarray(patients))["mean"]
+
+
+def difference_interval(score: Scorer, other: Scorer, name: str, patients: np.ndarray) -> list[float] | None:
+    """The 95% interval of one model's score less another's, from the same draws of patients for both."""
+
+    def difference(weights: np.ndarray) -> Report:
+        ours, theirs = score(weights)[name], other(weights)[name]
+        return {name: None if ours is None or theirs is None else ours - theirs}
+
+    return bootstrap(difference, patients)[name]
 
 
 def _patient_mean(values: np.ndarray, patients: np.ndarray) -> float:
@@ -230,46 +275,98 @@ def ranking_scorer(present: np.ndarray, scores: np.ndarray) -> Scorer:
     return score
 
 
-def probability_report(
-    truth: np.ndarray, probabilities: np.ndarray, labels: Sequence[str], patients: np.ndarray, intervals: bool = True
-) -> Report:
-    """Scores with AUROC and average precision, for class indices `(rows,)` or several labels `(rows, labels)`."""
-    if truth.ndim == 1:
-        report = classification_report(truth, probabilities.argmax(axis=1), labels)
-        present, said = (np.eye(len(labels), dtype=bool)[k] for k in (truth, probabilities.argmax(axis=1)))
-    else:
-        report = multi_label_report(truth, probabilities - 0.5, labels)
-        present, said = truth >= 0.5, probabilities > 0.5
+def calibration_curve(present: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """`(bins, 3)`: the mean score, the share that has the class, and the rows, in bins of about equal counts."""
+    count = int(np.clip(len(present) // _FEWEST_IN_A_BIN, 1, _CALIBRATION_BINS))
+    edges = np.quantile(probabilities, np.arange(1, count) / count)
+    bins = np.unique(np.searchsorted(edges, probabilities), return_inverse=True)[1]
+    rows = np.bincount(bins)
+    return np.stack([np.bincount(bins, probabilities) / rows, np.bincount(bins, present) / rows, rows], axis=1)
+
+
+def calibration_report(present: np.ndarray, probabilities: np.ndarray) -> Report:
+    """The expected calibration error: how far scores lie from the share that has the class, over the curve's bins.
+
+    >>> calibration_report(np.arange(8) < 2, np.full(8, 0.75))
+    {'prevalence': 0.25, 'mean_score': 0.75, 'calibration_error': 0.5}
+    """
+    scores, shares, rows = calibration_curve(present, probabilities).T
+    return {
+        "prevalence": float(present.mean()),
+        "mean_score": float(probabilities.mean()),
+        "calibration_error": float(np.abs(scores - shares) @ rows / rows.sum()),
+    }
+
+
+def presence(truth: np.ndarray, classes: int) -> np.ndarray:
+    """`(rows, classes)`, True where a row has a class, from class indices or from several labels."""
+    return np.eye(classes, dtype=bool)[truth] if truth.ndim == 1 else truth >= 0.5
+
+
+def probability_scorer(truth: np.ndarray, probabilities: np.ndarray, said: np.ndarray) -> Scorer:
+    """Accuracy and the macro scores under any weights. `said` is `(rows, classes)`, True for a predicted class.
+
+    With one class a row there is Cohen's kappa too. Under `"classes"` are each class's AUROC and average precision.
+    """
+    count = probabilities.shape[1]
+    present = presence(truth, count)
     rankers = [ranking_scorer(*columns) for columns in zip(present.T, probabilities.T, strict=True)]
     right = (present == said).all(axis=1)
     hits = 2.0 * (present & said)
     involved = present.astype(float) + said
+    cells = truth * count + said.argmax(axis=1) if truth.ndim == 1 else None
 
     def score(weights: np.ndarray) -> Report:
         ranks = [ranker(weights) for ranker in rankers]
-        return {
+        scores: Report = {
             "accuracy": float(weights @ right / weights.sum()),
             "macro_f1": mean_of(list(map(_ratio, weights @ hits, weights @ involved))),
             **{f"macro_{name}": mean_of([rank[name] for rank in ranks]) for name in ranks[0]},
         }
+        if cells is not None:
+            scores["kappa"] = cohen_kappa(np.bincount(cells, weights, count**2).reshape(count, count))
+        return scores | {"classes": dict(enumerate(ranks))}
 
-    for label, ranker in zip(labels, rankers, strict=True):
-        report["classes"][label] |= ranker(np.ones(len(truth)))
-        if intervals:
-            report["classes"][label]["intervals"] = bootstrap(ranker, patients)
-    report |= score(np.ones(len(truth))) | {"patient_mean_accuracy": _patient_mean(right, patients)}
-    return report | ({"intervals": bootstrap(score, patients)} if intervals else {})
+    return score
 
 
-def regression_report(
-    truth: np.ndarray, predicted: np.ndarray, labels: Sequence[str], patients: np.ndarray, intervals: bool = True
+def probability_report(
+    truth: np.ndarray,
+    probabilities: np.ndarray,
+    labels: Sequence[str],
+    patients: np.ndarray,
+    intervals: bool = True,
+    said: np.ndarray | None = None,
 ) -> Report:
-    """Errors in the labels' own unit, R² and correlation, of `(rows, labels)`: each label's, and their means."""
+    """Scores with AUROC, average precision and calibration, for class indices `(rows,)` or `(rows, labels)`.
 
-    def one(column: int, weights: np.ndarray) -> Report:
+    `said`, `(rows, labels)`, is what was predicted. The default is the likeliest class, or every label above one half.
+    """
+    if said is None:
+        said = presence(probabilities.argmax(axis=1), len(labels)) if truth.ndim == 1 else probabilities > 0.5
+    if truth.ndim == 1:
+        report = classification_report(truth, said.argmax(axis=1), labels)
+    else:
+        report = multi_label_report(truth, said - 0.5, labels)
+    present = presence(truth, len(labels))
+    score = probability_scorer(truth, probabilities, said)
+    scores = score(np.ones(len(truth)))
+    ranks = scores.pop("classes")
+    ends = bootstrap(score, patients) if intervals else {}
+    for i, label in enumerate(labels):
+        report["classes"][label] |= ranks[i] | calibration_report(present[:, i], probabilities[:, i])
+    for i, own in ends.pop("classes", {}).items():
+        report["classes"][labels[i]]["intervals"] = own
+    report |= scores | {"patient_mean_accuracy": _patient_mean((present == said).all(axis=1), patients)}
+    report["calibration_error"] = mean_of([own["calibration_error"] for own in report["classes"].values()])
+    return report | ({"intervals": ends} if intervals else {})
+
+
+def regression_scorer(truth: np.ndarray, predicted: np.ndarray) -> Scorer:
+    """Errors in the labels' own unit, R² and correlation under any weights: their means over `(rows, labels)`."""
+
+    def one(a: np.ndarray, b: np.ndarray, weights: np.ndarray) -> Report:
         share = weights / weights.sum()
-        a = truth[:, column]
-        b = predicted[:, column]
         square = share @ (a - b) ** 2
         a_centred = a - share @ a
         b_centred = b - share @ b
@@ -282,24 +379,38 @@ def regression_report(
         }
 
     def score(weights: np.ndarray) -> Report:
-        each = [one(column, weights) for column in range(len(labels))]
+        each = [one(a, b, weights) for a, b in zip(truth.T, predicted.T, strict=True)]
         return {name: mean_of([scores[name] for scores in each]) for name in each[0]}
 
-    ones = np.ones(len(truth))
+    return score
+
+
+def regression_report(
+    truth: np.ndarray, predicted: np.ndarray, labels: Sequence[str], patients: np.ndarray, intervals: bool = True
+) -> Report:
+    """`regression_scorer`'s scores of `(rows, labels)`: each label's, and their means."""
+    score, ones = regression_scorer(truth, predicted), np.ones(len(truth))
     report = score(ones) | {"support": len(truth)}
     report["patient_mean_mae"] = _patient_mean(np.abs(truth - predicted).mean(axis=1), patients)
     if len(labels) > 1:
-        report["classes"] = {label: one(i, ones) for i, label in enumerate(labels)}
+        each = (regression_scorer(truth[:, [i]], predicted[:, [i]])(ones) for i in range(len(labels)))
+        report["classes"] = dict(zip(labels, each, strict=True))
     return report | ({"intervals": bootstrap(score, patients)} if intervals else {})
 
 
-def segment_report(matrices: np.ndarray, labels: Sequence[str], patients: np.ndarray, intervals: bool = True) -> Report:
+def segment_scorer(matrices: np.ndarray, labels: Sequence[str]) -> Scorer:
     """From each lead's confusion matrix. The first class is the time between waves, and stays out of the macro F1."""
 
     def score(weights: np.ndarray) -> Report:
         found = confusion_report(np.tensordot(weights, matrices, 1), labels)
         return {"accuracy": found["accuracy"], "macro_f1": mean_of([found["classes"][k]["f1"] for k in labels[1:]])}
 
+    return score
+
+
+def segment_report(matrices: np.ndarray, labels: Sequence[str], patients: np.ndarray, intervals: bool = True) -> Report:
+    """`segment_scorer`'s scores, with each class's."""
+    score = segment_scorer(matrices, labels)
     report = confusion_report(matrices.sum(axis=0), labels) | score(np.ones(len(matrices)))
     each = [score((patients == name).astype(float)) for name in np.unique(patients)]
     report["patient_mean_f1"] = mean_of([scores["macro_f1"] for scores in each])
