@@ -1,36 +1,64 @@
 """The command that trains a model on a user's labels."""
 
-from argparse import Namespace
+from argparse import ArgumentTypeError, Namespace
 from pathlib import Path
 
+from ..errors import EcgError
 from .options import SETTINGS, Commands, add_command, add_json, add_reading, add_settings, given, positive, show_metrics
 
-TASKS = ("recordings", "regression", "beats", "episodes", "waves")
+TASKS = ("recordings", "regression", "beats", "episodes", "waves", "windows")
+
+
+def sensitivity(text: str) -> tuple[str, float]:
+    """`0.9`, or `af=0.9` for one class."""
+    name, _, share = text.rpartition("=")
+    try:
+        return name, float(share)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is neither a share, such as 0.9, nor CLASS=SHARE") from None
 
 
 def finetune(args: Namespace) -> None:
-    """Train a model on your own labelled recordings, split by patient."""
+    """Train a model on your own labelled recordings or beat times, split by patient.
+
+    It reads every ECG lead of each recording, unless --lead names one or the start reads only one.
+    """
     from .. import finetuning
 
     names = ("labels", "task", "base", "architecture", "tokenizer", "sampling_rate", "lead", "patience", *SETTINGS)
     columns = ("file_column", "label_column", "patient_column", "split_column")
     options = given(args, *names, *columns, "annotations", "folds", "head_learning_rate")
+    options |= given(args, "min_patients", "window_seconds", "context_seconds")
+    if args.covariates:
+        options["covariates"] = [name.strip() for names in args.covariates for name in names.split(",")]
+    if wanted := dict(args.sensitivity or ()):
+        if "" in wanted and len(wanted) > 1:
+            raise EcgError("Give --sensitivity once for every class, or as CLASS=SHARE for each of some.")
+        options["sensitivity"] = wanted.get("", wanted)
     show_metrics(finetuning.finetune(args.folder, args.output, **options), args.json)
 
 
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, finetune)
-    parser.add_argument("folder", type=Path, metavar="FOLDER", help="the recordings, or their label table")
     parser.add_argument(
-        "--labels", type=Path, metavar="TABLE", help="file, label, patient (default: FOLDER/labels.csv)"
+        "folder", metavar="DATA", help="a folder, a label table, a stacked array, or a data set's folder or Hub id"
     )
+    parser.add_argument("--labels", type=Path, metavar="TABLE", help="file, label, patient (default: DATA/labels.csv)")
     parser.add_argument("--task", choices=TASKS, help="what is labelled (default: recordings)")
     parser.add_argument("--file-column", metavar="NAME", help="where the table's titles do not tell")
     parser.add_argument("--label-column", metavar="NAME", action="append", help="repeat it for several labels")
     parser.add_argument("--patient-column", metavar="NAME", help="'' for none")
     parser.add_argument("--split-column", metavar="NAME", help="of splits or folds; '' for none")
-    parser.add_argument("--annotations", metavar="EXT", help="read beats, episodes or waves from these WFDB files")
+    parser.add_argument("--annotations", metavar="EXT", help="read the labels from these WFDB files, such as atr")
     parser.add_argument("--folds", type=positive, metavar="N", help="cross-validate, testing every patient once")
+    about = "columns that the model reads too, such as age,sex"
+    parser.add_argument("--covariates", "--covariate", metavar="NAMES", action="extend", nargs="+", help=about)
+    parser.add_argument("--min-patients", type=positive, metavar="N", help="leave out rarer labels (default: 3)")
+    about = "set the thresholds for this, such as 0.9 or af=0.9 (default: for the best F1)"
+    parser.add_argument("--sensitivity", type=sensitivity, metavar="SHARE", action="append", help=about)
+    parser.add_argument("--window-seconds", type=float, metavar="S", help="(default: as labelled, or else 30)")
+    about = "how far before and after a window to read (default: chosen on validation)"
+    parser.add_argument("--context-seconds", type=float, metavar="S", help=about)
     add_settings(parser)
     parser.add_argument("--head-learning-rate", type=float, help="(default: the learning rate)")
     parser.add_argument("--architecture", help="start from scratch with this model family, such as cnn")

@@ -10,6 +10,7 @@ import numpy as np
 from ..data.delineated import wave_columns
 from ..data.holter import BEAT_LABELS, annotation_columns
 from ..errors import EcgError
+from ..io.annotations import BEAT_SUFFIXES
 from ..io.leads import find_lead
 from ..io.read import read_recording
 from ..signal.segments import WAVES
@@ -65,7 +66,7 @@ def _wave_files(item: Item, record: Path, extension: str | None) -> Iterator[tup
 
 def annotated(item: Item, task: str, extension: str | None) -> list[Item]:
     """The item with the labels of its record's annotation file; for waves, an item for each lead that has one."""
-    if item.path is None or item.path.suffix.lower() != ".hea":
+    if item.path is None or item.path.suffix.lower() not in (".hea", *BEAT_SUFFIXES):
         raise EcgError("It is not a WFDB record, so it has no annotation file. Give its labels in the table.")
     record = item.path.with_suffix("")
     if task == "waves":

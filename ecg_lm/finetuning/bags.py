@@ -1,7 +1,6 @@
 """Training on long recordings with one label each: a bag of windows gets one prediction, and one loss."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +10,8 @@ from transformers.modeling_outputs import SequenceClassifierOutput
 
 from ..models.losses import classification_loss
 from ..models.pooling import pool_windows
-from ..training.batches import Batch, Example, Examples, collate
+from ..training.batches import Batch, Example, Examples
+from .covariates import collate
 
 _SHOWN = 16  # of a recording's windows in one step
 
@@ -21,9 +21,9 @@ def bag(windows: Sequence[Example], logits: np.ndarray | None = None) -> Example
     salient = np.empty(0, np.int64)
     if logits is not None and len(windows) > _SHOWN:
         salient = np.argsort(-(logits - np.median(logits, axis=0)).max(axis=1))[: _SHOWN // 2]
-    ids = [window["input_ids"] for window in windows]
+    inputs = [{name: value for name, value in window.items() if name != "labels"} for window in windows]
     shares = np.full(len(windows), 1 / len(windows), np.float32)
-    return {"windows": ids, "shares": shares, "salient": salient, "labels": windows[0]["labels"]}
+    return {"windows": inputs, "shares": shares, "salient": salient, "labels": windows[0]["labels"]}
 
 
 def sample_windows(example: Example, rng: np.random.Generator) -> Example:
@@ -38,7 +38,7 @@ def sample_windows(example: Example, rng: np.random.Generator) -> Example:
 
 
 def collate_bags(bags: Examples) -> Batch:
-    batch = collate([{"input_ids": ids} for example in bags for ids in example["windows"]])
+    batch = collate([window for example in bags for window in example["windows"]])
     counts = torch.tensor([len(example["windows"]) for example in bags])
     batch["owner"] = torch.arange(len(bags)).repeat_interleave(counts)
     batch["shares"] = torch.from_numpy(np.concatenate([example["shares"] for example in bags])).float()
@@ -56,7 +56,9 @@ class Bagged(nn.Module):
     def base_model(self) -> nn.Module:
         return self.model.base_model
 
-    def forward(self, owner: Tensor, shares: Tensor, labels: Tensor | None = None, **inputs: Tensor) -> Any:
+    def forward(
+        self, owner: Tensor, shares: Tensor, labels: Tensor | None = None, **inputs: Tensor
+    ) -> SequenceClassifierOutput:
         logits = pool_windows(self.model(**inputs).logits.float(), owner, shares, self.config.problem_type)
         loss = None if labels is None else classification_loss(logits, labels, self.config.problem_type)
         return SequenceClassifierOutput(loss, logits)

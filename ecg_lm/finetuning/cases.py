@@ -5,16 +5,20 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from transformers import PreTrainedConfig
 
-from ..errors import EcgWarning
+from ..errors import EcgError, EcgWarning
+from ..io.beat_times import BeatTimes, Source
 from ..io.recording import Recording
 from ..models.losses import IGNORE_INDEX, MULTI_LABEL, REGRESSION
+from ..pipelines.base import length_of
+from ..pipelines.spans import classifier_spans
 from ..signal.matching import match_events
 from ..signal.peaks import detect_r_peaks
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens, windows
-from ..tokenization.time_windows import step_windows, time_windows
+from ..tokenization.time_windows import step_windows
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training.batches import Example
 from ..training.examples import beat_examples, recording_example
@@ -32,8 +36,8 @@ class Case:
         truth: `(rows,)` class indices, or `(rows, classes)`.
         where: Columns that place each row in the recording.
         measures: `(rows, measures)`, for the baseline.
-        leads: Those that the model read.
-        undetected: How many labelled beats were not found, and so have no row.
+        leads: Those that the model read; none for beat times.
+        undetected: How many labelled beats were not found, or windows had too few, and so have no row.
     """
 
     item: Item
@@ -45,26 +49,30 @@ class Case:
     undetected: int = 0
 
 
-def _piece(tokens: Tokens, start: int, stop: int, labels: Any) -> Example:
+def leads_of(source: Source) -> list[str]:
+    return [] if isinstance(source, BeatTimes) else source.leads
+
+
+def _piece(tokens: Tokens, start: int, stop: int, labels: ArrayLike) -> Example:
     return recording_example(Tokens(tokens.ids[start:stop], tokens.beat_index[start:stop]), labels)
 
 
-def _whole(item: Item, recording: Recording, tokens: Tokens, config: PreTrainedConfig, steps: bool) -> Case:
+def _whole(item: Item, recording: Source, tokens: Tokens, config: PreTrainedConfig, steps: bool) -> Case:
     indices = [config.label2id[label] for label in item.labels]
     truth: Any = np.isin(range(config.num_labels), indices).astype(np.float32)
     if config.problem_type != MULTI_LABEL:
         truth = np.array(item.values) if config.problem_type == REGRESSION else np.array(indices[0])
-    if steps:
+    if steps and isinstance(recording, Recording):
         spans = step_windows(tokens.ids, config.window)
         peaks = detect_r_peaks(recording.select().signal[:, 0], recording.sampling_rate)
     else:
-        spans = time_windows(tokens, len(recording.signal), recording.sampling_rate, config.window_seconds).spans
+        spans = classifier_spans(tokens, length_of(recording), recording.sampling_rate, config)
         peaks = tokens.peaks
     examples = [_piece(tokens, *span, truth) for span in spans or [(0, len(tokens.ids))]]
-    return Case(item, examples, truth[None], recording.leads, measures=recording_measures(recording, peaks)[None])
+    return Case(item, examples, truth[None], leads_of(recording), measures=recording_measures(recording, peaks)[None])
 
 
-def _beats(item: Item, recording: Recording, tokens: Tokens, config: PreTrainedConfig) -> Case:
+def _beats(item: Item, recording: Source, tokens: Tokens, config: PreTrainedConfig) -> Case:
     """Labels go to the beats that are detected."""
     partner = match_events(item.marks[:, 0], tokens.peaks, BEAT_TOLERANCE * recording.sampling_rate)
     if (found := partner >= 0).sum() < 0.5 * len(item.marks):
@@ -74,7 +82,7 @@ def _beats(item: Item, recording: Recording, tokens: Tokens, config: PreTrainedC
     examples = beat_examples(tokens, labels, config.window)
     at = tokens.peaks[found]
     measures = interval_measures(tokens.peaks, at, recording.sampling_rate)
-    return Case(item, examples, labels[found], recording.leads, {"sample": at}, measures, len(item.marks) - len(at))
+    return Case(item, examples, labels[found], leads_of(recording), {"sample": at}, measures, len(item.marks) - len(at))
 
 
 def _inside(samples: np.ndarray, spans: np.ndarray) -> np.ndarray:
@@ -83,7 +91,7 @@ def _inside(samples: np.ndarray, spans: np.ndarray) -> np.ndarray:
     return begun > ended
 
 
-def _episodes(item: Item, recording: Recording, tokens: Tokens, config: PreTrainedConfig) -> Case:
+def _episodes(item: Item, recording: Source, tokens: Tokens, config: PreTrainedConfig) -> Case:
     """A beat, or a second without one, has the labels of the episodes that hold its middle, on its first token."""
     assert tokens.group_spans is not None
     cuts, spans = tokens.cuts(), tokens.group_spans
@@ -101,18 +109,26 @@ def _episodes(item: Item, recording: Recording, tokens: Tokens, config: PreTrain
     ]
     where = {"start": spans[known, 0], "end": spans[known, 1]}
     measures = interval_measures(tokens.peaks, middles[known], recording.sampling_rate)
-    return Case(item, examples, truth.astype(np.float32), recording.leads, where, measures)
+    return Case(item, examples, truth.astype(np.float32), leads_of(recording), where, measures)
 
 
-def token_case(item: Item, recording: Recording, task: str, tokenizer: EcgTokenizer, config: PreTrainedConfig) -> Case:
-    """For every task but waves."""
+def as_read(source: Source, tokenizer: EcgTokenizer) -> Source:
+    """With only the leads that the tokenizer reads."""
     steps = not isinstance(tokenizer, EcgWaveTokenizer)
+    if isinstance(source, BeatTimes):
+        if steps:
+            raise EcgError("It holds beat times, and this start reads a signal. Leave out --base and --architecture.")
+        return source
     if not (tokenizer.steps.leads if steps else tokenizer.reads_all_leads):
-        recording = recording.select()
-    tokenizer.warn_about_units(recording)
-    tokens = tokenizer.encode_recording(recording)
+        source = source.select()
+    tokenizer.warn_about_units(source)
+    return source
+
+
+def token_case(item: Item, source: Source, tokens: Tokens, task: str, config: PreTrainedConfig, steps: bool) -> Case:
+    """For every task but waves and windows. `steps` says that the tokens are time steps."""
     if task == "beats":
-        return _beats(item, recording, tokens, config)
+        return _beats(item, source, tokens, config)
     if task == "episodes":
-        return _episodes(item, recording, tokens, config)
-    return _whole(item, recording, tokens, config, steps)
+        return _episodes(item, source, tokens, config)
+    return _whole(item, source, tokens, config, steps)

@@ -8,11 +8,15 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..errors import EcgError, EcgWarning, Problems
-from ..io.beat_times import check_peaks
-from ..io.recording import Recording
+from ..io.beat_times import BeatTimes, Source, check_peaks
+from ..io.tables import CUT_OUT_BEATS
+from ..pipelines.base import length_of
 from ..signal.segments import WAVES
 from .annotations import END
-from .items import Item
+from .items import LAST_BEAT_SECONDS, Item
+from .window_labels import settle_spans
+
+_LONGEST_BEAT = 2.0  # seconds
 
 
 class FileWarnings:
@@ -22,10 +26,16 @@ class FileWarnings:
         self.files: dict[str, dict[str, str]] = {}
 
     @contextmanager
-    def about(self, name: str) -> Iterator[None]:
+    def about(self, name: str, problems: Problems) -> Iterator[None]:
+        """An `EcgError` ends the block, and is added to the `problems`."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EcgWarning)
-            yield
+            try:
+                yield
+            except EcgError as error:
+                problems.add(
+                    "These recordings cannot be used:", str(error) if name in str(error) else f"{name}: {error}"
+                )
         for note in caught:
             if issubclass(note.category, EcgWarning):
                 kind = "".join(c for c in str(note.message).replace(name, "") if c.isalpha())
@@ -41,13 +51,14 @@ class FileWarnings:
         self.files = {}
 
 
-def each_item(items: Sequence[Item], description: str) -> Iterator[Item]:
-    yield from tqdm(items, description, unit="recording", leave=False, disable=None, delay=2)
-
-
-def _settle_marks(item: Item, recording: Recording, task: str) -> None:
+def _settle_marks(item: Item, recording: Source, task: str) -> None:
     """Turn an item's marks into whole samples, and check them against its recording."""
-    length, rate = len(recording.signal), recording.sampling_rate
+    length, rate = length_of(recording), recording.sampling_rate
+    if task == "windows":
+        settle_spans(item, length, rate)
+        return
+    if task == "waves" and isinstance(recording, BeatTimes):
+        raise EcgError("It holds beat times, which have no waves. Give the ECG itself.")
     if item.seconds:
         item.marks = np.where(item.marks < 0, -1, np.rint(item.marks * item.seconds * rate))
         item.seconds = None
@@ -58,7 +69,8 @@ def _settle_marks(item: Item, recording: Recording, task: str) -> None:
     if (item.marks % 1).any():
         raise EcgError(f"Its {task} are not at whole samples. {unit}")
     item.marks = item.marks.astype(np.int64)
-    if len(late := item.marks[(item.marks > length + rate) & (item.marks != END)]):
+    slack = rate * (LAST_BEAT_SECONDS if isinstance(recording, BeatTimes) else 1)
+    if len(late := item.marks[(item.marks > length + slack) & (item.marks != END)]):
         raise EcgError(f"It has {length} samples, but a label at sample {late.max()}. {unit}")
     item.marks = np.minimum(item.marks, length)
     if task == "episodes":
@@ -71,14 +83,17 @@ def _settle_marks(item: Item, recording: Recording, task: str) -> None:
 
 
 def check_recordings(items: Sequence[Item], task: str, problems: Problems) -> None:
-    """Warnings are left for when the recordings are read to be used."""
-    for item in each_item([item for item in items if item.source], "checking"):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", EcgWarning)
+    """The readers' warnings are left for when the recordings are read to be used."""
+    notes = FileWarnings()
+    found = [item for item in items if item.source]
+    for item in tqdm(found, "checking", unit="recording", leave=False, disable=None, delay=2):
+        with notes.about(item.name, problems):
+            with warnings.catch_warnings(action="ignore", category=EcgWarning):
                 recording = item.read()
             if item.marks.shape[1]:
                 _settle_marks(item, recording, task)
-        except EcgError as error:
-            problem = str(error) if item.name in str(error) else f"{item.name}: {error}"
-            problems.add("These recordings cannot be used:", problem)
+            item.rate, item.duration = recording.sampling_rate, recording.duration
+            item.has_signal = not isinstance(recording, BeatTimes)
+    notes.give()
+    if found and all(item.path is None and 0 < item.duration < _LONGEST_BEAT for item in found):
+        problems.add(CUT_OUT_BEATS, f"no row lasts {_LONGEST_BEAT:g} s")

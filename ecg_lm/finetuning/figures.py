@@ -1,18 +1,19 @@
 """The pictures saved with a fine-tuned model."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..training.metrics import Report
+from ..training.metrics import Report, calibration_curve
+from .fitting import Fitted
 
 _PANELS_A_ROW, _MOST_PANELS, _MOST_NUMBERED = 6, 24, 20
 
 
-def _panels(count: int, side: float) -> tuple[Figure, list[Any]]:
+def _panels(count: int, side: float) -> tuple[Figure, list[Axes]]:
     rows = -(-count // _PANELS_A_ROW)
     columns = min(count, _PANELS_A_ROW)
     figure = Figure((side * columns, side * rows), layout="constrained")
@@ -55,11 +56,36 @@ def agreement_figure(predictions: pd.DataFrame, labels: Sequence[str]) -> Figure
     return figure
 
 
-def learning_figure(history: Sequence[dict[str, float]]) -> Figure:
+def calibration_figure(present: np.ndarray, probabilities: np.ndarray, labels: Sequence[str]) -> Figure:
+    """How often a class is there, against its score, from two `(rows, classes)`. Of two, the rarer says all."""
+    commonest = np.argsort(-present.sum(axis=0), kind="stable")
+    shown = commonest[1:] if len(labels) == 2 and (present.sum(axis=1) == 1).all() else commonest[:_MOST_PANELS]
+    figure, grid = _panels(len(shown), 3.2)
+    for axes, column in zip(grid, shown, strict=True):
+        scores, shares, rows = calibration_curve(present[:, column], probabilities[:, column]).T
+        top = 1.1 * max(scores.max(), shares.max(), 0.01)
+        axes.plot([0, top], [0, top], color="grey", linewidth=1)
+        axes.errorbar(scores, shares, np.sqrt(shares * (1 - shares) / rows), marker="o")
+        axes.set_title(labels[column], parse_math=False)
+        axes.set(xlabel="mean score", ylabel="share that has it")
+    return figure
+
+
+def learning_figure(fitted: Fitted) -> Figure:
+    """A linear probe is epoch 0, and a star marks the model that was kept."""
     figure = Figure((9, 3.5), layout="constrained")
-    for axes, (name, title) in zip(
-        figure.subplots(1, 2), (("loss", "training loss"), ("score", "validation score")), strict=True
-    ):
-        axes.plot([epoch["epoch"] for epoch in history], [epoch[name] for epoch in history], marker="o")
+    losses, scores = figure.subplots(1, 2)
+    epochs, values = ([epoch[name] for epoch in fitted.history] for name in ("epoch", "score"))
+    losses.plot(epochs, [epoch["loss"] for epoch in fitted.history], marker="o")
+    scores.plot(epochs, values, marker="o", label="training")
+    kept, name = (epochs[np.argmax(values)], max(values)), f"epoch {epochs[np.argmax(values)]}"
+    if fitted.probe_score is not None:
+        scores.axhline(fitted.probe_score, color="grey", linestyle="--", label="linear probe")
+        if not fitted.tuned:
+            kept, name = (0, fitted.probe_score), "the probe"
+    scores.plot(*kept, "*", color="crimson", markersize=15, label=f"kept: {name}")
+    scores.legend()
+    for axes, title in ((losses, "training loss"), (scores, f"validation: {fitted.score_name}")):
         axes.set(xlabel="epoch", title=title)
+        axes.xaxis.get_major_locator().set_params(integer=True)
     return figure

@@ -14,17 +14,23 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from transformers import PreTrainedModel
+from transformers import PreTrainedConfig, PreTrainedModel
 
 from .. import training
+from ..errors import EcgError
+from ..models.base import EcgConfig
+from ..models.heads import SequenceClassifier, TokenClassifier
 from ..models.losses import REGRESSION
+from ..quiet import say
 from ..tokenization.base import EcgTokenizer
 from ..training.batches import Example, class_weights
 from ..training.state import copy_weights
 from . import bags, waves
+from .calibration import HeldOut, Scaling
 from .cases import Case
+from .covariates import collate
 from .predicting import case_logits, features, pooled
-from .probe import Linear, as_truth, fit_probe, row_losses
+from .probe import Linear, Probe, as_truth, fit_probe, row_losses
 from .splitting import assign
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -32,28 +38,42 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "checkpoint": {"epochs": 20, "batch_size": 16, "learning_rate": 1.5e-3, "patience": 6},
     "scratch": {"epochs": 20, "batch_size": 16, "learning_rate": 3e-3, "patience": 6},
     "waves": {"batch_size": 32, "learning_rate": 2.4e-2, "class_weights": None},
+    "windows": {"batch_size": 256, "learning_rate": 4e-3, "weight_decay": 0.1, "class_weights": None},
 }
 # Where no epochs are set above: about so many steps, within the fewest and the most epochs.
-_STEPS = {"probed": (600, 3, 6), "waves": (1200, 2, 30)}
-_FOLDS, _ROWS_FOR_ALL_FOLDS, _MOST_PROBE_ROWS = 5, 8000, 30_000
+_STEPS = {"probed": (600, 3, 6), "waves": (1200, 2, 30), "windows": (500, 2, 20)}
+FOLDS, _ROWS_FOR_ALL_FOLDS, _MOST_PROBE_ROWS = 5, 8000, 30_000
 _OVERLAP, _MOST_WINDOWS = 3, 2000  # of a long recording, in training
 _MOST_WAVE_PIECES = 200  # to validate on
 _TEMPERATURES = (1.0, 0.3, 0.45, 0.67, 1.5, 2.2, 3.3)
 _STANDARD_ERRORS = 1.5  # by which tuning must beat the probe
 _ROWS_AN_EPOCH = 100  # tuning seldom beats the probe on few rows, so they get few epochs
+_NARROW = 128  # a stock model that is wider than this is tuned at a lower rate
+LIKELIHOOD = "likelihood of the true labels"
 
 
 @dataclass
 class Fitted:
-    """`validation` has each validation case's logits, from before the model may have learned from them."""
+    """How a model was fitted.
+
+    Attributes:
+        score_name: What the `score` of each epoch in `history` is.
+        validation: Each validation case's logits, from before the model may have learned from them.
+        held_out: What to calibrate on.
+        probe_score: The linear probe's validation score, if there was one.
+        tuned: False if the probe is the model that was kept.
+    """
 
     settings: training.TrainSettings
     history: list[dict[str, float]]
+    score_name: str
     validation: list[np.ndarray]
+    held_out: HeldOut | None = None
+    probe_score: float | None = None
     tuned: bool = True
 
 
-def _settings(kind: str, examples: int, given: dict[str, Any]) -> training.TrainSettings:
+def default_settings(kind: str, examples: int, given: dict[str, Any]) -> training.TrainSettings:
     settings = training.TrainSettings.from_preset(**({"class_weights": "sqrt"} | _DEFAULTS[kind] | given))
     if kind not in _STEPS or "epochs" in given:
         return settings
@@ -61,14 +81,19 @@ def _settings(kind: str, examples: int, given: dict[str, Any]) -> training.Train
     return replace(settings, epochs=min(max(round(steps / math.ceil(examples / settings.batch_size)), fewest), most))
 
 
+def patient_folds(cases: Sequence[Case], seed: int) -> np.ndarray:
+    """`(cases,)`: the fold of each one's patient."""
+    fold = assign([case.item for case in cases], {str(i): 1.0 for i in range(FOLDS)}, seed)
+    return np.array([int(fold[case.item.patient]) for case in cases])
+
+
 def fold_columns(cases: Sequence[Case], seed: int) -> np.ndarray:
     """`(rows, folds)`, True where a row's patient is held out. With many rows, one fold tells enough."""
-    fold = assign([case.item for case in cases], {str(i): 1.0 for i in range(_FOLDS)}, seed)
-    rows = np.repeat([int(fold[case.item.patient]) for case in cases], [len(case.truth) for case in cases])
-    return rows[:, None] == np.arange(_FOLDS if len(rows) <= _ROWS_FOR_ALL_FOLDS else 1)
+    rows = np.repeat(patient_folds(cases, seed), [len(case.truth) for case in cases])
+    return rows[:, None] == np.arange(FOLDS if len(rows) <= _ROWS_FOR_ALL_FOLDS else 1)
 
 
-def _for_training(case: Case, per_token: bool, scale: tuple[np.ndarray, np.ndarray] | None) -> Case:
+def _for_training(case: Case, per_token: bool, scale: Scaling | None) -> Case:
     """Values standardised, and a long recording's windows thinned so that they no longer overlap."""
     if not per_token and len(case.examples) > 2 * _OVERLAP:
         last = len(case.examples) - 1
@@ -76,12 +101,22 @@ def _for_training(case: Case, per_token: bool, scale: tuple[np.ndarray, np.ndarr
         case = replace(case, examples=[case.examples[i] for i in kept])
     if scale is None:
         return case
-    truth = ((case.truth - scale[0]) / scale[1]).astype(np.float32)
+    truth = ((case.truth - scale.shift) / scale.slope).astype(np.float32)
     return replace(case, truth=truth, examples=[example | {"labels": truth[0]} for example in case.examples])
 
 
 def _last_layer(model: PreTrainedModel) -> torch.nn.Linear:
-    return [module for module in model.modules() if isinstance(module, torch.nn.Linear)][-1]
+    layer = [module for module in model.modules() if isinstance(module, torch.nn.Linear)][-1]
+    if layer.bias is None:
+        raise EcgError(f"{model.config.model_type}'s head has no bias to calibrate. Start from a masked model.")
+    return layer
+
+
+def scale_outputs(model: PreTrainedModel, scaling: Scaling) -> None:
+    """Fold a linear map of the model's outputs into its last layer."""
+    layer = _last_layer(model)
+    slope, shift = (torch.as_tensor(part).to(layer.weight) for part in scaling)
+    _set_head(model, Linear(layer.weight * slope[:, None], layer.bias * slope + shift))
 
 
 def _set_head(model: PreTrainedModel, head: Linear) -> None:
@@ -90,8 +125,8 @@ def _set_head(model: PreTrainedModel, head: Linear) -> None:
 
 def _probe(
     model: PreTrainedModel, train: Sequence[Case], validation: Sequence[Case], weights: Tensor | None, seed: int
-) -> tuple[Linear, Linear, list[np.ndarray]]:
-    """A head from the training cases, one from the validation cases too, and the features of both."""
+) -> tuple[Probe, np.ndarray, list[np.ndarray]]:
+    """A head from the training cases and one from all; the truth of the held-out rows; and each case's features."""
     cases, config = [*train, *validation], model.config
     found = features(model, cases)
     x = np.concatenate(found)
@@ -103,8 +138,9 @@ def _probe(
         kept = np.random.default_rng(seed).choice(len(x), _MOST_PROBE_ROWS, replace=False)
         x, truth, held, trains = x[kept], truth[kept], held[kept], trains[kept]
     fitted_on = np.stack([trains, np.ones_like(trains)], axis=1)
-    first, final = fit_probe(x, truth, held, fitted_on, config.num_labels, config.problem_type, weights, owner)
-    return first, final, found
+    width = sum(covariate.width for covariate in model.covariates)
+    probe = fit_probe(x, truth, held, fitted_on, config.num_labels, config.problem_type, weights, owner, width)
+    return probe, truth[probe.held_out], found
 
 
 def _patient_losses(
@@ -126,38 +162,58 @@ def _clearly_better(losses: np.ndarray, before: np.ndarray) -> bool:
     return bool(gains.mean() > _STANDARD_ERRORS * gains.std() / math.sqrt(len(gains)))
 
 
+def announce_score(name: str) -> str:
+    say(f"Each epoch's score is the {name}, on held-out patients. Higher is better.")
+    return name
+
+
+def _tuning_settings(
+    config: PreTrainedConfig, start: str, train: Sequence[Case], examples: int, given: dict[str, Any]
+) -> training.TrainSettings:
+    settings = default_settings(start, examples, given)
+    if start == "probed" and "epochs" not in given:
+        rows = sum(max(len(case.truth), len(case.examples)) for case in train)
+        return replace(settings, epochs=min(settings.epochs, math.ceil(rows / _ROWS_AN_EPOCH)))
+    if not isinstance(config, EcgConfig) and "learning_rate" not in given:
+        narrowness = min(1, _NARROW / getattr(config, "hidden_size", _NARROW))
+        return replace(settings, learning_rate=settings.learning_rate * narrowness**1.5)
+    return settings
+
+
 def fit(
     model: PreTrainedModel,
     train: list[Case],
     validation: list[Case],
+    per_token: bool,
     pretrained: bool,
     given: dict[str, Any],
     state_dir: Path,
 ) -> Fitted:
-    """Fit in place, for every task but waves. `given` are the caller's own settings."""
+    """Fit in place, for every task but waves and windows. `given` are the caller's own settings."""
     config = model.config
-    per_token = "Token" in type(model).__name__
     problem = config.problem_type
-    probed = pretrained and not getattr(config, "head_sizes", True)
+    _last_layer(model)
+    probed = pretrained and isinstance(model, SequenceClassifier | TokenClassifier) and not config.head_sizes
     scale = None
     if problem == REGRESSION:
         values = np.concatenate([case.truth for case in train])
-        scale = (values.mean(axis=0), values.std(axis=0) + 1e-12)
+        scale = Scaling(values.std(axis=0) + 1e-12, values.mean(axis=0))
         given = given | {"class_weights": None}
     train, validation = ([_for_training(case, per_token, scale) for case in side] for side in (train, validation))
     bagged = not per_token and any(len(case.examples) > 1 for case in train)
     data: list[Example] = [e for case in train for e in (case.examples if per_token else case.examples[:1])]
-    start = "checkpoint" if pretrained else "scratch"
-    settings = _settings("probed" if probed else start, len(data), given)
-    if probed and "epochs" not in given:
-        rows = sum(max(len(case.truth), len(case.examples)) for case in train)
-        settings = replace(settings, epochs=min(settings.epochs, math.ceil(rows / _ROWS_AN_EPOCH)))
+    start = "probed" if probed else "checkpoint" if pretrained else "scratch"
+    settings = _tuning_settings(config, start, train, len(data), given)
     weights = class_weights(data, config.num_labels, settings.class_weights)
-    judge = partial(_patient_losses, cases=validation, problem_type=problem, weights=weights)
+    losses = partial(_patient_losses, cases=validation, problem_type=problem, weights=weights)
+
+    def held_out(logits: np.ndarray, truth: np.ndarray) -> HeldOut:
+        return HeldOut(logits, truth, None if weights is None else weights.numpy(), bagged)
 
     guesses: list[Any] = [None] * len(train)
     if probed:
-        first, final, found = _probe(model, train, validation, weights, settings.seed)
+        probe, probe_truth, found = _probe(model, train, validation, weights, settings.seed)
+        first, final = probe.models
         _set_head(model, first)
         untuned = copy_weights(model)
         guesses = [first(rows) for rows in found]
@@ -165,28 +221,32 @@ def fit(
             pooled(rows, case, problem) for rows, case in zip(guesses[len(train) :], validation, strict=True)
         ]
 
-    if config.model_type == "ecg_encoder":  # its embeddings hold the tokens' values
+    if getattr(config, "embeds_values", config.model_type == "ecg_encoder"):
         model.get_input_embeddings().requires_grad_(False)
 
-    def validate(_: Any) -> dict[str, float]:
-        return {"score": math.exp(-judge(case_logits(model, validation)).sum())}
+    def validate(model: PreTrainedModel | bags.Bagged) -> dict[str, float]:
+        classifier = model.model if isinstance(model, bags.Bagged) else model
+        return {"score": math.exp(-losses(case_logits(classifier, validation)).sum())}
 
-    options: dict[str, Any] = {"validate": validate, "state_dir": state_dir}
+    options: dict[str, Any] = {"validate": validate, "state_dir": state_dir, "collate": collate}
     if bagged:
         data = [bags.bag(case.examples, guess) for case, guess in zip(train, guesses, strict=False)]
         options |= {"transform": bags.sample_windows, "collate": bags.collate_bags}
+    name = announce_score(LIKELIHOOD)
     history = training.train(bags.Bagged(model) if bagged else model, data, settings, **options)
-    fitted = Fitted(settings, history, case_logits(model, validation))
-    if probed and not _clearly_better(judge(fitted.validation), judge(probe_logits)):
-        model.load_state_dict(untuned)
-        _set_head(model, final)
-        fitted = Fitted(settings, history, probe_logits, tuned=False)
+    logits = case_logits(model, validation)
+    truth = np.concatenate([case.truth for case in validation])
+    fitted = Fitted(settings, history, name, logits, held_out(np.concatenate(logits), truth))
+    if probed:
+        fitted.probe_score = math.exp(-losses(probe_logits).sum())
+        if not _clearly_better(losses(logits), losses(probe_logits)):
+            model.load_state_dict(untuned)
+            _set_head(model, final)
+            out_of_fold = held_out(probe.held_out_logits, probe_truth)
+            fitted = replace(fitted, validation=probe_logits, held_out=out_of_fold, tuned=False)
     if scale is not None:  # so that the model itself gives the label's own unit
-        layer = _last_layer(model).cpu()
-        mean, spread = (torch.tensor(part, dtype=torch.float32) for part in scale)
-        _set_head(model, Linear(layer.weight * spread[:, None], layer.bias * spread + mean))
-        layer.to(model.device)
-        fitted.validation = [rows * scale[1] + scale[0] for rows in fitted.validation]
+        scale_outputs(model, scale)
+        fitted = replace(fitted, validation=[scale(rows) for rows in fitted.validation], held_out=None)
     return fitted
 
 
@@ -201,10 +261,11 @@ def fit_waves(
     """Fit a segmenter in place. Its `validation` holds confusion matrices."""
     data, held = ([piece for case in side for piece in case.examples] for side in (train, validation))
     held = [waves.tokenized(tokenizer, piece) for piece in held[:: math.ceil(len(held) / _MOST_WAVE_PIECES)]]
-    settings = _settings("waves", len(data), given)
+    settings = default_settings("waves", len(data), given)
     transform = partial(waves.tokenized, tokenizer)
+    name = announce_score("macro F1")
     history = training.train(
         model, data, settings, validate=training.validator(held), transform=transform, state_dir=state_dir
     )
     rate = tokenizer.steps.rate
-    return Fitted(settings, history, [waves.wave_confusion(model, tokenizer, case, rate) for case in validation])
+    return Fitted(settings, history, name, [waves.wave_confusion(model, tokenizer, case, rate) for case in validation])

@@ -8,25 +8,31 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ..errors import EcgWarning, Problems
+from ..io.label_table import Title
 from .tables import Table
 
 Names = list[str] | None  # None for a row without a label; an empty list for one that has none of the classes
 _YES_NO = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
 
-def name_of(value: Any) -> str:
+def name_of(value: object) -> str:
     """A column with a gap holds 1.0 for 1."""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def number_of(value: Any) -> float | None:
+def number_of(value: object) -> float | None:
     """A finite number, or None. A decimal comma is read, but not one that could be marking thousands."""
     if isinstance(value, str) and re.fullmatch(r"-?\d+,(\d{1,2}|\d{4,})|-?0,\d+", value):
         value = value.replace(",", ".")
     try:
-        return number if math.isfinite(number := float(value)) else None
+        return number if math.isfinite(number := float(value)) else None  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return None
+
+
+def natural_key(name: str) -> str:
+    """Sorts the numbers within names by their values."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
 
 
 def in_order(names: Iterable[str]) -> list[str]:
@@ -38,10 +44,10 @@ def in_order(names: Iterable[str]) -> list[str]:
     unique = sorted(set(names))
     if all(number_of(name) is not None for name in unique):
         return sorted(unique, key=lambda name: number_of(name) or 0.0)
-    return sorted(unique, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    return sorted(unique, key=natural_key)
 
 
-def unpacked(cell: Any) -> Any:
+def unpacked(cell: object) -> Any:
     """A list that was saved as text, as a list; a mapping, as its keys.
 
     >>> unpacked("['MI', 'CD']"), unpacked("[MI, CD]"), unpacked("[1 0 1]"), unpacked("(AFIB")
@@ -86,7 +92,7 @@ def _separators(texts: set[str]) -> str:
     return found
 
 
-def _from_flag_columns(table: Table, titles: Sequence[Any], problems: Problems) -> list[Names]:
+def _from_flag_columns(table: Table, titles: Sequence[Title], problems: Problems) -> list[Names]:
     rows: list[Names] = []
     for place, *cells in zip(table.places, *map(table.names, titles), strict=True):
         flags = [_YES_NO.get(name_of(cell).lower().removesuffix(".0")) for cell in cells]
@@ -96,12 +102,12 @@ def _from_flag_columns(table: Table, titles: Sequence[Any], problems: Problems) 
     return rows
 
 
-def declared_classes(table: Table, title: Any) -> list[str] | None:
+def declared_classes(table: Table, title: Title) -> list[str] | None:
     """The classes of a `ClassLabel` or a categorical column, whose order is the caller's."""
     return table.class_names.get(title) or [name_of(value) for value in table.categories.get(title, ())] or None
 
 
-def read_classes(table: Table, titles: Sequence[Any], problems: Problems) -> tuple[list[Names], list[str] | None]:
+def read_classes(table: Table, titles: Sequence[Title], problems: Problems) -> tuple[list[Names], list[str] | None]:
     """Each row's class names; and all the classes in order, if the source gives an order."""
     if len(titles) > 1:
         return _from_flag_columns(table, titles, problems), list(map(str, titles))
@@ -123,7 +129,9 @@ def read_classes(table: Table, titles: Sequence[Any], problems: Problems) -> tup
     return rows, declared if declared and found <= set(declared) else None
 
 
-def read_values(table: Table, titles: Sequence[Any], problems: Problems) -> tuple[list[list[float] | None], list[str]]:
+def read_values(
+    table: Table, titles: Sequence[Title], problems: Problems
+) -> tuple[list[list[float] | None], list[str]]:
     """Each row's values for regression, and their names."""
     columns = [[unpacked(cell) for cell in table.column(title)] for title in titles]
     rows = [[v for c in cells for v in (c if isinstance(c, list) else [c])] for cells in zip(*columns, strict=True)]

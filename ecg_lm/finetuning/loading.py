@@ -1,6 +1,5 @@
 """From a table to the labelled recordings of a task. No signal is read yet."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,21 +7,32 @@ from typing import Any
 import numpy as np
 
 from ..data.holter import BEAT_LABELS
-from ..errors import EcgError, EcgWarning, Problems
-from ..io.label_table import candidates, plain_title
+from ..errors import EcgError, Problems
+from ..io.label_table import Title, candidates, plain_title
 from ..models.losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL
 from ..quiet import say
 from ..signal.segments import SEGMENTS
 from .annotations import annotated, with_beats, with_rhythms, with_waves
 from .items import Item, about
 from .labels import check_spelling, declared_classes, in_order, name_of, number_of, read_classes, read_values, unpacked
-from .splitting import FEWEST_PATIENTS, patients_by_class
 from .tables import FIX_ROWS, Table
+from .window_labels import annotated_windows, with_changes, with_series
 
 _WAVE_COLUMNS = ("wave_labels", "wave_starts", "wave_peaks", "wave_ends")
+_RHYTHM_COLUMNS = ("rhythm_starts", "rhythms")
 # For each task, the columns in which a row holds all its marks, as the loaders give them.
-_LIST_COLUMNS = {"beats": ("peaks", "beat_labels"), "episodes": ("rhythm_starts", "rhythms"), "waves": _WAVE_COLUMNS}
-_MARK_ROLES = {"beats": ("sample",), "episodes": ("start", "end"), "waves": ("start", "sample", "end")}
+_LIST_COLUMNS: dict[str, list[tuple[str, ...]]] = {
+    "beats": [("peaks", "beat_labels")],
+    "episodes": [_RHYTHM_COLUMNS],
+    "waves": [_WAVE_COLUMNS],
+    "windows": [("window_starts", "labels"), _RHYTHM_COLUMNS],
+}
+_MARK_ROLES = {
+    "beats": ("sample",),
+    "episodes": ("start", "end"),
+    "waves": ("start", "sample", "end"),
+    "windows": ("start", "end"),
+}
 _DISAGREES = "The table disagrees with itself. Give a file one row; write several labels as `a|b`:"
 
 
@@ -33,9 +43,10 @@ class Labelled:
     items: list[Item]
     classes: list[str]
     problem_type: str
+    window_seconds: float | None = None
 
 
-def _label_titles(table: Table, problems: Problems) -> list[Any]:
+def _label_titles(table: Table, problems: Problems) -> list[Title]:
     given = table.chosen.get("label")
     if given:
         return [title for title in given if table.named(title, "label", problems) is not None]
@@ -44,7 +55,7 @@ def _label_titles(table: Table, problems: Problems) -> list[Any]:
     return [] if title is None else [title]
 
 
-def _unit(title: Any) -> float | None:
+def _unit(title: Title) -> float | None:
     """In seconds; None for samples."""
     name = plain_title(title)
     if name.endswith("ms"):
@@ -52,7 +63,7 @@ def _unit(title: Any) -> float | None:
     return 1.0 if name.endswith(("_s", "sec", "secs", "seconds", "time")) else None
 
 
-def _span_titles(table: Table, problems: Problems) -> tuple[Any, Any]:
+def _span_titles(table: Table, problems: Problems) -> tuple[Title, Title]:
     """The columns of starts and of ends or durations, if there are both."""
     start = table.title("start", problems)
     end = table.title("end", problems)
@@ -63,7 +74,7 @@ def _span_titles(table: Table, problems: Problems) -> tuple[Any, Any]:
     return start, end
 
 
-def _positions(cells: Sequence[Any], end_title: Any, where: str, problems: Problems) -> list[float] | None:
+def _positions(cells: Sequence[Any], end_title: Title, where: str, problems: Problems) -> list[float] | None:
     """The numbers of one mark, of which the last may have been a duration."""
     numbers = [number for cell in cells if (number := number_of(cell)) is not None and number >= 0]
     if len(numbers) == len(cells) and end_title is not None and plain_title(end_title).startswith("duration"):
@@ -78,7 +89,7 @@ def _merged(groups: dict[Hashable, list[Item]], problems: Problems) -> list[Item
     """The first of each recording's rows, with which the others must agree."""
     for first, *others in groups.values():
         for other in others:
-            for key in ("patient", "split", "fold", "sampling_rate", "labels", "values"):
+            for key in ("patient", "split", "fold", "sampling_rate", "labels", "values", "covariates"):
                 if (a := getattr(first, key)) != (b := getattr(other, key)):
                     problems.add(_DISAGREES, f"{first.place} and {other.place} give {first.name} the {key} {a} and {b}")
     return [group[0] for group in groups.values()]
@@ -119,28 +130,33 @@ def _whole_recordings(table: Table, items: list[Item], values: bool, problems: P
     return Labelled(items, classes or found, MULTI_LABEL if several else SINGLE_LABEL)
 
 
-def _from_lists(table: Table, items: list[Item], task: str, problems: Problems) -> list[Item]:
-    titles = [*_LIST_COLUMNS[task], *(t for t in ("span_starts", "span_ends") if task == "waves" and t in table.titles)]
+def _with_lists(item: Item, task: str, titles: tuple[str, ...], columns: dict[str, list[Any]]) -> Item:
+    if task == "waves":
+        return with_waves(item, columns)
+    positions, labels = np.array(columns[titles[0]]), list(map(name_of, columns[titles[1]]))
+    if task == "windows":
+        return (with_changes if titles == _RHYTHM_COLUMNS else with_series)(item, positions, labels)
+    return (with_beats if task == "beats" else with_rhythms)(item, columns[titles[0]], labels)
+
+
+def _from_lists(table: Table, items: list[Item], task: str, lists: tuple[str, ...], problems: Problems) -> list[Item]:
+    titles = [*lists, *(t for t in ("span_starts", "span_ends") if task == "waves" and t in table.titles)]
     found = []
     for item, *cells in zip(items, *map(table.names, titles), strict=True):
         columns = {title: unpacked(cell) or [] for title, cell in zip(titles, cells, strict=True)}
-        marks = [columns[title] for title in _LIST_COLUMNS[task]]
-        if (
-            len(set(map(len, marks))) > 1
-            or any(None in column for column in marks)
-            or (task == "beats" and -1 in marks[1])
-        ):
-            problems.add("Label or remove these:", f"{about(item.place, item.name)} has a mark without a label")
-        elif task == "waves":
-            found.append(with_waves(item, columns))
-        else:
-            found.append(
-                (with_beats if task == "beats" else with_rhythms)(item, marks[0], list(map(name_of, marks[1])))
-            )
+        marks, where = [columns[title] for title in lists], about(item.place, item.name)
+        unknown = any(None in column for column in marks) or (task in ("beats", "windows") and -1 in marks[1])
+        if len(set(map(len, marks))) > 1 or unknown:
+            problems.add("Label or remove these:", f"{where} has a mark without a label")
+            continue
+        try:
+            found.append(_with_lists(item, task, lists, columns))
+        except EcgError as error:
+            problems.add(FIX_ROWS, f"{where}: {error}")
     return found
 
 
-def _mark_rows(table: Table, task: str, problems: Problems) -> tuple[list[list[tuple[Any, ...]]], Any, Any]:
+def _mark_rows(table: Table, task: str, problems: Problems) -> tuple[list[list[tuple[Any, ...]]], Title, Title]:
     """For each row its marks, each a label and positions; and the titles of the starts and the ends."""
     if task in table.titles:  # as the task's pipeline gives them
         keys = ["label", *("peak" if (task, role) == ("waves", "sample") else role for role in _MARK_ROLES[task])]
@@ -165,7 +181,7 @@ def _mark_rows(table: Table, task: str, problems: Problems) -> tuple[list[list[t
 
 
 def _from_marks(table: Table, items: list[Item], task: str, problems: Problems) -> list[Item]:
-    """From a row for each beat, episode or wave. A row with only a file says that the file has none."""
+    """From a row for each beat, episode, wave or window. A row with only a file says that the file has none."""
     rows, start, end = _mark_rows(table, task, problems)
     leads = table.column(table.title("lead", problems) if task == "waves" else None)
     groups: dict[Hashable, list[Item]] = {}
@@ -197,52 +213,45 @@ def _from_marks(table: Table, items: list[Item], task: str, problems: Problems) 
     ]
 
 
-def _from_annotations(items: list[Item], task: str, extension: str | None, problems: Problems) -> list[Item]:
+def _from_annotations(
+    table: Table, items: list[Item], task: str, extension: str | None, problems: Problems
+) -> list[Item]:
     groups: dict[Hashable, list[Item]] = {}
     for item in items:
         groups.setdefault(item.path or item.place, []).append(item)
+    cells = table.column(table.title("annotations", problems) if task == "windows" else None)
+    named = {item: table.files.folder / name_of(cell) for item, cell in zip(items, cells, strict=True) if cell}
     found = []
-    for item in _merged(groups, problems):
+    for item in (item for item in _merged(groups, problems) if item.source):
         try:
-            found += annotated(item, task, extension) if item.source else []
+            if task == "windows":
+                found.append(annotated_windows(item, extension, named.get(item)))
+            else:
+                found += annotated(item, task, extension)
         except EcgError as error:
             columns = "a `sample` column" if task == "beats" else "start and end columns"
             problems.add(f"Give these an annotation file, or the table {columns}:", f"{item.name}: {error}")
     return found
 
 
-def _without_rare_classes(items: list[Item], task: str) -> list[Item]:
-    """Annotation files hold whatever occurred, and cannot well be edited, so classes too rare to judge are dropped."""
-    rare = sorted(name for name, found in patients_by_class(items).items() if name and len(found) < FEWEST_PATIENTS)
-    if not rare or task == "waves":
-        return items
-    message = f"These labels are left out, as fewer than {FEWEST_PATIENTS} patients have them: {', '.join(rare)}."
-    warnings.warn(message, EcgWarning, stacklevel=2)
-    return [
-        replace(item, marks=item.marks[~np.isin(item.labels, rare)], labels=[n for n in item.labels if n not in rare])
-        for item in items
-    ]
-
-
 def _parts_of_recordings(
     table: Table, items: list[Item], task: str, extension: str | None, problems: Problems
 ) -> Labelled:
     roles = [role for role in _MARK_ROLES[task] if (task, role) != ("waves", "sample")]
+    lists = next((titles for titles in _LIST_COLUMNS[task] if set(titles) <= set(table.titles)), None)
     declared = None
-    if extension is None and set(_LIST_COLUMNS[task]) <= set(table.titles):
-        items = _from_lists(table, items, task, problems)
-        declared = table.class_names.get("beat_labels")
-        items = _without_rare_classes(items, task) if task == "episodes" else items
+    if extension is None and lists:
+        items = _from_lists(table, items, task, lists, problems)
+        declared = table.class_names.get(lists[1])
     elif extension is None and (task in table.titles or all(candidates(table.titles, role) for role in roles)):
         items = _from_marks(table, items, task, problems)
-        titles = table.chosen.get("label") or candidates(table.titles, "label")
-        declared = declared_classes(table, titles[0]) if titles else None
+        declared = declared_classes(table, titles[0]) if (titles := table.label_titles()) else None
     elif any(item.path for item in items):
-        say(f"The {task} are read from WFDB annotation files.")
-        items = _without_rare_classes(_from_annotations(items, task, extension, problems), task)
+        say(f"The labels of the {task} are read from annotation files.")
+        items = _from_annotations(table, items, task, extension, problems)
         declared = [name for name in BEAT_LABELS if task == "beats" and any(name in item.labels for item in items)]
     else:
-        wanted = f"label, {', '.join(roles)}; or {', '.join(_LIST_COLUMNS[task])}"
+        wanted = f"label, {', '.join(roles)}; or {', '.join(_LIST_COLUMNS[task][0])}"
         problems.add(f"For {task}, give the columns {wanted}. " + table.listing(), "they are not all there")
         return Labelled(items, [], SINGLE_LABEL)
     found = in_order(label for item in items for label in item.labels)
@@ -257,7 +266,7 @@ def load_labels(table: Table, items: list[Item], task: str, extension: str | Non
     if task in _MARK_ROLES:
         labelled = _parts_of_recordings(table, items, task, extension and extension.lstrip("."), problems)
     elif extension:
-        raise EcgError("Annotation files label beats, episodes or waves. Give one of those as the task.")
+        raise EcgError("Annotation files label beats, episodes, waves or windows. Give one of those as the task.")
     else:
         labelled = _whole_recordings(table, items, task == "regression", problems)
     if task != "waves":

@@ -2,24 +2,29 @@
 
 import itertools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
-from transformers import PreTrainedModel
+from matplotlib.figure import Figure
+from pandas.api.types import is_string_dtype
 
 from ..hub.cards import model_card
 from ..hub.push import MODEL_FILES
+from ..io.result_tables import as_text
 from ..quiet import say
 from ..storage import PathLike, write_json, write_text
-from ..tokenization.base import EcgTokenizer
-from ..training.metrics import Report
+from ..training.metrics import Report, presence
 from ..training.saving import saving
-from .figures import agreement_figure, confusion_figure, learning_figure
+from .figures import agreement_figure, calibration_figure, confusion_figure, learning_figure
+from .labels import number_of
+from .scoring import Outcome
+from .trial import Trial
 
 _OWN_FILES = (
     *MODEL_FILES, "modeling_ecg.py", "tokenization_ecg.py", "README.md", "predictions.csv", "splits.csv",
-    "agreement.png",
+    "nights.csv", "agreement.png",
 )  # fmt: skip
 
 
@@ -34,26 +39,43 @@ def _keep_earlier(output: Path) -> None:
     say(f"{output} held a model already. That one is kept in {folder}.")
 
 
+def _figures(
+    trial: Trial, tested: Sequence[Outcome], test: Report, predictions: pd.DataFrame
+) -> Iterator[tuple[str, Figure]]:
+    labels = list(trial.model.config.label2id)
+    yield "learning_curves", learning_figure(trial.fitted)
+    yield (
+        ("agreement", agreement_figure(predictions, labels))
+        if "mae" in test
+        else ("confusion_matrix", confusion_figure(test))
+    )
+    if "calibration_error" in test:
+        present = presence(np.concatenate([outcome.case.truth for outcome in tested]), len(labels))
+        probabilities = np.concatenate([outcome.model.values for outcome in tested])
+        yield "calibration", calibration_figure(present, probabilities, labels)
+
+
+def _as_csv(table: pd.DataFrame) -> str:
+    """No name becomes a formula in a spreadsheet. A label that is a number stays one."""
+
+    def as_cell(cell: str) -> str:
+        return as_text(cell) if number_of(cell) is None else cell
+
+    texts = {title: cells.map(as_cell) for title, cells in table.items() if is_string_dtype(cells)}
+    return table.assign(**texts).to_csv(index=False, float_format="%.10g")
+
+
 def save_results(
-    model: PreTrainedModel,
-    tokenizer: EcgTokenizer,
-    output: PathLike,
-    metrics: Report,
-    tables: Mapping[str, pd.DataFrame],
-    history: Sequence[dict[str, float]],
+    trial: Trial, tested: Sequence[Outcome], output: PathLike, metrics: Report, tables: Mapping[str, pd.DataFrame]
 ) -> None:
-    with saving(model, tokenizer, output) as folder:
+    """`trial` is of the model to keep, and `tested` are the test's outcomes, from every fold."""
+    with saving(trial.model, trial.tokenizer, output) as folder:
         if folder is None:
             return
         write_json(folder / "metrics.json", metrics)
         for name, table in tables.items():
-            write_text(folder / f"{name}.csv", table.to_csv(index=False, float_format="%.10g"))
-        if "mae" in metrics["test"]:
-            agreement_figure(tables["predictions"], list(model.config.label2id)).savefig(
-                folder / "agreement.png", dpi=120
-            )
-        else:
-            confusion_figure(metrics["test"]).savefig(folder / "confusion_matrix.png", dpi=120)
-        learning_figure(history).savefig(folder / "learning_curves.png", dpi=120)
+            write_text(folder / f"{name}.csv", _as_csv(table))
+        for name, figure in _figures(trial, tested, metrics["test"], tables["predictions"]):
+            figure.savefig(folder / f"{name}.png", dpi=120)
         write_text(folder / "README.md", model_card(folder, Path(output).name))
         _keep_earlier(Path(output))

@@ -1,7 +1,6 @@
 """Running a model over cases: its logits for each row, or the features that its head reads."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import torch
@@ -12,8 +11,11 @@ from ..models.losses import IGNORE_INDEX
 from ..models.pooling import pool_windows
 from ..training.batches import Batch
 from .cases import Case
+from .covariates import collate
 
 _BATCH = 32
+
+Extract = Callable[[PreTrainedModel, Batch], Iterable[np.ndarray]]
 
 
 def _rows(values: torch.Tensor, batch: Batch) -> list[np.ndarray]:
@@ -24,8 +26,9 @@ def _rows(values: torch.Tensor, batch: Batch) -> list[np.ndarray]:
     return [row[kept].float().cpu().numpy() for row, kept in zip(values, known, strict=True)]
 
 
-def _each_case(model: PreTrainedModel, cases: Sequence[Case], extract: Any) -> list[np.ndarray]:
-    found = iter(training.predict(model, [window for case in cases for window in case.examples], _BATCH, extract))
+def _each_case(model: PreTrainedModel, cases: Sequence[Case], extract: Extract) -> list[np.ndarray]:
+    windows = [window for case in cases for window in case.examples]
+    found = iter(training.predict(model, windows, _BATCH, extract, collate))
     return [np.concatenate([next(found) for _ in case.examples]) for case in cases]
 
 
@@ -34,7 +37,9 @@ def features(model: PreTrainedModel, cases: Sequence[Case]) -> list[np.ndarray]:
 
     def extract(model: PreTrainedModel, batch: Batch) -> Iterable[np.ndarray]:
         output = model.base_model(input_ids=batch["input_ids"], attention_mask=batch["attention_mask"])
-        return _rows(output.last_hidden_state if model.per_token else output.pooler_output, batch)
+        if model.per_token:
+            return _rows(model.head(output.last_hidden_state), batch)
+        return _rows(model.head(model.with_covariates(output.pooler_output, batch.get("covariates"))), batch)
 
     return _each_case(model, cases, extract)
 
@@ -52,7 +57,7 @@ def case_logits(model: PreTrainedModel, cases: Sequence[Case]) -> list[np.ndarra
     """For each case, `(rows, outputs)`."""
 
     def extract(model: PreTrainedModel, batch: Batch) -> Iterable[np.ndarray]:
-        return _rows(model(input_ids=batch["input_ids"], attention_mask=batch["attention_mask"]).logits, batch)
+        return _rows(model(**{name: value for name, value in batch.items() if name != "labels"}).logits, batch)
 
     found = _each_case(model, cases, extract)
     return [pooled(logits, case, model.config.problem_type) for logits, case in zip(found, cases, strict=True)]

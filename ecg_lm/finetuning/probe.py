@@ -13,6 +13,7 @@ from ..models.pooling import pool_windows
 
 _PENALTIES = 10.0 ** np.arange(1, -4.1, -0.5)
 _STEPS = 25
+_COVARIATE_GAIN = 10.0
 _SPREAD_FLOOR = 0.05  # of the median feature's, so that one which barely varies gets no huge weight
 
 
@@ -24,6 +25,14 @@ class Linear(NamedTuple):
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
         return features @ self.weight.numpy().T + self.bias.numpy()
+
+
+class Probe(NamedTuple):
+    """`held_out_logits`, `(rows, outputs)`, are each from the fold that held its row out, for the rows `held_out`."""
+
+    models: list[Linear]
+    held_out: np.ndarray
+    held_out_logits: np.ndarray
 
 
 def row_losses(logits: Tensor, truth: Tensor, problem_type: str, class_weights: Tensor | None) -> Tensor:
@@ -65,7 +74,8 @@ def fit_probe(
     problem_type: str,
     class_weights: Tensor | None = None,
     owner: np.ndarray | None = None,
-) -> list[Linear]:
+    covariates: int = 0,
+) -> Probe:
     """One model for each column of `fitted_on`. All the fits, those for the folds too, are one optimisation.
 
     Args:
@@ -77,11 +87,13 @@ def fit_probe(
         problem_type: As in a config.
         class_weights: As for the loss.
         owner: `(windows,)`, each one's row, if rows have several.
+        covariates: How many of the last features are covariates. They are few and were chosen, so are penalised less.
     """
     x = torch.as_tensor(features, dtype=torch.float32)
     y = as_truth(truth)
     mean, spread = x.mean(0), x.std(0, correction=0)
     spread = spread + _SPREAD_FLOOR * spread.median() + 1e-6
+    spread[len(spread) - covariates :] /= _COVARIATE_GAIN
     x = (x - mean) / spread
     variances, axes = torch.linalg.eigh((x.T @ x).double() / len(x))
     variances = variances[-len(x) :].clamp(min=0).float()
@@ -94,9 +106,11 @@ def fit_probe(
     learned = torch.cat([~scored, torch.as_tensor(fitted_on)], 1).float()
     learned /= learned.sum(0).clamp(min=1)
 
+    def logits(weight: Tensor, bias: Tensor) -> Tensor:
+        return pool_windows((x @ weight.flatten(1)).view(len(x), -1, outputs) + bias, rows, shares, problem_type)
+
     def losses(weight: Tensor, bias: Tensor) -> Tensor:
-        logits = (x @ weight.flatten(1)).view(len(x), -1, outputs) + bias
-        return row_losses(pool_windows(logits, rows, shares, problem_type), y, problem_type, class_weights)
+        return row_losses(logits(weight, bias), y, problem_type, class_weights)
 
     def fitted(weight: Tensor, bias: Tensor, penalty: float) -> tuple[Tensor, Tensor]:
         stretch = (curvature + penalty).sqrt()[:, None, None]  # along these axes the loss is about equally steep
@@ -121,4 +135,5 @@ def fit_probe(
             break
     _, weight, bias = min(path, key=lambda entry: entry[0])
     weights = [(axes @ weight[:, model]).T / spread for model in range(scored.shape[1], learned.shape[1])]
-    return [Linear(w, b - w @ mean) for w, b in zip(weights, bias[scored.shape[1] :], strict=True)]
+    models = [Linear(w, b - w @ mean) for w, b in zip(weights, bias[scored.shape[1] :], strict=True)]
+    return Probe(models, scored.any(1).numpy(), logits(weight, bias)[:, : scored.shape[1]][scored].numpy())

@@ -1,121 +1,65 @@
 """Fine-tuning, from end to end."""
 
+import math
 import os
 import shlex
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
-
-import numpy as np
-import pandas as pd
-from transformers import PreTrainedConfig
 
 from ..errors import EcgError, Problems, check_choice
 from ..models.families import FAMILIES
 from ..models.losses import MULTI_LABEL
 from ..quiet import say
 from ..storage import PathLike, resolve_folder, shipped_folders
-from ..tokenization.base import EcgTokenizer
 from ..training import TrainSettings
 from ..training.metrics import Report
 from ..training.saving import progress_folder, record_training
 from . import scoring, splitting, starting
-from .cases import Case, token_case
-from .checking import FileWarnings, check_recordings, each_item
-from .fitting import Fitted, fit, fit_waves
-from .items import Item, row_items
+from .calibration import Sensitivity, wanted_sensitivities
+from .checking import check_recordings
+from .covariates import read_covariates
+from .items import row_items
+from .labels import in_order
+from .layouts import Data, Labels, load_table
 from .loading import Labelled, load_labels
 from .outputs import save_results
-from .predicting import case_logits
-from .scoring import Outcome
-from .splitting import Sides
-from .tables import load_table
-from .waves import wave_case, wave_confusion
+from .rare_classes import leave_out, leave_out_rare
+from .result_tables import night_table, prediction_table, split_table
+from .splitting import FEWEST_PATIENTS, Sides
+from .tasks import TASKS
+from .trial import Job, Trial
+from .verdict import verdict_lines
+from .window_labels import SHORTEST_SECONDS, cut_windows
 
-# The checkpoint that each task starts from.
-TASKS = {"recordings": "base", "regression": "base", "beats": "beats-v2", "episodes": "episodes", "waves": "waves"}
-
-
-@dataclass
-class _Trial:
-    """One model, fitted on one split, and how it did."""
-
-    model: Any
-    tokenizer: Any
-    fitted: Fitted
-    validation: list[Outcome]
-    test: list[Outcome]
+# The options that only some tasks take.
+_TASKS_OF_OPTION = {
+    "covariates": ("recordings", "regression"),
+    "sensitivity": tuple(name for name, task in TASKS.items() if task.calibrated),
+    "min_patients": ("recordings", "beats", "episodes", "windows"),
+    "window_seconds": ("windows",),
+    "context_seconds": ("windows",),
+}
+_LEAST = {"folds": 2, "min_patients": FEWEST_PATIENTS, "window_seconds": SHORTEST_SECONDS, "context_seconds": 0}
 
 
-@dataclass
-class _Job:
-    """What all of a run's splits share. `start` is a checkpoint with its tokenizer, or None to start from scratch."""
-
-    labelled: Labelled
-    task: str
-    start: tuple[Any, Any] | None
-    architecture: str | None
-    vocabulary: PathLike | None
-    settings: dict[str, Any]
-    seed: int
-    lead_is_chosen: bool
-    made: dict[Item, Case] = field(default_factory=dict)
-    made_with: str | None = None
-
-    def _case(self, item: Item, tokenizer: EcgTokenizer, config: PreTrainedConfig) -> Case:
-        if self.task == "waves":
-            return wave_case(item, item.read(), tokenizer.steps.rate)
-        return token_case(item, item.read(), self.task, tokenizer, config)
-
-    def _tokenize(self, tokenizer: EcgTokenizer, config: PreTrainedConfig) -> None:
-        """Make every item's case, unless that was done with this vocabulary for an earlier fold."""
-        if self.made_with == tokenizer.vocabulary.fingerprint:
-            return
-        notes, problems = FileWarnings(), Problems()
-        for item in each_item(self.labelled.items, "tokenizing"):
-            try:
-                with notes.about(item.name):
-                    self.made[item] = self._case(item, tokenizer, config)
-            except EcgError as error:
-                problems.add("These recordings cannot be used:", f"{item.name}: {error}")
-        problems.raise_any()
-        notes.give()
-        self.made_with = tokenizer.vocabulary.fingerprint
-
-    def _model(self, train: Sequence[Item]) -> tuple[Any, Any]:
-        shape = (self.labelled, self.task, self.seed)
-        if self.start is None:
-            return starting.from_scratch(str(self.architecture), self.vocabulary, train, *shape)
-        model, tokenizer = self.start
-        return starting.from_checkpoint(model, tokenizer, *shape), tokenizer
-
-    def trial(self, sides: Sides, state_dir: Path, fold: str | None = None) -> _Trial:
-        model, tokenizer = self._model(sides["train"])
-        self._tokenize(tokenizer, model.config)
-        cases = {name: [self.made[item] for item in side if self.made[item].examples] for name, side in sides.items()}
-        if empty := [name for name, side in sides.items() if side and not cases[name]]:
-            raise EcgError(f"Nothing that is labelled was found for {' or '.join(empty)}. Check the labels' samples.")
-        train, validation, test = cases["train"], cases["validation"], cases["test"]
-        if fold is None:
-            starting.remember_leads(model.config, tokenizer, train, self.task, self.lead_is_chosen)
-        if self.task == "waves":
-            rate = tokenizer.steps.rate
-            fitted = fit_waves(model, tokenizer, train, validation, self.settings, state_dir)
-            found = [wave_confusion(model, tokenizer, c, rate) for c in test]
-            plain = scoring.wave_baseline(test, rate)
-        else:
-            fitted = fit(model, train, validation, bool(self.start), self.settings, state_dir)
-            found = case_logits(model, test)
-            plain = scoring.linear_baseline(train + validation, test, self.labelled, self.seed) if test else []
-        mean = np.mean([case.item.values for case in train + validation], axis=0)
-        return _Trial(
-            model,
-            tokenizer,
-            fitted,
-            [Outcome(*pair) for pair in zip(validation, fitted.validation, strict=True)],
-            [Outcome(*parts, mean, fold) for parts in zip(test, found, plain, strict=True)],
-        )
+def _check_options(task: str, options: Mapping[str, Any]) -> None:
+    """`options` are those that were given."""
+    check_choice("task", task, TASKS)
+    architecture = options.get("architecture")
+    if ("base" in options and architecture) or ("tokenizer" in options and not architecture and task != "windows"):
+        raise EcgError("A checkpoint brings its own architecture and vocabulary. Give base, or else architecture.")
+    if architecture:
+        check_choice("architecture", architecture, FAMILIES)
+        if (architecture == starting.WINDOW_FAMILY) != (task == "windows"):
+            raise EcgError(f"The task windows and the architecture {starting.WINDOW_FAMILY} go only with each other.")
+    for name, tasks in _TASKS_OF_OPTION.items():
+        if name in options and task not in tasks:
+            raise EcgError(f"{name} is for the task {' or '.join(tasks)}, not {task}. Leave it out.")
+    for name, least in _LEAST.items():
+        value, whole = options.get(name, least), not name.endswith("seconds")
+        if not isinstance(value, int if whole else int | float) or not least <= value < math.inf:
+            raise EcgError(f"{name} is {value!r}. Give a {'whole ' * whole}number of at least {least:g}.")
 
 
 def _check_output(output: PathLike, base: PathLike | None) -> None:
@@ -125,18 +69,25 @@ def _check_output(output: PathLike, base: PathLike | None) -> None:
 
 
 def _plan(
-    labelled: Labelled, task: str, folds: int | None, seed: int, problems: Problems
+    labelled: Labelled, task: str, folds: int | None, fewest: int, seed: int, problems: Problems
 ) -> tuple[Sides, dict[str, Sides]]:
-    """The sides of the model to keep, and of each fold."""
-    items = labelled.items
+    """The sides of the model to keep, and of each fold. Classes that cannot be learned are left out of `labelled`."""
+    several = labelled.problem_type == MULTI_LABEL
     if task == "regression":
+        items = labelled.items
         if len({tuple(item.values) for item in items}) == 1 and items[0].values:
             problems.add("Give labels that differ:", f"every one is {items[0].values[0]:g}")
-    elif task != "waves" and (labelled.classes or not problems.found):
-        splitting.check_classes(items, labelled.problem_type == MULTI_LABEL, problems)
+    elif task != "waves" and not problems.found:  # else a class may be rare only for its broken rows
+        leave_out_rare(labelled, fewest, problems)
+        splitting.check_classes(labelled.items, several, problems)
+    if not (items := labelled.items):
+        problems.raise_any()
     rounds = splitting.cross_validation(items, folds, seed, problems) if folds else {}
     kept = splitting.without_test(items, seed) if folds else splitting.one_split(items, seed, problems)
     scored = list(rounds.values()) if folds else [kept]
+    unlearned = in_order(name for sides in (*scored, kept) for name in splitting.unlearned_classes(sides))
+    if several and len(unlearned) < len(labelled.classes) and not problems.found:
+        leave_out(labelled, unlearned, "no training patient has them")
     for sides in scored:
         splitting.check_sides(sides, not folds, problems)
     return kept, rounds
@@ -147,7 +98,7 @@ def _public_name(checkpoint: PathLike) -> str:
     return Path(checkpoint).name if Path(checkpoint).exists() else os.fspath(checkpoint)
 
 
-def _record(trial: _Trial, sides: Sides, options: dict[str, Any]) -> None:
+def _record(trial: Trial, sides: Sides, options: dict[str, Any]) -> None:
     sizes = (
         f"{len(side)} recordings of {len({item.patient for item in side})} patients for {name}"
         for name, side in sides.items()
@@ -155,8 +106,8 @@ def _record(trial: _Trial, sides: Sides, options: dict[str, Any]) -> None:
     )
     words = ["ecg-lm", "finetune", "FOLDER"]
     for name, value in options.items():
-        if value is not None:
-            words += [f"--{name.replace('_', '-')}={one}" for one in (value if isinstance(value, list) else [value])]
+        each = [f"{key}={one}" for key, one in value.items()] if isinstance(value, Mapping) else value
+        words += [f"--{name.replace('_', '-')}={one}" for one in (each if isinstance(each, list) else [each])]
     inherited = (getattr(trial.model.config, "training_record", None) or {}).get("data", [])
     data = [f"the author's own data: {', '.join(sizes)}", *inherited]
     command = shlex.join([*words, "--output", "DIR"])
@@ -164,30 +115,11 @@ def _record(trial: _Trial, sides: Sides, options: dict[str, Any]) -> None:
     trial.model.config.training_record["kept"] = "tuned" if trial.fitted.tuned else "probe"
 
 
-def _split_table(kept: Sides, rounds: dict[str, Sides], items: Sequence[Item]) -> pd.DataFrame:
-    table = scoring.item_table(items)
-    side = {item: name for name, side in kept.items() for item in side}
-    table["split"] = [side[item] for item in items]
-    if rounds:
-        fold = {item: name for name, sides in rounds.items() for item in sides["test"]}
-        table["fold"] = [fold[item] for item in items]
-    return table
-
-
-def _say_verdict(test: Report, task: str) -> None:
-    name = scoring.MAIN_SCORES[task]
-    if test["beats_baseline"] is not None:
-        verdict = "beats" if test["beats_baseline"] else "does not beat"
-        guess = f", and {test['mean_guess_mae']:.3g} for guessing the mean" if task == "regression" else ""
-        figures = f"{name} {test[name]:.3g} against {test['baseline'][name]:.3g}{guess}"
-        say(f"On the test patients the model {verdict} the baseline ({test['baseline']['name']}): {figures}.")
-
-
 def finetune(
-    data: Any,
+    data: Data,
     output: PathLike,
     *,
-    labels: Any = None,
+    labels: Labels | None = None,
     task: str = "recordings",
     base: PathLike | None = None,
     architecture: str | None = None,
@@ -200,56 +132,74 @@ def finetune(
     split_column: str | None = None,
     annotations: str | None = None,
     folds: int | None = None,
+    covariates: str | Sequence[str] | None = None,
+    min_patients: int | None = None,
+    sensitivity: Sensitivity = None,
+    window_seconds: float | None = None,
+    context_seconds: float | None = None,
     **settings: Any,
 ) -> Report:
     """Train a model on labelled recordings, split by patient, and save it with its scores, figures and card.
 
     Args:
-        data: A folder of recordings, a label table's path, or a DataFrame, `Dataset` or `DatasetDict` whose rows
-            have a `file`, or an `array` and its `sampling_rate`.
+        data: A folder of recordings, a label table, a stacked array, or a data set: saved, in Parquet, on the Hub or in
+            memory, streaming or not. A row has a `file`, or an `array` or `peaks` with its `sampling_rate`.
         output: The folder to save into. A run that was interrupted there resumes, and a finished model is kept aside.
-        labels: For a folder, its label table: a path or a DataFrame. The default is `labels.csv` in it.
-        task: `"recordings"`, `"regression"`, `"beats"`, `"episodes"` or `"waves"`.
+        labels: For a folder or a stack, its label table: a path or a DataFrame. The default is `labels.csv`.
+        task: `"recordings"`, `"regression"`, `"beats"`, `"episodes"`, `"waves"` or `"windows"`.
         base: The checkpoint to start from. The default is the best one for the task.
         architecture: Start from scratch with this model family instead.
-        tokenizer: From scratch, a vocabulary to use in place of learning one.
+        tokenizer: From scratch or for windows, the vocabulary to use.
         sampling_rate: In Hz, for recordings that state none.
         lead: The one lead to use. The default is every ECG lead that the start can read.
         file_column: The column of files or signals, if its name does not tell.
         label_column: The column of labels; or several, each of 0 and 1, or each of values for regression.
         patient_column: The column of patients. An empty name means that there is none.
         split_column: The column of splits or folds. An empty name means that there is none.
-        annotations: The extension of the WFDB annotation files that hold the beats, rhythm notes or waves.
+        annotations: The extension of the WFDB annotation files that hold the beats, rhythm notes, waves or windows.
         folds: Cross-validate: test every patient once, in so many folds. The saved model then learns from them all.
+        covariates: Columns, such as age and sex, that the model and the baseline read too.
+        min_patients: Labels that fewer patients have are left out. The default, and the least, is 3.
+        sensitivity: Set the thresholds for this sensitivity, or for each named class's, and not for the best F1.
+        window_seconds: The length of a window. The default is that of the labelled ones, or else 30.
+        context_seconds: How far before and after a window the model reads. The default is chosen on validation.
         **settings: Changes to `TrainSettings`, such as `epochs`, `learning_rate` or `seed`.
 
     Returns:
         The scores on the `validation` and `test` patients, as saved in `metrics.json`.
     """
-    check_choice("task", task, TASKS)
-    if (base is not None and architecture) or (tokenizer is not None and not architecture):
-        raise EcgError("A checkpoint brings its own architecture and vocabulary. Give base, or else architecture.")
-    if architecture:
-        check_choice("architecture", architecture, FAMILIES)
-    if folds is not None and (not isinstance(folds, int) or folds < 2):
-        raise EcgError(f"folds is {folds!r}. Give a whole number of at least 2.")
-    base = None if architecture else base or TASKS[task]
+    label_titles, covariates = (
+        [n] if isinstance(n, str) else list(n or ()) or None for n in (label_column, covariates)
+    )
+    columns = {"file": file_column, "label": label_titles, "patient": patient_column, "split": split_column}
+    chosen = {role: title for role, title in columns.items() if title is not None}
+    options: dict[str, Any] = {"task": task, "base": base, "architecture": architecture, "tokenizer": tokenizer}
+    options |= {"sampling_rate": sampling_rate, "lead": lead} | {f"{role}_column": n for role, n in chosen.items()}
+    options |= {"annotations": annotations, "folds": folds, "covariates": covariates, "min_patients": min_patients}
+    options |= {"sensitivity": sensitivity, "window_seconds": window_seconds, "context_seconds": context_seconds}
+    options = {name: value for name, value in options.items() if value is not None}
+    _check_options(task, options)
+    if task == "windows":
+        base, architecture = base or tokenizer, None
+    base = None if architecture else base or TASKS[task].start
     seed = TrainSettings.from_preset(**settings).seed
     _check_output(output, base)
     start = starting.load_start(base, task) if base else None
 
-    label_titles: Any = [label_column] if isinstance(label_column, str) else label_column and list(label_column)
-    columns = {"file": file_column, "label": label_titles, "patient": patient_column, "split": split_column}
-    chosen = {role: title for role, title in columns.items() if title is not None}
     problems = Problems()
-    table = load_table(data, labels, chosen, task not in starting.PER_TOKEN, problems)
-    labelled = load_labels(table, row_items(table, sampling_rate, lead, problems), task, annotations, problems)
+    table = load_table(data, labels, chosen, not TASKS[task].per_token, problems, sampling_rate)
+    items = row_items(table, sampling_rate, lead, problems)
+    read_covariates(table, items, covariates or (), problems)
+    labelled = load_labels(table, items, task, annotations, problems)
     check_recordings(labelled.items, task, problems)
-    kept, rounds = _plan(labelled, task, folds, seed, problems)
+    if task == "windows":
+        labelled.window_seconds = cut_windows(labelled.items, window_seconds)
+    kept, rounds = _plan(labelled, task, folds, min_patients or FEWEST_PATIENTS, seed, problems)
     problems.raise_any()
+    wanted = wanted_sensitivities(sensitivity, labelled.classes, labelled.problem_type)
     table.warn_of_unused()
 
-    job = _Job(labelled, task, start, architecture, tokenizer, settings, seed, lead is not None)
+    job = Job(labelled, task, start, architecture, tokenizer, settings, seed, lead is not None, wanted, context_seconds)
     tested = []
     for number, (fold, sides) in enumerate(rounds.items(), 1):
         say(f"Fold {fold} of {len(rounds)}.")
@@ -263,13 +213,16 @@ def finetune(
         "test": scoring.report(tested, labelled, task),
     }
 
-    options: dict[str, Any] = {"task": task, "base": base and _public_name(base), "architecture": architecture}
-    options |= {"tokenizer": tokenizer and _public_name(tokenizer), "sampling_rate": sampling_rate, "lead": lead}
-    options |= {f"{role}_column": title for role, title in chosen.items()}
-    options |= {"annotations": annotations, "folds": folds}
-    _record(trial, kept, options | settings)
-    tables = {"predictions": scoring.prediction_table(tested, labelled, task)}
-    tables["splits"] = _split_table(kept, rounds, labelled.items)
-    save_results(trial.model, trial.tokenizer, output, metrics, tables, trial.fitted.history)
-    _say_verdict(metrics["test"], task)
+    folders = {"tokenizer": base} if task == "windows" else {"base": base, "tokenizer": tokenizer}
+    options = {name: value for name, value in options.items() if name != "base"}
+    _record(trial, kept, options | {name: _public_name(path) for name, path in folders.items() if path} | settings)
+    tables = {
+        "predictions": prediction_table(tested, labelled, task),
+        "splits": split_table(kept, rounds, labelled.items),
+    }
+    if task == "windows":
+        tables["nights"] = night_table(tested, labelled)
+    save_results(trial, tested, output, metrics, tables)
+    for line in verdict_lines(metrics["test"], TASKS[task].main_score):
+        say(line)
     return metrics

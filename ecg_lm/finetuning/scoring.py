@@ -1,149 +1,146 @@
 """A fitted model's scores on some cases, with their intervals and a plain baseline's beside them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from transformers import AutoModelForTokenClassification
 
-from ..models.loading import load_pair
-from ..models.losses import REGRESSION, SINGLE_LABEL
-from ..pipelines.classification import squash
+from ..models.losses import SINGLE_LABEL
+from ..pipelines.thresholds import EVEN, decide
 from ..signal.segments import SEGMENTS
 from ..training import metrics
-from ..training.batches import class_weights
 from ..training.metrics import Report
-from . import baseline
 from .cases import Case
-from .fitting import fold_columns
 from .loading import Labelled
-from .probe import fit_probe
-from .waves import wave_confusion
+from .tasks import TASKS
+from .verdict import compare_with_baseline
 
-# The score by which each task is judged.
-MAIN_SCORES = {
-    "recordings": "macro_auroc",
-    "regression": "mae",
-    "beats": "macro_f1",
-    "episodes": "macro_f1",
-    "waves": "macro_f1",
-}
-_BASELINES = {
-    "beats": baseline.INTERVALS_NAME,
-    "episodes": baseline.INTERVALS_NAME,
-    "waves": "`waves` as it is shipped",
-}
+
+class Answer(NamedTuple):
+    """What a model gave for a case: its rows' probabilities or values, or for waves its confusion matrix."""
+
+    values: np.ndarray
+    thresholds: np.ndarray | None = None
+
+    def _cuts(self) -> np.ndarray:
+        return np.full(self.values.shape[1], EVEN) if self.thresholds is None else self.thresholds
+
+    def said(self, problem_type: str) -> np.ndarray:
+        """`(rows, classes)`, True for what is predicted."""
+        return decide(self.values, self._cuts(), problem_type)
+
+    def reached(self) -> np.ndarray:
+        """`(rows, classes)`, True where a class reaches its threshold, whatever the others do."""
+        return self.values >= self._cuts()
 
 
 class Outcome(NamedTuple):
-    """A case with the logits of its rows, or for waves its confusion matrix.
-
-    `baseline` is the same from the baseline, and `mean` the training cases' mean value, for regression.
-    """
+    """A case with the model's answer. A tested one has the baseline's too, and for regression the training `mean`."""
 
     case: Case
-    model: np.ndarray
-    baseline: np.ndarray | None = None
+    model: Answer
+    baseline: Answer | None = None
     mean: np.ndarray | None = None
     fold: str | None = None
 
 
-def linear_baseline(known: Sequence[Case], test: Sequence[Case], labelled: Labelled, seed: int) -> list[np.ndarray]:
-    """Each test case's logits from a linear model of the `known` cases' plain measurements."""
-    x, truth = (np.concatenate([getattr(case, name) for case in known]) for name in ("measures", "truth"))
-    usual = pd.DataFrame(x).median().fillna(0).to_numpy()
-    count = len(labelled.classes)
-    mean, spread, weights = 0.0, 1.0, None
-    if labelled.problem_type == REGRESSION:
-        mean, spread = truth.mean(axis=0), truth.std(axis=0) + 1e-12
-    else:
-        weights = class_weights([{"labels": truth}], count, "sqrt")
-    targets = (truth - mean) / spread if labelled.problem_type == REGRESSION else truth
-    everyone = np.ones((len(truth), 1), bool)
-    folds = fold_columns(known, seed)
-    (model,) = fit_probe(
-        np.where(np.isnan(x), usual, x), targets, folds, everyone, count, labelled.problem_type, weights
-    )
-    return [model(np.where(np.isnan(case.measures), usual, case.measures)) * spread + mean for case in test]
+class _Rows(NamedTuple):
+    """Many cases' rows together. For waves a row is a case, and there is no `truth`."""
+
+    truth: np.ndarray
+    values: np.ndarray
+    said: np.ndarray
+    patients: np.ndarray
 
 
-def wave_baseline(test: Sequence[Case], rate: float) -> list[np.ndarray]:
-    model, tokenizer = load_pair("waves", AutoModelForTokenClassification)
-    return [wave_confusion(model, tokenizer, case, rate) for case in test]
-
-
-def _scores(cases: Sequence[Case], found: Sequence[Any], labelled: Labelled, task: str, intervals: bool) -> Report:
-    patients = np.array([case.item.patient for case in cases])
+def _rows(cases: Sequence[Case], answers: Sequence[Answer], labelled: Labelled, task: str) -> _Rows:
+    patients, nothing = np.array([case.item.patient for case in cases]), np.empty(0)
     if task == "waves":
-        return metrics.segment_report(np.stack(found), SEGMENTS, patients, intervals)
-    truth = np.concatenate([case.truth for case in cases])
-    patients = patients.repeat([len(c.truth) for c in cases])
-    scores = squash(np.concatenate(found).astype(float), labelled.problem_type)
-    report = metrics.regression_report if task == "regression" else metrics.probability_report
-    return report(truth, scores, labelled.classes, patients, intervals)
+        return _Rows(nothing, np.stack([answer.values for answer in answers]), nothing, patients)
+    said = [nothing] if task == "regression" else [answer.said(labelled.problem_type) for answer in answers]
+    return _Rows(
+        np.concatenate([case.truth for case in cases]),
+        np.concatenate([answer.values for answer in answers]),
+        np.concatenate(said),
+        patients.repeat([len(case.truth) for case in cases]),
+    )
+
+
+def _scores(rows: _Rows, labelled: Labelled, task: str, intervals: bool = False) -> Report:
+    if task == "waves":
+        return metrics.segment_report(rows.values, SEGMENTS, rows.patients, intervals)
+    if task == "regression":
+        return metrics.regression_report(rows.truth, rows.values, labelled.classes, rows.patients, intervals)
+    return metrics.probability_report(rows.truth, rows.values, labelled.classes, rows.patients, intervals, rows.said)
+
+
+def _scorer(rows: _Rows, task: str) -> metrics.Scorer:
+    if task == "waves":
+        return metrics.segment_scorer(rows.values, SEGMENTS)
+    if task == "regression":
+        return metrics.regression_scorer(rows.truth, rows.values)
+    return metrics.probability_scorer(rows.truth, rows.values, rows.said)
+
+
+def _add_thresholds(scores: Report, outcomes: Sequence[Outcome], truth: np.ndarray, labelled: Labelled) -> None:
+    """Each class's threshold, unless each fold had its own. Of three classes or more, also each against the rest."""
+    thresholds = outcomes[0].model.thresholds
+    if thresholds is None:
+        return
+    present = metrics.presence(truth, len(thresholds))
+    reached = np.concatenate([outcome.model.reached() for outcome in outcomes])
+    for i, own in enumerate(scores["classes"].values()):
+        if outcomes[0].fold is None:
+            own["threshold"] = float(thresholds[i])
+        if labelled.problem_type == SINGLE_LABEL and len(thresholds) > 2:
+            alone = metrics.classification_report(present[:, i], reached[:, i], ("no", "yes"))["classes"]["yes"]
+            own["at_threshold"] = {name: alone[name] for name in ("sensitivity", "specificity", "precision")}
+
+
+def class_shares(outcomes: Sequence[Outcome], labelled: Labelled) -> tuple[np.ndarray, np.ndarray]:
+    """Each class's true and predicted share of each case's rows, both `(cases, classes)`."""
+    true = [metrics.presence(outcome.case.truth, len(labelled.classes)).mean(axis=0) for outcome in outcomes]
+    return np.array(true), np.array([outcome.model.said(labelled.problem_type).mean(axis=0) for outcome in outcomes])
+
+
+def _by_recording(outcomes: Sequence[Outcome], labelled: Labelled, intervals: bool) -> Report:
+    """How well each class's share of a night is told."""
+    patients = np.array([outcome.case.item.patient for outcome in outcomes])
+    return metrics.regression_report(*class_shares(outcomes, labelled), labelled.classes, patients, intervals)
 
 
 def report(outcomes: Sequence[Outcome], labelled: Labelled, task: str) -> Report:
     """Outcomes that have a baseline are a test's, and get intervals too."""
-    cases = [o.case for o in outcomes]
-    tested = outcomes[0].baseline is not None
-    main = MAIN_SCORES[task]
-    scores = _scores(cases, [o.model for o in outcomes], labelled, task, tested)
-    scores["patients"] = len({case.item.patient for case in cases})
-    if task == "beats":
-        scores["undetected_beats"] = sum(case.undetected for case in cases)
-    if not tested:
+
+    def rows_of(some: Sequence[Outcome]) -> _Rows:
+        return _rows([outcome.case for outcome in some], [outcome.model for outcome in some], labelled, task)
+
+    cases, rows = [outcome.case for outcome in outcomes], rows_of(outcomes)
+    plain = [outcome._replace(model=outcome.baseline) for outcome in outcomes if outcome.baseline is not None]
+    scores = _scores(rows, labelled, task, intervals=bool(plain))
+    scores["patients"] = len(set(rows.patients))
+    _add_thresholds(scores, outcomes, rows.truth, labelled)
+    if lost := {"beats": "undetected_beats", "windows": "unreadable_windows"}.get(task):
+        scores[lost] = sum(case.undetected for case in cases)
+    if task == "windows":
+        scores["nights"] = _by_recording(outcomes, labelled, bool(plain))
+    if not plain:
         return scores
-    plain = _scores(cases, [o.baseline for o in outcomes], labelled, task, intervals=False)
-    scores["baseline"] = {"name": _BASELINES.get(task, baseline.NAME)} | {
-        key: plain[key] for key in scores["intervals"]
-    }
-    ours, theirs = scores[main], plain[main]
+
+    main, theirs = TASKS[task].main_score, rows_of(plain)
+    baseline = _scores(theirs, labelled, task)
+    scores["baseline"] = {"name": TASKS[task].baseline} | {key: baseline[key] for key in scores["intervals"]}
+    rival = theirs
+    if task == "windows":
+        scores["baseline"]["nights"] = _by_recording(plain, labelled, intervals=False)
     if task == "regression":
-        scores["mean_guess_mae"] = float(np.mean([np.abs(o.case.truth - o.mean) for o in outcomes]))
-        ours, theirs = -ours, -min(theirs, scores["mean_guess_mae"])
-    scores["beats_baseline"] = None if None in (ours, theirs) else ours > theirs
-    if folds := dict.fromkeys(o.fold for o in outcomes if o.fold):
-        parts = {fold: [o for o in outcomes if o.fold == fold] for fold in folds}
-        each = {k: _scores([o.case for o in v], [o.model for o in v], labelled, task, False) for k, v in parts.items()}
+        guesses = theirs._replace(values=np.array([outcome.mean for outcome in outcomes]))
+        scores["mean_guess_mae"] = _scores(guesses, labelled, task)["mae"]
+        rival = guesses if scores["mean_guess_mae"] < baseline["mae"] else theirs
+    difference = metrics.difference_interval(_scorer(rows, task), _scorer(rival, task), main, rows.patients)
+    present = None if task in ("regression", "waves") else metrics.presence(rows.truth, len(labelled.classes))
+    scores |= compare_with_baseline(scores, main, difference, present, rows.patients)
+    if folds := dict.fromkeys(outcome.fold for outcome in outcomes if outcome.fold):
+        each = {fold: _scores(rows_of([o for o in outcomes if o.fold == fold]), labelled, task) for fold in folds}
         scores["folds"] = {fold: {key: mine[key] for key in scores["intervals"]} for fold, mine in each.items()}
     return scores
-
-
-def _joined(flags: np.ndarray, classes: Sequence[str]) -> list[str]:
-    return ["|".join(name for name, flag in zip(classes, row, strict=True) if flag) for row in flags]
-
-
-def prediction_table(outcomes: Sequence[Outcome], labelled: Labelled, task: str) -> pd.DataFrame:
-    """A row for each recording, labelled beat or group; for waves, each lead's F1 for each segment."""
-    cases, classes = [o.case for o in outcomes], labelled.classes
-    counts = [1 if task == "waves" else len(case.truth) for case in cases]
-    table = item_table([case.item for case in cases])
-    if outcomes[0].fold:
-        table["fold"] = [o.fold for o in outcomes]
-    table = table.loc[table.index.repeat(counts)].reset_index(drop=True)
-    if task == "waves":
-        reports = [metrics.confusion_report(o.model, classes)["classes"] for o in outcomes]
-        return table.join(pd.DataFrame({f"f1_{name}": [mine[name]["f1"] for mine in reports] for name in classes}))
-    columns: dict[str, Any] = {name: np.concatenate([case.where[name] for case in cases]) for name in cases[0].where}
-    truth = np.concatenate([case.truth for case in cases])
-    scores = squash(np.concatenate([o.model for o in outcomes]).astype(float), labelled.problem_type)
-    if labelled.problem_type == REGRESSION:
-        for i, name in enumerate(classes):
-            ending = f"_{name}" if len(classes) > 1 else ""
-            columns |= {f"label{ending}": truth[:, i], f"predicted{ending}": scores[:, i]}
-        return table.join(pd.DataFrame(columns))
-    if labelled.problem_type == SINGLE_LABEL:
-        columns |= {"label": np.take(classes, truth), "predicted": np.take(classes, scores.argmax(axis=1))}
-    else:
-        columns |= {"label": _joined(truth, classes), "predicted": _joined(scores > 0.5, classes)}
-    return table.join(pd.DataFrame(columns | {f"score_{name}": scores[:, i] for i, name in enumerate(classes)}))
-
-
-def item_table(items: Sequence[Any]) -> pd.DataFrame:
-    """The columns that say which recording, or which part of one, a row is about."""
-    table = pd.DataFrame({"file": [item.name for item in items], "patient": [item.patient for item in items]})
-    if any(item.part for item in items):
-        table[["start", "end"]] = [item.part or (np.nan, np.nan) for item in items]
-    return table

@@ -13,7 +13,7 @@ from .labels import in_order, number_of
 
 SHARES = {"train": 0.7, "validation": 0.15, "test": 0.15}
 FEWEST_PATIENTS = len(SHARES)
-_NAMES = {
+SIDE_NAMES = {
     **dict.fromkeys(["train", "training"], "train"),
     **dict.fromkeys(["validation", "validate", "valid", "val", "dev", "development", "eval"], "validation"),
     **dict.fromkeys(["test", "testing", "holdout"], "test"),
@@ -47,9 +47,10 @@ def assign(items: Sequence[Item], shares: Mapping[str, float], seed: int) -> dic
     rng = np.random.default_rng(seed)
     side = dict[str, str]()
     classes = _strata(items)
+    ranks = {item.patient: item.rank or item.patient for item in items}
     even, sizes = len(set(shares.values())) == 1, Counter[str]()
     for label in sorted(classes, key=lambda label: (not label, len(classes[label]), label)):
-        patients = sorted(classes[label])
+        patients = sorted(classes[label], key=ranks.__getitem__)
         have = Counter(side[patient] for patient in patients if patient in side)
         for patient in (patients[i] for i in rng.permutation(len(patients)) if patients[i] not in side):
             side[patient] = min(shares, key=lambda n: (have[n] > 0, (have[n] + 0.5) / shares[n], sizes[n] * even))
@@ -84,7 +85,7 @@ def _side_names(items: Sequence[Item], problems: Problems) -> dict[str, str] | N
         if Counter(item.split for item in items).most_common(1)[0][0] != "0":
             warnings.warn("Split 0 trains, but is not the largest. Name the splits.", EcgWarning, stacklevel=2)
         return names
-    names = {cell: _NAMES[cell.lower()] for cell in given if cell.lower() in _NAMES}
+    names = {cell: SIDE_NAMES[cell.lower()] for cell in given if cell.lower() in SIDE_NAMES}
     if len(given) < 2 or not names:
         return None
     unknown = [repr(cell) for cell in given if cell and cell not in names]
@@ -122,7 +123,7 @@ def one_split(items: Sequence[Item], seed: int, problems: Problems) -> Sides:
             f"Fold {' and fold '.join(f'{fold} is for {name}' for fold, name in names.items())}; --folds tests on each."
         )
         side = _by_patient(items, [names.get(fold, "train") for fold in folds], problems)
-    elif splits != [""] and _NAMES.get(splits[0].lower()) != "train":
+    elif splits != [""] and SIDE_NAMES.get(splits[0].lower()) != "train":
         _not_used("split", f"it has {', '.join(splits[:8])}, not train, validation and test")
     return _completed(items, side, seed)
 
@@ -152,18 +153,15 @@ def without_test(items: Sequence[Item], seed: int) -> Sides:
 
 
 def check_classes(items: Sequence[Item], lone_class_is_enough: bool, problems: Problems) -> None:
-    classes = {label: patients for label, patients in patients_by_class(items).items() if label}
+    classes = sorted({label for item in items for label in item.labels})
     if len(classes) < 2 - lone_class_is_enough:
-        problems.add("Give at least two classes:", f"the only labels are {sorted(classes)}")
-    rare = [label for label in in_order(classes) if len(classes[label]) < FEWEST_PATIENTS]
-    numbers = [number_of(label) for label in classes]
-    if None not in numbers and rare and (len(rare) > 5 or any(number and number % 1 for number in numbers)):
-        problems.add("For labels that are values, give --task regression:", f"there are {len(classes)} different ones")
-    else:
-        problems.add(
-            "A class needs three patients, to train, validate and test on. Add recordings, or merge or remove these:",
-            *(f"{label!r} has {len(classes[label])}" for label in rare),
-        )
+        problems.add("Give at least two classes, each with enough patients:", f"the only labels left are {classes}")
+
+
+def unlearned_classes(sides: Sides) -> list[str]:
+    """Those that no training patient has."""
+    learned = {label for item in sides["train"] for label in item.labels}
+    return in_order(label for side in sides.values() for item in side for label in item.labels if label not in learned)
 
 
 def check_sides(sides: Sides, scored_alone: bool, problems: Problems) -> None:
@@ -172,7 +170,7 @@ def check_sides(sides: Sides, scored_alone: bool, problems: Problems) -> None:
     problems.add("There are too few patients to train, validate and test on. Add recordings:", *empty)
     found = {name: {label for item in side for label in item.labels} for name, side in sides.items()}
     classes = set().union(*found.values())
-    unlearned = (f"{label!r} has none" for label in in_order(classes - found["train"]))
+    unlearned = (f"{label!r} has none" for label in unlearned_classes(sides))
     problems.add("A class must be on the training side. Change the split, add recordings or merge these:", *unlearned)
     if scored_alone and not problems.found and (untested := in_order(classes - found["test"])):
         warnings.warn(f"No test patient has {', '.join(untested)}, so it is not scored.", EcgWarning, stacklevel=2)

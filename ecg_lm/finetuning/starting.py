@@ -3,11 +3,12 @@
 import copy
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from transformers import (
     AutoModel,
+    AutoModelForMaskedLM,
     AutoModelForSequenceClassification,
     AutoModelForTokenClassification,
     PreTrainedConfig,
@@ -15,11 +16,16 @@ from transformers import (
 )
 
 from ..errors import EcgError
+from ..io.beat_times import signal_only
 from ..io.leads import STANDARD_LEADS, canonical_lead
 from ..models import build_model
-from ..models.base import ABOUT_LABELS
+from ..models.base import ABOUT_LABELS, EcgConfig
+from ..models.context.configuration_context import EcgContextConfig
+from ..models.covariates import Covariate
 from ..models.families import family_classes, label_settings
 from ..models.loading import load_pair, load_tokenizer
+from ..pipelines.classification import BEAT_TIMES, SIGNALS
+from ..pipelines.spans import token_room
 from ..quiet import say
 from ..storage import PathLike
 from ..tokenization.base import EcgTokenizer
@@ -29,9 +35,36 @@ from ..training import train_timestep_tokenizer
 from .cases import Case
 from .items import Item
 from .loading import Labelled
+from .tasks import DEFAULT_START, TASKS
+from .windows import CONTEXTS
 
-PER_TOKEN = ("beats", "episodes", "waves")
+WINDOW_FAMILY = "context"
 _WINDOW_BEATS, _WINDOW_SECONDS, _WINDOW_STEPS = 64, 30.0, 512
+_ABOUT_TRAINING = (*ABOUT_LABELS, "covariates", "trained_on", "trained_seconds")  # not inherited from a start
+
+
+class Start(NamedTuple):
+    """A checkpoint's backbone, or for waves the whole segmenter. Windows need only its tokenizer."""
+
+    model: PreTrainedModel | None
+    tokenizer: EcgTokenizer
+
+
+class Head(NamedTuple):
+    """What a new model is to answer."""
+
+    labelled: Labelled
+    task: str
+    covariates: list[Covariate]
+    seed: int
+
+    @property
+    def per_token(self) -> bool:
+        return TASKS[self.task].per_token
+
+    def covariate_settings(self) -> dict[str, Any]:
+        saved = [covariate._asdict() | {"categories": list(covariate.categories)} for covariate in self.covariates]
+        return {"covariates": saved} if saved else {}
 
 
 def _check_vocabulary(tokenizer: EcgTokenizer, task: str, name: object) -> None:
@@ -41,54 +74,93 @@ def _check_vocabulary(tokenizer: EcgTokenizer, task: str, name: object) -> None:
         raise EcgError(f"{name} reads time steps, not beats. Start from `beats-v2`, `base` or another wave model.")
 
 
-def _prepare(model: PreTrainedModel, tokenizer: EcgTokenizer, labelled: Labelled, task: str) -> None:
+def _prepare(model: PreTrainedModel, tokenizer: EcgTokenizer, head: Head) -> None:
     """Set the problem, and the windows in which the pipeline will show the model a recording."""
     config = model.config
-    config.problem_type = labelled.problem_type
-    config.pools_windows = task not in PER_TOKEN
-    if task == "waves":
+    config.problem_type = head.labelled.problem_type
+    config.pools_windows = not head.per_token
+    config.vocabulary = tokenizer.vocabulary.fingerprint
+    window = getattr(config, "window", None)
+    if head.task == "waves":
         check_segmenter(model, tokenizer)
-    elif not isinstance(tokenizer, EcgWaveTokenizer):
-        config.window = config.window or _WINDOW_STEPS
-    elif task in PER_TOKEN:
-        config.window = getattr(config, "window", None) or _WINDOW_BEATS * len(tokenizer.fields) + 2
+        return
+    if not isinstance(tokenizer, EcgWaveTokenizer):
+        config.window = window or _WINDOW_STEPS
+    elif head.per_token:
+        config.window = window or _WINDOW_BEATS * len(tokenizer.fields) + 2
     else:
         config.window_seconds = getattr(config, "window_seconds", None) or _WINDOW_SECONDS
+        return
+    config.window = min(config.window, (token_room(config) or config.window) + 2)
 
 
-def load_start(base: PathLike, task: str) -> tuple[Any, Any]:
-    """A checkpoint's backbone, or for waves the whole segmenter, and its tokenizer."""
-    model, tokenizer = load_pair(base, AutoModelForTokenClassification if task == "waves" else AutoModel)
-    _check_vocabulary(tokenizer, task, base)
-    return model, tokenizer
+def _load_backbone(base: PathLike) -> Start:
+    try:
+        return Start(*load_pair(base, AutoModel))
+    except EcgError as error:
+        try:  # a BERT that was pretrained as a masked model has no pooler yet
+            masked, tokenizer = load_pair(base, AutoModelForMaskedLM)
+        except EcgError:
+            raise error from error.__cause__
+        return Start(masked.base_model, tokenizer)
 
 
-def from_checkpoint(start: Any, tokenizer: EcgTokenizer, labelled: Labelled, task: str, seed: int) -> Any:
-    """What `load_start` gave, under a new head. Waves keep their classes, and so their head."""
-    if task == "waves":
-        model = copy.deepcopy(start)
+def load_start(base: PathLike, task: str) -> Start:
+    if task == "windows":
+        return Start(None, load_tokenizer(base))
+    start = Start(*load_pair(base, AutoModelForTokenClassification)) if task == "waves" else _load_backbone(base)
+    if start.model and isinstance(start.model.config, EcgContextConfig):
+        raise EcgError(f"{base} labels windows, and is no start for another task. Start from `{DEFAULT_START}`.")
+    _check_vocabulary(start.tokenizer, task, base)
+    return start
+
+
+def from_checkpoint(start: Start, head: Head) -> PreTrainedModel:
+    """The start under a new head. Waves keep their classes, and so their head."""
+    assert start.model
+    if head.task == "waves":
+        model = copy.deepcopy(start.model)
     else:
-        kept = {name: value for name, value in start.config.to_dict().items() if name not in ABOUT_LABELS}
-        config = type(start.config).from_dict(kept | label_settings(labelled.classes))
-        head = AutoModelForTokenClassification if task in PER_TOKEN else AutoModelForSequenceClassification
-        torch.manual_seed(seed)
+        if head.covariates and not isinstance(start.model.config, EcgConfig):
+            raise EcgError(f"{start.model.config.model_type} has no head for covariates. Start from `{DEFAULT_START}`.")
+        kept = {name: value for name, value in start.model.config.to_dict().items() if name not in _ABOUT_TRAINING}
+        config = type(start.model.config).from_dict(
+            kept | label_settings(head.labelled.classes) | head.covariate_settings()
+        )
+        auto_class = AutoModelForTokenClassification if head.per_token else AutoModelForSequenceClassification
+        torch.manual_seed(head.seed)
         try:
-            model = head.from_config(config).to(start.device)
+            model = auto_class.from_config(config).to(start.model.device)
         except ValueError as error:
             raise EcgError(f"{config.model_type} has no head for this task. Start from another checkpoint.") from error
-        model.base_model.load_state_dict(start.state_dict())
-    _prepare(model, tokenizer, labelled, task)
+        model.base_model.load_state_dict(start.model.state_dict(), strict=False)  # only one of them may have a pooler
+    _prepare(model, start.tokenizer, head)
     return model
 
 
-def _learned_vocabulary(architecture: str, train: Sequence[Item], task: str, seed: int) -> Any:
-    recordings = (item.read() for item in train)
-    if not hasattr(family_classes(architecture)["Config"], "latent_size"):
-        second = task == "episodes" or architecture == "encoder"
-        return EcgWaveTokenizer.train(recordings, preset="v2" if second else "default", seed=seed)
+def window_model(tokenizer: EcgTokenizer, head: Head, context_seconds: float | None) -> PreTrainedModel:
+    """Without `context_seconds`, it has the widest context that will be tried."""
+    seconds = head.labelled.window_seconds
+    assert seconds
+    shape: dict[str, Any] = {
+        "window_seconds": seconds,
+        "context_seconds": max(CONTEXTS) * seconds if context_seconds is None else context_seconds,
+        "reads_waves": all(item.has_signal for item in head.labelled.items),
+    }
+    return build_model(WINDOW_FAMILY, tokenizer, head.labelled.classes, per_token=True, seed=head.seed, **shape).eval()
+
+
+def _learned_vocabulary(architecture: str, train: Sequence[Item], task: str, seed: int) -> EcgTokenizer:
+    if not all(item.has_signal for item in train):
+        raise EcgError("A vocabulary cannot be learned from beat times. Give --tokenizer wave-v2.")
+    recordings = (signal_only(item.read()) for item in train)
+    config = family_classes(architecture)["Config"]
+    if not hasattr(config, "latent_size"):
+        needs_v2 = task == "episodes" or getattr(config, "embeds_values", architecture == "encoder")
+        return EcgWaveTokenizer.train(recordings, preset="v2" if needs_v2 else "default", seed=seed)
     if task == "waves":
         return train_timestep_tokenizer(recordings, preset="one_lead", steps=1000, seed=seed)
-    names = [canonical_lead(name) for name in train[0].read().leads]
+    names = [canonical_lead(name) for name in signal_only(train[0].read()).leads]
     leads = STANDARD_LEADS if set(names) >= set(STANDARD_LEADS) else names
     shape: dict[str, Any] = {"leads": leads, "latent_size": min(len(leads), 8)}
     shape |= {"leads": None, "normalize": True} if len(leads) == 1 else {}
@@ -96,17 +168,34 @@ def _learned_vocabulary(architecture: str, train: Sequence[Item], task: str, see
 
 
 def from_scratch(
-    architecture: str, vocabulary: PathLike | None, train: Sequence[Item], labelled: Labelled, task: str, seed: int
-) -> tuple[Any, Any]:
+    architecture: str, vocabulary: PathLike | None, train: Sequence[Item], head: Head
+) -> tuple[PreTrainedModel, EcgTokenizer]:
     """A new model. Without a `vocabulary`, one of the kind that it reads is learned from the training side."""
+    task, seed = head.task, head.seed
     tokenizer = load_tokenizer(vocabulary) if vocabulary else _learned_vocabulary(architecture, train, task, seed)
     _check_vocabulary(tokenizer, task, vocabulary or architecture)
-    model = build_model(architecture, tokenizer, labelled.classes, per_token=task in PER_TOKEN, seed=seed)
-    _prepare(model, tokenizer, labelled, task)
+    model = build_model(
+        architecture, tokenizer, head.labelled.classes, per_token=head.per_token, seed=seed, **head.covariate_settings()
+    )
+    _prepare(model, tokenizer, head)
     return model, tokenizer
 
 
-def remember_leads(
+def remember_inputs(
+    config: PreTrainedConfig, tokenizer: EcgTokenizer, cases: Sequence[Case], task: str, lead_is_chosen: bool
+) -> None:
+    """Note in the config what the model learned from, so that its pipeline can warn of other input."""
+    config.trained_on = sorted({SIGNALS if case.item.has_signal else BEAT_TIMES for case in cases})
+    if not TASKS[task].per_token:
+        config.trained_seconds = round(max(case.item.duration for case in cases), 1)
+    if BEAT_TIMES in config.trained_on and (task == "windows" or SIGNALS not in config.trained_on):
+        config.leads = config.lead_counts = None
+        say("Reading beat times alone.")
+    else:
+        _remember_leads(config, tokenizer, [case for case in cases if case.leads], task, lead_is_chosen)
+
+
+def _remember_leads(
     config: PreTrainedConfig, tokenizer: EcgTokenizer, cases: Sequence[Case], task: str, chosen: bool
 ) -> None:
     """Note in the config, and say, which leads the model reads. `chosen` is whether the caller named one."""
@@ -125,4 +214,6 @@ def remember_leads(
     elif tokenizer.reads_all_leads:
         say(f"Reading every ECG lead of each recording, up to {max(counts)} leads: {listed}. --lead keeps to one.")
     else:
-        say(f"This start reads one lead of each recording: {listed}. --lead picks another, and `base` reads them all.")
+        say(
+            f"This start reads one lead of each recording: {listed}. --lead picks another; `{DEFAULT_START}` reads all."
+        )

@@ -3,7 +3,7 @@
 import numpy as np
 from transformers import PreTrainedModel
 
-from ..io.recording import Recording
+from ..io.beat_times import Source, signal_only
 from ..models.losses import IGNORE_INDEX
 from ..models.segmenter.delineation import segment_logits
 from ..signal.conditioning import condition
@@ -29,9 +29,9 @@ def _labelled_spans(waves: np.ndarray, rate: float) -> np.ndarray:
     return np.stack([starts[np.append(True, breaks)], ends[np.append(breaks, True)] + 1], axis=1)
 
 
-def wave_case(item: Item, recording: Recording, rate: float) -> Case:
+def wave_case(item: Item, recording: Source, rate: float) -> Case:
     """Its examples are pieces of the lead at the model's `rate`, with each step's segment."""
-    lead = recording.select()
+    lead = signal_only(recording).select()
     signal = condition(lead.signal[:, 0], lead.sampling_rate, rate, lowpass=None).signal
     scale = rate / lead.sampling_rate
     marks = np.where(item.marks < 0, -1, np.minimum(np.rint(item.marks * scale), len(signal) - 1)).astype(np.int64)

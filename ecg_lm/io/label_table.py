@@ -5,7 +5,7 @@ import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,6 +30,7 @@ _ROLES = {
     "end": (rf"(end|stop|offset){_UNIT}", rf"duration{_UNIT}"),
     "sample": ("sample", r"sample_?index|peak"),
     "lead": ("lead",),
+    "annotations": (r"(annotations?|hypnogram)(_?file)?",),
     "sampling_rate": ("sampling_rate", r"sampl(e|ing)_?rate(_?hz)?|fs"),
 }
 _TELLING = re.compile(
@@ -39,6 +40,7 @@ _TELLING = re.compile(
 _ABSENT = re.compile(r"(?i:|na|n/a|nan|null|-|\?)|#\S+[!?A]")
 _SEPARATORS = ",;\t| "
 
+Title = Hashable  # of a column; a DataFrame's need not be text
 Chosen = Mapping[str, Any]  # the titles that the caller gave for some roles
 Lines = list[tuple[int, list[str]]]
 
@@ -50,11 +52,11 @@ class TextTable(NamedTuple):
     rows: list[tuple[int, list[str | None]]]
 
 
-def plain_title(title: Any) -> str:
+def plain_title(title: Title) -> str:
     return re.sub(r"\W+", "_", str(title).lower()).strip("_")
 
 
-def candidates(titles: Sequence[Any], role: str) -> list[Any]:
+def candidates(titles: Sequence[Title], role: str) -> list[Title]:
     """The titles that fit a role best.
 
     >>> candidates(["File name", "group", "Subject ID"], "patient")
@@ -64,7 +66,13 @@ def candidates(titles: Sequence[Any], role: str) -> list[Any]:
     return next(filter(None, fits), [])
 
 
-def looks_important(title: Any) -> bool:
+def id_titles(titles: Sequence[Title], ids_first: bool) -> list[Title]:
+    """The titles that could say which recording a row is for: a file's, and an id's such as `exam_id`."""
+    ids = [title for title in titles if re.fullmatch(r"((exam|ecg|study)_?)?ids?", plain_title(title))]
+    return ids + candidates(titles, "file") if ids_first else candidates(titles, "file") + ids
+
+
+def looks_important(title: Title) -> bool:
     """Whether a column looks like a patient, a split or a time span, which must not be passed over in silence."""
     named = any(candidates([title], role) for role in ("patient", "split", "fold", "start"))
     return named or bool(_TELLING.search(plain_title(title)))

@@ -1,7 +1,9 @@
 """The bare model and the two classification heads, written once for every family."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from transformers import PreTrainedConfig
@@ -10,6 +12,7 @@ from transformers.utils import ModelOutput
 
 from ..errors import EcgError
 from .base import EcgPreTrainedModel
+from .covariates import encode_covariates, saved_covariates
 from .layers import gather_positions
 from .losses import classification_loss, problem_type_of
 
@@ -125,6 +128,8 @@ class _Classifier(EcgPreTrainedModel):
         super().__init__(config)
         self.backbone = self.backbone_class(config)
         size = self.backbone.state_size if self.per_token else self.backbone.pooled_size
+        self.covariates = [] if self.per_token else saved_covariates(config)
+        size += sum(covariate.width for covariate in self.covariates)
         layers: list[nn.Module] = [nn.Dropout(config.dropout)] if config.head_sizes else []
         for width in config.head_sizes:
             layers += [nn.Linear(size, width), nn.ReLU()]
@@ -138,6 +143,18 @@ class _Classifier(EcgPreTrainedModel):
 
     def set_input_embeddings(self, value: nn.Module) -> None:
         self.backbone.set_input_embeddings(value)
+
+    def with_covariates(self, pooled: Tensor, given: Tensor | Mapping[str, Sequence[object]] | None) -> Tensor:
+        """What the head reads, `(batch, pooled_size + width)`."""
+        if not self.covariates:
+            return pooled
+        if not isinstance(given, Tensor):
+            columns = {name: np.ravel(np.array(values, object)) for name, values in (given or {}).items()}
+            if any(len(values) not in (1, len(pooled)) for values in columns.values()):
+                raise EcgError(f"The batch has {len(pooled)} recordings. Give each covariate one value, or one each.")
+            rows = [{name: values[i % len(values)] for name, values in columns.items()} for i in range(len(pooled))]
+            given = torch.from_numpy(np.stack([encode_covariates(self.covariates, row) for row in rows]))
+        return torch.cat([pooled, given.to(pooled).expand(len(pooled), -1)], 1)
 
     def _loss(self, logits: Tensor, labels: Tensor) -> Tensor:
         """Training also notes in the config what the head now is, for the pipelines to read."""
@@ -156,13 +173,19 @@ class _Classifier(EcgPreTrainedModel):
         return_dict: bool | None = None,
         inputs_embeds: Tensor | None = None,
         output_hidden_states: bool | None = None,
+        covariates: Tensor | Mapping[str, Sequence[object]] | None = None,
         **unused: Any,
     ) -> SequenceClassifierOutput | TokenClassifierOutput:
-        """From `(batch, tokens)` to logits: `(batch, labels)`, or `(batch, tokens, labels)` for a token head."""
+        """From `(batch, tokens)` to logits: `(batch, labels)`, or `(batch, tokens, labels)` for a token head.
+
+        A model that was fine-tuned with `covariates` needs them: a list of values for each, by its name, or
+        `(batch, width)` as `encode_covariates` gives them.
+        """
         encoded, extras = self.backbone.read(
             input_ids, attention_mask, inputs_embeds, output_attentions, output_hidden_states
         )
-        logits = self.classifier(self.head(encoded.states if self.per_token else encoded.pooled))
+        states = encoded.states if self.per_token else self.with_covariates(encoded.pooled, covariates)
+        logits = self.classifier(self.head(states))
         if self.per_token:
             logits = gather_positions(logits, encoded.position)
         loss = None if labels is None else self._loss(logits, labels)

@@ -11,21 +11,23 @@ from .beat_labels import EcgBeatClassificationPipeline
 from .classification import EcgClassificationPipeline
 from .delineation import EcgDelineationPipeline
 from .episodes import EcgEpisodeDetectionPipeline
+from .windows import EcgWindowClassificationPipeline
 
 BEATS, CLASSIFICATION, DELINEATION = "ecg-beat-classification", "ecg-classification", "ecg-delineation"
-EPISODES = "ecg-episode-detection"
+EPISODES, WINDOWS = "ecg-episode-detection", "ecg-window-classification"
 TASKS = {
     BEATS: (EcgBeatClassificationPipeline, AutoModelForTokenClassification),
     CLASSIFICATION: (EcgClassificationPipeline, AutoModelForSequenceClassification),
     DELINEATION: (EcgDelineationPipeline, AutoModelForTokenClassification),
     EPISODES: (EcgEpisodeDetectionPipeline, AutoModelForTokenClassification),
+    WINDOWS: (EcgWindowClassificationPipeline, AutoModelForTokenClassification),
 }
 DEFAULT_MODELS = {BEATS: "beats-v2", CLASSIFICATION: "rhythm", DELINEATION: "waves", EPISODES: "episodes"}
 
 
 def register_pipelines() -> None:
     for task, (pipeline_class, auto_class) in TASKS.items():
-        folder = shipped_folders().get(DEFAULT_MODELS[task])  # absent only while its recipe first builds it
+        folder = shipped_folders().get(DEFAULT_MODELS.get(task, ""))  # none ships for windows
         default = {"model": (str(folder), "main")} if folder else None
         PIPELINE_REGISTRY.register_pipeline(task, pipeline_class=pipeline_class, pt_model=auto_class, default=default)
         # Otherwise saving a pipeline would copy its source files beside the model, as if they were remote code.

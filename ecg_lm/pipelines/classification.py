@@ -2,23 +2,29 @@
 
 import math
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import expit, softmax
 
-from ..errors import EcgWarning
-from ..io.recording import Recording
+from ..errors import EcgError, EcgWarning
+from ..io.beat_times import BeatTimes, Source
+from ..io.recording import Recording, RecordingLike
+from ..models.covariates import encode_covariates, saved_covariates
 from ..models.losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL
 from ..models.pooling import pool_windows
 from ..signal.quality import has_beats
 from ..tokenization.encoding import Tokens
 from ..tokenization.time_windows import step_windows, time_windows
 from ..tokenization.wave import EcgWaveTokenizer
-from .base import EcgPipeline, run_windows, warn_if_implausible
+from .base import EcgPipeline, length_of, run_windows, warn_if_implausible
+from .spans import classifier_spans
 
 UNREADABLE = "unreadable"
+SIGNALS, BEAT_TIMES = "signals", "beat times"  # what a fine-tuned model's `trained_on` may list
+_MUCH_LONGER, _SHORT_SECONDS = 4, 120  # a recording longer than both is more than the spans that a model learned from
 
 
 class Timeline(NamedTuple):
@@ -43,8 +49,11 @@ class EcgClassificationPipeline(EcgPipeline):
     A recording longer than the model's window is judged from all its readable windows. One with no beats is never
     given a rhythm: it is `noisy` if the model has that class, else `unreadable`. A regression model's scores are its
     values, in the order of its labels, and NaN for such a recording.
+
+    A model that was fine-tuned with covariates reads them from `covariates={"age": 63}`, or from a data set's row.
     """
 
+    input_options = (*EcgPipeline.input_options, "covariates")
     output_options = ("top_k",)
 
     @property
@@ -73,32 +82,80 @@ class EcgClassificationPipeline(EcgPipeline):
         mean_focus = np.where(focus[1] > 0, focus[0] / np.maximum(focus[1], 1), 1.0)
         return Timeline(starts, stops, self._squash(np.concatenate(logits)), mean_focus)
 
-    def _step_logits(self, ids: np.ndarray, recording: Recording) -> np.ndarray:
-        if not any(has_beats(x, recording.sampling_rate) for x in recording.signal.T):
-            return np.empty((0, len(self.labels)))
-        return self._logits(ids, step_windows(ids, self.model.config.window))
+    def preprocess(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> dict[str, Any]:
+        given = options.pop("covariates", None) or {}
+        wanted = saved_covariates(self.model.config)
+        names = [covariate.name for covariate in wanted]
+        if not isinstance(given, Mapping) or not set(given) <= set(names):
+            reads = (
+                f"reads the covariates {', '.join(names)}. Give those" if names else "reads no covariates. Give none"
+            )
+            raise EcgError(f"The model {reads}, not {given!r}.")
+        values = {**(input_ if isinstance(input_, Mapping) else {}), **given}
+        columns = torch.from_numpy(encode_covariates(wanted, values))[None] if wanted else None
+        return super().preprocess(input_, max_bpm, **options) | {"covariates": columns}
 
-    def _logits(self, ids: np.ndarray, spans: list[tuple[int, int]]) -> np.ndarray:
-        batches = [output.logits.float().cpu().numpy() for _, output in run_windows(self.model, ids, spans)]
+    def _logits(self, ids: np.ndarray, spans: list[tuple[int, int]], covariates: torch.Tensor | None) -> np.ndarray:
+        options: dict[str, Any] = {} if covariates is None else {"covariates": covariates}
+        batches = [output.logits.float().cpu().numpy() for _, output in run_windows(self.model, ids, spans, **options)]
         return np.concatenate([np.empty((0, len(self.labels)), np.float32), *batches])
 
+    def _warn_if_unlike_training(self, source: Source) -> None:
+        longest = getattr(self.model.config, "trained_seconds", None)
+        if longest and source.duration > max(_MUCH_LONGER * longest, _SHORT_SECONDS):
+            warnings.warn(
+                f"The model learned from spans of up to {longest:.0f} s, and gives one answer for this much longer "
+                "recording. For an answer for each span of it, fine-tune with --task windows.",
+                EcgWarning,
+                stacklevel=2,
+            )
+        if isinstance(source, BeatTimes) and getattr(self.model.config, "trained_on", None) == [SIGNALS]:
+            message = "The model learned from signals, but only beat times were given. Its scores are unreliable."
+            warnings.warn(message, EcgWarning, stacklevel=2)
+
+    def _spans(self, tokens: Tokens, source: Source) -> list[tuple[int, int]]:
+        if isinstance(self.tokenizer, EcgWaveTokenizer):
+            return classifier_spans(tokens, length_of(source), source.sampling_rate, self.model.config)
+        assert isinstance(source, Recording)
+        beating = any(has_beats(x, source.sampling_rate) for x in source.signal.T)
+        return step_windows(tokens.ids, self.model.config.window) if beating else []
+
+    def _encoded(self, batch: Sequence[dict[str, Any]]) -> list[Tokens]:
+        if isinstance(self.tokenizer, EcgWaveTokenizer) and all(inputs["max_bpm"] is None for inputs in batch):
+            return self.tokenizer.encode_batch([inputs["recording"] for inputs in batch])
+        return list(map(self.encode, batch))
+
+    def _shown(self, inputs: dict[str, Any], tokens: Tokens) -> tuple[np.ndarray, list[tuple[int, int]]]:
+        """The ids and the spans of them that the model reads. One that learned from beat times is shown only those."""
+        source = inputs["recording"]
+        self._warn_if_unlike_training(source)
+        if isinstance(source, Recording) and getattr(self.model.config, "trained_on", None) == [BEAT_TIMES]:
+            source = BeatTimes(tokens.peaks, source.sampling_rate, length_of(source))
+            tokens = self.encode(inputs | {"recording": source})
+        if isinstance(self.tokenizer, EcgWaveTokenizer) and len(tokens.peaks):
+            warn_if_implausible(tokens, source, inputs["max_bpm"])
+        return tokens.ids, self._spans(tokens, source)
+
+    def _batch_logits(self, batch: Sequence[dict[str, Any]]) -> list[np.ndarray]:
+        """Each recording's `(windows, labels)`. All their windows run together, unless each has its own covariates."""
+        shown = list(map(self._shown, batch, self._encoded(batch)))
+        if batch[0]["covariates"] is not None:
+            return [self._logits(*own, inputs["covariates"]) for own, inputs in zip(shown, batch, strict=True)]
+        offsets = np.cumsum([0, *(len(ids) for ids, _ in shown)]).tolist()
+        spans = [(at + start, at + stop) for at, (_, own) in zip(offsets, shown, strict=False) for start, stop in own]
+        logits = self._logits(np.concatenate([ids for ids, _ in shown]), spans, None)
+        return np.split(logits, np.cumsum([len(own) for _, own in shown])[:-1])
+
     def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
-        recording = input_tensors["recording"]
-        tokens = self.encode(input_tensors)
-        if not isinstance(self.tokenizer, EcgWaveTokenizer):
-            return {"logits": self._step_logits(tokens.ids, recording)}
-        if len(tokens.peaks):
-            warn_if_implausible(tokens, recording, input_tensors["max_bpm"])
-        return {"logits": self._wave_logits(tokens, recording)}
+        return {"logits": self._batch_logits([input_tensors])[0]}
 
-    def _wave_logits(self, tokens: Tokens, recording: Recording) -> np.ndarray:
-        seconds = getattr(self.model.config, "window_seconds", None)
-        spans = time_windows(tokens, len(recording.signal), recording.sampling_rate, seconds).spans
-        return self._logits(tokens.ids, spans)
+    def score_batch(self, batch: Sequence[dict[str, Any]]) -> list[list[dict[str, Any]]]:
+        """The results for what `preprocess` gave for many recordings, which are tokenized on every core."""
+        return [self.postprocess({"logits": logits}) for logits in self._batch_logits(batch)]
 
-    def from_tokens(self, tokens: Tokens, recording: Recording) -> list[dict[str, Any]]:
+    def from_tokens(self, tokens: Tokens, recording: Source) -> list[dict[str, Any]]:
         """The result for a recording whose wave tokens are already made."""
-        return self.postprocess({"logits": self._wave_logits(tokens, recording)})
+        return self.postprocess({"logits": self._logits(tokens.ids, self._spans(tokens, recording), None)})
 
     def _pool(self, logits: np.ndarray) -> np.ndarray:
         if not getattr(self.model.config, "pools_windows", False):

@@ -54,7 +54,6 @@ def test_several_labels_on_twelve_leads(tmp_path):
     [
         ("r3.hea", "lost.hea", "lost.hea"),
         ("r3.hea,fast", "r3.hea,", "r3.hea has no label"),
-        ("r3.hea,fast", "r3.hea,rare", "'rare' has 1"),
         ("r3.hea,fast", "r3.hea,Fast", "one way"),
         ("r3.hea,fast", "r3.hea,fast.", "one way"),
     ],

@@ -12,8 +12,8 @@ from ecg_lm.errors import Problems
 from ecg_lm.finetuning import finetune, splitting
 from ecg_lm.finetuning.checking import check_recordings
 from ecg_lm.finetuning.items import Item, row_items
+from ecg_lm.finetuning.layouts import load_table
 from ecg_lm.finetuning.loading import load_labels
-from ecg_lm.finetuning.tables import load_table
 from ecg_lm.models.losses import MULTI_LABEL, SINGLE_LABEL
 
 COUNT = 12
@@ -132,12 +132,10 @@ def test_every_problem_is_in_one_message(labelled_folder, tmp_path):
     (tmp_path / "broken.edf").write_bytes(b"nothing")
     table = pd.read_csv(labelled_folder / "labels.csv").assign(split=["train", "test", "train"] * 8)
     table.loc[[0, 1], "file"] = "lost.hea", str(tmp_path / "broken.edf")
-    table.loc[[2, 3], "label"] = None, "rare"
+    table.loc[2, "label"] = None
     with pytest.raises(EcgError) as error:
         finetune(labelled_folder, tmp_path / "out", labels=table)
-    assert all(
-        part in str(error.value) for part in ("lost", "broken.edf", "r2.hea has no", "'rare' has 1", "two sides")
-    )
+    assert all(part in str(error.value) for part in ("lost", "broken.edf", "r2.hea has no", "two sides"))
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,8 @@ import pytest
 from ecg_lm import EcgError
 from ecg_lm.errors import Problems
 from ecg_lm.finetuning.items import row_items
+from ecg_lm.finetuning.layouts import load_table
 from ecg_lm.finetuning.loading import load_labels
-from ecg_lm.finetuning.tables import load_table
 
 CLEAN = "file,label,patient\n001.npy,af,07\n002.npy,None,7\n"
 

@@ -1,0 +1,232 @@
+"""Fitting a model that labels the windows of long recordings.
+
+Such studies have many windows but few people, so a lone validation side would be too small to choose by. The training
+and validation patients are cut into folds, and every choice is made on what each fold's model says of its own fold.
+The model is the mean of a linear discriminant, which holds up on new people, and of a small perceptron for each fold.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import log_softmax
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+from transformers.modeling_outputs import TokenClassifierOutput
+
+from .. import training
+from ..io.beat_times import Source
+from ..models.context.configuration_context import REACH_RATIO, EcgContextConfig
+from ..models.context.features import SUMMARIES, MeasureKind, measure_table
+from ..models.losses import IGNORE_INDEX, SINGLE_LABEL, classification_loss
+from ..pipelines.windows import has_enough_beats, middle_tokens
+from ..quiet import say
+from ..tokenization.encoding import Tokens, with_special_tokens
+from ..training.batches import Batch, Examples
+from .baseline import spectral_measures
+from .calibration import HeldOut, Scaling, fit_scaling
+from .cases import Case, leads_of
+from .discriminant import Moments, fit_discriminant
+from .fitting import FOLDS, LIKELIHOOD, Fitted, announce_score, default_settings, patient_folds
+from .items import Item
+from .probe import Linear
+
+CONTEXTS = (0, *(REACH_RATIO**power for power in range(4)))  # those that are tried, in windows on each side
+_SHRINKAGES = (0.1, 1.0)
+_MOST_ROWS = 50_000  # windows to learn from
+_LEAST_SPREAD = 0.05  # so that a measure which barely varies is not magnified
+
+
+def window_case(item: Item, source: Source, tokens: Tokens, model: PreTrainedModel) -> Case:
+    """Its one example has the recording's `measures`, and the `steps` that are the middles of its labelled windows."""
+    readable = has_enough_beats(tokens.peaks, item.marks, source.sampling_rate)
+    windows = item.marks[readable]
+    truth = np.array([model.config.label2id[label] for label in item.labels], np.int64)[readable]
+    case = Case(item, [], truth, leads_of(source), {"start": windows[:, 0], "end": windows[:, 1]})
+    case.undetected = int((~readable).sum())
+    if len(windows):
+        ids = torch.from_numpy(with_special_tokens(tokens.ids))[None].to(model.device)
+        with torch.no_grad():
+            (measures,), steps = model.backbone.measure(ids, torch.ones_like(ids, dtype=torch.bool))
+        case.examples = [{"measures": measures.cpu(), "steps": steps[0].cpu()[middle_tokens(tokens, windows) + 1]}]
+        case.measures = spectral_measures(tokens.peaks, windows, source.sampling_rate)
+    return case
+
+
+def _summaries(model: PreTrainedModel, case: Case) -> Tensor:
+    """`(windows, summaries)`."""
+    (example,) = case.examples
+    return model.backbone.summaries(example["measures"].to(model.device))[example["steps"]]
+
+
+@torch.no_grad()
+def window_logits(model: PreTrainedModel, cases: Sequence[Case]) -> list[np.ndarray]:
+    """For each case, `(windows, classes)`."""
+    return [model.classifier(model.backbone.states(_summaries(model, case))).cpu().numpy() for case in cases]
+
+
+class _Rows(NamedTuple):
+    """The windows to learn from: their summaries `x`, and each one's class, fold and patient, as indices."""
+
+    x: np.ndarray
+    truth: np.ndarray
+    fold: np.ndarray
+    patient: np.ndarray
+
+
+def _rows(model: PreTrainedModel, cases: Sequence[Case], folds: np.ndarray, seed: int) -> _Rows:
+    counts = [len(case.truth) for case in cases]
+    kept = np.random.default_rng(seed).random(sum(counts)) < _MOST_ROWS / sum(counts)
+    parts = zip(cases, np.split(kept, np.cumsum(counts)[:-1]), strict=True)
+    x = np.concatenate([_summaries(model, case).cpu().numpy()[own] for case, own in parts])
+    patients = np.repeat([case.item.rank for case in cases], counts)[kept]
+    truth = np.concatenate([case.truth for case in cases])[kept]
+    return _Rows(x, truth, np.repeat(folds, counts)[kept], np.unique(patients, return_inverse=True)[1])
+
+
+class _Choice(NamedTuple):
+    """A discriminant: `whole` learned from every fold, and each of `folds` from all but its own."""
+
+    loss: float
+    context: float
+    columns: np.ndarray
+    whole: Linear
+    folds: list[Linear]
+    scaling: Scaling
+    logits: np.ndarray
+
+
+def _columns(config: EcgContextConfig, context: float, kind: MeasureKind) -> np.ndarray:
+    """Which summaries are read, of a narrower `context` and of measures up to a `kind`, without slower bands."""
+    table = measure_table(config.reads_waves)
+    measures = (table.kinds <= kind) & (table.periods <= config.window_seconds + 2 * context)
+    reaches = np.array(config.reaches) * config.step_seconds <= config.window_seconds / 2 + context + 1e-6
+    return np.outer(np.repeat(reaches, SUMMARIES), measures).ravel()
+
+
+def _mean_loss(logits: np.ndarray, truth: np.ndarray) -> float:
+    return float(-log_softmax(logits, axis=1)[np.arange(len(truth)), truth].mean())
+
+
+def _best_discriminant(rows: _Rows, config: EcgContextConfig, contexts: Sequence[float]) -> _Choice:
+    """The context, the kinds of measure and the shrinkage whose calibrated out-of-fold loss is the least."""
+    classes, members = config.num_labels, [rows.fold == fold for fold in range(FOLDS)]
+    parts = [Moments.of(rows.x[own], rows.truth[own], classes) for own in members]
+    whole = Moments(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
+    kinds = list(MeasureKind) if config.reads_waves else [MeasureKind.TIMING]
+
+    def tried(context: float, kind: MeasureKind, shrinkage: float) -> _Choice:
+        columns = _columns(config, context, kind)
+        folds = [fit_discriminant(whole.without(part), columns, shrinkage) for part in parts]
+        logits = np.stack([model(rows.x) for model in folds])[rows.fold, np.arange(len(rows.x))]
+        scaling = fit_scaling(HeldOut(logits, rows.truth), whole.counts / len(rows.x), SINGLE_LABEL)
+        loss, final = _mean_loss(scaling(logits), rows.truth), fit_discriminant(whole, columns, shrinkage)
+        return _Choice(loss, context, columns, final, folds, scaling, scaling(logits))
+
+    return min((tried(*settings) for settings in product(contexts, kinds, _SHRINKAGES)), key=lambda choice: choice.loss)
+
+
+class _Perceptrons(nn.Module):
+    """One for each fold, side by side. In training, each window is shifted by a random mix of the patients' `offsets`.
+
+    So they cannot lean on what sets one person's summaries apart from another's, such as the resting heart rate.
+    """
+
+    def __init__(self, config: EcgContextConfig, centre: Tensor, offsets: Tensor) -> None:
+        super().__init__()
+        self.config = config
+        self.centre, self.offsets = nn.Buffer(centre), nn.Buffer(offsets / math.sqrt(len(offsets)))
+        self.hidden = nn.Linear(len(centre), config.hidden_size)
+        self.outputs = nn.ModuleList(nn.Linear(config.hidden_size // FOLDS, config.num_labels) for _ in range(FOLDS))
+
+    def forward(self, summaries: Tensor, labels: Tensor | None = None) -> TokenClassifierOutput:
+        """From `(rows, summaries)` to logits, `(rows, folds, classes)`."""
+        if self.training:
+            summaries = summaries + torch.randn(len(summaries), len(self.offsets)).to(summaries) @ self.offsets
+        hidden = self.hidden(summaries - self.centre).relu().chunk(FOLDS, 1)
+        logits = torch.stack([layer(own) for layer, own in zip(self.outputs, hidden, strict=True)], 1)
+        return TokenClassifierOutput(None if labels is None else classification_loss(logits, labels, None), logits)
+
+    @torch.no_grad()
+    def logits(self, summaries: np.ndarray) -> np.ndarray:
+        return self(torch.from_numpy(summaries).to(self.centre)).logits.cpu().numpy()
+
+
+def _new_perceptrons(rows: _Rows, config: EcgContextConfig, seed: int) -> _Perceptrons:
+    """A patient's offset is the mean of how far their windows lie from their classes' means."""
+    residuals = rows.x - Moments.of(rows.x, rows.truth, config.num_labels).means[rows.truth]
+    offsets = np.stack([residuals[rows.patient == patient].mean(axis=0) for patient in range(rows.patient.max() + 1)])
+    torch.manual_seed(seed)
+    return _Perceptrons(config, torch.from_numpy(rows.x.mean(axis=0)), torch.from_numpy(offsets).float())
+
+
+@torch.no_grad()
+def _assemble(start: PreTrainedModel, choice: _Choice, perceptrons: _Perceptrons) -> PreTrainedModel:
+    """One model for the chosen context, whose logits are the mean of the discriminant's and the perceptrons'."""
+    start.config.context_seconds = choice.context
+    model = type(start)(start.config).to(start.device).eval()
+    for name in ("embeddings", "standardize"):
+        getattr(model.backbone, name).load_state_dict(getattr(start.backbone, name).state_dict())
+    perceptrons.cpu()
+    width = model.backbone.hidden.in_features
+    weight = torch.zeros(start.config.hidden_size, width)
+    weight[:, choice.columns[:width]] = perceptrons.hidden.weight
+    bias = perceptrons.hidden.bias - perceptrons.hidden.weight @ perceptrons.centre
+    model.backbone.hidden.load_state_dict({"weight": weight, "bias": bias})
+    slope, shift = (torch.from_numpy(part).float() for part in choice.scaling)
+    layers = [Linear(**layer.state_dict()) for layer in perceptrons.outputs]
+    weights = [choice.whole.weight[:, :width] * slope[:, None], *(layer.weight / FOLDS for layer in layers)]
+    biases = [choice.whole.bias * slope + shift, *(layer.bias / FOLDS for layer in layers)]
+    model.classifier.load_state_dict({"weight": torch.cat(weights, 1) / 2, "bias": torch.stack(biases).sum(0) / 2})
+    return model
+
+
+def fit_windows(
+    start: PreTrainedModel,
+    train: list[Case],
+    validation: list[Case],
+    chooses_context: bool,
+    given: dict[str, Any],
+    state_dir: Path,
+) -> tuple[PreTrainedModel, Fitted]:
+    """`start` has the widest context to try. `given` are the caller's own settings."""
+    config, cases = start.config, [*train, *validation]
+    seed = training.TrainSettings.from_preset(**given).seed
+    measures = torch.cat([case.examples[0]["measures"] for case in cases])
+    start.backbone.standardize.load_state_dict({"mean": measures.mean(0), "spread": measures.std(0) + _LEAST_SPREAD})
+    folds = patient_folds(cases, seed)
+    rows = _rows(start, cases, folds, seed)
+    contexts = [count * config.window_seconds for count in CONTEXTS] if chooses_context else [config.context_seconds]
+    choice = _best_discriminant(rows, config, contexts)
+    if chooses_context:
+        say(f"Each window is judged with the {choice.context:g} s before and after it. --context-seconds sets that.")
+
+    rows = rows._replace(x=np.ascontiguousarray(rows.x[:, choice.columns]))
+    perceptrons = _new_perceptrons(rows, config, seed)
+    labels = np.where(rows.fold[:, None] == np.arange(FOLDS), IGNORE_INDEX, rows.truth[:, None])
+
+    def collate(examples: Examples) -> Batch:
+        chosen = [example["row"] for example in examples]
+        return {"summaries": torch.from_numpy(rows.x[chosen]), "labels": torch.from_numpy(labels[chosen])}
+
+    def out_of_fold() -> np.ndarray:
+        return (choice.logits + perceptrons.logits(rows.x)[np.arange(len(rows.x)), rows.fold]) / 2
+
+    def validate(model: nn.Module) -> dict[str, float]:
+        return {"score": math.exp(-_mean_loss(out_of_fold(), rows.truth))}
+
+    def own_fold_logits(case: Case, fold: int) -> np.ndarray:
+        x = _summaries(start, case).cpu().numpy()
+        return (choice.scaling(choice.folds[fold](x)) + perceptrons.logits(x[:, choice.columns])[:, fold]) / 2
+
+    data = [{"row": row, "labels": own} for row, own in enumerate(labels)]
+    settings = default_settings("windows", len(data), given)
+    name = announce_score(LIKELIHOOD)
+    history = training.train(perceptrons, data, settings, validate=validate, state_dir=state_dir, collate=collate)
+    logits = [own_fold_logits(case, fold) for case, fold in zip(validation, folds[len(train) :], strict=True)]
+    fitted = Fitted(settings, history, name, logits, HeldOut(out_of_fold(), rows.truth))
+    return _assemble(start, choice, perceptrons), fitted
