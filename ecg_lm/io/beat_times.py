@@ -81,6 +81,7 @@ def beat_times_of(value: object, sampling_rate: float | None = None) -> BeatTime
         return None
     stated = value.get("sampling_rate")
     times = BeatTimes(value["peaks"], check_rate(sampling_rate if stated is None else stated))
-    if np.ndim(length := value.get("length")) == 0 and length is not None and length > times.length:
+    length = value.get("length")
+    if length is not None and np.ndim(length) == 0 and length > times.length:
         times.length = int(length)
     return times

@@ -25,6 +25,7 @@ from .edf_files import read_edf
 from .hdf5_files import read_hdf5
 from .ishne_files import read_ishne
 from .json_files import read_json
+from .pdf.read import read_pdf
 from .sheet_files import read_parquet, read_workbook
 from .text.read import read_text
 from .wfdb_files import lacks_signal, named_files, read_wfdb
@@ -56,10 +57,12 @@ _BY_SUFFIX: dict[str, Reader] = {
     ".hdf5": read_hdf5,
     ".xlsx": read_workbook,
     ".parquet": read_parquet,
+    ".pdf": read_pdf,
 }
 _BY_BYTES: dict[bytes, Reader] = {
     rb"0 {7}.{160}(\d\d\.\d\d\.|.{16}\d{3,6} {2})|\xffBIOSEMI": read_edf,
     rb"ISHNE1\.0": read_ishne,
+    rb".{0,512}%PDF-\d": read_pdf,
     rb".{128}DICM": read_dicom,
     rb"MATLAB 7\.3|\x89HDF\r\n|.{512}\x89HDF\r\n": read_hdf5,
     rb"MATLAB \d\.\d MAT-file": read_matlab,
@@ -75,7 +78,6 @@ _BY_TEXT: dict[bytes, Reader] = {
 }
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "It is an old Excel or Office file. Save it as .xlsx or CSV.",
-    b"%PDF": "It is a PDF, which holds only a picture of the ECG. Export the waveform itself.",
     b"\x89PNG": "It is a picture. Export the waveform itself.",
     b"\xff\xd8\xff": "It is a picture. Export the waveform itself.",
 }
@@ -169,7 +171,13 @@ def read_file(path: Path, request: Request) -> Source:
         return recording
     if request.leads is None:
         recording = keep_ecg(recording, strict=reader in (read_edf, read_acq))
-    states_units = isinstance(recording.signal, LazySignal) or reader in (read_dicom, read_xml, read_scp, read_acq)
+    states_units = isinstance(recording.signal, LazySignal) or reader in (
+        read_dicom,
+        read_xml,
+        read_scp,
+        read_acq,
+        read_pdf,
+    )
     return recording if states_units or not unit_problem(recording) else replace(recording, unit=None)
 
 

@@ -37,7 +37,8 @@ class AnnotationFile(NamedTuple):
 def _payloads(data: bytes, words: np.ndarray) -> tuple[np.ndarray, dict[int, int], dict[int, str]]:
     """Which words are codes and not payload, and the long time steps and the texts by the word that opens each."""
     is_code = np.ones(len(words), bool)
-    skips, texts = {}, {}
+    skips: dict[int, int] = {}
+    texts: dict[int, str] = {}
     special = np.flatnonzero(np.isin(words >> _STEP_BITS, (_Code.SKIP, _Code.AUX)) | (words == 0))
     resume = 0
     for at, word in zip(special.tolist(), words[special].tolist(), strict=True):

@@ -1,0 +1,160 @@
+"""From a page's lines to its rows of traces. A trace is a long line that wavers and never runs back in time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....errors import EcgError
+from .pages import Page
+from .scale import Pulse
+
+# In mm
+JOINT = 0.6  # a shorter break is one between samples, and a longer one a gap
+_SAME_POINT, _BACKSTEP = 0.01, 0.15
+_LONGEST_STEP = 25.0  # a lone straight line that is longer is a rule
+_SAME_ROW = 12.0
+_SHORTEST_PIECE, _SHORTEST_TRACE = 3.0, 15.0
+
+_FEWEST_PIECE_POINTS, _FEWEST_TURNS = 6, 4
+_FEWEST_TRACE_POINTS = 20
+_MOST_LINES, _MOST_PIECES = 100_000, 1000
+
+
+@dataclass
+class Row:
+    """`points` are `(points, 2)`, from left to right. `breaks` are the points that were not drawn to."""
+
+    points: np.ndarray
+    breaks: np.ndarray
+
+    @property
+    def left(self) -> float:
+        return float(self.points[0, 0])
+
+    @property
+    def right(self) -> float:
+        return float(self.points[-1, 0])
+
+    def level(self, left: float = -np.inf, right: float = np.inf) -> float:
+        """The median height between two places, by time and not by points, which crowd in the QRS complexes."""
+        places = np.linspace(*np.clip([left, right], self.left, self.right), 500)
+        return float(np.median(np.interp(places, *self.points.T)))
+
+    def part(self, start: int, stop: int) -> "Row":
+        breaks = self.breaks[(self.breaks > start) & (self.breaks < stop)]
+        return Row(self.points[start:stop], breaks - start)
+
+
+def _joined(parts: Sequence[Row]) -> Row:
+    offsets = np.cumsum([0, *(len(part.points) for part in parts)])
+    breaks = [part.breaks + offset for part, offset in zip(parts, offsets, strict=False)]
+    for before, part, offset in zip(parts, parts[1:], offsets[1:], strict=False):
+        if np.abs(part.points[0] - before.points[-1]).max() > _SAME_POINT:
+            breaks.append(np.array([offset]))
+    points = np.concatenate([part.points for part in parts])
+    points[:, 0] = np.maximum.accumulate(points[:, 0])
+    return Row(points, np.sort(np.concatenate(breaks)))
+
+
+def _lines(page: Page) -> Iterator[tuple[int, np.ndarray]]:
+    """Each stroked line that keeps one direction in time, from left to right, with its pen."""
+    steps = np.abs(np.diff(page.points, axis=0, prepend=np.nan))
+    oblique = ~page.starts & (steps > _SAME_POINT / 10).all(axis=1) & (page.pens >= 0)
+    pens, counts = np.unique(page.pens[oblique], return_counts=True)
+    inked = np.isin(page.pens, pens[counts >= _FEWEST_TRACE_POINTS])
+    carries_on = (steps.max(axis=1) < _SAME_POINT) & (np.diff(page.pens, prepend=-2) == 0)
+    edges = np.append(np.flatnonzero(page.starts & ~carries_on), len(page.points))
+    spans = np.stack([edges[:-1], edges[1:]], axis=1)[inked[edges[:-1]] & (np.diff(edges) > 1)]
+    if len(spans) > _MOST_LINES:
+        raise EcgError(f"A page has over {_MOST_LINES:,} separate lines. Export the waveform itself.")
+    seen = set()
+    for start, stop in spans.tolist():
+        line = page.points[start:stop]
+        line = line[::-1] if line[-1, 0] < line[0, 0] else line
+        if len(line) == 2 and np.abs(line[1] - line[0]).max() > _LONGEST_STEP:
+            continue
+        if (np.maximum.accumulate(line[:, 0]) - line[:, 0]).max() < _BACKSTEP and line.tobytes() not in seen:
+            seen.add(line.tobytes())
+            yield int(page.pens[start]), line
+
+
+def _chains(links: list[tuple[float, int, int]], count: int) -> Iterator[list[int]]:
+    """Links are `(cost, earlier, later)`. The cheapest are taken first, and each end is used once."""
+    following: dict[int, int] = {}
+    led_to = set()
+    for _, earlier, later in sorted(links):
+        if earlier not in following and later not in led_to and following.get(later) != earlier:
+            following[earlier] = later
+            led_to.add(later)
+    for first in range(count):
+        if first not in led_to:
+            chain = [first]
+            while chain[-1] in following:
+                chain.append(following[chain[-1]])
+            yield chain
+
+
+def _pieces(page: Page) -> Iterator[Row]:
+    """Lines of one pen, joined where one starts within a sample of another's end."""
+    found = sorted(_lines(page), key=lambda item: item[1][-1, 0])
+    if not found:
+        return
+    pens = np.array([pen for pen, _ in found])
+    firsts, lasts = (np.array([line[end] for _, line in found]) for end in (0, -1))
+    straight = np.array([np.ptp(line, axis=0).min() < _SAME_POINT for _, line in found])  # may be a tick, or the grid
+    windows = np.searchsorted(lasts[:, 0], firsts[:, :1] + [-JOINT, _SAME_POINT])
+    links = []
+    for later, (low, high) in enumerate(windows.tolist()):
+        low = max(low, high - 500)
+        costs = np.abs(lasts[low:high] - firsts[later]).sum(axis=1)
+        allowed = np.where(straight[low:high] | straight[later], 2 * _SAME_POINT, _SAME_ROW)
+        costs[(costs > allowed) | (pens[low:high] != pens[later]) | (np.arange(low, high) == later)] = np.inf
+        links += [(costs[i], low + i, later) for i in np.argsort(costs)[:2].tolist() if costs[i] < np.inf]
+    for chain in _chains(links, len(found)):
+        if not straight[chain].all():
+            yield _joined([Row(found[i][1], np.empty(0, int)) for i in chain])
+
+
+def _without_pulses(piece: Row, pulses: Sequence[Pulse]) -> Iterator[Row]:
+    """A pulse may be drawn in one stroke with its trace. Its level feet go with it."""
+    x, y = piece.points.T
+    kept = np.ones(len(x), bool)
+    for pulse in pulses:
+        within = (x > pulse.left - _BACKSTEP) & (x < pulse.right + _BACKSTEP)
+        if (within & (np.abs(y - pulse.base - pulse.height) < _BACKSTEP)).sum() >= 2:
+            others = np.flatnonzero(~within & (np.abs(y - pulse.base) > _SAME_POINT))
+            before, after = others[x[others] < pulse.left], others[x[others] > pulse.right]
+            kept[before.max(initial=-1) + 1 : after.min(initial=len(x))] = False
+    edges = np.flatnonzero(np.diff(kept, prepend=False, append=False))
+    for start, stop in edges.reshape(-1, 2).tolist():
+        # A tick that parts two leads may be drawn on from the trace's end.
+        moving = start + np.flatnonzero(np.diff(x[start:stop]) > 0)
+        if len(moving):
+            yield piece.part(moving[0], moving[-1] + 2)
+
+
+def _is_trace(row: Row) -> bool:
+    steps = np.diff(row.points[:, 1])
+    turns = (np.diff(np.sign(steps[steps != 0])) != 0).sum()
+    return row.right - row.left > _SHORTEST_TRACE and len(row.points) >= _FEWEST_TRACE_POINTS and turns >= _FEWEST_TURNS
+
+
+def find_rows(page: Page, pulses: Sequence[Pulse]) -> list[Row]:
+    """From the top down. A row holds whatever is drawn side by side at about one height."""
+    pieces = [
+        part
+        for piece in _pieces(page)
+        if len(piece.points) >= _FEWEST_PIECE_POINTS
+        for part in _without_pulses(piece, pulses)
+        if len(part.points) >= _FEWEST_PIECE_POINTS and part.right - part.left > _SHORTEST_PIECE
+    ]
+    if len(pieces) > _MOST_PIECES:
+        raise EcgError(f"A page has over {_MOST_PIECES:,} pieces of trace. Export the waveform itself.")
+    levels = np.array([piece.level() for piece in pieces])
+    gaps = np.array([piece.left for piece in pieces]) - np.array([piece.right for piece in pieces])[:, None]
+    rises = np.abs(levels - levels[:, None])
+    pairs = np.argwhere((gaps > -JOINT) & (rises < _SAME_ROW)).tolist()
+    links = [(rises[a, b] + 0.5 * gaps[a, b], a, b) for a, b in pairs]
+    rows = [_joined([pieces[i] for i in chain]) for chain in _chains(links, len(pieces))]
+    return sorted(filter(_is_trace, rows), key=lambda row: -row.level())
