@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..errors import EcgError, check_choice
+from ..errors import EcgError, check_choice, require
 from ..io.leads import STANDARD_LEADS, arrange_leads
 from ..io.read import read_recording
 from .database import Database, Row, records, split_of
@@ -29,6 +29,8 @@ _CHAPMAN, _LAST_CHAPMAN_RECORD = "chapman_shaoxing", 10_646  # Ningbo's numbers 
 SOURCES = (_CHAPMAN, *_SOURCE_OF_PREFIX.values())
 _PEOPLE_REPEAT = ("ptb", "ptb-xl", "st_petersburg_incart")
 _NAMES = tuple(SNOMED_NAMES.values())
+_DIAGNOSTICS, _AGE = "Diagnostics.xlsx", "PatientAge"
+_OLDEST = 89  # PhysioNet hides any greater age
 _MACHINE_COLUMNS = {
     "machine_qrs_ms": "QRSDuration",
     "machine_qt_ms": "QTInterval",
@@ -95,12 +97,33 @@ def _cinc2021(folder: Path, sources: Sequence[str] | str = SOURCES) -> Iterator[
         yield row | identities.setdefault(digest, _identity(name, source)) | _described(record)
 
 
+def _chapman_table(folder: Path) -> dict[str, Row]:
+    """By record. The hospital's `Diagnostics.xlsx` has its own names for files, but its row N is record JS N."""
+    if (folder / "measurements.csv").is_file():
+        return pd.read_csv(folder / "measurements.csv", index_col="record", encoding="utf-8-sig").to_dict("index")
+    if not (folder / _DIAGNOSTICS).is_file():
+        return {}
+    calamine = require("python_calamine", "excel")
+    try:
+        titles, *rows = calamine.CalamineWorkbook.from_path(folder / _DIAGNOSTICS).get_sheet_by_index(0).to_python()
+    except (calamine.CalamineError, ValueError) as error:
+        raise EcgError(f"{folder / _DIAGNOSTICS} is empty or damaged. Download it again.") from error
+    if missing := [title for title in (_AGE, "Rhythm", "Beat", *_MACHINE_COLUMNS.values()) if title not in titles]:
+        raise EcgError(f"{folder / _DIAGNOSTICS} lacks the columns {', '.join(missing)}. Give the hospital's own file.")
+    entries = ({title: cell for title, cell in zip(titles, row, strict=True) if cell != ""} for row in rows)
+    return {f"JS{number:05d}": entry for number, entry in enumerate(entries, 1)}
+
+
 def _chapman(folder: Path) -> Iterator[Row]:
-    """`measurements.csv`, where there is one, adds the GE machine's values and the cardiologists' own acronyms."""
-    path = folder / "measurements.csv"
-    table = pd.read_csv(path, index_col="record").to_dict("index") if path.is_file() else {}
+    """The hospital's table, where there is one, adds the GE machine's values and the cardiologists' own acronyms."""
+    table = _chapman_table(folder)
     for row in _cinc2021(folder, _CHAPMAN):
         entry = table.get(row["record"], {})
+        if abs(min(entry.get(_AGE, math.nan), _OLDEST) - min(row["age"], _OLDEST)) > 0:
+            raise EcgError(
+                f"{_DIAGNOSTICS} gives {row['record']} the age {entry[_AGE]:g}, and its header {row['age']:g}, so "
+                "their rows do not line up. Give the hospital's file as it was issued, neither sorted nor filtered."
+            )
         acronyms = f"{entry.get('Rhythm', '')} {entry.get('Beat', '')}".split()
         row["acronyms"] = [acronym for acronym in acronyms if acronym != "NONE"]
         yield row | {column: entry.get(title, math.nan) for column, title in _MACHINE_COLUMNS.items()}

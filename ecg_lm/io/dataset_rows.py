@@ -1,15 +1,18 @@
 """The rows of a `datasets.Dataset` as arrays."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from datasets import Dataset
 
 
 class _NestedRows:
     """For a column of lists of lists, which `datasets` itself converts sample by sample, a hundred times slower."""
 
-    def __init__(self, dataset: Any, column: str) -> None:
+    def __init__(self, dataset: "Dataset", column: str) -> None:
         self._column = column
         self._signals = dataset.select_columns([column]).with_format("arrow")
         self._others = dataset.remove_columns([column]).with_format("numpy") if dataset.num_columns > 1 else None

@@ -16,6 +16,7 @@ _SMOOTH_SECONDS, _QRS_SECONDS, _REFRACTORY_SECONDS = 0.02, 0.03, 0.16
 # A bend is how far a sample stands out from those 30 ms to either side. The largest in a window is a QRS complex if
 # it is as large as the whole swing, and far above the usual bend.
 _SHARP, _BLUNT, _SPIKY = 0.55, 0.1, 8.0
+_PULSE_SHARPNESS, _PULSE_SKEW = 0.4, 0.6  # a pulse is blunt, and rises faster than it falls
 _FEWEST_LEVELS, _FEWEST_CHANGES = 5, 6  # the second, in a second
 _TRIAL_RATES = (250, 100, 600, 1500, 4000, 40)
 _LOOK_SECONDS, _BIN_SECONDS = 30, 0.1
@@ -80,6 +81,19 @@ def looks_like_ecg(signal: np.ndarray | LazySignal, rate: float) -> list[bool | 
     if not len(windows):
         return [False if len(np.unique(column)) < _FEWEST_LEVELS else None for column in np.asarray(signal).T]
     return [_verdict(windows[..., column], rate) for column in range(signal.shape[1])]
+
+
+def looks_like_pulse(signal: np.ndarray | LazySignal, rate: float) -> bool:
+    """Whether the first column has the waves of a finger pulse. Those of fibrillation are as blunt, but even."""
+    windows = _usable(_windows(signal, rate)[..., 0])
+    if len(windows) < 3 or _is_bookkeeping(windows, rate):
+        return False
+    x, bends, _ = _bends(windows, rate)
+    sharpness = np.quantile(bends.max(axis=1) / np.maximum(np.ptp(x, axis=1), 1e-30), 0.75)
+    slopes = np.diff(x, axis=1)
+    slopes -= slopes.mean(axis=1, keepdims=True)
+    skew = np.median((slopes**3).mean(axis=1) / np.maximum(slopes.std(axis=1) ** 3, 1e-90))
+    return bool(sharpness < _PULSE_SHARPNESS and skew > _PULSE_SKEW)
 
 
 def _beat_samples(column: np.ndarray, rate: float) -> float | None:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..errors import EcgError
 
@@ -46,7 +48,7 @@ class LazySignal:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self._load(self.rows), dtype)
 
     def __iter__(self) -> Iterator[np.ndarray]:
@@ -87,7 +89,7 @@ class LazySignal:
         return out
 
 
-def read_bytes(path: Any, offset: int, count: int, spare: int = 0) -> np.ndarray:
+def read_bytes(path: Path, offset: int, count: int, spare: int = 0) -> np.ndarray:
     """`count` bytes of a file, of which the last `spare` may lie beyond its end."""
     data = np.zeros(count, np.uint8)
     with open(path, "rb") as file:

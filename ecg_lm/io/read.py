@@ -13,7 +13,8 @@ from ..storage import PathLike
 from .batches import is_batch, iter_batch, split_batch
 from .beat_times import BeatTimes, Source, signal_only
 from .channels import Request, clock_after, naming
-from .formats.dispatch import SUFFIXES, find_recordings, read_file
+from .formats.dispatch import read_file
+from .formats.folders import SUFFIXES, find_recordings
 from .lazy import LazySignal
 from .leads import canonical_lead
 from .memory import from_memory, source_from_memory

@@ -18,13 +18,13 @@ MAX_LEADS = 64
 MIN_RATE, MAX_RATE = 20.0, 50_000.0
 
 
-def check_rate(sampling_rate: Any) -> float:
+def check_rate(sampling_rate: object) -> float:
     """Return the rate in Hz as a float, or say what is wrong with it."""
     if sampling_rate is None:
         raise EcgError(
             "The sampling rate is missing and is never assumed. Pass sampling_rate= (--sampling-rate) in Hz."
         )
-    if getattr(sampling_rate, "ndim", None) == 0:
+    if getattr(sampling_rate, "ndim", None) == 0 and hasattr(sampling_rate, "item"):
         sampling_rate = sampling_rate.item()
     if not isinstance(sampling_rate, numbers.Real) or not MIN_RATE <= float(sampling_rate) <= MAX_RATE:
         raise EcgError(

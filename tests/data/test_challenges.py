@@ -1,10 +1,11 @@
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from ecg_lm import EcgError
-from ecg_lm.data import load_database
+from ecg_lm.data import DATABASES, load_database
 from ecg_lm.data.database import split_of
 from ecg_lm.data.snomed import CODE_OF_WORD, SNOMED_NAMES
 from ecg_lm.io.leads import STANDARD_LEADS
@@ -44,6 +45,19 @@ def test_a_challenge_folder_is_read_as_downloaded(download):
     assert (ningbo["statements"].tolist(), ningbo["sex"]) == (["sinus bradycardia", "12345"], None)
     assert np.isnan([cpsc["age"], ningbo["age"]]).all()
     assert [row["split"] for row in ptbxl] == ["train"] * 3
+
+
+def test_chapman_reads_the_hospitals_own_table(tmp_path):
+    challenge_record(tmp_path / "JS00002", "Age: 59", "Sex: Male", "Dx: 426177001")
+    rows = [("MUSE_1", "AFIB", "RBBB", 85, 114, 356, 81, -27), ("MUSE_2", "SB", "NONE", 59, 92, 432, 76, None)]
+    titles = ["FileName", "Rhythm", "Beat", "PatientAge", "QRSDuration", "QTInterval", "RAxis", "TAxis"]
+    pd.DataFrame(rows, columns=titles).to_excel(tmp_path / "Diagnostics.xlsx", index=False)
+    (row,) = DATABASES["chapman"].rows(tmp_path)
+    assert (row["acronyms"], row["machine_qrs_ms"], row["machine_qt_ms"]) == (["SB"], 92, 432)
+    assert np.isnan(row["machine_t_axis_deg"])
+    pd.DataFrame(rows[::-1], columns=titles).to_excel(tmp_path / "Diagnostics.xlsx", index=False)
+    with pytest.raises(EcgError, match="do not line up"):
+        list(DATABASES["chapman"].rows(tmp_path))
 
 
 def test_chapman_is_one_source_of_the_challenge(download):

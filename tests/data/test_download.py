@@ -1,6 +1,7 @@
 import email.utils
 import hashlib
 import io
+import os
 import time
 import zipfile
 from http.server import BaseHTTPRequestHandler
@@ -69,6 +70,18 @@ def test_a_broken_download_backs_off_and_resumes(mirror, load, tmp_path):
     assert (row["peaks"].tolist(), row["beat_labels"][:2].tolist()) == (PEAKS.tolist(), [1, 0])
     mirror.asked = []
     assert (len(load()), mirror.asked) == (2, [])
+
+
+def test_a_download_fills_an_empty_folder(mirror, load, tmp_path, monkeypatch):
+    replace = os.replace
+
+    def as_on_windows(source, target):
+        assert not os.path.isdir(target)
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    (tmp_path / "data" / "mitdb").mkdir(parents=True)
+    assert len(load()) == 2
 
 
 def test_an_attempt_that_makes_progress_is_not_counted(mirror, load):

@@ -4,7 +4,7 @@ import pytest
 import wfdb
 from scipy.io import savemat
 
-from ecg_lm import EcgError, detect_r_peaks, read_recording
+from ecg_lm import EcgError, EcgWarning, detect_r_peaks, read_recording
 from tests.helpers import synthetic, write_wfdb
 
 X = synthetic(8)[0]
@@ -98,8 +98,8 @@ def test_edf_with_channels_at_different_rates(tmp_path, suffix, file, signal):
     np.testing.assert_allclose(read_recording(path).signal, X[:, None], atol=1e-3)
     assert read_recording(path, leads=["eeg fp1"]).sampling_rate == 125
     path.write_bytes(path.read_bytes()[:-700])
-    with pytest.raises(EcgError, match="truncated"):
-        read_recording(path)
+    with pytest.warns(EcgWarning, match="truncated: it holds 7 of 8"):
+        np.testing.assert_allclose(read_recording(path).signal, X[:1750, None], atol=1e-3)
 
 
 def test_array_files(tmp_path):

@@ -108,7 +108,7 @@ def philips(path):
     )
 
 
-def scp(path):
+def scp(path, first=1, last=None):
     def checked(content):
         return struct.pack("<H", binascii.crc_hqx(content, 0xFFFF)) + content
 
@@ -116,7 +116,7 @@ def scp(path):
         reserved = b"" if number else b"SCPECG"
         return checked(struct.pack("<HIBB6s", number, 16 + len(body), 20, 20, reserved) + body)
 
-    leads = bytes([8, 0x44]) + b"".join(struct.pack("<IIB", 1, len(COUNTS), CODES[c]) for c in STORED)
+    leads = bytes([8, 0x44]) + b"".join(struct.pack("<IIB", first, last or len(COUNTS), CODES[c]) for c in STORED)
     rhythm = struct.pack("<HHBB8H", 5000, 4000, 0, 0, *[2 * len(COUNTS)] * 8) + COUNTS[:, STORED].T.tobytes()
     patient = struct.pack("<BH", 0, 11) + SECRET.encode() + b"\0\xff\0\0\0"
     sections = {1: section(1, patient), 3: section(3, leads), 6: section(6, rhythm)}
@@ -135,6 +135,32 @@ def ishne(path, counts=COUNTS, claimed=None):
     struct.pack_into("<12h", header, 206, *[5000] * 12)
     struct.pack_into("<h", header, 272, RATE)
     path.write_bytes(header + b"a note" + counts.tobytes())
+
+
+def cardiosoft(path, section="StripData"):
+    scale = f'<SampleRate units="Hz">{RATE}</SampleRate><Resolution units="uVperLsb">5</Resolution>'
+    if section == "StripData":
+        leads = zip(STANDARD_LEADS, COUNTS.T, strict=True)
+        body = "".join(f'<WaveformData lead="{n}">\n\t{",".join(map(str, x))}</WaveformData>' for n, x in leads)
+    else:
+        seconds = COUNTS.reshape(-1, RATE, 12).transpose(0, 2, 1).ravel()
+        body = f"<LeadOrder>{','.join(STANDARD_LEADS)}</LeadOrder>"
+        body += f"<FullDisclosureData>{','.join(map(str, seconds))},</FullDisclosureData>"
+    median = f'<RestingECGMeasurements><MedianSamples>{scale}<WaveformData lead="I">1,2</WaveformData></MedianSamples>'
+    path.write_text(
+        f'<?xml version="1.0" encoding="ISO-8859-1" ?>\n<CardiologyXML><PatientInfo><PID>{SECRET}é</PID></PatientInfo>'
+        f"{median}</RestingECGMeasurements><{section}>{scale}{body}</{section}></CardiologyXML>",
+        encoding="latin-1",
+    )
+
+
+def json_lines(path):
+    packets = np.split(TWELVE, len(TWELVE) // 50)
+    lines = [
+        {"who": SECRET, "timestamp": 1.7e12 + 200 * i, "data": dict(zip(STANDARD_LEADS, x.T.tolist(), strict=True))}
+        for i, x in enumerate(packets)
+    ]
+    path.write_text("\n".join(map(json.dumps, lines)), encoding="utf-8")
 
 
 def fhir(path):
@@ -204,6 +230,8 @@ WRITERS = {
     "muse.xml": muse,
     "aecg.xml": aecg,
     "philips.xml": philips,
+    "cardiosoft.xml": cardiosoft,
+    "a.jsonl": json_lines,
     "a.scp": scp,
     "a.ecg": ishne,
     "a.json": fhir,

@@ -3,17 +3,20 @@
 import logging
 import math
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 from ...errors import EcgError, require
 from ..channels import Channel, Request, assemble, check_inflated, check_size
 from ..leads import select_channels
 from ..recording import Recording
 
+if TYPE_CHECKING:
+    from bioread.reader import Reader
+
 _LONGEST_PATTERN = 1 << 16  # samples after which channels of different rates line up again
 
 
-def _check_sizes(reader: Any, file: IO[bytes], path: Path) -> None:
+def _check_sizes(reader: "Reader", file: IO[bytes], path: Path) -> None:
     datafile = reader.datafile
     channels, size = datafile.channels, path.stat().st_size
     check_size(max(channel.point_count for channel in channels), len(channels))

@@ -3,9 +3,11 @@
 import bz2
 import gzip
 import lzma
+import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -52,3 +54,13 @@ def unpack(path: Path, folder: Path) -> list[Path]:
             with archive.open(entry) as source:
                 _copy(source, target, path)
     return targets
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[Path]:
+    """A temporary copy of what a compressed file holds, or the file itself if its suffix is none of theirs."""
+    if path.suffix.lower() not in COMPRESSED_SUFFIXES:
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="ecg-lm-") as folder:
+        yield unpack(path, Path(folder))[0]

@@ -3,10 +3,13 @@
 Only the leads and the time of day are taken. The library's messages may quote the patient's details, so none is shown.
 """
 
+import binascii
 import re
+import struct
+import tempfile
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from xml.parsers import expat
 
 import numpy as np
@@ -15,13 +18,20 @@ from ...errors import EcgError, EcgWarning, require
 from ..channels import Channel, Request, assemble, check_parsed_whole
 from ..leads import STANDARD_LEADS, arrange_leads, canonical_lead, is_ecg
 from ..recording import Recording
+from . import cardiosoft_files
 from .text.decode import open_text
+
+if TYPE_CHECKING:
+    from ecgdatakit.models import Lead
 
 _XML_PARSERS = {
     "restingecg": ("GE MUSE XML", "ge_muse_xml", "GEMuseXMLParser"),
     "annotatedecg": ("HL7 aECG", "hl7_aecg", "HL7aECGParser"),
     "restingecgdata": ("Philips Sierra XML", "sierra_xml", "SierraXMLParser"),
 }
+_SCP_PARSER = ("SCP-ECG", "scp_ecg", "SCPECGParser")
+_SCP_LEADS_POINTER = 52  # the byte at which section 0 says where section 3, the table of leads, lies
+_SCP_FIRST_LEAD = 18  # in that section, after its header, the count of leads and their flags
 _NOTICES = {
     r"CRC": "Its checksum does not match, so it was edited or damaged after it was written.",
     r"Additional rhythm|\d+ rhythm series|sequence sets in the rhythm": "It holds several strips; the first was read.",
@@ -56,7 +66,7 @@ def xml_root(path: Path) -> str:
 
 def is_cart_xml(path: Path) -> bool:
     try:
-        return xml_root(path) in _XML_PARSERS
+        return xml_root(path) in (*_XML_PARSERS, cardiosoft_files.ROOT)
     except (EcgError, OSError):
         return True  # reading it will say what is wrong
 
@@ -84,7 +94,7 @@ def _parse(path: Path, title: str, module: str, name: str) -> Any:
     return record
 
 
-def _channel(lead: Any) -> Channel:
+def _channel(lead: "Lead") -> Channel:
     values = lead.samples * lead.resolution + lead.offset if lead.is_raw else lead.samples
     unit = (lead.resolution_unit if lead.is_raw else lead.units) or "counts"
     name = canonical_lead(lead.label)
@@ -129,13 +139,50 @@ def _read(path: Path, request: Request, title: str, module: str, name: str) -> R
 
 
 def read_xml(path: Path, request: Request) -> Recording:
-    """Read whichever of the three kinds of XML it is."""
-    if (parser := _XML_PARSERS.get(xml_root(path))) is None:
+    """Read whichever kind of XML it is."""
+    if (root := xml_root(path)) == cardiosoft_files.ROOT:
+        return cardiosoft_files.read_cardiosoft(path, request)
+    if root not in _XML_PARSERS:
         known = ", ".join(title for title, *_ in _XML_PARSERS.values())
-        raise EcgError(f"It is XML of a kind that is not known here. Export it as {known}, DICOM or CSV.")
-    return _read(path, request, *parser)
+        kind = "an SVG picture" if root == "svg" else "XML of a kind that is not known here"
+        raise EcgError(f"It is {kind}. Export it as {known}, CardioSoft XML, DICOM, PDF or CSV.")
+    return _read(path, request, *_XML_PARSERS[root])
+
+
+def _checksum(block: bytes | bytearray) -> bytes:
+    """What the first two bytes of an SCP-ECG file, or of one of its sections, should be."""
+    return binascii.crc_hqx(block[2:], 0xFFFF).to_bytes(2, "little")
+
+
+def _counted_from_one(content: bytes) -> bytes:
+    """SCP-ECG numbers its samples from 1, and the library insists on that. Some carts start at 0."""
+    if len(content) < _SCP_LEADS_POINTER + 10:
+        return content
+    number, size, position = struct.unpack_from("<HII", content, _SCP_LEADS_POINTER)
+    start = position - 1
+    original = content[start : start + size]
+    if number != 3 or start < 0 or len(original) < _SCP_FIRST_LEAD:
+        return content
+    section = bytearray(original)
+    places = range(_SCP_FIRST_LEAD, len(section) - 8, 9)[: section[_SCP_FIRST_LEAD - 2]]
+    spans = [struct.unpack_from("<II", section, place) for place in places]
+    if all(first for first, _ in spans):
+        return content
+    for place, (first, last) in zip(places, spans, strict=True):
+        # 0 to 4,999 has every number one too low, but 0 to 5,000 only the first.
+        struct.pack_into("<II", section, place, first + 1, last if (last - first) % 10 == 0 else last + 1)
+    if original[:2] == _checksum(original):
+        section[:2] = _checksum(section)
+    mended = content[:start] + bytes(section) + content[start + len(section) :]
+    return _checksum(mended) + mended[2:] if content[:2] == _checksum(content) else mended
 
 
 def read_scp(path: Path, request: Request) -> Recording:
     """Read SCP-ECG."""
-    return _read(path, request, "SCP-ECG", "scp_ecg", "SCPECGParser")
+    check_parsed_whole(path)
+    content = path.read_bytes()
+    if (mended := _counted_from_one(content)) == content:
+        return _read(path, request, *_SCP_PARSER)
+    with tempfile.TemporaryDirectory(prefix="ecg-lm-") as folder:
+        (copy := Path(folder, path.name)).write_bytes(mended)
+        return _read(copy, request, *_SCP_PARSER)

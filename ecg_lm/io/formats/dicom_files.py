@@ -1,10 +1,11 @@
 """DICOM waveforms, through `pydicom`."""
 
+import datetime
 import io
 import re
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from ...errors import EcgError
 from ..channels import Channel, Request, assemble, check_inflated, check_parsed_whole, check_size, time_of_day
 from ..leads import CODED_LEADS, canonical_lead, is_ecg
 from ..recording import Recording
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 _LEAD_CODE = re.compile(r"SCPECG 5\.6\.3-9-(\d+)|MDC 2:(\d{1,2}|1[0-8]\d)")
 _DERIVED_LEADS = {30 + code: CODED_LEADS[code] for code in range(1, 9)} | {
@@ -27,7 +31,7 @@ _DEFLATED = b"1.2.840.10008.1.2.1.99"
 _META_START = 144  # the preamble, the prefix, and the element that gives the length of the rest
 
 
-def _name(definition: Any, number: int) -> str:
+def _name(definition: "Dataset", number: int) -> str:
     """By its code in CID 3001, else by its free text."""
     source = (definition.get("ChannelSourceSequence") or [{}])[0]
     coded = _LEAD_CODE.fullmatch(f"{source.get('CodingSchemeDesignator')} {source.get('CodeValue')}")
@@ -40,13 +44,25 @@ def _name(definition: Any, number: int) -> str:
     return f"ECG {name}" if coded and not is_ecg(name) else name
 
 
-def _is_beat(group: Any) -> bool:
+def _is_beat(group: "Dataset") -> bool:
     short = group.NumberOfWaveformSamples < _LONGEST_BEAT * float(group.SamplingFrequency)
     derived = group.get("WaveformOriginality") == "DERIVED"
     return bool(short and (derived or _BEAT_LABEL.search(str(group.get("MultiplexGroupLabel")))))
 
 
-def _channels(group: Any, order: str, first: int) -> list[Channel]:
+def _delay(definition: "Dataset", rate: float) -> float:
+    """How many seconds after its group's start a channel's first sample was taken."""
+    skew = float(definition.get("ChannelTimeSkew") or 0) or float(definition.get("ChannelSampleSkew") or 0) / rate
+    return skew + float(definition.get("ChannelOffset") or 0)
+
+
+def _start_time(text: str) -> datetime.time | None:
+    """A date and time may stop after its hour or minute, or go on with a fraction and a zone."""
+    clock = re.match(r"\d{8}(\d\d)(\d\d)?(\d\d(?:\.\d+)?)?", text)
+    return time_of_day(":".join(clock.groups("00"))) if clock else None
+
+
+def _channels(group: "Dataset", order: str, first: int) -> list[Channel]:
     """The library's own decoding takes every file for little-endian."""
     samples = group.NumberOfWaveformSamples
     count = group.NumberOfWaveformChannels
@@ -72,7 +88,9 @@ def _channels(group: Any, order: str, first: int) -> list[Channel]:
         unit = str((one.get("ChannelSensitivityUnitsSequence") or [{}])[0].get("CodeValue", "counts"))
         name = _name(one, first + i)
         repeated = any(channel.name == name for channel in channels)
-        channels.append(Channel(f"{name} {first + i}" if repeated else name, unit, rate, values, start))
+        channels.append(
+            Channel(f"{name} {first + i}" if repeated else name, unit, rate, values, start + _delay(one, rate))
+        )
     return channels
 
 
@@ -95,8 +113,7 @@ def _read(path: Path, request: Request) -> Recording:
         found = _channels(group, order, len(channels))
         recorded = {channel.name for channel in channels} if group.get("WaveformOriginality") == "DERIVED" else set()
         channels += [channel for channel in found if channel.name not in recorded]
-    clock = re.match(r"\d{8}(\d\d)(\d\d)(\d\d)", str(dataset.get("AcquisitionDateTime")))
-    return assemble(channels, request, time_of_day(":".join(clock.groups())) if clock else None, merge=True)
+    return assemble(channels, request, _start_time(str(dataset.get("AcquisitionDateTime"))), merge=True)
 
 
 def read_dicom(path: Path, request: Request) -> Recording:

@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+import warnings
 import zipfile
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,26 +10,32 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import EcgError
+from ...errors import EcgError, EcgWarning
 from ..annotations import BEAT_SUFFIXES, beat_files, read_beat_annotations
 from ..beat_times import BeatTimes, Source
 from ..channels import Request
-from ..evidence import keep_ecg
+from ..evidence import keep_ecg, looks_like_pulse
 from ..lazy import LazySignal
+from ..leads import PLAIN_NAME
+from ..recording import Recording
 from ..units import unit_problem
 from .acq_files import read_acq
-from .archives import COMPRESSED_SUFFIXES, unpack
+from .archives import unpack
 from .array_files import read_matlab, read_numpy
-from .cart_files import is_cart_xml, read_scp, read_xml
+from .bids_files import PULSE_COLUMN, read_bids, sidecars
+from .cart_files import read_scp, read_xml
 from .dicom_files import read_dicom
 from .edf_files import read_edf
+from .folders import SUFFIXES, scan_folder
 from .hdf5_files import read_hdf5
 from .ishne_files import read_ishne
 from .json_files import read_json
+from .mne_files import BRAINVISION_PARTS, read_brainvision, read_fif
 from .pdf.read import read_pdf
 from .sheet_files import read_parquet, read_workbook
 from .text.read import read_text
-from .wfdb_files import lacks_signal, named_files, read_wfdb
+from .unknown import foreign_format
+from .wfdb_files import lacks_signal, read_wfdb
 
 Reader = Callable[[Path, Request], Source]
 
@@ -36,7 +43,7 @@ Reader = Callable[[Path, Request], Source]
 def _read_packed(path: Path, request: Request) -> Source:
     with tempfile.TemporaryDirectory(prefix="ecg-lm-") as folder:
         members = unpack(path, Path(folder))
-        found = members if len(members) == 1 else find_recordings(Path(folder))
+        found = members if len(members) == 1 else scan_folder(Path(folder))[0]
         if len(found) != 1 or _reader(found[0]) is _read_packed:
             raise EcgError("It is an archive that does not hold just one recording. Unpack it, and give one file.")
         source = read_file(found[0], request)
@@ -66,6 +73,8 @@ _BY_BYTES: dict[bytes, Reader] = {
     rb".{128}DICM": read_dicom,
     rb"MATLAB 7\.3|\x89HDF\r\n|.{512}\x89HDF\r\n": read_hdf5,
     rb"MATLAB \d\.\d MAT-file": read_matlab,
+    rb"(\xef\xbb\xbf)?Brain ?Vision.{0,20} Header File": read_brainvision,
+    rb"\0\0\0\x64\0\0\0\x1f\0\0\0\x14": read_fif,
     rb"\x93NUMPY": read_numpy,
     rb"PAR1[\0-\x1f]": read_parquet,
     rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ": _read_packed,
@@ -76,14 +85,6 @@ _BY_TEXT: dict[bytes, Reader] = {
     rb"\s*<(\?xml|!DOCTYPE|!--|[A-Za-z][\w:.-]*(\s+xmlns|\s+\w+=|>\s*<))": read_xml,
     rb'\s*(\{\s*"|\[\s*[\[{])': read_json,
 }
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "It is an old Excel or Office file. Save it as .xlsx or CSV.",
-    b"\x89PNG": "It is a picture. Export the waveform itself.",
-    b"\xff\xd8\xff": "It is a picture. Export the waveform itself.",
-}
-_SHARED_SUFFIXES = (".xml", ".json", ".ecg")  # other files have these too, so a folder's are looked into
-_INTERVAL_SUFFIXES = (".hrm", ".ibi", ".rr", ".rri")
-SUFFIXES = (".hea", ".dat", *_BY_SUFFIX, ".csv", ".tsv", ".txt", *_SHARED_SUFFIXES, *COMPRESSED_SUFFIXES)
 
 
 def _start(path: Path, size: int = 1024) -> bytes:
@@ -96,6 +97,8 @@ def _zip_reader(path: Path) -> Reader:
         raise EcgError("It is truncated: its list of contents is missing. Copy it again.")
     with zipfile.ZipFile(path) as archive:
         names = archive.namelist()
+    if "word/document.xml" in names or "ppt/presentation.xml" in names:
+        raise EcgError("It is a Word or PowerPoint document. Give the ECG's own file.")
     if "xl/workbook.xml" in names:
         return read_workbook
     return read_numpy if all(name.endswith(".npy") for name in names) else _read_packed
@@ -120,7 +123,7 @@ def _reader(path: Path) -> Reader:
         return read_beat_annotations
     if start.startswith(b"PK\x03\x04"):
         return _zip_reader(path)
-    if advice := next((advice for magic, advice in _FOREIGN.items() if start.startswith(magic)), None):
+    if advice := foreign_format(start):
         raise EcgError(advice)
     text = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
     for signatures, content in ((_BY_BYTES, start), (_BY_TEXT, text)):
@@ -157,20 +160,33 @@ def _read_record(base: Path, request: Request) -> Source:
     return read_beat_annotations(found[0], request)
 
 
+def _warn_of_pulse(recording: Recording, path: Path) -> None:
+    """A lone channel that is not named as an ECG is read on trust, so say if it looks like something else."""
+    name = recording.leads[0]
+    unnamed = name.isdecimal() or name == PULSE_COLUMN or PLAIN_NAME.fullmatch(name)
+    if len(recording.leads) == 1 and unnamed and looks_like_pulse(recording.signal, recording.sampling_rate):
+        message = f"{path.name}: Its signal is not named as an ECG, and looks like a finger pulse or a pressure wave."
+        warnings.warn(message, EcgWarning, stacklevel=2)
+
+
 def read_file(path: Path, request: Request) -> Source:
     """Read a file, or open it if its format is read in blocks."""
     if base := _wfdb_base(path):
         reader: Reader = _read_record
         path = base.absolute()
     elif path.is_file():
-        reader = _reader(path)
+        if path.suffix.lower() in BRAINVISION_PARTS and path.with_suffix(".vhdr").is_file():
+            path = path.with_suffix(".vhdr")
+        reader = read_bids if sidecars(path) else _reader(path)
     else:
         raise EcgError("It is a folder. Give one file." if path.is_dir() else "There is no such file. Check the path.")
     recording = reader(path, request)
     if isinstance(recording, BeatTimes):
         return recording
     if request.leads is None:
-        recording = keep_ecg(recording, strict=reader in (read_edf, read_acq))
+        recording = keep_ecg(recording, strict=reader in (read_edf, read_acq, read_brainvision, read_fif))
+        if reader is not _read_packed:
+            _warn_of_pulse(recording, path)
     states_units = isinstance(recording.signal, LazySignal) or reader in (
         read_dicom,
         read_xml,
@@ -179,48 +195,3 @@ def read_file(path: Path, request: Request) -> Source:
         read_pdf,
     )
     return recording if states_units or not unit_problem(recording) else replace(recording, unit=None)
-
-
-def _is_recording(path: Path) -> bool:
-    suffix = path.suffix.lower()
-    if suffix in COMPRESSED_SUFFIXES:
-        return Path(path.stem).suffix.lower() in (".csv", ".tsv", ".txt", ".edf", ".bdf")
-    if suffix == ".xml":
-        return is_cart_xml(path)
-    if suffix in _SHARED_SUFFIXES:
-        try:
-            return bool(re.search(rb"^ISHNE1|valueSampledData", _start(path, 1 << 16)))
-        except OSError:
-            return False
-    return suffix in SUFFIXES and not path.name.startswith("~$")  # Excel's lock on an open file
-
-
-def _beats_in_place_of(header: Path) -> Path:
-    """The header, or the one file of beats of a record that has no signal."""
-    found = beat_files(header) if lacks_signal(header) else []
-    return found[0] if len(found) == 1 else header
-
-
-def find_recordings(folder: Path) -> list[Path]:
-    """The recordings in a folder and below it, each once. A WFDB record is listed by its header.
-
-    A file of beats is listed only where there is no signal of the same name.
-    """
-    found = sorted(
-        p
-        for p in folder.rglob("*")
-        if p.is_file() and not any(part.startswith(".") for part in p.relative_to(folder).parts)
-    )
-    headers = [path for path in found if path.suffix.lower() == ".hea"]
-    parts = {path.with_name(name) for path in headers for name in named_files(path)}
-    signals = [path for path in found if path not in parts and _is_recording(path)]
-    beats = [path for path in found if path.suffix.lower() in (*BEAT_SUFFIXES, *_INTERVAL_SUFFIXES)]
-    annotated = {path.with_suffix(".hea") for path in beats}
-    named = {*signals, *(path.with_suffix("") for path in signals)}
-    databases = {path.parent for path in headers}  # where annotations without a header are spare copies
-    alone = [
-        path
-        for path in beats
-        if path.suffix.lower() not in SUFFIXES and path.with_suffix("") not in named and path.parent not in databases
-    ]
-    return sorted([*(_beats_in_place_of(path) if path in annotated else path for path in signals), *alone])

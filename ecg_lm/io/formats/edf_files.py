@@ -103,8 +103,12 @@ def _signal_fields(table: bytes, count: int) -> dict[str, list[bytes]]:
 def _whole_records(available: int, size: int, claimed: int) -> int:
     """How many data records to read. A recorder that was cut off leaves their count at -1."""
     held, rest = divmod(available, size)
-    if held < max(claimed, 1):
-        raise EcgError(f"It is truncated: it holds {held:,} of {max(claimed, 1):,} data records. Copy it again.")
+    if not held:
+        raise EcgError("It is truncated: it holds no whole data record. Copy it again.")
+    if held < claimed:
+        message = f"It is truncated: it holds {held:,} of {claimed:,} data records. The whole ones were read."
+        warnings.warn(message, EcgWarning, stacklevel=2)
+        return held
     if claimed <= 0 and rest:
         message = f"The recorder was cut off part-way through a data record. The {held:,} whole ones were read."
         warnings.warn(message, EcgWarning, stacklevel=2)
@@ -233,6 +237,6 @@ def read_edf(path: Path, request: Request) -> Recording:
         records.starts = _starts(records, header.notes[0], rate)
         length = int(records.starts[-1]) + fastest
     names = [labels[i] for i in chosen]
-    unit = common_unit(names, [units[i] for i in chosen])
+    unit = common_unit(names, [units[i] or "uncalibrated" for i in chosen])  # as the standard reads a blank
     signal = LazySignal(records, range(length), chosen, str(path))
     return Recording(signal, rate, names, unit, _start_time(header, records))

@@ -11,16 +11,17 @@ import numpy as np
 from ...errors import EcgError
 from ..beat_times import Source
 from ..channels import Channel, Request, assemble, check_parsed_whole, time_of_day
-from ..frames import from_frame
-from ..leads import CODED_LEADS, canonical_lead
+from ..leads import CODED_LEADS, canonical_lead, is_ecg
 from ..recording import MAX_RATE, Recording
 from ..units import SECONDS
 from .array_files import from_arrays
+from .json_packets import from_packets, json_lines
 from .text.decode import open_text
 from .text.rates import rate_of_interval
 from .text.read import read_text
 
 _MDC_POTENTIALS = 131_328  # MDC_ECG_ELEC_POTL; a lead's code is added to it
+_FEWEST_SAMPLES = 50
 _MDC_LEADS = 131_072  # MDC_ECG_LEAD_CONFIG, likewise
 
 
@@ -31,8 +32,16 @@ def _lead(concept: dict[str, Any]) -> str:
         for base in (_MDC_POTENTIALS, _MDC_LEADS):
             if 0 <= code - base < 200:
                 return CODED_LEADS.get(code - base, f"ECG {code - base}" if code > base else "ECG")
-    text = next((str(coding["display"]) for coding in codings if "display" in coding), concept.get("text", "signal"))
-    return canonical_lead(text.replace("_ELEC_POTL", ""))
+    texts = [*(coding.get("display") for coding in codings), concept.get("text")]
+    codes = [str(coding["code"]) for coding in codings if coding.get("code")]
+    if text := next((str(text) for text in texts if text), None):
+        return canonical_lead(text.replace("_ELEC_POTL", ""))
+    lead = canonical_lead(codes[0].replace("_ELEC_POTL", "")) if codes else ""
+    return lead if is_ecg(lead) else f"signal {lead}".strip()
+
+
+def _codes(part: dict[str, Any]) -> frozenset[str]:
+    return frozenset(str(coding["code"]) for coding in part.get("code", {}).get("coding", []) if coding.get("code"))
 
 
 def _rate(sampled: dict[str, Any]) -> float:
@@ -63,14 +72,19 @@ def _sampled(part: dict[str, Any]) -> Iterator[Channel]:
 
 
 def _read_fhir(resource: dict[str, Any], request: Request) -> Recording:
-    """Components that name the same lead follow one another in time."""
+    """Components with the same code and name follow one another in time."""
     resources = [entry.get("resource", {}) for entry in resource.get("entry", [])] or [resource]
     channels: dict[str, Channel] = {}
+    first_codes: dict[str, frozenset[str]] = {}
     times = set()
     for observation in resources:
         parts = [part for part in (observation, *observation.get("component", [])) if "valueSampledData" in part]
         earlier = set(channels)
-        for channel in (channel for part in parts for channel in _sampled(part)):
+        if sum(_lead(part.get("code", {})) == "signal" for part in parts) > 1:
+            raise EcgError("Its components have no codes, so they could be leads or parts of one. Give each its code.")
+        for codes, channel in ((_codes(part), channel) for part in parts for channel in _sampled(part)):
+            if first_codes.setdefault(channel.name, codes) != codes:
+                channel = channel._replace(name=f"{channel.name} {min(codes, default='')}")
             times.add(observation.get("effectiveDateTime") or observation.get("effectivePeriod", {}).get("start"))
             if len(times) > 1 or channel.name in earlier:
                 raise EcgError("It is a bundle of several recordings. Give one Observation a file.")
@@ -96,8 +110,15 @@ def _arrays(value: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
+def _lists_samples(value: object) -> bool:
+    """Whether it is a long list of objects such as `{"voltage": 12}`, and not a list of annotations."""
+    if not isinstance(value, list) or len(value) < _FEWEST_SAMPLES or not isinstance(value[0], dict):
+        return False
+    return any(is_ecg(key) or key.lower().startswith("volt") for key in value[0])
+
+
 def read_json(path: Path, request: Request) -> Source:
-    """Read a JSON document."""
+    """Read a JSON document, or JSON Lines."""
     check_parsed_whole(path)
     with open_text(path) as file:
         text = file.read()
@@ -106,15 +127,15 @@ def read_json(path: Path, request: Request) -> Source:
     except json.JSONDecodeError as error:
         if text.lstrip().startswith("[") and "{" not in text:  # an array as NumPy prints it
             return read_text(path, request)
-        raise EcgError(
-            f"It is truncated, or is not one JSON document (line {error.lineno}). Export it again."
-        ) from None
+        if not error.msg.startswith("Extra data"):
+            raise EcgError(f"It is truncated, or is not valid JSON (line {error.lineno}). Export it again.") from None
+        document = json_lines(text)
     if isinstance(document, list) and document and isinstance(document[0], dict):
         if "resourceType" in document[0]:
             return _read_fhir({"entry": [{"resource": item} for item in document]}, request)
-        import pandas as pd
-
-        return from_frame(pd.DataFrame(document), request)
+        return from_packets(document, request)
     if isinstance(document, dict) and "resourceType" in document:
         return _read_fhir(document, request)
+    if isinstance(document, dict) and any(map(_lists_samples, document.values())):
+        return from_packets([document], request)
     return from_arrays(_arrays(document if isinstance(document, dict) else {"array": document}), request)

@@ -85,6 +85,12 @@ def _signal(fields: list[str], number: int, header: str) -> Signal:
     )
 
 
+def _base_time(text: str) -> datetime.time | None:
+    """A time may leave out its hours, as `25:30` does, or its minutes too."""
+    short = re.match(r" (?:(\d\d?):)?(\d\d?(?:\.\d+)?)(?: |$)", text)
+    return time_of_day(text) or (time_of_day(f"0:{short[1] or 0}:{short[2]}") if short else None)
+
+
 def read_header(path: Path) -> Header:
     """Parse a `.hea` file. The record's own name and date are never used, so they may be anything."""
     if not path.is_file() and path.with_suffix(".HEA").is_file():
@@ -99,16 +105,18 @@ def read_header(path: Path) -> Header:
             f"The first line of {path.name} is not understood. It should read: name, signals, rate, samples."
         )
     rate = None if record["rate"] is None else float(record["rate"])
-    header = Header(path, rate, int(float(record["length"] or 0)), time_of_day(record["when"] or ""))
+    header = Header(path, rate, int(float(record["length"] or 0)), _base_time(record["when"] or ""))
     check_size(0, int(record["count"]))
     # "name/3" has three segments, but "data/100" is a record in a folder.
     parts = re.search(r"/(\d+)$", first[words - 1])
-    segmented = parts and all(len(line) == 2 and line[1].isdecimal() and ".dat" not in line[0] for line in lines)
+    listed = lines[: max(1, int(parts[1]))] if parts else []
+    segmented = parts and all(len(line) == 2 and line[1].isdecimal() and ".dat" not in line[0] for line in listed)
     claimed = int(parts[1] if parts and segmented else record["count"])
-    if len(lines) != claimed:
+    if len(lines) < claimed:
         raise EcgError(
             f"{path.name} is inconsistent: it announces {claimed} lines but has {len(lines)}. Copy it again."
         )
+    lines = lines[:claimed]  # the format says that any further ones are ignored
     if segmented:
         header.segments = [(name, int(length)) for name, length in lines]
     else:

@@ -17,6 +17,7 @@ from .traces import JOINT, find_rows
 
 DRAWN_RATE = 500.0  # Hz, for traces whose points are not evenly spaced at one of the usual rates
 _USUAL_RATES = (200, 250, 256, 300, 360, 400, 500, 512, 1000)
+_RATE_TOLERANCE = 0.005
 _SCANNED_SHARE = 0.25  # of a page that is covered by pictures
 _NEAR_BASELINE = 1.5  # mV
 _LONGEST_ROW = 300  # seconds
@@ -53,12 +54,17 @@ def _scaled(sheets: list[_Sheet]) -> list[tuple[_Sheet, Scale]]:
     return found
 
 
-def _rate(sheet: _Sheet, scale: Scale) -> float:
-    steps = np.diff(sheet.rows[0][0].row.points[:, 0]) / (scale.speed * scale.mm)
-    steps = steps[steps > 0]
+def _even_rate(sheet: _Sheet, scale: Scale) -> float | None:
+    """The rate that the scale gives the points of the longest trace, if they are evenly spaced."""
+    x = max((stretch.row.points[:, 0] for row in sheet.rows for stretch in row), key=len)
+    steps = np.diff(np.unique(x)) / (scale.speed * scale.mm)
     even = np.abs(steps / np.median(steps) - 1) < 0.25
-    rates = [rate for rate in _USUAL_RATES if even.mean() > 0.95 and abs(rate * steps[even].mean() - 1) < 0.005]
-    return float(rates[0]) if rates else DRAWN_RATE
+    return float(1 / steps[even].mean()) if even.mean() > 0.95 else None
+
+
+def _rate(sheet: _Sheet, scale: Scale) -> float:
+    found = _even_rate(sheet, scale) or DRAWN_RATE
+    return next((float(rate) for rate in _USUAL_RATES if abs(found / rate - 1) < _RATE_TOLERANCE), DRAWN_RATE)
 
 
 def _trace(stretch: Stretch, sheet: _Sheet, scale: Scale, left: float, rate: float) -> Trace:
@@ -81,7 +87,10 @@ def _trace(stretch: Stretch, sheet: _Sheet, scale: Scale, left: float, rate: flo
 
 
 def _traces(sheet: _Sheet, scale: Scale, rate: float) -> list[list[Trace]]:
-    # Samples are counted from where the rows start, so that they fall on the points that were drawn.
+    """Samples fall on the points that were drawn, whose spacing gives the speed more exactly than a grid does."""
+    found = _even_rate(sheet, scale)
+    if found and abs(found / rate - 1) < _RATE_TOLERANCE:
+        scale = scale._replace(speed=scale.speed * rate / found)
     left = min(row[0].row.left for row in sheet.rows)
     return [[_trace(stretch, sheet, scale, left, rate) for stretch in row] for row in sheet.rows]
 
@@ -101,6 +110,15 @@ def _recording(traces: list[Trace], rate: float) -> Recording:
         drawn = np.flatnonzero(np.isfinite(trace.values))
         signal[trace.start + drawn, names.index(str(trace.name))] = trace.values[drawn]
     return Recording(signal, rate, names)
+
+
+def is_printout(path: Path) -> bool:
+    """Whether a PDF prints a paper speed. One that cannot be opened may, and reading it will say what is wrong."""
+    try:
+        listed = extract_pages(path)
+    except EcgError:
+        return True
+    return any(prints_speed(upright_page(page, turns)) for page in listed for turns in writing_directions(page))
 
 
 def read_pdf(path: Path, request: Request) -> Recording:

@@ -17,7 +17,8 @@ _LEVEL, _TOUCHING = 0.02, 0.3  # mm
 _PULSE_WIDTH, _PULSE_HEIGHT = (0.8, 25.0), (2.0, 45.0)  # mm
 _PULSE_SECONDS = (0.04, 0.08, 0.1, 0.16, 0.2)
 _SHORTEST_GRID_LINE, _FEWEST_GRID_LINES = 40.0, 8
-_GRID_SQUARES, _OTHER_SQUARES = (1, 5), (2, 2.5, 10, 12.5, 25)  # mm
+_GRID_SQUARES, _OTHER_SQUARES = (1, 5), (2.5, 10, 25)  # mm
+_LARGEST_SQUARE = 8.0  # mm; level lines that are further apart part the rows, and say nothing of the scale
 _TOLERANCE = 0.03
 _FIT_TO_PAGE = (0.6, 1.5)  # how far printing shrinks or enlarges a sheet
 _NEVER_GUESSED = (
@@ -134,11 +135,13 @@ def _size_of_mm(pitch: float | None, by_pulse: list[float], round_pulse: bool) -
         if any(_agree(mm, 1) for mm in by_pulse):
             return 1.0
         return next((mm for mm in by_pulse if round_pulse and _FIT_TO_PAGE[0] < mm < _FIT_TO_PAGE[1]), None)
+    usual = [pitch / size for size in _GRID_SQUARES]
+    fitting = [mm for mm in usual if _FIT_TO_PAGE[0] < mm < _FIT_TO_PAGE[1]]
+    other = [pitch / size for size in _OTHER_SQUARES if _FIT_TO_PAGE[0] < pitch / size < _FIT_TO_PAGE[1]]
     if by_pulse:
-        options = [pitch / size for size in _GRID_SQUARES] + [1.0 for size in _OTHER_SQUARES if _agree(pitch, size)]
-        mm = next((mm for mm in options if any(_agree(mm, other) for other in by_pulse)), None)
+        mm = next((mm for mm in usual + other if any(_agree(mm, own) for own in by_pulse)), None)
     else:
-        mm = next((pitch / size for size in _GRID_SQUARES if _FIT_TO_PAGE[0] < pitch / size < _FIT_TO_PAGE[1]), None)
+        mm = next(iter([mm for mm in usual + other if _agree(mm, 1)] or fitting), None)
     return 1.0 if mm and abs(mm - 1) < 0.001 else mm
 
 
@@ -149,8 +152,8 @@ def find_scale(page: Page, pulses: Sequence[Pulse], earlier: Scale | None) -> Sc
     if speed is None:
         raise EcgError(f"It prints no speed, such as 25 mm/s, as text. {_NEVER_GUESSED}")
     gains = gains or ([earlier.limb_gain, earlier.chest_gain] if earlier else [])
-    pitches = [pitch for axis in (0, 1) if (pitch := _pitch(page, axis))]
-    if len(pitches) == 2 and not any(_agree(max(pitches), ratio * min(pitches)) for ratio in (1, 2, 2.5, 5)):
+    pitches = [pitch for axis in (0, 1) if (pitch := _pitch(page, axis)) and (axis == 0 or pitch < _LARGEST_SQUARE)]
+    if len(pitches) == 2 and not any(_agree(max(pitches), ratio * min(pitches)) for ratio in (1, 2, 2.5, 5, 10, 25)):
         raise EcgError(f"Its grid is not square, so the sheet was stretched. {_NEVER_GUESSED}")
     pitch = min(pitches, default=None)
     if not gains:
@@ -160,10 +163,12 @@ def find_scale(page: Page, pulses: Sequence[Pulse], earlier: Scale | None) -> Sc
                 f"It prints no gain, such as 10 mm/mV, and shows none by a pulse on a grid. {_NEVER_GUESSED}"
             )
         return Scale(speed, pulses[0].height / mm, pulses[0].height / mm, mm)
+    if earlier and not pulses:
+        squares = (*_GRID_SQUARES, *_OTHER_SQUARES)
+        if pitch is None or any(_agree(pitch, size * earlier.mm) for size in squares):
+            return Scale(speed, gains[0], gains[-1], earlier.mm)
     if pitch is None and not pulses:
-        if earlier is None:
-            raise EcgError(f"It has neither a grid nor a calibration pulse to confirm its scale. {_NEVER_GUESSED}")
-        return Scale(speed, gains[0], gains[-1], earlier.mm)
+        raise EcgError(f"It has neither a grid nor a calibration pulse to confirm its scale. {_NEVER_GUESSED}")
 
     by_pulse = [pulse.height / gain for pulse in pulses for gain in gains]
     seconds = [(pulse.right - pulse.left) * gains[0] / pulse.height / speed for pulse in pulses]

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -124,11 +125,11 @@ def _bands(rows: list[list[Trace]]) -> list[list[list[Trace]]]:
 
 def _check_one_lead(rows: list[list[Trace]], rate: float) -> None:
     """Rows without names are taken for one strip, unless their beats show them to be leads of the same seconds."""
-    pairs = [(a[0], b[0]) for a, b in zip(rows, rows[1:], strict=False)]
+    pairs = [(a[0], b[0]) for a, b in pairwise(rows)]
     same_time = [_beats_alike([a], [b], rate) > _SAME_BEATS for a, b in pairs]
     sizes = [np.nanstd(a.values) / max(1e-9, np.nanstd(b.values)) for a, b in pairs]
     same_shape = [_likeness(a, b) > 0.8 and 0.9 < size < 1.1 for (a, b), size in zip(pairs, sizes, strict=True)]
-    if pairs and np.mean(same_time) > 0.6 and np.mean(same_shape) < 0.6:
+    if pairs and np.mean(same_time) >= 0.5 and np.mean(same_shape) < 0.6:
         raise EcgError("Its rows seem to be different leads, but no text names them. Export the waveform itself.")
 
 

@@ -13,6 +13,7 @@ from .scale import Pulse
 JOINT = 0.6  # a shorter break is one between samples, and a longer one a gap
 _SAME_POINT, _BACKSTEP = 0.01, 0.15
 _LONGEST_STEP = 25.0  # a lone straight line that is longer is a rule
+_LONGEST_FOOT = 8.0
 _SAME_ROW = 12.0
 _SHORTEST_PIECE, _SHORTEST_TRACE = 3.0, 15.0
 
@@ -95,6 +96,12 @@ def _chains(links: list[tuple[float, int, int]], count: int) -> Iterator[list[in
             yield chain
 
 
+def _may_be_mark(line: np.ndarray) -> bool:
+    """Whether it could be a tick or a bit of the grid. A flat stretch of a trace has more points."""
+    width, height = np.ptp(line, axis=0)
+    return width < _SAME_POINT or (height < _SAME_POINT and len(line) < _FEWEST_PIECE_POINTS)
+
+
 def _pieces(page: Page) -> Iterator[Row]:
     """Lines of one pen, joined where one starts within a sample of another's end."""
     found = sorted(_lines(page), key=lambda item: item[1][-1, 0])
@@ -102,7 +109,7 @@ def _pieces(page: Page) -> Iterator[Row]:
         return
     pens = np.array([pen for pen, _ in found])
     firsts, lasts = (np.array([line[end] for _, line in found]) for end in (0, -1))
-    straight = np.array([np.ptp(line, axis=0).min() < _SAME_POINT for _, line in found])  # may be a tick, or the grid
+    straight = np.array([_may_be_mark(line) for _, line in found])
     windows = np.searchsorted(lasts[:, 0], firsts[:, :1] + [-JOINT, _SAME_POINT])
     links = []
     for later, (low, high) in enumerate(windows.tolist()):
@@ -123,9 +130,12 @@ def _without_pulses(piece: Row, pulses: Sequence[Pulse]) -> Iterator[Row]:
     for pulse in pulses:
         within = (x > pulse.left - _BACKSTEP) & (x < pulse.right + _BACKSTEP)
         if (within & (np.abs(y - pulse.base - pulse.height) < _BACKSTEP)).sum() >= 2:
-            others = np.flatnonzero(~within & (np.abs(y - pulse.base) > _SAME_POINT))
-            before, after = others[x[others] < pulse.left], others[x[others] > pulse.right]
-            kept[before.max(initial=-1) + 1 : after.min(initial=len(x))] = False
+            near = (x > pulse.left - _LONGEST_FOOT) & (x < pulse.right + _LONGEST_FOOT)
+            others = np.flatnonzero(~within & ~(near & (np.abs(y - pulse.base) < _SAME_POINT)))
+            first, last = np.flatnonzero(within)[[0, -1]]
+            starts = np.append(others + 1, piece.breaks)
+            stops = np.append(others, piece.breaks)
+            kept[starts[starts <= first].max(initial=0) : stops[stops > last].min(initial=len(x))] = False
     edges = np.flatnonzero(np.diff(kept, prepend=False, append=False))
     for start, stop in edges.reshape(-1, 2).tolist():
         # A tick that parts two leads may be drawn on from the trace's end.

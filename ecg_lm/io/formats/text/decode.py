@@ -1,12 +1,14 @@
 """Opening a text file in whatever encoding it was saved."""
 
 import codecs
+import re
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
 
 from ....errors import EcgError
+from ..unknown import BINARY
 
 LEGACY = "cp1252"
 _MARKS = {
@@ -17,8 +19,17 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _SAMPLE = 1 << 20
+_LOOKED_AT = 1 << 14
 BLOCK = 1 << 18  # characters
 _LONGEST_LINE = 100_000
+
+
+def _check_is_text(text: str, unmarked_utf_16: bool = False) -> None:
+    """Samples of 16 bits pass for UTF-16, but then they are control characters, or letters without any digits."""
+    text = text.rstrip("\0")
+    controls = len(re.findall(r"[\0-\x08\x0e-\x19\x1b-\x1e]", text))
+    if controls > max(2, 0.01 * len(text)) or (unmarked_utf_16 and len(re.findall("[0-9]", text)) < 0.02 * len(text)):
+        raise EcgError(BINARY)
 
 
 def encoding_of(path: Path) -> str:
@@ -33,8 +44,11 @@ def encoding_of(path: Path) -> str:
     if b"\0" in start.rstrip(b"\0"):
         even, odd = start[::2].count(0), start[1::2].count(0)
         if max(even, odd) < 0.3 * len(start) or min(even, odd) > 0.02 * len(start):
-            raise EcgError("It is binary, in no format known here. Export it as CSV, EDF, WFDB or DICOM.")
-        return "utf-16-be" if even > odd else "utf-16-le"
+            raise EcgError(BINARY)
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+        _check_is_text(start[:_LOOKED_AT].decode(encoding, "replace"), unmarked_utf_16=True)
+        return encoding
+    _check_is_text(start[:_LOOKED_AT].decode("latin-1"))
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start, final=len(start) < _SAMPLE)
     except UnicodeDecodeError:

@@ -2,16 +2,19 @@
 
 import io
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .layout import ONE_COLUMN, SPACES, Layout, split
 
+if TYPE_CHECKING:
+    import pyarrow
+
 _MISSING = ["", "!", "NA", "N/A", "#N/A", "null", "NULL", "None", "-", "?"]
 
 
-def _to_numpy(column: Any, dtype: type) -> tuple[np.ndarray, np.ndarray | None]:
+def _to_numpy(column: "pyarrow.ChunkedArray", dtype: type) -> tuple[np.ndarray, np.ndarray | None]:
     """The values, and where they are null. The library's own conversion would import pandas."""
     array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     valid, data = array.buffers()

@@ -1,0 +1,71 @@
+"""BrainVision and FIF, through MNE."""
+
+import re
+import warnings
+from pathlib import Path, PureWindowsPath
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...errors import EcgError, require
+from ..channels import Request, check_parsed_whole, check_size, clock_after, common_unit
+from ..leads import is_ecg, select_channels
+from ..recording import Recording
+from .text.rates import rate_of_interval
+
+if TYPE_CHECKING:
+    from mne.io import BaseRaw
+
+BRAINVISION_PARTS = (".eeg", ".vmrk")
+_FIFF_VOLT = 107
+_BLOCK_VALUES = 4_000_000
+
+
+def _recording(raw: "BaseRaw", request: Request) -> Recording:
+    kinds = raw.get_channel_types()
+    names = [f"ECG {n}" if kind == "ecg" and not is_ecg(n) else n for n, kind in zip(raw.ch_names, kinds, strict=True)]
+    units = ["mV" if channel["unit"] == _FIFF_VOLT else "other" for channel in raw.info["chs"]]
+    if request.leads is not None:
+        asked = [names[raw.ch_names.index(lead)] if lead in raw.ch_names else lead for lead in request.leads]
+        chosen = select_channels(names, asked)
+    elif "ecg" in kinds:
+        chosen = [i for i, kind in enumerate(kinds) if kind == "ecg"]
+    else:
+        possible = [i for i, kind in enumerate(kinds) if kind in ("eeg", "misc", "bio") or is_ecg(names[i])]
+        chosen = [possible[i] for i in select_channels([names[i] for i in possible], None)]
+    rate = request.rate(rate_of_interval(1 / raw.info["sfreq"]))
+    check_size(raw.n_times, len(chosen), rate)
+    signal = np.empty((raw.n_times, len(chosen)), np.float32)
+    step = max(1, _BLOCK_VALUES // len(names))
+    for start in range(0, raw.n_times, step):
+        signal[start : start + step] = raw.get_data(chosen, start, min(start + step, raw.n_times), verbose="error").T
+    signal *= np.array([1000 if units[i] == "mV" else 1 for i in chosen], np.float32)
+    leads = [names[i] for i in chosen]
+    started = raw.info["meas_date"]
+    start_time = clock_after(started.time(), raw.first_time) if started else None
+    return Recording(signal, rate, leads, common_unit(leads, [units[i] for i in chosen]), start_time)
+
+
+def read_brainvision(path: Path, request: Request) -> Recording:
+    """Read a `.vhdr` file and the samples that lie beside it."""
+    mne = require("mne", "eeg")
+    check_parsed_whole(path)
+    named = dict(re.findall(r"^(DataFile|MarkerFile) *= *(.*?)\s*$", path.read_text("utf-8", "replace"), re.M | re.I))
+    if any(PureWindowsPath(name).name != name for name in named.values()):
+        raise EcgError("It names a file in another folder, which is never opened. Put that beside it, and name it so.")
+    try:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            return _recording(mne.io.read_raw_brainvision(path, verbose="error"), request)
+    except FileNotFoundError as error:
+        missing = Path(error.filename).name if error.filename else "A file that it names"
+        raise EcgError(f"{missing} is missing. Put it beside the header.") from None
+
+
+def read_fif(path: Path, request: Request) -> Recording:
+    """Read a raw FIF file."""
+    mne = require("mne", "eeg")
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning), path.open("rb") as file:
+        # By its path, MNE reads only what is asked for, but it accepts no other suffix.
+        named = path.suffix == ".fif"
+        options = {"preload": not named, "allow_maxshield": "yes", "verbose": "error"}
+        return _recording(mne.io.read_raw_fif(path if named else file, **options), request)
