@@ -17,6 +17,7 @@ from scipy.io import savemat
 
 from ecg_lm import EcgError, EcgWarning, detect_r_peaks, read_recording
 from ecg_lm.io import channels
+from ecg_lm.io.formats.folders import PassedOverNotice
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.io.read import find_recordings
 from ecg_lm.io.units import unit_problem
@@ -53,7 +54,8 @@ def test_a_format_is_known_by_its_content(folder, tmp_path, name):
 def test_a_folder_lists_only_recordings(folder):
     (folder / "summary.json").write_text('{"beats": 3}')
     (folder / "notes.xml").write_text("<notes><note/></notes>")
-    assert {path.name for path in find_recordings(folder)} == {*WRITERS, "source.hea"}
+    with pytest.warns(PassedOverNotice, match="2 files were passed over"):
+        assert {path.name for path in find_recordings(folder)} == {*WRITERS, "source.hea"}
 
 
 def check_damaged(original, path, cut, changes):
@@ -98,7 +100,7 @@ def test_half_a_file_is_named_as_truncated(folder, tmp_path, name):
         read_recording(tmp_path / name)
 
 
-@pytest.mark.parametrize("content", [b'<?xml version="1.0"?><Other/>', b'{"a": 1}', bytes(range(256)), b"%PDF-1.4"])
+@pytest.mark.parametrize("content", [b'<?xml version="1.0"?><Other/>', b'{"a": 1}', bytes(range(256)), b"GIF89a"])
 def test_an_unfamiliar_file_is_not_called_damaged(tmp_path, content):
     (tmp_path / "a").write_bytes(content)
     with pytest.raises(EcgError) as caught:
