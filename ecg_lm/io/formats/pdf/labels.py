@@ -109,7 +109,7 @@ def name_rows(rows: Sequence[Row], phrases: Sequence[Phrase]) -> list[list[Stret
     for row, labels in zip(rows, changes, strict=True):
         inset = labels[0].x - row.left if labels else 0
         cuts = [0, *(_cut(row, label.x - inset, edges) for label in labels[1:]), len(row.points)]
-        names = [label.text for label in labels] or [None]
+        names: Sequence[str | None] = [label.text for label in labels] if labels else [None]
         spans = zip(names, pairwise(cuts), strict=True)
         named.append([Stretch(name, row.part(start, stop)) for name, (start, stop) in spans if stop - start > 2])
     return [stretches for stretches in named if stretches]

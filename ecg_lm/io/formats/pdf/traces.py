@@ -39,7 +39,8 @@ class Row:
 
     def level(self, left: float = -np.inf, right: float = np.inf) -> float:
         """The median height between two places, by time and not by points, which crowd in the QRS complexes."""
-        places = np.linspace(*np.clip([left, right], self.left, self.right), 500)
+        first, last = np.clip([left, right], self.left, self.right)
+        places = np.linspace(first, last, 500)
         return float(np.median(np.interp(places, *self.points.T)))
 
     def part(self, start: int, stop: int) -> "Row":

@@ -52,7 +52,7 @@ def _titles(layout: Layout, titles: Titles) -> dict[int, tuple[str, str]]:
 def _columns(rows: Rows, layout: Layout, titles: Titles, clock: ClockReader | None = None) -> list[Column]:
     """With a `clock`, every cell must be readable. Without one these are the first rows, and any other is empty."""
     lines = [line for line, _ in rows]
-    columns = []
+    columns: list[Column] = []
     for at, (name, unit) in _titles(layout, titles).items():
         kind = layout.kinds[at]
         cells = [row[at] if at < len(row) and (clock or kind_of(row[at]) == kind) else "" for _, row in rows]
