@@ -23,6 +23,7 @@ _UNTESTED = "Other devices, leads and populations than those above are untested;
 _PIPELINE = 'pipe = pipeline("{task}", model="{name}")\nprint(pipe({arguments})[:3])'
 _APPLICATION = 'from ecg_lm.applications import {function}\n\nprint({function}(recording, model="{name}"){show})'
 _ZERO_SHOT = "ecg-zero-shot-classification"
+_WINDOWS = "ecg-window-classification"
 # For each task: what it does, its example, and its limits.
 _TASKS = {
     "ecg-beat-classification": ("labels each beat of an ECG", "Rare classes are the least reliable."),
@@ -41,6 +42,10 @@ _TASKS = {
         "The ECG alone does not give absolute blood pressure.",
     ),
     "ecg-episode-detection": ("finds episodes of rhythms in an ECG", "Rare rhythms are the least reliable."),
+    _WINDOWS: (
+        "labels each window of a long recording, reading the minutes around it too",
+        "A recording that is shorter than those it was trained on gives it less to read.",
+    ),
     _ZERO_SHOT: (
         "puts ECG recordings and English descriptions in one space",
         "Findings that its training reports seldom name are the least reliable.",
@@ -65,6 +70,8 @@ def _task(config: dict[str, Any]) -> str | None:
     architecture = (config.get("architectures") or [""])[0]
     if "text_config" in config or "text" in config.get("model_type", "").split("_") or "Dual" in architecture:
         return _ZERO_SHOT
+    if config.get("model_type") == "ecg_context":
+        return _WINDOWS
     if tuple(config.get("id2label", {}).values()) == SEGMENTS:
         return "ecg-delineation"
     if architecture.endswith("TokenClassification") and config.get("problem_type") == MULTI_LABEL:
@@ -84,15 +91,20 @@ def _true_record(folder: Path, config: dict[str, Any]) -> dict[str, Any]:
     return record
 
 
-def _use(task: str | None, name: str, leads: Sequence[str] | None) -> str:
+def _use(task: str | None, name: str, leads: Sequence[str] | None, covariates: Sequence[Mapping[str, Any]]) -> str:
     """The example. `leads` are those that a timestep vocabulary needs."""
     if task is None:
         return example("AutoModel", f'model = AutoModel.from_pretrained("{name}")')
     if task in _FUNCTIONS:
         function, show = _FUNCTIONS[task]
         return example("", _APPLICATION.format(function=function, name=name, show=show))
-    labels = ', candidate_labels=["atrial fibrillation", "sinus rhythm"]' if task == _ZERO_SHOT else ""
-    lines = _PIPELINE.format(task=task, name=name, arguments=f"recording{labels}")
+    arguments = "recording"
+    if task == _ZERO_SHOT:
+        arguments += ', candidate_labels=["atrial fibrillation", "sinus rhythm"]'
+    if covariates:
+        usual = {each["name"]: (each.get("categories") or [round(each.get("mean", 0), 1)])[0] for each in covariates}
+        arguments += f", covariates={usual!r}"
+    lines = _PIPELINE.format(task=task, name=name, arguments=arguments)
     if not leads:
         return example("pipeline", lines)
     start = f'import ecg_lm\nfrom transformers import pipeline\n\nrecording = "ecg.dcm"  # with {", ".join(leads)}'
@@ -104,6 +116,8 @@ def _inputs_and_outputs(task: str | None, config: Mapping[str, Any]) -> str:
     text = f" Its labels are {', '.join(config['id2label'].values())}." if named else ""
     if names := [lead for lead in config.get("leads") or () if not lead.isdecimal()]:
         text += f" It was trained on lead {', '.join(names)}."
+    if covariates := config.get("covariates"):
+        text += f" It also reads {' and '.join(each['name'] for each in covariates)}."
     return text
 
 
@@ -117,7 +131,7 @@ def model_card(folder: Path, name: str) -> str:
     does, limit = _TASKS[task] if task else ("is an ECG model with no task head", "Fine-tune it before use.")
     does, limit = _VALUES if config.get("problem_type") == REGRESSION else (does, limit)
     sections = {
-        "Use": _use(task, name, leads),
+        "Use": _use(task, name, leads, config.get("covariates") or ()),
         "Figures": figure_tables(metrics),
         "Training data": training_text(record),
         "Limits": f"{RESEARCH} {limit} {_UNTESTED}",

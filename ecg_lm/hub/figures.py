@@ -15,6 +15,7 @@ _SCORES = (
     "auroc",
     "f1",
     "patient_mean_f1",
+    "kappa",
     "calibration_error",
     "perplexity",
     "mae",
@@ -73,6 +74,10 @@ def _comparisons(name: str, report: Report) -> tuple[list[dict[str, object]], li
         notes += [f"Baseline: {baseline['name']}."] if "name" in baseline else []
         if report.get("beats_baseline") is False:
             notes.append("**The model does not beat the baseline.**")
+        elif "beats_baseline" in report and report["beats_baseline"] is None:
+            notes.append("**The model is not shown to beat the baseline.**")
+    if few := report.get("too_few_patients"):
+        notes.append(f"Too few {name} patients have, or lack, {', '.join(few)} to trust their scores.")
     if "mean_guess_mae" in report:
         rows.append({"Data": f"{name}, guessing the mean", "mae": report["mean_guess_mae"]})
     return rows, notes

@@ -3,6 +3,7 @@
 Each of those must be an id. A database's id is its loader's name, and a shipped checkpoint's is its own.
 """
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -15,8 +16,10 @@ from .figures import Report, reports_in, scores_of
 
 _SPLITS = ("train", "validation", "test")
 _OWN_DATA = "private"  # the id of data that is not public
-# The names of reports that score something else for comparison.
-_BASELINE = re.compile(r"baseline|mean pulse|\b(counts|random|guess\w*|published|token values|from scratch)\b", re.I)
+# In the name of a report or a score that is of something else, for comparison.
+_BASELINE = re.compile(
+    r"baseline|mean pulse|\b(before|counts|random|guess\w*|published|token values|from scratch)\b", re.I
+)
 _BASE_OPTION = re.compile(r"--base[= ]'?([^\s']+)")
 _BASE_LINE = re.compile(r"starting weights of `([^`]+)`")
 _LONGEST_ID = 96
@@ -39,13 +42,13 @@ def _results(task: str, metrics: Report) -> list[EvalResult]:
         if _BASELINE.search(name):
             continue
         words = re.findall(r"[\w.-]+", name)
-        dataset = _OWN_DATA if not words or words[0] in _SPLITS else words.pop(0)
+        dataset = _OWN_DATA if not words or words[0] in (*_SPLITS, "held-out") else words.pop(0)
         split = words.pop(0) if words and words[0] in _SPLITS else None
         about: dict[str, Any] = {"dataset_split": split, "dataset_config": _as_id(" ".join(words)) or None}
         results += [
             EvalResult(task, _as_id(dataset) or _OWN_DATA, name, _as_id(key), round(value, 4), **about)
             for key, value in scores_of(report).items()
-            if value is not None and value == value
+            if value is not None and math.isfinite(value) and not _BASELINE.search(key.replace("_", " "))
         ]
     return results
 

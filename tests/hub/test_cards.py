@@ -67,19 +67,25 @@ def test_a_fine_tuned_model_names_what_it_started_from(tmp_path, option, base):
         ({"model_type": "ecg_new", "architectures": ["EcgNewForMaskedLM"]}, "embed(recording"),
         ({"model_type": "ecg_new", "architectures": ["EcgNewForCausalLM"]}, "continue_recording(recording"),
         ({"model_type": "ecg_text", "architectures": ["EcgTextModel"]}, "candidate_labels="),
+        ({"model_type": "ecg_context", "architectures": ["EcgContextForTokenClassification"]}, "window-class"),
+        (
+            {"model_type": "x", "architectures": ["XForSequenceClassification"], "covariates": [{"name": "age"}]},
+            "covariates={'age': 0}",
+        ),
     ],
 )
 def test_other_heads_and_scores_need_no_entry(tmp_path, config, call):
     metrics = {
         "ptbxl fold 10": {"probe, 1% of labels": {"macro_auroc": 0.8}, "random encoder": {"macro_auroc": 0.7}},
         "ecgiddb test": {"recall_at_1": 0.9, "people": 43},
+        "held-out recordings": {"loss_before": 2.0, "loss_after": 1.5},
         "curve": [3.0, 2.0],
     }
     card = card_of(tmp_path, config, metrics)
     assert call in card.text
     assert "random encoder" in card.text
     found = [(result.dataset_type, result.metric_value) for result in card.data.eval_results]
-    assert found == [("ptbxl", 0.8), ("ecgiddb", 0.9)]
+    assert found == [("ptbxl", 0.8), ("ecgiddb", 0.9), ("private", 1.5)]
 
 
 def test_a_users_vocabulary_says_what_it_learned_from_and_how_well(tmp_path):
