@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ..training.metrics import Report, calibration_curve
 from .fitting import Fitted
@@ -87,5 +88,5 @@ def learning_figure(fitted: Fitted) -> Figure:
     scores.legend()
     for axes, title in ((losses, "training loss"), (scores, f"validation: {fitted.score_name}")):
         axes.set(xlabel="epoch", title=title)
-        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure

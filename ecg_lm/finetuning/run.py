@@ -216,6 +216,8 @@ def finetune(
     folders = {"tokenizer": base} if task == "windows" else {"base": base, "tokenizer": tokenizer}
     options = {name: value for name, value in options.items() if name != "base"}
     _record(trial, kept, options | {name: _public_name(path) for name, path in folders.items() if path} | settings)
+    if isinstance(data, str) and not Path(data).exists():  # the id of a data set on the Hub, for the card
+        trial.model.config.training_record["datasets"] = [data]
     tables = {
         "predictions": prediction_table(tested, labelled, task),
         "splits": split_table(kept, rounds, labelled.items),

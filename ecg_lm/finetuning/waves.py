@@ -20,7 +20,7 @@ _SPEED, _FLIP_CHANCE = 0.1, 0.15
 
 
 def _labelled_spans(waves: np.ndarray, rate: float) -> np.ndarray:
-    """Runs of marked beats. A gap as long as a usual beat may hide an unmarked one, so it is not labelled."""
+    """Runs of marked beats. A gap as long as a typical interval may hide an unmarked one, so it is not labelled."""
     beats = np.diff(waves[waves[:, KIND] == QRS, PEAK])
     longest = min(np.median(beats) if len(beats) else np.inf, _LONGEST_GAP_SECONDS * rate)
     starts = np.where(waves[:, START] < 0, waves[:, PEAK], waves[:, START])

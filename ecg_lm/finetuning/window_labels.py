@@ -107,7 +107,9 @@ def settle_spans(item: Item, length: int, rate: float) -> None:
         reached = np.maximum.accumulate(np.where(labels == label, spans[:, 1], 0))
         if len(inside := np.flatnonzero((labels != label) & (spans[:, 0] < reached - 1))):
             at = f"{spans[inside[0], 0] / rate:g} s"
-            raise EcgError(f"At {at} it is both {label!r} and {labels[inside[0]]!r}. Give each moment one label.")
+            raise EcgError(
+                f"At {at} it is both {label!r} and {labels[inside[0]]!r}. Remove one, or end the first there."
+            )
     beyond = np.diff(np.maximum(spans, length)).sum()
     late = f"It lasts {length / rate:.0f} s, but has labels until {spans.max(initial=0) / rate:.0f} s."
     if beyond > np.diff(spans).sum() / 2:

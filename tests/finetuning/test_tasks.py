@@ -152,3 +152,17 @@ def test_lora_on_base(tmp_path):
     loaded = peft.PeftModel.from_pretrained(AutoModelForSequenceClassification.from_pretrained(path), tmp_path)
     expected = model.eval()(**batch).logits
     torch.testing.assert_close(loaded.merge_and_unload()(**batch).logits, expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("task", ["beats", "episodes"])
+def test_parts_of_beat_times(tmp_path, task):
+    """Every fifth beat of the second half is early."""
+    early = (np.arange(120) % 5 == 0) & (np.arange(120) >= 60)
+    peaks = [np.cumsum(np.where(early, 120, 200 + 4 * i)) for i in range(6)]
+    marks = {"beat_labels": [np.where(early, "early", "usual")] * 6}
+    if task == "episodes":
+        marks = {"rhythm_starts": [[0, own[59]] for own in peaks], "rhythms": [["N", "uneven"]] * 6}
+    data = pd.DataFrame({"peaks": peaks, "sampling_rate": 250} | marks)
+    assert finetune(data, tmp_path, task=task, epochs=1)["test"]["macro_f1"] > 0.9
+    found = load_pipeline(BEATS if task == "beats" else EPISODES, tmp_path)({"peaks": peaks[0], "sampling_rate": 250})
+    assert found[-5 if task == "beats" else 0]["label"] in ("early", "uneven")

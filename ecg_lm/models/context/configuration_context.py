@@ -14,7 +14,7 @@ REACH_RATIO = 3  # of each reach to the one before
 
 
 class EcgContextConfig(WaveModelConfig):
-    """The network of `finetune`'s task `windows`, which judges each moment of a long recording by the time around it.
+    """The network of `finetune`'s task `windows`, which labels each part of a long recording by the time around it.
 
     Attributes:
         window_seconds: The length of the windows that it labels.
