@@ -1,4 +1,4 @@
-"""`finetune` beyond classes of recordings: age, waves and a new rhythm; and what a run costs."""
+"""`finetune` beyond classes of recordings: age, waves and a new rhythm; its calibration; and what a run costs."""
 
 import json
 import os
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from transformers import AutoModelForTokenClassification
 
+from ecg_lm import read_recording
 from ecg_lm.data import load_database
 from ecg_lm.data.hospitals import SOURCES
 from ecg_lm.finetuning import finetune
@@ -25,11 +26,12 @@ from .tables import Table
 from .waves import segment_scores
 
 _SEEN_SOURCES = ("ptb", "ptb-xl")
-_COST_RECORDS = 500
+_COST_RECORDS, _STACKED_RECORDS, _CALIBRATION_RECORDS = 500, 20_000, 500
+_OLD, _SEEDS = 75, 5
 _SHORTEST_SECONDS = 3
 
 
-def _folder(database: str) -> Path:
+def database_folder(database: str) -> Path:
     return Path(os.environ["ECG_LM_DATA"], database).expanduser()
 
 
@@ -43,7 +45,7 @@ def _command(folder: Path, table: pd.DataFrame, scratch: str, *options: str) -> 
     return json.loads((output / "metrics.json").read_text(encoding="utf-8"))["test"], output
 
 
-def _interval(scores: dict[str, Any], name: str, digits: int = 3) -> str:
+def with_interval(scores: dict[str, Any], name: str, digits: int = 3) -> str:
     low, high = scores["intervals"][name]
     return f"{scores[name]:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
 
@@ -58,7 +60,7 @@ def finetune_age() -> Iterator[Table]:
         with tempfile.TemporaryDirectory() as folder:
             test = finetune(data, folder, task="regression", label_column="age", folds=3)["test"]
         rows.append(
-            {"Data": name, "Records": len(data), "Mean error, years": _interval(test, "mae", 1)}
+            {"Data": name, "Records": len(data), "Mean error, years": with_interval(test, "mae", 1)}
             | {"Baseline": f"{test['baseline']['mae']:.1f}", "Guessing the mean": f"{test['mean_guess_mae']:.1f}"}
             | {"Below that by": f"{1 - test['mae'] / test['mean_guess_mae']:.0%}"}
         )
@@ -71,7 +73,7 @@ def finetune_waves() -> Iterator[Table]:
     records = [part.select_columns(["record", "patient", "split"]).to_pandas() for part in split.values()]
     with tempfile.TemporaryDirectory() as scratch:
         table = pd.concat(records).drop_duplicates()
-        test, output = _command(_folder("qtdb"), table, scratch, "--task", "waves", "--annotations", "pu")
+        test, output = _command(database_folder("qtdb"), table, scratch, "--task", "waves", "--annotations", "pu")
         complete = segment_scores(*load_pair(output, AutoModelForTokenClassification), list(split["test"]), 900)
     shipped = segment_scores(*load_pair("waves", AutoModelForTokenClassification), list(split["test"]), 900)
 
@@ -89,7 +91,7 @@ def finetune_waves() -> Iterator[Table]:
         f"waves --annotations pu`, on the QT Database's {test['patients']} test patients. Complete beats have P, QRS "
         "and T all marked, as in the segmenter's paper.",
         [
-            row("Fine-tuned", complete, _interval(test, "macro_f1")),
+            row("Fine-tuned", complete, with_interval(test, "macro_f1")),
             row("`waves` as shipped", shipped, test["baseline"]["macro_f1"]),
         ],
     )
@@ -110,32 +112,86 @@ def finetune_episodes() -> Iterator[Table]:
         long = [(start, end) for start, end in spans if end - start > _SHORTEST_SECONDS * record["sampling_rate"]]
         rows += [about | {"label": "bundle_block", "start": start, "end": end} for start, end in long] or [about]
     with tempfile.TemporaryDirectory() as scratch:
-        test, _ = _command(_folder("mitdb"), pd.DataFrame(rows), scratch, "--task", "episodes", "--epochs", "2")
+        test, _ = _command(database_folder("mitdb"), pd.DataFrame(rows), scratch, "--task", "episodes", "--epochs", "2")
     yield Table(
         "finetune-episodes",
         "`ecg-lm finetune mitdb --task episodes --epochs 2` with a row for each stretch of bundle branch block, which "
         "`episodes` has no label for. Trained on DS1 and the paced records, and scored by beat on DS2.",
         [
-            {"Model": "Fine-tuned", "F1": _interval(test, "macro_f1"), "AUROC": _interval(test, "macro_auroc")},
+            {"Model": "Fine-tuned", "F1": with_interval(test, "macro_f1"), "AUROC": with_interval(test, "macro_auroc")},
             {"Model": "Baseline", "F1": test["baseline"]["macro_f1"], "AUROC": test["baseline"]["macro_auroc"]},
         ],
     )
 
 
-def finetune_cost() -> Iterator[Table]:
-    """Run it alone, as the memory is the most that any child process has used."""
-    files = sorted(path.absolute() for name in ("chapman", "cinc2021") for path in _folder(name).rglob("*.hea"))
-    table = pd.DataFrame({"file": files[:_COST_RECORDS], "label": np.arange(_COST_RECORDS) % 2})
+def command_cost(data: Path, table: pd.DataFrame, *options: str) -> dict[str, float]:
+    """Of one `ecg-lm finetune`. The memory is the most that any child of this process has used."""
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     started = time.perf_counter()
     with tempfile.TemporaryDirectory() as scratch:
-        _command(Path(scratch), table, scratch, "--patience", "100")
+        _command(data, table, scratch, *options)
     seconds = time.perf_counter() - started
     used = resource.getrusage(resource.RUSAGE_CHILDREN)
     busy = used.ru_utime + used.ru_stime - before.ru_utime - before.ru_stime
+    return {"Seconds": round(seconds), "CPU seconds": round(busy), "Peak memory, GB": used.ru_maxrss / 1e6}
+
+
+def finetune_cost() -> Iterator[Table]:
+    """Run it alone, for the sake of the memory."""
+    files = sorted(path.absolute() for name in ("chapman", "cinc2021") for path in database_folder(name).rglob("*.hea"))
+    table = pd.DataFrame({"file": files[:_COST_RECORDS], "label": np.arange(_COST_RECORDS) % 2})
+    with tempfile.TemporaryDirectory() as empty:
+        cost = command_cost(Path(empty), table, "--patience", "100")
+    method = (
+        f"`ecg-lm finetune` on {_COST_RECORDS} twelve-lead records at 500 Hz, from a cold start, with no early stop."
+    )
+    yield Table("finetune-cost", method, [cost], digits=1)
+
+
+def finetune_stack() -> Iterator[Table]:
+    """Run it alone, for the sake of the memory."""
+    table = pd.read_csv(database_folder("ptbxl") / "ptbxl_database.csv")[:_STACKED_RECORDS]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "records.npy")
+        with path.open("wb") as file:
+            header = {"descr": "<f4", "fortran_order": False, "shape": (len(table), 1000, 12)}
+            np.lib.format.write_array_header_1_0(file, header)
+            for name in table["filename_lr"]:
+                file.write(read_recording(database_folder("ptbxl") / name).signal.astype("<f4").tobytes())
+        labels = table[["patient_id"]].assign(label=table["sex"])
+        cost = command_cost(path, labels, "--sampling-rate", "100", "--epochs", "1")
+    method = f"`ecg-lm finetune --epochs 1` on one `.npy` of {len(table):,} twelve-lead records of PTB-XL."
+    yield Table("finetune-stack", method, [cost], digits=1)
+
+
+def _drawn(table: pd.DataFrame, count: int, prevalence: float, seed: int) -> pd.DataFrame:
+    positives = round(count * prevalence)
+    sizes = {"old": positives, "younger": count - positives}
+    return pd.concat(table[table["label"] == label].sample(size, random_state=seed) for label, size in sizes.items())
+
+
+def finetune_calibration() -> Iterator[Table]:
+    table = pd.read_csv(database_folder("ptbxl") / "ptbxl_database.csv").drop_duplicates("patient_id")
+    table = table.assign(file=table["filename_lr"] + ".hea", label=np.where(table["age"] >= _OLD, "old", "younger"))
+    table["file"] = [str(database_folder("ptbxl") / name) for name in table["file"]]
+    rows = []
+    for prevalence in (0.02, 0.2):
+        found = []
+        for seed in range(_SEEDS):
+            known = _drawn(table[table["strat_fold"] == 9], _CALIBRATION_RECORDS, prevalence, seed)
+            new = _drawn(table[table["strat_fold"] == 10], _CALIBRATION_RECORDS, prevalence, seed)
+            data = pd.concat([known.assign(split="train"), new.assign(split="test")])[["file", "label", "split"]]
+            with tempfile.TemporaryDirectory() as output:
+                found.append(finetune(data, output, lead="II", seed=seed)["test"]["classes"]["old"])
+        scores = pd.DataFrame(found)
+        means = scores["mean_score"]
+        rows.append(
+            {"Prevalence": prevalence, "Mean score": means.mean(), "Lowest": means.min(), "Highest": means.max()}
+            | {"Calibration error": scores["calibration_error"].mean(), "AUROC": scores["auroc"].mean()}
+        )
     yield Table(
-        "finetune-cost",
-        f"`ecg-lm finetune` on {_COST_RECORDS} twelve-lead records at 500 Hz, from a cold start, with no early stop.",
-        [{"Seconds": round(seconds), "CPU seconds": round(busy), "Peak memory, GB": used.ru_maxrss / 1e6}],
-        digits=1,
+        "finetune-calibration",
+        f"Whether a patient is {_OLD} or older, from lead II, with the defaults and {_SEEDS} seeds. Each run "
+        f"learns from {_CALIBRATION_RECORDS} patients of PTB-XL's fold 9, and is scored on as many of fold 10.",
+        rows,
     )
