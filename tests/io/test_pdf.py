@@ -112,6 +112,11 @@ def test_fast_paper_and_a_path_for_each_sample(tmp_path):
     check(read_recording(draw(tmp_path / "a.pdf", layout, Style(speed=50, piece=1))), layout)
 
 
+def test_short_paths_of_leads_that_cross(tmp_path):
+    layout, tall = [strips(STANDARD_LEADS)], 2.5 * X
+    check(read_recording(draw(tmp_path / "a.pdf", layout, Style(piece=45, touch=False), tall)), layout, tall)
+
+
 def test_gaps_and_a_lead_that_is_not_drawn(tmp_path):
     signal = X.copy()
     signal[:, 4], signal[900:1300, 1] = np.nan, np.nan

@@ -93,11 +93,9 @@ def _cut(row: Row, place: float, edges: np.ndarray) -> int:
     breaks = row.breaks[(x[row.breaks] > place - _NEAR_CUT) & (x[row.breaks - 1] < place + _NEAR_CUT)]
     if len(breaks):
         return int(breaks[np.maximum(x[breaks - 1] - place, place - x[breaks]).argmin()])
-    # One stroke runs through both, so its largest step near there is the jump between them.
-    low, high = np.searchsorted(x, [place - JOINT / 2, place + JOINT / 2])
-    low = max(low - 1, 0)
-    steps = np.abs(np.diff(row.points[low : high + 1, 1]))
-    return int(low + 1 + steps.argmax() if len(steps) else low)
+    # One stroke runs through both. It may jump straight up or down from one to the other.
+    jumps = np.flatnonzero((np.diff(x) == 0) & (np.abs(x[1:] - place) < JOINT / 2))
+    return int(jumps[-1] + 1 if len(jumps) else np.searchsorted(x, place))
 
 
 def name_rows(rows: Sequence[Row], phrases: Sequence[Phrase]) -> list[list[Stretch]]:

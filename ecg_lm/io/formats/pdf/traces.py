@@ -19,6 +19,7 @@ _SHORTEST_PIECE, _SHORTEST_TRACE = 3.0, 15.0
 
 _FEWEST_PIECE_POINTS, _FEWEST_TURNS = 6, 4
 _FEWEST_TRACE_POINTS = 20
+_DRAWN_NEXT = 0.01  # the share of its cost that a link keeps if its lines were drawn one after the other
 _MOST_LINES, _MOST_PIECES = 100_000, 1000
 
 
@@ -105,9 +106,10 @@ def _may_be_mark(line: np.ndarray) -> bool:
 
 def _pieces(page: Page) -> Iterator[Row]:
     """Lines of one pen, joined where one starts within a sample of another's end."""
-    found = sorted(_lines(page), key=lambda item: item[1][-1, 0])
-    if not found:
+    if not (drawn := list(_lines(page))):
         return
+    order = np.argsort([line[-1, 0] for _, line in drawn], kind="stable")
+    found = [drawn[i] for i in order]
     pens = np.array([pen for pen, _ in found])
     firsts, lasts = (np.array([line[end] for _, line in found]) for end in (0, -1))
     straight = np.array([_may_be_mark(line) for _, line in found])
@@ -118,6 +120,7 @@ def _pieces(page: Page) -> Iterator[Row]:
         costs = np.abs(lasts[low:high] - firsts[later]).sum(axis=1)
         allowed = np.where(straight[low:high] | straight[later], 2 * _SAME_POINT, _SAME_ROW)
         costs[(costs > allowed) | (pens[low:high] != pens[later]) | (np.arange(low, high) == later)] = np.inf
+        costs[np.abs(order[low:high] - order[later]) == 1] *= _DRAWN_NEXT  # which settles it where traces cross
         links += [(costs[i], low + i, later) for i in np.argsort(costs)[:2].tolist() if costs[i] < np.inf]
     for chain in _chains(links, len(found)):
         if not straight[chain].all():
