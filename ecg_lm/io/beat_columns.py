@@ -190,6 +190,12 @@ def are_beats(kinds: Sequence[str]) -> np.ndarray:
     return np.array([kind not in _NO_BEAT and kind.lower() not in _NO_BEAT[:3] for kind in kinds], bool)
 
 
+def _warn_of_empty(rows: np.ndarray, problem: str) -> None:
+    """`rows` are those that have a value."""
+    if len(rows) and (missing := rows[-1] - rows[0] + 1 - len(rows)):
+        warnings.warn(f"{missing:,} {problem}.", EcgWarning, stacklevel=2)
+
+
 def _check_order(times: np.ndarray, rows: np.ndarray, where: Callable[[int], str], slack: float = 0.0) -> None:
     if len(back := np.flatnonzero(np.diff(times) < -slack)):
         raise EcgError(
@@ -217,9 +223,8 @@ def _from_intervals(layout: BeatLayout, columns: Sequence[Column], where: Callab
     if len(negative := np.flatnonzero(intervals < 0)):
         raise EcgError(f"The interval at {where(int(negative[0]))} is negative. Correct it, or delete that row.")
     rows = np.flatnonzero(intervals > 0)
-    if layout.clock is None and len(rows) and (missing := rows[-1] - rows[0] + 1 - len(rows)):
-        message = f"{missing:,} intervals are empty or 0 and were left out, so later beats may be placed too early."
-        warnings.warn(message, EcgWarning, stacklevel=2)
+    if layout.clock is None:
+        _warn_of_empty(rows, "intervals are empty or 0 and were left out, so later beats may be placed too early")
     ends = np.cumsum(intervals[rows])
     if layout.clock is not None:
         ends = _with_lost_time(ends, columns[layout.clock].values[rows], rows, where)
@@ -240,6 +245,7 @@ def from_beat_columns(
         rows = np.flatnonzero(np.isfinite(column.values))
         times = column.values[rows] * layout.seconds
         _check_order(times, rows, where)
+        _warn_of_empty(rows, "times are empty, so those beats are missing")
         if len(times) and (start_time is not None or not 0 <= times[0] < MAX_DAYS * 86_400):
             times = times - times[0]
     if len(times) < 2:

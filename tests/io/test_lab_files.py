@@ -121,6 +121,7 @@ def test_json_lines_of_other_shapes(tmp_path):
     same(read_recording(write_lines(path, [{"t": t, "ecg": x} for t, x in zip(T, X, strict=True)])), ["ecg"])
     same(read_recording(write_lines(path, [{"fs": 250, "ecg": x.tolist()} for x in np.split(X, 30)])), ["ecg"])
     same(read_recording(write_lines(path, polar(len(X)))), ["ECG"])
+    same(read_recording(write_lines(path, [*polar(100)[:-1], {"data": polar(100)[-1]["data"]}])), ["ECG"])
     beats = [{"dataType": "HR", "data": [{"hr": 70, "rrsMs": [800 + i, 900][: i % 3]}]} for i in range(30)]
     assert np.diff(open_source(write_lines(path, beats)).peaks)[:3].tolist() == [801, 802, 900]
     with pytest.raises(EcgError, match="hold ACC, and no ECG"):

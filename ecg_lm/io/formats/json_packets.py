@@ -12,6 +12,7 @@ from ..channels import Request
 from ..frames import from_frame
 from ..leads import is_ecg
 from ..times import TIME_NAME
+from .text.decode import clean
 from .text.rates import RATE_NAME
 
 _STREAM = re.compile(r"(data|stream|measurement)?_?type|stream|sensor", re.I)
@@ -25,7 +26,7 @@ def json_lines(text: str) -> list[dict[str, Any]]:
     found = []
     for number, line in lines:
         try:
-            found.append(json.loads(line))
+            found.append(json.loads(line.rstrip(", "), parse_constant=lambda _: None))
         except json.JSONDecodeError:
             if number != lines[-1][0] or not found:
                 raise EcgError(f"Line {number} is not valid JSON. Correct or delete it.") from None
@@ -43,7 +44,8 @@ def _flat(packet: dict[str, Any]) -> dict[str, Any]:
 
 
 def _stream(packet: dict[str, Any]) -> str:
-    return next((value for key, value in packet.items() if _STREAM.fullmatch(key) and isinstance(value, str)), "")
+    names = (value for key, value in packet.items() if _STREAM.fullmatch(key) and isinstance(value, str))
+    return clean(next(names, ""))
 
 
 def _rows(packet: dict[str, Any]) -> Iterator[dict[str, Any]]:
@@ -80,7 +82,8 @@ def from_packets(packets: list[dict[str, Any]], request: Request) -> Source:
 
     streams = set(map(_stream, packets))
     if named := {stream for stream in streams if is_ecg(stream)}:
-        packets = [packet for packet in packets if _stream(packet) in named]
+        kept = named | {""} if streams - named == {""} else named  # beside ECG alone, a packet needs no name
+        packets = [packet for packet in packets if _stream(packet) in kept]
     frame = pd.DataFrame([row for packet in packets for row in _rows(packet)])
     other_data = all(is_ecg(stream) is False for stream in streams)
     if other_data and request.leads is None and not any(map(_INTERVALS.fullmatch, frame.columns)):
