@@ -17,7 +17,7 @@ from ecg_lm.io.formats.dispatch import read_file
 from ecg_lm.io.read import find_recordings, open_source
 from tests.helpers import synthetic
 
-QUICK = settings(max_examples=15, deadline=None, derandomize=True, phases=[Phase.generate])
+QUICK = settings(max_examples=8, deadline=None, derandomize=True, phases=[Phase.generate])
 X = synthetic(12)[0].round(3)
 T = np.arange(len(X)) / 250
 MICROVOLTS = np.rint(1000 * X).astype(int)

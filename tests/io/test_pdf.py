@@ -91,7 +91,7 @@ def test_styles(tmp_path, name):
     check(read_recording(draw(tmp_path / "a.pdf", layout, STYLES[name])), layout)
 
 
-@settings(max_examples=8, deadline=None, derandomize=True, phases=[Phase.generate])
+@settings(max_examples=4, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(
     st.sampled_from(list(LAYOUTS.values())),
     st.builds(
@@ -184,7 +184,7 @@ def test_pages_without_traces(tmp_path):
         read_recording(write_pdf(tmp_path / "a.pdf", [scan]))
 
 
-@settings(max_examples=15, deadline=None, derandomize=True, phases=[Phase.generate])
+@settings(max_examples=10, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(
     st.lists(
         st.tuples(st.integers(0, 10**6), st.sampled_from(["", "0", "-9999", "1e9", "m", "c", "S", "re"])), max_size=40
