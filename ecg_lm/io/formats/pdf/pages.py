@@ -16,12 +16,12 @@ from ....errors import EcgError, require
 from ...channels import check_parsed_whole
 
 MAX_PAGES, MAX_POINTS = 100, 1_000_000
-_MOST_MEMORY, _MOST_SECONDS = 1 << 30, 120
+_MOST_MEMORY, _MOST_SECONDS = 640 << 20, 120
 _MM_A_POINT = 25.4 / 72
 _WORD_GAP, _PHRASE_GAP = 0.15, 0.7  # of a letter's height
 _PROBLEMS = {
     "pages": f"It has more than the limit of {MAX_PAGES} pages. Save the pages with the ECG alone.",
-    "points": f"It draws more than the limit of {MAX_POINTS:,} points, or takes more than {_MOST_MEMORY >> 30} GiB or "
+    "points": f"It draws more than the limit of {MAX_POINTS:,} points, or takes more than {_MOST_MEMORY >> 20} MiB or "
     f"{_MOST_SECONDS} s to read. Save fewer pages, or export the waveform itself.",
     "password": "It is locked with a password. Open it with that, and save a copy without one.",
     "damaged": "It is a truncated or damaged PDF. Copy or export it again.",

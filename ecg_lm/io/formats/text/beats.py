@@ -65,6 +65,17 @@ def _columns(rows: Rows, layout: Layout, titles: Titles, clock: ClockReader | No
     return columns
 
 
+def _plain_column(text: str) -> np.ndarray | None:
+    """The values, if every line is a whole number or every line has a decimal point. A week of them is read at once."""
+    lines = text.rstrip().split("\n")
+    if re.search(r"[^0-9.\n]", text) or text.count(".") not in (0, len(lines)):
+        return None
+    try:
+        return np.array(lines, float)
+    except ValueError:
+        return None
+
+
 def read_beats(layout: Layout, titles: Titles, sample: Rows, body: Iterator[str], request: Request) -> BeatTimes | None:
     """The beats in the blocks of `body`; None, with no block taken, if the first rows in `sample` may be a signal."""
     names = [name or "" for name in titles.names]
@@ -80,9 +91,13 @@ def read_beats(layout: Layout, titles: Titles, sample: Rows, body: Iterator[str]
     found = find_beat_layout(first, request, has_kinds=kinds is not None, by_values=not titles.rates)
     if found is None:
         return None
-    lines = (line for block in body for line in split_lines(block))
+    text = "".join(body)
+    if len(layout.kinds) == 1 and (values := _plain_column(text)) is not None:
+        below = len(layout.titles) + 1
+        columns = [first[0]._replace(values=values)]
+        return from_beat_columns(found, columns, lambda row: f"line {below + row}", titles.start_time)
     keep = RowFilter(layout, titles.header, blank_is_gap=False, timed=True)
-    rows = keep(numbered_rows(lines, len(layout.titles) + 1, layout))
+    rows = keep(numbered_rows(split_lines(text), len(layout.titles) + 1, layout))
     if kinds is not None:
         rows = [row for row, beat in zip(rows, are_beats([clean(r[kinds]) for _, r in rows]), strict=True) if beat]
     clock = ClockReader()
