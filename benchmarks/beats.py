@@ -1,13 +1,17 @@
 """Beat labels on unseen patients."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from ecg_lm.recipes.beat_scores import FEWEST_BEATS, beat_report
-from ecg_lm.training.metrics import Report, count_scores
+from ecg_lm.data.database import Row
+from ecg_lm.data.holter import BEAT_LABELS, BeatClass
+from ecg_lm.pipelines import BEATS, load_pipeline
+from ecg_lm.recipes.beat_scores import FEWEST_BEATS
+from ecg_lm.recipes.corpus.sources import rows
+from ecg_lm.training.metrics import beat_confusion, count_scores
 
+from .intervals import pooled_f1
 from .tables import Table
 
 _MODELS = (
@@ -15,35 +19,53 @@ _MODELS = (
     ("`beats-v2`, first lead", "beats-v2", 0),
     ("`beats`", "beats", 0),
 )
+_ESCAPE_BEATS = ("e", "j", "n")  # N for de Chazal, whose classes the models learned, and S in ANSI/AAMI EC57
+_MAPPINGS = ("de Chazal", "EC57")
+
+Counts = dict[str, np.ndarray]  # for each record, the hits, false alarms and misses of each class, `(classes, 3)`
 
 
-def _f1(records: dict[str, Any], label: str) -> str:
-    """Pooled, and in brackets the mean over patients."""
-    scores = [classes[label] for classes in records.values()]
-    counts = np.sum([(s["hits"], s["false_alarms"], s["support"] - s["hits"]) for s in scores], axis=0)
-    each = [s["f1"] for s in scores if s["support"] >= FEWEST_BEATS]
-    return f"{count_scores(*counts)['f1']:.3f} ({np.mean(each):.3f})"
+def _counts(checkpoint: str, lead: int | None, source: list[Row]) -> dict[str, Counts]:
+    """By each of `_MAPPINGS`."""
+    classify = load_pipeline(BEATS, checkpoint)
+    counts: dict[str, Counts] = {mapping: {} for mapping in _MAPPINGS}
+    for row in source:
+        found = classify(row, lead=lead)
+        at, labels = np.array([b["sample"] for b in found]), np.array([BEAT_LABELS.index(b["label"]) for b in found])
+        by_ec57 = np.where(np.isin(row["beat_symbols"], _ESCAPE_BEATS), BeatClass.S, row["beat_labels"])
+        for mapping, truth in zip(_MAPPINGS, (row["beat_labels"], by_ec57), strict=True):
+            matrix = beat_confusion(row["peaks"], truth, at, labels, row["sampling_rate"], len(BEAT_LABELS))
+            hits = np.diag(matrix)
+            counts[mapping][row["record"]] = np.stack([hits, matrix.sum(axis=0) - hits, matrix.sum(axis=1) - hits], 1)
+    return counts
 
 
-def _row(report: Report) -> dict[str, str]:
-    ds2, svdb = report["mitdb ds2"]["records"], report["svdb test"]["records"]
-    return {
-        "DS2, V": _f1(ds2, "V"),
-        "DS2, S without 232": _f1({record: classes for record, classes in ds2.items() if record != "232"}, "S"),
-        "DS2, S": _f1(ds2, "S"),
-        "svdb, V": _f1(svdb, "V"),
-        "svdb, S": _f1(svdb, "S"),
-        "False S in 219, 222, 231": ", ".join(
-            str(ds2[record]["S"]["false_alarms"]) for record in ("219", "222", "231")
-        ),
-    }
+def _f1(records: Counts, label: BeatClass, without: str = "") -> str:
+    """Pooled with its interval, and in round brackets the mean over patients."""
+    counts = {record: classes[label] for record, classes in records.items() if record != without}
+    each = [count_scores(*count)["f1"] for count in counts.values() if count[0] + count[2] >= FEWEST_BEATS]
+    return f"{pooled_f1(list(counts.values()), list(counts))} ({np.mean(each):.3f})"
 
 
 def beats() -> Iterator[Table]:
+    sources, columns = (rows("mitdb", None, "ds2"), rows("svdb", None, "test")), {}
+    for name, checkpoint, lead in _MODELS:
+        ds2, svdb = (_counts(checkpoint, lead, source) for source in sources)
+        own = ds2["de Chazal"]
+        columns[name] = {
+            "DS2, V": _f1(own, BeatClass.V),
+            "DS2, S without 232": _f1(own, BeatClass.S, "232"),
+            "The same by EC57's classes": _f1(ds2["EC57"], BeatClass.S, "232"),
+            "DS2, S": _f1(own, BeatClass.S),
+            "svdb, V": _f1(svdb["de Chazal"], BeatClass.V),
+            "svdb, S": _f1(svdb["de Chazal"], BeatClass.S),
+            "False S in 219, 222, 231": ", ".join(str(own[record][BeatClass.S, 1]) for record in ("219", "222", "231")),
+        }
     yield Table(
         "beats",
-        "F1 of the shipped checkpoints, one seed each: pooled, and in brackets the mean over patients with at least "
-        "ten such beats. Records go through the pipeline with its own peaks, and missed and extra beats count as "
-        "errors. svdb's 14 test records are those whose number divides by 4.",
-        [{"Model": name} | _row(beat_report(checkpoint, None, lead=lead)) for name, checkpoint, lead in _MODELS],
+        "F1 of the shipped checkpoints, one seed each: pooled, with its 95% interval over patients, and in round "
+        "brackets the mean over patients with at least ten such beats. Records go through the pipeline with its own "
+        "peaks, and missed and extra beats count as errors. svdb's 14 test records are those whose number divides by "
+        "4. DS2 is not blind: the synthetic rhythms that the models learned from were shaped by its errors.",
+        [{"Beats": what} | {name: column[what] for name, column in columns.items()} for what in columns[name]],
     )

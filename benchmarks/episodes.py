@@ -17,13 +17,17 @@ from ecg_lm.recipes.corpus import annotated
 from ecg_lm.recipes.corpus.records import TICK, AnnotatedRecord, Rhythm, Truth
 from ecg_lm.recipes.corpus.sources import rows
 from ecg_lm.signal.conditioning import WORKING_RATE, runs
-from ecg_lm.training.metrics import count_scores
 
 from .common import cached
+from .intervals import f1_counts, pooled_f1, pooled_share
 from .tables import Table
 
 Scored = list[tuple[AnnotatedRecord, np.ndarray]]
 _GRAVE = ("vt", "vf", "asystole")
+# The rules or the synthetic rhythms were shaped by the errors behind every other row.
+_BLIND = dict.fromkeys(
+    ("False ones dismissed", "Grave episodes in afpdb's people without AF, who are not all healthy"), "yes"
+)
 
 
 def _half(row: Row) -> int:
@@ -51,7 +55,8 @@ def _share(scored: Scored, label: int, truth: int, called: list[int], wanted: bo
     right = [found[record.rhythms[:, label] == truth][:, called].any(axis=1) == wanted for record, found in scored]
     right = [ticks for ticks in right if len(ticks)]
     each = np.mean([ticks.mean() for ticks in right])
-    text = f"{np.concatenate(right).mean():.3f} ({each:.3f} over {len(right)} patients)"
+    pooled = pooled_share([ticks.sum() for ticks in right], list(map(len, right)), np.arange(len(right)), ".3f")
+    text = f"{pooled} ({each:.3f} over {len(right)} patients)"
     if truth == Truth.YES:
         touched = [
             found[a:b, called].any() for record, found in scored for a, b in runs(record.rhythms[:, label] == Truth.YES)
@@ -69,21 +74,23 @@ def _alarms() -> Iterator[tuple[str, str]]:
         episodes = _fold_model(_half(row))(row | {"array": row["array"][:end]})
         raised = any(e["label"] in kinds and e["end"] > end - 16 * row["sampling_rate"] for e in episodes)
         kept[bool(row["label"])].append(raised)
-    yield "True 2015 alarms of asystole, VT and VF kept", f"{np.mean(kept[True]):.3f} of {len(kept[True])}"
-    yield "False ones dismissed", f"{1 - np.mean(kept[False]):.3f} of {len(kept[False])}"
+    for what, right in (
+        ("True 2015 alarms of asystole, VT and VF kept", kept[True]),
+        ("False ones dismissed", np.logical_not(kept[False])),
+    ):
+        yield what, f"{pooled_share(right, 1, np.arange(len(right)), '.3f')} of {len(right)}"
 
 
-def _short_af(scored: Scored) -> str:
-    """F1 by duration outside the AF episodes of a minute or more."""
-    counts = np.zeros(3)
+def _af(scored: Scored, longest: float = np.inf) -> str:
+    """F1 by duration, outside the AF episodes of `longest` seconds or more."""
+    counts = []
     for record, found in scored:
         truth = record.rhythms[:, Rhythm.AF] == Truth.YES
         judged = np.ones(len(found), bool)
         for start, stop in runs(truth):
-            judged[start:stop] = (stop - start) * TICK / WORKING_RATE < 60
-        truth, mine = truth[judged], found[judged, Rhythm.AF]
-        counts += (truth & mine).sum(), (~truth & mine).sum(), (truth & ~mine).sum()
-    return f"{count_scores(*counts)['f1']:.3f}"
+            judged[start:stop] = (stop - start) * TICK / WORKING_RATE < longest
+        counts.append(f1_counts(truth, found[:, Rhythm.AF])[judged].sum(axis=0))
+    return pooled_f1(counts, np.arange(len(counts)))
 
 
 def _chapman(detect: Any) -> Iterator[tuple[str, str]]:
@@ -94,8 +101,8 @@ def _chapman(detect: Any) -> Iterator[tuple[str, str]]:
         truth = np.array([acronym in row["acronyms"] for row in strips])
         filled = [sum(e["end"] - e["start"] for e in found if e["label"] == label) for found in episodes]
         mine = np.array(filled) > np.array([len(row["array"]) / 2 for row in strips])
-        f1 = count_scores((truth & mine).sum(), (~truth & mine).sum(), (truth & ~mine).sum())["f1"]
-        yield f"Chapman strips, F1 of `{label}`", f"{f1:.3f} on {truth.sum()} patients"
+        f1 = pooled_f1(f1_counts(truth, mine), [row["patient"] for row in strips])
+        yield f"Chapman strips, F1 of `{label}`", f"{f1} on {truth.sum()} patients"
 
 
 def _false_alarms(detect: Any) -> Iterator[tuple[str, str]]:
@@ -133,8 +140,8 @@ def episodes() -> Iterator[Table]:
         ("cudb: other time not called `vf`", _share(cudb, Rhythm.VF, Truth.NO, [Rhythm.VF], False)),
         ("vfdb: VT called `vt` or `vf`", _share(vfdb, Rhythm.VT, Truth.YES, [Rhythm.VF, Rhythm.VT], True)),
         *_alarms(),
-        ("AF on DS2, F1", f"{af['f1']:.3f} ({af['patient_mean_f1']:.3f} over {af['patients']} patients)"),
-        ("The same without the episodes of a minute or more", _short_af(ds2)),
+        ("AF on DS2, F1", f"{_af(ds2)} ({af['patient_mean_f1']:.3f} over {af['patients']} patients)"),
+        ("The same without the episodes of a minute or more", _af(ds2, 60)),
         *_chapman(shipped),
         *_false_alarms(shipped),
         ("Unusable strips with no grave episode", _unusable(shipped)),
@@ -144,8 +151,8 @@ def episodes() -> Iterator[Table]:
         "By duration, on all leads. The shipped checkpoint scores DS2, Chapman, afpdb and the noise, none of which it "
         "learned from. cudb, vfdb and the alarms are scored in two folds by patient, by twins of the same recipe that "
         "each saw half of them; the 15 patients whom the detector learned from are not scored. An alarm is judged from "
-        "the signal before it.",
-        [{"What": what, "Measured": measured} for what, measured in results],
+        "the signal before it. Square brackets hold the 95% interval over patients.",
+        [{"What": what, "Measured": found, "Blind": _BLIND.get(what, "no")} for what, found in results],
     )
     classes = recipe.label_report(ds2 + cudb + vfdb)["classes"]
     columns = {"F1": "f1", "Mean over patients": "patient_mean_f1", "Patients": "patients", "Seconds": "support"}

@@ -1,4 +1,4 @@
-"""The shipped `statements`, through its pipeline: on PTB-XL with twelve, six and one lead, and at another hospital."""
+"""The shipped `statements`, through its pipeline: on PTB-XL with twelve, six and one lead."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -14,9 +14,10 @@ from ecg_lm.data.short import STATEMENTS, SUPERCLASSES
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.io.read import as_recording
 from ecg_lm.pipelines import CLASSIFICATION, load_pipeline
-from ecg_lm.twelve_leads.statements import NORMAL, choose_statements
+from ecg_lm.training.metrics import mean_of, ranking_scorer
+from ecg_lm.twelve_leads.statements import INFARCTS, NORMAL, choose_statements
 
-from .cart import read
+from .intervals import pooled_share, with_interval
 from .tables import Table
 
 _MEMBERS = {
@@ -28,19 +29,6 @@ _MEMBERS = {
 }
 _LEAD_SETS = {"Twelve": 12, "Six limb leads": 6, "Lead I": 1}  # the first so many of the standard order
 _SHOWN = ("AFIB", "CLBBB", "PVC", "IMI", "ASMI", "LVH")
-# A finding's acronym among Chapman's labels, and the statements that stand for it.
-_CHAPMAN = {
-    "Atrial fibrillation": ("AFIB", "AFIB"),
-    "Atrial flutter": ("AF", "AFLT"),
-    "Sinus bradycardia": ("SB", "SBRAD"),
-    "Sinus tachycardia": ("ST", "STACH"),
-    "First-degree block": ("1AVB", "1AVB"),
-    "Right bundle branch block": ("RBBB", "CRBBB"),
-    "Left bundle branch block": ("LBBB", "CLBBB"),
-    "Premature atrial beats": ("APB", "PAC"),
-    "Premature ventricular beats": ("VPB", "PVC"),
-    "High voltage": ("LVHV", "VCLVH HVOLT LVH"),
-}
 
 
 def _scores(pipeline: Any, recordings: Iterable[Recording]) -> pd.DataFrame:
@@ -58,52 +46,43 @@ def _first_leads(row: Any, count: int) -> Recording:
     return replace(recording, signal=recording.signal[:, :count], leads=list(STANDARD_LEADS[:count]))
 
 
-def _ptbxl_row(scores: pd.DataFrame, stated: Sequence[Sequence[str]], thresholds: Any) -> dict[str, Any]:
+def _ptbxl_row(
+    scores: pd.DataFrame, stated: Sequence[Sequence[str]], patients: np.ndarray, thresholds: dict[str, float]
+) -> dict[str, Any]:
     truth = pd.DataFrame([{code: code in codes for code in STATEMENTS} for codes in stated])
     each = {code: roc_auc_score(truth[code], scores[code]) for code in STATEMENTS}
     classes = pd.DataFrame({name: truth[_MEMBERS[name].split()].any(axis=1) for name in SUPERCLASSES})
     known = classes.any(axis=1)
     broad = [roc_auc_score(classes[name][known], _any_of(scores, _MEMBERS[name])[known]) for name in SUPERCLASSES]
-    means = {"71 statements": float(np.mean(list(each.values()))), "Five superclasses": float(np.mean(broad))}
-    listed = (choose_statements(row, thresholds) for row in scores.to_dict("records"))
+    rankers = [ranking_scorer(truth[code].to_numpy(), scores[code].to_numpy()) for code in STATEMENTS]
+    macro = with_interval(lambda weights: mean_of([rank(weights)["auroc"] for rank in rankers]), patients, draws=200)
+    means = {"71 statements": macro, "Five superclasses": float(np.mean(broad))}
+    listed = [choose_statements(row, thresholds) for row in scores.to_dict("records")]
     normal = np.array([any(entry["label"] == NORMAL for entry in entries) for entries in listed])
-    shares = f"{normal[truth[NORMAL]].mean():.0%}, {normal[~truth[NORMAL]].mean():.0%}"
-    return means | {code: each[code] for code in _SHOWN} | {"Called normal": shares}
+    shares = {"Called normal": f"{normal[truth[NORMAL]].mean():.0%}, {normal[~truth[NORMAL]].mean():.0%}"}
+    having = truth[list(INFARCTS)].any(axis=1).to_numpy()
+    infarcts = [{entry["certainty"] for entry in entries if entry["label"] in INFARCTS} for entries in listed]
+    for title, said in (
+        ("Infarcts stated plainly", ["definite" in s for s in infarcts]),
+        ("At all", list(map(bool, infarcts))),
+    ):
+        shares[title] = pooled_share(np.array(said)[having], 1, patients[having], ".0%")
+    return means | {code: each[code] for code in _SHOWN} | shares
 
 
 def statements() -> Iterator[Table]:
     pipeline = load_pipeline(CLASSIFICATION, "statements")
     tested = load_database("ptbxl", split="test")
     stated = tested.with_format(None)["statements"][:]
+    patients = np.array(tested.with_format(None)["patient"][:])
     rows = []
     for name, count in _LEAD_SETS.items():
         scores = _scores(pipeline, (_first_leads(row, count) for row in tested))
-        rows.append({"Leads": name} | _ptbxl_row(scores, stated, pipeline.model.config.thresholds))
+        rows.append({"Leads": name} | _ptbxl_row(scores, stated, patients, pipeline.model.config.thresholds))
     method = (
         f"AUROC on the {len(tested):,} records of PTB-XL's fold 10, at 100 Hz; the first two columns are means over "
         "classes. A superclass scores the chance of any of its statements, on the records that have a superclass. "
-        "The last column is the share called normal, among the records labelled so and among the rest."
+        "Then come the share called normal, among the records labelled so and among the rest, and the share of the "
+        "records labelled with an infarct in which the model states one. Intervals are over patients."
     )
     yield Table("statements", method, rows)
-
-
-def statements_chapman() -> Iterator[Table]:
-    pipeline = load_pipeline(CLASSIFICATION, "statements")
-    source = load_database("chapman", split="all")
-    recordings = [as_recording(row) for row in source]
-    acronyms = source.with_format(None)["acronyms"][:]
-    scores = _scores(pipeline, recordings)
-    printed = [{entry["label"] for entry in read(recording, pipeline).statements or ()} for recording in recordings]
-    rows: list[dict[str, Any]] = []
-    for finding, (acronym, codes) in _CHAPMAN.items():
-        truth = np.array([acronym in labels for labels in acronyms])
-        listed = np.array([not said.isdisjoint(codes.split()) for said in printed])
-        figures = {"AUROC": roc_auc_score(truth, _any_of(scores, codes))}
-        figures |= {"Sensitivity": listed[truth].mean(), "Specificity": 1 - listed[~truth].mean()}
-        rows.append({"Finding": finding, "Records": int(truth.sum())} | figures)
-    rows.append({"Finding": "**Mean**"} | {name: float(np.mean([row[name] for row in rows])) for name in figures})
-    method = (
-        f"Against the cardiologists' labels of {len(source)} Chapman records, a hospital that the model never saw. "
-        "Sensitivity and specificity are those of the list in the summary. A row with few records says little."
-    )
-    yield Table("statements-chapman", method, rows)

@@ -49,7 +49,7 @@ def ludb() -> Iterator[Table]:
     }
     yield Table(
         "ludb",
-        "Boundary F1 on 42 LUDB records that the shipped `waves` (4,500 steps) never saw. NeuroKit2 has "
+        "Boundary F1 on 42 LUDB records that the shipped `waves` (6,000 steps) never saw. NeuroKit2 has "
         '`method="prominence"`. openecg trained on these records, so it has no score.',
         [
             {"By": f"{package}, {leads.removeprefix('ludb test, ')}", "F1": report["f1"]}

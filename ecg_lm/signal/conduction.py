@@ -11,6 +11,7 @@ _SLACK = round(0.1 * WORKING_RATE)  # by which a blocked P wave may miss its eve
 _SMOOTHING, _T_END = round(0.016 * WORKING_RATE), round(0.5 * WORKING_RATE)
 _DROPPED = 1.3  # an interval over its neighbour, from which a beat may have been dropped
 _FEWEST_BEATS = 3
+_SLOW = 0.8 * WORKING_RATE  # in a shorter interval, a blocked P wave may hide in the complex or the T wave
 _SAME_P = 0.6  # the correlation of what precedes successive beats, if each is conducted
 _LEFT_OVER = 0.7  # of the P wave's height
 _LIKE_P, _OF_ITS_SIZE = 0.7, 0.5  # the correlation and the gain of a wave that may be another P wave
@@ -43,7 +44,7 @@ def conducts_every_p(signal: np.ndarray, sampling_rate: float, peaks: np.ndarray
     """
     peaks = np.rint(peaks * WORKING_RATE / sampling_rate).astype(np.int64)
     rr = np.diff(peaks)
-    if len(rr) < _FEWEST_BEATS or np.abs(np.diff(np.log(rr))).max() > np.log(_DROPPED):
+    if len(rr) < _FEWEST_BEATS or np.median(rr) < _SLOW or np.abs(np.diff(np.log(rr))).max() > np.log(_DROPPED):
         return False
     leads = np.stack([_small_waves(x, sampling_rate, peaks) for x in signal.T])
     before = _cut(leads, peaks[1:] - _P_FROM, _P_FROM - _P_TO)

@@ -8,7 +8,8 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from ..spans import NO_SPANS, union
 from .cells import Bends, around
 
-_LOWEST_RATE = 180.0  # Hz, below which the complexes of a tachycardia are as sharp as bursts
+_LOWEST_RATE = 120.0  # Hz, below which the complexes of a tachycardia are as sharp as bursts
+_RINGING_RATE = 180.0  # ... and below which they may have as many lobes
 _PERIOD_SECONDS = (0.11, 0.56)
 _JITTER_SECONDS = 0.012  # another lobe of the same burst may bend most
 _FEWEST_BURSTS, _MOST_SKIPPED = 8, 2  # in a train; and in a row, hidden by beats
@@ -111,7 +112,7 @@ def burst_spans(leads: np.ndarray, bends: Bends, rate: float) -> np.ndarray:
     for lead in np.unique(bends.leads) if rate >= _LOWEST_RATE else ():
         x = leads[lead]
         for train in _trains(bends.samples[bends.leads == lead], rate):
-            if _rings(x, train, rate) or _hides_a_heart(x, train, rate):
+            if (rate >= _RINGING_RATE and _rings(x, train, rate)) or _hides_a_heart(x, train, rate):
                 margin = (_MOST_SKIPPED + 0.5) * (train[1] - train[0])
                 found.append(np.clip([[train[0] - margin, train[-1] + margin]], 0, len(x)).astype(np.int64))
     return union(*found)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from .cells import Seconds, second_size, seconds_of, sharp_bends
 from .dead_lines import padded_ends, rails
 from .lead_order import true_order
 from .pulses import pulse_columns
-from .spikes import levels_beside, lone_spikes
+from .spikes import lone_spikes, patches_for
 
 SPIKES = "Pacing spikes with no complex after them were found, and not counted as beats. The pacemaker may not capture."
 BURSTS = "Evenly spaced bursts of interference, as from an MRI scanner, were found. That time is unreadable."
@@ -40,21 +41,21 @@ class _Edits:
 
     Attributes:
         gaps: For each lead, the `(start, stop)` that become NaN.
-        lines: `(start, stop)` that become straight in every lead.
-        levels: `(lines, 2, leads)`, the values between which they run.
+        spikes: The `(start, stop)` that are replaced in every lead.
+        patches: What replaces each, `(samples, leads)`.
     """
 
     gaps: list[np.ndarray]
-    lines: np.ndarray
-    levels: np.ndarray
+    spikes: np.ndarray
+    patches: list[np.ndarray]
 
     def applied(self, piece: np.ndarray, first: int, leads: Sequence[int]) -> np.ndarray:
         """A copy of `(samples, leads)` that begins at the sample `first`."""
         piece = piece.astype(np.result_type(piece, np.float32))
         last = first + len(piece)
-        for line in range(np.searchsorted(self.lines[:, 1], first, "right"), np.searchsorted(self.lines[:, 0], last)):
-            start, stop = self.lines[line]
-            values = np.linspace(*self.levels[line][:, leads], stop - start)
+        starts, stops = self.spikes.T
+        for spike in range(np.searchsorted(stops, first, "right"), np.searchsorted(starts, last)):
+            start, stop, values = starts[spike], stops[spike], self.patches[spike][:, leads]
             piece[max(0, start - first) : stop - first] = values[max(0, first - start) : last - start]
         for column, lead in enumerate(leads):
             for start, stop in union(np.clip(self.gaps[lead] - first, 0, len(piece))):
@@ -92,10 +93,10 @@ def _in_standard_order(recording: Recording) -> Screened:
     return Screened(replace(recording, signal=signal), [note])
 
 
-def _scan(recording: Recording, human: bool) -> tuple[Seconds, np.ndarray, np.ndarray, np.ndarray]:
-    """Each second's values, the `(start, stop)` of lone spikes, the levels beside those, and the bursts' spans."""
+def _scan(recording: Recording, human: bool) -> tuple[Seconds, np.ndarray, list[np.ndarray], np.ndarray]:
+    """Each second's values, the `(start, stop)` of lone spikes, the patches for those, and the bursts' spans."""
     rate, size = recording.sampling_rate, second_size(recording.sampling_rate)
-    seconds, spikes, levels, bursts = [], [NO_SPANS], [np.empty((0, 2, len(recording.leads)))], []
+    seconds, spikes, patches, bursts = [], [NO_SPANS], [], []
     for low, start, stop, high in blocks(len(recording.signal), _BLOCK_SECONDS * size, _MARGIN_SECONDS * size):
         leads = np.array(recording.signal[low:high].T, np.float32, order="C")
         leads[np.isinf(leads)] = np.nan
@@ -104,11 +105,11 @@ def _scan(recording: Recording, human: bool) -> tuple[Seconds, np.ndarray, np.nd
             bends = sharp_bends(leads, rate)
             bursts.append(low + burst_spans(leads, bends, rate))
             found = low + lone_spikes(leads, bends, rate)
-            found = found[(found[:, 0] >= start) & (found[:, 0] < stop) & ~inside(bursts[-1], found[:, 0])]
-            spikes.append(found)
-            levels.append(levels_beside(leads, found - low))
+            mine = (found[:, 0] >= start) & (found[:, 0] < stop) & ~inside(bursts[-1], found[:, 0])
+            spikes.append(found[mine])
+            patches.extend(compress(patches_for(leads, found - low, rate), mine))
     whole = Seconds(*map(np.hstack, zip(*seconds, strict=True)))
-    return whole, np.concatenate(spikes), np.concatenate(levels), union(*bursts)
+    return whole, np.concatenate(spikes), patches, union(*bursts)
 
 
 def screened(recording: Recording, max_bpm: float | None = None, pulses: Sequence[int] | None = None) -> Screened:
@@ -125,7 +126,7 @@ def screened(recording: Recording, max_bpm: float | None = None, pulses: Sequenc
     pace = slowed_rate(rate, max_bpm)
     with np.errstate(over="ignore", invalid="ignore"):
         recording, notes = _in_standard_order(recording)
-        seconds, spikes, levels, bursts = _scan(recording, human=pace == rate)
+        seconds, spikes, patches, bursts = _scan(recording, human=pace == rate)
         gaps = [[bursts, *(np.array([span]) for span in padded_ends(recording, seconds))]] * len(recording.leads)
         for lead, *span in rails(recording, seconds):
             gaps[lead] = [*gaps[lead], np.array([span])]
@@ -136,7 +137,7 @@ def screened(recording: Recording, max_bpm: float | None = None, pulses: Sequenc
                 "was left out. If it is one, name it ECG; if its sampling rate is wrong, correct that."
             )
     notes += [note for note, spans in ((SPIKES, spikes), (BURSTS, bursts)) if len(spans)]
-    edits = _Edits([union(*spans) for spans in gaps], spikes, levels)
+    edits = _Edits([union(*spans) for spans in gaps], spikes, patches)
     changed = len(spikes) or any(map(len, edits.gaps))
     return Screened(_edited(recording, edits) if changed else recording, notes)
 

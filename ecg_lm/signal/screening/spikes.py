@@ -12,6 +12,7 @@ from .cells import Bends, around, bend_reach, tiles
 _BODY_SECONDS, _BODY_SAMPLES = 0.02, 3  # on either side of a spike's tip: at least both of these
 _TAIL_SECONDS = 0.08  # what is taken out after a spike, for its recharge
 _LEVEL_SAMPLES = 4
+_NEAR_SECONDS = 0.12  # spikes that leave less between them are taken out as one
 _THIN_SECONDS = 0.011  # no QRS complex is this narrow at half its height
 _SMOOTHING_SECONDS, _SWING_SECONDS = 0.024, 0.064
 _BEFORE_SECONDS, _AFTER_SECONDS = 0.25, 0.4  # within which a beat has its P and T waves
@@ -34,7 +35,7 @@ class _Spikes(NamedTuple):
     thin: np.ndarray
 
 
-def levels_beside(leads: np.ndarray, spans: np.ndarray) -> np.ndarray:
+def _levels_beside(leads: np.ndarray, spans: np.ndarray) -> np.ndarray:
     """The level of `(leads, samples)` before and after each `(start, stop)`, `(spans, 2, leads)`. Ringing cancels."""
     sides = around(leads, spans[:, 0], _LEVEL_SAMPLES, -1), around(leads, spans[:, 1], 0, _LEVEL_SAMPLES - 1)
     return np.mean(sides, axis=3).transpose(2, 0, 1)
@@ -43,7 +44,7 @@ def levels_beside(leads: np.ndarray, spans: np.ndarray) -> np.ndarray:
 def _smoothed_without(leads: np.ndarray, spans: np.ndarray, rate: float) -> np.ndarray:
     """With a line across each span. Gaps stay NaN."""
     leads = leads.copy()
-    for (start, stop), (before, after) in zip(spans.tolist(), levels_beside(leads, spans), strict=True):
+    for (start, stop), (before, after) in zip(spans.tolist(), _levels_beside(leads, spans), strict=True):
         leads[:, start:stop] = before[:, None] + (after - before)[:, None] * (np.arange(stop - start) / (stop - start))
     width, gaps = 2 * max(2, round(_SMOOTHING_SECONDS * rate / 2)), np.isnan(leads)
     leads[gaps] = 0  # the filter's running sum would carry a NaN on to the end
@@ -84,6 +85,20 @@ def _has_waves(leads: np.ndarray, spikes: _Spikes, rate: float, body: int) -> bo
     return not np.ptp(mean - np.linspace(mean[0], mean[-1], len(mean))) < _WAVES_WIDE * spikes.heights[tallest]
 
 
+def patches_for(leads: np.ndarray, spans: np.ndarray, rate: float) -> list[np.ndarray]:
+    """For each spike, `(samples, leads)` of the standstill beside it. A clean line would pass for a wave."""
+    patches = []
+    for number, (start, stop) in enumerate(spans.tolist()):
+        free = spans[number + 1, 0] - stop if number + 1 < len(spans) else np.inf
+        if free > _CYCLE_SECONDS[1] * rate and number:  # the last of a run is followed by a beat
+            beside = leads[:, max(spans[number - 1, 1], 2 * start - stop) : start]
+        else:
+            beside = leads[:, stop : stop + int(min(free, stop - start))]
+        beside = beside if beside.size else leads[:, start : start + 1]
+        patches.append(np.pad(beside, ((0, 0), (0, stop - start - beside.shape[1])), "symmetric").T)
+    return patches
+
+
 def lone_spikes(leads: np.ndarray, bends: Bends, rate: float) -> np.ndarray:
     """The `(start, stop)` of the spikes in `(leads, samples)` that follow one another with no complex in any lead."""
     body, length = max(_BODY_SAMPLES, round(_BODY_SECONDS * rate)), leads.shape[1]
@@ -111,4 +126,5 @@ def lone_spikes(leads: np.ndarray, bends: Bends, rate: float) -> np.ndarray:
             continue
         if run.thin.mean() >= 0.5 or (cycles >= _FEWEST_WIDE and not _has_waves(leads, run, rate, body)):
             found.append(_removed(run.tips, rate, body, length))
-    return union(*found)
+    near = np.array([0, round(_NEAR_SECONDS * rate)])
+    return union(*(spans + near for spans in found)) - near
