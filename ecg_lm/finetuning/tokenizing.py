@@ -6,6 +6,8 @@ from contextlib import suppress
 
 from ..errors import EcgError, EcgWarning, Problems
 from ..io.beat_times import Source
+from ..io.recording import Recording
+from ..io.units import unit_problem
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.batching import in_batches
 from ..tokenization.encoding import Tokens
@@ -17,14 +19,23 @@ from .waves import wave_case
 MakeCase = Callable[[Item, Source, Tokens], Case]
 
 
+def _has_doubtful_unit(source: Source) -> bool:
+    return isinstance(source, Recording) and source.unit is not None and bool(unit_problem(source))
+
+
 def _encoded_together(tokenizer: EcgTokenizer, sources: Sequence[Source]) -> Sequence[Tokens | None]:
-    """All None if any recording fails or warns, since only tokenizing each alone shows which one it was."""
+    """None for the recordings to tokenize alone, so that a warning or an error names its file.
+
+    Those are the ones that will be warned of for their unit, and all of them if the rest warn or fail.
+    """
+    plain = [source for source in sources if not _has_doubtful_unit(source)]
+    encoded: dict[Source, Tokens] = {}
     with warnings.catch_warnings(record=True) as caught, suppress(EcgError):
         warnings.simplefilter("always", EcgWarning)
-        batch = tokenizer.encode_batch(sources)
-        if not caught:
-            return batch
-    return [None] * len(sources)
+        encoded = dict(zip(plain, tokenizer.encode_batch(plain), strict=True)) if plain else {}
+    if any(issubclass(note.category, EcgWarning) for note in caught):
+        encoded = {}
+    return [encoded.get(source) for source in sources]
 
 
 def tokenized_cases(items: Sequence[Item], tokenizer: EcgTokenizer, make: MakeCase | None) -> dict[Item, Case]:
