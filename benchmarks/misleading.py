@@ -43,7 +43,7 @@ def _share_in(events: Events, spans: np.ndarray, start: int, stop: int) -> float
 
 def _is_right(fault: Fault, events: Events, start: int, stop: int, beats: int) -> bool:
     """`beats` is how many the heart made between `start` and `stop`, before the fault was added."""
-    found = np.count_nonzero((events.peaks >= start) & (events.peaks < stop))
+    found = int(np.count_nonzero((events.peaks >= start) & (events.peaks < stop)))
     if fault in (faults.standstill, faults.pacing_spikes):
         return not found and _share_in(events, events.spans("asystole"), start, stop) > 0.8
     if len(events.spans(*GRAVE, *_TACHYCARDIAS)) or np.nanmax(events.rr, initial=0) > 3:
@@ -155,12 +155,10 @@ def sinus_tachycardia() -> Iterator[Table]:
             shares.append(_share_in(events, events.spans(*_TACHYCARDIAS), 0, events.length))
         called = pooled_share(shares, 1, [row["patient"] for row in rows])
         lines.append(
-            {"Rate": bpm, "Time called flutter, SVT or AF": called, "Records with any": np.count_nonzero(shares)}
+            {"Rate": bpm, "Time called flutter, SVT or AF": called, "Records with any": sum(map(bool, shares))}
         )
     method = (
         f"Through `Analyzer`: {_FAST_BEATS} beats of the first lead of {len(rows)} sinus records of DS2, sped up by "
         "stating a higher sampling rate. The rule was set on DS1, afdb, ltafdb and VitalDB's training side."
     )
-    yield Table(
-        "sinus-tachycardia", method, [line | {"Records with any": int(line["Records with any"])} for line in lines]
-    )
+    yield Table("sinus-tachycardia", method, lines)

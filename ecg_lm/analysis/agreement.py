@@ -3,7 +3,7 @@
 Three models read a twelve-lead ECG, and each can contradict another. Every output is made from what is settled here.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -46,7 +46,7 @@ def _cover(events: Events, kind: str, span: np.ndarray) -> tuple[float, float]:
 
 
 def _vote(
-    evidence: Evidence, events: Events, span: np.ndarray, rivals: dict[str, tuple[str, ...]]
+    evidence: Evidence, events: Events, span: np.ndarray, rivals: Mapping[str, tuple[str, ...]]
 ) -> tuple[Evidence, Events]:
     """Settle which, if any, of some rhythms holds in a span. Episodes that reach beyond a strip are never undone."""
     rivals = {kind: codes for kind, codes in rivals.items() if kind in events.kinds}

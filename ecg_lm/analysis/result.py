@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from ..io.beat_times import BeatTimes
 from ..io.recording import Recording
@@ -14,7 +13,7 @@ from ..language.surprise import beat_surprise
 from ..pipelines.beat_rules import NEED_A_SIGNAL
 from ..pipelines.classification import UNREADABLE, Timeline
 from ..signal.conditioning import blocks
-from ..signal.intervals import INTERVALS, interval_table
+from ..signal.intervals import INTERVALS, interval_columns, interval_table
 from ..signal.peaks import slowed_rate
 from ..signal.segments import PEAK
 from ..tokenization.encoding import Tokens
@@ -29,6 +28,9 @@ from .hrv import fault_figures, hrv_figures
 from .lead_choice import clearest_first
 from .timed import NOT_MEASURED
 from .verdict import AF, findings, rhythm
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _EXCERPT_SECONDS, _EXCERPTS = 12, 25  # a longer recording's median intervals come from this sample of it
 _SURPRISE_SECONDS, _SURPRISE_MARGIN_SECONDS = 7200, 180
@@ -138,7 +140,7 @@ class Analysis:
         waves = self.analyzer.delineation.waves(piece, self.events.beatless - low) + np.array([0, low, low, low])
         return waves[(waves[:, PEAK] >= start) & (waves[:, PEAK] < stop)]
 
-    def intervals(self, start: int = 0, stop: int | None = None) -> pd.DataFrame:
+    def intervals(self, start: int = 0, stop: int | None = None) -> "pd.DataFrame":
         """The intervals of each QRS complex between two samples."""
         waves = self.waves(start, len(self.lead.signal) if stop is None else stop)
         return interval_table(waves, self.lead.sampling_rate, self.events.beatless)
@@ -151,11 +153,12 @@ class Analysis:
         spans = [(0, length)]
         if length > size * _EXCERPTS:
             spans = [(start, start + size) for start in np.linspace(0, length - size, _EXCERPTS).astype(int)]
-        table = pd.concat([self.intervals(*span) for span in spans])
-        return {
-            name: rounded(table[name].median(), 0) if table[name].count() > len(table) / 3 else None
-            for name in INTERVALS
-        }
+        parts = [interval_columns(self.waves(*span), self.lead.sampling_rate, self.events.beatless) for span in spans]
+        medians = {}
+        for name in INTERVALS:
+            values = np.concatenate([part[name] for part in parts])
+            medians[name] = rounded(np.nanmedian(values), 0) if np.isfinite(values).sum() > len(values) / 3 else None
+        return medians
 
     def summary(self) -> dict[str, Any]:
         """The findings as JSON values, the gravest first. A value that cannot be measured is None."""

@@ -76,7 +76,7 @@ def _has_trained_head(model: PreTrainedModel) -> bool:
     """Whether its head was saved with the checkpoint, or with a PEFT adapter that is loaded on top of it."""
     if any(adapter.modules_to_save for adapter in getattr(model, "peft_config", {}).values()):
         return True
-    own = model.get_base_model() if hasattr(model, "get_base_model") else model  # type: ignore[operator]
+    own = model.get_base_model() if hasattr(model, "get_base_model") else model
     return not model.config.architectures or type(own).__name__ in model.config.architectures
 
 

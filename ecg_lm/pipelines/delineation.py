@@ -1,10 +1,9 @@
 """The `ecg-delineation` pipeline."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from transformers import PreTrainedModel
 
 from ..errors import EcgError
@@ -20,6 +19,9 @@ from ..signal.spans import inside
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.legacy.segmenter import check_segmenter
 from .base import EcgPipeline
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class EcgDelineationPipeline(EcgPipeline):
@@ -40,7 +42,7 @@ class EcgDelineationPipeline(EcgPipeline):
         waves = delineate(self.model, self.tokenizer, lead, others)
         return waves[~inside(unreadable, waves[:, PEAK])]
 
-    def intervals(self, recording: RecordingLike, **options: Any) -> pd.DataFrame:
+    def intervals(self, recording: RecordingLike, **options: Any) -> "pd.DataFrame":
         """One row a beat: `sample`, then RR, PR, QRS, QT and QTc (Bazett, Fridericia) in ms. Absent ones are NaN."""
         found = self._forward(self.preprocess(recording, **(self._preprocess_params | options)))
         return interval_table(found["waves"], found["sampling_rate"], found["unreadable"])

@@ -3,9 +3,9 @@
 import shutil
 import tempfile
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from tqdm.auto import trange
 
 from ..analysis.events import NOISE_LABEL, Events
@@ -16,6 +16,9 @@ from ..signal.matching import match_events
 from ..signal.spans import inside
 from ..storage import PathLike, atomic_file, write_text
 from .text import BEAT_NAMES
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _BLOCK_SECONDS = 1800
 _SAME_BEAT_SECONDS = 0.15
@@ -73,6 +76,8 @@ def _span_marks(events: Events) -> list[tuple[int, str, str, int]]:
 
 def _beat_intervals(analysis: Analysis) -> dict[str, np.ndarray]:
     """Each of `INTERVALS` for each beat."""
+    import pandas as pd
+
     peaks, rate = analysis.tokens.peaks, analysis.lead.sampling_rate
     if analysis.events.timing_only:
         return {name: np.full(len(peaks), np.nan) for name in INTERVALS}
@@ -86,8 +91,10 @@ def _beat_intervals(analysis: Analysis) -> dict[str, np.ndarray]:
     return {name: np.append(found[name].to_numpy(float), np.nan)[partner].round(1) for name in INTERVALS}
 
 
-def beat_table(analysis: Analysis) -> pd.DataFrame:
+def beat_table(analysis: Analysis) -> "pd.DataFrame":
     """A row for each beat: its place, label, score, RR, whether it lies in AF, intervals, lead and rhythm."""
+    import pandas as pd
+
     peaks, rate = analysis.tokens.peaks, analysis.lead.sampling_rate
     columns = {
         "sample": peaks,

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..analysis.events import NOISE_LABEL, Events, past_midnight
 from ..analysis.result import Analysis
@@ -62,6 +61,8 @@ def _ectopics(analysis: Analysis, label: str, y: float) -> Iterator[Markup]:
 
 def draw_trend(analysis: Analysis, strips: Sequence[Strip]) -> Markup:
     """The mean rate in each short bin, within the range of its single beats."""
+    import pandas as pd
+
     length = len(analysis.lead.signal)
     duration = analysis.lead.duration
     bins = int(np.clip(duration // 3, 4, _BINS))

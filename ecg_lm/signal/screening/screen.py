@@ -96,7 +96,8 @@ def _in_standard_order(recording: Recording) -> Screened:
 def _scan(recording: Recording, human: bool) -> tuple[Seconds, np.ndarray, list[np.ndarray], np.ndarray]:
     """Each second's values, the `(start, stop)` of lone spikes, the patches for those, and the bursts' spans."""
     rate, size = recording.sampling_rate, second_size(recording.sampling_rate)
-    seconds, spikes, patches, bursts = [], [NO_SPANS], [], []
+    seconds, spikes, bursts = [], [NO_SPANS], []
+    patches: list[np.ndarray] = []
     for low, start, stop, high in blocks(len(recording.signal), _BLOCK_SECONDS * size, _MARGIN_SECONDS * size):
         leads = np.array(recording.signal[low:high].T, np.float32, order="C")
         leads[np.isinf(leads)] = np.nan
