@@ -52,7 +52,7 @@ def _vote(
     rivals = {kind: codes for kind, codes in rivals.items() if kind in events.kinds}
     covers = {kind: _cover(events, kind, span) for kind in rivals}
     votes = {kind: (covers[kind][1] + evidence.score(*codes)) / 2 for kind, codes in rivals.items()}
-    total = min(1.0, sum(votes.values()))
+    total = min(1.0, float(sum(votes.values())))
     winner = max(votes, key=votes.__getitem__) if total >= _CARRIED else None
     if events.length > _STRIP_SECONDS * events.sampling_rate:
         if sum(share for share, _ in covers.values()) > _MOSTLY:
@@ -71,7 +71,7 @@ def _vote(
         if not _cover(events, winner, span)[0]:  # none of the span could be read
             return rest, events
     code = max(rivals[winner], key=evidence.score)
-    return rest.stating(code, (total + votes[winner]) / 2), events
+    return rest.stating(code, float(total + votes[winner]) / 2), events
 
 
 def _rhythms(evidence: Evidence, events: Events, span: np.ndarray) -> tuple[Evidence, Events]:
@@ -129,6 +129,8 @@ def agree(
     evidence, events = _rhythms(twelve.evidence, events, sheet)
     minute = np.array([first, first + round(STATEMENT_SECONDS * rate)])
     evidence, probabilities = _ectopics(evidence, events, probabilities, names, minute)
+    if any(code in evidence.scores for codes in _ATRIAL.values() for code in codes):  # one of them won the vote
+        evidence = evidence.without("PAC", *SINUS)
     events = replace(events, labels=np.array(names)[probabilities.argmax(axis=1)])
     eventful = len(events.spans(*(kind for kind in events.kinds if kind != NOISE_LABEL))) > 0
     if eventful or not may_be_normal(events) or (diagnosis and diagnosis[0]["label"] != NORMAL):

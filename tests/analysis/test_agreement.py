@@ -41,6 +41,10 @@ def test_a_strip_has_one_rhythm():
     )
 
 
+def test_early_beats_do_not_unseat_af():
+    assert agreed({"AFIB": 0.85, "SR": 1.0, "PAC": 0.9}, beats=[(4, "S", 0.99)])[:2] == ({"AFIB"}, {"af"})
+
+
 def test_the_episodes_of_a_long_recording_stand():
     assert agreed({"SR": 0.95}, [("flutter", 0, 50, 0.6)], seconds=60)[:2] == ({"AFLT"}, {"flutter"})
     assert agreed({"SR": 0.95, "NORM": 0.9}, [("af", 30, 50, 0.9)], seconds=60)[:2] == ({"SR"}, {"af"})
@@ -69,7 +73,9 @@ def test_a_block_is_never_voted_away_nor_normal():
 def test_statements_episodes_and_beats_never_contradict(seed, kind, start):
     rng = np.random.default_rng(seed)
     scores = dict(zip(TEXTS, rng.random(len(TEXTS)) ** 8, strict=True))
-    said, kinds, events, _ = agreed(scores, [(kind, start, 10, rng.uniform(0.5, 1))], [(0, "V", rng.random())])
+    said, kinds, events, _ = agreed(
+        scores, [(kind, start, 10, rng.uniform(0.5, 1))], [(0, "V", rng.random()), (3, "S", rng.random())]
+    )
     assert [code in said for code in ("AFIB", "AFLT", "PACE")] == [each in kinds for each in ("af", "flutter", "paced")]
     assert not (said & SINUS and kinds & {"af", "flutter"})
     assert ("PVC" in said) == ("V" in events.labels)
