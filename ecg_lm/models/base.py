@@ -24,7 +24,10 @@ _ENDINGS = {
     "AutoModel": "Model",
     "AutoModelForSequenceClassification": "ForSequenceClassification",
     "AutoModelForTokenClassification": "ForTokenClassification",
+    "AutoModelForMaskedLM": "ForMaskedLM",
+    "AutoModelForCausalLM": "ForCausalLM",
 }
+_CLASS_FACTS = {"presets", "embeds_values", "summarizes_at_cls"}  # of a family, and so not saved
 ABOUT_LABELS = ("id2label", "label2id", "problem_type", "thresholds")
 
 
@@ -32,6 +35,8 @@ class EcgConfig(SharedByImport, PreTrainedConfig):
     """Base class.
 
     Attributes:
+        embeds_values: The family reads `wave-v2` alone, and its embeddings hold the tokens' values.
+        summarizes_at_cls: The family's state at `[CLS]` stands for the recording.
         vocabulary: The fingerprint of the tokenizer whose ids the model reads.
         window: The most tokens that pipelines show the model at once; None for whole recordings.
         training_record: What the weights were trained on, and the command that rebuilds them.
@@ -42,6 +47,8 @@ class EcgConfig(SharedByImport, PreTrainedConfig):
     """
 
     presets: ClassVar[dict[str, dict[str, Any]]] = {}
+    embeds_values: ClassVar[bool] = False
+    summarizes_at_cls: ClassVar[bool] = False
 
     format_version: int = FORMAT_VERSION
     vocabulary: str | None = None
@@ -57,7 +64,7 @@ class EcgConfig(SharedByImport, PreTrainedConfig):
 
         def __init__(self, **kwargs: Any) -> None:
             for kind in (kind for kind in type(self).__mro__ if issubclass(kind, EcgConfig)):
-                for name in inspect.get_annotations(kind).keys() - {"presets"}:
+                for name in inspect.get_annotations(kind).keys() - _CLASS_FACTS:
                     setattr(self, name, kwargs.pop(name, getattr(self, name)))
             self.__post_init__(**kwargs)
 

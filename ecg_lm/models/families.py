@@ -9,6 +9,8 @@ import torch
 from transformers import (
     AutoConfig,
     AutoModel,
+    AutoModelForCausalLM,
+    AutoModelForMaskedLM,
     AutoModelForSequenceClassification,
     AutoModelForTokenClassification,
     AutoTokenizer,
@@ -35,11 +37,14 @@ FAMILIES = {
     "segmenter": "EcgSegmenter",
     "translator": "EcgTranslator",
     "encoder": "EcgEncoder",
+    "encoder_v2": "EcgEncoderV2",
 }
 AUTO_CLASSES = {
     "Model": AutoModel,
     "ForSequenceClassification": AutoModelForSequenceClassification,
     "ForTokenClassification": AutoModelForTokenClassification,
+    "ForMaskedLM": AutoModelForMaskedLM,
+    "ForCausalLM": AutoModelForCausalLM,
 }
 
 
@@ -109,7 +114,7 @@ def build_model(
     """
     classes = family_classes(architecture)
     head = "ForTokenClassification" if per_token else "ForSequenceClassification"
-    check_choice(f"{architecture} head", head, [end for end in classes if end.startswith("For")])
+    check_choice(f"{architecture} head", head, [end for end in classes if end.endswith("Classification")])
     config = classes["Config"].from_preset(preset, tokenizer, **label_settings(labels, multi_label), **changes)
     torch.manual_seed(seed)
     model = classes[head](config)

@@ -1,14 +1,20 @@
 """How models read wave tokens: an embedding table, with each beat's tokens folded into one position."""
 
+from functools import cached_property
+from typing import Any, Self
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from transformers import PreTrainedConfig
 
 from ..errors import EcgError
+from ..tokenization.base import EcgTokenizer
+from ..tokenization.wave import EcgWaveTokenizer
 from .base import EcgConfig
 from .heads import Backbone
 from .layers import exporting, length_mask
+from .word_order import OrderCheck, published_words, words_of
 
 
 class WaveModelConfig(EcgConfig):
@@ -16,18 +22,26 @@ class WaveModelConfig(EcgConfig):
 
     Attributes:
         opening_ids: Ids below this open a beat or stand alone. Left at 0, every token is a position.
+        words: The ids of each field of each kind of word, by whose order another vocabulary's ids are told.
         fold_beats: Sum each beat's embeddings and pass them through a dense layer. The ELP paper does not.
         window_seconds: A recording over twice this long is classified in windows of this length.
         head_sizes: Dense layers before the classifier.
     """
 
     vocab_size: int = 1024
+    words: list[list[list[int]]] | None = None
     opening_ids: int = 0
     fold_beats: bool = True
     embedding_size: int = 96
     head_sizes: tuple[int, ...] | list[int] = (64,)
     window_seconds: float | None = None
     pad_token_id: int = 0
+
+    @classmethod
+    def from_preset(cls, preset: str = "default", tokenizer: EcgTokenizer | None = None, **changes: Any) -> Self:
+        if isinstance(tokenizer, EcgWaveTokenizer):
+            changes["words"] = words_of(tokenizer)
+        return super().from_preset(preset, tokenizer, **changes)
 
 
 class WaveBackbone(Backbone):
@@ -52,6 +66,18 @@ class WaveBackbone(Backbone):
             return input_ids < self.config.opening_ids
         return torch.ones_like(input_ids, dtype=torch.bool)
 
+    @cached_property
+    def _order_check(self) -> OrderCheck | None:
+        words = self.config.words or published_words(self.config.vocabulary)
+        return OrderCheck(words) if words else None
+
+    def check_ids(self, input_ids: Tensor) -> None:
+        """Refuse another vocabulary's ids, where their size or their order shows it."""
+        if input_ids.numel() and input_ids.max() >= self.embeddings.weight.shape[0]:
+            raise EcgError("The ids are beyond this model's vocabulary. Use the tokenizer saved with the model.")
+        if self._order_check:
+            self._order_check(input_ids)
+
     def _is_plain_table(self) -> bool:
         """Whether nothing hooks or wraps the embeddings, so that their sums can be taken without calling them."""
         table = self.embeddings
@@ -62,8 +88,8 @@ class WaveBackbone(Backbone):
         self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return `(batch, positions, embedding_size)`, padding last, the rows' lengths and the tokens' positions."""
-        if not exporting() and input_ids.numel() and input_ids.max() >= self.embeddings.weight.shape[0]:
-            raise EcgError("The ids are beyond this model's vocabulary. Use the tokenizer saved with the model.")
+        if not exporting() and inputs_embeds is None:
+            self.check_ids(input_ids)
         opens = mask & (self.opens(input_ids) | (mask.long().cumsum(1) == 1))
         position = (opens.long().cumsum(1) - 1).clamp(min=0)
         lengths = opens.long().sum(1)

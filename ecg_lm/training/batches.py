@@ -1,7 +1,8 @@
 """Which examples form each batch, and padding them into tensors."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -36,8 +37,25 @@ def collate(examples: Examples) -> Batch:
     return batch
 
 
+@runtime_checkable
+class SelfBatching(Protocol):
+    """Data that forms its own batches, which may differ in size."""
+
+    batches_an_epoch: int
+
+    def batches(self, rng: np.random.Generator) -> list[np.ndarray]:
+        """`batches_an_epoch` arrays of indices."""
+
+
+def batch_count(data: Examples, batch_size: int) -> int:
+    """Of an epoch."""
+    return data.batches_an_epoch if isinstance(data, SelfBatching) else math.ceil(len(data) / batch_size)
+
+
 def epoch_batches(data: Examples, batch_size: int, rng: np.random.Generator) -> list[np.ndarray]:
     """Each example's index once, in shuffled batches. Those in a list are batched with others of like length."""
+    if isinstance(data, SelfBatching):
+        return data.batches(rng)
     order = data.shuffled(rng) if hasattr(data, "shuffled") else rng.permutation(len(data))
     if not (isinstance(data, list) and "input_ids" in data[0]):
         return np.split(order, range(batch_size, len(order), batch_size))

@@ -25,7 +25,7 @@ from ..errors import EcgError
 from ..models.losses import classification_loss, problem_type_of
 from ..processes import on_cpu, process_state
 from ..storage import PathLike
-from .batches import Batch, Collate, Examples, Transform, class_weights, collate, epoch_batches
+from .batches import Batch, Collate, Examples, Transform, batch_count, class_weights, collate, epoch_batches
 from .muon import Muon
 from .settings import TrainSettings
 from .state import STATE_FILE, Progress, copy_weights, load_state, save_state
@@ -46,7 +46,8 @@ def _optimizer(model: torch.nn.Module, settings: TrainSettings) -> torch.optim.O
             if p.requires_grad and decay == (p.ndim > 1 and "embeddings" not in name)
         ]
         for inside, run in groupby(chosen, backbone.__contains__):
-            groups.append({"params": list(run), "weight_decay": amount, "scale": 1.0 if inside else head_scale})
+            scale = 1.0 if inside else head_scale
+            groups.append({"params": list(run), "weight_decay": amount, "scale": scale, "hidden": inside})
     kinds = {"adamw": torch.optim.AdamW, "adam": torch.optim.Adam, "sgd": torch.optim.SGD, "muon": Muon}
     return kinds[settings.optimizer](groups, lr=settings.learning_rate, fused=True)
 
@@ -129,7 +130,7 @@ def train(
         progress = load_state(state_file, progress.run, model, optimizer)
     accelerator.wait_for_everyone()
 
-    per_epoch = math.ceil(len(data) / settings.batch_size)
+    per_epoch = batch_count(data, settings.batch_size)
     total = min(settings.epochs * per_epoch, settings.max_steps or 2**62)
     bar = tqdm(
         total=total, initial=progress.step, desc="training", unit="step", leave=False, disable=True if rank else None

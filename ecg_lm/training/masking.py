@@ -6,11 +6,16 @@ import numpy as np
 import torch
 
 from ..errors import EcgError
+from ..models.losses import IGNORE_INDEX
 from ..signal.segments import WAVES
 from ..tokenization.legacy.fields import wave_of
 from ..tokenization.vocabulary import MASK_ID, RESERVED
 from ..tokenization.wave import EcgWaveTokenizer
 from .batches import Batch, Example, collate
+
+_TOKEN_SHARE = 0.3  # of a word that is hidden in part
+_AS_STOCK, _STOCK_SHARE = 0.1, 0.15  # of the examples, and of their tokens
+_STOCK_ODDS = (0.8, 0.1, 0.1)  # that a chosen token is masked, kept, or replaced at random
 
 
 class BeatMasker:
@@ -41,8 +46,39 @@ class BeatMasker:
         if real.any():
             hidden[rng.choice(beat[real])] = True
         chosen = real & hidden[beat, self._wave[ids]]
-        return {"input_ids": np.where(chosen, MASK_ID, ids), "labels": np.where(chosen, ids, -100)}
+        return {"input_ids": np.where(chosen, MASK_ID, ids), "labels": np.where(chosen, ids, IGNORE_INDEX)}
 
     def __call__(self, examples: Sequence[Example]) -> Batch:
         rng = np.random.default_rng(int(torch.randint(2**62, ())))
         return collate([self.mask(example, rng) for example in examples])
+
+
+class WordMasker:
+    """For `wave-v2`: hides whole words, such as one lead of a beat, and scattered tokens of others.
+
+    A hidden word keeps its lead's name. Some examples are masked as the stock collator does it, so that it works too.
+    """
+
+    def __init__(self, tokenizer: EcgWaveTokenizer, word_share: float = 0.25) -> None:
+        self.word_share = word_share
+        self._leads = tokenizer.field_table.field_ids["LEAD_"]
+        self._vocabulary_size = len(tokenizer)
+
+    def _in_words(self, ids: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        word = np.cumsum(ids < self._leads.stop)
+        shares = rng.choice([1.0, _TOKEN_SHARE], word[-1] + 1) * (rng.random(word[-1] + 1) < self.word_share)
+        names_a_lead = (ids >= self._leads.start) & (ids < self._leads.stop)
+        return (rng.random(len(ids)) < shares[word]) & ~names_a_lead
+
+    def mask(self, example: Example, rng: np.random.Generator) -> Example:
+        """`labels` holds the chosen ids, and -100 elsewhere."""
+        ids = np.asarray(example["input_ids"], np.int64)
+        shown = np.full_like(ids, MASK_ID)
+        if rng.random() < _AS_STOCK:
+            chosen = rng.random(len(ids)) < _STOCK_SHARE
+            others = [shown, ids, rng.integers(self._vocabulary_size, size=len(ids))]
+            shown = np.choose(rng.choice(len(others), len(ids), p=_STOCK_ODDS), others)
+        else:
+            chosen = self._in_words(ids, rng)
+        chosen &= ids >= len(RESERVED)
+        return {"input_ids": np.where(chosen, shown, ids), "labels": np.where(chosen, ids, IGNORE_INDEX)}

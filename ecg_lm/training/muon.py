@@ -24,21 +24,21 @@ def _orthogonal(matrix: torch.Tensor) -> torch.Tensor:
 
 
 class Muon(torch.optim.Optimizer):
-    """Orthogonal momentum for the matrices that decay, and Adam for the rest. Learning rates mean what AdamW's do.
+    """Orthogonal momentum for the backbone's matrices, and Adam for the rest. Learning rates mean what AdamW's do.
 
     torch has a Muon only in recent releases, and that one takes nothing but matrices.
     """
 
     def __init__(self, params: Iterable[Any], lr: float, **unused: Any) -> None:
-        super().__init__(params, {"lr": lr, "weight_decay": 0.0})
+        super().__init__(params, {"lr": lr, "weight_decay": 0.0, "hidden": True})
 
-    def _direction(self, parameter: torch.Tensor, gradient: torch.Tensor, decays: bool) -> torch.Tensor:
+    def _direction(self, parameter: torch.Tensor, gradient: torch.Tensor, hidden: bool) -> torch.Tensor:
         state = self.state[parameter]
         if not state:
             state.update(step=torch.zeros(()), mean=torch.zeros_like(parameter), square=torch.zeros_like(parameter))
         state["step"] += 1
         mean = state["mean"].lerp_(gradient, 1 - _MOMENTUM)
-        if decays and parameter.ndim == 2 and min(parameter.shape) >= _NARROWEST:
+        if hidden and parameter.ndim == 2 and min(parameter.shape) >= _NARROWEST:
             return _orthogonal(gradient.lerp(mean, _MOMENTUM)) * (0.2 * max(parameter.shape) ** 0.5)
         square = state["square"].lerp_(gradient.square(), 1 - _SQUARE_MOMENTUM)
         step = float(state["step"])
@@ -49,5 +49,7 @@ class Muon(torch.optim.Optimizer):
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is not None:
-                    direction = self._direction(parameter, parameter.grad, group["weight_decay"] > 0)
+                    direction = self._direction(
+                        parameter, parameter.grad, group["weight_decay"] > 0 and group["hidden"]
+                    )
                     parameter.mul_(1 - group["lr"] * group["weight_decay"]).sub_(direction, alpha=group["lr"])

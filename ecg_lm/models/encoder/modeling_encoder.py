@@ -4,11 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ...tokenization.vocabulary import MASK_ID, PAD_ID
-from ...tokenization.wave_v2.fields import LEADS
 from ..heads import Encoded, SequenceClassifier, TokenClassifier
-from ..layers import AttentionPool, Recurrent, length_mask, masked_max, masked_mean
-from ..wave_input import WaveBackbone
+from ..layers import AttentionPool, Recurrent, masked_max, masked_mean
+from .backbone import ValueBackbone
 from .configuration_encoder import EcgEncoderConfig
 from .grouping import Grouping
 from .towers import SLOT_VALUES, BeatLeadEncoder, GroupEncoder, TemplateLeadEncoder, Tower, lead_slots, with_neighbours
@@ -17,7 +15,7 @@ _ACROSS_SIZE = 128
 _LOWEST_STATE = -10  # stands for the maximum over no groups
 
 
-class EcgEncoderModel(WaveBackbone):
+class EcgEncoderModel(ValueBackbone):
     """A token's state is that of its group. Any number of leads, in any order, gives states of one size."""
 
     config_class = EcgEncoderConfig
@@ -44,22 +42,6 @@ class EcgEncoderModel(WaveBackbone):
         self.pooled_size = 3 * hidden + 2 * shape
         self.post_init()
 
-    def ids_of(self, inputs_embeds: Tensor) -> Tensor:
-        """Each vector is taken for the nearest token."""
-        table = self.embeddings.weight.detach()
-        return (inputs_embeds.detach() @ table.T - table.square().sum(1) / 2).argmax(-1)
-
-    def opens(self, input_ids: Tensor) -> Tensor:
-        """Words begin at the tokens that open groups, and at the leads' names, whose ids come next."""
-        return (input_ids < self.config.opening_ids + len(LEADS)) & (input_ids != PAD_ID) & (input_ids != MASK_ID)
-
-    def _grouping(self, input_ids: Tensor, mask: Tensor, real: Tensor, word_of_token: Tensor) -> Grouping:
-        """A word's first id says what kind it is. `real`, `(batch, words)`, is False at padding."""
-        openers = input_ids * (self.opens(input_ids) & mask)
-        first_ids = torch.zeros_like(real, dtype=torch.long).scatter_add(1, word_of_token, openers)
-        low, high = self.config.usual_ids
-        return Grouping.of_words(real, first_ids < self.config.opening_ids, (first_ids >= low) & (first_ids < high))
-
     def _read_templates(self, words: Tensor, grouping: Grouping) -> tuple[Tensor, Tensor]:
         """Each template beat's state, and the mean of its leads' states. Both are `(templates, shape_size)`."""
         leads = self.usual_lead.pooled(words, grouping)
@@ -72,10 +54,7 @@ class EcgEncoderModel(WaveBackbone):
         return local, self.norm(self.recurrent(local, grouping.lengths)).to(local.dtype)
 
     def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
-        padded_words, word_counts, word_of_token = self.embed(input_ids, mask, inputs_embeds)
-        grouping = self._grouping(input_ids, mask, length_mask(word_counts, padded_words.shape[1]), word_of_token)
-        words = padded_words.flatten(0, 1)  # (batch * words, embedding_size)
-
+        words, grouping, word_of_token = self.read_words(input_ids, mask, inputs_embeds)
         templates, template_leads = self._read_templates(words, grouping)
         beat_leads = self.beat_lead.pooled(words, grouping)  # (batch * groups, 2 * beat_size)
         groups = self.moment.in_order(words, beat_leads, self.usual_moment(templates), grouping)
@@ -91,10 +70,12 @@ class EcgEncoderModel(WaveBackbone):
 
 
 class EcgEncoderForSequenceClassification(SequenceClassifier):
+    supports_gradient_checkpointing = True
     config_class = EcgEncoderConfig
     backbone_class = EcgEncoderModel
 
 
 class EcgEncoderForTokenClassification(TokenClassifier):
+    supports_gradient_checkpointing = True
     config_class = EcgEncoderConfig
     backbone_class = EcgEncoderModel

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
 
 from ...tokenization.wave_v2.fields import LEADS
 from ...tokenization.wave_v2.vectors import LEAD, SHAPE, SIZE, SIZE_KNOWN
@@ -29,9 +30,16 @@ class ResidualBlock(nn.Module):
 class Tower(nn.Sequential):
     """From `(rows, inputs)` to `(rows, size)`, through `depth` residual blocks."""
 
+    gradient_checkpointing = False  # transformers sets it
+
     def __init__(self, inputs: int, size: int, depth: int, dropout: float = 0.0) -> None:
         blocks = (ResidualBlock(size, dropout) for _ in range(depth))
         super().__init__(nn.Linear(inputs, size), *blocks, nn.LayerNorm(size))
+
+    def forward(self, input: Tensor) -> Tensor:
+        if self.gradient_checkpointing and self.training:
+            return checkpoint(super().forward, input, use_reentrant=False)
+        return super().forward(input)
 
 
 class BeatLeadEncoder(Tower):

@@ -1,0 +1,209 @@
+"""The network of `lm-causal-v2`: an LSTM over words, a perceptron within each, and a memory of the whole recording."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from transformers import GenerationMixin, LogitsProcessorList
+from transformers.modeling_outputs import BaseModelOutput, CausalLMOutput
+
+from ...tokenization.vocabulary import MASK_ID, NOISE_ID, PAD_ID
+from ...tokenization.wave_v2.fields import LEADS
+from ..base import EcgPreTrainedModel
+from ..encoder.backbone import ValueBackbone
+from ..encoder.towers import ResidualBlock, Tower
+from ..field_scorer import RULED_OUT
+from ..layers import Recurrent
+from ..losses import IGNORE_INDEX
+from ..slots import NO_SLOT, Slots
+from .configuration_decoder import EcgDecoderConfig
+from .head import Block, NextTokenHead
+from .memory import DECAYS, earlier_means
+from .prefix import Prefixes, scan_prefixes, series_count
+from .stopping import AfterBeats
+
+DEFAULT_BEATS = 10
+_MOST_TOKENS_A_BEAT = 400  # with its share of template beats, and of seconds without beats
+
+
+class _Past(NamedTuple):
+    """A batch's real tokens, row after row: their ids, their rows, and what each one's prefix says."""
+
+    ids: np.ndarray
+    rows: np.ndarray
+    prefixes: Prefixes
+
+    @property
+    def following(self) -> np.ndarray:
+        """Each token's next; padding at the end of a row."""
+        return np.append(np.where(np.diff(self.rows) == 0, self.ids[1:], PAD_ID), PAD_ID)
+
+
+class EcgDecoderModel(ValueBackbone):
+    """A token's state depends on it and on the tokens before it. `[SEP]` is passed over, so more may follow it."""
+
+    config_class = EcgDecoderConfig
+    _keys_to_ignore_on_load_unexpected = [r"^lm_head\."]
+
+    def __init__(self, config: EcgDecoderConfig) -> None:
+        super().__init__(config)
+        size, values = config.hidden_size, config.embedding_size
+        self.mixer = nn.Sequential()
+        self.slots = Slots(config.words, config.cluster_starts)
+        self.word = Tower(2 * values, size, 1)
+        self.recurrent = Recurrent(size, config.recurrent_size, config.num_hidden_layers, config.dropout, False)
+        self.from_words = nn.Linear(config.recurrent_size, size)
+        self.from_series = nn.Linear(len(DECAYS) * values, size, bias=False)
+        self.from_prefix = nn.Linear(values, size, bias=False)
+        self.slot_embeddings = nn.Embedding(len(self.slots) + 1, size)
+        self.block = ResidualBlock(size, config.dropout)
+        self.norm = nn.LayerNorm(size)
+        self.post_init()
+
+    def past_of(self, input_ids: Tensor, mask: Tensor) -> _Past:
+        self.check_ids(input_ids)
+        ids, real = input_ids.cpu().long().numpy(), mask.cpu().numpy()
+        each = [scan_prefixes(row[kept], self.slots) for row, kept in zip(ids, real, strict=True)]
+        return _Past(ids[real], real.nonzero()[0], Prefixes(*map(np.concatenate, zip(*each, strict=True))))
+
+    def _in_order(self, words: Tensor, rows: np.ndarray) -> Tensor:
+        """From each word's state to the LSTM's after it, both `(words, size)`. `rows` has each word's row."""
+        columns = np.arange(len(rows)) - np.searchsorted(rows, rows)
+        padded = words.new_zeros(int(rows[-1]) + 1, int(columns.max()) + 1, words.shape[1])
+        index = tuple(torch.from_numpy(part).to(words.device) for part in (rows, columns))
+        lengths = torch.full((len(padded),), padded.shape[1], device=words.device)
+        return self.recurrent(padded.index_put(index, words), lengths)[index]
+
+    def states_of(self, past: _Past, wanted: np.ndarray) -> Tensor:
+        """`(wanted tokens, hidden_size)`."""
+
+        def tensor(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(array).to(self.device)
+
+        opens_row = np.diff(past.rows, prepend=-1) > 0
+        opens = opens_row | ((past.ids >= NOISE_ID) & (past.ids < self.config.opening_ids + len(LEADS)))
+        starts, word_of_token = np.flatnonzero(opens), np.cumsum(opens) - 1
+        ids = tensor(np.where(past.ids <= MASK_ID, PAD_ID, past.ids))  # whose vector is zero
+        table = self.embeddings.weight.detach()
+        words = functional.embedding_bag(ids, table, tensor(starts), mode="sum")  # (words, embedding_size)
+
+        word_rows = past.rows[starts]
+        series = word_rows * series_count(self.slots) + past.prefixes.series[starts]
+        series = np.where(past.ids[starts] > NOISE_ID, series + 1, 0)  # special tokens are in no series
+        means = earlier_means(np.unique(series, return_inverse=True)[1], words.float().cpu().numpy())
+        means = tensor(means * (series > 0)[:, None]).to(words.dtype)  # (words, DECAYS * embedding_size)
+        longest_mean = means[:, -words.shape[1] :]
+        after = self.from_words(self._in_order(self.word(torch.cat([words, words - longest_mean], 1)), word_rows))
+        before = after.roll(1, 0) * tensor(~opens_row[starts, None]) + self.from_series(means)
+
+        # A whole word is known to the LSTM. Of an unfinished one, only the tokens so far may be seen.
+        steps = np.flatnonzero(wanted)
+        word, next_slot = word_of_token[steps], past.prefixes.next_slot[steps]
+        context = torch.cat([before, after]).index_select(0, tensor(word + len(starts) * (next_slot == NO_SLOT)))
+        first = int(starts[word[0]])
+        sums = functional.pad(table[ids[first:]].T.double().cumsum(1), (1, 0)).T
+        so_far = (sums[tensor(steps + 1 - first)] - sums[tensor(starts[word] - first)]).to(words.dtype)
+        joined = context + self.from_prefix(so_far) + self.slot_embeddings(tensor(next_slot + 1))
+        return self.norm(self.block(functional.gelu(joined)))
+
+    def forward(  # type: ignore[override]
+        self, input_ids: Tensor, attention_mask: Tensor | None = None, **unused: Any
+    ) -> BaseModelOutput:
+        """From `(batch, tokens)` to a state for each token."""
+        mask = _mask_of(input_ids, attention_mask)
+        past = self.past_of(input_ids, mask)
+        states = self.states_of(past, np.ones(len(past.ids), bool))
+        return BaseModelOutput(states.new_zeros(*mask.shape, states.shape[1]).index_put((mask,), states))
+
+
+def _mask_of(input_ids: Tensor, attention_mask: Tensor | None) -> Tensor:
+    return input_ids != PAD_ID if attention_mask is None else attention_mask.bool()
+
+
+class EcgDecoderForCausalLM(EcgPreTrainedModel, GenerationMixin):
+    """Only the tokens that may come next have any probability, so whatever is sampled is well formed."""
+
+    config_class = EcgDecoderConfig
+    supports_gradient_checkpointing = True
+    accepts_loss_kwargs = False  # the loss is a plain mean, which `Trainer` must scale itself
+
+    def __init__(self, config: EcgDecoderConfig) -> None:
+        super().__init__(config)
+        self.backbone = EcgDecoderModel(config)
+        self.lm_head = NextTokenHead(config)
+        self.post_init()
+
+    def get_input_embeddings(self) -> nn.Module:
+        return self.backbone.get_input_embeddings()
+
+    def get_output_embeddings(self) -> None:
+        """There is no one output matrix to resize or to tie."""
+
+    def _blocks(self, past: _Past, wanted: np.ndarray) -> Iterator[Block]:
+        return self.lm_head(self.backbone.states_of(past, wanted), past.prefixes, past.rows, past.following, wanted)
+
+    def token_losses(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> Tensor:
+        """`(batch, tokens)`: each token's negative log probability, with no logits for the whole vocabulary.
+
+        It is zero at padding and at a row's first token, and NaN for a token that cannot stand where it does.
+        """
+        mask = _mask_of(input_ids, attention_mask)
+        past = self.backbone.past_of(input_ids, mask)
+        following = torch.from_numpy(past.following).to(input_ids.device)
+        places, values = [], []
+        for positions, low, scores in self._blocks(past, np.ones(len(past.ids), bool)):
+            targets = following[positions] - low
+            fits = (targets >= 0) & (targets < scores.shape[1])
+            places.append(positions[fits])
+            values.append(-scores.gather(1, targets.where(fits, 0)[:, None])[fits, 0])
+        unscored = torch.where(following == PAD_ID, 0.0, torch.nan)
+        losses = unscored.index_put((torch.cat(places),), torch.cat(values))
+        losses = losses.where(losses < -RULED_OUT / 2, torch.nan)
+        return losses.new_zeros(mask.shape).index_put((mask,), losses.roll(1))
+
+    def loss(self, input_ids: Tensor, attention_mask: Tensor | None, labels: Tensor) -> Tensor:
+        """The mean over the tokens after the first whose label is not -100. Labels are the ids themselves."""
+        losses = self.token_losses(input_ids, attention_mask)
+        mask = _mask_of(input_ids, attention_mask)
+        counted = mask & (mask.cumsum(1) > 1) & (labels != IGNORE_INDEX) & ~losses.isnan()
+        return losses[counted].sum() / counted.sum().clamp(min=1)
+
+    def _logits(self, input_ids: Tensor, mask: Tensor, kept: int) -> Tensor:
+        """`(batch, kept, vocab_size)`, for the last positions."""
+        past = self.backbone.past_of(input_ids, mask)
+        wanted = (torch.arange(mask.shape[1], device=mask.device) >= mask.shape[1] - kept).expand_as(mask)
+        cells = mask[:, -kept:].flatten().nonzero()[:, 0]
+        logits = torch.full((len(mask) * kept, self.config.vocab_size), RULED_OUT, device=mask.device)
+        for positions, low, scores in self._blocks(past, wanted[mask].cpu().numpy()):
+            logits[cells[positions], low : low + scores.shape[1]] = scores
+        return logits.unflatten(0, (len(mask), kept))
+
+    def forward(
+        self,
+        input_ids: Tensor,
+        attention_mask: Tensor | None = None,
+        labels: Tensor | None = None,
+        logits_to_keep: int = 0,
+        return_dict: bool | None = None,
+        **unused: Any,
+    ) -> CausalLMOutput:
+        """From `(batch, tokens)` to `(batch, tokens, vocab_size)`. With `labels`, only the loss has gradients."""
+        loss = None if labels is None else self.loss(input_ids, attention_mask, labels)
+        kept = min(logits_to_keep or input_ids.shape[1], input_ids.shape[1])
+        with torch.set_grad_enabled(torch.is_grad_enabled() and labels is None):
+            output = CausalLMOutput(loss, self._logits(input_ids, _mask_of(input_ids, attention_mask), kept))
+        return output.to_tuple() if return_dict is False else output
+
+    def generate(self, inputs: Tensor | None = None, *args: Any, beats: int | None = None, **kwargs: Any) -> Any:
+        """As for any model. `beats=` asks for so many whole beats; without it or a length, ten are made."""
+        if beats is None and {"max_new_tokens", "max_length"}.isdisjoint(k for k, v in kwargs.items() if v):
+            beats = DEFAULT_BEATS
+        prompt = kwargs.get("input_ids", inputs)
+        if beats is not None:
+            ending = AfterBeats(self.config, beats, 1 if prompt is None else prompt.shape[1])
+            kwargs["logits_processor"] = LogitsProcessorList([*(kwargs.get("logits_processor") or ()), ending])
+            kwargs["max_new_tokens"] = kwargs.get("max_new_tokens") or (beats + 1) * _MOST_TOKENS_A_BEAT
+        return super().generate(inputs, *args, **(kwargs | {"use_cache": False}))
