@@ -15,6 +15,7 @@ from ecg_lm.data import load_database
 from ecg_lm.data.short import RHYTHM_LABELS
 from ecg_lm.models.families import label_settings
 from ecg_lm.models.loading import load_pair, load_tokenizer
+from ecg_lm.pretraining.starts import legacy_language_model
 from ecg_lm.recipes.corpus.sources import rows
 from ecg_lm.recipes.legacy import language as recipe
 from ecg_lm.tokenization.counts import count_vectors
@@ -77,7 +78,7 @@ def _classifier(pretrained: bool, seed: int) -> Any:
     if pretrained:
         return AutoModelForSequenceClassification.from_pretrained(path, **labels)
     model = AutoModelForSequenceClassification.from_config(AutoConfig.from_pretrained(path, **labels))
-    start = recipe.build_language_model(load_tokenizer("lm"), False, seed)  # where pretraining itself began
+    start = legacy_language_model(load_tokenizer("lm"), False, seed)  # where pretraining itself began
     model.base_model.load_state_dict(start.base_model.state_dict())
     return model
 

@@ -20,6 +20,12 @@ def by_slot(slots: Tensor) -> Iterator[tuple[int, Tensor]]:
             yield slot, positions
 
 
+def mean_of_known(losses: Tensor) -> Tensor:
+    """Of those that are not NaN; zero if all are."""
+    known = losses[~losses.isnan()]
+    return known.sum() / max(1, len(known))
+
+
 class FieldScorer(nn.Module):
     """A measure's bins are in order, so its logits peak at a predicted value. A low-rank term serves the clusters.
 

@@ -2,7 +2,14 @@
 
 from typing import Any
 
-from transformers import AutoTokenizer
+from transformers import (
+    MODEL_FOR_CAUSAL_LM_MAPPING,
+    MODEL_FOR_MASKED_LM_MAPPING,
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoTokenizer,
+    PreTrainedConfig,
+)
 
 from ..errors import EcgError
 from ..processes import process_state
@@ -27,6 +34,24 @@ def load_tokenizer(name_or_path: PathLike) -> Any:
 
 
 @quietly()
+def load_config(name_or_path: PathLike) -> PreTrainedConfig:
+    """A model's config, from a shipped name, a folder or a Hub repository."""
+    try:
+        return AutoConfig.from_pretrained(resolve_folder(name_or_path), trust_remote_code=False)
+    except EcgError:
+        raise
+    except (OSError, ValueError) as error:
+        raise EcgError(f"{name_or_path} holds no model's config.json. Give a model, not a vocabulary.") from error
+
+
+def is_causal(config: PreTrainedConfig) -> bool:
+    """Whether a model sees only the past. transformers also puts a causal head on an encoder, which sees the future."""
+    if type(config) in MODEL_FOR_MASKED_LM_MAPPING:
+        return bool(getattr(config, "is_decoder", False))
+    return type(config) in MODEL_FOR_CAUSAL_LM_MAPPING
+
+
+@quietly()
 def load_pair(name_or_path: PathLike, auto_class: Any, model_type: str | None = None) -> tuple[Any, Any]:
     """A trained model on Accelerate's device, and its tokenizer. One that lacks weights for its task is refused."""
     tokenizer = load_tokenizer(name_or_path)
@@ -40,7 +65,11 @@ def load_pair(name_or_path: PathLike, auto_class: Any, model_type: str | None = 
     except (OSError, ValueError) as error:
         cause = str(error).splitlines()[0][:200]
         raise EcgError(f"{name_or_path} holds no model for this task ({cause}). Give another checkpoint.") from error
-    if info["missing_keys"] or model_type not in (None, model.config.model_type):
+    if auto_class is AutoModelForCausalLM and not is_causal(model.config):
+        raise EcgError(f"{name_or_path} is a masked model, which sees the future, so it cannot serve as a causal one.")
+    # A stock masked model is saved without the pooler that its bare model has.
+    missing = [key for key in info["missing_keys"] if not key.startswith("pooler.")]
+    if missing or model_type not in (None, model.config.model_type):
         raise EcgError(f"{name_or_path} holds {model.config.architectures}, made for another task. Give another.")
     if info["mismatched_keys"]:
         raise EcgError(f"{name_or_path} has a head for another task, or a damaged config.json. Give another.")

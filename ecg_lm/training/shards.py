@@ -9,19 +9,24 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from tqdm.auto import tqdm
 
 from ..errors import EcgError
+from ..io.corpus import Corpus
 from ..io.dataset_rows import numpy_rows
+from ..io.recording import RecordingLike
 from ..processes import process_state
 from ..storage import FORMAT_VERSION, PathLike, atomic_file, check_format, write_json
 from ..tokenization.base import EcgTokenizer
-from ..tokenization.encoding import with_special_tokens
+from ..tokenization.encoding import Tokens, with_special_tokens
 from .batches import Example
 from .examples import text_examples
 
 _MANIFEST = ".corpus.json"
+_SKIPPED = b"skipped"
+_NO_ROWS = pa.schema({"recording": pa.int64(), "input_ids": pa.list_(pa.int64())})
 _MIXED_SHARDS = 8  # held in memory and shuffled together
 
 
@@ -56,15 +61,44 @@ def _shard_path(folder: Path, number: int) -> Path:
     return folder / f"train-{number:06d}.parquet"
 
 
-def _rows(
-    tokenizer: EcgTokenizer, item: Any, index: int, rate: float | None, max_length: int | None
-) -> Iterator[dict[str, Any]]:
-    tokens = tokenizer.encode_recording(item, rate)
-    pieces = (
-        [e["input_ids"] for e in text_examples(tokens, max_length)] if max_length else [with_special_tokens(tokens.ids)]
-    )
+def holds_shards(folder: PathLike) -> bool:
+    return Path(folder, _MANIFEST).is_file()
+
+
+def _rows(item: RecordingLike, tokens: Tokens, index: int, max_length: int | None) -> Iterator[dict[str, Any]]:
+    if max_length:
+        pieces = [example["input_ids"] for example in text_examples(tokens, max_length)]
+    else:
+        pieces = [with_special_tokens(tokens.ids)]
     label = {"labels": np.asarray(item["label"]).tolist()} if isinstance(item, dict) and "label" in item else {}
     return ({"recording": index, "input_ids": ids.astype(np.int64)} | label for ids in pieces)
+
+
+def _shard(
+    tokenizer: EcgTokenizer,
+    source: Sequence[RecordingLike],
+    indices: range,
+    rate: float | None,
+    max_length: int | None,
+    skip_bad: bool,
+) -> pa.Table:
+    """Some recordings' rows. Its metadata says what was wrong with each one that was skipped."""
+    rows, skipped = [], []
+    for index in indices:
+        name = str(source.names[index]) if isinstance(source, Corpus) else f"recording {index}"
+        try:
+            item = source[index]
+            tokens = tokenizer.encode_recording(item, rate)
+            if skip_bad and not len(tokens.peaks):
+                raise EcgError("No beats were found. Check its sampling rate and its leads.")
+        except EcgError as error:
+            if not skip_bad:
+                raise
+            skipped.append(str(error) if name in str(error) else f"{name}: {error}")
+            continue
+        rows += _rows(item, tokens, index, max_length)
+    table = pa.Table.from_pylist(rows) if rows else _NO_ROWS.empty_table()
+    return table.replace_schema_metadata({_SKIPPED: json.dumps(skipped)}) if skipped else table
 
 
 def tokenize_corpus(
@@ -75,6 +109,7 @@ def tokenize_corpus(
     sampling_rate: float | None = None,
     max_length: int | None = None,
     shard_size: int = 256,
+    skip_bad: bool = False,
 ) -> "TokenShards":
     """Tokenize into Parquet shards, sharing the work over Accelerate's processes. Finished shards are skipped.
 
@@ -85,6 +120,7 @@ def tokenize_corpus(
         sampling_rate: In Hz, for recordings that state none.
         max_length: Cut each recording, between beats, into rows of at most so many tokens.
         shard_size: Recordings a shard.
+        skip_bad: Leave out a recording that cannot be read or has no beats. `TokenShards.skipped` names them.
     """
     state, folder = process_state(), Path(output)
     if not len(recordings) or shard_size < 1:
@@ -109,9 +145,9 @@ def tokenize_corpus(
     mine = [n for n in range(state.process_index, shards, state.num_processes) if not _shard_path(folder, n).exists()]
     for number in tqdm(mine, "tokenizing", unit="shard", disable=None if state.is_main_process else True):
         indices = range(number * shard_size, min(len(source), (number + 1) * shard_size))
-        rows = [row for index in indices for row in _rows(tokenizer, source[index], index, sampling_rate, max_length)]
+        table = _shard(tokenizer, source, indices, sampling_rate, max_length, skip_bad)
         with atomic_file(_shard_path(folder, number)) as temporary:
-            pq.write_table(pa.Table.from_pylist(rows), temporary, compression="zstd")
+            pq.write_table(table, temporary, compression="zstd")
     state.wait_for_everyone()
     return TokenShards(folder)
 
@@ -124,7 +160,7 @@ class TokenShards(Sequence[Example]):
         manifest = _read_manifest(self.folder)
         self.vocabulary = manifest["vocabulary"]
         self.max_length = manifest["max_length"]
-        paths = [_shard_path(self.folder, number) for number in range(manifest["shards"])]
+        self._paths = paths = [_shard_path(self.folder, number) for number in range(manifest["shards"])]
         try:
             self._starts = np.cumsum([0, *(pq.read_metadata(path).num_rows for path in paths)])
         except (OSError, pa.ArrowInvalid) as error:
@@ -148,3 +184,18 @@ class TokenShards(Sequence[Example]):
         shards = [np.arange(self._starts[n], self._starts[n + 1]) for n in rng.permutation(len(self._starts) - 1)]
         groups = (np.concatenate(shards[at : at + _MIXED_SHARDS]) for at in range(0, len(shards), _MIXED_SHARDS))
         return np.concatenate([rng.permutation(group) for group in groups])
+
+    def recording_of_rows(self) -> np.ndarray:
+        """`(rows,)`, each one's index in the corpus."""
+        columns = (pq.read_table(path, columns=["recording"], use_threads=False) for path in self._paths)
+        return np.concatenate([table["recording"].to_numpy() for table in columns])
+
+    def longest_row(self) -> int:
+        """In tokens. It reads every shard."""
+        lengths = (pc.list_value_length(pq.read_table(path)["input_ids"]) for path in self._paths)
+        return max(pc.max(each).as_py() or 0 for each in lengths)
+
+    def skipped(self) -> list[str]:
+        """For each recording that was left out, its name and what was wrong."""
+        notes = (pq.read_schema(path).metadata or {} for path in self._paths)
+        return [problem for note in notes for problem in json.loads(note.get(_SKIPPED, "[]"))]

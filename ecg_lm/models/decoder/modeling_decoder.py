@@ -15,7 +15,7 @@ from ...tokenization.wave_v2.fields import LEADS
 from ..base import EcgPreTrainedModel
 from ..encoder.backbone import ValueBackbone
 from ..encoder.towers import ResidualBlock, Tower
-from ..field_scorer import RULED_OUT
+from ..field_scorer import RULED_OUT, mean_of_known
 from ..layers import Recurrent
 from ..losses import IGNORE_INDEX
 from ..slots import NO_SLOT, Slots
@@ -29,7 +29,7 @@ DEFAULT_BEATS = 10
 _MOST_TOKENS_A_BEAT = 400  # with its share of template beats, and of seconds without beats
 
 
-class _Past(NamedTuple):
+class Past(NamedTuple):
     """A batch's real tokens, row after row: their ids, their rows, and what each one's prefix says."""
 
     ids: np.ndarray
@@ -63,11 +63,11 @@ class EcgDecoderModel(ValueBackbone):
         self.norm = nn.LayerNorm(size)
         self.post_init()
 
-    def past_of(self, input_ids: Tensor, mask: Tensor) -> _Past:
+    def past_of(self, input_ids: Tensor, mask: Tensor) -> Past:
         self.check_ids(input_ids)
         ids, real = input_ids.cpu().long().numpy(), mask.cpu().numpy()
         each = [scan_prefixes(row[kept], self.slots) for row, kept in zip(ids, real, strict=True)]
-        return _Past(ids[real], real.nonzero()[0], Prefixes(*map(np.concatenate, zip(*each, strict=True))))
+        return Past(ids[real], real.nonzero()[0], Prefixes(*map(np.concatenate, zip(*each, strict=True))))
 
     def _in_order(self, words: Tensor, rows: np.ndarray) -> Tensor:
         """From each word's state to the LSTM's after it, both `(words, size)`. `rows` has each word's row."""
@@ -77,7 +77,7 @@ class EcgDecoderModel(ValueBackbone):
         lengths = torch.full((len(padded),), padded.shape[1], device=words.device)
         return self.recurrent(padded.index_put(index, words), lengths)[index]
 
-    def states_of(self, past: _Past, wanted: np.ndarray) -> Tensor:
+    def states_of(self, past: Past, wanted: np.ndarray) -> Tensor:
         """`(wanted tokens, hidden_size)`."""
 
         def tensor(array: np.ndarray) -> Tensor:
@@ -142,13 +142,13 @@ class EcgDecoderForCausalLM(EcgPreTrainedModel, GenerationMixin):
     def get_output_embeddings(self) -> None:
         """There is no one output matrix to resize or to tie."""
 
-    def _blocks(self, past: _Past, wanted: np.ndarray) -> Iterator[Block]:
+    def _blocks(self, past: Past, wanted: np.ndarray) -> Iterator[Block]:
         return self.lm_head(self.backbone.states_of(past, wanted), past.prefixes, past.rows, past.following, wanted)
 
     def token_losses(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> Tensor:
         """`(batch, tokens)`: each token's negative log probability, with no logits for the whole vocabulary.
 
-        It is zero at padding and at a row's first token, and NaN for a token that cannot stand where it does.
+        It is NaN at padding, at a row's first token, and for a token that cannot stand where it does.
         """
         mask = _mask_of(input_ids, attention_mask)
         past = self.backbone.past_of(input_ids, mask)
@@ -159,17 +159,14 @@ class EcgDecoderForCausalLM(EcgPreTrainedModel, GenerationMixin):
             fits = (targets >= 0) & (targets < scores.shape[1])
             places.append(positions[fits])
             values.append(-scores.gather(1, targets.where(fits, 0)[:, None])[fits, 0])
-        unscored = torch.where(following == PAD_ID, 0.0, torch.nan)
+        unscored = torch.full(following.shape, torch.nan, device=following.device)
         losses = unscored.index_put((torch.cat(places),), torch.cat(values))
         losses = losses.where(losses < -RULED_OUT / 2, torch.nan)
-        return losses.new_zeros(mask.shape).index_put((mask,), losses.roll(1))
+        return losses.new_full(mask.shape, torch.nan).index_put((mask,), losses.roll(1))
 
     def loss(self, input_ids: Tensor, attention_mask: Tensor | None, labels: Tensor) -> Tensor:
         """The mean over the tokens after the first whose label is not -100. Labels are the ids themselves."""
-        losses = self.token_losses(input_ids, attention_mask)
-        mask = _mask_of(input_ids, attention_mask)
-        counted = mask & (mask.cumsum(1) > 1) & (labels != IGNORE_INDEX) & ~losses.isnan()
-        return losses[counted].sum() / counted.sum().clamp(min=1)
+        return mean_of_known(self.token_losses(input_ids, attention_mask)[labels != IGNORE_INDEX])
 
     def _logits(self, input_ids: Tensor, mask: Tensor, kept: int) -> Tensor:
         """`(batch, kept, vocab_size)`, for the last positions."""

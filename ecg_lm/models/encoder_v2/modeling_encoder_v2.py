@@ -11,10 +11,9 @@ from ...tokenization.vocabulary import MASK_ID, PAD_ID, RESERVED
 from ..base import EcgPreTrainedModel
 from ..encoder.backbone import ValueBackbone
 from ..encoder.towers import BeatLeadEncoder, GroupEncoder
-from ..field_scorer import RULED_OUT, by_slot
+from ..field_scorer import RULED_OUT, by_slot, mean_of_known
 from ..heads import Encoded, SequenceClassifier, TokenClassifier
 from ..layers import exporting, gather_positions
-from ..losses import IGNORE_INDEX
 from ..slots import NO_SLOT, Slots
 from .configuration_encoder_v2 import EcgEncoderV2Config
 from .modules import MaskedHead, RhythmPooler, SequenceEncoder, TemplateEncoder
@@ -24,12 +23,14 @@ class Reading(NamedTuple):
     """An encoder's result, with the words that it came from.
 
     Attributes:
+        input_ids: As they were read, with an unknown token in place of each masked one.
         words: `(batch, words, embedding_size)`, their values.
         word_of_token: `(batch, tokens)`.
         group_of_word: `(batch, words)`.
     """
 
     encoded: Encoded
+    input_ids: Tensor
     words: Tensor
     word_of_token: Tensor
     group_of_word: Tensor
@@ -72,7 +73,9 @@ class EcgEncoderV2Model(ValueBackbone):
         at_cls = torch.where((first_ids < MASK_ID)[..., None], pooled[:, None], states[:, :1])
         states = torch.cat([at_cls, states[:, 1:]], 1)
         encoded = Encoded(states, pooled, grouping.group_of_word.gather(1, word_of_token), attention)
-        return Reading(encoded, words.reshape(batch, -1, words.shape[1]), word_of_token, grouping.group_of_word)
+        return Reading(
+            encoded, input_ids, words.reshape(batch, -1, words.shape[1]), word_of_token, grouping.group_of_word
+        )
 
     def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
         if not exporting() and bool((input_ids == MASK_ID).any()):
@@ -130,16 +133,20 @@ class EcgEncoderV2ForMaskedLM(EcgPreTrainedModel):
             for (slot, mine), own in zip(found, states, strict=True)
         ]
 
-    def masked_loss(self, reading: Reading, slots: Tensor, labels: Tensor) -> Tensor:
-        """The mean cross-entropy of the labelled tokens, without ever making logits for the whole vocabulary."""
-        total = reading.encoded.pooled.float().sum() * 0
-        count = torch.zeros_like(total)
+    def token_losses(self, reading: Reading, slots: Tensor, labels: Tensor) -> Tensor:
+        """`(batch, tokens)`: each label's negative log probability, or NaN, with no logits for the whole vocabulary."""
+        unscored = torch.full((labels.numel(),), torch.nan, device=labels.device) + 0 * reading.encoded.pooled[0, 0]
+        places, values = [labels.new_empty(0)], [unscored[:0]]
         for low, positions, logits in self._field_logits(reading, slots, labels >= len(RESERVED)):
             targets = labels.flatten()[positions] - low
             fits = (targets >= 0) & (targets < logits.shape[1])
-            total = total + functional.cross_entropy(logits, targets.where(fits, IGNORE_INDEX), reduction="sum")
-            count += fits.sum()
-        return total / count.clamp(min=1)
+            places.append(positions[fits])
+            values.append(functional.cross_entropy(logits, targets.where(fits, 0), reduction="none")[fits])
+        return unscored.index_put((torch.cat(places),), torch.cat(values)).view_as(labels)
+
+    def masked_loss(self, reading: Reading, slots: Tensor, labels: Tensor) -> Tensor:
+        """The mean over the labelled tokens."""
+        return mean_of_known(self.token_losses(reading, slots, labels))
 
     def _all_logits(self, reading: Reading, slots: Tensor) -> Tensor:
         """`(batch, tokens, vocab_size)`. Where no field belongs, the reserved tokens are equally likely."""

@@ -14,7 +14,7 @@ from .records import Example
 _VERSION = 1  # raise it when the examples change, so that cached ones are made again
 
 
-def cached(name: str, make: Callable[[], Iterable[Example]]) -> list[Example]:
+def cached_examples(name: str, make: Callable[[], Iterable[Example]]) -> list[Example]:
     """The examples saved under a name beside the `datasets` cache, made now if they are not there."""
     path = Path(config.HF_DATASETS_CACHE, "ecg-lm", f"{name}-{_VERSION}.safetensors")
     if not path.exists():

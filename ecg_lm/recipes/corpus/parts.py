@@ -24,7 +24,7 @@ from ..synthesis.rhythms import (
     with_passing_block,
 )
 from . import annotated
-from .cache import cached
+from .cache import cached_examples
 from .records import (
     TICK,
     AnnotatedRecord,
@@ -60,7 +60,7 @@ def ptbxl_facts(row: Row) -> np.ndarray:
     return _facts([name for name in FACTS if name not in RHYTHM_LABELS], present, row["age"])
 
 
-def _some_leads(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
+def some_leads(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
     """One lead or two. A Holter's names say little, so they are often dropped, and then a lead may be inverted."""
     count = min(len(record.leads), 1 if rng.random() < 0.5 else 2)
     if len(record.leads) == len(STANDARD_LEADS):
@@ -93,9 +93,9 @@ class Corpus:
     def __init__(self, tokenizer: EcgWaveTokenizer, data_dir: str | None, seed: int) -> None:
         self.tokenizer, self.data_dir, self.seed = tokenizer, data_dir, seed
 
-    def _cached(self, name: str, make: Callable[[np.random.Generator], Iterator[Example]]) -> list[Example]:
+    def cached(self, name: str, make: Callable[[np.random.Generator], Iterator[Example]]) -> list[Example]:
         rng = np.random.default_rng([self.seed, *name.encode()])
-        return cached(f"{name}-{self.tokenizer.vocabulary.fingerprint}-{self.seed}", lambda: make(rng))
+        return cached_examples(f"{name}-{self.tokenizer.vocabulary.fingerprint}-{self.seed}", lambda: make(rng))
 
     @cached_property
     def stock(self) -> np.ndarray:
@@ -154,7 +154,7 @@ class Corpus:
                 if split != "train":
                     continue
                 for few in (rng.random() < 0.5, True):
-                    part = (_some_leads(record, rng) if few else record).crop(
+                    part = (some_leads(record, rng) if few else record).crop(
                         int(rng.integers(int(2 * WORKING_RATE))), int(rng.uniform(7, 10) * WORKING_RATE)
                     )
                     yield (
@@ -162,7 +162,7 @@ class Corpus:
                         | known
                     )
 
-        return self._cached(f"ptbxl-{split}", make)
+        return self.cached(f"ptbxl-{split}", make)
 
     def challenge(self, split: str = "train") -> list[Example]:
         """Each record, with its `facts`. For training also twice trimmed, a little augmented, and maybe inverted."""
@@ -182,7 +182,7 @@ class Corpus:
                     part.signal *= rng.choice([-1, 1, 1])
                     yield tokenized(self.tokenizer, part, np.exp(rng.normal(0, 0.025))) | known
 
-        return self._cached(f"cinc2017-{split}", make)
+        return self.cached(f"cinc2017-{split}", make)
 
     def holters(self) -> list[Example]:
         """Windows of MIT-BIH, svdb and QTDB. Long records with many ectopic beats are drawn more."""
@@ -192,10 +192,10 @@ class Corpus:
             odds = np.array([len(s.leads) * (4 + np.isin(s.labels, (1, 2, 3)).sum() ** 0.4) for s in records])
             for index in rng.choice(len(records), _HOLTER_EXCERPTS, p=odds / odds.sum()):
                 yield from self._windows(
-                    _some_leads(_excerpt(records[index], rng.choice([10, 30, 150, 150]), rng), rng), rng
+                    some_leads(_excerpt(records[index], rng.choice([10, 30, 150, 150]), rng), rng), rng
                 )
 
-        return self._cached("holters", make)
+        return self.cached("holters", make)
 
     def synthetic(self) -> list[Example]:
         """Invented rhythms, and ltafdb's real ones, played with the beats of PTB-XL and the Holters."""
@@ -212,13 +212,13 @@ class Corpus:
                     else invented_script(seconds + 3, rng)
                 )
                 if seconds > 10 or rng.random() < 0.5:
-                    donor = _some_leads(donor, rng)
+                    donor = some_leads(donor, rng)
                 if script and (record := synthetic_record(script, donor, rng)):
                     yield from self._windows(
                         record.crop(0 if real else int(3 * WORKING_RATE), int(seconds * WORKING_RATE)), rng, 0.04
                     )
 
-        return self._cached("synthetic", make)
+        return self.cached("synthetic", make)
 
     def hard_negatives(self) -> list[Example]:
         """What is not AF but looks like it, synthetic and from afpdb; and strips of nothing but noise."""
@@ -226,7 +226,7 @@ class Corpus:
         def make(rng: np.random.Generator) -> Iterator[Example]:
             for _ in range(_HARD_NEGATIVES):
                 donor, seconds = self._donor(rng), rng.choice([10, 45, 90])
-                donor = _some_leads(donor, rng) if seconds > 10 or rng.random() < 0.3 else donor
+                donor = some_leads(donor, rng) if seconds > 10 or rng.random() < 0.3 else donor
                 if record := synthetic_record(hard_negative_script(seconds + 3, rng), donor, rng):
                     yield from self._windows(record.crop(int(3 * WORKING_RATE), int(seconds * WORKING_RATE)), rng, 0.04)
             for row in load_database("afpdb", self.data_dir, split="all"):
@@ -235,11 +235,11 @@ class Corpus:
                     steps = np.abs(np.diff(np.log(np.diff(row["peaks"]) + 1)))
                     for beat in rng.choice(len(steps), 12, p=(steps**2 + 1e-9) / (steps**2 + 1e-9).sum()):
                         start = int((row["peaks"][beat] / row["sampling_rate"] - 20) * WORKING_RATE)
-                        yield from self._windows(_some_leads(record.crop(start, int(40 * WORKING_RATE)), rng), rng)
+                        yield from self._windows(some_leads(record.crop(start, int(40 * WORKING_RATE)), rng), rng)
             for _ in range(_HARD_NEGATIVES // 3):
                 yield tokenized(self.tokenizer, noise_record(self.stock, rng))
 
-        return self._cached("foils", make)
+        return self.cached("foils", make)
 
     def blocked(self) -> list[Example]:
         """Sinus rhythm that is fast, or has bundle branch block always or at times: no VT, flutter or V beats."""
@@ -258,10 +258,10 @@ class Corpus:
                     )
                     if rng.random() < (0.6 if record.complete else 0.2):
                         record = with_passing_block(record, speed, rng)
-                    record = _some_leads(record, rng) if len(record.leads) > 2 or rng.random() < 0.5 else record
+                    record = some_leads(record, rng) if len(record.leads) > 2 or rng.random() < 0.5 else record
                     yield tokenized(self.tokenizer, augmented(record, self.stock, rng, 0.15), speed)
 
-        return self._cached("blocked", make)
+        return self.cached("blocked", make)
 
     def patient(self, row: Row) -> list[Example]:
         """Windows of one record of vfdb, cudb or the 2015 alarms."""
@@ -271,16 +271,16 @@ class Corpus:
             if database == "cinc2015":
                 record = annotated.alarm_record(row)
                 for copy in range(_EXCERPTS_AN_ALARM):
-                    part = augmented(_some_leads(record, rng), self.stock, rng, 0) if copy else record
+                    part = augmented(some_leads(record, rng), self.stock, rng, 0) if copy else record
                     length = int(rng.uniform(18, 32) * WORKING_RATE)
                     part = part.crop(part.length - length, length)
                     yield tokenized(self.tokenizer, part, np.exp(rng.normal(0, 0.03)))
                 return
             record = annotated.vfdb_record(row) if database == "vfdb" else annotated.cudb_record(row)
             for _ in range(_EXCERPTS_A_PATIENT // (1 if database == "vfdb" else 2)):
-                yield from self._windows(_some_leads(_excerpt(record, log_uniform(10, 60, rng), rng), rng), rng, 0.2)
+                yield from self._windows(some_leads(_excerpt(record, log_uniform(10, 60, rng), rng), rng), rng, 0.2)
 
-        return self._cached(f"{database}-{row['record']}", make)
+        return self.cached(f"{database}-{row['record']}", make)
 
     def arrests(self) -> list[Example]:
         """The patients with VF whom the detector learned from."""
