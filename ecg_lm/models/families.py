@@ -38,6 +38,7 @@ FAMILIES = {
     "translator": "EcgTranslator",
     "encoder": "EcgEncoder",
     "encoder_v2": "EcgEncoderV2",
+    "decoder": "EcgDecoder",
 }
 AUTO_CLASSES = {
     "Model": AutoModel,

@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from ..models.decoder.modeling_decoder import EcgDecoderForCausalLM
 from ..models.encoder_v2.modeling_encoder_v2 import EcgEncoderV2ForMaskedLM
-from ..training.objective import Loss, Objective
+from ..training.objective import Loss, Objective, set_dropout
 
 _ANCHOR_WEIGHT = 10.0
 
@@ -28,9 +28,7 @@ class Adaptation(Objective):
     def __init__(self, model: EcgEncoderV2ForMaskedLM) -> None:
         super().__init__(model)
         self.start: nn.Module = copy.deepcopy(model.backbone).requires_grad_(False)
-        for module in self.modules():
-            if isinstance(module, nn.Dropout):
-                module.p = 0.0  # or the two would differ by chance
+        set_dropout(self, 0.0)  # or the two would differ by chance
 
     def forward(self, input_ids: Tensor, attention_mask: Tensor, labels: Tensor) -> Loss:
         mask = attention_mask.bool()

@@ -16,10 +16,10 @@ from ..training.masking import WordMasker
 from ..training.objective import Loss, Objective
 from .summaries import ValueSummary
 
-_MASKED_WEIGHT, _SUMMARY_WEIGHT, _CONTRAST_WEIGHT = 0.2, 4.0, 0.2
+_MASKED_WEIGHT, _SUMMARY_WEIGHT, _CONTRAST_WEIGHT = 0.2, 4.0, 0.12
 _TEMPERATURE = 0.2
 _PROJECTION_SIZES = (256, 64)
-_FEWER_LEADS = 0.5
+_FEWER_LEADS, _WORD_SHARE = 0.55, 0.3
 _SHORTEST_VIEW = 5  # token groups, about four seconds
 _FROM_ANOTHER = 0.5  # the share of second views that come from another recording of the patient, if there is one
 
@@ -33,7 +33,7 @@ class TwoViews:
 
     def __init__(self, tokenizer: EcgWaveTokenizer) -> None:
         self.augment = TokenAugmenter(tokenizer, _FEWER_LEADS)
-        self.masker = WordMasker(tokenizer)
+        self.masker = WordMasker(tokenizer, _WORD_SHARE)
         self.summarize = ValueSummary(tokenizer)
         self.opening_ids = tokenizer.field_table.opening_ids
 

@@ -14,10 +14,11 @@ from ..models.families import set_embeddings
 from ..models.loading import load_tokenizer
 from ..training.metrics import Report, auroc, classification_report, mean_of
 from ..training.saving import progress_folder, record_training, save_checkpoint
+from .corpus.labels import CHALLENGE_COLUMNS, STATEMENT_COLUMNS, SUPERCLASS_COLUMNS
 from .corpus.parts import WINDOW_GROUPS, Corpus
 from .corpus.records import Example
 from .corpus.sources import CUDB_RECORDS, VFDB_RECORDS
-from .multitask import CHALLENGE_COLUMNS, STATEMENT_COLUMNS, SUPERCLASS_COLUMNS, MultiTask, Weights, fit, from_base
+from .multitask import MultiTask, Weights, fit, from_base
 
 DATA = (
     "ptbxl folds 1 to 8: statements, sex, age, hidden leads, and model-labelled beats",

@@ -12,7 +12,6 @@ from transformers import AutoModel, AutoModelForSequenceClassification, AutoMode
 
 from .. import training
 from ..data.holter import BEAT_LABELS
-from ..data.short import RHYTHM_LABELS, STATEMENTS, SUPERCLASSES
 from ..io.leads import STANDARD_LEADS
 from ..models.families import label_settings
 from ..models.loading import load_pair
@@ -20,12 +19,9 @@ from ..pipelines.episodes import EPISODE_LABELS
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training.batches import Batch
 from .corpus.batches import TEMPLATE_VALUES, Mixture, TokenAugmenter, collate_corpus
-from .corpus.parts import FACTS
+from .corpus.labels import CHALLENGE_COLUMNS, FACTS, STATEMENT_COLUMNS, SUPERCLASS_COLUMNS
 from .corpus.records import Example, Truth
 
-STATEMENT_COLUMNS = slice(0, len(STATEMENTS))
-SUPERCLASS_COLUMNS = slice(len(STATEMENTS), len(STATEMENTS) + len(SUPERCLASSES))
-CHALLENGE_COLUMNS = slice(SUPERCLASS_COLUMNS.stop, SUPERCLASS_COLUMNS.stop + len(RHYTHM_LABELS))
 _BEAT_WEIGHTS = (1.0, 1.5, 1.5, 1.3, 1.0)  # unweighted, a model calls too few S and V beats
 _AGE_MEAN, _AGE_SD = 60.0, 17.0
 _GROUPS = 20  # this many groups weigh as much as one recording

@@ -18,9 +18,10 @@ from ..tokenization.encoding import with_special_tokens
 from ..training.metrics import Report, multi_label_report
 from ..training.saving import progress_folder, record_training, save_checkpoint
 from . import base
+from .corpus.labels import STATEMENT_COLUMNS
 from .corpus.parts import Corpus
 from .corpus.records import Example
-from .multitask import STATEMENT_COLUMNS, Weights, fit, from_base
+from .multitask import Weights, fit, from_base
 
 _FEWEST_CASES = 10  # in the validation fold, for a statement to get a threshold of its own
 _TRUSTED_CASES = 50  # in the training folds

@@ -46,7 +46,8 @@ class TokenAugmenter:
         kept[_II if draw < 0.8 else _V1] = True
         return kept
 
-    def _with_other_leads(self, ids: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def with_other_leads(self, ids: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Sometimes with fewer leads, or without their names. No value changes."""
         is_lead = (ids >= self.leads.start) & (ids < self.leads.stop)
         named = np.count_nonzero(np.bincount(ids[is_lead] - self.leads.start))
         if named > _LIMB_LEADS and rng.random() < self.fewer_leads:
@@ -58,7 +59,7 @@ class TokenAugmenter:
         return ids
 
     def __call__(self, input_ids: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        ids = self._with_other_leads(input_ids.astype(np.int64), rng)
+        ids = self.with_other_leads(input_ids.astype(np.int64), rng)
         is_size = self.is_size[ids]
         start = rng.integers(len(self.noise))
         noise = self.noise.take(np.arange(start, start + len(ids)), mode="wrap")

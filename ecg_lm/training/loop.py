@@ -31,6 +31,7 @@ from .settings import TrainSettings
 from .state import STATE_FILE, Progress, copy_weights, load_state, save_state
 
 _WARM_UP = 0.05
+_UNSAID = ("epoch", "accuracy")  # of an epoch's figures
 _MOST_OVERFLOWS = 20  # steps in a row that float16's loss scaler may skip
 
 
@@ -183,7 +184,7 @@ def train(
             progress.best_weights = copy_weights(model)
         bar.set_postfix(entry)
         if bar.disable and rank == 0:  # piped, so there is no bar
-            figures = ", ".join(f"{name} {value:.4g}" for name, value in entry.items() if name in ("loss", "score"))
+            figures = ", ".join(f"{name} {value:.4g}" for name, value in entry.items() if name not in _UNSAID)
             print(f"epoch {epoch + 1}/{math.ceil(total / per_epoch)}: {figures}", file=sys.stderr, flush=True)
         saved_at = checkpoint()
 

@@ -32,3 +32,10 @@ class Objective(nn.Module):
     @property
     def device(self) -> torch.device:
         return self.model.device
+
+
+def set_dropout(model: nn.Module, share: float) -> None:
+    """For this run only; the saved config keeps its own."""
+    for module in model.modules():
+        if isinstance(module, nn.Dropout):
+            module.p = share

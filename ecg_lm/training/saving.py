@@ -6,7 +6,10 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 
+import torch
+from safetensors.torch import load, save_file
 from transformers import PreTrainedModel
+from transformers.utils import SAFE_WEIGHTS_NAME
 
 from ..processes import process_state
 from ..quiet import quietly
@@ -54,7 +57,20 @@ def saving(model: PreTrainedModel, tokenizer: EcgTokenizer, output: PathLike) ->
     state.wait_for_everyone()
 
 
-def save_checkpoint(model: PreTrainedModel, tokenizer: EcgTokenizer, output: PathLike) -> None:
-    """Save a model and its tokenizer, and nothing else."""
-    with saving(model, tokenizer, output):
-        pass
+def _store_in_half_precision(folder: Path) -> None:
+    """The config still names float32, so the weights are widened again when they load."""
+    path = folder / SAFE_WEIGHTS_NAME
+    weights = load(path.read_bytes())
+    halved = {name: value.half() if value.is_floating_point() else value for name, value in weights.items()}
+    save_file(halved, path, {"format": "pt"})
+
+
+def save_checkpoint(model: PreTrainedModel, tokenizer: EcgTokenizer, output: PathLike, compact: bool = False) -> None:
+    """Save a model and its tokenizer, and nothing else. `compact` rounds the weights to 16 bits, to halve the file."""
+    if compact:
+        with torch.no_grad():
+            for parameter in model.parameters():
+                parameter.copy_(parameter.half())
+    with saving(model, tokenizer, output) as folder:
+        if folder and compact:
+            _store_in_half_precision(folder)

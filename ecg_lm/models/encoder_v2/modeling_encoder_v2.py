@@ -16,7 +16,9 @@ from ..heads import Encoded, SequenceClassifier, TokenClassifier
 from ..layers import exporting, gather_positions
 from ..slots import NO_SLOT, Slots
 from .configuration_encoder_v2 import EcgEncoderV2Config
-from .modules import MaskedHead, RhythmPooler, SequenceEncoder, TemplateEncoder
+from .modules import Gain, MaskedHead, RhythmPooler, SequenceEncoder, TemplateEncoder
+
+_NEW_HEAD_SD = 0.002
 
 
 class Reading(NamedTuple):
@@ -183,11 +185,31 @@ class EcgEncoderV2ForMaskedLM(EcgPreTrainedModel):
         return output.to_tuple() if return_dict is False else output
 
 
-class EcgEncoderV2ForSequenceClassification(SequenceClassifier):
+class _QuickHead(EcgPreTrainedModel):
+    """A mixin for the classifiers, so that a new head learns at the small rates that `Trainer` uses for text.
+
+    It starts near zero, and reads the states times `head_gain`. A head for values starts at its first labels' mean.
+    """
+
+    supports_gradient_checkpointing = True
+
+    def __init__(self, config: EcgEncoderV2Config) -> None:
+        super().__init__(config)
+        self.head.append(Gain(config.head_gain))
+
+    def _init_weights(self, module: nn.Module) -> None:
+        if module is not getattr(self, "classifier", None):
+            super()._init_weights(module)
+        elif isinstance(module, nn.Linear) and not getattr(module.weight, "_is_hf_initialized", False):
+            nn.init.normal_(module.weight, std=_NEW_HEAD_SD / self.config.head_gain)
+            nn.init.zeros_(module.bias)
+
+
+class EcgEncoderV2ForSequenceClassification(_QuickHead, SequenceClassifier):
     config_class = EcgEncoderV2Config
     backbone_class = EcgEncoderV2Model
 
 
-class EcgEncoderV2ForTokenClassification(TokenClassifier):
+class EcgEncoderV2ForTokenClassification(_QuickHead, TokenClassifier):
     config_class = EcgEncoderV2Config
     backbone_class = EcgEncoderV2Model

@@ -11,7 +11,7 @@ from ...tokenization.vocabulary import CLS_ID, SEP_ID
 from ...tokenization.wave import EcgWaveTokenizer
 from ...tokenization.wave_v2.fields import COMPONENTS, LEADS
 from ...training.batches import Batch
-from .parts import FACTS
+from .labels import FACTS
 from .records import Example, Truth
 
 TEMPLATE_VALUES = len(STANDARD_LEADS) * (1 + sum(COMPONENTS.values()))

@@ -1,6 +1,6 @@
 """The parts of the corpus. Each is made from the training side of its databases, and cached."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import numpy as np
 from ...data import load_database
 from ...data.database import Row
 from ...data.holter import BeatClass
-from ...data.short import RHYTHM_LABELS, STATEMENTS, SUPERCLASSES
+from ...data.short import RHYTHM_LABELS
 from ...io.leads import STANDARD_LEADS
 from ...signal.conditioning import WORKING_RATE
 from ...tokenization.wave import EcgWaveTokenizer
@@ -25,6 +25,7 @@ from ..synthesis.rhythms import (
 )
 from . import annotated
 from .cache import cached_examples
+from .labels import known_facts, ptbxl_facts
 from .records import (
     TICK,
     AnnotatedRecord,
@@ -39,25 +40,10 @@ from .records import (
 )
 from .sources import CUDB_RECORDS, VFDB_RECORDS, every_row, independent_qtdb, ptbxl_sample, rows, training_noise
 
-# What is known of a whole recording: 1, 0, or NaN. `facts` has these columns, then the age.
-FACTS = (*STATEMENTS, *(f"superclass {name}" for name in SUPERCLASSES), *RHYTHM_LABELS, "female")
 WINDOW_GROUPS = 64
 _LEAD_ODDS = np.array([4, 5, 1, 0.5, 1, 1, 2, 1, 1, 1, 2, 1]) / 20.5  # of being the one lead that a device has
 _HOLTER_EXCERPTS, _SYNTHETIC_RECORDS, _EXCERPTS_A_PATIENT, _EXCERPTS_AN_ALARM = 7000, 14_000, 110, 8
 _HARD_NEGATIVES = 3000
-
-
-def _facts(names: Sequence[str], present: Sequence[str], age: float = np.nan) -> np.ndarray:
-    """`names` are known, and of those the `present` ones hold."""
-    facts = np.full(len(FACTS) + 1, np.nan, np.float32)
-    facts[[FACTS.index(name) for name in names]] = [name in present for name in names]
-    facts[-1] = age
-    return facts
-
-
-def ptbxl_facts(row: Row) -> np.ndarray:
-    present = [*row["statements"], *(f"superclass {SUPERCLASSES[i]}" for i in row["labels"]), str(row["sex"])]
-    return _facts([name for name in FACTS if name not in RHYTHM_LABELS], present, row["age"])
 
 
 def some_leads(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
@@ -170,7 +156,7 @@ class Corpus:
         def make(rng: np.random.Generator) -> Iterator[Example]:
             for row in load_database("cinc2017", self.data_dir, split=split):
                 record = annotated.challenge_record(row)
-                known = {"facts": _facts(RHYTHM_LABELS, [RHYTHM_LABELS[row["label"]]])}
+                known = {"facts": known_facts(RHYTHM_LABELS, [RHYTHM_LABELS[row["label"]]])}
                 yield tokenized(self.tokenizer, record) | known
                 for _ in range(2 if split == "train" else 0):
                     part = augmented(

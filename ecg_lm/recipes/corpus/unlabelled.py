@@ -138,7 +138,8 @@ class UnlabelledCorpus:
         def make(rng: np.random.Generator) -> Iterator[Example]:
             for name in ("ltafdb", "afdb", "apnea-ecg", "vitaldb"):
                 options = {} if name == "vitaldb" else {"signals": False}
-                for row in load_database(name, self.data_dir, split="train", **options):
+                split = load_database(name, self.data_dir, split="train", **options)
+                for row in split.select_columns(["patient", "peaks", "sampling_rate"]):
                     peaks, rate = np.unique(row["peaks"]), float(row["sampling_rate"])
                     parts = np.split(peaks, np.flatnonzero(np.diff(peaks // (_LONGEST_SECONDS * rate))) + 1)
                     for part in rng.permutation(len(parts))[:_MOST_TIME_EXCERPTS]:
