@@ -19,10 +19,10 @@ from ecg_lm.models import build_model
 from ecg_lm.models.families import label_settings
 from ecg_lm.models.feature_input import token_features
 from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.recipes.corpus.batches import TokenAugmenter
 from ecg_lm.recipes.corpus.sources import VFDB_RECORDS
 from ecg_lm.training import TrainSettings, predict
-from ecg_lm.training.batches import Batch, Examples
+from ecg_lm.training.augmenting import TokenAugmenter
+from ecg_lm.training.batches import Batch, Example, Examples
 from ecg_lm.training.metrics import classification_report
 
 from .common import Fold, count_baseline, f1, fitted, folds, refitted, remembered, take, tokenized
@@ -112,10 +112,13 @@ def _encoder(data: _Tokenized, pretrained: bool) -> np.ndarray:
     else:
         model = build_model("encoder", data.tokenizer, NINE_RHYTHMS)
     model.get_input_embeddings().requires_grad_(False)
-    examples = [example | {"starts": None} for example in take(data.examples, data.train)]
-    return data.answers(
-        fitted(model, examples, _FROM_BASE if pretrained else _ENCODER, transform=TokenAugmenter(data.tokenizer))
-    )
+    augment = TokenAugmenter(data.tokenizer)
+
+    def transform(example: Example, rng: np.random.Generator) -> Example:
+        return example | {"input_ids": augment(example["input_ids"], rng)}
+
+    settings = _FROM_BASE if pretrained else _ENCODER
+    return data.answers(fitted(model, take(data.examples, data.train), settings, transform=transform))
 
 
 class _Method(NamedTuple):

@@ -20,6 +20,7 @@ _CORPUS = "ptbxl cinc2017 mitdb svdb qtdb vfdb cudb ltafdb nstdb"
 _UNLABELLED = f"{_CORPUS} afpdb afdb vitaldb apnea-ecg bidmc ecg-abp cinc2015 ludb ecgiddb"
 RECIPES = {
     "lm-v2": _Entry("lm_v2", _UNLABELLED),
+    "base-v2": _Entry("base_v2", f"{_CORPUS} afdb vitaldb ecgiddb ludb"),
     "lm-causal-v2": _Entry("lm_causal_v2", _UNLABELLED),
     "beats": _Entry("legacy.beats", "mitdb svdb qtdb ptbxl nstdb"),
     "rhythm": _Entry("legacy.rhythm.recipe", "cinc2017 mitdb svdb qtdb afpdb ptbxl nstdb"),

@@ -1,23 +1,25 @@
 """The `base` checkpoint: the encoder, trained on every label of the corpus."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
-from transformers import PreTrainedModel
 
 from .. import training
 from ..data.short import RHYTHM_LABELS
 from ..models.encoder.modeling_encoder import EcgEncoderConfig, EcgEncoderModel
 from ..models.families import set_embeddings
 from ..models.loading import load_tokenizer
-from ..training.metrics import Report, auroc, classification_report, mean_of
+from ..pretraining.starts import WINDOW_SECONDS, WINDOW_TOKENS
+from ..training.metrics import Report, classification_report
+from ..training.objective import set_dropout
 from ..training.saving import progress_folder, record_training, save_checkpoint
 from .corpus.labels import CHALLENGE_COLUMNS, STATEMENT_COLUMNS, SUPERCLASS_COLUMNS
-from .corpus.parts import WINDOW_GROUPS, Corpus
+from .corpus.parts import Corpus
 from .corpus.records import Example
 from .corpus.sources import CUDB_RECORDS, VFDB_RECORDS
+from .linear_probe import macro_auroc
 from .multitask import MultiTask, Weights, fit, from_base
 
 DATA = (
@@ -33,11 +35,6 @@ DATA = (
 )
 HARD_NEGATIVES = "afpdb records of people with paroxysmal AF, as rhythms that are not AF"
 _WEIGHTS = Weights(statements=0.5, superclasses=0.5, challenge=1.5, person=0.5, template=2.0, beats=2.0, rhythms=1.0)
-_WINDOW_SECONDS, _WINDOW_TOKENS = 30.0, 32 * WINDOW_GROUPS
-
-
-def macro_auroc(truth: np.ndarray, logits: np.ndarray) -> float:
-    return mean_of([auroc(*pair) for pair in zip(truth.T, logits.T, strict=True)]) or 0.0
 
 
 def ptbxl_scores(model: MultiTask, examples: Sequence[Example]) -> dict[str, float]:
@@ -60,6 +57,12 @@ def challenge_f1(model: MultiTask, examples: Sequence[Example]) -> float:
     return float(np.mean([report["classes"][label]["f1"] or 0.0 for label in RHYTHM_LABELS[:3]]))
 
 
+def validator(corpus: Corpus) -> Callable[[MultiTask], dict[str, float]]:
+    """Scores on the validation splits of PTB-XL and the Challenge."""
+    resting, hand_held = corpus.ptbxl("validation"), corpus.challenge("validation")
+    return lambda model: ptbxl_scores(model, resting) | {"challenge": challenge_f1(model, hand_held)}
+
+
 def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 10) -> None:
     """Follow a fixed schedule. The validation scores of each epoch are only reported."""
     tokenizer = load_tokenizer("wave-v2")
@@ -71,19 +74,14 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
         (0.25, corpus.synthetic()),
         (0.4, corpus.arrests()),
     ]
-    resting = corpus.ptbxl("validation")
-    hand_held = corpus.challenge("validation")
     torch.manual_seed(seed)
-    config = EcgEncoderConfig.from_preset(tokenizer=tokenizer, window=_WINDOW_TOKENS, window_seconds=_WINDOW_SECONDS)
+    config = EcgEncoderConfig.from_preset(tokenizer=tokenizer, window=WINDOW_TOKENS, window_seconds=WINDOW_SECONDS)
     backbone = EcgEncoderModel(config)
     set_embeddings(backbone, tokenizer.token_vectors(config.embedding_size))
     model = MultiTask(backbone, _WEIGHTS)
 
-    def validate(model: PreTrainedModel) -> dict[str, float]:
-        return ptbxl_scores(model, resting) | {"challenge": challenge_f1(model, hand_held)}
-
     settings = training.TrainSettings(epochs, 160, 4e-3, weight_decay=0.1, optimizer="muon", seed=seed)
-    history = fit(model, tokenizer, parts, settings, progress_folder(output), validate)
+    history = fit(model, tokenizer, parts, settings, progress_folder(output), validator(corpus))
     record_training(
         backbone, DATA, f"ecg-lm train base --seed {seed} --epochs {epochs} --output DIR", settings, history
     )
@@ -93,11 +91,11 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
 def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
     """Scores on two public tasks, each after tuning on its training split under a new head."""
     model, tokenizer = from_base(Weights(superclasses=4.0, template=2.0), 0, checkpoint)
-    model.set_dropout(0.4)
+    set_dropout(model, 0.4)
     corpus = Corpus(tokenizer, data_dir, 0)
     held = corpus.ptbxl("validation")
 
-    def validate(model: PreTrainedModel) -> dict[str, float]:
+    def validate(model: MultiTask) -> dict[str, float]:
         return {"score": ptbxl_scores(model, held)["superclasses"]}
 
     firm = training.TrainSettings(3, 160, 2.5e-3, 0.5, "muon", head_learning_rate=5e-3)

@@ -4,7 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from transformers import PreTrainedModel
 
+from .. import training
+from ..tokenization.encoding import with_special_tokens
+from ..training.batches import Batch, Examples
 from ..training.metrics import auroc
 
 SHARES = (0.01, 0.1, 1.0)  # of the training labels
@@ -18,6 +22,17 @@ class Labelled(NamedTuple):
 
     features: np.ndarray
     truth: np.ndarray
+
+
+def pooled_states(model: PreTrainedModel, examples: Examples) -> np.ndarray:
+    """`(examples, size)`, from ids without special tokens."""
+
+    def extract(backbone: PreTrainedModel, batch: Batch) -> np.ndarray:
+        return backbone.read(**batch)[0].pooled.float().cpu().numpy()
+
+    order = np.argsort([len(example["input_ids"]) for example in examples], kind="stable")
+    rows = [{"input_ids": with_special_tokens(examples[i]["input_ids"])} for i in order]
+    return np.stack(training.predict(model.base_model, rows, 64, extract))[np.argsort(order)]
 
 
 def macro_auroc(truth: np.ndarray, logits: np.ndarray) -> float:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from torch import nn
-from transformers import AutoModel, PreTrainedModel
+from transformers import AutoModel
 
 from .. import training
 from ..models.loading import load_pair, load_tokenizer
@@ -13,7 +13,7 @@ from ..pretraining.losses import labeller, mean_loss
 from ..pretraining.self_supervision import SelfSupervision, TwoViews, collate_views
 from ..pretraining.starts import new_language_model
 from ..tokenization.encoding import with_special_tokens
-from ..training.batches import Batch, Example, Examples
+from ..training.batches import Example, Examples
 from ..training.metrics import Report
 from ..training.mixture import Mixture
 from ..training.objective import set_dropout
@@ -21,22 +21,11 @@ from ..training.saving import progress_folder, record_training, save_checkpoint
 from .corpus.labels import SUPERCLASS_COLUMNS
 from .corpus.parts import Corpus
 from .corpus.unlabelled import DATA, UnlabelledCorpus, windows
-from .linear_probe import SHARES, Labelled, macro_auroc, probe_logits
+from .linear_probe import SHARES, Labelled, macro_auroc, pooled_states, probe_logits
 
 PROBE_SEEDS = 5
 _SHORT, _MEDIUM, _LONG = 16, 48, 700  # token groups of a window: about 12 s, 40 s and 10 minutes
 _MONITORED = 1750  # training records, a tenth, whose probe is reported after each epoch
-
-
-def pooled_states(model: PreTrainedModel, examples: Examples) -> np.ndarray:
-    """`(examples, size)`, from ids without special tokens."""
-
-    def extract(backbone: PreTrainedModel, batch: Batch) -> np.ndarray:
-        return backbone.read(**batch)[0].pooled.float().cpu().numpy()
-
-    order = np.argsort([len(example["input_ids"]) for example in examples], kind="stable")
-    rows = [{"input_ids": with_special_tokens(examples[i]["input_ids"])} for i in order]
-    return np.stack(training.predict(model.base_model, rows, 64, extract))[np.argsort(order)]
 
 
 def diagnosed(corpus: Corpus, split: str) -> list[Example]:

@@ -1,14 +1,19 @@
-"""The encoder under a head for every label of the corpus. `base` learns them all; the other checkpoints, one."""
+"""An encoder under a head for every label of the corpus. `base-v2` learns them all; the other checkpoints, a few."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from transformers import AutoModel, AutoModelForSequenceClassification, AutoModelForTokenClassification, PreTrainedModel
+from transformers import (
+    AutoModel,
+    AutoModelForSequenceClassification,
+    AutoModelForTokenClassification,
+    PreTrainedModel,
+)
 
 from .. import training
 from ..data.holter import BEAT_LABELS
@@ -16,27 +21,51 @@ from ..io.leads import STANDARD_LEADS
 from ..models.families import label_settings
 from ..models.loading import load_pair
 from ..pipelines.episodes import EPISODE_LABELS
+from ..pretraining.self_supervision import contrastive_loss, distance
 from ..tokenization.wave import EcgWaveTokenizer
-from ..training.batches import Batch
-from .corpus.batches import TEMPLATE_VALUES, Mixture, TokenAugmenter, collate_corpus
+from ..tokenization.wave_v2.fields import COMPONENTS
+from ..training.batches import Examples
+from ..training.mixture import Mixture
+from ..training.objective import Loss, Objective
+from .corpus.batches import Views, collate_corpus
 from .corpus.labels import CHALLENGE_COLUMNS, FACTS, STATEMENT_COLUMNS, SUPERCLASS_COLUMNS
-from .corpus.records import Example, Truth
+from .corpus.records import Truth
+from .linear_probe import pooled_states
 
+START = "base-v2"
+_TEMPLATE_VALUES = len(STANDARD_LEADS) * (1 + sum(COMPONENTS.values()))
 _BEAT_WEIGHTS = (1.0, 1.5, 1.5, 1.3, 1.0)  # unweighted, a model calls too few S and V beats
 _AGE_MEAN, _AGE_SD = 60.0, 17.0
-_GROUPS = 20  # this many groups weigh as much as one recording
+_GROUPS = 20  # this many token groups weigh as much as one recording
+_RARE = -4.0  # the starting logit of a label that is mostly absent
+_MASKED_VIEWS = 0.2
+
+Parts = Sequence[tuple[float, Examples]]
 
 
 class Weights(NamedTuple):
-    """Of each part of the loss. `person` is sex and age; `template` predicts every lead's beat from those shown."""
+    """Of each part of the loss.
+
+    Attributes:
+        person: Sex and age.
+        template: Predicting every lead's template beat from those that are shown.
+        words: Those of the report.
+        measures: Intervals, axes and amplitudes.
+        masked: The masked head's own loss, for a model that has one.
+        contrast: Two views of one patient must point the same way.
+    """
 
     statements: float = 0.0
     superclasses: float = 0.0
     challenge: float = 0.0
     person: float = 0.0
     template: float = 0.0
+    words: float = 0.0
+    measures: float = 0.0
     beats: float = 0.0
     rhythms: float = 0.0
+    masked: float = 0.0
+    contrast: float = 0.0
 
 
 def _cross_entropy(logits: Tensor, targets: Tensor) -> Tensor:
@@ -45,60 +74,53 @@ def _cross_entropy(logits: Tensor, targets: Tensor) -> Tensor:
     return losses * ~targets.isnan()
 
 
-def _distance(values: Tensor, targets: Tensor) -> Tensor:
-    return functional.smooth_l1_loss(values, targets.nan_to_num(), reduction="none") * ~targets.isnan()
+class MultiTask(Objective):
+    """Every head is linear. `words` and `measures` are the numbers of those targets, if there are any."""
 
-
-class MultiTaskOutput(NamedTuple):
-    loss: Tensor
-    pooled: Tensor
-
-
-class MultiTask(nn.Module):
-    """A backbone under a linear head for each kind of label."""
-
-    def __init__(self, backbone: Any, weights: Weights) -> None:
-        super().__init__()
-        self.base_model, self.config, self.weights = backbone, backbone.config, weights
-        backbone.get_input_embeddings().requires_grad_(False)
+    def __init__(self, model: PreTrainedModel, weights: Weights, words: int = 1, measures: int = 1) -> None:
+        super().__init__(model)
+        self.weights = weights
+        pooled, state = self.base_model.pooled_size, self.base_model.state_size
         self.dropout = nn.Dropout(0.15)
-        self.facts = nn.Linear(backbone.pooled_size, len(FACTS) + 1)
-        self.template = nn.Linear(backbone.pooled_size, TEMPLATE_VALUES)
-        self.beats = nn.Linear(backbone.state_size, len(BEAT_LABELS))
-        self.rhythms = nn.Linear(backbone.state_size, len(EPISODE_LABELS))
-        for head, rare in ((self.facts, STATEMENT_COLUMNS), (self.rhythms, slice(None))):
-            nn.init.zeros_(head.weight)
-            nn.init.constant_(head.bias[rare], -4.0)
+        self.facts = nn.Linear(pooled, len(FACTS) + 1)
+        self.template = nn.Linear(pooled, _TEMPLATE_VALUES)
+        self.words = nn.Linear(pooled, words)
+        self.measures = nn.Linear(pooled, measures)
+        self.beats = nn.Linear(state, len(BEAT_LABELS))
+        self.rhythms = nn.Linear(state, len(EPISODE_LABELS))
+        for head in (self.facts, self.template, self.words, self.measures, self.beats, self.rhythms):
+            nn.init.zeros_(head.weight)  # so that a new head does not disturb what the backbone knows
+        for bias in (self.facts.bias[STATEMENT_COLUMNS], self.words.bias, self.rhythms.bias, self.beats.bias[1:]):
+            nn.init.constant_(bias, _RARE)
 
-    @property
-    def device(self) -> torch.device:
-        return self.facts.weight.device
-
-    def set_dropout(self, share: float) -> None:
-        """For this run only; the saved config keeps its own."""
-        for module in self.modules():
-            if isinstance(module, nn.Dropout):
-                module.p = share
-
-    def _recording_loss(self, pooled: Tensor, facts: Tensor, template: Tensor) -> Tensor:
+    def _facts_loss(self, pooled: Tensor, facts: Tensor) -> Tensor:
         weights, outputs = self.weights, self.facts(pooled)
         losses = _cross_entropy(outputs[:, :-1], facts[:, :-1]).sum(0)
-        age = _distance(outputs[:, -1], (facts[:, -1] - _AGE_MEAN) / _AGE_SD).sum()
+        age = distance(outputs[:, -1], (facts[:, -1] - _AGE_MEAN) / _AGE_SD).sum()
         sex = losses[-1]
         loss = weights.statements * losses[STATEMENT_COLUMNS].sum() + weights.person * (sex + 2 * age)
         loss = loss + weights.superclasses * losses[SUPERCLASS_COLUMNS].sum()
-        loss = loss + weights.challenge * losses[CHALLENGE_COLUMNS].sum()
-        if weights.template:
-            errors = _distance(self.template(pooled), template).unflatten(1, (len(STANDARD_LEADS), -1)).sum(0)
+        return loss + weights.challenge * losses[CHALLENGE_COLUMNS].sum()
+
+    def _recording_loss(self, pooled: Tensor, targets: dict[str, Tensor]) -> Tensor:
+        """Summed over the batch. `targets` has those of `RECORDING_TARGETS` that any of its examples has."""
+        weights, loss = self.weights, pooled.new_zeros(())
+        if "facts" in targets:
+            loss = loss + self._facts_loss(pooled, targets["facts"])
+        if weights.template and "template" in targets:
+            errors = distance(self.template(pooled), targets["template"]).sum(0).view(len(STANDARD_LEADS), -1)
             loss = loss + weights.template * (errors[:, 0].mean() * 2 + errors[:, 1:].mean())  # sizes, then shapes
+        if weights.words and "words" in targets:
+            loss = loss + weights.words * _cross_entropy(self.words(pooled), targets["words"]).sum()
+        if weights.measures and "measures" in targets:
+            loss = loss + weights.measures * distance(self.measures(pooled), targets["measures"]).mean(1).sum()
         return loss
 
     def _group_loss(self, states: Tensor, beats: Tensor, rhythms: Tensor) -> Tensor:
+        """Summed over the batch. `states` is `(batch, groups, size)`."""
         classes = states.new_tensor(_BEAT_WEIGHTS)
-        logits = self.beats(states).flatten(0, 1)
-        beat_loss = functional.cross_entropy(
-            logits, beats.flatten(), classes, ignore_index=Truth.UNKNOWN, reduction="sum"
-        )
+        logits, unknown = self.beats(states).flatten(0, 1), Truth.UNKNOWN.value
+        beat_loss = functional.cross_entropy(logits, beats.flatten(), classes, ignore_index=unknown, reduction="sum")
         logits, somewhere = self.rhythms(states), rhythms == Truth.SOMEWHERE
         certain = rhythms.float().masked_fill(somewhere | (rhythms == Truth.UNKNOWN), torch.nan)
         likeliest = logits.masked_fill(~somewhere, -1e4).topk(min(3, logits.shape[1]), 1).values
@@ -107,36 +129,51 @@ class MultiTask(nn.Module):
         return (self.weights.beats * beat_loss + self.weights.rhythms * rhythm_loss) / _GROUPS
 
     def forward(
-        self, input_ids: Tensor, beats: Tensor, rhythms: Tensor, facts: Tensor, template: Tensor
-    ) -> MultiTaskOutput:
-        encoded = self.base_model.encode(input_ids, input_ids != 0)
-        pooled = self.dropout(encoded.pooled.float())
-        states = encoded.states[:, : beats.shape[1]].float()
-        loss = self._recording_loss(pooled, facts, template) + self._group_loss(states, beats, rhythms)
-        return MultiTaskOutput(loss / len(input_ids), pooled)
+        self,
+        input_ids: Tensor,
+        attention_mask: Tensor,
+        labels: Tensor,
+        beats: Tensor,
+        rhythms: Tensor,
+        patients: Tensor,
+        **targets: Tensor,
+    ) -> Loss:
+        mask, loss = attention_mask.bool(), torch.zeros((), device=input_ids.device)
+        if self.weights.masked:
+            reading, slots = self.model.read_masked(input_ids, mask)
+            encoded, loss = reading.encoded, self.weights.masked * self.model.masked_loss(reading, slots, labels)
+        else:
+            encoded = self.base_model.encode(input_ids, mask)
+        groups = min(beats.shape[1], encoded.states.shape[1])  # a randomly replaced token can cost a row a group
+        summed = self._recording_loss(self.dropout(encoded.pooled.float()), targets)
+        summed = summed + self._group_loss(encoded.states[:, :groups].float(), beats[:, :groups], rhythms[:, :groups])
+        if self.weights.contrast and len(patients):
+            agreement = contrastive_loss(encoded.pooled[: len(patients)], patients)
+            summed = summed + self.weights.contrast * len(patients) * agreement
+        return Loss(loss + summed / len(input_ids))
 
-    def fact_logits(self, examples: Sequence[Example]) -> np.ndarray:
+    @torch.no_grad()
+    def fact_logits(self, examples: Examples) -> np.ndarray:
         """`(examples, facts)`."""
+        return self.facts(torch.from_numpy(pooled_states(self.model, examples)).to(self.device)).cpu().numpy()
 
-        def extract(model: PreTrainedModel, batch: Batch) -> np.ndarray:
-            return model.facts(model(**batch).pooled).cpu().numpy()
-
-        return np.stack(training.predict(self, examples, extract=extract, collate=collate_corpus))
-
-    def classifier(self, head: nn.Linear, labels: Sequence[str], rows: slice = slice(None), **changes: Any) -> Any:
+    def classifier(
+        self, head: nn.Linear, labels: Sequence[str], rows: slice = slice(None), **changes: object
+    ) -> PreTrainedModel:
         """The backbone under some rows of one of the heads, as a model that the pipelines take."""
         per_token = head in (self.beats, self.rhythms)
         settings = self.config.to_dict() | label_settings(labels, multi_label=head is not self.beats) | changes
         auto = AutoModelForTokenClassification if per_token else AutoModelForSequenceClassification
         model = auto.from_config(type(self.config).from_dict(settings))
         model.base_model.load_state_dict(self.base_model.state_dict())
-        model.classifier.load_state_dict({"weight": head.weight[rows], "bias": head.bias[rows]})
+        gain = getattr(model.config, "head_gain", 1.0)
+        model.classifier.load_state_dict({"weight": head.weight[rows] / gain, "bias": head.bias[rows]})
         return model.eval()
 
 
-def from_base(weights: Weights, seed: int, base: str = "base") -> tuple[MultiTask, Any]:
+def from_base(weights: Weights, seed: int, base: str | None = None) -> tuple[MultiTask, EcgWaveTokenizer]:
     """New heads on a pretrained backbone, and its tokenizer."""
-    backbone, tokenizer = load_pair(base, AutoModel)
+    backbone, tokenizer = load_pair(base or START, AutoModel)
     torch.manual_seed(seed)
     return MultiTask(backbone, weights), tokenizer
 
@@ -144,14 +181,14 @@ def from_base(weights: Weights, seed: int, base: str = "base") -> tuple[MultiTas
 def fit(
     model: MultiTask,
     tokenizer: EcgWaveTokenizer,
-    parts: Sequence[tuple[float, Sequence[Example]]],
+    parts: Parts,
     settings: training.TrainSettings,
     state_dir: Path | None = None,
-    validate: Any = None,
+    validate: Callable[[MultiTask], dict[str, float]] | None = None,
 ) -> list[dict[str, float]]:
     """Train on parts of the corpus, each with the share of it that an epoch draws."""
     data = Mixture(parts, settings.batch_size)
-    hide = TokenAugmenter(tokenizer)
+    views = Views(tokenizer, _MASKED_VIEWS if model.weights.masked else 0.0)
     return training.train(
-        model, data, settings, transform=hide, collate=collate_corpus, state_dir=state_dir, validate=validate
+        model, data, settings, transform=views, collate=collate_corpus, state_dir=state_dir, validate=validate
     )

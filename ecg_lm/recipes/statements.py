@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 from scipy.special import expit
 from sklearn.metrics import precision_recall_curve
-from transformers import PreTrainedModel
 
 from .. import training
 from ..data import load_database
@@ -16,12 +15,13 @@ from ..models.loading import load_pair
 from ..pipelines import CLASSIFICATION, TASKS
 from ..tokenization.encoding import with_special_tokens
 from ..training.metrics import Report, multi_label_report
+from ..training.objective import set_dropout
 from ..training.saving import progress_folder, record_training, save_checkpoint
 from . import base
 from .corpus.labels import STATEMENT_COLUMNS
 from .corpus.parts import Corpus
 from .corpus.records import Example
-from .multitask import Weights, fit, from_base
+from .multitask import MultiTask, Weights, fit, from_base
 
 _FEWEST_CASES = 10  # in the validation fold, for a statement to get a threshold of its own
 _TRUSTED_CASES = 50  # in the training folds
@@ -47,11 +47,11 @@ def _threshold(truth: np.ndarray, scores: np.ndarray) -> float:
 def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 6) -> None:
     """From `base`. The epoch and the thresholds are chosen on fold 9."""
     model, tokenizer = from_base(Weights(statements=1.0, superclasses=1.0, person=0.3, template=2.0), seed)
-    model.set_dropout(_DROPOUT)
+    set_dropout(model, _DROPOUT)
     corpus = Corpus(tokenizer, data_dir, seed)
     held = corpus.ptbxl("validation")
 
-    def validate(model: PreTrainedModel) -> dict[str, float]:
+    def validate(model: MultiTask) -> dict[str, float]:
         scores = base.ptbxl_scores(model, held)
         return scores | {"score": scores["statements"]}
 

@@ -38,7 +38,16 @@ from .records import (
     tokenized,
     with_artefact,
 )
-from .sources import CUDB_RECORDS, VFDB_RECORDS, every_row, independent_qtdb, ptbxl_sample, rows, training_noise
+from .sources import (
+    CUDB_RECORDS,
+    VFDB_RECORDS,
+    every_row,
+    independent_qtdb,
+    ptbxl_sample,
+    rows,
+    timed_rows,
+    training_noise,
+)
 
 WINDOW_GROUPS = 64
 _LEAD_ODDS = np.array([4, 5, 1, 0.5, 1, 1, 2, 1, 1, 1, 2, 1]) / 20.5  # of being the one lead that a device has
@@ -105,13 +114,13 @@ class Corpus:
             if not (record.rhythms[:, [Rhythm.AF, Rhythm.FLUTTER]] == Truth.YES).any()
         ]
 
-    def _donor(self, rng: np.random.Generator) -> AnnotatedRecord:
+    def donor(self, rng: np.random.Generator, seconds: float = 40) -> AnnotatedRecord:
         """Someone in sinus rhythm, whose beats can play a script."""
         resting, holters = self._donors
         donor = resting[rng.integers(len(resting))]
-        return _excerpt(holters[rng.integers(len(holters))], 40, rng) if rng.random() < 0.25 else donor
+        return _excerpt(holters[rng.integers(len(holters))], seconds, rng) if rng.random() < 0.25 else donor
 
-    def _windows(self, record: AnnotatedRecord, rng: np.random.Generator, stretch: float = 0.12) -> list[Example]:
+    def windows(self, record: AnnotatedRecord, rng: np.random.Generator, stretch: float = 0.12) -> list[Example]:
         record = augmented(record, self.stock, rng, 0.25)
         if rng.random() < 0.2:
             record = with_artefact(record, self.stock, rng)
@@ -177,7 +186,7 @@ class Corpus:
             records = self._holter_records
             odds = np.array([len(s.leads) * (4 + np.isin(s.labels, (1, 2, 3)).sum() ** 0.4) for s in records])
             for index in rng.choice(len(records), _HOLTER_EXCERPTS, p=odds / odds.sum()):
-                yield from self._windows(
+                yield from self.windows(
                     some_leads(_excerpt(records[index], rng.choice([10, 30, 150, 150]), rng), rng), rng
                 )
 
@@ -187,9 +196,9 @@ class Corpus:
         """Invented rhythms, and ltafdb's real ones, played with the beats of PTB-XL and the Holters."""
 
         def make(rng: np.random.Generator) -> Iterator[Example]:
-            timings = list(load_database("ltafdb", self.data_dir, split="train", signals=False))
+            timings = timed_rows("ltafdb", self.data_dir)
             for _ in range(_SYNTHETIC_RECORDS):
-                donor = self._donor(rng)
+                donor = self.donor(rng)
                 seconds = rng.choice([10, 45, 45, 90])
                 real = rng.random() < 0.45
                 script = (
@@ -200,7 +209,7 @@ class Corpus:
                 if seconds > 10 or rng.random() < 0.5:
                     donor = some_leads(donor, rng)
                 if script and (record := synthetic_record(script, donor, rng)):
-                    yield from self._windows(
+                    yield from self.windows(
                         record.crop(0 if real else int(3 * WORKING_RATE), int(seconds * WORKING_RATE)), rng, 0.04
                     )
 
@@ -211,17 +220,17 @@ class Corpus:
 
         def make(rng: np.random.Generator) -> Iterator[Example]:
             for _ in range(_HARD_NEGATIVES):
-                donor, seconds = self._donor(rng), rng.choice([10, 45, 90])
+                donor, seconds = self.donor(rng), rng.choice([10, 45, 90])
                 donor = some_leads(donor, rng) if seconds > 10 or rng.random() < 0.3 else donor
                 if record := synthetic_record(hard_negative_script(seconds + 3, rng), donor, rng):
-                    yield from self._windows(record.crop(int(3 * WORKING_RATE), int(seconds * WORKING_RATE)), rng, 0.04)
+                    yield from self.windows(record.crop(int(3 * WORKING_RATE), int(seconds * WORKING_RATE)), rng, 0.04)
             for row in load_database("afpdb", self.data_dir, split="all"):
                 if row["label"] > 0 and len(row["leads"]):
                     record = annotated.afpdb_record(row)
                     steps = np.abs(np.diff(np.log(np.diff(row["peaks"]) + 1)))
                     for beat in rng.choice(len(steps), 12, p=(steps**2 + 1e-9) / (steps**2 + 1e-9).sum()):
                         start = int((row["peaks"][beat] / row["sampling_rate"] - 20) * WORKING_RATE)
-                        yield from self._windows(some_leads(record.crop(start, int(40 * WORKING_RATE)), rng), rng)
+                        yield from self.windows(some_leads(record.crop(start, int(40 * WORKING_RATE)), rng), rng)
             for _ in range(_HARD_NEGATIVES // 3):
                 yield tokenized(self.tokenizer, noise_record(self.stock, rng))
 
@@ -264,7 +273,7 @@ class Corpus:
                 return
             record = annotated.vfdb_record(row) if database == "vfdb" else annotated.cudb_record(row)
             for _ in range(_EXCERPTS_A_PATIENT // (1 if database == "vfdb" else 2)):
-                yield from self._windows(some_leads(_excerpt(record, log_uniform(10, 60, rng), rng), rng), rng, 0.2)
+                yield from self.windows(some_leads(_excerpt(record, log_uniform(10, 60, rng), rng), rng), rng, 0.2)
 
         return self.cached(f"{database}-{row['record']}", make)
 

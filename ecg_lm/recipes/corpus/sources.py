@@ -35,6 +35,13 @@ def every_row(name: str, data_dir: str | None) -> list[Row]:
     return list(load_database(name, data_dir, split="all"))
 
 
+def timed_rows(name: str, data_dir: str | None, split: str = "train") -> list[Row]:
+    """Without the beats' symbols, which are slow to read."""
+    options = {} if name == "vitaldb" else {"signals": False}
+    rows = load_database(name, data_dir, split=split, **options)
+    return list(rows.remove_columns([column for column in rows.column_names if column == "beat_symbols"]))
+
+
 def independent_qtdb(data_dir: str | None) -> list[Row]:
     """QTDB leads with beat labels, less the records that are cut from MIT-BIH or svdb."""
     every = rows("qtdb", data_dir, "train", "validation", "test")

@@ -13,7 +13,7 @@ from ...signal.conditioning import WORKING_RATE
 from ...training.batches import Example
 from .parts import Corpus, some_leads
 from .records import AnnotatedRecord, at_working_rate, augmented, blank_record, tokenized
-from .sources import CUDB_RECORDS, VFDB_RECORDS, every_row, rows, training_rows
+from .sources import CUDB_RECORDS, VFDB_RECORDS, every_row, rows, timed_rows, training_rows
 
 DATA = (
     "ptbxl folds 1 to 8, signals only",
@@ -132,14 +132,16 @@ class UnlabelledCorpus:
 
         return _linked(self._numbered(self.corpus.cached("unlabelled-resting", make)))
 
+    def identified(self) -> list[Example]:
+        """Those of `resting` whose person was recorded more than once."""
+        return [example for example in self.resting() if len(example["others"]) > 1]
+
     def beat_times(self) -> list[Example]:
         """Excerpts of ten minutes, with no signal."""
 
         def make(rng: np.random.Generator) -> Iterator[Example]:
             for name in ("ltafdb", "afdb", "apnea-ecg", "vitaldb"):
-                options = {} if name == "vitaldb" else {"signals": False}
-                split = load_database(name, self.data_dir, split="train", **options)
-                for row in split.select_columns(["patient", "peaks", "sampling_rate"]):
+                for row in timed_rows(name, self.data_dir):
                     peaks, rate = np.unique(row["peaks"]), float(row["sampling_rate"])
                     parts = np.split(peaks, np.flatnonzero(np.diff(peaks // (_LONGEST_SECONDS * rate))) + 1)
                     for part in rng.permutation(len(parts))[:_MOST_TIME_EXCERPTS]:

@@ -25,6 +25,7 @@ class Script:
         lone_p: The times of the beats that P waves would have led to, had they been conducted.
         spans: Rhythms, each `(label, start, stop)`.
         cycle: Of the flutter waves.
+        multifocal: Whether each atrial beat has a P wave of its own shape.
     """
 
     times: list[float] = field(default_factory=lambda: [0.3])
@@ -33,6 +34,7 @@ class Script:
     lone_p: list[float] = field(default_factory=list)
     spans: list[tuple[Rhythm, float, float]] = field(default_factory=list)
     cycle: float = 0.2
+    multifocal: bool = False
 
     def add(
         self, intervals: np.ndarray, label: int = BeatClass.N, conducted: bool = True, rhythm: Rhythm | None = None
@@ -180,6 +182,39 @@ def recorded_script(row: Row, seconds: float, rng: np.random.Generator) -> Scrip
     return Script(times.tolist(), labels.tolist(), (~in_af).tolist(), spans=spans)
 
 
+def drifting_script(seconds: float, rng: np.random.Generator) -> Script:
+    """Sinus rhythm at any rate from 30 to 200 a minute, which drifts as in exercise and recovery."""
+    script, rr = Script(), log_uniform(0.3, 2.0 if rng.random() < 0.3 else 0.65, rng)
+    drift = rng.normal(0, 0.006)  # of the log interval, a second
+    while script.times[-1] < seconds:
+        script.add(rr * np.exp(rng.normal(0, 0.004 + 0.015 * rr**2, 1)))
+        drift += rng.normal(0, 0.0007)
+        rr = float(np.clip(rr * np.exp(drift * rr), 0.3, 2.0))
+    return script
+
+
+def surgical_script(row: Row, rhythm: str, seconds: float, rng: np.random.Generator) -> Script | None:
+    """The real timing of a VitalDB case around a beat of one rhythm; None if it has gaps or noise."""
+    times, notes = row["peaks"] / row["sampling_rate"], rhythm_at(row, row["peaks"])
+    if rhythm not in notes:
+        return None
+    start = rng.choice(times[notes == rhythm]) - rng.uniform(0.1, 0.9) * seconds
+    inside = slice(*np.searchsorted(times, [start, start + seconds]))
+    times, notes, labels = times[inside] - times[inside][0] + 0.3, notes[inside], row["beat_labels"][inside]
+    intervals = np.diff(times)
+    if len(times) < 6 or not 0.22 < intervals.min() <= intervals.max() < 3.5 or (labels > BeatClass.V).mean() > 0.1:
+        return None
+    in_af = notes == "AFIB/AFL"
+    labels = np.where((in_af & (labels == BeatClass.S)) | (labels > BeatClass.V), BeatClass.N, labels)
+    conducted = ~in_af & ((notes != "SVTA") | (rng.random() < 0.5))
+    script = Script(times.tolist(), labels.tolist(), conducted.tolist(), multifocal=rhythm == "MAT")
+    script.spans += [(Rhythm.AF, times[max(0, i - 1)] + 0.15, times[i] + 0.15) for i in np.flatnonzero(in_af)]
+    for beat in np.flatnonzero((notes[1:] == "AVB") & (intervals > min(1.5 * intervals.min(), 1.4))):
+        script.lone_p.append(times[beat] + intervals[beat] / 2)
+        script.spans.append((Rhythm.AV_BLOCK, times[max(0, beat - 1)], times[beat + 1] + 0.15))
+    return script
+
+
 def _atrial_waves(
     rhythm: Rhythm, script: Script, donor: AnnotatedRecord, length: int, rng: np.random.Generator
 ) -> np.ndarray:
@@ -225,6 +260,11 @@ def synthetic_record(script: Script, donor: AnnotatedRecord, rng: np.random.Gene
         rng.uniform(-1.2, 1.2),
         rng.uniform(-0.04, 0.04) * WORKING_RATE,
     ]
+    if script.multifocal:
+        foci = np.stack(
+            [rng.uniform(-1.3, 1.3, len(targets)), rng.uniform(-0.04, 0.04, len(targets)) * WORKING_RATE], 1
+        )
+        p_waves[labels == BeatClass.S] = foci[labels == BeatClass.S]
     ventricular = np.flatnonzero(donor.labels[1:-1] == BeatClass.V) + 1
     own = labels != BeatClass.V
     if len(ventricular):
