@@ -9,7 +9,7 @@ from ecg_lm.storage import PACKAGE, shipped_folders
 
 # A part may import those before it.
 ORDER = """errors registration storage processes quiet remote_code io signal data tokenization models pipelines training
-vocabulary pretraining language translation twelve_leads analysis applications report hub finetuning recipes cli"""
+vocabulary pretraining text language translation twelve_leads analysis applications report hub finetuning recipes cli"""
 WITHOUT = {"io": ["torch", "transformers"], "signal": ["torch", "transformers"], "tokenization": ["torch"]}
 
 

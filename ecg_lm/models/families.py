@@ -13,6 +13,7 @@ from transformers import (
     AutoModelForMaskedLM,
     AutoModelForSequenceClassification,
     AutoModelForTokenClassification,
+    AutoProcessor,
     AutoTokenizer,
     PreTrainedModel,
 )
@@ -22,6 +23,8 @@ from ..tokenization.base import EcgTokenizer
 from ..tokenization.timestep import EcgTimestepTokenizer
 from ..tokenization.wave import EcgWaveTokenizer
 from .losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL
+from .text.configuration_text import EcgTextConfig
+from .text.processing_text import EcgTextProcessor
 from .timestep_input import TimestepModelConfig
 
 # A family's folder, and the start of its classes' names.
@@ -39,6 +42,7 @@ FAMILIES = {
     "encoder": "EcgEncoder",
     "encoder_v2": "EcgEncoderV2",
     "decoder": "EcgDecoder",
+    "text": "EcgText",
 }
 AUTO_CLASSES = {
     "Model": AutoModel,
@@ -67,6 +71,7 @@ def register_models() -> None:
         AutoTokenizer.register(config, tokenizer, exist_ok=True)
         for end, model in classes.items():
             AUTO_CLASSES[end].register(config, model, exist_ok=True)
+    AutoProcessor.register(EcgTextConfig, EcgTextProcessor, exist_ok=True)
 
 
 def label_settings(labels: Sequence[str], multi_label: bool = False) -> dict[str, Any]:

@@ -21,6 +21,7 @@ _UNLABELLED = f"{_CORPUS} afpdb afdb vitaldb apnea-ecg bidmc ecg-abp cinc2015 lu
 RECIPES = {
     "lm-v2": _Entry("lm_v2", _UNLABELLED),
     "base-v2": _Entry("base_v2", f"{_CORPUS} afdb vitaldb ecgiddb ludb"),
+    "text": _Entry("text.recipe", "ptbxl nstdb"),
     "lm-causal-v2": _Entry("lm_causal_v2", _UNLABELLED),
     "beats": _Entry("legacy.beats", "mitdb svdb qtdb ptbxl nstdb"),
     "rhythm": _Entry("legacy.rhythm.recipe", "cinc2017 mitdb svdb qtdb afpdb ptbxl nstdb"),

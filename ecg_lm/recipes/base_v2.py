@@ -14,7 +14,7 @@ from . import base
 from .base import evaluate
 from .corpus import look_alikes, timing
 from .corpus.measured import measurement_targets, report_words
-from .corpus.parts import Corpus
+from .corpus.parts import COPIES, Corpus
 from .corpus.unlabelled import UnlabelledCorpus
 from .multitask import MultiTask, Weights, fit
 
@@ -33,7 +33,6 @@ _WEIGHTS = Weights(
     statements=0.5, superclasses=0.5, challenge=1.5, person=0.5, template=2.0, words=0.04, measures=6.0,
     beats=2.0, rhythms=1.0, masked=0.3, contrast=0.15,
 )  # fmt: skip
-_COPIES = 3  # each training record of PTB-XL and the Challenge comes as it is, and twice augmented
 _DROPOUT = 0.2
 
 
@@ -41,7 +40,7 @@ def described_records(corpus: Corpus) -> list[Example]:
     """PTB-XL's training examples, with their `words` and `measures`."""
     words, measures = report_words(corpus), measurement_targets(corpus)
     return [
-        example | {"words": words[index // _COPIES], "measures": measures[index // _COPIES]}
+        example | {"words": words[index // COPIES], "measures": measures[index // COPIES]}
         for index, example in enumerate(corpus.ptbxl())
     ]
 
@@ -50,8 +49,8 @@ def _pairs(examples: list[Example], patients: list[int]) -> list[Example]:
     """Each record as it is, with all of its patient's records and their copies as its `others`."""
     of_patient: dict[int, list[Example]] = {}
     for index, example in enumerate(examples):
-        of_patient.setdefault(patients[index // _COPIES], []).append(example)
-    records = zip(examples[::_COPIES], patients, strict=True)
+        of_patient.setdefault(patients[index // COPIES], []).append(example)
+    records = zip(examples[::COPIES], patients, strict=True)
     return [example | {"others": of_patient[patient], "patient": patient} for example, patient in records]
 
 
@@ -62,8 +61,8 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
     unlabelled, records = UnlabelledCorpus(corpus), described_records(corpus)
     hand_held = [example["patient"] for example in unlabelled.hand_held()]
     parts = [
-        (0.9, records[::_COPIES]),
-        (0.35, records[1::_COPIES] + records[2::_COPIES]),
+        (0.9, records[::COPIES]),
+        (0.35, records[1::COPIES] + records[2::COPIES]),
         (0.15, _pairs(records, [example["patient"] for example in unlabelled.twelve_leads()])),
         (0.12, corpus.challenge()),
         (0.15, _pairs(corpus.challenge(), hand_held)),

@@ -19,7 +19,7 @@ from ..training.mixture import Mixture
 from ..training.objective import set_dropout
 from ..training.saving import progress_folder, record_training, save_checkpoint
 from .corpus.labels import SUPERCLASS_COLUMNS
-from .corpus.parts import Corpus
+from .corpus.parts import COPIES, Corpus
 from .corpus.unlabelled import DATA, UnlabelledCorpus, windows
 from .linear_probe import SHARES, Labelled, macro_auroc, pooled_states, probe_logits
 
@@ -30,7 +30,7 @@ _MONITORED = 1750  # training records, a tenth, whose probe is reported after ea
 
 def diagnosed(corpus: Corpus, split: str) -> list[Example]:
     """PTB-XL's records, as they are, that have a superclass."""
-    examples = corpus.ptbxl(split)[:: 3 if split == "train" else 1]
+    examples = corpus.ptbxl(split)[:: COPIES if split == "train" else 1]
     return [example for example in examples if example["facts"][SUPERCLASS_COLUMNS].any()]
 
 

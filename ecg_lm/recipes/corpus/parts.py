@@ -50,6 +50,7 @@ from .sources import (
 )
 
 WINDOW_GROUPS = 64
+COPIES = 3  # each training record of PTB-XL and the Challenge comes as it is, and then twice augmented
 _LEAD_ODDS = np.array([4, 5, 1, 0.5, 1, 1, 2, 1, 1, 1, 2, 1]) / 20.5  # of being the one lead that a device has
 _HOLTER_EXCERPTS, _SYNTHETIC_RECORDS, _EXCERPTS_A_PATIENT, _EXCERPTS_AN_ALARM = 7000, 14_000, 110, 8
 _HARD_NEGATIVES = 3000

@@ -11,7 +11,7 @@ from ...data.database import Row
 from ...io.beat_times import BeatTimes
 from ...signal.conditioning import WORKING_RATE
 from ...training.batches import Example
-from .parts import Corpus, some_leads
+from .parts import COPIES, Corpus, some_leads
 from .records import AnnotatedRecord, at_working_rate, augmented, blank_record, tokenized
 from .sources import CUDB_RECORDS, VFDB_RECORDS, every_row, rows, timed_rows, training_rows
 
@@ -71,7 +71,9 @@ class UnlabelledCorpus:
     def _with_copies(self, name: str, examples: list[Example]) -> list[Example]:
         """From the labelled corpus, in which each record is followed by two augmented copies."""
         patients = load_database(name, self.data_dir, split="train").with_format(None)["patient"][:]
-        copies = [[copy["input_ids"] for copy in pair] for pair in zip(examples[1::3], examples[2::3], strict=True)]
+        copies = [
+            [copy["input_ids"] for copy in pair] for pair in zip(examples[1::COPIES], examples[2::COPIES], strict=True)
+        ]
         return [
             {
                 "input_ids": clean["input_ids"],
@@ -79,7 +81,7 @@ class UnlabelledCorpus:
                 "copies": own,
                 "patient": zlib.crc32(p.encode()),
             }
-            for clean, own, p in zip(examples[::3], copies, patients, strict=True)
+            for clean, own, p in zip(examples[::COPIES], copies, patients, strict=True)
         ]
 
     def twelve_leads(self) -> list[Example]:
