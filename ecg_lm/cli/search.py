@@ -89,7 +89,9 @@ def _signal(name: "Name", args: Namespace) -> "Recording | str":
 def _words_and_paths(args: Namespace) -> tuple[str, list[Path]]:
     words, paths = ("", args.inputs) if args.like else (args.inputs[0], args.inputs[1:])
     if not paths or os.path.isfile(words):
-        raise EcgError('Give words and then recordings, as in `search "atrial flutter" recordings`, or use --like FILE.')
+        raise EcgError(
+            'Give words and then recordings, as in `search "atrial flutter" recordings`, or use --like FILE.'
+        )
     if args.report and args.report.suffix.lower() not in (".html", ".htm"):
         raise EcgError(f"The report is a web page. Give a name that ends in .html, not {args.report}.")
     return words, list(map(Path, paths))

@@ -19,7 +19,7 @@ WAVE = [
 ]
 FEATURES = [(family, preset) for family in ("mlp", "feature_cnn") for preset in ("default", "paper")]
 CASES = [
-    *(("encoder", "default", "wave-v2", per_token) for per_token in (False, True)),
+    *((family, "default", "wave-v2", per_token) for family in ("encoder", "encoder_v2") for per_token in (False, True)),
     *((family, preset, "wave-default", per_token) for family, preset in WAVE for per_token in (False, True)),
     *((family, preset, "wave-default", False) for family, preset in FEATURES),
     *(("clsa", preset, "timestep-12-lead", False) for preset in ("default", "paper")),

@@ -9,8 +9,8 @@ import pandas as pd
 
 from ...data.short import STATEMENTS
 from ...io.leads import STANDARD_LEADS
-from ...text.findings import Findings
 from ...models.text.prompts import plain
+from ...text.findings import Findings
 from ...twelve_leads.statements import INFARCTS, TEXTS
 
 _CHEST, _LIMBS = STANDARD_LEADS[6:], STANDARD_LEADS[:6]

@@ -1,0 +1,177 @@
+"""The encoder's masked head and the decoder, with random weights: what holds by construction."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from transformers import (
+    AutoModel,
+    AutoModelForCausalLM,
+    AutoModelForMaskedLM,
+    AutoModelForSequenceClassification,
+    DataCollatorForLanguageModeling,
+)
+
+from ecg_lm import EcgError, pretrained
+from ecg_lm.models import build_model
+from ecg_lm.models.loading import load_tokenizer
+from ecg_lm.models.slots import NO_SLOT
+from ecg_lm.pretraining.starts import new_language_model
+from ecg_lm.tokenization.vocabulary import MASK_ID, SEP_ID
+from ecg_lm.training.masking import WordMasker
+from tests.helpers import synthetic, twelve_leads
+
+V2 = load_tokenizer("wave-v2")
+PAUSED = np.concatenate([synthetic(6, rate=100)[0], np.zeros(300) + 1e-3 * np.sin(np.arange(300)), [np.nan] * 300])
+RECORDINGS = [
+    {"array": twelve_leads(), "sampling_rate": 100},
+    {"array": np.append(PAUSED, synthetic(4, rate=100)[0]), "sampling_rate": 100},
+    {"peaks": np.cumsum(np.tile([80, 90], 10)), "sampling_rate": 100},
+]
+BATCH = V2(RECORDINGS, padding=True, return_tensors="pt")
+IDS = BATCH["input_ids"][:1]
+
+
+@pytest.fixture(scope="module")
+def encoder():
+    return new_language_model(V2, causal=False).eval()
+
+
+@pytest.fixture(scope="module")
+def decoder():
+    return new_language_model(V2, causal=True).eval()
+
+
+def well_formed(ids):
+    """Whether ids are whole token groups, by the vocabulary's own list of words."""
+    table = V2.field_table
+    fields = [next((f for f, span in table.field_ids.items() if i in span), None) for i in ids if i > 5]
+    kinds = {table.words[kind][0]: kind for kind in ("beat", "usual", "beatless")}
+    kind = None
+    while fields:
+        kind = kinds.get(fields[0], kind)
+        word = table.words.get(kind if fields[0] in kinds else f"{kind}_lead")
+        if word is None or fields[: len(word)] != word:
+            return False
+        fields = fields[len(word) :]
+    return True
+
+
+def test_the_state_at_cls_is_the_recordings(encoder):
+    output = encoder.backbone(**BATCH)
+    assert output.last_hidden_state.shape == (*BATCH["input_ids"].shape, encoder.config.hidden_size)
+    torch.testing.assert_close(output.last_hidden_state[:, 0], output.pooler_output)
+    for row, recording in enumerate(RECORDINGS):
+        alone = encoder.backbone(**V2(recording, return_tensors="pt")).pooler_output[0]
+        torch.testing.assert_close(alone, output.pooler_output[row], atol=1e-4, rtol=1e-4)
+
+
+@given(st.integers(0, 2**16))
+def test_masking_never_hides_which_field_belongs(encoder, seed):
+    row = BATCH["input_ids"][seed % 3]
+    ids = row[row > 0]
+    masked = torch.tensor(WordMasker(V2).mask({"input_ids": ids}, np.random.default_rng(seed))["input_ids"])[None]
+    real = torch.ones_like(masked, dtype=torch.bool)
+    truth, same = encoder.backbone.slots.parse(ids[None], real)
+    assert torch.equal(same[0], ids)
+    assert torch.equal(truth[0] == NO_SLOT, ids < 6)
+    assert (encoder.backbone.slots.parse(masked, real)[0] == truth).float().mean() > 0.98
+
+
+def test_the_stock_collator_trains_the_masked_head(encoder):
+    torch.manual_seed(0)
+    batch = DataCollatorForLanguageModeling(V2)([V2(recording) for recording in RECORDINGS])
+    output = encoder(**batch)
+    chosen = batch["labels"] > 5
+    expected = torch.nn.functional.cross_entropy(output.logits[chosen], batch["labels"][chosen])
+    torch.testing.assert_close(output.loss, expected)
+    (gradient,) = torch.autograd.grad(output.loss, encoder.backbone.template.across_leads.weight)
+    assert gradient.any()
+
+
+def test_a_masked_token_cannot_be_seen(encoder):
+    changed = IDS.clone()
+    changed[0, 1] += 9
+    logits = [encoder(ids.index_fill(1, torch.tensor([1]), MASK_ID)).logits[0, 1] for ids in (IDS, changed)]
+    torch.testing.assert_close(*logits)
+    assert logits[0].argmax().item() in V2.field_ids["RR"]
+    assert encoder(IDS, labels=torch.full_like(IDS, -100)).loss == 0
+
+
+@pytest.mark.parametrize("row", range(3))
+def test_the_decoder_sees_only_the_past(decoder, row):
+    logits = decoder(**BATCH).logits[row]
+    length = int(BATCH["attention_mask"][row].sum())
+    for stop in (1, 2, 7, 8, 30, length // 2, length - 20, length - 1):
+        last = decoder(BATCH["input_ids"][row : row + 1, :stop], logits_to_keep=1).logits[0, 0]
+        torch.testing.assert_close(last, logits[stop - 1], atol=1e-3, rtol=1e-4)
+    torch.testing.assert_close(logits[:length].logsumexp(1), torch.zeros(length), atol=1e-4, rtol=0)
+
+
+def test_the_decoders_loss_is_that_of_its_logits(decoder):
+    labels = BATCH["input_ids"].masked_fill(BATCH["attention_mask"] == 0, -100)
+    output = decoder(**BATCH, labels=labels)
+    expected = torch.nn.functional.cross_entropy(output.logits[:, :-1].transpose(1, 2), labels[:, 1:])
+    torch.testing.assert_close(output.loss, expected)
+    assert expected < 6
+
+
+def test_even_an_untrained_decoder_writes_whole_beats(decoder):
+    torch.manual_seed(0)
+    banned = [*V2.field_ids["USUAL"], *V2.field_ids["SINCE"]]
+    made = decoder.generate(IDS, beats=2, do_sample=True, suppress_tokens=banned)[0, IDS.shape[1] :].tolist()
+    assert made[-1] == SEP_ID
+    assert well_formed(made)
+    assert not well_formed(made[:3])
+    assert sum(token in V2.field_ids["RR"] for token in made) == 2
+
+
+def test_both_save_and_load(encoder, decoder, tmp_path):
+    for model, auto in ((encoder, AutoModelForMaskedLM), (decoder, AutoModelForCausalLM)):
+        model.save_pretrained(tmp_path / auto.__name__)
+        torch.testing.assert_close(auto.from_pretrained(tmp_path / auto.__name__)(IDS).logits, model(IDS).logits)
+        bare = AutoModel.from_pretrained(tmp_path / auto.__name__)
+        torch.testing.assert_close(bare(IDS).last_hidden_state, model.backbone(IDS).last_hidden_state)
+
+
+@pytest.mark.parametrize("name", ["base", "beats", "encoder", "decoder"])
+@pytest.mark.parametrize("vocabulary", ["wave-compact", "wave-elp", "wave-timing"])
+def test_another_vocabularys_ids_are_refused(name, vocabulary, request):
+    model = request.getfixturevalue(name) if name.endswith("coder") else AutoModel.from_pretrained(pretrained(name))
+    batch = load_tokenizer(vocabulary)(synthetic(20)[0], sampling_rate=250, return_tensors="pt")
+    with pytest.raises(EcgError, match="tokenizer saved with the model"):
+        model(**batch)
+
+
+@pytest.mark.parametrize("name", ["base", "beats-v2", "episodes"])
+def test_shipped_models_run_in_bfloat16(name):
+    full = AutoModel.from_pretrained(pretrained(name))
+    expected = full(IDS).pooler_output
+    with torch.autocast("cpu", torch.bfloat16):
+        mixed = full(IDS).pooler_output
+    halved = AutoModel.from_pretrained(pretrained(name), dtype=torch.bfloat16)(IDS).pooler_output
+    assert halved.dtype == torch.bfloat16
+    assert all(torch.cosine_similarity(got.float(), expected) > 0.99 for got in (mixed, halved))
+    mixed.float().sum().backward()
+
+
+@pytest.mark.parametrize("family", ["encoder", "encoder_v2"])
+def test_gradient_checkpointing_changes_no_gradient(family):
+    model = build_model(family, V2, "ab", dropout=0.0).train()
+
+    def gradients():
+        model.zero_grad()
+        model(**BATCH, labels=torch.tensor([0, 1, 1])).loss.backward()
+        return [parameter.grad.clone() for parameter in model.parameters() if parameter.grad is not None]
+
+    plain = gradients()
+    model.gradient_checkpointing_enable()
+    assert model.is_gradient_checkpointing
+    torch.testing.assert_close(gradients(), plain, atol=1e-6, rtol=1e-3)
+
+
+def test_a_new_head_starts_near_zero(encoder, tmp_path):
+    encoder.save_pretrained(tmp_path)
+    model = AutoModelForSequenceClassification.from_pretrained(tmp_path, num_labels=3)
+    assert 0 < model(**BATCH).logits.abs().max() < 0.3

@@ -1,0 +1,98 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from transformers import AutoModel, AutoModelForCausalLM, AutoModelForMaskedLM, BertConfig, BertForMaskedLM
+
+from ecg_lm import EcgError, pretrained
+from ecg_lm.applications import continue_recording, embed
+from ecg_lm.models.loading import load_tokenizer
+from ecg_lm.pretraining import pretrain
+from ecg_lm.pretraining.holdout import hold_out
+from ecg_lm.pretraining.starts import legacy_language_model
+from ecg_lm.training import tokenize_corpus
+from tests.helpers import synthetic, write_wfdb
+
+
+def test_adapting_lowers_the_loss_and_keeps_the_states(labelled_folder, tmp_path, cli):
+    folder = shutil.copytree(labelled_folder, tmp_path / "recordings")
+    (folder / "broken.edf").write_bytes(b"0       nothing")
+    write_wfdb(folder / "flat", np.zeros(2500) + np.eye(1, 2500)[0], 250)
+    printed = cli("pretrain", folder, "--base", "lm-v2", "--output", tmp_path / "out", "--batch-size", 4)
+    assert "broken.edf" in printed.err
+    assert "flat.hea" in printed.err
+    assert "Skipped 2 " in printed.out
+    held = json.loads((tmp_path / "out" / "metrics.json").read_text())["held-out recordings"]
+    assert held["loss_after"] < held["loss_before"]
+    assert f"{held['loss_before']:.4f} before" in printed.out
+    before, after = (torch.tensor(embed(folder / "r0.hea", model=model)) for model in ("lm-v2", tmp_path / "out"))
+    assert 0.97 < torch.cosine_similarity(before, after, dim=0) < 1
+    assert "ptbxl" in str(AutoModel.from_pretrained(tmp_path / "out").config.training_record["data"])
+    assert not (tmp_path / "out" / ".progress").exists()
+
+
+@pytest.mark.parametrize(("causal", "kind"), [(False, "ecg_encoder_v2"), (True, "ecg_decoder")])
+def test_a_new_model_learns(labelled_folder, tmp_path, causal, kind):
+    report = pretrain(labelled_folder, tmp_path, causal=causal, epochs=2, batch_size=8)
+    assert report["held_out"]["loss_after"] < report["held_out"]["loss_before"] - 0.1
+    auto = AutoModelForCausalLM if causal else AutoModelForMaskedLM
+    assert auto.from_pretrained(tmp_path).config.model_type == kind
+
+
+def test_a_users_bert_is_a_start(labelled_folder, tmp_path):
+    tokenizer = load_tokenizer("wave-v2")
+    size = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
+    BertForMaskedLM(BertConfig(len(tokenizer), max_position_embeddings=128, **size)).save_pretrained(tmp_path / "bert")
+    tokenizer.save_pretrained(tmp_path / "bert")
+    files = sorted(labelled_folder.glob("r?.hea"))
+    report = pretrain(files, tmp_path / "out", base=tmp_path / "bert", epochs=1, learning_rate=1e-2)
+    assert report["held_out"]["loss_after"] < report["held_out"]["loss_before"]
+    assert embed(files[0], model=tmp_path / "out").shape == (8,)
+
+
+def test_a_users_stock_causal_model_continues_a_recording(tmp_path):
+    tokenizer = load_tokenizer("wave-v2")
+    legacy_language_model(tokenizer, causal=True).save_pretrained(tmp_path)
+    tokenizer.save_pretrained(tmp_path)
+    made = continue_recording(synthetic(12)[0], 250, beats=2, model=tmp_path)
+    assert [word[:2] for word in made["text"].split()].count("RR") == 2
+    assert np.ptp(made["array"]) > 0.05
+
+
+def test_no_recording_is_on_both_sides(labelled_folder, tmp_path):
+    files = sorted(labelled_folder.glob("*.hea"))
+    shards = tokenize_corpus(load_tokenizer("wave-v2"), files, tmp_path, max_length=128, shard_size=5)
+    rows, held, count = hold_out(shards, seed=0)
+    owner = {shards[i]["input_ids"].astype(np.int64).tobytes(): shards[i]["recording"] for i in range(len(shards))}
+    sides = [{owner[e["input_ids"].astype(np.int64).tobytes()] for e in side} for side in (rows, held)]
+    assert (len(sides[0]), len(sides[1]), count) == (22, 2, 2)
+    assert not sides[0] & sides[1]
+    assert sorted(rows.shuffled(np.random.default_rng(0))) == list(range(len(rows)))
+
+
+@pytest.mark.parametrize(
+    ("inputs", "options", "cause"),
+    [
+        ("r0.hea", {}, "too few to hold any out"),
+        (".", {"base": "lm", "causal": True}, "sees the future"),
+        (".", {"base": "base"}, "base-v2"),
+        (".", {"base": "wave-v2"}, "not a vocabulary"),
+        (".", {"tokenizer": "timestep-one-lead"}, "time steps"),
+        ("shards", {"base": "lm-v2"}, "another vocabulary"),
+    ],
+)
+def test_a_mistake_stops_before_training(labelled_folder, tmp_path, inputs, options, cause):
+    source = labelled_folder / inputs
+    if inputs == "shards":
+        files = [labelled_folder / "r0.hea"] * 2
+        source = tokenize_corpus(load_tokenizer("wave-compact"), files, tmp_path / "shards", max_length=50).folder
+    with pytest.raises(EcgError, match=cause):
+        pretrain(source, tmp_path / "out", **options)
+    assert not list(tmp_path.rglob("*model.safetensors"))
+
+
+def test_a_masked_model_continues_nothing():
+    with pytest.raises(EcgError, match="sees the future"):
+        continue_recording(synthetic(12)[0], 250, model=pretrained("lm"))
