@@ -64,7 +64,7 @@ def refitted(
     For folds over MIT-BIH or PTB-XL's training records, some of which the shipped vocabularies have seen.
     """
     signals = [{name: row[name] for name in ("array", "sampling_rate")} for row in take(source, fold[0])]
-    tokenizer = EcgWaveTokenizer.train(signals, preset=preset, max_beats=_CLUSTERED_BEATS[preset])
+    tokenizer = EcgWaveTokenizer.train(signals, preset=preset, max_beats=_CLUSTERED_BEATS[preset], held_out=())
     return tokenizer, tokenized(tokenizer, source, known_peaks)
 
 

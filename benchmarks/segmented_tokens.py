@@ -31,7 +31,7 @@ def segmented_tokens() -> Iterator[Table]:
     strips = challenge["train"].shard(2, 0, contiguous=False), challenge["test"]
     for name, segmenter in (("search windows", None), ("`waves`", "waves")):
         tokenizer = EcgWaveTokenizer.train(
-            [*ds1[::2], *strips[0].select(range(300))], segmenter=segmenter, peak_method="legacy"
+            [*ds1[::2], *strips[0].select(range(300))], segmenter=segmenter, peak_method="legacy", held_out=()
         )
         started = time.process_time()
         train = _beat_windows(tokenizer, ds1)

@@ -12,8 +12,11 @@ from ..io.beat_times import BeatTimes
 from ..models.text.modeling_text import EcgTextModel
 from ..models.text.prompts import Prompts
 from ..tokenization.base import EcgTokenizer
+from ..tokenization.encoding import with_special_tokens
 from ..tokenization.time_windows import time_windows
-from .base import EcgPipeline, warn_if_implausible, window_batches
+from .base import EcgPipeline, warn_if_implausible
+
+_WINDOWS_A_BATCH = 32
 
 
 class EcgZeroShotClassificationPipeline(EcgPipeline):
@@ -54,8 +57,12 @@ class EcgZeroShotClassificationPipeline(EcgPipeline):
         if not spans or not len(tokens.peaks):
             raise EcgError("No beats were found, so no finding can be scored. Check the sampling rate and the leads.")
         warn_if_implausible(tokens, recording, input_tensors["max_bpm"])
-        batches = (ids.to(self.model.device) for _, ids in window_batches(tokens.ids, spans))
-        return {"features": np.concatenate([self.model.get_ecg_features(ids).float().cpu().numpy() for ids in batches])}
+        rows = [{"input_ids": with_special_tokens(tokens.ids[start:stop]).tolist()} for start, stop in spans]
+        features = []
+        for first in range(0, len(rows), _WINDOWS_A_BATCH):
+            padded = self.tokenizer.pad(rows[first : first + _WINDOWS_A_BATCH], return_tensors="pt", verbose=False)
+            features.append(self.model.get_ecg_features(**padded.to(self.model.device)).float().cpu().numpy())
+        return {"features": np.concatenate(features)}
 
     def postprocess(
         self, model_outputs: dict[str, Any], candidate_labels: tuple[str, ...] = (), **unused: Any

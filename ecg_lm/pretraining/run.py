@@ -25,7 +25,7 @@ from .adapting import Adaptation, NextToken
 from .holdout import hold_out
 from .losses import labeller, mean_loss
 from .self_supervision import SelfSupervision, TwoViews, collate_views
-from .starts import WINDOW_TOKENS, Start, new_language_model, saved_start, wave_tokenizer
+from .starts import WINDOW_TOKENS, Start, new_language_model, saved_start, tokenizer_to_save, wave_tokenizer
 
 _CAUSAL_ROW_TOKENS = 16_384  # about five minutes, so that the memory is of use
 _LONGEST_ROW = 65_536
@@ -175,7 +175,7 @@ def pretrain(
     inherited = (getattr(config, "training_record", None) or {}).get("data", [])
     data = [f"the author's own corpus of {len(shards):,} rows", *inherited]
     record_training(start.model, data, _command(base, causal, settings), schedule, history)
-    with saving(start.model, start.tokenizer, output) as folder:
+    with saving(start.model, tokenizer_to_save(start.tokenizer, start.model), output) as folder:
         if folder:  # without the names of the files, which a shared model should not carry
             write_json(folder / "metrics.json", {"held-out recordings": report["held_out"]})
     return report

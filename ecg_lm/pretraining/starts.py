@@ -1,5 +1,6 @@
 """The language model that pretraining starts from: a new one, or a checkpoint."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..tokenization.wave import EcgWaveTokenizer
 
 WINDOW_TOKENS, WINDOW_SECONDS = 2048, 30.0  # what pipelines show the encoder at once, for token and recording labels
 LEGACY_WINDOW = 194  # 32 beats of the compact vocabulary, and two special tokens
+_TEMPERATURE = 0.8
 _LEGACY_POSITIONS = 2048
 _LEGACY_SIZE = {"hidden_size": 64, "num_hidden_layers": 3, "num_attention_heads": 4, "intermediate_size": 160}
 _LEGACY_MASKED = {"hidden_dropout_prob": 0.0, "attention_probs_dropout_prob": 0.0, "type_vocab_size": 1}
@@ -63,6 +65,7 @@ def new_language_model(tokenizer: EcgWaveTokenizer, causal: bool, seed: int = 0)
     torch.manual_seed(seed)
     if causal:
         model = EcgDecoderForCausalLM(EcgDecoderConfig.from_preset(tokenizer=tokenizer))
+        model.generation_config.update(do_sample=True, temperature=_TEMPERATURE, use_cache=False)
     else:
         windows = {"window": WINDOW_TOKENS, "window_seconds": WINDOW_SECONDS}
         model = EcgEncoderV2ForMaskedLM(EcgEncoderV2Config.from_preset("default", tokenizer, **windows))
@@ -79,3 +82,12 @@ def saved_start(base: PathLike, causal: bool) -> Start:
         choices = "`lm-causal-v2`, or leave out --causal" if causal else "`base-v2` or `lm-v2`"
         raise EcgError(f"{error} To pretrain, start from {choices}.") from error
     return Start(model, wave_tokenizer(tokenizer), causal)
+
+
+def tokenizer_to_save(tokenizer: EcgWaveTokenizer, model: PreTrainedModel) -> EcgWaveTokenizer:
+    """The decoder's ends no recording with `[SEP]`, so that `generate` goes straight on from it."""
+    if not isinstance(model, EcgDecoderForCausalLM):
+        return tokenizer
+    open_ended = copy.deepcopy(tokenizer)
+    open_ended.add_sep_token = open_ended.init_kwargs["add_sep_token"] = False
+    return open_ended

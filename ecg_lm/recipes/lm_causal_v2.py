@@ -11,7 +11,7 @@ from ..data.database import Row
 from ..models.loading import load_pair, load_tokenizer
 from ..pretraining.adapting import NextToken
 from ..pretraining.losses import mean_loss, next_tokens, summed_losses
-from ..pretraining.starts import new_language_model
+from ..pretraining.starts import new_language_model, tokenizer_to_save
 from ..tokenization.encoding import with_special_tokens
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training.augmenting import TokenAugmenter
@@ -73,7 +73,7 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
     command = f"ecg-lm train lm-causal-v2 --seed {seed} --epochs {epochs} --output DIR"
     record_training(model, DATA, command, settings, history)
     model.config.training_record["history"] = history
-    save_checkpoint(model, tokenizer, output, compact=True)
+    save_checkpoint(model, tokenizer_to_save(tokenizer, model), output, compact=True)
 
 
 def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:

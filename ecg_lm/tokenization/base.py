@@ -68,6 +68,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     `sampling_rate`. A string is token text. A list, a 3-D array, a data set's column or any iterable is a batch.
     `truncation=True` cuts to the window of the model that the tokenizer was saved with, if that has one.
     It cuts between token groups, and keeps a template beat, since only that describes every lead.
+    A causal model's tokenizer has `add_sep_token=False`, since what it gives is to be continued.
     """
 
     reads_all_leads = False  # whether it describes any set of leads, and time without beats
@@ -79,6 +80,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         vocabulary_file: str | None = None,
         arrays_file: str | None = None,
         vocabulary: Vocabulary | None = None,
+        add_sep_token: bool = True,
         **kwargs: Any,
     ) -> None:
         self.vocabulary = vocabulary or Vocabulary.load(vocabulary_file, arrays_file)
@@ -88,7 +90,8 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         limit = self._positions or config.get("window")
         if limit and (kwargs.get("model_max_length") or np.inf) > LARGE_INTEGER:  # transformers' mark for no limit
             kwargs["model_max_length"] = limit
-        super().__init__(**(SPECIAL_TOKENS | kwargs))
+        self.add_sep_token = add_sep_token
+        super().__init__(**(SPECIAL_TOKENS | kwargs | ({} if add_sep_token else {"add_sep_token": False})))
 
     def _prepare(self) -> None:
         """Derive whatever encoding needs from `self.vocabulary`."""
@@ -279,6 +282,8 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
                 kept = self._kept(tokens, room, stride, return_overflowing_tokens)
             rows += [window_columns(tokens, window, [*names, "beat_index"], add_special_tokens) for window in kept]
             origins += [index] * len(kept)
+        if add_special_tokens and not self.add_sep_token:
+            rows = [{name: column[:-1] for name, column in row.items()} for row in rows]
 
         longest = max(len(row["input_ids"]) for row in rows)
         if self._positions and longest > self._positions and kwargs.get("verbose", True):
@@ -340,14 +345,14 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         return f" {text}" if continues else text
 
     def build_inputs_with_special_tokens(self, token_ids_0: list[int], token_ids_1: None = None) -> list[int]:
-        return [CLS_ID, *token_ids_0, SEP_ID]
+        return [CLS_ID, *token_ids_0] + [SEP_ID] * self.add_sep_token
 
     def get_special_tokens_mask(
         self, token_ids_0: list[int], token_ids_1: None = None, already_has_special_tokens: bool = False
     ) -> list[int]:
         if already_has_special_tokens:
             return super().get_special_tokens_mask(token_ids_0, already_has_special_tokens=True)
-        return [1, *[0] * len(token_ids_0), 1]
+        return [1, *[0] * len(token_ids_0)] + [1] * self.add_sep_token
 
     def save_vocabulary(self, save_directory: str, filename_prefix: str | None = None) -> tuple[str, ...]:
         paths = [

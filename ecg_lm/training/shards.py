@@ -65,13 +65,13 @@ def holds_shards(folder: PathLike) -> bool:
     return Path(folder, _MANIFEST).is_file()
 
 
-def _rows(item: RecordingLike, tokens: Tokens, index: int, max_length: int | None) -> Iterator[dict[str, Any]]:
+def _rows(tokens: Tokens, index: int, label: object, max_length: int | None) -> Iterator[dict[str, Any]]:
     if max_length:
         pieces = [example["input_ids"] for example in text_examples(tokens, max_length)]
     else:
         pieces = [with_special_tokens(tokens.ids)]
-    label = {"labels": np.asarray(item["label"]).tolist()} if isinstance(item, dict) and "label" in item else {}
-    return ({"recording": index, "input_ids": ids.astype(np.int64)} | label for ids in pieces)
+    labels = {} if label is None else {"labels": np.asarray(label).tolist()}
+    return ({"recording": index, "input_ids": ids.astype(np.int64)} | labels for ids in pieces)
 
 
 def _shard(
@@ -83,21 +83,30 @@ def _shard(
     skip_bad: bool,
 ) -> pa.Table:
     """Some recordings' rows. Its metadata says what was wrong with each one that was skipped."""
-    rows, skipped = [], []
-    for index in indices:
-        name = str(source.names[index]) if isinstance(source, Corpus) else f"recording {index}"
-        try:
-            item = source[index]
-            tokens = tokenizer.encode_recording(item, rate)
-            if skip_bad and not len(tokens.peaks):
-                raise EcgError("No beats were found. Check its sampling rate and its leads.")
-        except EcgError as error:
-            if not skip_bad:
-                raise
-            skipped.append(str(error) if name in str(error) else f"{name}: {error}")
-            continue
-        rows += _rows(item, tokens, index, max_length)
+    read: dict[int, object] = {}  # each one's label, if it has one
+    problems: dict[int, str] = {}
+
+    def recordings() -> Iterator[RecordingLike]:
+        for index in indices:
+            try:
+                item = source[index]
+            except EcgError as error:
+                if not skip_bad:
+                    raise
+                problems[index] = str(error)
+                continue
+            read[index] = item.get("label") if isinstance(item, dict) else None
+            yield item
+
+    batch, rows = tokenizer.encode_batch(recordings(), rate), []
+    for (index, label), tokens in zip(read.items(), batch, strict=True):
+        if skip_bad and not len(tokens.peaks):
+            name = source.names[index] if isinstance(source, Corpus) else f"recording {index}"
+            problems[index] = f"{name}: No beats were found. Check its sampling rate and its leads."
+        else:
+            rows += _rows(tokens, index, label, max_length)
     table = pa.Table.from_pylist(rows) if rows else _NO_ROWS.empty_table()
+    skipped = [problems[index] for index in sorted(problems)]
     return table.replace_schema_metadata({_SKIPPED: json.dumps(skipped)}) if skipped else table
 
 

@@ -44,7 +44,9 @@ def test_a_new_model_learns(labelled_folder, tmp_path, causal, kind):
 def test_a_users_bert_is_a_start(labelled_folder, tmp_path):
     tokenizer = load_tokenizer("wave-v2")
     size = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
-    BertForMaskedLM(BertConfig(len(tokenizer), max_position_embeddings=128, **size)).save_pretrained(tmp_path / "bert")
+    BertForMaskedLM(BertConfig(vocab_size=len(tokenizer), max_position_embeddings=128, **size)).save_pretrained(
+        tmp_path / "bert"
+    )
     tokenizer.save_pretrained(tmp_path / "bert")
     files = sorted(labelled_folder.glob("r?.hea"))
     report = pretrain(files, tmp_path / "out", base=tmp_path / "bert", epochs=1, learning_rate=1e-2)

@@ -14,6 +14,7 @@ from ..encoder.towers import BeatLeadEncoder, GroupEncoder
 from ..field_scorer import RULED_OUT, by_slot, mean_of_known
 from ..heads import Encoded, SequenceClassifier, TokenClassifier
 from ..layers import exporting, gather_positions
+from ..losses import REGRESSION
 from ..slots import NO_SLOT, Slots
 from .configuration_encoder_v2 import EcgEncoderV2Config
 from .modules import Gain, MaskedHead, RhythmPooler, SequenceEncoder, TemplateEncoder
@@ -188,7 +189,7 @@ class EcgEncoderV2ForMaskedLM(EcgPreTrainedModel):
 class _QuickHead(EcgPreTrainedModel):
     """A mixin for the classifiers, so that a new head learns at the small rates that `Trainer` uses for text.
 
-    It starts near zero, and reads the states times `head_gain`. A head for values starts at its first labels' mean.
+    It starts near zero, and reads the states times `head_gain`.
     """
 
     supports_gradient_checkpointing = True
@@ -208,6 +209,16 @@ class _QuickHead(EcgPreTrainedModel):
 class EcgEncoderV2ForSequenceClassification(_QuickHead, SequenceClassifier):
     config_class = EcgEncoderV2Config
     backbone_class = EcgEncoderV2Model
+
+    @torch.no_grad()
+    def prepare_for(self, labels: Tensor) -> None:
+        """A new head for values starts at the mean of its first ones, which small steps would never reach."""
+        bias, kind = self.classifier.bias, self.config.problem_type
+        if (kind == REGRESSION or (kind is None and len(bias) == 1)) and not bias.any():
+            mean = labels.reshape(-1, len(bias)).float().mean(0)
+            if torch.distributed.is_available() and torch.distributed.is_initialized():
+                torch.distributed.broadcast(mean, 0)
+            bias.copy_(mean)
 
 
 class EcgEncoderV2ForTokenClassification(_QuickHead, TokenClassifier):
