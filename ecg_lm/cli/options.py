@@ -84,7 +84,7 @@ def add_corpus(parser: ArgumentParser) -> None:
 def add_training(parser: ArgumentParser) -> None:
     parser.add_argument("--output", type=Path, required=True, metavar="DIR", help="an interrupted run resumes there")
     parser.add_argument("--seed", type=seed, default=0)
-    parser.add_argument("--epochs", type=positive)
+    parser.add_argument("--epochs", type=positive, help="passes over the training data")
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
@@ -157,7 +157,7 @@ def print_json(value: object) -> None:
 def add_settings(parser: ArgumentParser) -> None:
     add_training(parser)
     parser.add_argument("--batch-size", type=positive, help="over all processes together")
-    parser.add_argument("--learning-rate", type=float)
+    parser.add_argument("--learning-rate", type=float, help="the highest of the schedule")
     parser.add_argument("--base", metavar="MODEL", help="the checkpoint to start from")
 
 

@@ -75,10 +75,10 @@ def add_commands(commands: Commands) -> None:
     source = "a saved folder, a shipped name, or a public database's name"
     parser = add_command(commands, push)
     parser.add_argument("source", metavar="SOURCE", help=source)
-    parser.add_argument("repo_id", metavar="USER/NAME")
+    parser.add_argument("repo_id", metavar="USER/NAME", help="the repository on the Hub")
     visibility = parser.add_mutually_exclusive_group()
-    visibility.add_argument("--private", action="store_true")
-    visibility.add_argument("--public", action="store_true")
+    visibility.add_argument("--private", action="store_true", help="only you can see it")
+    visibility.add_argument("--public", action="store_true", help="everyone can see it")
     add_data(parser)
 
     parser = add_command(commands, export)

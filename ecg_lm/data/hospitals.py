@@ -54,7 +54,7 @@ def _identity(record: str, source: str) -> Row:
     return {"patient": patient, "split": split_of(patient)}
 
 
-def _described(record: Path) -> Row:
+def header_facts(record: Path) -> Row:
     """Age, sex and diagnoses, from the header's comments. A code with no known name stands for itself."""
     pairs = (comment.partition(":") for comment in header_comments(record))
     fields = {key.strip().lower(): value.strip() for key, _, value in pairs}
@@ -94,7 +94,7 @@ def _cinc2021(folder: Path, sources: Sequence[str] | str = SOURCES) -> Iterator[
             "leads": list(STANDARD_LEADS),
         }
         digest = hashlib.sha256(row["array"].tobytes()).digest()
-        yield row | identities.setdefault(digest, _identity(name, source)) | _described(record)
+        yield row | identities.setdefault(digest, _identity(name, source)) | header_facts(record)
 
 
 def _chapman_table(folder: Path) -> dict[str, Row]:

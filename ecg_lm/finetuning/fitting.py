@@ -221,7 +221,7 @@ def fit(
             pooled(rows, case, problem) for rows, case in zip(guesses[len(train) :], validation, strict=True)
         ]
 
-    if getattr(config, "embeds_values", config.model_type == "ecg_encoder"):
+    if getattr(config, "embeds_values", False):
         model.get_input_embeddings().requires_grad_(False)
 
     def validate(model: PreTrainedModel | bags.Bagged) -> dict[str, float]:

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..data.hospitals import SOURCES, _described
+from ..data.hospitals import SOURCES, header_facts
 from ..errors import EcgError, EcgWarning, Problems
 from ..io.annotations import BEAT_SUFFIXES
 from ..io.label_table import Chosen, FileFinder, Title, candidates
@@ -77,7 +77,7 @@ def _with_header_facts(table: Table, paths: Sequence[Path], problems: Problems) 
     problems.add("Give these a #Dx line, or remove them:", *_relative(lacking, table.files))
     problems.raise_any()
     say("The labels are the diagnoses in each header's #Dx line.")
-    facts = [_described(path.with_suffix("")) for path in paths]
+    facts = [header_facts(path.with_suffix("")) for path in paths]
     label = _DIAGNOSES if table.chosen.get("label") == [_DIAGNOSES] else "label"
     keys = {label: "statements", "snomed_codes": "snomed_codes", "age": "age", "sex": "sex"}
     return table.with_columns({title: [row[key] for row in facts] for title, key in keys.items()})

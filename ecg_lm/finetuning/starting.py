@@ -124,6 +124,8 @@ def from_checkpoint(start: Start, head: Head) -> PreTrainedModel:
         if head.covariates and not isinstance(start.model.config, EcgConfig):
             raise EcgError(f"{start.model.config.model_type} has no head for covariates. Start from `{DEFAULT_START}`.")
         kept = {name: value for name, value in start.model.config.to_dict().items() if name not in _ABOUT_TRAINING}
+        if "head_gain" in kept:  # which is for the small rates of `Trainer`
+            kept["head_gain"] = 1.0
         config = type(start.model.config).from_dict(
             kept | label_settings(head.labelled.classes) | head.covariate_settings()
         )
@@ -156,8 +158,8 @@ def _learned_vocabulary(architecture: str, train: Sequence[Item], task: str, see
     recordings = (signal_only(item.read()) for item in train)
     config = family_classes(architecture)["Config"]
     if not hasattr(config, "latent_size"):
-        needs_v2 = task == "episodes" or getattr(config, "embeds_values", architecture == "encoder")
-        return EcgWaveTokenizer.train(recordings, preset="v2" if needs_v2 else "default", seed=seed)
+        needs_v2 = task == "episodes" or config.embeds_values
+        return EcgWaveTokenizer.train(recordings, preset="v2" if needs_v2 else "default", seed=seed, held_out=())
     if task == "waves":
         return train_timestep_tokenizer(recordings, preset="one_lead", steps=1000, seed=seed)
     names = [canonical_lead(name) for name in signal_only(train[0].read()).leads]

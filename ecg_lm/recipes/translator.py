@@ -26,6 +26,7 @@ DATA = (
 )
 GAP = int(10 * PULSE_RATE)
 _SHOWN = int(8 * PULSE_RATE)  # training crops the context to this, once the first guess has been made from all of it
+_GAPS = 8000  # training examples
 
 
 def _channels(tokenizer: EcgWaveTokenizer, source: Sequence[Row]) -> Iterator[Example]:
@@ -115,7 +116,7 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
     settings = training.TrainSettings(epochs, batch_size=16, learning_rate=3e-3, seed=seed)
     history = training.train(
         model,
-        _gaps(tokenizer, splits["train"], 8000, seed),
+        _gaps(tokenizer, splits["train"], _GAPS, seed),
         settings,
         validate=lambda model: {"score": -_gap_scores(model, held, 30, baselines=False)["translator"]["rmse"]},
         state_dir=progress_folder(output),

@@ -66,7 +66,7 @@ def test_no_output_names_the_patient(cli, tmp_path):
         ("train waves --output {d}/m --epochs 2", "--epochs"),
         ("evaluate beats --model {d}/none", "no folder"),
         ("finetune {d} --output {d}/m", "--labels"),
-        ("pretrain {d} --output {d}/m", "tokenize-corpus"),
+        ("pretrain {d} --output {d}/m --base base", "base-v2"),
     ],
 )
 def test_a_mistake_is_one_clear_message(cli, record, command, cause):

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from ecg_lm.models.families import FAMILIES
+from ecg_lm.models.families import FAMILIES, family_classes
 from ecg_lm.storage import FORMAT_VERSION
 from ecg_lm.training import TokenShards
-from tests.saved import make
+from tests.saved import make, make_language
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -30,8 +30,17 @@ def test_models_give_the_same_outputs(saved):
         assert make.outputs(folder, name) == pytest.approx(outputs, abs=1e-4), name
 
 
-def test_the_newest_folder_has_every_family():
-    assert {path.name for path in Path(__file__).parent.glob(f"v{FORMAT_VERSION}/models/*")} == set(FAMILIES)
+@pytest.mark.parametrize("name", make_language.MODELS)
+def test_language_models_give_the_same_outputs(name):
+    folder = Path(__file__).parent / "v2-language"
+    expected = json.loads((folder / "expected.json").read_text())
+    assert make_language.outputs(folder / name) == pytest.approx(expected[name], abs=1e-3)
+
+
+def test_every_family_has_a_saved_example():
+    configs = Path(__file__).parent.glob(f"v{FORMAT_VERSION}*/**/config.json")
+    saved = {json.loads(path.read_text())["model_type"] for path in configs}
+    assert saved == {family_classes(family)["Config"].model_type for family in FAMILIES}
 
 
 def test_an_interrupted_run_resumes(saved, tmp_path):

@@ -4,9 +4,12 @@ import sys
 
 import numpy as np
 import pytest
+import torch
+from accelerate import Accelerator
 
 from ecg_lm import EcgError, training
 from ecg_lm.models import build_model
+from ecg_lm.processes import on_cpu
 from ecg_lm.training import loop
 from ecg_lm.training.batches import class_weights, collate
 from ecg_lm.training.state import copy_weights
@@ -93,3 +96,34 @@ def test_the_head_has_its_own_rate_and_batches_their_own_collate():
     moved = {name: float((value - before[name]).abs().max()) for name, value in model.state_dict().items()}
     assert moved["classifier.weight"] == pytest.approx(1e-2, rel=0.01)
     assert moved["backbone.layers.0.weight"] == pytest.approx(1e-5, rel=0.01)
+
+
+def test_a_float16_overflow_is_left_to_the_scaler(monkeypatch):
+    def run(scaled):
+        tokenizer, data = job.examples(8)
+        model, calls = build_model("cnn", tokenizer, "ab"), iter(range(99))
+        model.classifier.register_forward_hook(lambda *seen: seen[2] * (np.inf if next(calls) == 1 else 1))
+        make = Accelerator.__init__
+
+        def with_scaler(self, **options):
+            make(self, **options)
+            self.scaler = torch.amp.GradScaler("cpu") if scaled else None
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Accelerator, "__init__", with_scaler)
+            settings = training.TrainSettings(1, 2, max_grad_norm=None)
+            return training.train(model, data, settings), model
+
+    history, model = run(scaled=True)
+    assert np.isfinite(history[0]["loss"])
+    assert all(parameter.isfinite().all() for parameter in model.parameters())
+    with pytest.raises(EcgError, match="Lower the learning rate"):
+        run(scaled=False)
+
+
+def test_mps_is_used_only_when_asked_for(monkeypatch):
+    monkeypatch.setattr(torch.accelerator, "is_available", lambda: True)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert on_cpu()
+    monkeypatch.setenv("ECG_LM_MPS", "1")
+    assert not on_cpu()

@@ -16,7 +16,7 @@ def test_two_processes_train_every_task(labelled_folder, tmp_path, cli):
     printed = python("-m", "accelerate.commands.launch", *launch, *script)
     main, other = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2))
 
-    assert (main["saves"], other["saves"], printed.count("rows in")) == (3, 0, 1)
+    assert (main["saves"], other["saves"], printed.count("rows in")) == (5, 0, 1)
     assert all(main[key] == other[key] for key in ("weights", "report", "vocabulary"))
     assert np.sum(main["report"]["confusion"]) == main["scored"] + other["scored"] == 131 > main["scored"]
 

@@ -12,7 +12,9 @@ from ecg_lm.cli import main
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_pair
 from ecg_lm.processes import process_state
-from ecg_lm.recipes import translator
+from ecg_lm.recipes import multitask, translator
+from ecg_lm.recipes.corpus.records import Truth, blank_record, tokenized
+from ecg_lm.recipes.multitask import MultiTask, Weights
 from tests.helpers import synthetic, twelve_leads
 from tests.training import job
 
@@ -41,6 +43,8 @@ for command in (
     f"tokenize-corpus {folder} --output {output}/shards --shard-size 5 --max-length 50",
     f"pretrain {output}/shards --output {output}/masked --epochs 1",
     f"pretrain {output}/shards --output {output}/causal --epochs 1 --causal",
+    f"pretrain {folder} --output {output}/encoder --epochs 1",
+    f"pretrain {folder} --output {output}/decoder --epochs 1 --causal",
     f"finetune {folder} --output {output}/tuned --epochs 2",
 ):
     assert main(command.split()) == 0
@@ -68,5 +72,11 @@ model, tokenizer = load_pair("translator", AutoModel)
 ecg = synthetic(120)[0]
 row = {"array": ecg, "sampling_rate": 250, "ppg": ecg, "abp": [], "patient": "p"}
 fit(model, translator._gaps(tokenizer, [row], 5, 0))
+
+backbone, tokenizer = load_pair("base", AutoModel)
+example = tokenized(tokenizer, blank_record(synthetic(12, rate=125)[0][None], ["II"], Truth.NO))
+shared = MultiTask(backbone, Weights(beats=1.0, rhythms=1.0))
+multitask.fit(shared, tokenizer, [(5, [example])], training.TrainSettings(1, 2, optimizer="muon"))
+record["weights"].append(shared.rhythms.weight.sum().item())
 
 (output / f"{process_state().process_index}.json").write_text(json.dumps(record, default=lambda value: value.tolist()))

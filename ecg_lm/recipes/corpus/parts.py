@@ -53,7 +53,7 @@ WINDOW_GROUPS = 64
 COPIES = 3  # each training record of PTB-XL and the Challenge comes as it is, and then twice augmented
 _LEAD_ODDS = np.array([4, 5, 1, 0.5, 1, 1, 2, 1, 1, 1, 2, 1]) / 20.5  # of being the one lead that a device has
 _HOLTER_EXCERPTS, _SYNTHETIC_RECORDS, _EXCERPTS_A_PATIENT, _EXCERPTS_AN_ALARM = 7000, 14_000, 110, 8
-_HARD_NEGATIVES = 3000
+_HARD_NEGATIVES, _NOISES = 3000, 3000
 
 
 def some_leads(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
@@ -96,7 +96,7 @@ class Corpus:
     @cached_property
     def stock(self) -> np.ndarray:
         noises = training_noise(self.data_dir, WORKING_RATE)
-        return noise_stock(noises, 3000, int(40 * WORKING_RATE), np.random.default_rng(self.seed))
+        return noise_stock(noises, _NOISES, int(40 * WORKING_RATE), np.random.default_rng(self.seed))
 
     @cached_property
     def _holter_records(self) -> list[AnnotatedRecord]:

@@ -51,7 +51,8 @@ def _ludb(data_dir: str | None) -> Iterator[Source]:
 
 def _hand_held(data_dir: str | None) -> Iterator[Source]:
     """Challenge records, model-labelled: the longest run of beats on which the legacy detector and sleepecg agree."""
-    for row in load_database("cinc2017", data_dir, split="train").select(range(0, 5000, 3)):
+    split = load_database("cinc2017", data_dir, split="train")
+    for row in split.select(range(0, min(5000, len(split)), 3)):
         signal = resampled(row)
         ours = detect_r_peaks(signal[0], WORKING_RATE, "legacy")
         theirs = detect_heartbeats(signal[0].astype(float), WORKING_RATE)

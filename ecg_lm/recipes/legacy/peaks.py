@@ -23,6 +23,8 @@ _SIZES = ((96, 24), (48, 24), (48, 24))
 _EPOCHS = ((2e-3, 4), (6e-4, 2), (1e-4, 1))
 _NO_BEATS = np.empty(0, np.int64)
 
+_BEATLESS = 2000  # leads of noise alone
+
 
 def _ludb_leads(data_dir: str | None) -> Iterator[Lead]:
     """The labelled span of each lead."""
@@ -121,7 +123,7 @@ def train(
         (0.14, list(annotated_leads(independent_qtdb(data_dir), WORKING_RATE))),
         (0.22, list(_ludb_leads(data_dir))),
         (0.04, list(_fibrillation(data_dir))),
-        (0.07, [Lead(_beatless(noises, 4000, rng), _NO_BEATS, _NO_BEATS, True) for _ in range(2000)]),
+        (0.07, [Lead(_beatless(noises, 4000, rng), _NO_BEATS, _NO_BEATS, True) for _ in range(_BEATLESS)]),
     ]
     weights: dict[str, np.ndarray] = {}
     for stage in range(STAGES):

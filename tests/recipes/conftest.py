@@ -1,0 +1,82 @@
+"""A few records of each database, and recipes that make few examples from them and take two steps."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from ecg_lm import training
+from ecg_lm.training import autoencoder
+
+FILES = {
+    "mitdb": ["10[01].*", "118.*"],
+    "svdb": ["80[0-3].*"],
+    "qtdb": ["sele01[01]*"],
+    "vfdb": ["418.*", "420.*"],
+    "cudb": ["cu0[13].*"],
+    "ludb": ["data/?.*"],
+    "cinc2017": ["REFERENCE*", "training2017/REFERENCE*", "training2017/A000[0-3]?.*"],
+    "cinc2015": ["a10*"],
+    "afpdb": ["[np]0[1-3].*"],
+    "afdb": ["04[01]*"],
+    "ltafdb": ["0[01].*"],
+    "apnea-ecg": ["a0[1-3].*", "*.txt"],
+    "vitaldb": ["*_10??.csv"],
+    "ecgiddb": ["Person_0*/rec_[12].*"],
+    "bidmc": ["bidmc_csv/bidmc_0*"],
+    "ecg-abp": ["10[0-3].*"],
+    "nstdb": ["*"],
+    "ptbxl": ["scp_statements.csv", "records100/00000"],
+    "ptbxl-reports": ["*.csv"],
+}
+COUNTS = {
+    "corpus.parts": {
+        "_HOLTER_EXCERPTS": 8,
+        "_SYNTHETIC_RECORDS": 12,
+        "_HARD_NEGATIVES": 6,
+        "_EXCERPTS_A_PATIENT": 4,
+        "_NOISES": 20,
+    },
+    "corpus.look_alikes": {"_SPED_UP": 8, "_DRIFTING": 4, "_SURGICAL": 12},
+    "corpus.measured": {"_MEASURED_EVERY": 12},
+    "corpus.timing": {"_EXCERPTS": {"ltafdb": 4, "afdb": 4, "vitaldb": 4, "holters": 4}, "_SYNTHETIC_EXCERPTS": 4},
+    "corpus.unlabelled": {"_LONGEST_SECONDS": 60},
+    "detector.recipe": {"_EXAMPLES": 20, "_EXTREMES": 10, "_NOISES": 20},
+    "legacy.beats": {"_EXCERPTS": 8},
+    "legacy.peaks": {"_BEATLESS": 10},
+    "translator": {"_GAPS": 20},
+}
+
+
+@pytest.fixture(scope="package")
+def few_records(data_dir, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("few")
+    for name, patterns in FILES.items():
+        for path in (path for pattern in patterns for path in (data_dir / name).glob(pattern)):
+            link = folder / path.relative_to(data_dir)
+            link.parent.mkdir(parents=True, exist_ok=True)
+            os.symlink(path, link)
+    table = pd.read_csv(data_dir / "ptbxl" / "ptbxl_database.csv", nrows=900)
+    chosen = (table.index < 50) | table["scp_codes"].str.contains("AFLT|STACH|CLBBB")
+    table[chosen].to_csv(Path(folder, "ptbxl", "ptbxl_database.csv"), index=False)
+    return str(folder)
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    """Returns the list of each training's losses."""
+    train, losses = training.train, []
+
+    def two_steps(model, data, settings, **options):
+        history = train(model, data, replace(settings, max_steps=2, batch_size=min(8, settings.batch_size)), **options)
+        losses.append(history[-1]["loss"])
+        return history
+
+    monkeypatch.setattr(training, "train", two_steps)
+    monkeypatch.setattr(autoencoder, "train", two_steps)
+    for module, counts in COUNTS.items():
+        for name, count in counts.items():
+            monkeypatch.setattr(f"ecg_lm.recipes.{module}.{name}", count)
+    return losses
