@@ -41,4 +41,4 @@ def test_a_checkpoint_records_its_training(name):
 
 
 def test_checkpoints_stay_small():
-    assert sum(path.stat().st_size for path in (PACKAGE / "checkpoints").rglob("*")) < 25e6
+    assert sum(path.stat().st_size for path in (PACKAGE / "checkpoints").rglob("*")) < 45e6

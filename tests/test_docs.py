@@ -93,7 +93,7 @@ def test_the_public_names_are_the_documented_ones():
     rows = re.findall(
         r"^\| `(ecg_lm[\w.]*)` \| (.*)", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.M
     )
-    assert len(rows) == 9
+    assert len(rows) == 10
     for module, names in rows:
         public = {n for n in importlib.import_module(module).__all__ if not ("models" in module and n[:3] == "Ecg")}
         assert public == set(re.findall(r"`(\w+)`", names))

@@ -14,7 +14,8 @@ from ..io.recording import check_rate
 from .database import Database, Row, read_annotations, records, split_of
 
 BEAT_LABELS = ("N", "S", "V", "F", "Q")
-# AAMI EC57 classes of the WFDB beat symbols. Flutter waves ("!") are not beats.
+# De Chazal's classes of the WFDB beat symbols; AAMI EC57 puts the escape beats e, j and n in S.
+# Flutter waves ("!") are not beats.
 AAMI = {symbol: i for i, symbols in enumerate(["NLRBejn", "AaJS", "VEr", "F", "/fQ"]) for symbol in symbols}
 
 # The inter-patient division of de Chazal et al. (2004). The four paced records are in neither half.

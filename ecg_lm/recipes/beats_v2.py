@@ -1,4 +1,4 @@
-"""The `beats-v2` checkpoint: an AAMI class for each beat, from one lead or two."""
+"""The `beats-v2` checkpoint: a class for each beat: N, S, V, F or Q. It reads one lead or two."""
 
 from pathlib import Path
 

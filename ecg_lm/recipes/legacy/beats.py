@@ -1,4 +1,4 @@
-"""The `beats` checkpoint: an AAMI class for each beat."""
+"""The `beats` checkpoint: a class for each beat: N, S, V, F or Q."""
 
 from collections.abc import Sequence
 from pathlib import Path
