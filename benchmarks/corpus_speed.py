@@ -77,7 +77,7 @@ def _batch() -> Table:
     return Table("batch-speed", method, rows, 2)
 
 
-def _peak_megabytes(*arguments: object) -> tuple[float, float]:
+def peak_megabytes(*arguments: object) -> tuple[float, float]:
     """Of a command and its workers together, and its seconds."""
     psutil = require("psutil", "peers")
     started, peak = time.perf_counter(), 0
@@ -97,7 +97,7 @@ def _memory() -> Table:
         for files in (_FEW_FILES, _MANY_FILES):
             with tempfile.TemporaryDirectory() as folder:
                 output = Path(folder, "table.parquet")
-                peak, seconds = _peak_megabytes(command, *ptbxl_folders(files), "--model", model, "--output", output)
+                peak, seconds = peak_megabytes(command, *ptbxl_folders(files), "--model", model, "--output", output)
                 if not output.exists():
                     raise RuntimeError(f"`ecg-lm {command} --model {model}` wrote no table.")
             peaks.append(peak)

@@ -1,4 +1,4 @@
-"""A count model of wave tokens that knows how beats repeat: the baseline for `lm-causal`."""
+"""A count model of wave tokens that knows how beats repeat: the baseline for the causal models."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,12 +18,13 @@ Context = tuple[int, ...]
 
 
 class _Step(NamedTuple):
-    """A token, the two before it, and its field's tokens in the last beats, the latest first."""
+    """A token, the two before it, and the tokens of its series in the last beats, the latest first."""
 
     token: int
     previous: int
     second_previous: int
     echoes: list[int]
+    series: Context
 
     @property
     def echo(self) -> int:
@@ -75,6 +76,7 @@ class CountModel:
         self.uniform = np.full(len(tokenizer), 1 / len(tokenizer))
         for field, span in enumerate(spans):
             self.field_of[span], self.uniform[span] = field, 1 / len(span)
+        self.leads = tokenizer.field_ids.get("LEAD_", range(0))
         steps = [step for window in training for step in self._steps(window, defaultdict(list))]
         self.trigram = _KneserNey((s.second_previous, s.previous, s.token) for s in steps)
         self.beside_echo = _KneserNey((s.previous, s.echo, s.token) for s in steps)
@@ -84,33 +86,40 @@ class CountModel:
         self.after_echo = pairs / (pairs @ same_field)
         self.weights: dict[int, np.ndarray] = {}
 
-    def _steps(self, window: dict[str, Any], history: dict[int, list[int]]) -> Iterator[_Step]:
-        """Every token between `[CLS]` and `[SEP]`. `history` holds each field's tokens so far, and is added to."""
-        previous = second_previous = CLS_ID
+    def _steps(self, window: dict[str, Any], history: dict[Context, list[int]]) -> Iterator[_Step]:
+        """Every token between `[CLS]` and `[SEP]`. `history` holds each series' tokens so far, and is added to.
+
+        A series is a field; in `wave-v2`, a field of one lead in one kind of token group.
+        """
+        previous = second_previous = kind = lead = CLS_ID
         for token in window["input_ids"][1:-1].tolist():
-            earlier = history[self.field_of[token]]
-            yield _Step(token, previous, second_previous, earlier[: -_LAST_BEATS - 1 : -1])
+            if token < self.leads.start:  # it opens a token group
+                kind, lead = self.field_of[token], CLS_ID
+            series = (kind, lead, self.field_of[token])
+            earlier = history[series]
+            yield _Step(token, previous, second_previous, earlier[: -_LAST_BEATS - 1 : -1], series)
+            lead = token if token in self.leads else lead
             earlier.append(token)
             previous, second_previous = token, previous
 
     def _opinions(self, recording: Examples) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each window in turn, the parts' probabilities `(tokens, parts)` and the key of each token's weights."""
-        history: dict[int, list[int]] = defaultdict(list)
+        history: dict[Context, list[int]] = defaultdict(list)
         own = _OwnCounts()
         for window in recording:
             rows, seen = [], []
             for step in self._steps(window, history):
-                token, field = step.token, self.field_of[step.token]
+                token, series = step.token, step.series
                 trigram = self.trigram.probability((step.second_previous, step.previous, token), self.uniform[token])
                 beside = self.beside_echo.probability((step.previous, step.echo, token), self.uniform[token])
                 echoed = [self.after_echo[echo, token] for echo in step.echoes] or [trigram]
                 lately = sum(echoed) / len(echoed)
                 repeats = step.echoes.count(token) / len(step.echoes) if step.echoes else trigram
-                alone = own.score_and_add(("field", field), token, lately)
-                after_previous = own.score_and_add(("previous", field, step.previous), token, alone)
-                after_echo = own.score_and_add(("echo", field, step.echo), token, alone)
+                alone = own.score_and_add(("field", series), token, lately)
+                after_previous = own.score_and_add(("previous", series, step.previous), token, alone)
+                after_echo = own.score_and_add(("echo", series, step.echo), token, alone)
                 rows.append([trigram, beside, lately, repeats, alone, after_previous, after_echo])
-                seen.append(len(history[field]))
+                seen.append(len(history[series]))
             fields = self.field_of[window["input_ids"][1:-1]]
             yield np.array(rows), fields * (len(_STAGES) + 1) + np.searchsorted(_STAGES, seen, side="right")
 

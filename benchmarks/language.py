@@ -15,7 +15,7 @@ from ecg_lm.data import load_database
 from ecg_lm.data.short import RHYTHM_LABELS
 from ecg_lm.models.families import label_settings
 from ecg_lm.models.loading import load_pair, load_tokenizer
-from ecg_lm.pretraining.starts import legacy_language_model
+from ecg_lm.pretraining.starts import LEGACY_WINDOW, legacy_language_model
 from ecg_lm.recipes.corpus.sources import rows
 from ecg_lm.recipes.legacy import language as recipe
 from ecg_lm.tokenization.counts import count_vectors
@@ -68,7 +68,7 @@ def perplexity() -> Iterator[Table]:
 
 def _crop(example: Example, rng: np.random.Generator | None = None) -> Example:
     """The first 64 beats, since attention costs the square of the length."""
-    return {"input_ids": example["input_ids"][: 2 * recipe.WINDOW - 3], "labels": example["labels"]}
+    return {"input_ids": example["input_ids"][: 2 * LEGACY_WINDOW - 3], "labels": example["labels"]}
 
 
 def _classifier(pretrained: bool, seed: int) -> Any:

@@ -83,7 +83,7 @@ def summaries() -> Iterator[Table]:
     )
     yield Table(
         "surprise",
-        "AUROC of the surprise of `lm-causal` alone, for ectopic beats against normal ones in DS2: pooled, and in "
-        f"brackets the mean over patients with at least {FEWEST_BEATS} such beats.",
+        "AUROC of the surprise of `lm-causal-v2` alone, on the first lead, for ectopic beats against normal ones in "
+        f"DS2: pooled, and in brackets the mean over patients with at least {FEWEST_BEATS} such beats.",
         [{"V": _areas(labels, surprise, (_V,)), "S": _areas(labels, surprise, (_S,))}],
     )

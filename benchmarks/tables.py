@@ -5,6 +5,7 @@ import os
 import platform
 import re
 import textwrap
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ class Table:
 
     name: str
     method: str
-    rows: list[dict[str, Any]]
+    rows: Sequence[Mapping[str, Any]]
     digits: int = 3
 
 

@@ -16,11 +16,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import wfdb
 from datasets import Dataset
 
-from ecg_lm import EcgError, EcgWarning, pretrained
+from ecg_lm import EcgError, EcgWarning, Recording, pretrained
 from ecg_lm.finetuning import finetune
+from ecg_lm.finetuning.tasks import DEFAULT_START
 from ecg_lm.hub.markdown import markdown_table
+from ecg_lm.pretraining import pretrain
 from ecg_lm.storage import PACKAGE, resolve_folder, write_json
 
 from .tables import ROOT, Table
@@ -48,8 +51,33 @@ def _finetuned(data: Cases, split: Sides, seed: int, **options: Any) -> float:
         return finetune(Dataset.from_dict(columns), Path(folder, "model"), seed=seed, **options)["test"]["macro_auroc"]
 
 
+def _adapted(data: Cases, split: Sides, seed: int) -> float:
+    """`pretrain` on the training recordings without their labels, and then `finetune`."""
+    with tempfile.TemporaryDirectory() as folder:
+        files, model = Path(folder, "recordings"), Path(folder, "adapted")
+        files.mkdir()
+        for i in split["train"]:
+            _write_wfdb(files / str(i), data.recordings[i])
+        held = pretrain(files, model, base=DEFAULT_START, seed=seed)["held_out"]
+        write_json(_losses_file(data, seed), held)
+        return _finetuned(data, split, seed, base=model)
+
+
+def _write_wfdb(path: Path, recording: Recording) -> None:
+    count = len(recording.leads)
+    units, signal = [recording.unit or "NU"] * count, recording.signal.astype(float)
+    wfdb.wrsamp(
+        path.name, recording.sampling_rate, units, recording.leads, signal, fmt=["16"] * count, write_dir=path.parent
+    )
+
+
+def _losses_file(data: Cases, seed: int) -> Path:
+    return _CACHE / f"adapted-{hashlib.sha256(data.labels.tobytes()).hexdigest()[:12]}-{seed}.json"
+
+
 METHODS: dict[str, Callable[..., float]] = {
     "finetune": _finetuned,
+    "adapted": _adapted,
     "cnn": raw_cnn,
     "measurements": plain_measurements,
     "scratch": partial(_finetuned, architecture="encoder", tokenizer="wave-v2"),
@@ -62,7 +90,7 @@ def _depends_on(method: str, options: dict[str, Any]) -> list[Path]:
         return [ROOT / "benchmarks" / "transfer_cnn.py"]
     if method == "measurements":
         return [ROOT / "benchmarks" / "transfer_measurements.py", *sorted(PACKAGE.glob("checkpoints/detector/*"))]
-    start = pretrained("wave-v2") if method == "scratch" else resolve_folder(options.get("base", "base"))
+    start = pretrained("wave-v2") if method == "scratch" else resolve_folder(options.get("base", DEFAULT_START))
     return [*sorted(Path(start).glob("*.safetensors")), *sorted((PACKAGE / "finetuning").glob("*.py"))]
 
 
@@ -119,6 +147,21 @@ def transfer() -> Iterator[Table]:
     quarter = {title: (method, "quarter") for title, method in compared.items()}
     rows = _rows(quarter)
     yield Table("transfer-quarter", f"{protocol}, with a quarter of the training and validation patients.", list(rows))
+
+
+def adaptation() -> Iterator[Table]:
+    rows: list[dict[str, Any]] = []
+    for task in DEVELOPMENT:
+        scores = {"AUROC": _mean(task, "finetune", "all"), "AUROC, adapted": _mean(task, "adapted", "all")}
+        held = [json.loads(_losses_file(cases(task), seed).read_text(encoding="utf-8")) for seed in range(FOLDS)]
+        losses = {f"Masked loss {when}": np.mean([h[f"loss_{when}"] for h in held]) for when in ("before", "after")}
+        rows.append({"Task": TASKS[task].question} | losses | scores)
+    rows.append({"Task": "**Mean**"} | {title: np.mean([row[title] for row in rows]) for title in [*rows[0]][1:]})
+    method = (
+        f"`pretrain --base {DEFAULT_START}` with its defaults on each fold's training recordings, and then "
+        "`finetune`, on the development tasks. The loss is that of the recordings which `pretrain` held out."
+    )
+    yield Table("adaptation", method, rows)
 
 
 def _setting(text: str) -> tuple[str, Any]:

@@ -17,10 +17,10 @@ folder, output = sys.argv[1:]
 table = pd.read_csv(Path(folder, "labels.csv"))
 names = sorted(set(table["label"]))
 
-path = ecg_lm.pretrained("rhythm")
+path = ecg_lm.pretrained("base-v2")
 tokenizer = AutoTokenizer.from_pretrained(path)
 labels = {"id2label": dict(enumerate(names)), "label2id": {name: i for i, name in enumerate(names)}}
-model = AutoModelForSequenceClassification.from_pretrained(path, ignore_mismatched_sizes=True, **labels)
+model = AutoModelForSequenceClassification.from_pretrained(path, **labels)
 
 data = Dataset.from_pandas(table).map(
     lambda row: {**tokenizer(ecg_lm.read_recording(Path(folder, row["file"]))), "labels": names.index(row["label"])},
@@ -30,7 +30,7 @@ train, test = next(GroupShuffleSplit(test_size=0.25, random_state=0).split(table
 
 trainer = Trainer(
     model,
-    TrainingArguments(output, num_train_epochs=8, learning_rate=2e-3, save_strategy="no", report_to="none"),
+    TrainingArguments(output, num_train_epochs=5, save_strategy="no", report_to="none"),
     train_dataset=data.select(train),
     processing_class=tokenizer,
     compute_metrics=lambda p: {"accuracy": float((p.predictions.argmax(-1) == p.label_ids).mean())},

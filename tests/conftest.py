@@ -28,6 +28,14 @@ def data_dir(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def text_model():
+    """The folder of the real sentence encoder."""
+    if not os.environ.get("ECG_LM_TEXT_MODEL"):
+        pytest.skip("ECG_LM_TEXT_MODEL is not set to a copy of sentence-transformers/all-MiniLM-L6-v2")
+    return os.environ["ECG_LM_TEXT_MODEL"]
+
+
+@pytest.fixture(scope="session")
 def toy():
     """Five real minutes at 360 Hz, with many ventricular beats."""
     return get_toy_ecg()[0]

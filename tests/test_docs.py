@@ -43,6 +43,8 @@ def test_the_examples_run(page, workspace, cli, monkeypatch):
     for note, language, code in doc_examples(page):
         if note == "needs a hub" or (note == "needs the databases" and not os.environ.get("ECG_LM_DATA")):
             continue  # tests/hub runs the first kind
+        if note == "needs the text model" and not os.environ.get("ECG_LM_TEXT_MODEL"):
+            continue
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         for command in re.findall(r"(?:^ecg-lm|-m ecg_lm) (.*)", code, re.M):

@@ -12,7 +12,7 @@ from ..storage import PathLike
 from .detection import Models
 from .events import EPISODE_NAMES
 
-SURPRISE_MODEL = "lm-causal"  # the causal language model behind `Analysis.surprise`, on any wave vocabulary
+SURPRISE_MODEL = "lm-causal-v2"  # the causal language model behind `Analysis.surprise`, on any wave vocabulary
 
 
 class Checkpoints:

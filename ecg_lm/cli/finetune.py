@@ -6,7 +6,7 @@ from pathlib import Path
 from ..errors import EcgError
 from .options import SETTINGS, Commands, add_command, add_json, add_reading, add_settings, given, positive, show_metrics
 
-TASKS = ("recordings", "regression", "beats", "episodes", "waves", "windows")
+TASKS = ("recordings", "regression", "beats", "episodes", "waves", "windows", "text")
 
 
 def sensitivity(text: str) -> tuple[str, float]:
@@ -28,7 +28,7 @@ def finetune(args: Namespace) -> None:
     names = ("labels", "task", "base", "architecture", "tokenizer", "sampling_rate", "lead", "patience", *SETTINGS)
     columns = ("file_column", "label_column", "patient_column", "split_column")
     options = given(args, *names, *columns, "annotations", "folds", "head_learning_rate")
-    options |= given(args, "min_patients", "window_seconds", "context_seconds")
+    options |= given(args, "min_patients", "window_seconds", "context_seconds", "text_model")
     if args.covariates:
         options["covariates"] = [name.strip() for names in args.covariates for name in names.split(",")]
     if wanted := dict(args.sensitivity or ()):
@@ -59,6 +59,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--window-seconds", type=float, metavar="S", help="(default: as labelled, or else 30)")
     about = "how far before and after a window to read (default: chosen on validation)"
     parser.add_argument("--context-seconds", type=float, metavar="S", help=about)
+    parser.add_argument("--text-model", metavar="DIR", help="for text, a copy of the text model, in place of the Hub's")
     add_settings(parser)
     parser.add_argument("--head-learning-rate", type=float, help="(default: the learning rate)")
     parser.add_argument("--architecture", help="start from scratch with this model family, such as cnn")

@@ -57,7 +57,7 @@ def _by_words(prompt: str, args: Namespace) -> tuple[Callable[["np.ndarray"], "n
     model = load_pair(args.model, AutoModel)[0]
     if not isinstance(model, EcgTextModel):
         raise EcgError(f"{args.model} knows no words. Use `text`, or one fine-tuned with --task text.")
-    model.config.text_model = args.text_model or model.config.text_model
+    model.text_folder = args.text_model
     prompts = Prompts(model, [prompt])
     prompts.warn()
     return lambda vectors: prompts(vectors)[:, 0], prompts.doubts

@@ -57,10 +57,12 @@ def split_of(patient: str) -> str:
     return {0: "test", 1: "test", 2: "validation"}.get(tenth, "train")
 
 
-def read_annotations(record: Path, extension: str) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Samples, symbols and notes of a WFDB annotation file. The samples are indices into the record's ECG."""
+def read_annotations(
+    record: Path, extension: str, sampling_rate: float | None = None
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Samples, symbols and notes of a WFDB annotation file. Samples count at the ECG's rate, or the one given."""
     path = record.with_name(f"{record.name}.{extension}")
     if not path.is_file():
         raise EcgError(f"{path} is missing. Copy or download it again.")
-    found = wfdb_annotations(path)
+    found = wfdb_annotations(path, sampling_rate)
     return found.samples, found.symbols, found.notes

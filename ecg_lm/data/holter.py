@@ -64,9 +64,9 @@ def signal_columns(record: Path) -> Row:
     }
 
 
-def annotation_columns(record: Path, extension: str = "atr") -> Row:
+def annotation_columns(record: Path, extension: str = "atr", sampling_rate: float | None = None) -> Row:
     """A record's beats, and its changes of rhythm."""
-    samples, symbols, notes = read_annotations(record, extension)
+    samples, symbols, notes = read_annotations(record, extension, sampling_rate)
     beats = np.isin(symbols, list(AAMI))
     changes = [i for i in np.flatnonzero(symbols == "+").tolist() if notes[i].startswith("(")]
     return {

@@ -30,6 +30,7 @@ class Item:
         source: Gives what `as_source` takes. None if its file was not found.
         labels: The recording's classes, or one for each mark.
         values: For regression.
+        report: For the task `text`.
         marks: `(marks, 1)` for beats, `(marks, 2)` for episodes and windows, and start, peak and end for waves.
             An unknown one is -1.
         spans: `(spans, 2)`, the time that is labelled, if not all of it is.
@@ -51,6 +52,7 @@ class Item:
     lead: str | int | None = None
     labels: list[str] = field(default_factory=list)
     values: list[float] = field(default_factory=list)
+    report: str = ""
     marks: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     spans: np.ndarray | None = None
     part: tuple[float, float] | None = None

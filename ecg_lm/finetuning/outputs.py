@@ -2,19 +2,21 @@
 
 import itertools
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from pandas.api.types import is_string_dtype
+from transformers import PreTrainedModel
 
 from ..hub.cards import model_card
 from ..hub.push import MODEL_FILES
 from ..io.result_tables import as_text
 from ..quiet import say
 from ..storage import PathLike, write_json, write_text
+from ..tokenization.base import EcgTokenizer
 from ..training.metrics import Report, presence
 from ..training.saving import saving
 from .figures import agreement_figure, calibration_figure, confusion_figure, learning_figure
@@ -39,9 +41,10 @@ def _keep_earlier(output: Path) -> None:
     say(f"{output} held a model already. That one is kept in {folder}.")
 
 
-def _figures(
+def trial_figures(
     trial: Trial, tested: Sequence[Outcome], test: Report, predictions: pd.DataFrame
 ) -> Iterator[tuple[str, Figure]]:
+    """`trial` is of the model to keep, and `tested` are the test's outcomes, from every fold."""
     labels = list(trial.model.config.label2id)
     yield "learning_curves", learning_figure(trial.fitted)
     yield (
@@ -66,16 +69,21 @@ def _as_csv(table: pd.DataFrame) -> str:
 
 
 def save_results(
-    trial: Trial, tested: Sequence[Outcome], output: PathLike, metrics: Report, tables: Mapping[str, pd.DataFrame]
+    model: PreTrainedModel,
+    tokenizer: EcgTokenizer,
+    output: PathLike,
+    metrics: Report,
+    tables: Mapping[str, pd.DataFrame],
+    figures: Iterable[tuple[str, Figure]] = (),
 ) -> None:
-    """`trial` is of the model to keep, and `tested` are the test's outcomes, from every fold."""
-    with saving(trial.model, trial.tokenizer, output) as folder:
+    """Tables and figures are saved under their names."""
+    with saving(model, tokenizer, output) as folder:
         if folder is None:
             return
         write_json(folder / "metrics.json", metrics)
         for name, table in tables.items():
             write_text(folder / f"{name}.csv", _as_csv(table))
-        for name, figure in _figures(trial, tested, metrics["test"], tables["predictions"]):
+        for name, figure in figures:
             figure.savefig(folder / f"{name}.png", dpi=120)
         write_text(folder / "README.md", model_card(folder, Path(output).name))
         _keep_earlier(Path(output))

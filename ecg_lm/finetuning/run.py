@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from transformers import PreTrainedModel
+
 from ..errors import EcgError, Problems, check_choice
 from ..models.families import FAMILIES
 from ..models.losses import MULTI_LABEL
@@ -15,20 +17,22 @@ from ..storage import PathLike, resolve_folder, shipped_folders
 from ..training import TrainSettings
 from ..training.metrics import Report
 from ..training.saving import progress_folder, record_training
-from . import scoring, splitting, starting
+from . import reports, scoring, splitting, starting
 from .calibration import Sensitivity, wanted_sensitivities
 from .checking import check_recordings
 from .covariates import read_covariates
-from .items import row_items
+from .fitting import Fitted
+from .items import Item, row_items
 from .labels import in_order
 from .layouts import Data, Labels, load_table
 from .loading import Labelled, load_labels
-from .outputs import save_results
+from .outputs import save_results, trial_figures
 from .rare_classes import leave_out, leave_out_rare
 from .result_tables import night_table, prediction_table, split_table
 from .splitting import FEWEST_PATIENTS, Sides
+from .tables import Table
 from .tasks import TASKS
-from .trial import Job, Trial
+from .trial import Job
 from .verdict import verdict_lines
 from .window_labels import SHORTEST_SECONDS, cut_windows
 
@@ -39,6 +43,8 @@ _TASKS_OF_OPTION = {
     "min_patients": ("recordings", "beats", "episodes", "windows"),
     "window_seconds": ("windows",),
     "context_seconds": ("windows",),
+    "text_model": ("text",),
+    **dict.fromkeys(("folds", "architecture", "annotations"), tuple(name for name in TASKS if name != "text")),
 }
 _LEAST = {"folds": 2, "min_patients": FEWEST_PATIENTS, "window_seconds": SHORTEST_SECONDS, "context_seconds": 0}
 
@@ -98,7 +104,7 @@ def _public_name(checkpoint: PathLike) -> str:
     return Path(checkpoint).name if Path(checkpoint).exists() else os.fspath(checkpoint)
 
 
-def _record(trial: Trial, sides: Sides, options: dict[str, Any]) -> None:
+def _record(model: PreTrainedModel, run: Fitted | reports.Tuned, sides: Sides, options: dict[str, Any]) -> None:
     sizes = (
         f"{len(side)} recordings of {len({item.patient for item in side})} patients for {name}"
         for name, side in sides.items()
@@ -108,11 +114,35 @@ def _record(trial: Trial, sides: Sides, options: dict[str, Any]) -> None:
     for name, value in options.items():
         each = [f"{key}={one}" for key, one in value.items()] if isinstance(value, Mapping) else value
         words += [f"--{name.replace('_', '-')}={one}" for one in (each if isinstance(each, list) else [each])]
-    inherited = (getattr(trial.model.config, "training_record", None) or {}).get("data", [])
+    inherited = (getattr(model.config, "training_record", None) or {}).get("data", [])
     data = [f"the author's own data: {', '.join(sizes)}", *inherited]
     command = shlex.join([*words, "--output", "DIR"])
-    record_training(trial.model, data, command, trial.fitted.settings, trial.fitted.history)
-    trial.model.config.training_record["kept"] = "tuned" if trial.fitted.tuned else "probe"
+    record_training(model, data, command, run.settings, run.history)
+
+
+def _finetune_text(
+    table: Table,
+    items: list[Item],
+    output: PathLike,
+    options: dict[str, Any],
+    settings: dict[str, Any],
+    problems: Problems,
+) -> Report:
+    seed, base = TrainSettings.from_preset(**settings).seed, options.get("base", TASKS["text"].start)
+    model, tokenizer = reports.load_text_start(base, options.pop("text_model", None), seed)
+    reports.read_reports(table, items, problems)
+    check_recordings(items, "text", problems)
+    sides = splitting.one_split(items, seed, problems)
+    splitting.check_sides(sides, True, problems)
+    problems.raise_any()
+    table.warn_of_unused()
+    tuned = reports.fit_reports(model, tokenizer, sides, settings, progress_folder(output))
+    _record(model, tuned, sides, options | {"base": _public_name(base)} | settings)
+    tables = {"predictions": tuned.predictions, "splits": split_table(sides, {}, items)}
+    save_results(model, tokenizer, output, tuned.metrics, tables)
+    for line in verdict_lines(tuned.metrics["test"], TASKS["text"].main_score):
+        say(line)
+    return tuned.metrics
 
 
 def finetune(
@@ -137,6 +167,7 @@ def finetune(
     sensitivity: Sensitivity = None,
     window_seconds: float | None = None,
     context_seconds: float | None = None,
+    text_model: str | None = None,
     **settings: Any,
 ) -> Report:
     """Train a model on labelled recordings, split by patient, and save it with its scores, figures and card.
@@ -146,7 +177,7 @@ def finetune(
             memory, streaming or not. A row has a `file`, or an `array` or `peaks` with its `sampling_rate`.
         output: The folder to save into. A run that was interrupted there resumes, and a finished model is kept aside.
         labels: For a folder or a stack, its label table: a path or a DataFrame. The default is `labels.csv`.
-        task: `"recordings"`, `"regression"`, `"beats"`, `"episodes"`, `"waves"` or `"windows"`.
+        task: `"recordings"`, `"regression"`, `"beats"`, `"episodes"`, `"waves"`, `"windows"` or `"text"`.
         base: The checkpoint to start from. The default is the best one for the task.
         architecture: Start from scratch with this model family instead.
         tokenizer: From scratch or for windows, the vocabulary to use.
@@ -163,6 +194,7 @@ def finetune(
         sensitivity: Set the thresholds for this sensitivity, or for each named class's, and not for the best F1.
         window_seconds: The length of a window. The default is that of the labelled ones, or else 30.
         context_seconds: How far before and after a window the model reads. The default is chosen on validation.
+        text_model: For the task `text`, a folder that holds the text model, in place of the Hub's.
         **settings: Changes to `TrainSettings`, such as `epochs`, `learning_rate` or `seed`.
 
     Returns:
@@ -177,6 +209,7 @@ def finetune(
     options |= {"sampling_rate": sampling_rate, "lead": lead} | {f"{role}_column": n for role, n in chosen.items()}
     options |= {"annotations": annotations, "folds": folds, "covariates": covariates, "min_patients": min_patients}
     options |= {"sensitivity": sensitivity, "window_seconds": window_seconds, "context_seconds": context_seconds}
+    options |= {"text_model": text_model}
     options = {name: value for name, value in options.items() if value is not None}
     _check_options(task, options)
     if task == "windows":
@@ -184,11 +217,13 @@ def finetune(
     base = None if architecture else base or TASKS[task].start
     seed = TrainSettings.from_preset(**settings).seed
     _check_output(output, base)
-    start = starting.load_start(base, task) if base else None
+    start = starting.load_start(base, task) if base and task != "text" else None
 
     problems = Problems()
     table = load_table(data, labels, chosen, not TASKS[task].per_token, problems, sampling_rate)
     items = row_items(table, sampling_rate, lead, problems)
+    if task == "text":
+        return _finetune_text(table, items, output, options, settings, problems)
     read_covariates(table, items, covariates or (), problems)
     labelled = load_labels(table, items, task, annotations, problems)
     check_recordings(labelled.items, task, problems)
@@ -215,7 +250,9 @@ def finetune(
 
     folders = {"tokenizer": base} if task == "windows" else {"base": base, "tokenizer": tokenizer}
     options = {name: value for name, value in options.items() if name != "base"}
-    _record(trial, kept, options | {name: _public_name(path) for name, path in folders.items() if path} | settings)
+    options |= {name: _public_name(path) for name, path in folders.items() if path}
+    _record(trial.model, trial.fitted, kept, options | settings)
+    trial.model.config.training_record["kept"] = "tuned" if trial.fitted.tuned else "probe"
     if isinstance(data, str) and not Path(data).exists():  # the id of a data set on the Hub, for the card
         trial.model.config.training_record["datasets"] = [data]
     tables = {
@@ -224,7 +261,8 @@ def finetune(
     }
     if task == "windows":
         tables["nights"] = night_table(tested, labelled)
-    save_results(trial, tested, output, metrics, tables)
+    figures = trial_figures(trial, tested, metrics["test"], tables["predictions"])
+    save_results(trial.model, trial.tokenizer, output, metrics, tables, figures)
     for line in verdict_lines(metrics["test"], TASKS[task].main_score):
         say(line)
     return metrics

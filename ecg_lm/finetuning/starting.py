@@ -69,9 +69,11 @@ class Head(NamedTuple):
 
 def _check_vocabulary(tokenizer: EcgTokenizer, task: str, name: object) -> None:
     if task == "episodes" and not tokenizer.reads_all_leads:
-        raise EcgError(f"{name} has no tokens for time without beats. Start from `episodes` or `base`, or use wave-v2.")
+        raise EcgError(
+            f"{name} has no tokens for time without beats. Start from `episodes` or `base-v2`, or use wave-v2."
+        )
     if task == "beats" and not isinstance(tokenizer, EcgWaveTokenizer):
-        raise EcgError(f"{name} reads time steps, not beats. Start from `beats-v2`, `base` or another wave model.")
+        raise EcgError(f"{name} reads time steps, not beats. Start from `beats-v2`, `base-v2` or another wave model.")
 
 
 def _prepare(model: PreTrainedModel, tokenizer: EcgTokenizer, head: Head) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from . import baseline
 
-DEFAULT_START = "base"
+DEFAULT_START = "base-v2"
 
 
 class Task(NamedTuple):
@@ -32,4 +32,5 @@ TASKS = {
     "episodes": Task("episodes", "macro_f1", baseline.INTERVALS_NAME, per_token=True, calibrated=True),
     "waves": Task("waves", "macro_f1", "`waves` as it is shipped", per_token=True),
     "windows": Task("wave-v2", "macro_auroc", baseline.SPECTRA_NAME, per_token=True, calibrated=True),
+    "text": Task("text", "mean_reciprocal_rank", "the start as it is"),
 }

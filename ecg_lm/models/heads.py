@@ -156,6 +156,9 @@ class _Classifier(EcgPreTrainedModel):
             given = torch.from_numpy(np.stack([encode_covariates(self.covariates, row) for row in rows]))
         return torch.cat([pooled, given.to(pooled).expand(len(pooled), -1)], 1)
 
+    def prepare_for(self, labels: Tensor) -> None:
+        """Called with each training batch's labels, before the head reads the batch."""
+
     def _loss(self, logits: Tensor, labels: Tensor) -> Tensor:
         """Training also notes in the config what the head now is, for the pipelines to read."""
         kind = problem_type_of(logits, labels, self.config.problem_type)
@@ -185,6 +188,8 @@ class _Classifier(EcgPreTrainedModel):
             input_ids, attention_mask, inputs_embeds, output_attentions, output_hidden_states
         )
         states = encoded.states if self.per_token else self.with_covariates(encoded.pooled, covariates)
+        if self.training and labels is not None:
+            self.prepare_for(labels)
         logits = self.classifier(self.head(states))
         if self.per_token:
             logits = gather_positions(logits, encoded.position)

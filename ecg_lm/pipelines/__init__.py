@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from transformers import AutoModelForSequenceClassification, AutoModelForTokenClassification
+from transformers import AutoModel, AutoModelForSequenceClassification, AutoModelForTokenClassification
 from transformers.pipelines import PIPELINE_REGISTRY
 
 from ..models.loading import load_pair
@@ -12,17 +12,26 @@ from .classification import EcgClassificationPipeline
 from .delineation import EcgDelineationPipeline
 from .episodes import EcgEpisodeDetectionPipeline
 from .windows import EcgWindowClassificationPipeline
+from .zero_shot import EcgZeroShotClassificationPipeline
 
 BEATS, CLASSIFICATION, DELINEATION = "ecg-beat-classification", "ecg-classification", "ecg-delineation"
 EPISODES, WINDOWS = "ecg-episode-detection", "ecg-window-classification"
+ZERO_SHOT = "ecg-zero-shot-classification"
 TASKS = {
     BEATS: (EcgBeatClassificationPipeline, AutoModelForTokenClassification),
     CLASSIFICATION: (EcgClassificationPipeline, AutoModelForSequenceClassification),
     DELINEATION: (EcgDelineationPipeline, AutoModelForTokenClassification),
     EPISODES: (EcgEpisodeDetectionPipeline, AutoModelForTokenClassification),
     WINDOWS: (EcgWindowClassificationPipeline, AutoModelForTokenClassification),
+    ZERO_SHOT: (EcgZeroShotClassificationPipeline, AutoModel),
 }
-DEFAULT_MODELS = {BEATS: "beats-v2", CLASSIFICATION: "rhythm", DELINEATION: "waves", EPISODES: "episodes"}
+DEFAULT_MODELS = {
+    BEATS: "beats-v2",
+    CLASSIFICATION: "rhythm",
+    DELINEATION: "waves",
+    EPISODES: "episodes",
+    ZERO_SHOT: "text",
+}
 
 
 def register_pipelines() -> None:

@@ -36,7 +36,7 @@ class EcgZeroShotClassificationPipeline(EcgPipeline):
     ) -> None:
         if not isinstance(model, EcgTextModel):
             raise EcgError("This model knows no words. Use `text`, or one fine-tuned with --task text.")
-        model.config.text_model = text_model or model.config.text_model
+        model.text_folder = text_model or model.text_folder
         super().__init__(model, tokenizer, **kwargs)
         self._prompts = lru_cache(maxsize=8)(lambda labels: Prompts(model, labels))
 

@@ -40,7 +40,7 @@ class TwoViews:
     def _ending(self, ids: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Up to the later half, which keeps the last template beat."""
         starts = np.flatnonzero(ids < self.opening_ids)
-        kept = rng.integers(_SHORTEST_VIEW, max(_SHORTEST_VIEW, len(starts) // 2) + 1)
+        kept = int(rng.integers(_SHORTEST_VIEW, max(_SHORTEST_VIEW, len(starts) // 2) + 1))
         return ids[starts[max(0, len(starts) - kept)] :]
 
     def _view(self, example: Example, rng: np.random.Generator, short: bool) -> Example:

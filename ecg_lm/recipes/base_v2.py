@@ -18,7 +18,7 @@ from .corpus.parts import COPIES, Corpus
 from .corpus.unlabelled import UnlabelledCorpus
 from .multitask import MultiTask, Weights, fit
 
-__all__ = ["DATA", "evaluate", "train"]
+__all__ = ["DATA", "INHERITED", "evaluate", "train"]
 
 DATA = (
     *base.DATA,
@@ -29,6 +29,7 @@ DATA = (
     "the starting weights of `lm-v2`, which also saw the training splits of afpdb, apnea-ecg, bidmc, cinc2015, ecg-abp "
     "and ludb, without labels",
 )
+INHERITED = ("the starting weights of `base-v2`", *DATA)  # what a checkpoint that is tuned from it has learned from
 _WEIGHTS = Weights(
     statements=0.5, superclasses=0.5, challenge=1.5, person=0.5, template=2.0, words=0.04, measures=6.0,
     beats=2.0, rhythms=1.0, masked=0.3, contrast=0.15,

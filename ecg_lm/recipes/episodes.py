@@ -14,16 +14,15 @@ from ..pipelines.episodes import EPISODE_LABELS, EcgEpisodeDetectionPipeline
 from ..signal.conditioning import WORKING_RATE, runs
 from ..training.metrics import Report, count_scores, mean_of
 from ..training.saving import progress_folder, record_training, save_checkpoint
-from . import base
-from .corpus import annotated
+from . import base, base_v2
+from .corpus import annotated, look_alikes, timing
 from .corpus.parts import Corpus
 from .corpus.records import TICK, AnnotatedRecord, Rhythm, Truth
 from .corpus.sources import CUDB_RECORDS, VFDB_RECORDS, every_row, rows
 from .multitask import Weights, fit, from_base
 
 DATA = (
-    "the starting weights of `base`",
-    *(line for line in base.DATA if not line.startswith(("vfdb", "cudb"))),
+    *(line for line in base_v2.INHERITED if not line.startswith(("vfdb", "cudb"))),
     base.HARD_NEGATIVES,
     "vfdb all 22 records",
     "cudb all 21 records that were at hand",
@@ -33,7 +32,7 @@ _FEWEST_PATIENTS = 5  # with a rhythm, for its score to say much
 
 
 def grave_rows(data_dir: str | None) -> list[Row]:
-    """The patients with VF, VT or an alarm whom neither the detector nor `base` has seen."""
+    """The patients with VF, VT or an alarm whom neither the detector nor `base-v2` has a label of."""
     every = (row for name in ("vfdb", "cudb", "cinc2015") for row in every_row(name, data_dir))
     return [row for row in every if row["record"] not in VFDB_RECORDS + CUDB_RECORDS]
 
@@ -41,7 +40,7 @@ def grave_rows(data_dir: str | None) -> list[Row]:
 def train(
     output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 3, without: Collection[str] = ()
 ) -> None:
-    """From `base`, on a fixed schedule. Patients named in `without` are left out, so that they can score it."""
+    """From `base-v2`, on a fixed schedule. Patients named in `without` are left out, so that they can score it."""
     model, tokenizer = from_base(Weights(beats=1.0, rhythms=3.0), seed)
     corpus = Corpus(tokenizer, data_dir, seed)
     grave = [window for row in grave_rows(data_dir) if row["patient"] not in without for window in corpus.patient(row)]
@@ -57,12 +56,14 @@ def train(
     ]
     parts += [(0.1, corpus.challenge()), (0.5, named), (4, flutter), (0.1, corpus.ptbxl())]
     parts += [(1, corpus.blocked()), (1, runs_of_v)]
+    parts += [(1, look_alikes.sinus_rates(corpus)), (0.7, look_alikes.surgical_rhythms(corpus))]
+    parts += [(0.4, timing.beat_times(corpus))]
     settings = training.TrainSettings(epochs, 96, 1.5e-3, 0.1, "muon", seed=seed, head_learning_rate=8e-3)
     history = fit(model, tokenizer, parts, settings, progress_folder(output))
     classifier = model.classifier(model.rhythms, EPISODE_LABELS)
     command = f"ecg-lm train episodes --seed {seed} --epochs {epochs} --output DIR"
     record_training(classifier, DATA, command, settings, history)
-    save_checkpoint(classifier, tokenizer, output)
+    save_checkpoint(classifier, tokenizer, output, compact=True)
 
 
 def found_ticks(episodes: Iterable[dict[str, Any]], rate: float, ticks: int) -> np.ndarray:

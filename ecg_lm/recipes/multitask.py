@@ -32,7 +32,7 @@ from .corpus.labels import CHALLENGE_COLUMNS, FACTS, STATEMENT_COLUMNS, SUPERCLA
 from .corpus.records import Truth
 from .linear_probe import pooled_states
 
-START = "base"
+START = "base-v2"
 _TEMPLATE_VALUES = len(STANDARD_LEADS) * (1 + sum(COMPONENTS.values()))
 _BEAT_WEIGHTS = (1.0, 1.5, 1.5, 1.3, 1.0)  # unweighted, a model calls too few S and V beats
 _AGE_MEAN, _AGE_SD = 60.0, 17.0

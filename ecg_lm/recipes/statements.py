@@ -5,19 +5,22 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import torch
 from scipy.special import expit
 from sklearn.metrics import precision_recall_curve
 
 from .. import training
 from ..data import load_database
 from ..data.short import STATEMENTS
+from ..finetuning.calibration import HeldOut, fit_scaling
 from ..models.loading import load_pair
+from ..models.losses import MULTI_LABEL
 from ..pipelines import CLASSIFICATION, TASKS
 from ..tokenization.encoding import with_special_tokens
 from ..training.metrics import Report, multi_label_report
 from ..training.objective import set_dropout
 from ..training.saving import progress_folder, record_training, save_checkpoint
-from . import base
+from . import base, base_v2
 from .corpus.labels import STATEMENT_COLUMNS
 from .corpus.parts import Corpus
 from .corpus.records import Example
@@ -44,8 +47,17 @@ def _threshold(truth: np.ndarray, scores: np.ndarray) -> float:
     return round(float(np.clip(thresholds[best], *_THRESHOLDS)), 3)
 
 
+@torch.no_grad()
+def _calibrate(model: MultiTask, held: Sequence[Example], prevalence: np.ndarray) -> None:
+    """Fold Platt scaling into the head, so that each statement's score is a probability."""
+    held_out = HeldOut(model.fact_logits(held)[:, STATEMENT_COLUMNS], _truth(held))
+    slope, shift = map(model.facts.bias.new_tensor, fit_scaling(held_out, prevalence, MULTI_LABEL))
+    model.facts.weight[STATEMENT_COLUMNS] *= slope[:, None]
+    model.facts.bias[STATEMENT_COLUMNS] = model.facts.bias[STATEMENT_COLUMNS] * slope + shift
+
+
 def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 6) -> None:
-    """From `base`. The epoch and the thresholds are chosen on fold 9."""
+    """From `base-v2`. The epoch, the calibration and the thresholds are chosen on fold 9."""
     model, tokenizer = from_base(Weights(statements=1.0, superclasses=1.0, person=0.3, template=2.0), seed)
     set_dropout(model, _DROPOUT)
     corpus = Corpus(tokenizer, data_dir, seed)
@@ -57,13 +69,14 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
 
     settings = training.TrainSettings(epochs, 160, 2.5e-3, 0.5, "muon", seed=seed, head_learning_rate=5e-3)
     history = fit(model, tokenizer, [(1, corpus.ptbxl())], settings, progress_folder(output), validate)
+    _calibrate(model, held, _truth(corpus.ptbxl()).mean(axis=0))
     scores = expit(model.fact_logits(held)[:, STATEMENT_COLUMNS])
     thresholds = {code: _threshold(*pair) for code, *pair in zip(STATEMENTS, _truth(held).T, scores.T, strict=True)}
     classifier = model.classifier(model.facts, STATEMENTS, STATEMENT_COLUMNS, window_seconds=10.0)
     classifier.config.thresholds = thresholds
     command = f"ecg-lm train statements --seed {seed} --epochs {epochs} --output DIR"
-    record_training(classifier, ["the starting weights of `base`", *base.DATA], command, settings, history)
-    save_checkpoint(classifier, tokenizer, output)
+    record_training(classifier, base_v2.INHERITED, command, settings, history)
+    save_checkpoint(classifier, tokenizer, output, compact=True)
 
 
 def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:

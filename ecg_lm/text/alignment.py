@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from transformers import PreTrainedModel
 
 from .. import training
 from ..models.field_scorer import RULED_OUT
-from ..models.text.modeling_text import EcgTextModel, matching_loss
+from ..models.text.modeling_text import EcgTextConfig, EcgTextModel, matching_loss
 from ..storage import PathLike
 from ..training.batches import Batch, Examples
 from ..training.metrics import Report, bootstrap
@@ -18,6 +19,7 @@ from ..training.objective import Loss, Objective
 from .findings import Findings
 
 TOP = 10
+_DROPOUT = 0.2
 _FINDING_WEIGHT = 0.08  # of each finding's loss, beside that of matching whole reports
 _WORDING_NOISE = 0.015  # on each of a sentence vector's values, so that like wordings come to score alike
 
@@ -37,16 +39,25 @@ class Paired(NamedTuple):
 
 
 class Reports(NamedTuple):
-    """`vectors` has a row for each distinct report, and `index` one for each recording, or -1 if it has none."""
+    """`vectors` has a row for each distinct report, and `rows` one for each recording, or -1 if it has none."""
 
     vectors: Tensor
-    index: np.ndarray
+    rows: np.ndarray
 
     @classmethod
     def of(cls, model: EcgTextModel, reports: Sequence[str]) -> "Reports":
         distinct = sorted(set(reports) - {""})
         place = {report: row for row, report in enumerate(distinct)}
         return cls(model.sentence_vectors(distinct), np.array([place.get(report, -1) for report in reports]))
+
+
+def new_text_model(backbone: PreTrainedModel, seed: int) -> EcgTextModel:
+    """New projections on a copy of an encoder."""
+    inherited = {k: v for k, v in backbone.config.to_dict().items() if k not in ("model_type", "architectures")}
+    torch.manual_seed(seed)
+    model = EcgTextModel(EcgTextConfig(**(inherited | {"dropout": _DROPOUT})))
+    model.backbone.load_state_dict(backbone.state_dict())
+    return model.to(backbone.device)
 
 
 class Alignment(Objective):
@@ -70,6 +81,8 @@ class Alignment(Objective):
         return matching_loss(logits.masked_fill(same_words, RULED_OUT))
 
     def _finding_loss(self, ecg: Tensor, truth: Tensor) -> Tensor:
+        if not len(self.counts):
+            return ecg.new_zeros(())
         drawn = self.counts.cumsum(0) - self.counts + (torch.rand_like(self.weights) * self.counts).long()
         vectors = self.wording_vectors[drawn]
         logits = self.model.logits(
@@ -86,9 +99,9 @@ class Alignment(Objective):
 @torch.no_grad()
 def report_ranks(model: EcgTextModel, states: np.ndarray, reports: Reports) -> np.ndarray:
     """For each recording that has a report, how many distinct reports score above its own."""
-    ecg = model.eval().ecg_projection(torch.from_numpy(states[reports.index >= 0]).to(model.device))
+    ecg = model.eval().ecg_projection(torch.from_numpy(states[reports.rows >= 0]).to(model.device))
     scores = (ecg @ model.text_projection(reports.vectors.to(model.device)).T).cpu().numpy()
-    own = scores[np.arange(len(scores)), reports.index[reports.index >= 0]]
+    own = scores[np.arange(len(scores)), reports.rows[reports.rows >= 0]]
     return (scores > own[:, None]).sum(axis=1)
 
 
@@ -96,7 +109,8 @@ def retrieval_report(ranks: np.ndarray, patients: np.ndarray, reports: int) -> R
     """How often a recording's own report is first, and among the first ten, of so many distinct ones."""
 
     def score(weights: np.ndarray) -> Report:
-        return {f"recall_at_{top}": float(weights @ (ranks < top) / weights.sum()) for top in (1, TOP)}
+        each = {"recall_at_1": ranks < 1, f"recall_at_{TOP}": ranks < TOP, "mean_reciprocal_rank": 1 / (1 + ranks)}
+        return {name: float(weights @ values / weights.sum()) for name, values in each.items()}
 
     counts = {"support": len(ranks), "distinct_reports": reports}
     return score(np.ones(len(ranks))) | counts | {"intervals": bootstrap(score, patients)}
@@ -117,7 +131,7 @@ def align(
     def collate(examples: Examples) -> Batch:
         views = np.array([example["view"] for example in examples])
         owners = data.owners[views]
-        arrays = {"states": data.states[views], "reports": reports.index[owners], "truth": findings.truth[owners]}
+        arrays = {"states": data.states[views], "reports": reports.rows[owners], "truth": findings.truth[owners]}
         return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
     examples = [{"view": view} for view in range(len(data.states))]

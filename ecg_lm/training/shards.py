@@ -98,7 +98,8 @@ def _shard(
             read[index] = item.get("label") if isinstance(item, dict) else None
             yield item
 
-    batch, rows = tokenizer.encode_batch(recordings(), rate), []
+    batch = tokenizer.encode_batch(recordings(), rate)
+    rows: list[dict[str, Any]] = []
     for (index, label), tokens in zip(read.items(), batch, strict=True):
         if skip_bad and not len(tokens.peaks):
             name = source.names[index] if isinstance(source, Corpus) else f"recording {index}"

@@ -167,3 +167,11 @@ def test_the_stream_command_tells_intervals_and_times(cli, saying, monkeypatch, 
 def test_the_stream_command_takes_counts_for_a_signal(cli, monkeypatch, toy):
     monkeypatch.setattr("sys.stdin", io.StringIO("\n".join(map(str, np.rint(1000 + 200 * toy[:1500])))))
     assert 5 < len(cli("stream", "--sampling-rate", 360).out.splitlines()) < 12
+
+
+def test_the_shipped_model_finds_af_from_times_alone(analyzer):
+    rng = np.random.default_rng(0)
+    sinus, af = 850 + 30 * np.sin(np.arange(200)) + rng.normal(0, 8, 200), rng.lognormal(np.log(650), 0.22, 200)
+    peaks = np.cumsum(np.concatenate([sinus, af, sinus])).astype(int)
+    (episode,) = analyzer({"peaks": peaks, "sampling_rate": 1000}).episodes
+    np.testing.assert_allclose(episode, peaks[[200, 400]], atol=8000)

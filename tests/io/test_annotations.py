@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from ecg_lm.data.database import read_annotations
 from ecg_lm.data.holter import annotation_columns
 from ecg_lm.errors import EcgError
+from ecg_lm.finetuning.annotations import annotated
+from ecg_lm.finetuning.items import Item
 from ecg_lm.io.annotations import edf_annotations, wfdb_annotations
 from ecg_lm.io.read import read_recording
 
@@ -58,6 +60,16 @@ def test_times_are_samples_of_the_signal(tmp_path, resolution, ticks):
     assert read_recording(tmp_path / "r").sampling_rate == 360
     assert annotation_columns(tmp_path / "r")["peaks"].tolist() == [360, 720]
     assert wfdb_annotations(tmp_path / "r.atr", 90).samples.tolist() == [90, 180]
+
+
+def test_labels_count_at_the_rate_of_the_chosen_lead(tmp_path):
+    signals = "r.dat 16x4 200 12 0 0 0 0 II\nr.dat 16x2 200 12 0 0 0 0 V1\n"
+    (tmp_path / "r.hea").write_text(f"r 2 90 400\n{signals}", encoding="utf-8")
+    np.zeros(2400, "<i2").tofile(tmp_path / "r.dat")
+    wfdb.wrann("r", "atr", np.array([90, 180]), ["N", "V"], write_dir=str(tmp_path))
+    for lead in ("II", "V1"):
+        item = Item("r", "r", "r", None, None, lambda: tmp_path / "r.hea", tmp_path / "r.hea", lead=lead)
+        assert (annotated(item, "beats", None)[0].marks[:, 0] / item.read().sampling_rate).tolist() == [1, 2]
 
 
 def test_real_annotations(data_dir):

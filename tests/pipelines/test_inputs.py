@@ -10,7 +10,7 @@ from ecg_lm import EcgWarning, Recording
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_pair, load_tokenizer
-from ecg_lm.pipelines import CLASSIFICATION, DEFAULT_MODELS, TASKS, load_pipeline
+from ecg_lm.pipelines import CLASSIFICATION, DEFAULT_MODELS, ZERO_SHOT, load_pipeline
 from ecg_lm.pipelines.trained_leads import trained_leads
 from tests.helpers import synthetic, twelve_leads
 
@@ -49,7 +49,7 @@ def test_scaled_leads_are_not_taken_for_millivolts(scale, diagnosis):
             call(scale(PAIR[0]), sampling_rate=100)
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", sorted(set(DEFAULT_MODELS) - {ZERO_SHOT}))
 def test_a_task_needs_no_model_named(task):
     recording = Recording(synthetic()[0], 250, ["II"])
     assert pipeline(task)(recording) == load_pipeline(task, DEFAULT_MODELS[task])(recording)

@@ -13,8 +13,10 @@ OPTIONS = {"waves": {"steps": 6}, "peaks": {"size": 20}}
 
 # `af-onset` is trained whole by the tests of the command line.
 @pytest.mark.filterwarnings("ignore::ecg_lm.errors.EcgWarning")
-@pytest.mark.parametrize("name", sorted(set(RECIPES) - {"af-onset", "text", "base-v2"}))
-def test_every_recipe_takes_a_few_steps(name, few_records, brief, tmp_path):
+@pytest.mark.parametrize("name", sorted(set(RECIPES) - {"af-onset"}))
+def test_every_recipe_takes_a_few_steps(name, few_records, brief, tmp_path, request):
+    if name == "text":
+        request.getfixturevalue("text_model")
     load_recipe(name).train(tmp_path, few_records, 0, **OPTIONS.get(name, {}))
     if WITHOUT_TORCH.get(name):
         assert "ecg-lm train" in load_tokenizer(tmp_path / WITHOUT_TORCH[name]).vocabulary.training["command"]

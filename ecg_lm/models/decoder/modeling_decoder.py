@@ -94,10 +94,10 @@ class EcgDecoderModel(ValueBackbone):
         series = word_rows * series_count(self.slots) + past.prefixes.series[starts]
         series = np.where(past.ids[starts] > NOISE_ID, series + 1, 0)  # special tokens are in no series
         means = earlier_means(np.unique(series, return_inverse=True)[1], words.float().cpu().numpy())
-        means = tensor(means * (series > 0)[:, None]).to(words.dtype)  # (words, DECAYS * embedding_size)
-        longest_mean = means[:, -words.shape[1] :]
+        recalled = tensor(means * (series > 0)[:, None]).to(words.dtype)  # (words, DECAYS * embedding_size)
+        longest_mean = recalled[:, -words.shape[1] :]
         after = self.from_words(self._in_order(self.word(torch.cat([words, words - longest_mean], 1)), word_rows))
-        before = after.roll(1, 0) * tensor(~opens_row[starts, None]) + self.from_series(means)
+        before = after.roll(1, 0) * tensor(~opens_row[starts, None]) + self.from_series(recalled)
 
         # A whole word is known to the LSTM. Of an unfinished one, only the tokens so far may be seen.
         steps = np.flatnonzero(wanted)

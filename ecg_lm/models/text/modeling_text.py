@@ -1,6 +1,7 @@
 """A dual encoder in the style of CLAP: an ECG encoder and a frozen sentence encoder, each under a projection."""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -58,7 +59,11 @@ def matching_loss(logits: Tensor) -> Tensor:
 
 
 class EcgTextModel(EcgPreTrainedModel):
-    """The sentence encoder is loaded when a text is first given, and is never saved."""
+    """The sentence encoder is loaded when a text is first given, and is never saved.
+
+    Attributes:
+        text_folder: Set it to read the sentence encoder from a copy. Unlike the config's `text_model`, it is not saved.
+    """
 
     config_class = EcgTextConfig
     finding_vectors: Tensor
@@ -72,15 +77,19 @@ class EcgTextModel(EcgPreTrainedModel):
         self.logit_bias = nn.Parameter(torch.tensor(_STARTING_BIAS))
         self.register_buffer("finding_vectors", torch.zeros(len(config.findings), config.text_size))
         self.pooled_size = config.projection_dim
+        self.text_folder: str | None = None
         self._checked_text_model: str | None = None
         self.post_init()
 
     def get_input_embeddings(self) -> nn.Module:
         return self.backbone.get_input_embeddings()
 
+    def _text_model(self) -> str:
+        return os.fspath(self.text_folder or chosen_text_model(self.config.text_model))
+
     def _text_encoder(self) -> PreTrainedModel:
         """Another encoder's vectors would mean nothing here, so a known phrase must come out as it did in training."""
-        name = chosen_text_model(self.config.text_model)
+        name = self._text_model()
         encoder = load_text_encoder(name)
         if self._checked_text_model != name and len(self.finding_vectors):
             tokens = load_text_tokenizer(name)(self.config.findings[:1], return_tensors="pt").to(self.device)
@@ -92,10 +101,11 @@ class EcgTextModel(EcgPreTrainedModel):
 
     def sentence_vectors(self, texts: Sequence[str]) -> Tensor:
         """`(texts, text_size)`, from the frozen encoder alone."""
-        encoder, tokenizer = self._text_encoder(), load_text_tokenizer(chosen_text_model(self.config.text_model))
+        encoder, tokenizer = self._text_encoder(), load_text_tokenizer(self._text_model())
         order = np.argsort([len(text) for text in texts], kind="stable")
         vectors = torch.empty(len(texts), self.config.text_size, device=self.device)
-        for batch in np.split(order, range(_TEXTS_A_BATCH, len(order), _TEXTS_A_BATCH)):
+        for first in range(0, len(order), _TEXTS_A_BATCH):
+            batch = order[first : first + _TEXTS_A_BATCH]
             options = {"padding": True, "truncation": True, "max_length": MOST_TOKENS, "return_tensors": "pt"}
             tokens = tokenizer([texts[i] for i in batch], **options).to(self.device)
             vectors[batch] = sentence_vectors(encoder, tokens["input_ids"], tokens["attention_mask"])

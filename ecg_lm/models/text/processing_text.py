@@ -1,12 +1,13 @@
 """Recordings and texts to the inputs of `EcgTextModel`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 from transformers import AutoConfig, BatchEncoding, ProcessorMixin
 
 from ...errors import EcgError
+from ...io.recording import RecordingLike
 from ...storage import PathLike, write_json
 from ...tokenization.wave import EcgWaveTokenizer
 from .configuration_text import DEFAULT_TEXT_MODEL
@@ -45,7 +46,7 @@ class EcgTextProcessor(ProcessorMixin):
     def __call__(
         self,
         text: str | Sequence[str] | None = None,
-        recordings: object = None,
+        recordings: RecordingLike | Iterable[RecordingLike] | None = None,
         *,
         return_tensors: str | None = None,
         padding: bool | str = True,
@@ -56,7 +57,7 @@ class EcgTextProcessor(ProcessorMixin):
             text, recordings = recordings, text  # type: ignore[assignment]
         if text is None and recordings is None:
             raise EcgError("There is nothing to process. Give text=, recordings=, or both.")
-        inputs, shared = {}, {"padding": padding, "return_tensors": return_tensors}
+        inputs, shared = dict[str, object](), {"padding": padding, "return_tensors": return_tensors}
         if text is not None:
             if not text or not all(each.strip() for each in ([text] if isinstance(text, str) else text)):
                 raise EcgError("A text is empty. Name a finding, such as 'atrial fibrillation'.")

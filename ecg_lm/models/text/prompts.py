@@ -76,8 +76,9 @@ class PromptReader:
         return self.model.finding_vectors.float() @ self.model.sentence_vectors([text])[0]
 
     def _stands_alone(self, part: str) -> bool:
-        term = _term(part)
-        return term.absent or part in self._findings or (len(part) > 3 and self._likeness(part).max() >= _A_FINDING)
+        if _term(part).absent or part in self._findings:
+            return True
+        return len(part) > 3 and float(self._likeness(part).max()) >= _A_FINDING
 
     def _split(self, text: str, joiner: re.Pattern[str]) -> list[str]:
         """At each joiner that has a finding on either side. "ST and T changes" stays whole."""

@@ -72,7 +72,7 @@ def _rhythms(notes: np.ndarray, in_af: np.ndarray) -> np.ndarray:
     rhythms[:, Rhythm.AF] = in_af
     rhythms[:, Rhythm.SVT] = np.isin(notes, _SVT_NOTES)
     rhythms[notes == "VT", Rhythm.SVT] = Truth.UNKNOWN
-    rhythms[np.ix_(np.isin(notes, _UNCLEAR_NOTES), [Rhythm.AF, Rhythm.SVT, Rhythm.NOISE])] = Truth.UNKNOWN
+    rhythms[np.ix_(np.isin(notes, _UNCLEAR_NOTES), np.array([Rhythm.AF, Rhythm.SVT, Rhythm.NOISE]))] = Truth.UNKNOWN
     return rhythms
 
 

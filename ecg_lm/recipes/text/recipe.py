@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import nn
 from transformers import AutoModel, PreTrainedModel
 
@@ -16,7 +15,7 @@ from ...data.reports import load_reports
 from ...data.short import STATEMENTS
 from ...models.loading import load_pair
 from ...models.text.modeling_text import EcgTextConfig, EcgTextModel
-from ...text.alignment import TOP, Paired, Reports, align, report_ranks, retrieval_report
+from ...text.alignment import TOP, Paired, Reports, align, new_text_model, report_ranks, retrieval_report
 from ...text.findings import Findings, common_words, reported_findings
 from ...tokenization.wave import EcgWaveTokenizer
 from ...training.augmenting import TokenAugmenter
@@ -56,15 +55,6 @@ def _views(backbone: PreTrainedModel, corpus: Corpus, reports: Sequence[str]) ->
 def _without(findings: Findings, left_out: re.Pattern[str]) -> Findings:
     kept = [not any(map(left_out.search, wordings)) for wordings in findings.wordings]
     return Findings([own for own, keep in zip(findings.wordings, kept, strict=True) if keep], findings.truth[:, kept])
-
-
-def new_text_model(backbone: PreTrainedModel, seed: int) -> EcgTextModel:
-    """New projections on a copy of an encoder."""
-    inherited = {k: v for k, v in backbone.config.to_dict().items() if k not in ("model_type", "architectures")}
-    torch.manual_seed(seed)
-    model = EcgTextModel(EcgTextConfig(**(inherited | {"dropout": 0.2})))
-    model.backbone.load_state_dict(backbone.state_dict())
-    return model.to(backbone.device)
 
 
 def fitted(
@@ -115,4 +105,4 @@ def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
     texts, patients = _reports(data_dir, "test")
     reports = Reports.of(model, texts)
     ranks = report_ranks(model, pooled_states(model.backbone, Corpus(tokenizer, data_dir, 0).ptbxl("test")), reports)
-    return {"ptbxl fold 10, own report": retrieval_report(ranks, patients[reports.index >= 0], len(reports.vectors))}
+    return {"ptbxl fold 10, own report": retrieval_report(ranks, patients[reports.rows >= 0], len(reports.vectors))}
