@@ -1,4 +1,4 @@
-"""What `wave-v2` keeps of a beat, and what `base` scores when it is fine-tuned on two public tasks."""
+"""What `wave-v2` keeps of a beat, and what `base-v2` scores when it is fine-tuned on two public tasks."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -66,13 +66,14 @@ def rebuilding() -> Iterator[Table]:
 
 
 def base() -> Iterator[Table]:
-    superclasses, challenge = recipe.evaluate("base").values()
+    superclasses, challenge = recipe.evaluate("base-v2").values()
     yield Table(
         "base",
-        "A new head on `base`, with all layers tuned on the task's training split, which pretraining also saw: 30,000 "
-        "examples of the Challenge, and 150,000 of PTB-XL, with strong dropout and weight decay and with hidden leads "
-        "to predict. PTB-XL is scored on the records of fold 10 that have a superclass. The Challenge is "
-        "scored on its 1,479 test records, which neither the detector nor `base` saw; it does not identify people.",
+        "A new head on `base-v2`, with all layers tuned on the task's training split, which pretraining also saw: "
+        "30,000 examples of the Challenge, and 150,000 of PTB-XL, with strong dropout and weight decay and with "
+        "hidden leads to predict. PTB-XL is scored on the records of fold 10 that have a superclass. The Challenge "
+        "is scored on its 1,479 test records, which neither the detector nor `base-v2` saw; it does not identify "
+        "people.",
         [
             {"Task": "PTB-XL superclasses, macro AUROC", "Score": superclasses["macro_auroc"]},
             {"Task": "2017 Challenge, mean F1 of normal, AF and other", "Score": challenge["macro_f1"]},

@@ -151,7 +151,7 @@ def episodes() -> Iterator[Table]:
         "By duration, on all leads. The shipped checkpoint scores DS2, Chapman, afpdb and the noise, none of which it "
         "learned from. cudb, vfdb and the alarms are scored in two folds by patient, by two models of the same "
         "recipe that each saw the labels of half of them; the 15 patients whom the detector learned from are not "
-        "scored. `lm-v2` saw the first minutes of most alarms, without labels. An alarm is judged from the signal "
+        "scored. `lm-v2` saw the first 200 s of most alarms, without labels. An alarm is judged from the signal "
         "before it. Square brackets hold the 95% interval over patients.",
         [{"What": what, "Measured": found, "Blind": _BLIND.get(what, "no")} for what, found in results],
     )

@@ -64,7 +64,7 @@ def finetune_age() -> Iterator[Table]:
             | {"Baseline": f"{test['baseline']['mae']:.1f}", "Guessing the mean": f"{test['mean_guess_mae']:.1f}"}
             | {"Below that by": f"{1 - test['mae'] / test['mean_guess_mae']:.0%}"}
         )
-    method = "Age from twelve leads with the defaults and three folds by patient. `base` saw neither database."
+    method = "Age from twelve leads with the defaults and three folds by patient. `base-v2` saw neither database."
     yield Table("finetune-age", method, rows)
 
 

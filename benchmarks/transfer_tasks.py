@@ -1,4 +1,4 @@
-"""The transfer benchmark's tasks: yes-or-no questions on recordings that `base` never saw.
+"""The transfer benchmark's tasks: yes-or-no questions on recordings whose labels `base-v2` never saw.
 
 The halves were fixed before any method ran. Chapman is only in the held-out one, so no default is tuned on it.
 """

@@ -54,7 +54,7 @@ def test_from_a_git_url(source, tmp_path):
     assert python("-c", USE, cwd=tmp_path, executable=executable).split() == list(shipped_folders())
 
 
-def test_from_a_wheel_into_a_read_only_folder(source, tmp_path):
+def test_from_a_wheel_into_a_read_only_folder(source, tmp_path, labelled_folder):
     python("-m", "build", "--no-isolation", "--outdir", tmp_path, source, cwd=tmp_path)
     executable, package = install(next(tmp_path.glob("*.whl")), tmp_path / "env")
     for folder in [path for path in (package, *package.rglob("*")) if path.is_dir()]:
@@ -71,4 +71,12 @@ def test_from_a_wheel_into_a_read_only_folder(source, tmp_path):
     ]
     printed = python(*command, cwd=tmp_path, executable=executable, XDG_CACHE_HOME=str(tmp_path / "cache"))
     assert json.loads(printed)["beats"] == len(peaks)
+    steps = [
+        ["pretrain", labelled_folder, "--base", "base-v2", "--epochs", "1", "--output", "adapted"],
+        ["finetune", labelled_folder, "--base", "adapted", "--epochs", "1", "--output", "model"],
+        ["classify", labelled_folder, "--model", "model", "--output", "answers.csv"],
+    ]
+    script = "from ecg_lm.cli import main\n" + "".join(f"assert main({list(map(str, step))}) == 0\n" for step in steps)
+    python("-c", script, cwd=tmp_path, executable=executable, XDG_CACHE_HOME=str(tmp_path / "cache"))
+    assert (tmp_path / "answers.csv").read_text(encoding="utf-8").count(",slow,") == 12
     assert (package / "vocabularies" / "wave-default" / "vocabulary.json").exists()

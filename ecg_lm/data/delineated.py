@@ -14,7 +14,7 @@ from ..errors import check_choice
 from ..io.read import read_recording
 from ..signal.segments import END, KIND, QRS, START, P, T
 from .database import Database, Row, read_annotations, records, split_of
-from .holter import AAMI, annotation_columns, mitdb_patient, svdb_split
+from .holter import CLASS_OF_SYMBOL, annotation_columns, mitdb_patient, svdb_split
 
 _SOURCES = {
     r"e\d+": "european_st_t",
@@ -34,7 +34,7 @@ def _read_waves(record: Path, extension: str) -> np.ndarray:
     samples, symbols, _ = read_annotations(record, extension)
     marks = ["", *symbols, ""]
     waves: list[list[int]] = []
-    kinds = dict.fromkeys(AAMI, QRS) | {"p": P, "t": T}
+    kinds = dict.fromkeys(CLASS_OF_SYMBOL, QRS) | {"p": P, "t": T}
     for i, sample in enumerate(samples):
         before, symbol, after = marks[i : i + 3]
         kind = kinds.get(symbol)

@@ -16,7 +16,7 @@ from .database import Database, Row, read_annotations, records, split_of
 BEAT_LABELS = ("N", "S", "V", "F", "Q")
 # De Chazal's classes of the WFDB beat symbols; AAMI EC57 puts the escape beats e, j and n in S.
 # Flutter waves ("!") are not beats.
-AAMI = {symbol: i for i, symbols in enumerate(["NLRBejn", "AaJS", "VEr", "F", "/fQ"]) for symbol in symbols}
+CLASS_OF_SYMBOL = {symbol: i for i, symbols in enumerate(["NLRBejn", "AaJS", "VEr", "F", "/fQ"]) for symbol in symbols}
 
 # The inter-patient division of de Chazal et al. (2004). The four paced records are in neither half.
 DS1 = (101, 106, 108, 109, 112, 114, 115, 116, 118, 119, 122, 124, 201, 203, 205, 207, 208, 209, 215, 220, 223, 230)
@@ -67,11 +67,11 @@ def signal_columns(record: Path) -> Row:
 def annotation_columns(record: Path, extension: str = "atr", sampling_rate: float | None = None) -> Row:
     """A record's beats, and its changes of rhythm."""
     samples, symbols, notes = read_annotations(record, extension, sampling_rate)
-    beats = np.isin(symbols, list(AAMI))
+    beats = np.isin(symbols, list(CLASS_OF_SYMBOL))
     changes = [i for i in np.flatnonzero(symbols == "+").tolist() if notes[i].startswith("(")]
     return {
         "peaks": samples[beats],
-        "beat_labels": [AAMI[symbol] for symbol in symbols[beats].tolist()],
+        "beat_labels": [CLASS_OF_SYMBOL[symbol] for symbol in symbols[beats].tolist()],
         "beat_symbols": symbols[beats].tolist(),
         "rhythm_starts": samples[changes],
         "rhythms": [notes[i][1:] for i in changes],

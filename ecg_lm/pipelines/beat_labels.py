@@ -12,7 +12,7 @@ from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
 from ..tokenization.wave import EcgWaveTokenizer
 from .base import EcgPipeline, warn_if_implausible
-from .beat_rules import AAMI_LABELS, NEED_A_SIGNAL, timed_probabilities, token_flags, without_sinus_tachycardia
+from .beat_rules import BEAT_CLASSES, NEED_A_SIGNAL, timed_probabilities, token_flags, without_sinus_tachycardia
 from .token_scores import token_logits
 
 
@@ -31,7 +31,7 @@ class EcgBeatClassificationPipeline(EcgPipeline):
     ) -> np.ndarray:
         """`(beats, labels)`. With the `sampling_rate`, sinus tachycardia is told from a run of S beats."""
         firsts = tokens.beat_starts()
-        if timing_only and tuple(self.labels) == AAMI_LABELS:
+        if timing_only and tuple(self.labels) == BEAT_CLASSES:
             flags = token_flags(tokens)
             doubted = token_logits(self.model, tokens, firsts[flags.perhaps_early])
             return timed_probabilities(flags, doubted.softmax(-1).numpy())

@@ -9,7 +9,7 @@ from ..signal.drift import drifting_tachycardia
 from ..signal.timing import rr_intervals
 from ..tokenization.encoding import Tokens
 
-AAMI_LABELS = ("N", "S", "V", "F", "Q")
+BEAT_CLASSES = ("N", "S", "V", "F", "Q")
 NEED_A_SIGNAL = ("V", "F")
 _EARLY = 0.92  # of the interval before: an S beat in sinus rhythm comes at least this soon
 
@@ -26,7 +26,7 @@ def relabelled(probabilities: np.ndarray, labels: Sequence[str], beats: np.ndarr
 
 def without_sinus_tachycardia(probabilities: np.ndarray, labels: Sequence[str], seconds: np.ndarray) -> np.ndarray:
     """Beats that keep time with a fast rhythm whose rate drifts are not supraventricular ectopics."""
-    if tuple(labels) != AAMI_LABELS or not (probabilities.argmax(axis=1) == labels.index("S")).any():
+    if tuple(labels) != BEAT_CLASSES or not (probabilities.argmax(axis=1) == labels.index("S")).any():
         return probabilities
     rr = np.diff(seconds, prepend=np.nan)
     on_time = ~(rr < _EARLY * np.roll(rr, 1))
@@ -38,14 +38,16 @@ def token_flags(tokens: Tokens) -> BeatFlags:
 
 
 def timed_probabilities(flags: BeatFlags, doubted: np.ndarray) -> np.ndarray:
-    """`(beats, AAMI_LABELS)` from times alone: S is an early beat of any origin, and Q one that is probably no beat.
+    """`(beats, BEAT_CLASSES)` from times alone: S is an early beat of any origin, and Q one that is probably no beat.
 
     `doubted` holds the model's probabilities for the beats that are `perhaps_early`.
     """
     ectopic = flags.early.astype(np.float32)
-    ectopic[flags.perhaps_early] = doubted[:, [AAMI_LABELS.index(label) for label in ("S", *NEED_A_SIGNAL)]].sum(axis=1)
-    probabilities = np.zeros((len(ectopic), len(AAMI_LABELS)), np.float32)
-    probabilities[:, AAMI_LABELS.index("N")] = 1 - ectopic
-    probabilities[:, AAMI_LABELS.index("S")] = ectopic
-    probabilities[flags.extra] = np.array(AAMI_LABELS) == "Q"
+    ectopic[flags.perhaps_early] = doubted[:, [BEAT_CLASSES.index(label) for label in ("S", *NEED_A_SIGNAL)]].sum(
+        axis=1
+    )
+    probabilities = np.zeros((len(ectopic), len(BEAT_CLASSES)), np.float32)
+    probabilities[:, BEAT_CLASSES.index("N")] = 1 - ectopic
+    probabilities[:, BEAT_CLASSES.index("S")] = ectopic
+    probabilities[flags.extra] = np.array(BEAT_CLASSES) == "Q"
     return probabilities

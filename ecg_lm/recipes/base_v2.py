@@ -55,7 +55,7 @@ def _pairs(examples: list[Example], patients: list[int]) -> list[Example]:
     return [example | {"others": of_patient[patient], "patient": patient} for example, patient in records]
 
 
-def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 10) -> None:
+def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 12) -> None:
     """Follow a fixed schedule. The validation scores of each epoch are only reported."""
     language_model, tokenizer = load_pair("lm-v2", AutoModelForMaskedLM)
     corpus = Corpus(tokenizer, data_dir, seed)
@@ -65,10 +65,10 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
         (0.9, records[::COPIES]),
         (0.35, records[1::COPIES] + records[2::COPIES]),
         (0.15, _pairs(records, [example["patient"] for example in unlabelled.twelve_leads()])),
-        (0.12, corpus.challenge()),
+        (0.16, corpus.challenge()),
         (0.15, _pairs(corpus.challenge(), hand_held)),
         (2, unlabelled.identified()),
-        (0.15, corpus.holters()),
+        (0.2, corpus.holters()),
         (0.1, corpus.synthetic()),
         (0.4, corpus.arrests()),
         (0.15, look_alikes.sinus_rates(corpus)),
@@ -78,7 +78,7 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
     torch.manual_seed(seed)
     model = MultiTask(language_model, _WEIGHTS, len(records[0]["words"]), len(records[0]["measures"]))
     set_dropout(model.base_model, _DROPOUT)
-    settings = training.TrainSettings(epochs, 224, 3e-3, 0.2, "muon", seed=seed, head_learning_rate=4e-3)
+    settings = training.TrainSettings(epochs, 176, 3e-3, 0.2, "muon", seed=seed, head_learning_rate=5e-3)
     history = fit(model, tokenizer, parts, settings, progress_folder(output), base.validator(corpus))
     command = f"ecg-lm train base-v2 --seed {seed} --epochs {epochs} --output DIR"
     record_training(language_model, DATA, command, settings, history)

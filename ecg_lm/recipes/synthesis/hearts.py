@@ -12,7 +12,7 @@ _FINE = 4  # drawn waves are sampled this much finer than the working rate, so t
 
 
 class Heart(NamedTuple):
-    """`signal` is `(leads, samples)` at the working rate. `labels` are the beats' AAMI classes, or -1."""
+    """`signal` is `(leads, samples)` at the working rate. `labels` are the beats' `BeatClass`, or -1."""
 
     signal: np.ndarray
     peaks: np.ndarray
