@@ -12,8 +12,12 @@ from torch import Tensor, nn
 from transformers import PreTrainedConfig, PreTrainedModel
 
 from ..errors import EcgError, require
+from ..models.decoder.modeling_decoder import EcgDecoderModel
+from ..models.encoder_v2.modeling_encoder_v2 import EcgEncoderV2Model
 from ..models.families import AUTO_CLASSES
 from ..models.loading import load_pair
+from ..models.text.modeling_text import EcgTextModel
+from ..models.word_order import Words, published_words
 from ..storage import PathLike, atomic_file
 from ..tokenization.vocabulary import CLS_ID, RESERVED
 
@@ -42,11 +46,19 @@ class _Plain(nn.Module):
         return tuple(self.named(*tensors).values())
 
 
+def _random_words(words: Words, length: int, rng: np.random.Generator) -> np.ndarray:
+    """So many ids, whose fields are in the order that a model asks for."""
+    spans = np.array([span for kind in rng.integers(len(words), size=length) for span in words[kind]][:length])
+    return rng.integers(*spans.T)
+
+
 def _random_inputs(config: PreTrainedConfig, vocabulary_size: int, batch: int, length: int) -> dict[str, Tensor]:
     """Rows of several lengths. A share of the ids open a beat, so that folding is exercised."""
     rng, first = np.random.default_rng(length), len(RESERVED)
     ids = rng.integers(first, vocabulary_size, (batch, length))
-    if opening := getattr(config, "opening_ids", 0):
+    if words := getattr(config, "words", None) or published_words(getattr(config, "vocabulary", None)):
+        ids = np.stack([_random_words(words, length, rng) for _ in range(batch)])
+    elif opening := getattr(config, "opening_ids", 0):
         ids = np.where(rng.random(ids.shape) < 0.1, rng.integers(first, opening, ids.shape), ids)
     ids[:, 0] = CLS_ID
     mask = np.arange(length) < length - 7 * np.arange(batch)[:, None]
@@ -83,7 +95,7 @@ def onnx_bytes(model: PreTrainedModel, vocabulary_size: int) -> tuple[bytes, flo
         graph = onnx.load_from_string(_trace(plain, example))
         del graph.graph.value_info[:]  # the shapes of the example
         facts = {"labels": list(config.id2label.values()), "problem_type": config.problem_type}
-        facts = facts if "Classification" in type(model).__name__ else {}
+        facts = facts if (config.architectures or [type(model).__name__])[0].endswith("Classification") else {}
         facts["vocabulary"] = getattr(config, "vocabulary", None)
         onnx.helper.set_model_props(graph, {name: json.dumps(value) for name, value in facts.items()})
         session = runtime.InferenceSession(saved := graph.SerializeToString(), providers=["CPUExecutionProvider"])
@@ -104,7 +116,11 @@ def export_onnx(checkpoint: PathLike, path: PathLike) -> float:
     It takes the tokenizer's `input_ids` and `attention_mask`. Its metadata holds the labels, as JSON.
     """
     model, tokenizer = load_pair(checkpoint, transformers.AutoModel)
+    if isinstance(model, EcgDecoderModel | EcgTextModel):
+        raise EcgError(f"{checkpoint} has parts that ONNX cannot hold. Export `base-v2`, or a classifier.")
     made_as = (model.config.architectures or [""])[0]
+    if isinstance(model, EcgEncoderV2Model):  # its masked head branches on the ids, so the encoder goes alone
+        made_as = made_as.removesuffix("ForMaskedLM")
     if auto := next((auto for ending, auto in _HEADS.items() if made_as.endswith(ending)), None):
         model, _ = load_pair(checkpoint, auto)
     saved, difference = onnx_bytes(model, len(tokenizer))

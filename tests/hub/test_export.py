@@ -18,6 +18,7 @@ FAMILIES = [
     ("bilstm", "wave-default", False),
     ("bilstm_attention", "wave-default", True),
     ("encoder", "wave-v2", False),
+    ("encoder_v2", "wave-v2", True),
     ("mlp", "wave-default", False),
     ("feature_cnn", "wave-default", False),
     ("clsa", "timestep-12-lead", False),
@@ -43,6 +44,17 @@ def test_every_family(family, vocabulary, per_token):
     shapes = dict.fromkeys(example, (torch.export.Dim.AUTO,) * 2)
     program = torch.export.export(model, (), example, dynamic_shapes=shapes, strict=False).module()
     torch.testing.assert_close(program(**other).logits, expected, atol=1e-4, rtol=0)
+
+
+def test_a_masked_encoder_is_exported_without_its_head(tmp_path, cli):
+    runtime = pytest.importorskip("onnxruntime")
+    cli("export", "base-v2", "--output", tmp_path)
+    model, tokenizer = load_pair("base-v2", AutoModel)
+    batch = batch_of(tokenizer, 4, 9)
+    inputs = {name: value.numpy() for name, value in batch.items()}
+    (pooled,) = runtime.InferenceSession(tmp_path / "model.onnx").run(["pooler_output"], inputs)
+    np.testing.assert_allclose(pooled, model(**batch).pooler_output.detach(), atol=1e-3)
+    assert "cannot hold" in cli("export", "lm-causal-v2", "--output", tmp_path, status=1).err
 
 
 @pytest.mark.parametrize(("name", "output"), [("rhythm", "logits"), ("lm", "logits"), ("translator", "waveform")])
