@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import wfdb
 
+from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.training.metrics import event_counts
 
 ROOT = Path(__file__).parent.parent
@@ -48,6 +49,21 @@ def twelve_leads(seconds=10.0, rate=100.0, seed=0):
 def errors(reference, found, rate):
     """False alarms plus misses."""
     return int(event_counts(np.asarray(reference), np.asarray(found), 0.15 * rate)[1:].sum())
+
+
+def well_formed(ids):
+    """Whether ids are whole token groups, by the vocabulary's own list of words."""
+    table = load_tokenizer("wave-v2").field_table
+    fields = [next((f for f, span in table.field_ids.items() if i in span), None) for i in ids if i > 5]
+    kinds = {table.words[kind][0]: kind for kind in ("beat", "usual", "beatless")}
+    kind = None
+    while fields:
+        kind = kinds.get(fields[0], kind)
+        word = table.words.get(kind if fields[0] in kinds else f"{kind}_lead")
+        if word is None or fields[: len(word)] != word:
+            return False
+        fields = fields[len(word) :]
+    return True
 
 
 def write_wfdb(path, signal, rate, leads=("II",), fmt="16", **options):

@@ -15,7 +15,7 @@ from transformers import (
 from ecg_lm import pretrained
 from ecg_lm.applications import continue_recording
 from ecg_lm.tokenization.vocabulary import SEP_ID
-from tests.helpers import synthetic
+from tests.helpers import synthetic, well_formed
 
 RECORDING = {"array": synthetic(20, 60)[0], "sampling_rate": 250}
 TOKENIZER = AutoTokenizer.from_pretrained(pretrained("lm-causal-v2"))
@@ -32,13 +32,13 @@ def test_a_masked_interval_is_filled_in(name):
 
 
 def test_stock_generate_gives_whole_beats_that_can_be_drawn():
-    inputs = TOKENIZER(RECORDING, return_tensors="pt")
+    inputs = TOKENIZER(RECORDING)
     torch.manual_seed(0)
     ids = AutoModelForCausalLM.from_pretrained(pretrained("lm-causal-v2")).generate(**inputs)[0]
-    made = ids[inputs["input_ids"].shape[1] :].tolist()
+    made = ids[len(inputs["input_ids"]) :].tolist()
     assert made[-1] == SEP_ID
     assert sum(token in TOKENIZER.field_ids["RR"] for token in made) == 10
-    assert 0.5 < np.ptp(TOKENIZER.to_signal(made)["array"]) < 3
+    assert 0.5 < np.ptp(TOKENIZER.to_signal(made, 250)) < 3
 
 
 def test_the_generation_pipeline_goes_on_from_text():
@@ -49,6 +49,17 @@ def test_the_generation_pipeline_goes_on_from_text():
     assert TOKENIZER.unk_token_id not in TOKENIZER.convert_tokens_to_ids(made["generated_text"].split())
     assert words[0].startswith(("RR", "USUAL"))
     assert sum(word.startswith("RR") for word in words) >= 3
+    assert well_formed(TOKENIZER.convert_tokens_to_ids(words))
+
+
+@pytest.mark.parametrize("length", [50, 100, 300])
+def test_a_length_cuts_no_beat_short(length):
+    inputs = TOKENIZER([RECORDING] * 3, return_tensors="pt")
+    torch.manual_seed(length)
+    ids = AutoModelForCausalLM.from_pretrained(pretrained("lm-causal-v2")).generate(**inputs, max_new_tokens=length)
+    for made in ids[:, inputs["input_ids"].shape[1] :].tolist():
+        assert length / 2 <= len(made) <= length
+        assert well_formed(made)
 
 
 @pytest.mark.parametrize("bpm", [50, 110])

@@ -20,7 +20,7 @@ from ecg_lm.models.slots import NO_SLOT
 from ecg_lm.pretraining.starts import new_language_model
 from ecg_lm.tokenization.vocabulary import MASK_ID, SEP_ID
 from ecg_lm.training.masking import WordMasker
-from tests.helpers import synthetic, twelve_leads
+from tests.helpers import synthetic, twelve_leads, well_formed
 
 V2 = load_tokenizer("wave-v2")
 PAUSED = np.concatenate([synthetic(6, rate=100)[0], np.zeros(300) + 1e-3 * np.sin(np.arange(300)), [np.nan] * 300])
@@ -41,21 +41,6 @@ def encoder():
 @pytest.fixture(scope="module")
 def decoder():
     return new_language_model(V2, causal=True).eval()
-
-
-def well_formed(ids):
-    """Whether ids are whole token groups, by the vocabulary's own list of words."""
-    table = V2.field_table
-    fields = [next((f for f, span in table.field_ids.items() if i in span), None) for i in ids if i > 5]
-    kinds = {table.words[kind][0]: kind for kind in ("beat", "usual", "beatless")}
-    kind = None
-    while fields:
-        kind = kinds.get(fields[0], kind)
-        word = table.words.get(kind if fields[0] in kinds else f"{kind}_lead")
-        if word is None or fields[: len(word)] != word:
-            return False
-        fields = fields[len(word) :]
-    return True
 
 
 def test_the_state_at_cls_is_the_recordings(encoder):

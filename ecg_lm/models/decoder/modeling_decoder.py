@@ -23,7 +23,7 @@ from .configuration_decoder import EcgDecoderConfig
 from .head import Block, NextTokenHead
 from .memory import DECAYS, earlier_means
 from .prefix import Prefixes, scan_prefixes, series_count
-from .stopping import AfterBeats
+from .stopping import AfterBeats, WithinLength
 
 DEFAULT_BEATS = 10
 _MOST_TOKENS_A_BEAT = 400  # with its share of template beats, and of seconds without beats
@@ -195,12 +195,24 @@ class EcgDecoderForCausalLM(EcgPreTrainedModel, GenerationMixin):
         return output.to_tuple() if return_dict is False else output
 
     def generate(self, inputs: Tensor | None = None, *args: Any, beats: int | None = None, **kwargs: Any) -> Any:
-        """As for any model. `beats=` asks for so many whole beats; without it or a length, ten are made."""
-        if beats is None and {"max_new_tokens", "max_length"}.isdisjoint(k for k, v in kwargs.items() if v):
-            beats = DEFAULT_BEATS
+        """As for any model. `beats=` asks for so many whole beats; without it or a length, ten are made.
+
+        A length is filled with whole beats, unless `min_new_tokens` or `logits_processor` is given.
+        """
+        if isinstance(kwargs.get("input_ids"), list):  # as a tokenizer gives them without `return_tensors`
+            for name in {"input_ids", "attention_mask"} & kwargs.keys():
+                kwargs[name] = torch.atleast_2d(torch.tensor(kwargs[name], device=self.device))
         prompt = kwargs.get("input_ids", inputs)
-        if beats is not None:
-            ending = AfterBeats(self.config, beats, 1 if prompt is None else prompt.shape[1])
-            kwargs["logits_processor"] = LogitsProcessorList([*(kwargs.get("logits_processor") or ()), ending])
+        prompt_length = 1 if prompt is None else prompt.shape[1]
+        settings = kwargs.get("generation_config") or self.generation_config
+        new_tokens = kwargs.get("max_new_tokens") or (None if kwargs.get("max_length") else settings.max_new_tokens)
+        length = prompt_length + new_tokens if new_tokens else kwargs.get("max_length")
+        processors = LogitsProcessorList(kwargs.get("logits_processor") or ())
+        if beats is not None or not length:
+            beats = DEFAULT_BEATS if beats is None else beats
+            processors.append(AfterBeats(self.config, beats, prompt_length))
             kwargs["max_new_tokens"] = kwargs.get("max_new_tokens") or (beats + 1) * _MOST_TOKENS_A_BEAT
-        return super().generate(inputs, *args, **(kwargs | {"use_cache": False}))
+        elif not (processors or kwargs.get("min_new_tokens")):
+            ending = WithinLength(self.config, length)
+            processors += [ending] if length - prompt_length >= ending.sizes[0] else []
+        return super().generate(inputs, *args, **(kwargs | {"use_cache": False, "logits_processor": processors}))

@@ -9,6 +9,7 @@ from ...signal.jit import compiled
 from ...tokenization.vocabulary import NOISE_ID
 from ...tokenization.wave_v2.fields import GROUP_KINDS, LEADS, RHYTHM_LEADS, TEMPLATE
 from ..slots import NO_SLOT, Slots
+from ..word_order import Words
 
 _NO_WORD = -1
 _TEMPLATE_GROUP, _BEAT_GROUP = GROUP_KINDS.index(TEMPLATE), GROUP_KINDS.index("beat")
@@ -74,3 +75,12 @@ def scan_prefixes(ids: np.ndarray, slots: Slots) -> Prefixes:
 
 def series_count(slots: Slots) -> int:
     return (len(slots.edges) - 1) * _LEAD_NAMES
+
+
+def longest_groups(words: Words) -> list[int]:
+    """For each kind of token group, the most tokens that one can have."""
+    pairs = enumerate(zip(words[::2], words[1::2], strict=True))
+    return [
+        len(head) + len(lead) * (_MOST_LEADS if kind == _TEMPLATE_GROUP else RHYTHM_LEADS)
+        for kind, (head, lead) in pairs
+    ]
