@@ -118,7 +118,7 @@ class Analysis:
             if len(near):
                 signal = None if isinstance(read, BeatTimes) else crop(read, low, high)
                 tokens = tokenizer.encode_recording(signal, rate, peaks=near - low, max_bpm=self.max_bpm)
-                parts.append(beat_surprise(model, tokens)[(near >= start) & (near < stop)])
+                parts.append(beat_surprise(model, tokenizer, tokens)[(near >= start) & (near < stop)])
         return np.concatenate([np.empty(0), *parts])
 
     def clearest_leads(self, start: int, stop: int) -> list[Recording]:

@@ -8,8 +8,11 @@ from ..models.decoder.modeling_decoder import EcgDecoderForCausalLM
 from ..pipelines.base import run_windows
 from ..tokenization.encoding import Tokens, windows
 from ..tokenization.vocabulary import CLS_ID
+from ..tokenization.wave import EcgWaveTokenizer
 from .windows import BATCH_TOKENS, window_tokens
 
+# The other fields compare a beat with earlier ones. Once it is known to be odd, they are expected, and only add noise.
+SURPRISING_FIELDS = ("RR", "P", "QRS", "SIZE", "WIDTH")
 _REMEMBERED_TOKENS = 65_536  # about twenty minutes of two leads, which bounds the memory that scoring takes
 
 
@@ -26,17 +29,21 @@ def _stock_losses(model: PreTrainedModel, tokens: Tokens) -> np.ndarray:
 
 
 @torch.inference_mode()
-def decoder_losses(model: EcgDecoderForCausalLM, tokens: Tokens) -> np.ndarray:
-    """`(tokens,)`, each given the recording so far, or at least some minutes of it."""
+def _decoder_losses(model: EcgDecoderForCausalLM, tokens: Tokens, only: np.ndarray) -> np.ndarray:
+    """`(tokens,)`, each given the recording so far, or at least some minutes of it. Zero but for the ids in `only`."""
     each, done = np.zeros(len(tokens.ids), np.float32), 0
     for start, stop in windows(tokens.cuts(), _REMEMBERED_TOKENS, _REMEMBERED_TOKENS // 8, True, from_right=False):
         input_ids = torch.from_numpy(np.append(CLS_ID, tokens.ids[start:stop]))[None].to(model.device)
-        each[done:stop] = model.token_losses(input_ids)[0, 1 + done - start :].nan_to_num().cpu().numpy()
+        each[done:stop] = model.token_losses(input_ids, only=only)[0, 1 + done - start :].nan_to_num().cpu().numpy()
         done = stop
     return each
 
 
-def beat_surprise(model: PreTrainedModel, tokens: Tokens) -> np.ndarray:
-    """Each beat's negative log probability, in nats."""
-    losses = decoder_losses if isinstance(model, EcgDecoderForCausalLM) else _stock_losses
-    return np.bincount(tokens.beat_index + 1, losses(model, tokens), len(tokens.peaks) + 1)[1:]
+def beat_surprise(model: PreTrainedModel, tokenizer: EcgWaveTokenizer, tokens: Tokens) -> np.ndarray:
+    """Each beat's negative log probability, in nats. For the decoder, that of its `SURPRISING_FIELDS`."""
+    if isinstance(model, EcgDecoderForCausalLM):
+        only = np.concatenate([tokenizer.field_ids[field] for field in SURPRISING_FIELDS])
+        losses = _decoder_losses(model, tokens, only)
+    else:
+        losses = _stock_losses(model, tokens)
+    return np.bincount(tokens.beat_index + 1, losses, len(tokens.peaks) + 1)[1:]

@@ -102,13 +102,20 @@ def test_the_decoders_loss_is_that_of_its_logits(decoder):
     assert expected < 6
 
 
+def test_the_decoder_scores_some_ids_as_it_does_all(decoder):
+    only = np.array([*V2.field_ids["RR"], *V2.field_ids["QRS"]])
+    expected = decoder.token_losses(**BATCH).where(torch.isin(BATCH["input_ids"], torch.tensor(only)), torch.nan)
+    torch.testing.assert_close(decoder.token_losses(**BATCH, only=only), expected, equal_nan=True, atol=1e-4, rtol=0)
+    assert decoder.token_losses(**BATCH, only=only[:0]).isnan().all()
+
+
 def test_even_an_untrained_decoder_writes_whole_beats(decoder):
     torch.manual_seed(0)
     banned = [*V2.field_ids["USUAL"], *V2.field_ids["SINCE"]]
     made = decoder.generate(IDS, beats=2, do_sample=True, suppress_tokens=banned)[0, IDS.shape[1] :].tolist()
     assert made[-1] == SEP_ID
     assert well_formed(made)
-    assert not well_formed(made[:3])
+    assert not well_formed([token for token in made if token > 5][:3])
     assert sum(token in V2.field_ids["RR"] for token in made) == 2
 
 

@@ -18,7 +18,7 @@ FILES = {
     "cudb": ["cu0[13].*"],
     "ludb": ["data/?.*"],
     "cinc2017": ["REFERENCE*", "training2017/REFERENCE*", "training2017/A000[0-3]?.*"],
-    "cinc2015": ["a1[01]*"],
+    "cinc2015": ["a103l.*", "a527l.*", "f414s.*", "v233l.*", "v549l.*"],
     "afpdb": ["[np]0[1-3].*"],
     "afdb": ["04[01]*"],
     "ltafdb": ["0[01].*"],

@@ -145,16 +145,22 @@ class EcgDecoderForCausalLM(EcgPreTrainedModel, GenerationMixin):
     def _blocks(self, past: Past, wanted: np.ndarray) -> Iterator[Block]:
         return self.lm_head(self.backbone.states_of(past, wanted), past.prefixes, past.rows, past.following, wanted)
 
-    def token_losses(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> Tensor:
+    def token_losses(
+        self, input_ids: Tensor, attention_mask: Tensor | None = None, only: np.ndarray | None = None
+    ) -> Tensor:
         """`(batch, tokens)`: each token's negative log probability, with no logits for the whole vocabulary.
 
-        It is NaN at padding, at a row's first token, and for a token that cannot stand where it does.
+        It is NaN at padding, at a row's first token, and for a token that cannot stand where it does. If `only` lists
+        some ids, it is NaN for every other, which saves time.
         """
         mask = _mask_of(input_ids, attention_mask)
         past = self.backbone.past_of(input_ids, mask)
         following = torch.from_numpy(past.following).to(input_ids.device)
-        places, values = [], []
-        for positions, low, scores in self._blocks(past, np.ones(len(past.ids), bool)):
+        wanted = np.ones(len(past.ids), bool) if only is None else np.isin(past.following, only)
+        steps = torch.from_numpy(np.flatnonzero(wanted)).to(input_ids.device)
+        places, values = [steps[:0]], [torch.empty(0, device=steps.device)]
+        for among_wanted, low, scores in self._blocks(past, wanted) if wanted.any() else ():
+            positions = steps[among_wanted]
             targets = following[positions] - low
             fits = (targets >= 0) & (targets < scores.shape[1])
             places.append(positions[fits])
