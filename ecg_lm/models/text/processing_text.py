@@ -64,6 +64,7 @@ class EcgTextProcessor(ProcessorMixin):
             tokenizer = load_text_tokenizer(chosen_text_model(self.text_model))
             inputs |= tokenizer(text, truncation=True, max_length=MOST_TOKENS, return_token_type_ids=False, **shared)
         if recordings is not None:
-            recordings = Path(recordings) if isinstance(recordings, str) else recordings
+            if _is_text(recordings):  # paths, which the ECG tokenizer would take for the names of tokens
+                recordings = Path(recordings) if isinstance(recordings, str) else list(map(Path, recordings))  # type: ignore[arg-type]
             inputs |= {f"ecg_{name}": value for name, value in self.tokenizer(recordings, **shared, **options).items()}
         return BatchEncoding(inputs)

@@ -235,7 +235,7 @@ class Corpus:
             for _ in range(_HARD_NEGATIVES // 3):
                 yield tokenized(self.tokenizer, noise_record(self.stock, rng))
 
-        return self.cached("foils", make)
+        return self.cached("hard-negatives", make)
 
     def blocked(self) -> list[Example]:
         """Sinus rhythm that is fast, or has bundle branch block always or at times: no VT, flutter or V beats."""
