@@ -1,16 +1,18 @@
 """What `wave-v2` keeps of a beat, and what `base-v2` scores when it is fine-tuned on two public tasks."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.signal import butter, sosfiltfilt
 
+from ecg_lm import pretrained
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
+from ecg_lm.hub.card_parts import saved_json
 from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.recipes import base as recipe
 from ecg_lm.signal.conditioning import WORKING_RATE
 from ecg_lm.tokenization.wave_v2.cutting import AFTER, BEFORE
 from ecg_lm.tokenization.wave_v2.fields import TEMPLATE
@@ -66,14 +68,14 @@ def rebuilding() -> Iterator[Table]:
 
 
 def base() -> Iterator[Table]:
-    superclasses, challenge = recipe.evaluate("base-v2").values()
+    superclasses, challenge = saved_json(Path(pretrained("base-v2")), "metrics.json").values()
     yield Table(
         "base",
-        "A new head on `base-v2`, with all layers tuned on the task's training split, which pretraining also saw: "
-        "30,000 examples of the Challenge, and 150,000 of PTB-XL, with strong dropout and weight decay and with "
-        "hidden leads to predict. PTB-XL is scored on the records of fold 10 that have a superclass. The Challenge "
-        "is scored on its 1,479 test records, which neither the detector nor `base-v2` saw; it does not identify "
-        "people.",
+        "As `ecg-lm evaluate base-v2` gives and its `metrics.json` holds. A new head on `base-v2`, with all layers "
+        "tuned on the task's training split, which pretraining also saw: 30,000 examples of the Challenge, and "
+        "150,000 of PTB-XL, with strong dropout and weight decay and with hidden leads to predict. PTB-XL is scored "
+        "on the records of fold 10 that have a superclass. The Challenge is scored on its 1,479 test records, which "
+        "neither the detector nor `base-v2` saw; it does not identify people.",
         [
             {"Task": "PTB-XL superclasses, macro AUROC", "Score": superclasses["macro_auroc"]},
             {"Task": "2017 Challenge, mean F1 of normal, AF and other", "Score": challenge["macro_f1"]},

@@ -56,7 +56,7 @@ def _calibrate(model: MultiTask, held: Sequence[Example], prevalence: np.ndarray
     model.facts.bias[STATEMENT_COLUMNS] = model.facts.bias[STATEMENT_COLUMNS] * slope + shift
 
 
-def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 6) -> None:
+def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 4) -> None:
     """From `base-v2`. The epoch, the calibration and the thresholds are chosen on fold 9."""
     model, tokenizer = from_base(Weights(statements=1.0, superclasses=1.0, person=0.3, template=2.0), seed)
     set_dropout(model, _DROPOUT)
@@ -67,7 +67,7 @@ def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int 
         scores = base.ptbxl_scores(model, held)
         return scores | {"score": scores["statements"]}
 
-    settings = training.TrainSettings(epochs, 160, 2.5e-3, 0.5, "muon", seed=seed, head_learning_rate=5e-3)
+    settings = training.TrainSettings(epochs, 160, 2e-3, 0.5, "muon", seed=seed, head_learning_rate=8e-3)
     history = fit(model, tokenizer, [(1, corpus.ptbxl())], settings, progress_folder(output), validate)
     _calibrate(model, held, _truth(corpus.ptbxl()).mean(axis=0))
     scores = expit(model.fact_logits(held)[:, STATEMENT_COLUMNS])
