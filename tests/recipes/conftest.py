@@ -39,7 +39,7 @@ COUNTS = {
         "_EXCERPTS_A_PATIENT": 4,
         "_NOISES": 20,
     },
-    "corpus.look_alikes": {"_SPED_UP": 8, "_DRIFTING": 4, "_SURGICAL": 12},
+    "corpus.look_alikes": {"_SPED_UP": 8, "_DRIFTING": 4, "_SURGICAL": 12, "_HALVED": 4},
     "corpus.measured": {"_MEASURED_EVERY": 12},
     "corpus.timing": {"_EXCERPTS": {"ltafdb": 4, "afdb": 4, "vitaldb": 4, "holters": 4}, "_SYNTHETIC_EXCERPTS": 4},
     "corpus.unlabelled": {"_LONGEST_SECONDS": 60},

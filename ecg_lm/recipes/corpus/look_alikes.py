@@ -7,14 +7,14 @@ import numpy as np
 from ...data.holter import BeatClass
 from ...signal.conditioning import WORKING_RATE
 from ..synthesis.hearts import log_uniform
-from ..synthesis.rhythms import drifting_script, surgical_script, synthetic_record
+from ..synthesis.rhythms import drifting_script, halved_script, surgical_script, synthetic_record
 from . import annotated
 from .parts import WINDOW_GROUPS, Corpus, some_leads
 from .records import Example, Rhythm, Truth, augmented, in_windows, tokenized
 from .sources import ptbxl_sample, timed_rows
 
 DATA = ("vitaldb train split, beat times only, played with the beats of the records above",)
-_SPED_UP, _DRIFTING, _SURGICAL = 2400, 1000, 2400
+_SPED_UP, _DRIFTING, _SURGICAL, _HALVED = 2400, 1000, 2400, 2400
 _FAST_BPM, _MOST_SPEED = (100, 210), 3.0
 
 
@@ -41,6 +41,20 @@ def sinus_rates(corpus: Corpus) -> list[Example]:
                 yield from corpus.windows(played, rng, 0.1)
 
     return corpus.cached("sinus-rates", make)
+
+
+def halved_rates(corpus: Corpus) -> list[Example]:
+    """2:1 block, and as often the same timing with no P wave between the beats."""
+
+    def make(rng: np.random.Generator) -> Iterator[Example]:
+        for index in range(_HALVED):
+            seconds = rng.choice([10, 30, 60])
+            donor = corpus.donor(rng)
+            donor = some_leads(donor, rng) if seconds > 10 else donor
+            if played := synthetic_record(halved_script(seconds, index % 2 == 0, rng), donor, rng):
+                yield from corpus.windows(played.crop(0, int(seconds * WORKING_RATE)), rng, 0.04)
+
+    return corpus.cached("halved-rates", make)
 
 
 def surgical_rhythms(corpus: Corpus) -> list[Example]:

@@ -193,6 +193,19 @@ def drifting_script(seconds: float, rng: np.random.Generator) -> Script:
     return script
 
 
+def halved_script(seconds: float, blocked: bool, rng: np.random.Generator) -> Script:
+    """A rate that halves, or is slow throughout. Only the P waves tell 2:1 block from a slow sinus node."""
+    script, rr = Script(), rng.uniform(0.6, 1.05)
+    while script.times[-1] < seconds:
+        if rng.random() < 0.4:
+            script.add(_steady(rr, log_uniform(2, 15, rng), rng))
+        intervals, start = _steady(2 * rr, log_uniform(6, 60, rng), rng), script.times[-1]
+        script.add(intervals, rhythm=Rhythm.AV_BLOCK if blocked else None)
+        if blocked:  # the atria come a little sooner after a beat than after a P wave that was not conducted
+            script.lone_p += (start + np.cumsum(intervals) - intervals * rng.uniform(0.5, 0.54)).tolist()
+    return script
+
+
 def surgical_script(row: Row, rhythm: str, seconds: float, rng: np.random.Generator) -> Script | None:
     """The real timing of a VitalDB case around a beat of one rhythm; None if it has gaps or noise."""
     times, notes = row["peaks"] / row["sampling_rate"], rhythm_at(row, row["peaks"])
