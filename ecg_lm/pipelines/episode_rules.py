@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ..signal.conditioning import runs
-from ..signal.drift import drifting_tachycardia
+from ..signal.drift import drifting_rhythm
 from ..signal.patterns import FEWEST_BEATS, every_nth, fast_runs
 from ..signal.spans import inside
 
@@ -154,10 +154,10 @@ def _repeating(scored: EpisodeScores, share: float) -> np.ndarray:
 
 
 def _sinus(scored: EpisodeScores, suspected: np.ndarray) -> np.ndarray:
-    """The `suspected` groups whose fast rate drifts, as that of AF, flutter and SVT does not."""
+    """The `suspected` groups whose regular rate drifts, as that of AF, flutter and SVT does not."""
     if not suspected.any():
         return suspected
-    return suspected & scored.at_beats(drifting_tachycardia(scored.peaks / scored.sampling_rate))
+    return suspected & scored.at_beats(drifting_rhythm(scored.peaks / scored.sampling_rate))
 
 
 def _atrial(scored: EpisodeScores, found: dict[str, np.ndarray], barred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

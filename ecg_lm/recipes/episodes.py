@@ -50,15 +50,15 @@ def train(
     parts = [
         (0.8, grave),
         (0.8, corpus.arrests()),
-        (0.2, corpus.holters()),
+        (0.4, corpus.holters()),
         (0.25, corpus.synthetic()),
         (0.6, corpus.hard_negatives()),
     ]
-    parts += [(0.1, corpus.challenge()), (0.5, named), (4, flutter), (0.1, corpus.ptbxl())]
+    parts += [(0.1, corpus.challenge()), (0.5, named), (3, flutter), (0.2, corpus.ptbxl())]
     parts += [(1, corpus.blocked()), (1, runs_of_v)]
     parts += [(1, look_alikes.sinus_rates(corpus)), (0.7, look_alikes.surgical_rhythms(corpus))]
     parts += [(1, look_alikes.halved_rates(corpus)), (0.3, timing.beat_times(corpus))]
-    settings = training.TrainSettings(epochs, 96, 1.5e-3, 0.1, "muon", seed=seed, head_learning_rate=8e-3)
+    settings = training.TrainSettings(epochs, 128, 1e-3, 0.1, "muon", seed=seed, head_learning_rate=8e-3)
     history = fit(model, tokenizer, parts, settings, progress_folder(output))
     classifier = model.classifier(model.rhythms, EPISODE_LABELS)
     command = f"ecg-lm train episodes --seed {seed} --epochs {epochs} --output DIR"

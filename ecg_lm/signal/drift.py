@@ -1,4 +1,4 @@
-"""Telling sinus tachycardia from flutter and SVT by the beats' times: it drifts, where they start at once and hold."""
+"""Telling sinus rhythm from flutter and SVT by the beats' times: it drifts, where they start at once and hold."""
 
 from itertools import pairwise
 
@@ -33,22 +33,22 @@ def _drift(rr: np.ndarray, level: np.ndarray) -> np.ndarray:
     return np.where(regular & ~odd, np.nan_to_num(high - low), 0)
 
 
-def drifting_tachycardia(seconds: np.ndarray) -> np.ndarray:
-    """For each beat's time, whether it lies in a fast, regular rhythm whose rate drifts and did not jump to there.
+def drifting_rhythm(seconds: np.ndarray, slowest_rr: float = np.inf) -> np.ndarray:
+    """For each beat's time, whether it lies in a regular rhythm whose rate drifts and did not jump to there.
 
     >>> rising = np.cumsum(np.linspace(0.5, 0.4, 100))
-    >>> bool(drifting_tachycardia(rising).all()), bool(drifting_tachycardia(0.4 * np.arange(100)).any())
+    >>> bool(drifting_rhythm(rising).all()), bool(drifting_rhythm(0.4 * np.arange(100)).any())
     (True, False)
     """
     found = np.zeros(len(seconds), bool)
     if len(seconds) < _FEWEST_BEATS:
         return found
     rr = np.log(np.diff(seconds, prepend=2 * seconds[0] - seconds[1]))
-    if not (rr < np.log(_TACHYCARDIA_RR)).any():
+    if not (rr < np.log(slowest_rr)).any():
         return found
     level = running_quantile(rr, _LEVEL_REACH, 1, 0.5)
     change = np.pad(level[_STEP_BEATS:] - level[:-_STEP_BEATS], (_STEP_BEATS, 0))
-    fast = level < np.log(_TACHYCARDIA_RR)
+    fast = level < np.log(slowest_rr)
     edges = np.array([0, *np.flatnonzero(np.abs(change) > _ABRUPT), len(rr)])
     smooth = np.abs(np.diff(rr, prepend=np.nan)) < _ROUGH
     for start, stop in pairwise(edges.tolist()):
@@ -61,3 +61,8 @@ def drifting_tachycardia(seconds: np.ndarray) -> np.ndarray:
             needed = _STRIP_DRIFT if stop - start < _STRIP_BEATS else _DRIFT
             found[start:stop] = drift > (_FAR_DRIFT if abrupt else needed)
     return found & fast
+
+
+def drifting_tachycardia(seconds: np.ndarray) -> np.ndarray:
+    """`drifting_rhythm`, where it is fast."""
+    return drifting_rhythm(seconds, _TACHYCARDIA_RR)

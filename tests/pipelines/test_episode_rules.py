@@ -66,6 +66,11 @@ def test_a_fast_rate_that_drifts_is_sinus_and_one_that_starts_at_once_is_not(kin
     assert found([40] * 200, **{kind: range(200)}) == [(named, 0, 8000)]
 
 
+def test_a_rate_that_swings_with_the_breath_is_no_slow_flutter():
+    assert found(np.rint(86 + 3 * np.sin(np.arange(200) / 3)).astype(int), flutter=range(200)) == []
+    assert found([86] * 200, flutter=range(200)) == [("flutter", 0, 17200)]
+
+
 def test_from_beat_times_flutter_is_af_and_a_gap_is_noise():
     assert found([40] * 50, flutter=range(50), timing_only=True) == [("af", 0, 2000)]
     lengths, gap = [80] * 9 + [900] + [80] * 9, {"beatless": [9], "unreadable": [720, 1620]}
