@@ -20,16 +20,16 @@ from .tables import Table
 from .transfer import run
 from .transfer_tasks import DEVELOPMENT, FOLDS, cases, sides
 
-_SETTINGS = {"2e-5, 3 epochs": (2e-5, 3), "5e-5, 3 epochs": (5e-5, 3), "5e-5, 10 epochs": (5e-5, 10)}
+_SETTINGS = {"2e-5, 3 epochs": (2e-5, 3), "5e-5, 3 epochs": (5e-5, 3)}
 
 
 def trained_logits(
-    ids: Sequence[list[int]], labels: np.ndarray, test: np.ndarray, rate: float, epochs: int, **config: float
+    ids: Sequence[list[int]], labels: np.ndarray, test: np.ndarray, rate: float, epochs: int
 ) -> np.ndarray:
     """Of the rows in `test`, after training on all the others in batches of 8."""
     set_seed(0)
     outputs = 1 if labels.dtype.kind == "f" else 2
-    model = AutoModelForSequenceClassification.from_pretrained(pretrained(DEFAULT_START), num_labels=outputs, **config)
+    model = AutoModelForSequenceClassification.from_pretrained(pretrained(DEFAULT_START), num_labels=outputs)
     rows = [{"input_ids": own, "labels": label} for own, label in zip(ids, labels.tolist(), strict=True)]
     with tempfile.TemporaryDirectory() as folder:
         quiet = {"save_strategy": "no", "report_to": "none", "disable_tqdm": True, "dataloader_pin_memory": False}
@@ -45,12 +45,12 @@ def _ids(recordings: Sequence[Recording]) -> list[list[int]]:
     return load_tokenizer(DEFAULT_START)(recordings)["input_ids"]
 
 
-def task_auroc(task: str, rate: float, epochs: int, **config: float) -> float:
+def task_auroc(task: str, rate: float, epochs: int) -> float:
     data = cases(task)
     ids, areas = _ids(data.recordings), []
     for seed in range(FOLDS):
         test = sides(data, seed, 1.0)["test"]
-        logits = trained_logits(ids, data.labels, test, rate, epochs, **config)
+        logits = trained_logits(ids, data.labels, test, rate, epochs)
         areas.append(auroc(data.labels[test], logits[:, 1] - logits[:, 0]))
     return mean_of(areas) or 0.0
 
@@ -63,10 +63,10 @@ def _ages() -> Dataset:
     return data.add_column("split", ["train" if i % 3 else "test" for i in range(len(data))])
 
 
-def age_error(rate: float, epochs: int, **config: float) -> float:
+def age_error(rate: float, epochs: int) -> float:
     ages = np.array(_ages()["age"], float)
     test = np.arange(0, len(ages), 3)
-    said = trained_logits(_ids(list(map(as_recording, _ages()))), ages, test, rate, epochs, **config)
+    said = trained_logits(_ids(list(map(as_recording, _ages()))), ages, test, rate, epochs)
     return float(np.abs(said[:, 0] - ages[test]).mean())
 
 

@@ -14,7 +14,7 @@ from ..models.pooling import pool_windows
 _PENALTIES = 10.0 ** np.arange(1, -4.1, -0.5)
 _STEPS = 25
 _COVARIATE_GAIN = 10.0
-_SPREAD_FLOOR = 0.05  # of the median feature's, so that one which barely varies gets no huge weight
+_NO_SPREAD = 1e-6
 
 
 class Linear(NamedTuple):
@@ -92,8 +92,11 @@ def fit_probe(
     x = torch.as_tensor(features, dtype=torch.float32)
     y = as_truth(truth)
     mean, spread = x.mean(0), x.std(0, correction=0)
-    spread = spread + _SPREAD_FLOOR * spread.median() + 1e-6
-    spread[len(spread) - covariates :] /= _COVARIATE_GAIN
+    # The model's own features share one scale, since those that vary most among these recordings also say most.
+    own = len(spread) - covariates
+    spread[:own] = spread[:own].square().mean().sqrt()
+    spread[own:] /= _COVARIATE_GAIN
+    spread = spread.where(spread > _NO_SPREAD, 1.0)
     x = (x - mean) / spread
     variances, axes = torch.linalg.eigh((x.T @ x).double() / len(x))
     variances = variances[-len(x) :].clamp(min=0).float()

@@ -166,7 +166,7 @@ class MultiTask(Objective):
         auto = AutoModelForTokenClassification if per_token else AutoModelForSequenceClassification
         model = auto.from_config(type(self.config).from_dict(settings))
         model.base_model.load_state_dict(self.base_model.state_dict())
-        gain = getattr(model.config, "head_gain", 1.0)
+        gain = getattr(model.config, "gain", 1.0)
         model.classifier.load_state_dict({"weight": head.weight[rows] / gain, "bias": head.bias[rows]})
         return model.eval()
 

@@ -40,7 +40,7 @@ def _optimizer(model: torch.nn.Module, settings: TrainSettings) -> torch.optim.O
     backbone = set(getattr(model, "base_model", model).parameters())
     head_scale = (settings.head_learning_rate or settings.learning_rate) / settings.learning_rate
     if hasattr(model, "classifier"):  # a head's gain is for the small rates of `Trainer`, not for these
-        head_scale /= getattr(model.config, "head_gain", 1.0)
+        head_scale /= getattr(model.config, "gain", 1.0)
     groups = []
     for decay, amount in ((True, settings.weight_decay), (False, 0.0)):
         chosen = [

@@ -4,6 +4,8 @@ from ...errors import EcgError
 from ...tokenization.base import EcgTokenizer
 from ..encoder.configuration_encoder import ValueModelConfig
 
+_VALUE_POWER = 1.5  # so that a gain of one stays one
+
 
 class EcgEncoderV2Config(ValueModelConfig):
     """The network of `lm-v2` and `base-v2`.
@@ -25,6 +27,11 @@ class EcgEncoderV2Config(ValueModelConfig):
     num_hidden_layers: int = 1
     num_attention_heads: int = 4
     head_gain: float = 16.0
+
+    @property
+    def gain(self) -> float:
+        """`head_gain`, raised for a single output, since a value such as an age ranges more widely than a logit."""
+        return self.head_gain ** (_VALUE_POWER if self.num_labels == 1 else 1)
 
     @property
     def group_size(self) -> int:

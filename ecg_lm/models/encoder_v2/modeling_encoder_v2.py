@@ -196,13 +196,13 @@ class _QuickHead(EcgPreTrainedModel):
 
     def __init__(self, config: EcgEncoderV2Config) -> None:
         super().__init__(config)
-        self.head.append(Gain(config.head_gain))
+        self.head.append(Gain(config.gain))
 
     def _init_weights(self, module: nn.Module) -> None:
         if module is not getattr(self, "classifier", None):
             super()._init_weights(module)
         elif isinstance(module, nn.Linear) and not getattr(module.weight, "_is_hf_initialized", False):
-            nn.init.normal_(module.weight, std=_NEW_HEAD_SD / self.config.head_gain)
+            nn.init.normal_(module.weight, std=_NEW_HEAD_SD / self.config.gain)
             nn.init.zeros_(module.bias)
 
 
