@@ -189,7 +189,8 @@ def _shipped_kinds(scored: EpisodeScores, found: dict[str, np.ndarray], threshol
     nothing = np.zeros(len(scored.beats), bool)
     # VT and VF shade into one another, so they pool their scores before the likelier takes the name.
     either = found["vt"] | found["vf"] | _above(scores["vt"] + scores["vf"], _VENTRICULAR, _VENTRICULAR_EDGE)
-    fibrillating = either & (found["vf"] | (scores["vf"] > scores["vt"]))
+    organised = _repeating(scored, _REPEATING) if found["vf"].any() else nothing
+    fibrillating = either & ((found["vf"] & ~organised) | (scores["vf"] > scores["vt"]))
     named = {"vf": _lasting(scored, fibrillating, _RULES["vf"], nothing)}
     named["vt"] = _fast(scored, either & ~named["vf"], beatless=True)
     ventricular = named["vf"] | named["vt"]

@@ -5,7 +5,9 @@ import torch
 from transformers import PreTrainedModel
 
 from ..tokenization.encoding import Tokens, windows
-from .base import run_windows
+from .base import BATCH_TOKENS, run_windows
+
+_BATCH_GROUPS = 5000  # the states of more token groups no longer fit a CPU's cache
 
 
 def token_logits(model: PreTrainedModel, tokens: Tokens, chosen: np.ndarray) -> torch.Tensor:
@@ -21,7 +23,8 @@ def token_logits(model: PreTrainedModel, tokens: Tokens, chosen: np.ndarray) -> 
     owner = np.searchsorted((stops[:-1] + starts[1:]) / 2, chosen, side="right")
     needed, owner = np.unique(owner, return_inverse=True)
     spans, starts = [spans[window] for window in needed], starts[needed]
-    for first, output in run_windows(model, tokens.ids, spans):
+    batch_tokens = min(BATCH_TOKENS, _BATCH_GROUPS * len(tokens.ids) // (len(cuts) - 1))
+    for first, output in run_windows(model, tokens.ids, spans, batch_tokens):
         mine = slice(*np.searchsorted(owner, [first, first + len(output.logits)]))
         rows = owner[mine] - first
         columns = chosen[mine] - starts[owner[mine]] + 1
