@@ -66,9 +66,8 @@ def _adapted(data: Cases, split: Sides, seed: int) -> float:
 def _write_wfdb(path: Path, recording: Recording) -> None:
     count = len(recording.leads)
     units, signal = [recording.unit or "NU"] * count, recording.signal.astype(float)
-    wfdb.wrsamp(
-        path.name, recording.sampling_rate, units, recording.leads, signal, fmt=["16"] * count, write_dir=path.parent
-    )
+    coding = {"fmt": ["32"] * count, "adc_gain": [10_000.0] * count, "baseline": [0] * count}
+    wfdb.wrsamp(path.name, recording.sampling_rate, units, recording.leads, signal, write_dir=path.parent, **coding)
 
 
 def _losses_file(data: Cases, seed: int) -> Path:
@@ -91,7 +90,9 @@ def _depends_on(method: str, options: dict[str, Any]) -> list[Path]:
     if method == "measurements":
         return [ROOT / "benchmarks" / "transfer_measurements.py", *sorted(PACKAGE.glob("checkpoints/detector/*"))]
     start = pretrained("wave-v2") if method == "scratch" else resolve_folder(options.get("base", DEFAULT_START))
-    return [*sorted(Path(start).glob("*.safetensors")), *sorted((PACKAGE / "finetuning").glob("*.py"))]
+    code = sorted((PACKAGE / "finetuning").glob("*.py"))
+    code += sorted((PACKAGE / "pretraining").glob("*.py")) if method == "adapted" else []
+    return [*sorted(Path(start).glob("*.safetensors")), *code]
 
 
 def run(task: str, method: str, share: str, seed: int, **options: Any) -> float:

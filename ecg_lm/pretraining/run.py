@@ -45,7 +45,7 @@ def _plan(start: Start, continued: bool) -> _Plan:
     model, tokenizer, causal = start
     label = labeller(tokenizer, causal)
     anew = {"epochs": 10, "learning_rate": 4e-3, "optimizer": "muon"}
-    gently = {"epochs": 3, "learning_rate": 2e-4, "head_learning_rate": 1e-3, "weight_decay": 0.0}
+    gently = {"epochs": 3, "learning_rate": 3e-5, "head_learning_rate": 3e-4, "weight_decay": 0.0}
     if isinstance(model, EcgDecoderForCausalLM):
         return _Plan(NextToken(model), label, (gently if continued else anew) | {"batch_size": 4})
     if isinstance(model, EcgEncoderV2ForMaskedLM) and continued:

@@ -10,9 +10,9 @@ from tests.helpers import synthetic
 X = synthetic(10)[0]
 
 
-@pytest.mark.parametrize("labels", [2, 3])
-def test_an_adapters_folder_scores_as_the_model_that_saved_it(tmp_path, labels):
-    peft, path = pytest.importorskip("peft"), pretrained("base")
+@pytest.mark.parametrize(("name", "labels"), [("base", 2), ("base-v2", 2), ("base-v2", 3)])
+def test_an_adapters_folder_scores_as_the_model_that_saved_it(tmp_path, name, labels):
+    peft, path = pytest.importorskip("peft"), pretrained(name)
     config = peft.LoraConfig(task_type="SEQ_CLS", target_modules="all-linear", r=2, init_lora_weights=False)
     model = peft.get_peft_model(AutoModelForSequenceClassification.from_pretrained(path, num_labels=labels), config)
     model.eval().save_pretrained(tmp_path)
