@@ -31,6 +31,7 @@ class WithinLength(LogitsProcessor):
     """Opens no token group that might not be finished by `length`. Once not even a beat fits, `[SEP]` ends the row."""
 
     def __init__(self, config: EcgDecoderConfig, length: int) -> None:
+        assert config.words
         self.length = length
         self.openers = [slice(*word[0]) for word in config.words[::2]]  # a beat's come first
         self.sizes = longest_groups(config.words)
