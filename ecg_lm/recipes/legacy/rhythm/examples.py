@@ -81,7 +81,7 @@ def _by_timing(peaks: np.ndarray, rate: float) -> int:
 
 def _holter_windows(source: Sequence[Row], count: int, af_count: int, rng: np.random.Generator) -> Iterator[Labelled]:
     """`count` windows a record, and more where it has AF. Labels follow the rhythm notes, beat labels and timing."""
-    for row in source:
+    for row in (row for row in source if np.ndim(row["array"])):  # afpdb may be at hand without all its signals
         rate, peaks = row["sampling_rate"], row["peaks"]
         names = rhythm_at(row, peaks) if "rhythms" in row else np.full(len(peaks), "N")
         for _ in range(af_count if "AFIB" in names else count):
