@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecg_lm.training.metrics import bootstrap, count_scores, mean_of
+from ecg_lm.training.metrics import bootstrap, count_scores, mean_of, ranking_scorer
 
 
 def with_interval(
@@ -21,17 +21,8 @@ def with_interval(
 
 def mean_auroc(truth: np.ndarray, scores: np.ndarray, patients: ArrayLike) -> str:
     """Over the columns of `(rows, labels)` in which both answers occur."""
-    ranks = [np.unique(column, return_inverse=True)[1] for column in scores.T]
-
-    def area(present: np.ndarray, rank: np.ndarray, weights: np.ndarray) -> float | None:
-        positives, negatives = (np.bincount(rank, weights * side) for side in (present, ~present))
-        pairs = positives.sum() * negatives.sum()
-        return float(positives @ (negatives.cumsum() - negatives / 2) / pairs) if pairs else None
-
-    def score(weights: np.ndarray) -> float | None:
-        return mean_of([area(present, rank, weights) for present, rank in zip(truth.T > 0, ranks, strict=True)])
-
-    return with_interval(score, patients)
+    rankers = [ranking_scorer(present, own) for present, own in zip(truth.T > 0, scores.T, strict=True)]
+    return with_interval(lambda weights: mean_of([rank(weights)["auroc"] for rank in rankers]), patients)
 
 
 def f1_counts(truth: np.ndarray, said: np.ndarray) -> np.ndarray:

@@ -75,8 +75,8 @@ def annotated(item: Item, task: str, extension: str | None) -> list[Item]:
             for name, lead in _wave_files(item, record, extension)
         ]
     # A record's leads may have different numbers of samples a frame.
-    rate = None if item.lead is None else item.read().sampling_rate
-    columns = annotation_columns(record, extension or "atr", None if item.sampling_rate else rate)
+    rate = None if item.lead is None or item.sampling_rate else item.read().sampling_rate
+    columns = annotation_columns(record, extension or "atr", rate)
     if task == "beats":
         return [with_beats(item, columns["peaks"], [BEAT_LABELS[i] for i in columns["beat_labels"]])]
     return [with_rhythms(item, columns["rhythm_starts"], columns["rhythms"])]

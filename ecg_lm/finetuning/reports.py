@@ -13,7 +13,7 @@ from transformers import AutoModel
 from ..errors import EcgError, Problems
 from ..io.beat_times import Source
 from ..io.label_table import plain_title
-from ..language.embedding import pooled_states, windows_of
+from ..language.embedding import embedding_windows, recording_vectors
 from ..models.encoder_v2.modeling_encoder_v2 import EcgEncoderV2Model
 from ..models.loading import load_pair
 from ..models.text.modeling_text import EcgTextModel
@@ -81,14 +81,15 @@ def read_reports(table: Table, items: Sequence[Item], problems: Problems) -> Non
 def _windows(item: Item, source: Source, tokens: Tokens) -> Case:
     if not item.has_signal or not len(tokens.peaks):
         raise EcgError("It holds no signal with beats, so its report cannot be learned. Remove it.")
-    examples = [{"input_ids": ids} for ids in windows_of(tokens, source.sampling_rate)]
+    examples = [{"input_ids": ids} for ids in embedding_windows(tokens, source.sampling_rate)]
     return Case(item, examples, np.empty(0), leads_of(source))
 
 
 @torch.no_grad()
 def _as_the_start_scores(model: EcgTextModel, states: np.ndarray, reported: Findings) -> Findings:
     """The start's own probabilities of the findings that it knew. Learning them again keeps it from forgetting."""
-    rows = [row for row, finding in enumerate(model.config.findings) if finding not in set(reported.phrases)]
+    taught = set(reported.phrases)
+    rows = [row for row, finding in enumerate(model.config.findings) if finding not in taught]
     ecg = model.eval().ecg_projection(torch.from_numpy(states).to(model.device))
     scores = model.logits(ecg, model.text_projection(model.finding_vectors[rows].float())).sigmoid()
     return Findings([[model.config.findings[row]] for row in rows], scores.cpu().numpy())
@@ -120,7 +121,7 @@ def fit_reports(
     states, patients, reports = {}, {}, {}
     for name, side in sides.items():
         windows = [[example["input_ids"] for example in cases[item].examples] for item in side]
-        states[name] = pooled_states(model.backbone, windows)
+        states[name] = recording_vectors(model.backbone, windows)
         patients[name] = np.array([item.patient for item in side])
         reports[name] = [item.report for item in side]
     scored = {name: Reports.of(model, reports[name]) for name in ("validation", "test")}

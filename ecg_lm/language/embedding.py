@@ -59,7 +59,7 @@ def _mean_state(model: PreTrainedModel, tokens: Tokens) -> np.ndarray:
     return np.asarray(total / len(tokens.ids))
 
 
-def windows_of(tokens: Tokens, sampling_rate: float) -> list[np.ndarray]:
+def embedding_windows(tokens: Tokens, sampling_rate: float) -> list[np.ndarray]:
     """The ids of the fewest equal windows of up to ten minutes, but for those in which every lead is off."""
     if tokens.group_spans is None:
         return [tokens.ids]
@@ -83,7 +83,7 @@ def _like_lengths(rows: Sequence[np.ndarray]) -> Iterator[list[int]]:
 
 
 @torch.inference_mode()
-def pooled_states(model: PreTrainedModel, recordings: Sequence[list[np.ndarray]]) -> np.ndarray:
+def recording_vectors(model: PreTrainedModel, recordings: Sequence[list[np.ndarray]]) -> np.ndarray:
     """`(recordings, size)`: the mean of `pooler_output` over each recording's windows of ids."""
     rows = [with_special_tokens(ids) for own in recordings for ids in own]
     pooled = np.empty((len(rows), model.pooled_size), np.float32)
@@ -121,7 +121,7 @@ class Embedder:
                 message = "None of the recording can be read, so its vector says nothing of the heart."
                 warnings.warn(message, EcgWarning, stacklevel=4)
         if getattr(self.network.config, "summarizes_at_cls", False):
-            return pooled_states(self.network, list(map(windows_of, batch, rates)))
+            return recording_vectors(self.network, list(map(embedding_windows, batch, rates)))
         return np.stack([_mean_state(self.network, tokens) for tokens in batch])
 
 

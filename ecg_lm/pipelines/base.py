@@ -24,7 +24,7 @@ from ..tokenization.encoding import Tokens
 from ..tokenization.vocabulary import CLS_ID, PAD_ID, SEP_ID
 from .trained_leads import trained_leads
 
-BATCH_TOKENS = 100_000
+CLASSIFIER_BATCH_TOKENS = 100_000
 _PLAUSIBLE_BPM = (25, 230)
 
 
@@ -32,7 +32,7 @@ def run_windows(
     model: PreTrainedModel,
     ids: np.ndarray,
     spans: Sequence[tuple[int, int]],
-    batch_tokens: int = BATCH_TOKENS,
+    batch_tokens: int = CLASSIFIER_BATCH_TOKENS,
     **options: Any,
 ) -> Iterator[tuple[int, Any]]:
     """Run the model on `[CLS] ids[start:stop] [SEP]` for each span. Yields each batch's first index and output."""

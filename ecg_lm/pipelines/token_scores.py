@@ -5,7 +5,7 @@ import torch
 from transformers import PreTrainedModel
 
 from ..tokenization.encoding import Tokens, windows
-from .base import BATCH_TOKENS, run_windows
+from .base import CLASSIFIER_BATCH_TOKENS, run_windows
 
 _OVERLAP_GROUPS = 48  # at most; a window holds hundreds where there are only beat times
 _BATCH_GROUPS = 5000  # the states of more token groups no longer fit a CPU's cache
@@ -26,7 +26,7 @@ def token_logits(model: PreTrainedModel, tokens: Tokens, chosen: np.ndarray) -> 
     owner = np.searchsorted((stops[:-1] + starts[1:]) / 2, chosen, side="right")
     needed, owner = np.unique(owner, return_inverse=True)
     spans, starts = [spans[window] for window in needed], starts[needed]
-    batch_tokens = min(BATCH_TOKENS, int(_BATCH_GROUPS * group_tokens))
+    batch_tokens = min(CLASSIFIER_BATCH_TOKENS, int(_BATCH_GROUPS * group_tokens))
     for first, output in run_windows(model, tokens.ids, spans, batch_tokens):
         mine = slice(*np.searchsorted(owner, [first, first + len(output.logits)]))
         rows = owner[mine] - first
