@@ -24,7 +24,7 @@ from .tables import Table
 
 Trial = tuple[str, bool]  # a patient, and whether the answer was right
 Fault = Callable[[np.ndarray, float, int, int, np.random.Generator], np.ndarray]
-_TRIALS, _TWELVE_LEAD_TRIALS = 60, 30
+_TRIALS, _TWELVE_LEAD_TRIALS = 120, 120
 _SECONDS, _FAULT_FROM, _FAULT_SECONDS = 40, 15, (7, 16)
 _FAST_BPM, _FAST_BEATS = (110, 150, 190), 150
 _TACHYCARDIAS = ("af", "flutter", "svt")

@@ -17,7 +17,7 @@ _MEAN_OF = 4  # intervals: an even number, since those of flutter may alternate
 _REACH = 60  # intervals on either side, within which the rate must drift
 _DRIFT = 0.03  # from the first to the ninth decile of those means
 _STRIP_BEATS, _STRIP_DRIFT = 40, 0.05  # fewer beats must drift further, since chance plays a larger part
-_FAR_DRIFT = 0.2  # the same, from which a rhythm is sinus although it begins or ends at once
+_FAR_DRIFT = 0.2  # the same in a rhythm that begins or ends at once. Near that jump none is enough: SVT may warm up
 _FEWEST_BEATS = 12
 _TACHYCARDIA_RR = 1.1 * FASTEST_ORDINARY_RR
 
@@ -56,10 +56,14 @@ def drifting_rhythm(seconds: np.ndarray, slowest_rr: float = np.inf) -> np.ndarr
             stop - start >= _FEWEST_BEATS
             and np.count_nonzero(fast[start:stop] & smooth[start:stop]) >= _FEWEST_BEATS / 2
         ):
-            abrupt = change[start] < 0 or (stop < len(rr) and change[stop] > 0)
-            drift = _drift(rr[start:stop], level[start:stop])
+            began_at_once, ended_at_once = change[start] < 0, stop < len(rr) and change[stop] > 0
             needed = _STRIP_DRIFT if stop - start < _STRIP_BEATS else _DRIFT
-            found[start:stop] = drift > (_FAR_DRIFT if abrupt else needed)
+            drifts = _drift(rr[start:stop], level[start:stop]) > (
+                _FAR_DRIFT if began_at_once or ended_at_once else needed
+            )
+            drifts[:_REACH] &= not began_at_once
+            drifts[-_REACH:] &= not ended_at_once
+            found[start:stop] = drifts
     return found & fast
 
 

@@ -66,6 +66,11 @@ def test_a_fast_rate_that_drifts_is_sinus_and_one_that_starts_at_once_is_not(kin
     assert found([40] * 200, **{kind: range(200)}) == [(named, 0, 8000)]
 
 
+def test_an_svt_that_warms_up_and_ends_at_once_is_no_sinus_rhythm():
+    lengths = [66] * 50 + list(np.linspace(62, 40, 50).astype(int)) + [99] + [68] * 30
+    assert [episode[0] for episode in found(lengths, svt=range(60, 100))] == ["svt"]
+
+
 def test_a_rate_that_swings_with_the_breath_is_no_slow_flutter():
     assert found(np.rint(86 + 3 * np.sin(np.arange(200) / 3)).astype(int), flutter=range(200)) == []
     assert found([86] * 200, flutter=range(200)) == [("flutter", 0, 17200)]

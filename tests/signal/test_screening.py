@@ -33,7 +33,7 @@ def kinds(events):
     return {event["label"] for event in events if "sample" not in event}
 
 
-@pytest.mark.parametrize("rate", [250, 360, 1000])
+@pytest.mark.parametrize("rate", [125, 250, 360, 1000])
 @pytest.mark.parametrize("fault", [faults.rail, faults.padding, faults.gradient_bursts])
 def test_a_dead_or_jammed_stretch_becomes_a_gap(fault, rate):
     recording, start, stop = spoiled(fault, rate)
@@ -52,7 +52,7 @@ def test_hearts_and_standstills_are_left_alone(rate, bpm, gain, to_the_end):
     assert screened(recording) == (recording, [])
 
 
-@pytest.mark.parametrize("rate", [250, 500])
+@pytest.mark.parametrize("rate", [125, 250, 500])
 def test_spikes_that_do_not_capture_are_a_standstill_everywhere(analyzer, rate):
     recording, start, stop = spoiled(faults.pacing_spikes, rate)
     live = Stream(rate, ["II"], analyzer)
@@ -66,6 +66,14 @@ def test_spikes_that_capture_stay():
     x, peaks = synthetic(20, rate=500)
     x[peaks - 25] += 5
     recording = Recording(x, 500, ["II"])
+    assert screened(recording).recording is recording
+
+
+def test_thin_complexes_with_t_waves_are_no_spikes_beside_far_larger_beats():
+    since = np.arange(5000) / 250 % 0.6
+    x = np.exp(-(((since - 0.1) / 0.004) ** 2)) + 0.2 * np.exp(-(((since - 0.25) / 0.03) ** 2))
+    x += 3 * np.exp(-(((np.arange(5000) / 250 % 6 - 2.25) / 0.03) ** 2))
+    recording = Recording(x, 250, ["II"])
     assert screened(recording).recording is recording
 
 

@@ -11,16 +11,17 @@ from .cells import Bends, around
 _LOWEST_RATE = 120.0  # Hz, below which the complexes of a tachycardia are as sharp as bursts
 _RINGING_RATE = 180.0  # ... and below which they may have as many lobes
 _PERIOD_SECONDS = (0.11, 0.56)
-_JITTER_SECONDS = 0.012  # another lobe of the same burst may bend most
+_JITTER_SECONDS, _JITTER_SAMPLES = 0.012, 2.5  # the larger: another lobe of the same burst may bend most
 _FEWEST_BURSTS, _MOST_SKIPPED = 8, 2  # in a train; and in a row, hidden by beats
 _LOOKED_SECONDS = 12.0  # of a train
 _SMOOTHING_SECONDS, _SLOPE_SECONDS, _COMPLEX_SECONDS, _REFRACTORY_SECONDS = 0.02, 0.03, 0.06, 0.25
+_SMOOTHING_SAMPLES = 3  # at least
 _STANDS_OUT, _LIKE_THE_REST = 4.0, 0.5  # a complex's slope over the median slope, and over the steepest complexes'
 _RINGING_SECONDS, _LOBE, _COMPLEX_LOBES = 0.04, 0.25, 3  # a lobe reaches this share of the highest
 _FASTEST_PACING_SECONDS = 0.42
 _SLOWEST_BPM = 30
 _ALIKE = 0.7  # the correlation of two complexes
-_ROUGHER = 1.4  # than them: otherwise the train is itself a run of beats
+_ROUGHER = 1.2  # than them: otherwise the train is itself a run of beats
 _HARMLESS = 0.25  # of their size: smaller bursts leave the beats readable
 
 
@@ -28,7 +29,7 @@ def _trains(samples: np.ndarray, rate: float) -> Iterator[np.ndarray]:
     """Sets of evenly spaced samples. Others may lie between them."""
     if np.count_nonzero(np.diff(samples) < _PERIOD_SECONDS[1] * rate) < _FEWEST_BURSTS - 2:
         return
-    jitter = _JITTER_SECONDS * rate
+    jitter = max(_JITTER_SECONDS * rate, _JITTER_SAMPLES)
     starts = np.repeat(np.arange(len(samples) - 2), 2)
     periods = samples[starts + np.tile([1, 2], len(samples) - 2)] - samples[starts]
     plausible = (periods > _PERIOD_SECONDS[0] * rate) & (periods < _PERIOD_SECONDS[1] * rate)
@@ -85,7 +86,7 @@ def _hides_a_heart(x: np.ndarray, train: np.ndarray, rate: float) -> bool:
     steps = np.arange(int(train[0]), int(train[-1]))
     if not np.isfinite(piece := x[steps].astype(float)).all():
         return False
-    smooth = uniform_filter1d(piece, max(2, round(_SMOOTHING_SECONDS * rate)))
+    smooth = uniform_filter1d(piece, max(_SMOOTHING_SAMPLES, round(_SMOOTHING_SECONDS * rate)))
     phases = np.arange(np.ceil(period))
     repeated = np.median(np.interp(train[:-1, None] + phases, steps, smooth), axis=0)
     rest = smooth - np.interp((steps - train[0]) % period, phases, repeated)

@@ -9,7 +9,7 @@ from ..conditioning import runs
 from ..spans import NO_SPANS, union
 from .cells import Bends, around, bend_reach, tiles
 
-_BODY_SECONDS, _BODY_SAMPLES = 0.02, 3  # on either side of a spike's tip: at least both of these
+_BODY_SECONDS, _BODY_SAMPLES = 0.02, 4  # on either side of a spike's tip: at least both of these
 _TAIL_SECONDS = 0.08  # what is taken out after a spike, for its recharge
 _LEVEL_SAMPLES = 4
 _NEAR_SECONDS = 0.12  # spikes that leave less between them are taken out as one
@@ -21,18 +21,23 @@ _SIZE_SECONDS = 2
 _QUIET = 0.3  # of the lead's beats: what a standstill may hold
 # Shares of the spike.
 _BESIDE, _NOTHING = 0.4, 0.05  # what may lie beside it, and what is nothing even with no beats to compare with
+_WAVES = 0.08  # what may follow every spike alike
 # A spike that is not clearly thin, as at a low sampling rate, may be a complex. So it must stand more alone.
 _BESIDE_WIDE, _WAVES_WIDE = 0.15, 0.025
 _FEWEST_THIN, _FEWEST_WIDE = 2, 3  # cycles in a row
 
 
 class _Spikes(NamedTuple):
-    """`(spikes,)` each, in time order. One that shows in several leads is listed for each."""
+    """`(spikes,)` each, in time order. One that shows in several leads is listed for each.
+
+    One that is not `clear` of what lies beside it, as when it rings, counts only in a run of those that are.
+    """
 
     tips: np.ndarray
     leads: np.ndarray
     heights: np.ndarray
     thin: np.ndarray
+    clear: np.ndarray
 
 
 def _levels_beside(leads: np.ndarray, spans: np.ndarray) -> np.ndarray:
@@ -61,9 +66,10 @@ def _candidates(leads: np.ndarray, bends: Bends, rate: float, body: int) -> _Spi
     widths = (cut > heights[:, None] / 2).sum(axis=1)
     thin = (widths + 0.5) / rate < _THIN_SECONDS  # one sample above half the height may stand for nearly two
     outside = np.maximum(cut[:, :body].max(axis=1), cut[:, -body:].max(axis=1))
-    kept = (outside < np.where(thin, _BESIDE, _BESIDE_WIDE) * heights) & (widths <= 2 * bend_reach(rate) + 1)
+    clear = thin | (outside < _BESIDE_WIDE * heights)
+    kept = (outside < _BESIDE * heights) & (widths <= 2 * bend_reach(rate) + 1)
     order = np.flatnonzero(kept)[np.argsort(bends.samples[kept], kind="stable")]
-    return _Spikes(bends.samples[order], bends.leads[order], heights[order], thin[order])
+    return _Spikes(bends.samples[order], bends.leads[order], heights[order], thin[order], clear[order])
 
 
 def _swings(smooth: np.ndarray, rate: float) -> np.ndarray:
@@ -78,16 +84,19 @@ def _removed(tips: np.ndarray, rate: float, body: int, length: int) -> np.ndarra
 
 
 def _has_waves(leads: np.ndarray, spikes: _Spikes, rate: float, body: int) -> bool:
-    """Whether the spikes' mean, in which noise cancels, shows a P or a T wave."""
-    tallest = spikes.heights.argmax()
+    """Whether the spikes' mean, in which noise cancels, shows a T wave, or for those that are not thin a P wave."""
+    tallest, thin = spikes.heights.argmax(), spikes.thin.mean() >= 0.5
     smooth = _smoothed_without(leads[[spikes.leads[tallest]]], _removed(spikes.tips, rate, body, leads.shape[1]), rate)
-    mean = around(smooth[0], spikes.tips, round(_BEFORE_SECONDS * rate), round(_AFTER_SECONDS * rate)).mean(axis=0)
-    return not np.ptp(mean - np.linspace(mean[0], mean[-1], len(mean))) < _WAVES_WIDE * spikes.heights[tallest]
+    last_of_cycle = np.diff(spikes.tips, append=np.inf) > _CYCLE_SECONDS[0] * rate
+    before = 0 if thin else round(_BEFORE_SECONDS * rate)
+    mean = around(smooth[0], spikes.tips[last_of_cycle], before, round(_AFTER_SECONDS * rate)).mean(axis=0)
+    allowed = (_WAVES if thin else _WAVES_WIDE) * spikes.heights[tallest]
+    return not np.ptp(mean - np.linspace(mean[0], mean[-1], len(mean))) < allowed
 
 
 def patches_for(leads: np.ndarray, spans: np.ndarray, rate: float) -> list[np.ndarray]:
     """For each spike, `(samples, leads)` of the standstill beside it. A clean line would pass for a wave."""
-    patches = []
+    patches, reach = [], round(_TAIL_SECONDS * rate)
     for number, (start, stop) in enumerate(spans.tolist()):
         free = spans[number + 1, 0] - stop if number + 1 < len(spans) else np.inf
         if free > _CYCLE_SECONDS[1] * rate and number:  # the last of a run is followed by a beat
@@ -95,7 +104,11 @@ def patches_for(leads: np.ndarray, spans: np.ndarray, rate: float) -> list[np.nd
         else:
             beside = leads[:, stop : stop + int(min(free, stop - start))]
         beside = beside if beside.size else leads[:, start : start + 1]
-        patches.append(np.pad(beside, ((0, 0), (0, stop - start - beside.shape[1])), "symmetric").T)
+        patch = np.pad(beside, ((0, 0), (0, stop - start - beside.shape[1])), "symmetric")
+        # A baseline that slopes would leave a step at the patch's start.
+        before = leads[:, max(0, start - reach) : start + 1]
+        step = np.nan_to_num(np.median(before, axis=1) - np.median(patch[:, :reach], axis=1))
+        patches.append(patch.T + np.linspace(step, 0, stop - start))
     return patches
 
 
@@ -121,10 +134,10 @@ def lone_spikes(leads: np.ndarray, bends: Bends, rate: float) -> np.ndarray:
     found = [NO_SPANS]
     for first, last in runs(linked).tolist():
         run = _Spikes(*(column[first : last + 1][lone[first : last + 1]] for column in spikes))
-        cycles = 1 + np.count_nonzero(np.diff(run.tips) > _CYCLE_SECONDS[0] * rate)
-        if cycles < _FEWEST_THIN:
+        cycles = 1 + np.count_nonzero(np.diff(run.tips[run.clear]) > _CYCLE_SECONDS[0] * rate)
+        if cycles < _FEWEST_THIN or (cycles < _FEWEST_WIDE and run.thin.mean() < 0.5):
             continue
-        if run.thin.mean() >= 0.5 or (cycles >= _FEWEST_WIDE and not _has_waves(leads, run, rate, body)):
+        if not _has_waves(leads, run, rate, body):
             found.append(_removed(run.tips, rate, body, length))
     near = np.array([0, round(_NEAR_SECONDS * rate)])
     return union(*(spans + near for spans in found)) - near
