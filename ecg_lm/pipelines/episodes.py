@@ -10,6 +10,7 @@ from ..io.beat_times import BeatTimes, Source
 from ..io.recording import Recording
 from ..signal.conditioning import blocks
 from ..signal.conduction import conducts_every_p
+from ..signal.flutter_waves import has_flutter_waves
 from ..signal.peaks import slowed_rate
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
@@ -66,6 +67,8 @@ class EcgEpisodeDetectionPipeline(EcgPipeline):
         found = find_episodes(scored, thresholds, beat_labels, timing_only=isinstance(source, BeatTimes))
         if not isinstance(source, Recording) or tuple(self.labels) != EPISODE_LABELS:
             return found
+        if any(e["label"] == "af" for e in found) and has_flutter_waves(source, tokens.peaks):
+            found = [e | {"label": "flutter"} if e["label"] == "af" else e for e in found]
         return [e for e in found if e["label"] != "av_block" or _may_be_blocked(e, source, tokens.peaks, sampling_rate)]
 
     def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from ..io.units import unit_problem
 from ..pipelines.classification import EcgClassificationPipeline
 from ..pipelines.delineation import EcgDelineationPipeline
 from ..signal.electrodes import LIMBS, arms_look_swapped, breaks_einthoven, flat_leads, has_strange_limbs
+from ..signal.flutter_waves import has_flutter_waves
 from ..signal.measurements import Boundaries, cut_waves, measure
 from ..signal.median_beat import MEASURING_RATE, MedianBeat, diagnostic_band, median_beat
 from ..signal.screening.printouts import with_whole_leads
@@ -31,6 +32,7 @@ STATEMENT_SECONDS = 60
 _FEWEST_LEADS, _FEWEST_BEATS = 7, 3
 _LONGEST_WAIT = 3.0  # seconds without a beat, in an ECG that may still be called normal
 _COMPLEX, _CLEAR_COMPLEX = (-0.08, 0.08), 0.8  # seconds from the peak; a lead of noise alone has a clarity near 0.4
+_SUSPECTED = 0.05  # the score of AF from which the atrial waves are looked at
 _STEADY_SHARE = 0.3  # of the beats must be of the dominant kind
 
 
@@ -239,5 +241,7 @@ def read_twelve_leads(
     )
     withheld = frozenset(code for codes, reason in reasons if reason for code in codes)
     scores = _scores(classifier, replace(recording, unit=None) if no_unit else recording, start, clear, tokens)
+    if scores.get("AFIB", 0) > _SUSPECTED and has_flutter_waves(given, peaks):
+        scores |= {"AFLT": min(1.0, scores.get("AFLT", 0) + scores["AFIB"]), "AFIB": 0.0}
     thresholds = getattr(classifier.model.config, "thresholds", None) or {}
     return restated(twelve, Evidence(scores, thresholds, measurements, withheld))
