@@ -44,7 +44,8 @@ _BEATLESS_VT_SECONDS = 3.0
 _MOSTLY = 0.5
 _EDGE = 0.7  # an episode reaches as far as the score stays above this share of its threshold
 _VENTRICULAR_EDGE = 0.2  # the same for VT and VF, whose scores sag in long episodes
-_VENTRICULAR, _ATRIAL = 0.5, 0.6  # the thresholds of the summed scores of VT and VF, and of AF and flutter
+_VENTRICULAR, _ATRIAL = 0.5, 0.8  # the thresholds of the summed scores of VT and VF, and of AF and flutter
+_THRESHOLDS = {"af": 0.7, "flutter": 0.7}  # frequent ectopic beats often reach one half
 _LEAN_GROUPS = 15  # over which flutter must outscore AF
 _SAME_INTERVAL, _NEARBY_BEATS = 0.03, 31  # a log ratio; and the beats among which such intervals are counted
 _REPEATING, _REGULAR = 1 / 3, 0.8  # shares of such intervals: which flutter needs, and which AF cannot have
@@ -220,7 +221,7 @@ def find_episodes(
     beat_labels: np.ndarray | None = None,
     timing_only: bool = False,
 ) -> list[dict[str, Any]]:
-    """Episodes by their starts. A label's threshold is one half unless it is given.
+    """Episodes by their starts. Unless it is given, a threshold is one half, or higher for AF and flutter.
 
     With `timing_only`, nothing that is in `NEED_A_SIGNAL` is named, whatever the scores.
     """
@@ -230,8 +231,10 @@ def find_episodes(
         spans = scored.spans.copy()
         spans[0, 0] = max(0, scored.peaks[0] - round(_LEAD_IN_SECONDS * scored.sampling_rate))
         scored = scored._replace(spans=spans)
+    shipped = tuple(scored.scores) == EPISODE_LABELS
+    thresholds = {**(_THRESHOLDS if shipped else {}), **thresholds}
     found = {label: _above(scores, thresholds.get(label, 0.5)) for label, scores in scored.scores.items()}
-    if tuple(scored.scores) == EPISODE_LABELS:
+    if shipped:
         patterns = {} if beat_labels is None else _patterns(scored, beat_labels)
         for label, beats in patterns.items():
             for first, last in runs(scored.at_beats(beats)):

@@ -20,6 +20,7 @@ from .token_scores import token_logits
 
 __all__ = ["EPISODE_LABELS", "EcgEpisodeDetectionPipeline"]
 _CONDUCTION_SECONDS, _CONDUCTION_MARGIN_SECONDS = 30, 3
+_LIKE_FLUTTER = ("af", "svt")
 
 
 def _may_be_blocked(episode: dict[str, Any], recording: Recording, peaks: np.ndarray, rate: float) -> bool:
@@ -67,8 +68,8 @@ class EcgEpisodeDetectionPipeline(EcgPipeline):
         found = find_episodes(scored, thresholds, beat_labels, timing_only=isinstance(source, BeatTimes))
         if not isinstance(source, Recording) or tuple(self.labels) != EPISODE_LABELS:
             return found
-        if any(e["label"] == "af" for e in found) and has_flutter_waves(source, tokens.peaks):
-            found = [e | {"label": "flutter"} if e["label"] == "af" else e for e in found]
+        if any(e["label"] in _LIKE_FLUTTER for e in found) and has_flutter_waves(source, tokens.peaks):
+            found = [e | {"label": "flutter"} if e["label"] in _LIKE_FLUTTER else e for e in found]
         return [e for e in found if e["label"] != "av_block" or _may_be_blocked(e, source, tokens.peaks, sampling_rate)]
 
     def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:

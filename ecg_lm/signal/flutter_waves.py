@@ -15,7 +15,7 @@ _STRIP_SECONDS = (8, 15)
 _COMPLEX, _T_END = 0.08, 0.46  # seconds from a peak
 _ATRIAL_HZ, _LINE_HZ = (3, 10), 0.55
 _FFT_SIZE = 8192
-_PERIODIC = 0.4  # of the atrial power in one line. One in forty of PTB-XL's AF strips reaches it, being coarse
+_PERIODIC = 0.36  # of the atrial power in one line. Coarse AF reaches it too: 4% of PTB-XL's AF strips
 
 
 def _atrial_signal(signal: np.ndarray, peaks: np.ndarray, beat: MedianBeat) -> np.ndarray:

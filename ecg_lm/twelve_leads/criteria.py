@@ -1,12 +1,12 @@
 """The statements that are definitions, decided from the measurements together with the model's scores."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from scipy.special import ndtr
 
-from .statements import DEFAULT_THRESHOLD, PROBABLE, SINUS
+from .statements import DEFAULT_THRESHOLD, DEFINITE, PROBABLE, SINUS
 
 _SLOW_BPM, _FAST_BPM = 60, 100
 _LONG_PR_MS, _SURELY_LONG_PR_MS = 200, 220
@@ -17,6 +17,8 @@ _UPPER_AXIS_DEG = -120  # beyond it, an axis has turned past the right
 _SOKOLOW_LYON_MV, _TALL_R_MV = 3.5, 2.5  # S in V1 and R in V5 or V6 together; that R alone
 # About the SD of each measurement's error. A score is the chance that the true value is beyond the limit.
 _PR_ERROR_MS, _QTC_ERROR_MS, _QRS_ERROR_MS, _AXIS_ERROR_DEG, _VOLTAGE_ERROR_MV = 12, 15, 7, 8, 0.2
+_ATRIAL_TACHYCARDIAS = ("AFIB", "AFLT", "SVTAC", "PSVT")
+_SUSPECTED = 0.15  # their summed score, from which the atrial waves are looked at
 _LEANS = 0.5  # of its threshold: a score from which the model leans to a statement
 
 
@@ -126,11 +128,19 @@ def _voltage(evidence: Evidence) -> Evidence:
     return _if_probable(evidence, "VCLVH", "HVOLT", "LVH")
 
 
+def with_flutter_waves(scores: dict[str, float], has_them: Callable[[], bool]) -> dict[str, float]:
+    """Where the model suspects an atrial tachycardia of any kind, flutter waves say which."""
+    suspected = min(1.0, sum(scores.get(code, 0.0) for code in _ATRIAL_TACHYCARDIAS))
+    if suspected < _SUSPECTED or not has_them():
+        return scores
+    return scores | dict.fromkeys(_ATRIAL_TACHYCARDIAS, 0.0) | {"AFLT": max(suspected, DEFINITE)}
+
+
 def with_definitions(evidence: Evidence) -> Evidence:
     """The evidence, with each statement that the measurements define decided by them."""
     found = evidence.measurements
     evidence = _voltage(_axis(_bundle_branches(_sinus_rate(evidence))))
-    if not any(evidence.reaches(code) for code in ("AFIB", "AFLT", "SVTAC", "PSVT", "2AVB", "3AVB", "PACE")):
+    if not any(evidence.reaches(code) for code in (*_ATRIAL_TACHYCARDIAS, "2AVB", "3AVB", "PACE")):
         evidence = _long_interval(
             evidence, ("1AVB", "LPR"), found["pr_ms"], (_LONG_PR_MS, _SURELY_LONG_PR_MS), _PR_ERROR_MS
         )

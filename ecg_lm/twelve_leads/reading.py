@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -20,7 +21,7 @@ from ..signal.median_beat import MEASURING_RATE, MedianBeat, diagnostic_band, me
 from ..signal.screening.printouts import with_whole_leads
 from ..tokenization.encoding import Tokens
 from .boundaries import find_boundaries
-from .criteria import Evidence, with_definitions
+from .criteria import Evidence, with_definitions, with_flutter_waves
 from .statements import NEEDS_A_UNIT, NEEDS_THE_LIMBS, NORMAL, SINUS, WITHOUT_PR, choose_statements
 
 SECONDS = 10
@@ -32,7 +33,6 @@ STATEMENT_SECONDS = 60
 _FEWEST_LEADS, _FEWEST_BEATS = 7, 3
 _LONGEST_WAIT = 3.0  # seconds without a beat, in an ECG that may still be called normal
 _COMPLEX, _CLEAR_COMPLEX = (-0.08, 0.08), 0.8  # seconds from the peak; a lead of noise alone has a clarity near 0.4
-_SUSPECTED = 0.05  # the score of AF from which the atrial waves are looked at
 _STEADY_SHARE = 0.3  # of the beats must be of the dominant kind
 
 
@@ -241,7 +241,6 @@ def read_twelve_leads(
     )
     withheld = frozenset(code for codes, reason in reasons if reason for code in codes)
     scores = _scores(classifier, replace(recording, unit=None) if no_unit else recording, start, clear, tokens)
-    if scores.get("AFIB", 0) > _SUSPECTED and has_flutter_waves(given, peaks):
-        scores |= {"AFLT": min(1.0, scores.get("AFLT", 0) + scores["AFIB"]), "AFIB": 0.0}
+    scores = with_flutter_waves(scores, partial(has_flutter_waves, given, peaks))
     thresholds = getattr(classifier.model.config, "thresholds", None) or {}
     return restated(twelve, Evidence(scores, thresholds, measurements, withheld))
