@@ -30,9 +30,9 @@ def f1_counts(truth: np.ndarray, said: np.ndarray) -> np.ndarray:
     return np.stack([truth & said, ~truth & said, truth & ~said], axis=-1)
 
 
-def pooled_f1(counts: ArrayLike, patients: ArrayLike) -> str:
+def pooled_f1(counts: ArrayLike, patients: ArrayLike, pattern: str = ".3f") -> str:
     """From each row's hits, false alarms and misses, `(rows, 3)`."""
-    return with_interval(lambda weights: count_scores(*weights @ np.asarray(counts, float))["f1"], patients)
+    return with_interval(lambda weights: count_scores(*weights @ np.asarray(counts, float))["f1"], patients, pattern)
 
 
 def pooled_share(

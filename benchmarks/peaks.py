@@ -18,6 +18,7 @@ from ecg_lm.recipes.detector import recipe
 from ecg_lm.signal.augment import beat_size
 from ecg_lm.training.metrics import BEAT_TOLERANCE, count_scores, event_counts, mean_of
 
+from .intervals import pooled_f1
 from .tables import Table
 
 Detector = Callable[[np.ndarray, float], np.ndarray]
@@ -58,9 +59,9 @@ def _rows(name: str, split: str = "all") -> list[Row]:
 
 
 def _f1(counts: list[np.ndarray]) -> str:
-    """Pooled, and in brackets the mean over patients."""
+    """Pooled with its interval, and in round brackets the mean over patients."""
     each = mean_of([count_scores(*row)["f1"] for row in counts])
-    return f"{count_scores(*np.sum(counts, axis=0))['f1']:.4f} ({each:.4f})"
+    return f"{pooled_f1(counts, np.arange(len(counts)), '.4f')} ({each:.4f})"
 
 
 def mitdb_counts(detect: Detector, snr: float | None = None, leads: Any = 0, split: str = "ds2") -> list[np.ndarray]:
@@ -155,11 +156,11 @@ def peaks() -> Iterator[Table]:
     yield Table(
         "peaks",
         "Except in the last two rows, the detector (11 epochs) saw none of these patients: cudb is the 12 that it did "
-        "not learn from. F1 is pooled, with the mean over records in brackets, and within 150 ms; for the fast "
-        "rhythms, which are two minutes of eight DS2 records at a higher stated sampling rate, within 50 ms. The noise "
-        "is the half of nstdb that was not trained on: `em` over the whole record, where signal power is a beat's "
-        "peak-to-peak size squared over 8, and all three kinds alone. Chapman's count over all leads is ecg-lm's own, "
-        "which favours it.",
+        "not learn from. F1 is pooled, with its 95% interval over records and in round brackets their mean, and "
+        "within 150 ms; for the fast rhythms, which are two minutes of eight DS2 records at a higher stated sampling "
+        "rate, within 50 ms. The noise is the half of nstdb that was not trained on: `em` over the whole record, "
+        "where signal power is a beat's peak-to-peak size squared over 8, and all three kinds alone. Chapman's count "
+        "over all leads is ecg-lm's own, which favours it.",
         [{"What": what} | {name: score(d) for name, d in detectors().items()} for what, score in measures.items()],
         4,
     )

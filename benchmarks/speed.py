@@ -22,6 +22,7 @@ from ecg_lm.models.loading import load_tokenizer
 from .measure import HOLTER_RATE, holter
 from .tables import Table
 
+_STRIP_SECONDS = 30
 _PEAKS = "import sys, ecg_lm; r = ecg_lm.read_recording(sys.argv[1]); ecg_lm.detect_r_peaks(r.signal, r.sampling_rate)"
 
 
@@ -35,13 +36,15 @@ def _seconds(call: Callable[[], Any], repeats: int = 3) -> float:
 
 
 def _process(*arguments: str, repeats: int = 3, **environment: str) -> float:
+    environment["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode, as the peer does
     options: dict[str, Any] = {"check": True, "capture_output": True, "env": os.environ | environment}
     return _seconds(partial(subprocess.run, [sys.executable, *arguments], **options), repeats)
 
 
 def _start_up() -> Table:
     with tempfile.TemporaryDirectory() as folder:
-        file = str(Path(folder, "strip.npz"))
+        file, strip = (str(Path(folder, name)) for name in ("holter.npz", "strip.npz"))
+        np.savez(strip, ecg=holter(0.5)[: round(_STRIP_SECONDS * HOLTER_RATE)], fs=HOLTER_RATE)
         np.savez(file, ecg=holter(0.5), fs=HOLTER_RATE)
         first = _process("-c", _PEAKS, file, repeats=1, NUMBA_CACHE_DIR=folder)
         later = _process("-c", _PEAKS, file, NUMBA_CACHE_DIR=folder)
@@ -50,12 +53,13 @@ def _start_up() -> Table:
             "`ecg-lm --help`": _process("-m", "ecg_lm", "--help"),
             "From a file to its peaks": later,
             "Extra time of the very first such run": first - later,
-            "`ecg-lm analyze`": _process("-m", "ecg_lm", "analyze", file, repeats=2),
+            f"`ecg-lm analyze`, {_STRIP_SECONDS} s": _process("-m", "ecg_lm", "analyze", strip),
+            "`ecg-lm analyze`": _process("-m", "ecg_lm", "analyze", file),
         }
     yardstick = times["Importing NeuroKit2"]
     return Table(
         "start-up",
-        "Whole processes, the fastest of two or three runs, on half an hour of one lead.",
+        "Whole processes, the fastest of three runs, on one lead: half an hour, unless the row says otherwise.",
         [{"Command": what, "Seconds": seconds, "Ratio": seconds / yardstick} for what, seconds in times.items()],
         2,
     )

@@ -10,14 +10,16 @@ import json
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import wfdb
 from datasets import Dataset
+from sklearn.metrics import roc_auc_score
 
 from ecg_lm import EcgError, EcgWarning, Recording, pretrained
 from ecg_lm.finetuning import finetune
@@ -25,7 +27,9 @@ from ecg_lm.finetuning.tasks import DEFAULT_START
 from ecg_lm.hub.markdown import markdown_table
 from ecg_lm.pretraining import pretrain
 from ecg_lm.storage import PACKAGE, resolve_folder, write_json
+from ecg_lm.training.metrics import mean_of, ranking_scorer
 
+from .intervals import with_interval
 from .tables import ROOT, Table
 from .transfer_cnn import raw_cnn
 from .transfer_measurements import plain_measurements
@@ -36,7 +40,7 @@ _COPY = 0.99  # the correlation above which two records are one
 _SHARES = {"all": 1.0, "quarter": 0.25}
 
 
-def _finetuned(data: Cases, split: Sides, seed: int, **options: Any) -> float:
+def _finetuned(data: Cases, split: Sides, seed: int, **options: Any) -> np.ndarray:
     chosen = [(side, i) for side, indices in split.items() for i in indices]
     recordings = [data.recordings[i] for _, i in chosen]
     columns = {
@@ -48,10 +52,14 @@ def _finetuned(data: Cases, split: Sides, seed: int, **options: Any) -> float:
         "split": [side for side, _ in chosen],
     }
     with tempfile.TemporaryDirectory() as folder:
-        return finetune(Dataset.from_dict(columns), Path(folder, "model"), seed=seed, **options)["test"]["macro_auroc"]
+        finetune(Dataset.from_dict(columns), Path(folder, "model"), seed=seed, **options)
+        predictions = pd.read_csv(Path(folder, "model", "predictions.csv"), dtype={"patient": str})
+    if list(predictions["patient"]) != [data.patients[i] for i in split["test"]]:
+        raise EcgError("predictions.csv is not in the order of the test records. Match its rows by their names.")
+    return predictions["score_yes"].to_numpy()
 
 
-def _adapted(data: Cases, split: Sides, seed: int) -> float:
+def _adapted(data: Cases, split: Sides, seed: int) -> np.ndarray:
     """`pretrain` on the training recordings without their labels, and then `finetune`."""
     with tempfile.TemporaryDirectory() as folder:
         files, model = Path(folder, "recordings"), Path(folder, "adapted")
@@ -74,7 +82,8 @@ def _losses_file(data: Cases, seed: int) -> Path:
     return _CACHE / f"adapted-{hashlib.sha256(data.labels.tobytes()).hexdigest()[:12]}-{seed}.json"
 
 
-METHODS: dict[str, Callable[..., float]] = {
+# Each gives the scores of the test records.
+METHODS: dict[str, Callable[..., np.ndarray]] = {
     "finetune": _finetuned,
     "adapted": _adapted,
     "cnn": raw_cnn,
@@ -95,25 +104,45 @@ def _depends_on(method: str, options: dict[str, Any]) -> list[Path]:
     return [*sorted(Path(start).glob("*.safetensors")), *code]
 
 
-def run(task: str, method: str, share: str, seed: int, **options: Any) -> float:
-    """One fold's test AUROC. `options` go to `finetune`."""
+def run(task: str, method: str, share: str, seed: int, **options: Any) -> np.ndarray:
+    """The scores of one fold's test records. `options` go to `finetune`."""
     data = cases(task)
     split = sides(data, seed, _SHARES[share])
     described = [[(data.patients[i], int(data.labels[i])) for i in indices] for indices in split.values()]
     digest = hashlib.sha256(repr((described, data.recordings[0].leads, sorted(options.items()))).encode())
     for file in _depends_on(method, options):
         digest.update(file.read_bytes())
-    path = _CACHE / f"{task}-{method}-{share}-{seed}-{digest.hexdigest()[:12]}.json"
+    path = _CACHE / f"{task}-{method}-{share}-{seed}-{digest.hexdigest()[:12]}-scores.json"
     if not path.exists():
         started = time.process_time()
-        auroc = METHODS[method](data, split, seed, **options)
-        write_json(path, {"auroc": auroc, "cpu_seconds": round(time.process_time() - started, 1)})
-        print(path.stem, *json.loads(path.read_text(encoding="utf-8")).values(), flush=True)
-    return json.loads(path.read_text(encoding="utf-8"))["auroc"]
+        write_json(path, {"scores": METHODS[method](data, split, seed, **options).tolist()})
+        print(f"{task}, {method}, fold {seed}: {time.process_time() - started:.0f} s", flush=True)
+    return np.array(json.loads(path.read_text(encoding="utf-8"))["scores"])
+
+
+def _folds(task: str, method: str, share: str, seeds: int = FOLDS, **options: Any) -> Iterator[pd.DataFrame]:
+    """Each fold's test records."""
+    data = cases(task)
+    for seed in range(seeds):
+        test, scores = sides(data, seed, _SHARES[share])["test"], run(task, method, share, seed, **options)
+        yield pd.DataFrame({"patient": np.array(data.patients)[test], "truth": data.labels[test] > 0, "score": scores})
 
 
 def _mean(task: str, method: str, share: str, seeds: int = FOLDS, **options: Any) -> float:
-    return float(np.mean([run(task, method, share, seed, **options) for seed in range(seeds)]))
+    folds = _folds(task, method, share, seeds, **options)
+    return float(np.mean([roc_auc_score(fold["truth"], fold["score"]) for fold in folds]))
+
+
+def _over_tasks(tasks: Iterable[str], method: str, share: str) -> str:
+    """The mean AUROC, with its interval. A patient who is drawn counts in every task."""
+    folds = [fold for task in tasks for fold in _folds(task, method, share)]
+    rankers = [ranking_scorer(fold["truth"].to_numpy(), fold["score"].to_numpy()) for fold in folds]
+    edges = np.cumsum([len(fold) for fold in folds])[:-1]
+
+    def mean(weights: np.ndarray) -> float | None:
+        return mean_of([rank(own)["auroc"] for rank, own in zip(rankers, np.split(weights, edges), strict=True)])
+
+    return with_interval(mean, pd.concat(folds)["patient"])
 
 
 def _described(task: str) -> dict[str, Any]:
@@ -127,13 +156,12 @@ def _described(task: str) -> dict[str, Any]:
 
 def _rows(columns: dict[str, tuple[str, str]]) -> Iterator[dict[str, Any]]:
     """`columns` gives each title's method and share of the labels."""
-    scores = {title: {task: _mean(task, *how) for task in TASKS} for title, how in columns.items()}
 
-    def means(*tasks: str) -> dict[str, float]:
-        return {title: float(np.mean([scores[title][task] for task in tasks])) for title in columns}
+    def means(*tasks: str) -> dict[str, str]:
+        return {title: _over_tasks(tasks, *how) for title, how in columns.items()}
 
     for name, half in (("development", DEVELOPMENT), ("held out", HELD_OUT)):
-        yield from (_described(task) | means(task) for task in half)
+        yield from (_described(task) | {title: _mean(task, *how) for title, how in columns.items()} for task in half)
         yield {"Task": f"**Mean, {name}**"} | means(*half)
     yield {"Task": "**Mean of all**"} | means(*TASKS)
 
@@ -142,9 +170,12 @@ def transfer() -> Iterator[Table]:
     if max((likeness := closest_likeness()).values()) > _COPY:
         raise EcgError(f"A cinc2021 record is a copy of one in another database: {likeness}. Take it out.")
     protocol = "Test AUROC, the mean of three folds by patient, each with its own seed"
+    intervals = (
+        "A mean over tasks has its 95% interval over the test patients, which leaves out the chance in training."
+    )
     compared = {"`finetune`": "finetune", "Raw CNN": "cnn", "Measurements": "measurements"}
     rows = _rows({title: (method, "all") for title, method in (compared | {"From scratch": "scratch"}).items()})
-    yield Table("transfer", f"{protocol}. Data gives the positive records and all records.", list(rows))
+    yield Table("transfer", f"{protocol}. Data gives the positive records and all records. {intervals}", list(rows))
     quarter = {title: (method, "quarter") for title, method in compared.items()}
     rows = _rows(quarter)
     yield Table("transfer-quarter", f"{protocol}, with a quarter of the training and validation patients.", list(rows))

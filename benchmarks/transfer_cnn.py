@@ -42,8 +42,8 @@ def _augmented(signals: Tensor) -> Tensor:
     return kept * crops * (1 + _GAIN_SD * torch.randn(count, 1, 1)) + _NOISE_MV * torch.randn_like(crops)
 
 
-def raw_cnn(data: Cases, sides: Sides, seed: int) -> float:
-    """The test AUROC at the epoch that was best on validation. A tie there goes to the later epoch."""
+def raw_cnn(data: Cases, sides: Sides, seed: int) -> np.ndarray:
+    """The test records' scores at the epoch that was best on validation. A tie there goes to the later epoch."""
     torch.manual_seed(seed)
     filtered = [[condition(x, r.sampling_rate, _RATE, None, 1.5).signal for x in r.signal.T] for r in data.recordings]
     signals = torch.from_numpy(np.array(filtered))
@@ -54,9 +54,9 @@ def raw_cnn(data: Cases, sides: Sides, seed: int) -> float:
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, _STEPS, pct_start=0.15)
     loss = nn.BCEWithLogitsLoss(pos_weight=(1 / labels[train].mean() - 1).sqrt())
 
-    def auroc(side: str) -> float:
-        with torch.no_grad():
-            return float(roc_auc_score(labels[sides[side]], model.eval()(signals[sides[side]])))
+    @torch.no_grad()
+    def scores(side: str) -> np.ndarray:
+        return model.eval()(signals[sides[side]]).numpy()
 
     best, weights = 0.0, model.state_dict()
     for step in range(1, _STEPS + 1):
@@ -65,8 +65,11 @@ def raw_cnn(data: Cases, sides: Sides, seed: int) -> float:
         loss(model.train()(_augmented(signals[batch])), labels[batch]).backward()
         optimizer.step()
         schedule.step()
-        if step % _STEPS_AN_EPOCH == 0 and (score := auroc("validation")) >= best:
+        if (
+            step % _STEPS_AN_EPOCH == 0
+            and (score := roc_auc_score(labels[sides["validation"]], scores("validation"))) >= best
+        ):
             best = score
             weights = {name: value.clone() for name, value in model.state_dict().items()}
     model.load_state_dict(weights)
-    return auroc("test")
+    return scores("test")

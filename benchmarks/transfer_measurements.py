@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 from sklearn.impute import SimpleImputer
-from sklearn.metrics import log_loss, roc_auc_score
+from sklearn.metrics import log_loss
 from sklearn.pipeline import make_pipeline
 
 from ecg_lm import Recording, detect_r_peaks
@@ -36,8 +36,8 @@ def _measurements(recording: Recording) -> np.ndarray:
     return np.concatenate([timing, np.nan_to_num(recording.signal).std(axis=0), heights.ravel()])
 
 
-def plain_measurements(data: Cases, sides: Sides, seed: int) -> float:
-    """The penalty is chosen on validation, and the last fit takes in the validation patients too."""
+def plain_measurements(data: Cases, sides: Sides, seed: int) -> np.ndarray:
+    """The test records' scores. The penalty is chosen on validation, whose patients then join the last fit."""
     x = np.stack([_measurements(recording) for recording in data.recordings])
     y = data.labels
 
@@ -47,4 +47,4 @@ def plain_measurements(data: Cases, sides: Sides, seed: int) -> float:
 
     train, validation, test = sides["train"], sides["validation"], sides["test"]
     best = min(_PENALTIES, key=lambda penalty: log_loss(y[validation], scores(penalty, train, validation)))
-    return float(roc_auc_score(y[test], scores(best, np.append(train, validation), test)))
+    return scores(best, np.append(train, validation), test)

@@ -53,6 +53,7 @@ def ludb() -> Iterator[Table]:
         '`method="prominence"`. openecg trained on these records, so it has no score.',
         [
             {"By": f"{package}, {leads.removeprefix('ludb test, ')}", "F1": report["f1"]}
+            | {"95% interval": "{:.3f} to {:.3f}".format(*report["f1_interval"])}
             | {"Mean over patients": report["patient_mean_f1"]}
             | report["boundaries"]
             for package, reports in packages.items()

@@ -32,7 +32,7 @@ from .splitting import FEWEST_PATIENTS, Sides
 from .tables import Table
 from .tasks import TASKS
 from .tokenizing import tokenized_cases
-from .verdict import FEWEST_TESTED
+from .verdict import compare_with_baseline
 
 _MAIN_SCORE = TASKS["text"].main_score
 _REPORT_TITLE = re.compile(r"(ecg_?)?(report|text|description|interpretation|statement|caption)s?(_?text)?")
@@ -103,14 +103,9 @@ def _compared(ranks: np.ndarray, before: np.ndarray, patients: np.ndarray, repor
         return lambda weights: {_MAIN_SCORE: float(weights @ (1 / (1 + own)) / weights.sum())}
 
     difference = difference_interval(scorer(ranks), scorer(before), _MAIN_SCORE, patients)
-    shown = len(set(patients)) >= FEWEST_TESTED and difference is not None and min(difference) > 0
-    return scores | {
-        "patients": len(set(patients)),
-        "baseline": {"name": TASKS["text"].baseline} | {name: baseline[name] for name in scores["intervals"]},
-        "beats_baseline": (shown or None) if scores[_MAIN_SCORE] > baseline[_MAIN_SCORE] else False,
-        "baseline_difference": difference,
-        "too_few_patients": [],
-    }
+    scores["patients"] = len(set(patients))
+    scores["baseline"] = {"name": TASKS["text"].baseline} | {name: baseline[name] for name in scores["intervals"]}
+    return scores | compare_with_baseline(scores, _MAIN_SCORE, difference, None, patients)
 
 
 def fit_reports(

@@ -104,7 +104,9 @@ def _public_name(checkpoint: PathLike) -> str:
     return Path(checkpoint).name if Path(checkpoint).exists() else os.fspath(checkpoint)
 
 
-def _record(model: PreTrainedModel, run: Fitted | reports.Tuned, sides: Sides, options: dict[str, Any]) -> None:
+def _record(
+    model: PreTrainedModel, run: Fitted | reports.Tuned, source: Data, sides: Sides, options: dict[str, Any]
+) -> None:
     sizes = (
         f"{len(side)} recordings of {len({item.patient for item in side})} patients for {name}"
         for name, side in sides.items()
@@ -118,9 +120,12 @@ def _record(model: PreTrainedModel, run: Fitted | reports.Tuned, sides: Sides, o
     data = [f"the author's own data: {', '.join(sizes)}", *inherited]
     command = shlex.join([*words, "--output", "DIR"])
     record_training(model, data, command, run.settings, run.history)
+    if isinstance(source, str) and not Path(source).exists():  # the id of a data set on the Hub, for the card
+        model.config.training_record["datasets"] = [source]
 
 
 def _finetune_text(
+    data: Data,
     table: Table,
     items: list[Item],
     output: PathLike,
@@ -137,7 +142,7 @@ def _finetune_text(
     problems.raise_any()
     table.warn_of_unused()
     tuned = reports.fit_reports(model, tokenizer, sides, settings, progress_folder(output))
-    _record(model, tuned, sides, options | {"base": _public_name(base)} | settings)
+    _record(model, tuned, data, sides, options | {"base": _public_name(base)} | settings)
     tables = {"predictions": tuned.predictions, "splits": split_table(sides, {}, items)}
     save_results(model, tokenizer, output, tuned.metrics, tables)
     for line in verdict_lines(tuned.metrics["test"], TASKS["text"].main_score):
@@ -223,7 +228,7 @@ def finetune(
     table = load_table(data, labels, chosen, not TASKS[task].per_token, problems, sampling_rate)
     items = row_items(table, sampling_rate, lead, problems)
     if task == "text":
-        return _finetune_text(table, items, output, options, settings, problems)
+        return _finetune_text(data, table, items, output, options, settings, problems)
     read_covariates(table, items, covariates or (), problems)
     labelled = load_labels(table, items, task, annotations, problems)
     check_recordings(labelled.items, task, problems)
@@ -251,10 +256,8 @@ def finetune(
     folders = {"tokenizer": base} if task == "windows" else {"base": base, "tokenizer": tokenizer}
     options = {name: value for name, value in options.items() if name != "base"}
     options |= {name: _public_name(path) for name, path in folders.items() if path}
-    _record(trial.model, trial.fitted, kept, options | settings)
+    _record(trial.model, trial.fitted, data, kept, options | settings)
     trial.model.config.training_record["kept"] = "tuned" if trial.fitted.tuned else "probe"
-    if isinstance(data, str) and not Path(data).exists():  # the id of a data set on the Hub, for the card
-        trial.model.config.training_record["datasets"] = [data]
     tables = {
         "predictions": prediction_table(tested, labelled, task),
         "splits": split_table(kept, rounds, labelled.items),

@@ -62,7 +62,7 @@ def reports_in(metrics: Report, prefix: str = "") -> Iterator[tuple[str, Report]
 def _comparisons(name: str, report: Report) -> tuple[list[dict[str, object]], list[str]]:
     """The rows and notes that say how far to trust a report's scores."""
     rows: list[dict[str, object]] = []
-    notes = []
+    notes = [report["note"]] if "note" in report else []
     if intervals := report.get("intervals"):
         ranges = {key: ends and "{:.3g} to {:.3g}".format(*ends) for key, ends in intervals.items()}
         rows.append({"Data": f"{name}, 95% interval"} | ranges)

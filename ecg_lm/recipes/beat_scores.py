@@ -45,4 +45,5 @@ def beat_report(checkpoint: str, data_dir: str | None, lead: int | None) -> Repo
         records = {record: _class_scores(matrix) for record, matrix in matrices.items()}
         scores = patients_report(list(matrices.values()), BEAT_LABELS, FEWEST_BEATS)
         report[f"{name} {split}"] = scores | {"records": records}
+    report["mitdb ds2"]["note"] = "DS2 is not blind: its errors shaped the synthetic rhythms in the training data."
     return report

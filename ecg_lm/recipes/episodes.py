@@ -28,6 +28,10 @@ DATA = (
     "cudb all 21 records that were at hand",
     "cinc2015 all 494 records that were at hand, the last seconds before each alarm",
 )
+_NOT_BLIND = (
+    "DS2 is not blind for the shipped checkpoint: its errors shaped the training mixture and the rules, and its scores "
+    "chose among three runs."
+)
 _FEWEST_PATIENTS = 5  # with a rhythm, for its score to say much
 
 
@@ -120,4 +124,4 @@ def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
         scores = report["classes"].get(label, {"support": 0, "patients": 0})
         note = f" (too few patients here to judge: {scores['patients']})"
         named[label + note if scores["patients"] < _FEWEST_PATIENTS else label] = scores
-    return {"mitdb ds2, by seconds": {"classes": named}}
+    return {"mitdb ds2, by seconds": {"classes": named, "note": _NOT_BLIND}}

@@ -54,7 +54,7 @@ def _with_errors(beats: _Timed, rng: np.random.Generator) -> _Timed:
     beats = beats.take(rng.random(len(beats.seconds)) > share)
     before = np.flatnonzero(rng.random(len(beats.seconds) - 1) < share)
     extra = beats.seconds[before] + np.diff(beats.seconds)[before] * rng.uniform(0.25, 0.75, len(before))
-    added = (extra, BeatClass.Q, beats.notes[before])
+    added = _Timed(extra, np.full(len(before), BeatClass.Q), beats.notes[before])
     return _Timed(*(np.insert(column, before + 1, new) for column, new in zip(beats, added, strict=True)))
 
 

@@ -16,7 +16,7 @@ from ...pipelines.delineation import EcgDelineationPipeline
 from ...signal.quality import find_unreadable
 from ...signal.segments import SEGMENTS
 from ...training.batches import Example
-from ...training.metrics import Report, boundary_counts, boundary_report, mean_of
+from ...training.metrics import Report, boundary_counts, boundary_report, mean_of, pooled_intervals
 from ...training.saving import progress_folder, record_training, save_checkpoint
 from ..corpus.sources import rows, training_noise
 from .examples import SEGMENTER_RATE, Augmenter, labelled_pieces, model_labelled_pieces, reference_waves
@@ -97,7 +97,7 @@ def found_waves(delineate: EcgDelineationPipeline, row: Row, *others: Row) -> np
 
 
 def lead_scores(source: Sequence[Row], found: Sequence[np.ndarray]) -> Report:
-    """Boundary F1 over all of LUDB's leads, and over lead II: pooled, and its mean over patients."""
+    """Boundary F1 over all of LUDB's leads, and over lead II: pooled, its 95% interval, and its mean over patients."""
     counts = []
     for row, waves in zip(source, found, strict=True):
         reference, spans = reference_waves(row)
@@ -108,9 +108,13 @@ def lead_scores(source: Sequence[Row], found: Sequence[np.ndarray]) -> Report:
     def pooled(chosen: np.ndarray) -> Report:
         return boundary_report(np.array(counts)[chosen].sum(axis=0))
 
+    def pooled_f1(summed: np.ndarray) -> Report:
+        return {"f1": boundary_report(summed)["f1"]}
+
     def report(chosen: np.ndarray) -> Report:
         each = [pooled(chosen & (patients == name))["f1"] for name in np.unique(patients)]
-        return pooled(chosen) | {"patient_mean_f1": mean_of(each)}
+        interval = pooled_intervals(pooled_f1, np.array(counts)[chosen], patients[chosen])["f1"]
+        return pooled(chosen) | {"f1_interval": interval, "patient_mean_f1": mean_of(each)}
 
     return {"all leads": report(np.ones_like(is_second)), "lead II": report(is_second)}
 
