@@ -132,7 +132,8 @@ def misleading() -> Iterator[Table]:
         f"Through `Analyzer`. The first five rows spoil {_SECONDS} s of the first lead of {len(rows)} sinus records of "
         f"DS2, at {faults.RATES[0]} to {faults.RATES[-1]:,} Hz and random sizes. The pulses are BIDMC's, and the "
         "twelve leads are normal ECGs of PTB-XL's fold 10. The rules were developed with the same generators on DS1, "
-        "and on half of these pulses and these alarms, so those two rows are not blind. Intervals are over patients.",
+        "but also on bursts in DS2, half of these pulses and these alarms, so those three rows are not blind. "
+        "Intervals are over patients.",
         [
             {
                 "What": name,

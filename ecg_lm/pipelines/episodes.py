@@ -20,7 +20,8 @@ from .token_scores import token_logits
 
 __all__ = ["EPISODE_LABELS", "EcgEpisodeDetectionPipeline"]
 _CONDUCTION_SECONDS, _CONDUCTION_MARGIN_SECONDS = 30, 3
-_LIKE_FLUTTER = ("af", "svt")
+_ATRIAL = ("af", "flutter", "svt")
+_SUSPECTED = 0.25  # the mean of their summed scores, from which the atrial waves are looked at
 
 
 def _may_be_blocked(episode: dict[str, Any], recording: Recording, peaks: np.ndarray, rate: float) -> bool:
@@ -32,6 +33,18 @@ def _may_be_blocked(episode: dict[str, Any], recording: Recording, peaks: np.nda
         if not conducts_every_p(signal, rate, peaks[slice(*np.searchsorted(peaks, [low, low + len(signal)]))] - low):
             return True
     return False
+
+
+def _with_flutter_waves(found: list[dict[str, Any]], scored: EpisodeScores, strip: Recording) -> list[dict[str, Any]]:
+    """Where the model suspects an atrial tachycardia of any kind in a strip, flutter waves say which."""
+    if not len(scored.peaks) or (scored.beats < 0).any():  # as in VF, a standstill or noise
+        return found
+    suspected = min(1.0, float(np.sum([scored.scores[kind] for kind in _ATRIAL], axis=0).mean()))
+    if suspected < _SUSPECTED or not has_flutter_waves(strip, scored.peaks):
+        return found
+    flutter = {"label": "flutter", "start": 0, "end": len(strip.signal), "score": suspected}
+    others = [episode for episode in found if episode["label"] not in _ATRIAL]
+    return sorted([flutter, *others], key=lambda episode: (episode["start"], episode["label"]))
 
 
 class EcgEpisodeDetectionPipeline(EcgPipeline):
@@ -68,8 +81,7 @@ class EcgEpisodeDetectionPipeline(EcgPipeline):
         found = find_episodes(scored, thresholds, beat_labels, timing_only=isinstance(source, BeatTimes))
         if not isinstance(source, Recording) or tuple(self.labels) != EPISODE_LABELS:
             return found
-        if any(e["label"] in _LIKE_FLUTTER for e in found) and has_flutter_waves(source, tokens.peaks):
-            found = [e | {"label": "flutter"} if e["label"] in _LIKE_FLUTTER else e for e in found]
+        found = _with_flutter_waves(found, scored, source)
         return [e for e in found if e["label"] != "av_block" or _may_be_blocked(e, source, tokens.peaks, sampling_rate)]
 
     def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:

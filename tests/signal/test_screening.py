@@ -43,6 +43,13 @@ def test_a_dead_or_jammed_stretch_becomes_a_gap(fault, rate):
     assert np.isfinite(recording.signal).all()
 
 
+@pytest.mark.parametrize("hertz", [40, 80, 120])
+def test_bursts_are_found_whatever_their_pitch(hertz):
+    x, since = synthetic(20, rate=360)[0], np.arange(3600) % 110 / 360
+    x[1800:5400] += 2 * np.sin(2 * np.pi * hertz * since) * np.exp(-since / 0.02)
+    assert np.isnan(screened(Recording(x, 360, ["II"])).recording.signal[1800:5400]).all()
+
+
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(st.sampled_from(faults.RATES), st.integers(30, 220), st.sampled_from([1, -1000, 0.001]), st.booleans())
 def test_hearts_and_standstills_are_left_alone(rate, bpm, gain, to_the_end):

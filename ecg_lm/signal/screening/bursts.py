@@ -20,7 +20,7 @@ _STANDS_OUT, _LIKE_THE_REST = 4.0, 0.5  # a complex's slope over the median slop
 _RINGING_SECONDS, _LOBE, _COMPLEX_LOBES = 0.04, 0.25, 3  # a lobe reaches this share of the highest
 _FASTEST_PACING_SECONDS = 0.42
 _SLOWEST_BPM = 30
-_ALIKE = 0.7  # the correlation of two complexes
+_ALIKE = 0.9  # the correlation of a complex with the likest other: tall T waves may be among them
 _ROUGHER = 1.2  # than them: otherwise the train is itself a run of beats
 _HARMLESS = 0.25  # of their size: smaller bursts leave the beats readable
 
@@ -101,7 +101,7 @@ def _hides_a_heart(x: np.ndarray, train: np.ndarray, rate: float) -> bool:
     if len(tips) < fewest or np.mean(np.minimum(phase, period - phase) > lag) < 0.4:
         return False
     complexes = around(rest, tips, half, half)
-    alike = np.median(np.diagonal(np.corrcoef(complexes), 1)) > _ALIKE
+    alike = np.median(np.sort(np.corrcoef(complexes), axis=1)[:, -2]) > _ALIKE
     bursts, beats = (around(x, at, lag, lag) for at in (np.rint(train).astype(int), steps[tips]))
     sizes, roughness = zip(*map(_size_and_roughness, (bursts, beats)), strict=True)
     return bool(alike and sizes[0] > _HARMLESS * sizes[1] and roughness[0] > _ROUGHER * roughness[1])

@@ -64,7 +64,10 @@ def sharp_bends(leads: np.ndarray, sampling_rate: float) -> Bends:
     leads = leads[::stride]
     reach, size = bend_reach(sampling_rate), second_size(sampling_rate) // CELLS_A_SECOND
     bends = np.zeros_like(leads)
-    bends[:, reach:-reach] = np.abs(leads[:, reach:-reach] - (leads[:, : -2 * reach] + leads[:, 2 * reach :]) / 2)
+    # Ringing whose period is one reach bends nothing at that reach, but most at half of it.
+    for step in {reach, -(-reach // 2)}:
+        inner = bends[:, step:-step]
+        np.maximum(inner, np.abs(leads[:, step:-step] - (leads[:, : -2 * step] + leads[:, 2 * step :]) / 2), out=inner)
     cells = tiles(bends, size)
     places = cells.argmax(axis=2)
     sizes = np.take_along_axis(cells, places[..., None], 2)[..., 0]
