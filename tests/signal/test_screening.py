@@ -76,6 +76,13 @@ def test_spikes_that_capture_stay():
     assert screened(recording).recording is recording
 
 
+def test_a_fast_paced_rhythm_between_runs_of_vt_is_no_train_of_bursts(data_dir):
+    if not (paths := list((data_dir / "cinc2015").rglob("v836s.hea"))):
+        pytest.skip("the 2015 alarms are not among the databases")
+    recording = read_recording(paths[0])
+    assert screened(replace(recording, signal=recording.signal[60000:75000])).notes == []
+
+
 def test_thin_complexes_with_t_waves_are_no_spikes_beside_far_larger_beats():
     since = np.arange(5000) / 250 % 0.6
     x = np.exp(-(((since - 0.1) / 0.004) ** 2)) + 0.2 * np.exp(-(((since - 0.25) / 0.03) ** 2))

@@ -104,7 +104,8 @@ def _hides_a_heart(x: np.ndarray, train: np.ndarray, rate: float) -> bool:
     alike = np.median(np.sort(np.corrcoef(complexes), axis=1)[:, -2]) > _ALIKE
     bursts, beats = (around(x, at, lag, lag) for at in (np.rint(train).astype(int), steps[tips]))
     sizes, roughness = zip(*map(_size_and_roughness, (bursts, beats)), strict=True)
-    return bool(alike and sizes[0] > _HARMLESS * sizes[1] and roughness[0] > _ROUGHER * roughness[1])
+    captures = np.ptp(repeated) > sizes[0]  # larger waves follow the train, as beats follow a pacemaker's spikes
+    return bool(alike and not captures and sizes[0] > _HARMLESS * sizes[1] and roughness[0] > _ROUGHER * roughness[1])
 
 
 def burst_spans(leads: np.ndarray, bends: Bends, rate: float) -> np.ndarray:
