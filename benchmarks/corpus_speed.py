@@ -55,7 +55,7 @@ def _rates() -> dict[str, float]:
         "`wave-v2` ids": load_tokenizer("wave-v2"),
         f"Embeddings, `{EMBEDDER}`": partial(embed, model=EMBEDDER),
     }
-    return {name: len(records) / cost_of(partial(task, records), repeats=3).seconds for name, task in tasks.items()}
+    return {name: len(records) / cost_of(partial(task, records), repeats=5).seconds for name, task in tasks.items()}
 
 
 def _batch() -> Table:
@@ -71,7 +71,7 @@ def _batch() -> Table:
     ]
     method = (
         f"{_BATCH} records in memory, of ten seconds and twelve leads at 500 Hz (Chapman's, repeated), through "
-        "`tokenizer(records)` and `embed(records)`, which includes loading the model; the fastest of three runs. Ours "
+        "`tokenizer(records)` and `embed(records)`, which includes loading the model; the fastest of five runs. Ours "
         f"use two threads. sleepecg has one, and finds the peaks of each lead of {peer:.0f} records a second."
     )
     return Table("batch-speed", method, rows, 2)

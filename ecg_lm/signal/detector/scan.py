@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, groupby, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from ...io.lazy import LazySignal
-from ..conditioning import WORKING_RATE, resample_span, working_length
+from ..conditioning import WORKING_RATE, Span, resample_span, working_length
 from ..jit import compiled_brief, compiled_exactly
 from ..threads import map_in_order, thread_count
 from .deciding import beat_frames
@@ -162,16 +164,36 @@ def _tips(views: np.ndarray, leans: np.ndarray, merits: np.ndarray, current: np.
     return out
 
 
-def _read_block(
-    signal: np.ndarray | LazySignal, sampling_rate: float, network: Network, start: int
-) -> tuple[Block, np.ndarray]:
-    """A block without its peaks, and the views from which they are chosen."""
+class _Piece(NamedTuple):
+    """The signal of a block, in a recording of this `length` at the working rate."""
+
+    low: int
+    start: int
+    stop: int
+    length: int
+    span: Span
+
+
+def _piece(signal: np.ndarray | LazySignal, sampling_rate: float, start: int) -> _Piece:
     length = working_length(len(signal), sampling_rate, WORKING_RATE)
     stop = min(start + _BLOCK, length)
     low = max(0, start - _BEFORE)
     high = min(stop + _AFTER, length)
-    y, gap, bridged = resample_span(signal, sampling_rate, low, high, spare=-(high - low) % CELL)
-    reading = read_leads(y, gap, network)
+    return _Piece(low, start, stop, length, resample_span(signal, sampling_rate, low, high, spare=-(high - low) % CELL))
+
+
+def _readings(spans: Sequence[Span], network: Network) -> Iterator[Reading]:
+    """Neighbours of one length go through the network in one call, so that their thread seldom waits for the GIL."""
+    for _, alike in groupby(spans, lambda span: span.signal.shape[1]):
+        signals, gaps, _ = zip(*alike, strict=True)
+        together = read_leads(np.concatenate(signals), np.concatenate(gaps), network)
+        for first, last in pairwise([0, *accumulate(map(len, signals))]):
+            yield Reading(*(rows[first:last] for rows in together))
+
+
+def _block(piece: _Piece, reading: Reading) -> tuple[Block, np.ndarray]:
+    """A block without its peaks, and the views from which they are chosen."""
+    low, start, stop, length, (y, gap, bridged) = piece
     odds, shares = _vote(reading, gap, bridged)
     settle_steady_waves(odds, y, reading, shares)
     dead = gap[:, CELL // 2 :: CELL]
@@ -206,7 +228,9 @@ def scan_each(signals: Sequence[Signal], weights: Weights) -> Iterator[list[tupl
     network = Network.of(weights)
 
     def read(job: list[tuple[int, int]]) -> list[tuple[int, Block, np.ndarray]]:
-        return [(index, *_read_block(*signals[index], network, start)) for index, start in job]
+        pieces = [_piece(*signals[index], start) for index, start in job]
+        readings = _readings([piece.span for piece in pieces], network)
+        return [(index, *block) for (index, _), block in zip(job, map(_block, pieces, readings), strict=True)]
 
     for blocks in map_in_order(read, _jobs(signals)):
         for _, block, views in blocks:
