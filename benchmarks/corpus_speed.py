@@ -16,11 +16,11 @@ from ecg_lm import Recording, read_recording
 from ecg_lm.errors import require
 from ecg_lm.io.corpus import files_in
 
-from .measure import alone, cost_of
+from .measure import alone, fastest
 from .tables import Table
 
 EMBEDDER, CLASSIFIER = "base-v2", "statements"
-_BATCH = 512  # records
+_BATCH, _ROUNDS = 512, 9  # records, and runs
 _FEW_FILES, _MANY_FILES = 2_000, 20_000
 _FILES_A_FOLDER = 1000  # in PTB-XL
 
@@ -55,7 +55,8 @@ def _rates() -> dict[str, float]:
         "`wave-v2` ids": load_tokenizer("wave-v2"),
         f"Embeddings, `{EMBEDDER}`": partial(embed, model=EMBEDDER),
     }
-    return {name: len(records) / cost_of(partial(task, records), repeats=5).seconds for name, task in tasks.items()}
+    seconds = fastest({name: partial(task, records) for name, task in tasks.items()}, _ROUNDS)
+    return {name: len(records) / seconds[name] for name in tasks}
 
 
 def _batch() -> Table:
@@ -71,8 +72,8 @@ def _batch() -> Table:
     ]
     method = (
         f"{_BATCH} records in memory, of ten seconds and twelve leads at 500 Hz (Chapman's, repeated), through "
-        "`tokenizer(records)` and `embed(records)`, which includes loading the model; the fastest of five runs. Ours "
-        f"use two threads. sleepecg has one, and finds the peaks of each lead of {peer:.0f} records a second."
+        f"`tokenizer(records)` and `embed(records)`, which includes loading the model; the fastest of {_ROUNDS} runs. "
+        f"Ours use two threads. sleepecg has one, and finds the peaks of each lead of {peer:.0f} records a second."
     )
     return Table("batch-speed", method, rows, 2)
 

@@ -4,7 +4,7 @@ import importlib
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any, NamedTuple
@@ -45,6 +45,17 @@ def cost_of(call: Callable[[], Any], repeats: int = 1) -> Cost:
         times.append(time.perf_counter() - started)
     done.set()
     return Cost(min(times), (max(held) - held[0]) / 1e6)
+
+
+def fastest(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """Each call's shortest time. They take turns, so that a slow spell of the machine falls on all of them."""
+    seconds = dict.fromkeys(calls, np.inf)
+    for _ in range(rounds):
+        for name, call in calls.items():
+            started = time.perf_counter()
+            call()
+            seconds[name] = min(seconds[name], time.perf_counter() - started)
+    return seconds
 
 
 def _run(make: Callable[[], Job], hours: float, repeats: int) -> Cost:

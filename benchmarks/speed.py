@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -19,26 +18,22 @@ from ecg_lm.data import load_database
 from ecg_lm.errors import require
 from ecg_lm.models.loading import load_tokenizer
 
-from .measure import HOLTER_RATE, holter
+from .measure import HOLTER_RATE, fastest, holter
 from .tables import Table
 
-_STRIP_SECONDS = 30
+_STRIP_SECONDS, _ROUNDS = 30, 5
 _PEAKS = "import sys, ecg_lm; r = ecg_lm.read_recording(sys.argv[1]); ecg_lm.detect_r_peaks(r.signal, r.sampling_rate)"
 
 
-def _seconds(call: Callable[[], Any], repeats: int = 3) -> float:
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - started)
-    return min(times)
-
-
-def _process(*arguments: str, repeats: int = 3, **environment: str) -> float:
+def _process(*arguments: str, **environment: str) -> Callable[[], object]:
     environment["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode, as the peer does
-    options: dict[str, Any] = {"check": True, "capture_output": True, "env": os.environ | environment}
-    return _seconds(partial(subprocess.run, [sys.executable, *arguments], **options), repeats)
+    command = [sys.executable, *arguments]
+    return partial(subprocess.run, command, check=True, capture_output=True, env=os.environ | environment)
+
+
+def _with_threads(threads: int, call: Callable[[], object]) -> None:
+    with patch.dict(os.environ, OMP_NUM_THREADS=str(threads)):
+        call()
 
 
 def _start_up() -> Table:
@@ -46,20 +41,20 @@ def _start_up() -> Table:
         file, strip = (str(Path(folder, name)) for name in ("holter.npz", "strip.npz"))
         np.savez(strip, ecg=holter(0.5)[: round(_STRIP_SECONDS * HOLTER_RATE)], fs=HOLTER_RATE)
         np.savez(file, ecg=holter(0.5), fs=HOLTER_RATE)
-        first = _process("-c", _PEAKS, file, repeats=1, NUMBA_CACHE_DIR=folder)
-        later = _process("-c", _PEAKS, file, NUMBA_CACHE_DIR=folder)
-        times = {
+        to_peaks = _process("-c", _PEAKS, file, NUMBA_CACHE_DIR=folder)
+        first = fastest({"The very first such run, which compiles": to_peaks}, 1)
+        commands = {
             "Importing NeuroKit2": _process("-c", "import neurokit2"),
             "`ecg-lm --help`": _process("-m", "ecg_lm", "--help"),
-            "From a file to its peaks": later,
-            "Extra time of the very first such run": first - later,
             f"`ecg-lm analyze`, {_STRIP_SECONDS} s": _process("-m", "ecg_lm", "analyze", strip),
             "`ecg-lm analyze`": _process("-m", "ecg_lm", "analyze", file),
+            "From a file to its peaks": to_peaks,
         }
+        times = fastest(commands, _ROUNDS) | first
     yardstick = times["Importing NeuroKit2"]
     return Table(
         "start-up",
-        "Whole processes, the fastest of three runs, on one lead: half an hour, unless the row says otherwise.",
+        f"Whole processes, the fastest of {_ROUNDS} runs, on one lead: half an hour, unless the row says otherwise.",
         [{"Command": what, "Seconds": seconds, "Ratio": seconds / yardstick} for what, seconds in times.items()],
         2,
     )
@@ -77,17 +72,14 @@ def _day() -> Table:
         "`wave-v2` ids, svdb": (svdb, tokenizer.encode_recording),
     }
     sleepecg = require("sleepecg", "peers").detect_heartbeats
-    theirs = {id(x): _seconds(partial(sleepecg, x, HOLTER_RATE), 2) for x in (mitdb, svdb)}
     rows = []
     for what, (x, job) in tasks.items():
-        with patch.dict(os.environ, OMP_NUM_THREADS="1"):
-            one = _seconds(partial(job, x, HOLTER_RATE))
-        with patch.dict(os.environ, OMP_NUM_THREADS="2"):
-            two = _seconds(partial(job, x, HOLTER_RATE))
-        ratios = {"Times faster than sleepecg's peaks": theirs[id(x)] / two, "Two threads over one": one / two}
+        calls = {str(threads): partial(_with_threads, threads, partial(job, x, HOLTER_RATE)) for threads in (1, 2)}
+        one, two, theirs = fastest({**calls, "peer": partial(sleepecg, x, HOLTER_RATE)}, _ROUNDS).values()
+        ratios = {"Times faster than sleepecg's peaks": theirs / two, "Two threads over one": one / two}
         rows.append({"24 h of one lead": what, "Seconds": two} | ratios)
     method = (
-        "Each database's first leads joined, at 360 Hz; the fastest of two or three runs. Ours use two threads, and "
+        f"Each database's first leads joined, at 360 Hz; the fastest of {_ROUNDS} runs. Ours use two threads, and "
         "sleepecg has one."
     )
     return Table("day", method, rows, 2)

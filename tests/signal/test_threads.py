@@ -1,0 +1,35 @@
+"""Sharing jobs among threads."""
+
+import threading
+import time
+
+import pytest
+
+from ecg_lm.signal.threads import map_in_order
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+def test_each_job_is_done_once_on_no_more_threads_than_asked(monkeypatch, threads):
+    monkeypatch.setenv("OMP_NUM_THREADS", str(threads))
+    done = []
+
+    def work(job):
+        time.sleep(job % 3 / 1000)
+        done.append((job, threading.get_ident()))
+        return -job
+
+    assert list(map_in_order(work, range(60))) == [-job for job in range(60)]
+    jobs, idents = zip(*done, strict=True)
+    assert sorted(jobs) == list(range(60))
+    assert len(set(idents)) <= threads
+
+
+def test_few_results_are_held_and_an_error_reaches_the_caller(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    begun = []
+    results = map_in_order(begun.append, range(100))
+    next(results)
+    results.close()
+    assert len(begun) < 10
+    with pytest.raises(ZeroDivisionError):
+        list(map_in_order(lambda job: 1 / (job - 7), range(20)))
