@@ -3,7 +3,7 @@
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -54,7 +54,7 @@ def _write(path: Path, hours: int, leads: int, timed: bool) -> Path:
     return path
 
 
-def reading() -> list[Table]:
+def reading() -> Iterator[Table]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "ecg.csv")
         rows = [
@@ -69,4 +69,4 @@ def reading() -> list[Table]:
         f"CSV files at {_RATE} Hz. The least CPU time of {_RUNS} runs, with libraries already imported. Memory is "
         "the peak that Python, NumPy and Arrow allocate."
     )
-    return [Table("reading", method, rows, digits=2)]
+    yield Table("reading", method, rows, digits=2)

@@ -3,9 +3,15 @@
 from argparse import ArgumentTypeError, Namespace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..errors import EcgError
 from .options import Commands, add_command, add_json, add_recordings, add_table_output, complain, print_json, printable
+
+if TYPE_CHECKING:
+    from ..io.corpus import Name
+    from .classify_job import ClassifyJob
+    from .covariate_table import Covariates
 
 
 def named_value(text: str) -> tuple[str, str]:
@@ -24,13 +30,21 @@ def _picture_place(args: Namespace, several: bool) -> Path | None:
     return args.output.with_name(f"{args.output.stem}-plots") if several else args.output.with_suffix(".png")
 
 
+def _start_job(
+    model: str, shared: "Covariates", each: "dict[Name, Covariates] | None", pictures: Path | None, several: bool
+) -> "ClassifyJob":
+    """Only a process that calls this imports torch. One that just hands files to workers does not."""
+    from .classify_job import ClassifyJob
+
+    return ClassifyJob(model, shared, each, pictures, several)
+
+
 def classify(args: Namespace) -> int:
     """Score recordings with any classifier of recordings or of windows, such as one that you fine-tuned.
 
     One file's scores are printed. Many give a table with a row for each recording or window, in which a file that
     cannot be used has its error. Run the command again to finish an interrupted job.
     """
-    from .classify_job import ClassifyJob
     from .covariate_table import NamingCorpus, read_covariate_table
     from .runner import each_outcome, is_one_file, open_corpus, run_to_table
 
@@ -39,7 +53,7 @@ def classify(args: Namespace) -> int:
         raise EcgError(f"Writing {args.output} would overwrite the covariates. Choose another name.")
     each = read_covariate_table(args.covariates, corpus.names) if args.covariates else None
     several = len(corpus) > 1
-    start = partial(ClassifyJob, args.model, dict(args.covariate), each, _picture_place(args, several), several)
+    start = partial(_start_job, args.model, dict(args.covariate), each, _picture_place(args, several), several)
     if is_one_file(args, corpus):
         job, source = start(), corpus[0]
         results = job.results(source)

@@ -21,7 +21,7 @@ StartJob = Callable[[], Job]
 _LARGEST_PART = 256  # recordings
 _FEWEST_PARTS = 32  # so that a few long recordings are shared out too
 _BATCH_VALUES = 4_000_000  # a batch ends once its signals hold this many
-_RECORDINGS_A_WORKER = 1000  # fewer do not repay its start
+_RECORDINGS_A_WORKER = 500  # fewer do not repay its start
 _FAILURES = (EcgError, OSError, MemoryError)
 
 

@@ -35,8 +35,24 @@ def _extremes_and_power(signal: np.ndarray, window: int) -> tuple[np.ndarray, np
     return lows, highs, power
 
 
+@compiled
 def _is_round(low: float, high: float) -> bool:
     return min(abs(high - low - 1), abs(high - low - 2), abs(max(high, -low) - 1)) < _ROUND_SLACK
+
+
+@compiled
+def _is_plain(signal: np.ndarray, window: int) -> bool:
+    lows, highs, power = _extremes_and_power(signal, window)
+    # NaN fails each of these comparisons.
+    if not power.mean() < _MOST_DEVIATION**2 * len(signal):
+        return False
+    steady, whole = False, len(signal) // window
+    for lead in range(signal.shape[1]):
+        low, high = lows[:, lead].min(), highs[:, lead].max()
+        if not 0 < high - low < _MOST_SWING or (lead == 0 and _is_round(low, high)):
+            return False
+        steady |= (highs[:whole, lead] - lows[:whole, lead]).min() > _LEAST_SWING
+    return steady and not _is_round(lows.min(), highs.max())
 
 
 def is_plainly_millivolts(recording: Recording) -> bool:
@@ -47,15 +63,7 @@ def is_plainly_millivolts(recording: Recording) -> bool:
     if signal.dtype not in (np.float32, np.float64):
         return False
     window = min(len(signal), round(_WINDOW_SECONDS * recording.sampling_rate))
-    lows, highs, power = _extremes_and_power(np.require(signal, requirements=["C", "W", "E"]), window)
-    low, high = lows.min(axis=0), highs.max(axis=0)
-    # NaN fails each of these comparisons.
-    if not (
-        (low < high).all() and (high - low).max() < _MOST_SWING and power.mean() < _MOST_DEVIATION**2 * len(signal)
-    ):
-        return False
-    steady = (highs - lows)[: len(signal) // window].min(axis=0).max() > _LEAST_SWING
-    return bool(steady) and not _is_round(low[0], high[0]) and not _is_round(low.min(), high.max())
+    return _is_plain(np.require(signal, requirements=["C", "W", "E"]), window)
 
 
 def quick_unit_problem(recording: Recording) -> str | None:
