@@ -1,6 +1,7 @@
 """The examples run, and what is generated is current. A comment above a block says what it needs."""
 
 import importlib
+import json
 import os
 import re
 import runpy
@@ -16,7 +17,7 @@ from benchmarks.cards import cards
 from benchmarks.tables import with_tables
 from ecg_lm.cli import build_parser
 from ecg_lm.io.leads import STANDARD_LEADS
-from tests.helpers import ROOT, doc_examples, twelve_leads, write_wfdb
+from tests.helpers import ROOT, doc_examples, python, twelve_leads, write_wfdb
 
 MANUAL = Path(os.environ.get("ECG_LM_MANUAL") or ROOT).absolute()  # `make test-released` gives an earlier one
 PAGES = [MANUAL / "README.md", *sorted((MANUAL / "docs").glob("*.md"))]
@@ -82,6 +83,13 @@ def test_tables_are_current_and_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([\w/]+\.md)(?:#([\w-]+))?\)", text):
         headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.M)
         assert anchor in ["", *(heading.lower().replace(" ", "-").replace("`", "") for heading in headings)]
+
+
+def test_every_table_names_a_benchmark_that_exists():
+    listed = python("-m", "benchmarks", "--help", cwd=ROOT).replace(",", " ").replace(";", " ").split()
+    saved = [json.loads(path.read_text(encoding="utf-8")) for path in (ROOT / "benchmarks" / "results").glob("*.json")]
+    assert len(saved) > 50
+    assert [table["command"] for table in saved if table["command"].split()[-1] not in listed] == []
 
 
 def test_cards_are_current():
