@@ -158,5 +158,8 @@ def sealed_hospitals() -> Iterator[Table]:
         "Chapman, sealed": _figures(*_read(analyzer, "chapman", folder), _by_acronym),
         "Georgia, Ningbo and CPSC": _figures(*_read(analyzer, "cinc2021"), _by_name),
     }
-    about = "Blind: these records were scored once. Those hospitals do not all label every finding."
+    about = (
+        "Blind: these records were scored once, and no model or rule here was set on them. Those hospitals do not all "
+        "label every finding."
+    )
     yield Table("sealed-hospitals", f"{about} {_METHOD}", _lines(columns))
