@@ -38,7 +38,7 @@ $(OLDEST)/installed: pyproject.toml
 	touch $@
 
 test-oldest: $(OLDEST)/installed
-	NUMBA_CACHE_DIR=$(OLDEST)/numba $(OLDEST)/bin/pytest -q $(TESTS)
+	NUMBA_CACHE_DIR=$(OLDEST)/numba $(OLDEST)/bin/pytest -q -n 2 --dist loadfile $(TESTS)
 
 test-released: $(VENV)/installed
 	set -e; for commit in $(RELEASED); do \

@@ -22,6 +22,8 @@ _FASTEST_PACING_SECONDS = 0.42
 _SLOWEST_BPM = 30
 _ALIKE = 0.9  # the correlation of a complex with the likest other: tall T waves may be among them
 _ROUGHER = 1.2  # than them: otherwise the train is itself a run of beats
+_IN_STEP = 0.6  # the length of the mean of the complexes' phases in the train, which is 1 if they are all the same
+_SLOW_WAVES = 0.3  # of the train's size: what smoothing leaves of it, if it is no mere ringing
 _HARMLESS = 0.25  # of their size: smaller bursts leave the beats readable
 
 
@@ -104,8 +106,10 @@ def _hides_a_heart(x: np.ndarray, train: np.ndarray, rate: float) -> bool:
     alike = np.median(np.sort(np.corrcoef(complexes), axis=1)[:, -2]) > _ALIKE
     bursts, beats = (around(x, at, lag, lag) for at in (np.rint(train).astype(int), steps[tips]))
     sizes, roughness = zip(*map(_size_and_roughness, (bursts, beats)), strict=True)
-    captures = np.ptp(repeated) > sizes[0]  # larger waves follow the train, as beats follow a pacemaker's spikes
-    return bool(alike and not captures and sizes[0] > _HARMLESS * sizes[1] and roughness[0] > _ROUGHER * roughness[1])
+    # A train of beats has T waves, whose remains keep its time. Pacing spikes are followed by waves larger than they.
+    in_step = abs(np.exp(2j * np.pi * phase / period).mean()) > _IN_STEP
+    followed = np.ptp(repeated) > (_SLOW_WAVES if in_step else 1) * sizes[0]
+    return bool(alike and not followed and sizes[0] > _HARMLESS * sizes[1] and roughness[0] > _ROUGHER * roughness[1])
 
 
 def burst_spans(leads: np.ndarray, bends: Bends, rate: float) -> np.ndarray:
