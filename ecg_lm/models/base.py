@@ -16,6 +16,7 @@ from ..remote_code import SharedByImport, add_remote_code
 from ..storage import FORMAT_VERSION, PathLike, atomic_folder, check_format
 from ..tokenization.base import EcgTokenizer
 
+_PEFT_PREFIX = "base_model.model."
 _UNRECORDED = "further training on data that was not recorded; before that, whatever is listed below"
 _CONFIGS_ARE_DATACLASSES = dataclasses.is_dataclass(PreTrainedConfig)  # not in the first releases of transformers 5
 # The end of our class's name, for each Auto class.
@@ -136,6 +137,16 @@ class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
         with atomic_folder(save_directory) as folder:
             super().save_pretrained(folder, **kwargs)
             self.add_remote_code(folder)
+
+    def load_adapter(self, *args: Any, **kwargs: Any) -> Any:
+        """Early releases of transformers 5 pass over a saved adapter's weights, and would leave them random."""
+        info = super().load_adapter(*args, **kwargs)
+        if any(key.startswith(_PEFT_PREFIX) for key in getattr(info, "unexpected_keys", ())):
+            raise EcgError(
+                "The adapter's weights were not loaded. If it was trained on this model, upgrade transformers, or "
+                "load it with `peft.PeftModel.from_pretrained(model, folder)`."
+            )
+        return info
 
     @classmethod
     def from_pretrained(

@@ -66,9 +66,12 @@ def test_a_finger_pulse_is_read_with_a_warning(tmp_path):
 
 def brainvision(folder, data_file="a.eeg"):
     np.stack([MICROVOLTS[::-1], 2 * MICROVOLTS], axis=1).astype("<i2").tofile(folder / "a.eeg")
+    (folder / "a.vmrk").write_text(
+        "Brain Vision Data Exchange Marker File, Version 1.0\n[Common Infos]\nCodepage=UTF-8\n[Marker Infos]\n"
+    )
     (folder / "a.vhdr").write_text(
         f"Brain Vision Data Exchange Header File Version 1.0\n[Common Infos]\nCodepage=UTF-8\nDataFile={data_file}\n"
-        "DataFormat=BINARY\nDataOrientation=MULTIPLEXED\nNumberOfChannels=2\nSamplingInterval=4000\n"
+        "MarkerFile=a.vmrk\nDataFormat=BINARY\nDataOrientation=MULTIPLEXED\nNumberOfChannels=2\nSamplingInterval=4000\n"
         "[Binary Infos]\nBinaryFormat=INT_16\n[Channel Infos]\nCh1=Fp1,,0.1,µV\nCh2=EKG,,0.5,µV\n",
         encoding="utf-8",
     )

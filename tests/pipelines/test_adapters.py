@@ -1,7 +1,10 @@
 """A LoRA adapter in `pipeline`."""
 
+from functools import partial
+
 import pytest
 import torch
+import transformers
 from transformers import AutoModelForSequenceClassification, AutoTokenizer, pipeline
 
 from ecg_lm import EcgError, pretrained
@@ -19,7 +22,15 @@ def test_an_adapters_folder_scores_as_the_model_that_saved_it(tmp_path, name, la
     tokenizer = AutoTokenizer.from_pretrained(path)
     with torch.no_grad():
         expected = model(**tokenizer(X, sampling_rate=250, return_tensors="pt")).logits.softmax(-1)[0].tolist()
-    saved = pipeline("ecg-classification", model=str(tmp_path), model_kwargs={"num_labels": labels})
+    from_folder = partial(pipeline, "ecg-classification", model=str(tmp_path), model_kwargs={"num_labels": labels})
+    if not transformers.__version__.startswith("5.0."):
+        saved = from_folder()
+    else:  # it cannot read the folder, so the error's advice must work
+        with pytest.raises(ValueError, match=r"peft\.PeftModel"):
+            from_folder()
+        start = AutoModelForSequenceClassification.from_pretrained(path, num_labels=labels)
+        adapted = peft.PeftModel.from_pretrained(start, tmp_path)
+        saved = pipeline("ecg-classification", model=adapted, tokenizer=tokenizer)
     for classify in (saved, pipeline("ecg-classification", model=model, tokenizer=tokenizer)):
         scores = sorted(classify(X, sampling_rate=250), key=lambda entry: entry["label"])
         assert [entry["score"] for entry in scores] == pytest.approx(expected, abs=1e-4)
