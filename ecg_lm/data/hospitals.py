@@ -3,12 +3,13 @@
 import hashlib
 import math
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from ..errors import EcgError, check_choice, require
+from ..errors import EcgError, EcgWarning, check_choice, require
 from ..io.leads import STANDARD_LEADS, arrange_leads
 from ..io.read import read_recording
 from .database import Database, Row, records, split_of
@@ -28,6 +29,7 @@ _SOURCE_OF_PREFIX = {
 _CHAPMAN, _LAST_CHAPMAN_RECORD = "chapman_shaoxing", 10_646  # Ningbo's numbers follow on
 SOURCES = (_CHAPMAN, *_SOURCE_OF_PREFIX.values())
 _PEOPLE_REPEAT = ("ptb", "ptb-xl", "st_petersburg_incart")
+_ISSUED_DAMAGED = ("JS01052",)  # the first two lines of its header run together
 _NAMES = tuple(SNOMED_NAMES.values())
 _DIAGNOSTICS, _AGE = "Diagnostics.xlsx", "PatientAge"
 _OLDEST = 89  # PhysioNet hides any greater age
@@ -85,7 +87,13 @@ def _cinc2021(folder: Path, sources: Sequence[str] | str = SOURCES) -> Iterator[
         raise EcgError(f"{folder} has no record of {', '.join(wanted)}. Give its folder, or pass download=True.")
     identities: dict[bytes, Row] = {}
     for name, record in sorted(found.items()):
-        recording, source = read_recording(record), str(_source(name))
+        try:
+            recording, source = read_recording(record), str(_source(name))
+        except EcgError as error:
+            if name not in _ISSUED_DAMAGED:
+                raise
+            warnings.warn(f"{name} is left out, since it was issued damaged. {error}", EcgWarning, stacklevel=2)
+            continue
         row: Row = {
             "record": name,
             "source": source,

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ecg_lm import EcgError
+from ecg_lm import EcgError, EcgWarning
 from ecg_lm.data import DATABASES, load_database
 from ecg_lm.data.database import split_of
 from ecg_lm.data.snomed import CODE_OF_WORD, SNOMED_NAMES
@@ -57,6 +57,18 @@ def test_chapman_reads_the_hospitals_own_table(tmp_path):
     assert np.isnan(row["machine_t_axis_deg"])
     pd.DataFrame(rows[::-1], columns=titles).to_excel(tmp_path / "Diagnostics.xlsx", index=False)
     with pytest.raises(EcgError, match="do not line up"):
+        list(DATABASES["chapman"].rows(tmp_path))
+
+
+def test_only_the_record_that_was_issued_damaged_is_left_out(tmp_path):
+    for name in ("JS01051", "JS01052"):
+        challenge_record(tmp_path / name, "Dx: 426177001")
+    damaged = "{} 12 500 500000/mV 16 0 15 31255 0 I\n"
+    (tmp_path / "JS01052.hea").write_text(damaged.format("JS01052"))
+    with pytest.warns(EcgWarning, match="JS01052 is left out"):
+        assert [row["record"] for row in DATABASES["chapman"].rows(tmp_path)] == ["JS01051"]
+    (tmp_path / "JS01051.hea").write_text(damaged.format("JS01051"))
+    with pytest.raises(EcgError, match="JS01051"):
         list(DATABASES["chapman"].rows(tmp_path))
 
 
