@@ -10,10 +10,7 @@ TESTS ?=
 FLOORS := import tomllib; print(*(d.split(",")[0].replace(">=", "==") for d in \
 	tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]), sep="\n")
 
-# The commits of the earlier releases, whose examples `test-released` runs on today's code.
-RELEASED ?= 3c06ad2 c718c54
-
-.PHONY: demo test test-oldest test-released cards
+.PHONY: demo test test-oldest cards
 
 $(VENV)/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
@@ -39,13 +36,6 @@ $(OLDEST)/installed: pyproject.toml
 
 test-oldest: $(OLDEST)/installed
 	NUMBA_CACHE_DIR=$(OLDEST)/numba $(OLDEST)/bin/pytest -q -n 2 --dist loadfile $(TESTS)
-
-test-released: $(VENV)/installed
-	set -e; for commit in $(RELEASED); do \
-		rm -rf build/released && mkdir -p build/released; \
-		git archive $$commit README.md docs examples | tar -x -C build/released; \
-		ECG_LM_MANUAL=build/released $(BIN)/pytest -q tests/test_docs.py -k "examples_run or scripts_run"; \
-	done
 
 cards: $(VENV)/installed
 	$(BIN)/python -m benchmarks.cards

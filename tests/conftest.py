@@ -43,7 +43,7 @@ def toy():
 
 @pytest.fixture(scope="session")
 def tokenizer():
-    return load_tokenizer("wave-default")
+    return load_tokenizer("wave-v2")
 
 
 @pytest.fixture(scope="session")
