@@ -15,6 +15,7 @@ from ..tokenization.defaults import KeptDefault
 if TYPE_CHECKING:
     from ..io.recording import Recording
 
+UNITS = ("mV", "uV", "V", "none")
 SETTINGS = ("seed", "epochs", "batch_size", "learning_rate")  # what `add_settings` gives the training loop
 
 
@@ -47,6 +48,17 @@ def seed(text: str) -> int:
 def add_reading(parser: ArgumentParser) -> None:
     parser.add_argument("--sampling-rate", type=float, metavar="HZ", help="for files that state none")
     parser.add_argument("--lead", help="a name, or a number from 0 (default: every ECG lead that the model reads)")
+    add_unit(parser)
+
+
+def add_unit(parser: ArgumentParser) -> None:
+    about = "of the values, where a file states none or a wrong one; none goes on without their size"
+    parser.add_argument("--unit", choices=UNITS, help=about)
+
+
+def add_overwrite(parser: ArgumentParser) -> None:
+    about = "replace what is there, even if it is not this command's own earlier output"
+    parser.add_argument("--overwrite", action="store_true", help=about)
 
 
 def add_file(parser: ArgumentParser, what: str = "a recording") -> None:
@@ -142,6 +154,14 @@ def complain(kind: str, message: object) -> None:
     from tqdm.auto import tqdm
 
     tqdm.write(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+def say_used(model: object, leads: Iterable[str | None] = ()) -> None:
+    """Name the model or vocabulary, and the leads that it read, on standard error. Of several processes, one speaks."""
+    names = [name or "unnamed" for name in dict.fromkeys(leads)]
+    if os.environ.get("RANK", "0") == "0":
+        on_leads = f" on lead{'s' * (len(names) > 1)} {', '.join(names)}" if names else ""
+        complain("note", f"Used {model}{on_leads}.")
 
 
 def warn_once(name: str, message: str) -> None:
