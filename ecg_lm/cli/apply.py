@@ -68,7 +68,7 @@ def translate(args: Namespace) -> None:
 
 def add_commands(commands: Commands) -> None:
     parsers = {}
-    for run, model in ((generate, "lm-causal"), (translate, "translator")):
+    for run, model in ((generate, "lm-causal-v2"), (translate, "translator")):
         parsers[run] = add_command(commands, run)
         add_file(parsers[run])
         parsers[run].add_argument("--model", default=model, help=f"a name, folder or Hub id (default: {model})")

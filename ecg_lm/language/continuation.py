@@ -68,7 +68,7 @@ def continue_recording(
     beats: int = 10,
     temperature: float = 0.8,
     seed: int = 0,
-    model: PathLike = "lm-causal",
+    model: PathLike = "lm-causal-v2",
 ) -> dict[str, Any]:
     """Sample the beats that might follow a recording.
 

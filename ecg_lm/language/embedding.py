@@ -17,10 +17,8 @@ from ..pipelines.base import run_windows
 from ..storage import PathLike
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.batching import in_batches
-from ..tokenization.defaults import warn_if_default
 from ..tokenization.encoding import Tokens, pad_column, windows, with_special_tokens
 from ..tokenization.vocabulary import NOISE_ID, PAD_ID
-from .defaults import DEFAULT_MODEL, ONE_LEAD_WARNING
 from .windows import BATCH_TOKENS, window_tokens
 
 _LONGEST_WINDOW = 600  # seconds that a model which summarizes at `[CLS]` reads at once
@@ -129,7 +127,7 @@ def embed(
     recordings: RecordingLike | BeatTimes | Iterable[RecordingLike | BeatTimes],
     sampling_rate: float | None = None,
     *,
-    model: PathLike = DEFAULT_MODEL,
+    model: PathLike = "base-v2",
 ) -> np.ndarray:
     """A vector for a recording, `(size,)`, or for each of a batch, `(recordings, size)`.
 
@@ -139,10 +137,9 @@ def embed(
     Args:
         recordings: Whatever the model's tokenizer takes, beat times included, or paths.
         sampling_rate: In Hz, for recordings that state none.
-        model: A shipped name, a folder or a Hub id. The default reads one lead, and warns of that once.
+        model: A shipped name, a folder or a Hub id.
     """
     embedder = Embedder(model)
-    warn_if_default(model, ONE_LEAD_WARNING)
     has_spare_axis = getattr(recordings, "ndim", None) == 3 and getattr(recordings, "shape", ())[:1] == (1,)
     batch = None if has_spare_axis else iter_batch(recordings)
     vectors = embedder([recordings] if batch is None else batch, sampling_rate)  # type: ignore[list-item]

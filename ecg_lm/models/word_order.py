@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import EcgError
-from ..storage import shipped_folders
+from ..storage import pretrained
 from ..tokenization.vocabulary import RESERVED
 from ..tokenization.wave import EcgWaveTokenizer
 
@@ -16,6 +16,18 @@ Words = list[list[list[int]]]
 
 _LOOKED_AT, _FEWEST_PAIRS = 512, 24  # tokens of a batch, and pairs of neighbours among them
 _LEAST_IN_ORDER = 0.7  # of those pairs; a masking collator puts a few random tokens among them
+# Models were once saved with a vocabulary's fingerprint and not its words. These are the published vocabularies that
+# they read: `wave-v2`, and those of format 1, by the ids at which the fields of a beat begin and end.
+_WAVE_V2 = "a7bbed66ac7e310d"
+_FIELD_EDGES: dict[str | None, tuple[int, ...]] = {
+    "bc1434616982024a": (  # wave-default
+        6, 70, 134, 198, 295, 345, 395, 445, 486, 507, 528, 553, 574, 591, 616, 637, 662, 683, 709, 735, 752, 773, 790,
+        854, 918,
+    ),
+    "a96af7b5d0b41b63": (6, 70, 134, 198, 295, 320, 345),  # wave-compact
+    "c5af852fe1cb71a4": (6, 103, 153, 203),  # wave-timing
+    "9c1234528518d8e2": (6, 26, 46, 66),  # wave-elp, with 20 clusters a wave
+}  # fmt: skip
 
 
 def words_of(tokenizer: EcgWaveTokenizer) -> Words:
@@ -28,10 +40,10 @@ def words_of(tokenizer: EcgWaveTokenizer) -> Words:
 @cache
 def published_words(fingerprint: str | None) -> Words | None:
     """For a model that was saved without its words: those of the published vocabulary that it reads, if any."""
-    for name, folder in shipped_folders().items():
-        if name.startswith("wave-") and f'"{fingerprint}"' in (folder / "vocabulary.json").read_text(encoding="utf-8"):
-            return words_of(EcgWaveTokenizer.from_pretrained(folder))
-    return None
+    if fingerprint == _WAVE_V2:
+        return words_of(EcgWaveTokenizer.from_pretrained(pretrained("wave-v2")))
+    edges = _FIELD_EDGES.get(fingerprint)
+    return [[list(span) for span in pairwise(edges)]] if edges else None
 
 
 class OrderCheck:

@@ -27,7 +27,7 @@ TASKS = {
 }
 DEFAULT_MODELS = {
     BEATS: "beats-v2",
-    CLASSIFICATION: "rhythm",
+    CLASSIFICATION: "statements",
     DELINEATION: "waves",
     EPISODES: "episodes",
     ZERO_SHOT: "text",

@@ -24,7 +24,7 @@ class EcgBeatClassificationPipeline(EcgPipeline):
     def __init__(self, model: PreTrainedModel, tokenizer: EcgTokenizer | None = None, **kwargs: Any) -> None:
         super().__init__(model, tokenizer, **kwargs)
         if not isinstance(tokenizer, EcgWaveTokenizer):
-            raise EcgError("Labelling beats needs a wave tokenizer. Use `beats`, or a model fine-tuned on beats.")
+            raise EcgError("Labelling beats needs a wave tokenizer. Use `beats-v2`, or a model fine-tuned on beats.")
 
     def probabilities(
         self, tokens: Tokens, sampling_rate: float | None = None, timing_only: bool = False
