@@ -8,7 +8,6 @@ from typing import Any
 from ..errors import EcgError
 from ..processes import process_state
 from ..storage import atomic_file
-from ..tokenization.defaults import KeptDefault
 from .options import (
     Commands,
     add_command,
@@ -20,18 +19,9 @@ from .options import (
     positive,
     print_json,
     seed,
-    warn_once,
 )
 
 CLUSTER_METHODS = ("kmeans", "spectral", "agglomerative")
-
-
-def _legacy_warning(default: str, better: str) -> str:
-    return (
-        f"The default, {default}, is a legacy vocabulary that reads one lead and ignores its size. It stays the "
-        f"default so that stored output still compares. For new work give {better}, which reads every lead; naming the "
-        "default ends this warning."
-    )
 
 
 def tokenize(args: Namespace) -> None:
@@ -43,7 +33,6 @@ def tokenize(args: Namespace) -> None:
 
     tokenizer = load_tokenizer(args.tokenizer)
     tokens = tokenizer.encode_recording(as_source(args.file, args.sampling_rate, lead=args.lead))
-    warn_once(args.tokenizer, _legacy_warning(args.tokenizer, "--tokenizer wave-v2"))
     names = tokenizer.convert_ids_to_tokens(tokens.ids.tolist())
     if args.json:
         print_json({"input_ids": tokens.ids, "tokens": names, "beat_index": tokens.beat_index, "peaks": tokens.peaks})
@@ -64,9 +53,7 @@ def train_tokenizer(args: Namespace) -> None:
         raise EcgError(f"--{next(iter(settings))} is for wave vocabularies. Leave it out, or give --kind wave.")
     learn: Any = EcgWaveTokenizer.train if args.kind == "wave" else partial(surveyed, train_timestep_tokenizer)
     recordings = () if args.preset == "timing" else corpus(args)
-    if args.kind == "wave":
-        warn_once(args.preset, _legacy_warning("--preset default", "--preset v2"))
-    tokenizer = learn(recordings, preset=str(args.preset), seed=args.seed, **settings)
+    tokenizer = learn(recordings, **given(args, "preset"), seed=args.seed, **settings)
     if args.database:
         tokenizer.vocabulary.training["data"] = [f"{args.database} {args.split or 'training'} split"]
     if process_state().is_main_process:
@@ -92,7 +79,6 @@ def tokenize_corpus(args: Namespace) -> None:
 
     options = given(args, "max_length", "shard_size", "sampling_rate")
     tokenizer, recordings = load_tokenizer(args.tokenizer), corpus(args)
-    warn_once(args.tokenizer, _legacy_warning(args.tokenizer, "--tokenizer wave-v2"))
     shards = training.tokenize_corpus(tokenizer, recordings, args.output, **options)
     if process_state().is_main_process:
         print(f"{len(shards):,} rows in {args.output}")
@@ -102,23 +88,22 @@ def _clusters(text: str) -> int | str:
     return text if text == "elbow" else positive(text)
 
 
-def _add_tokenizer(parser: ArgumentParser, default: str) -> None:
-    better = "; wave-v2 is better" if isinstance(default, KeptDefault) else ""
-    parser.add_argument("--tokenizer", default=default, help=f"a name, folder or Hub id (default: {default}{better})")
+def _add_tokenizer(parser: ArgumentParser) -> None:
+    parser.add_argument("--tokenizer", default="wave-v2", help="a name, folder or Hub id (default: %(default)s)")
 
 
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, tokenize)
     add_file(parser, "a recording, or a file of beat times")
     add_json(parser)
-    _add_tokenizer(parser, KeptDefault("wave-default"))
+    _add_tokenizer(parser)
 
     parser = add_command(commands, train_tokenizer)
     add_corpus(parser)
     parser.add_argument("--output", type=Path, required=True, metavar="DIR")
     parser.add_argument("--kind", choices=("wave", "timestep"), default="wave")
     presets = "wave: v2, or the legacy default, elp, compact or timing; timestep: default, paper or one_lead"
-    parser.add_argument("--preset", default=KeptDefault("default"), help=presets)
+    parser.add_argument("--preset", help=presets)
     parser.add_argument("--clusters", type=_clusters, help="for each wave: a number, or elbow")
     parser.add_argument("--clustering", choices=CLUSTER_METHODS)
     parser.add_argument("--segmenter", metavar="MODEL", help="cut waves at this model's boundaries, such as waves")
@@ -126,13 +111,13 @@ def add_commands(commands: Commands) -> None:
 
     parser = add_command(commands, bpe)
     add_corpus(parser)
-    _add_tokenizer(parser, "wave-compact")
+    _add_tokenizer(parser)
     parser.add_argument("--merges", type=positive, default=8000)
     parser.add_argument("--output", type=Path, required=True, metavar="JSON")
 
     parser = add_command(commands, tokenize_corpus)
     add_corpus(parser)
-    _add_tokenizer(parser, KeptDefault("wave-compact"))
+    _add_tokenizer(parser)
     parser.add_argument("--output", type=Path, required=True, metavar="DIR")
     parser.add_argument("--max-length", type=positive, help="cut recordings into rows of so many tokens, to pretrain")
     parser.add_argument("--shard-size", type=positive, help="recordings a shard (default: 256)")

@@ -1,8 +1,19 @@
-"""Faults in how a twelve-lead ECG was hooked up or exported: dead leads, broken sums, and swapped arms."""
+"""Faults in how an ECG was hooked up or exported: dead leads, leads of noise, broken sums, and swapped arms."""
+
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
-from ..io.leads import STANDARD_LEADS
+from ..io.leads import STANDARD_LEADS, canonical_lead
+from ..io.recording import Recording
+from .conditioning import WORKING_RATE, moving_mean, resample_span, working_length
+from .median_beat import nan_median
+from .peaks import detect_r_peaks
+
+SWAPPED_ARMS = "The arm electrodes look swapped: lead I is upside down. Check them, and record again."
+BROKEN_SUMS = "The limb leads break Einthoven's law (I + III = II). Check their order and gains."
+STRANGE_LIMBS = "Some of the first six leads are no limb leads. Name each lead rightly."
 
 # How much of the heart's leftward and downward voltage each limb lead sees, in the standard order.
 _SINE = np.sqrt(3) / 2
@@ -15,6 +26,58 @@ _LEAST_KNOWN = 0.2  # of a lead's samples; a cart that stores only what it print
 _BROKEN_SUMS = 0.15  # the part of the limb leads that two directions cannot explain
 _STRANGE = 0.07  # the same, for any two directions and with every lead at one size
 _SWAPPED, _SWAPPED_WITHOUT_CHEST = -0.5, -1.2  # set on PTB-XL's training folds
+
+_FEWEST_LEADS = 7  # of the twelve, for a recording to be checked as a twelve-lead ECG
+_MOST_STRIPS = 5  # that are tried in a long recording
+_DETECTING_LEADS = 3
+_FEWEST_BEATS = 3
+_ALIKE, _STEADY_SHARE = 0.85, 0.3  # the correlation of two beats of one kind, and the share of the commonest kind
+_CLEAR_COMPLEX = 0.8  # the median complex over the way that beats differ from it; noise alone gives about 0.4
+
+# In samples at the working rate.
+_STRIP = round(10 * WORKING_RATE)
+_BASELINE = round(WORKING_RATE)
+_BEAT = np.arange(round(-0.24 * WORKING_RATE), round(0.4 * WORKING_RATE))  # around its peak
+_P_WAVE, _T_WAVE = _BEAT < -0.08 * WORKING_RATE, _BEAT > 0.08 * WORKING_RATE
+_COMPLEX = ~_P_WAVE & ~_T_WAVE
+
+
+class Electrodes(NamedTuple):
+    """What is wrong with a recording's leads.
+
+    Attributes:
+        dead: The leads that are flat, and those that a twelve-lead ECG lacks and that cannot be derived.
+        noisy: The leads that hold only noise while others show the beats.
+        swapped: Whether the arm electrodes look swapped.
+        broken: Whether the limb leads fail the sums that tie them.
+        scrambled: Whether no gains or signs could mend those sums.
+    """
+
+    dead: list[str]
+    noisy: list[str]
+    swapped: bool = False
+    broken: bool = False
+    scrambled: bool = False
+
+    def notes(self) -> list[str]:
+        """A sentence or two for each fault."""
+        faults = {
+            f"{_subject(self.dead)} flat or missing.": self.dead,
+            f"{_subject(self.noisy)} only noise.": self.noisy,
+            SWAPPED_ARMS: self.swapped,
+            BROKEN_SUMS: self.broken,
+            STRANGE_LIMBS: self.scrambled,
+        }
+        return [note for note, found in faults.items() if found]
+
+
+def _subject(leads: list[str]) -> str:
+    return f"Leads {', '.join(leads)} are" if len(leads) > 1 else f"Lead {''.join(leads)} is"
+
+
+def has_standard_leads(recording: Recording) -> bool:
+    """Whether most of the twelve are there, by name."""
+    return len(set(map(canonical_lead, recording.leads)) & set(STANDARD_LEADS)) >= _FEWEST_LEADS
 
 
 def flat_leads(signal: np.ndarray) -> np.ndarray:
@@ -64,3 +127,97 @@ def arms_look_swapped(p: np.ndarray, qrs: np.ndarray, t: np.ndarray) -> bool:
         if np.isfinite(qrs[:, chest]).all():
             return evidence + sum(_cosine(wave[:, _LEAD_I], wave[:, chest]) for wave in (qrs, t)) < _SWAPPED
     return evidence < _SWAPPED_WITHOUT_CHEST
+
+
+def _strip_starts(length: int) -> list[int]:
+    """Of a few strips spread over a recording, the middle one first."""
+    count = min(max(1, length // _STRIP), _MOST_STRIPS)
+    middles = sorted((np.arange(count) + 0.5) / count, key=lambda share: abs(share - 0.5))
+    return [max(0, int(share * length) - _STRIP // 2) for share in middles]
+
+
+def _strip(recording: Recording, start: int, length: int) -> np.ndarray:
+    """Ten seconds at the working rate, `(samples, leads)`, without their baseline. Holes are NaN."""
+    signal, _, holes = resample_span(recording.signal, recording.sampling_rate, start, min(start + _STRIP, length))
+    for lead in signal:
+        lead -= moving_mean(moving_mean(lead, _BASELINE), _BASELINE)
+    signal[holes] = np.nan
+    return signal.T
+
+
+def _as_twelve_leads(strip: np.ndarray, leads: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """`(samples, 12)` with NaN for each lead that is flat or absent, and which of the twelve were given."""
+    names = [canonical_lead(name) for name in leads]
+    given = np.array([name in names for name in STANDARD_LEADS])
+    signal = np.full((len(STANDARD_LEADS), len(strip)), np.nan, np.float32).T
+    signal[:, given] = strip[:, [names.index(name) for name in compress(STANDARD_LEADS, given)]]
+    signal[:, flat_leads(signal)] = np.nan
+    return signal, given
+
+
+def _like_beats(signal: np.ndarray) -> np.ndarray | None:
+    """The beats of the commonest kind, `(beats, samples, leads)`; None if too few are alike."""
+    known = np.isfinite(signal).mean(axis=0)
+    whole = np.flatnonzero(known > 0.9)
+    # A printout's leads take turns, so all of them are needed.
+    detecting = whole[:: len(whole) // _DETECTING_LEADS] if len(whole) >= _DETECTING_LEADS else slice(None)
+    peaks = detect_r_peaks(signal[:, detecting], WORKING_RATE) if len(signal) > len(_BEAT) else np.empty(0, int)
+    peaks = peaks[(peaks + _BEAT[0] >= 0) & (peaks + _BEAT[-1] < len(signal))]
+    if len(peaks) < _FEWEST_BEATS:
+        return None
+    beats = signal[peaks[:, None] + _BEAT]
+    beats -= beats[:, _COMPLEX][:, :1]
+    shapes = np.nan_to_num(beats[:, _COMPLEX] - beats[:, _COMPLEX].mean(axis=1, keepdims=True))
+    shapes = shapes[:, :, known >= 0.9 * known.max()].reshape(len(beats), -1)
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-20
+    alike = shapes @ shapes.T > _ALIKE
+    # Of two common kinds, as in bigeminy, the one that is not early fills more time.
+    waits = np.diff(peaks, prepend=2 * peaks[0] - peaks[1])
+    kind = alike[(alike @ waits).argmax()]
+    return beats[kind] if kind.sum() >= max(2, _STEADY_SHARE * len(peaks)) else None
+
+
+def _twelve_lead_faults(signal: np.ndarray, given: np.ndarray, beats: np.ndarray | None) -> Electrodes:
+    flat = np.isnan(signal).all(axis=0)
+    dead = flat.copy()
+    if np.count_nonzero(~flat[:LIMBS]) >= 2:  # any two limb leads give the others
+        dead[:LIMBS] &= given[:LIMBS]
+    broken = breaks_einthoven(signal[:, :LIMBS])
+    scrambled = broken and has_strange_limbs(signal[:, :LIMBS])
+    noisy, swapped = np.zeros_like(dead), False
+    if beats is not None:
+        median = nan_median(beats)
+        scatter = nan_median((beats - median)[:, _COMPLEX].std(axis=1))
+        noisy = median[_COMPLEX].std(axis=0) < _CLEAR_COMPLEX * scatter
+        median[:, noisy] = np.nan
+        limbs = np.flatnonzero(np.isfinite(median[:, :LIMBS]).all(axis=0))[:2]
+        if not given[_LEAD_I] and len(limbs) == 2:
+            median[:, _LEAD_I] = median[:, limbs] @ np.linalg.inv(LIMB_VECTORS[limbs]).T @ LIMB_VECTORS[_LEAD_I]
+        swapped = arms_look_swapped(median[_P_WAVE], median[_COMPLEX], median[_T_WAVE])
+    dead_leads, noisy_leads = (list(compress(STANDARD_LEADS, leads)) for leads in (dead, noisy))
+    return Electrodes(dead_leads, noisy_leads, swapped, broken, scrambled)
+
+
+def electrode_faults(recording: Recording, start: int | None = None) -> Electrodes:
+    """From the ten seconds that begin at the sample `start`, or else from ten near the middle that have beats.
+
+    Any recording is checked for dead leads. The other checks need most of the twelve.
+    """
+    length = working_length(len(recording.signal), recording.sampling_rate, WORKING_RATE)
+    starts = _strip_starts(length) if start is None else [int(start * WORKING_RATE / recording.sampling_rate)]
+    strips = (_strip(recording, first, length) for first in starts)
+    if not has_standard_leads(recording):
+        dead = np.ones(len(recording.leads), bool)
+        for strip in strips:
+            dead &= flat_leads(strip)
+            if not dead.any():
+                break
+        return Electrodes(list(compress(recording.leads, dead)), [])
+    beatless = []
+    for strip in strips:
+        signal, given = _as_twelve_leads(strip, recording.leads)
+        beats = _like_beats(signal)
+        if beats is not None:
+            return _twelve_lead_faults(signal, given, beats)
+        beatless.append(signal)
+    return _twelve_lead_faults(beatless[0], given, None)

@@ -34,7 +34,7 @@ class EcgCountVectorizer(TransformerMixin, BaseEstimator):
     def __init__(
         self,
         sampling_rate: float | None = None,
-        preset: str = "default",
+        preset: str = "v2",
         clusters: int | None = None,
         vocabulary: str | None = None,
         normalize: bool = True,

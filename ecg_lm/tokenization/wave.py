@@ -11,10 +11,11 @@ from ..errors import EcgError, check_choice
 from ..io.beat_times import BeatTimes
 from ..io.read import as_recording, as_source
 from ..io.recording import Recording, RecordingLike, check_rate
+from ..signal.segments import WAVES
 from .base import Call, EcgTokenizer
 from .batching import each_recording, in_batches
 from .encoding import Tokens
-from .legacy.fields import PRESETS
+from .legacy.fields import PRESETS, wave_of
 from .legacy.fitting import LegacyLearner
 from .legacy.scheme import LegacyScheme
 from .scheme import Learner, Request, Scheme
@@ -75,7 +76,7 @@ class EcgWaveTokenizer(EcgTokenizer):
         recordings: Iterable[RecordingLike] = (),
         sampling_rate: float | None = None,
         *,
-        preset: str = "default",
+        preset: str = "v2",
         seed: int = 0,
         max_beats: int = _MAX_BEATS,
         segmenter: str | None = None,
@@ -184,6 +185,13 @@ class EcgWaveTokenizer(EcgTokenizer):
         if not isinstance(self.scheme, FieldTable):
             raise EcgError("This needs `wave-v2`, or a vocabulary trained with preset='v2'. Use one.")
         return self.scheme
+
+    def wave_of(self, field: str) -> int | None:
+        """The wave of a beat that a field describes, as an index into P, QRS and T; None for any other field."""
+        if not self.vocabulary.is_wave_v2:
+            return wave_of(field)
+        wave = self.vocabulary.settings["waves"].get(field)
+        return None if wave is None else WAVES.index(wave)
 
     def beat_ids(self, tokens: Tokens, field: str) -> np.ndarray:
         """Each beat's first id of a field, which is on the best lead if it has several; `[UNK]` if it has none."""
