@@ -14,6 +14,7 @@ import numpy as np
 
 from ..errors import EcgError, EcgWarning
 from ..storage import PathLike
+from .lazy import LazySignal
 from .leads import is_ecg, select_channels
 from .recording import Recording, check_rate
 from .units import millivolts
@@ -154,6 +155,23 @@ def common_unit(names: Sequence[str], units: Sequence[str]) -> str | None:
     return "mV" if all(millivolts(unit) or not unit.strip("-? ") for unit in of_ecg or units) else None
 
 
+def doubtful_first(units: Iterable[str]) -> str:
+    """The unit of a lead that comes in pieces: that of one which is no voltage, if there is such."""
+    return min(units, key=lambda unit: millivolts(unit) is not None, default="")
+
+
+def recording_of(
+    signal: np.ndarray | LazySignal,
+    rate: float,
+    leads: Sequence[str],
+    units: Sequence[str],
+    start_time: datetime.time | None = None,
+) -> Recording:
+    """A reader's result. `units` are as the file gives them, one a lead, and the voltages are already in mV."""
+    unit = common_unit(leads, units)
+    return Recording(signal, rate, list(leads), unit, start_time, unit == "mV" and any(map(millivolts, units)))
+
+
 def _resampled(channel: Channel, rate: float) -> np.ndarray:
     """In mV."""
     values = channel.values
@@ -196,5 +214,5 @@ def assemble(
     if clashes:
         message = f"The file has several different strips of {', '.join(sorted(clashes))}. The longest was read."
         warnings.warn(message, EcgWarning, stacklevel=2)
-    unit = common_unit([piece.name for piece in pieces], [piece.unit for piece in pieces])
-    return Recording(signal, rate, [lead[0].name for lead in leads], unit, start_time)
+    units = [doubtful_first(piece.unit for piece in lead) for lead in leads]
+    return recording_of(signal, rate, [lead[0].name for lead in leads], units, start_time)

@@ -26,6 +26,7 @@ class LazySignal:
         channels: The file's channel for each column.
         name: The file's, for errors.
         negated: Channels whose sign is changed.
+        gain: By which every value is multiplied.
     """
 
     read: Callable[[int, int, Sequence[int]], np.ndarray]
@@ -33,6 +34,7 @@ class LazySignal:
     channels: Sequence[int]
     name: str
     negated: Sequence[int] = ()
+    gain: float = 1.0
 
     ndim = 2
     dtype = np.dtype(np.float32)
@@ -86,6 +88,8 @@ class LazySignal:
                 raise EcgError(f"{self.name}: It can no longer be read ({error}). Check that it is there.") from error
         if self.negated:
             out[:, np.isin(self.channels, self.negated)] *= -1
+        if self.gain != 1:
+            out *= self.gain
         return out
 
 

@@ -14,6 +14,7 @@ from .frames import from_frame
 from .leads import STANDARD_LEADS, canonical_lead
 from .recording import MAX_LEADS, Recording, check_rate, check_signal, default_leads, numeric_array, upright
 from .tables import check_not_beats
+from .units import with_unit
 
 MOST_UNNAMED_LEADS = 15
 _FEWEST_SAMPLES = MAX_LEADS + 1
@@ -42,17 +43,27 @@ def _from_mapping(value: Mapping[Any, Any], rate: float | None, leads: Sequence[
     if stated is not None:
         rate = Request(None if rate is None else check_rate(rate)).rate(check_rate(stated))
     if "array" in value:
-        recording = from_memory(value["array"], rate, value.get("leads", leads))
-        return replace(recording, unit=value["unit"]) if "unit" in value else recording
+        return from_memory(value["array"], rate, value.get("leads", leads))
     if names := [name for name in value if canonical_lead(str(name)) in STANDARD_LEADS]:
         return from_memory([numeric_array(value[name]) for name in names], rate, names)
     raise EcgError(f"A recording needs the keys 'array' (or 'peaks') and 'sampling_rate', but has {list(value)}.")
+
+
+def _with_own_unit(recording: Recording, row: Mapping[Any, Any]) -> Recording:
+    if "unit" not in row:
+        return recording
+    unit = row["unit"]
+    if unit is None or unit != unit:  # as a `Recording` without a unit leaves its cell of a table
+        return replace(recording, unit=None)
+    return with_unit(recording, unit)
 
 
 def source_from_memory(
     value: Any, sampling_rate: float | None = None, leads: Sequence[str] | None = None, lead: str | int | None = None
 ) -> Source:
     """`as_source` for everything but a path."""
+    if isinstance(value, Recording) and lead is None:
+        return upright(value)
     leads = [leads] if isinstance(leads, str) else leads
     if times := beat_times_of(value, sampling_rate):
         return times
@@ -65,7 +76,7 @@ def source_from_memory(
         source = from_frame(value, request, leads)
         return source if isinstance(source, BeatTimes) else upright(source)
     if isinstance(value, Mapping):
-        value = _from_mapping(value, sampling_rate, leads)
+        value = _with_own_unit(_from_mapping(value, sampling_rate, leads), value)
     if not isinstance(value, Recording):
         array = numeric_array(list(value) if isinstance(value, Iterator) else value)
         signal = check_signal(_samples_first(array, leads, sampling_rate))

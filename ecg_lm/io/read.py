@@ -13,17 +13,19 @@ from ..storage import PathLike
 from .batches import is_batch, iter_batch, split_batch
 from .beat_times import BeatTimes, Source, signal_only
 from .channels import Request, clock_after, naming
-from .formats.dispatch import read_file
+from .formats.dispatch import files_of, read_file
 from .formats.folders import SUFFIXES, find_recordings
 from .lazy import LazySignal
 from .leads import canonical_lead
-from .memory import from_memory, source_from_memory
+from .memory import source_from_memory
 from .recording import Recording, check_rate, upright
+from .units import check_unit, with_unit
 
 __all__ = [
     "SUFFIXES",
     "as_recording",
     "as_source",
+    "files_of",
     "find_recordings",
     "is_batch",
     "iter_batch",
@@ -32,6 +34,8 @@ __all__ = [
     "read_recording",
     "split_batch",
 ]
+
+_MOST_LOADED = 10_000_000  # values; see `as_source`
 
 
 def _crop(recording: Recording, start: int | None, stop: int | None) -> Recording:
@@ -55,15 +59,21 @@ def _crop(recording: Recording, start: int | None, stop: int | None) -> Recordin
 
 
 def open_source(
-    path: PathLike, sampling_rate: float | None = None, leads: Sequence[str | int] | str | int | None = None
+    path: PathLike,
+    sampling_rate: float | None = None,
+    leads: Sequence[str | int] | str | int | None = None,
+    unit: str | None = None,
 ) -> Source:
     """As `open_recording`, but a file of RR intervals, beat times or WFDB beat annotations gives `BeatTimes`."""
+    check_unit(unit)
     rate = None if sampling_rate is None else check_rate(sampling_rate)
     request = Request(rate, [leads] if isinstance(leads, str | int | np.integer) else leads)
     with naming(path):
         source = read_file(Path(path), request)
         asked_inverted = request.leads is not None and any(canonical_lead(str(n))[:1] == "-" for n in request.leads)
-        return source if isinstance(source, BeatTimes) or asked_inverted else upright(source)
+        if isinstance(source, BeatTimes):
+            return source
+        return with_unit(source if asked_inverted else upright(source), unit)
 
 
 def open_recording(
@@ -72,9 +82,10 @@ def open_recording(
     leads: Sequence[str | int] | str | int | None = None,
     start: int | None = None,
     stop: int | None = None,
+    unit: str | None = None,
 ) -> Recording:
     """As `read_recording`, but the signal of a WFDB, EDF, BDF or ISHNE file stays there, as a `LazySignal`."""
-    source = open_source(path, sampling_rate, leads)
+    source = open_source(path, sampling_rate, leads, unit)
     with naming(path):
         return _crop(signal_only(source), start, stop)
 
@@ -96,6 +107,7 @@ def read_recording(
     leads: Sequence[str | int] | str | int | None = None,
     start: int | None = None,
     stop: int | None = None,
+    unit: str | None = None,
 ) -> Recording:
     """Read an ECG from a file in any format of docs/files.md.
 
@@ -105,35 +117,53 @@ def read_recording(
         leads: Channels to read, by name or by number from 0. The default is the file's ECG channels.
         start: The first sample to read.
         stop: The sample after the last; it may lie beyond the end.
+        unit: What the values are, for files that state no voltage or whose values belie it: `"mV"`, `"uV"` or `"V"`.
+            With `"none"`, as for ADC counts or z-scores, models go on without their size.
 
     Raises:
         EcgError: If the file is missing, damaged, ambiguous or beyond the size limits, or holds beat times alone.
     """
-    return _loaded(open_recording(path, sampling_rate, leads, start, stop), path)
-
-
-def as_recording(
-    value: object, sampling_rate: float | None = None, leads: Sequence[str] | None = None, lead: str | int | None = None
-) -> Recording:
-    """Turn a `Recording`, a path, an array, a DataFrame, or a mapping with `array` and `sampling_rate` into one.
-
-    An array may be `(samples,)`, `(samples, leads)` or `(leads, samples)`, and `leads` names its leads.
-    `lead` keeps that one channel, which in a file or a DataFrame need not be named as an ECG.
-    """
-    if isinstance(value, str | os.PathLike):
-        return read_recording(value, sampling_rate, lead)
-    return from_memory(value, sampling_rate, leads, lead)
+    return _loaded(open_recording(path, sampling_rate, leads, start, stop, unit), path)
 
 
 def as_source(
-    value: object, sampling_rate: float | None = None, leads: Sequence[str] | None = None, lead: str | int | None = None
+    value: object,
+    sampling_rate: float | None = None,
+    leads: Sequence[str] | None = None,
+    lead: str | int | None = None,
+    unit: str | None = None,
+    *,
+    lazy: bool = False,
 ) -> Source:
-    """As `as_recording`, but what holds beat times and no signal gives `BeatTimes`.
+    """Open and check whatever a caller passes as one recording. Call it once, and hand its result to every later stage.
 
-    That is a mapping with `peaks` and `sampling_rate`, a DataFrame with a column such as `RR (ms)`, or a file that
-    `open_source` takes for beat times.
+    Args:
+        value: A path, an array, a DataFrame, a mapping with `array` and `sampling_rate`, or a `Recording`. An array may
+            be `(samples,)`, `(samples, leads)` or `(leads, samples)`. What holds beat times and no signal gives
+            `BeatTimes`: a mapping with `peaks`, a DataFrame with a column such as `RR (ms)`, or such a file.
+        sampling_rate: In Hz, for what states none.
+        leads: The names of an array's leads.
+        lead: The one channel to keep, which in a file or a DataFrame need not be named as an ECG.
+        unit: As `read_recording` takes it. A mapping's own `unit` comes first.
+        lazy: Leave a long signal in its file, if its format is read in blocks.
     """
     if not isinstance(value, str | os.PathLike):
-        return source_from_memory(value, sampling_rate, leads, lead)
-    source = open_source(value, sampling_rate, lead)
-    return source if isinstance(source, BeatTimes) else _loaded(source, value)
+        source = source_from_memory(value, sampling_rate, leads, lead)
+        return source if isinstance(source, BeatTimes) else with_unit(source, unit)
+    source = open_source(value, sampling_rate, lead, unit)
+    if isinstance(source, BeatTimes) or (lazy and source.signal.size > _MOST_LOADED):
+        return source
+    return _loaded(source, value)
+
+
+def as_recording(
+    value: object,
+    sampling_rate: float | None = None,
+    leads: Sequence[str] | None = None,
+    lead: str | int | None = None,
+    unit: str | None = None,
+) -> Recording:
+    """As `as_source`, where a signal is needed and beat times will not do."""
+    if isinstance(value, str | os.PathLike):
+        return read_recording(value, sampling_rate, lead, unit=unit)
+    return signal_only(as_source(value, sampling_rate, leads, lead, unit))

@@ -84,6 +84,8 @@ class Recording:
         leads: One name a column.
         unit: `"mV"`, or None where the source says or shows that the values are no voltage, as with ADC counts.
         start_time: The time of day of the first sample, if the source gives it.
+        unit_stated: Whether `unit` is more than an assumption: the file or `unit=` named a voltage, or `unit="none"`
+            said to go on without size.
     """
 
     signal: Any
@@ -91,6 +93,7 @@ class Recording:
     leads: list[str]
     unit: str | None = "mV"
     start_time: datetime.time | None = None
+    unit_stated: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.signal, LazySignal):

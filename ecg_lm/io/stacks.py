@@ -12,13 +12,13 @@ import numpy as np
 
 from ..errors import EcgError
 from ..storage import PathLike
-from .channels import MAX_CHANNELS, Request, check_size, common_unit, naming
+from .channels import MAX_CHANNELS, Request, check_size, naming, recording_of
 from .formats.array_files import LEADS_NAME, SIGNAL_NAME, stated_rate
 from .formats.stack_arrays import StoredArray, stored_arrays
 from .leads import STANDARD_LEADS, is_ecg, limb_order, select_channels
 from .recording import MAX_LEADS, Recording, check_rate, default_leads, upright
 from .tables import CUT_OUT_BEATS, check_not_beats
-from .units import millivolts, unit_problem
+from .units import check_unit, millivolts, unit_problem, with_unit
 
 # From the likeliest name of the records' ids to the least. A patient's id is none of them.
 _ID_NAMES = (r"(exam|ecg|record(ing)?|study|file)_?(ids?|names?)", r"ids?|records?|files?|names?|keys?")
@@ -52,6 +52,7 @@ class RecordStack(Sequence[Recording]):
     _leads_first: bool
     _columns: list[int]
     _units: list[str]
+    _given_unit: str | None = None
 
     def __len__(self) -> int:
         return self._length
@@ -68,8 +69,10 @@ class RecordStack(Sequence[Recording]):
             stored = _samples_first(self._array.row(row), self._leads_first)
             signal = _without_padding(stored, self.sampling_rate)[:, self._columns].astype(np.float32, order="C")
             signal *= np.array([millivolts(unit) or 1.0 for unit in self._units], np.float32)
-            recording = upright(Recording(signal, self.sampling_rate, self.leads, common_unit(self.leads, self._units)))
-            return replace(recording, unit=None) if unit_problem(recording) else recording
+            recording = upright(recording_of(signal, self.sampling_rate, self.leads, self._units))
+            if self._given_unit is not None:
+                return with_unit(recording, self._given_unit)
+            return replace(recording, unit=None, unit_stated=False) if unit_problem(recording) else recording
 
 
 def _samples_first(record: np.ndarray, leads_first: bool) -> np.ndarray:
@@ -165,7 +168,7 @@ def _lead_names(texts: dict[str, list[str]], records: list[np.ndarray]) -> list[
     return default_leads(count)
 
 
-def _open(path: Path, request: Request) -> RecordStack | None:
+def _open(path: Path, request: Request, unit: str | None) -> RecordStack | None:
     arrays, settings = stored_arrays(path.absolute())
     if (signals := _signals(arrays)) is None:
         return None
@@ -196,11 +199,14 @@ def _open(path: Path, request: Request) -> RecordStack | None:
         length -= 1
         ids.pop()
     leads, units = [names[i] for i in columns], [units[i] for i in columns]
-    return RecordStack(path, ids, id_name, rate, leads, signals, length, leads_first, columns, units)
+    return RecordStack(path, ids, id_name, rate, leads, signals, length, leads_first, columns, units, unit)
 
 
 def open_stack(
-    path: PathLike, sampling_rate: float | None = None, leads: Sequence[str | int] | str | int | None = None
+    path: PathLike,
+    sampling_rate: float | None = None,
+    leads: Sequence[str | int] | str | int | None = None,
+    unit: str | None = None,
 ) -> RecordStack | None:
     """Open a file that holds `(records, samples, leads)`, `(records, leads, samples)` or `(records, samples)`.
 
@@ -208,12 +214,14 @@ def open_stack(
         path: Any path.
         sampling_rate: In Hz, for files that state none.
         leads: Those to read, by name or by number from 0. The default is the ECG channels.
+        unit: As `read_recording` takes it.
 
     Returns:
         None if the path is anything else, such as a folder or a single recording.
     """
     if not Path(path).is_file():
         return None
+    check_unit(unit)
     rate = None if sampling_rate is None else check_rate(sampling_rate)
     with naming(path):
-        return _open(Path(path), Request(rate, [leads] if isinstance(leads, str | int | np.integer) else leads))
+        return _open(Path(path), Request(rate, [leads] if isinstance(leads, str | int | np.integer) else leads), unit)

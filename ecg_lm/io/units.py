@@ -1,9 +1,13 @@
 """Units of voltage and time, and whether a recording's values can be taken for mV."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
+from ..errors import EcgError
+from .beat_times import BeatTimes, Source
+from .lazy import LazySignal
 from .recording import Recording
 
 _MILLIVOLTS = {"v": 1e3, "volt": 1e3, "mv": 1.0, "millivolt": 1.0, "nv": 1e-6, "nanovolt": 1e-6}
@@ -14,6 +18,9 @@ SECONDS = {"s": 1.0, "sec": 1.0, "secs": 1.0, "second": 1.0, "seconds": 1.0, "mi
 SECONDS |= dict.fromkeys(["ms", "msec", "millis", "millisec", "millisecond", "milliseconds"], 1e-3)
 SECONDS |= dict.fromkeys(["us", "µs", "μs", "usec", "micros", "microsec", "microsecond", "microseconds"], 1e-6)
 SECONDS |= dict.fromkeys(["ns", "nanos", "nanosecond", "nanoseconds"], 1e-9)
+
+NO_SIZE = "none"
+UNITS = ("mV", "uV", "V", NO_SIZE)  # what `unit=` and `--unit` offer
 
 _WHOLE_SAMPLES = 200_000  # a longer recording is judged from this many, in pieces spread over it
 _PIECES = 40
@@ -99,7 +106,7 @@ def _fills_zero_to_one(signal: np.ndarray) -> bool:
 
 
 def unit_problem(recording: Recording) -> str | None:
-    """Why the values cannot be taken for mV, as a clause for a warning; None if they can. Quick at any length."""
+    """Why the values cannot be taken for mV, as a clause; None if they can. Quick at any length."""
     leads = _live_leads(recording.signal)
     whole = len(recording.signal) <= _WHOLE_SAMPLES
     if len(leads):
@@ -116,3 +123,39 @@ def unit_problem(recording: Recording) -> str | None:
         if stretched or (not whole and low.min() >= 0 and high.max() <= 1 and _fills_zero_to_one(recording.signal)):
             return "the leads look scaled to a fixed range, as by min-max scaling"
     return None if recording.unit else "the values have no unit of voltage"
+
+
+def unit_doubt(source: Source) -> str | None:
+    """Why a model that learned from mV must not score a recording, and what to do; None if it may.
+
+    It may where the values are mV, where `unit="none"` said to go on without size, and on beat times.
+    """
+    if isinstance(source, BeatTimes) or (source.unit is None and source.unit_stated):
+        return None
+    if (problem := unit_problem(source)) is None:
+        return None
+    return (
+        f"The unit is in doubt: {problem}. Say what the values are with --unit (unit=): mV, uV or V, or else none, "
+        "to go on without their size."
+    )
+
+
+def check_unit(unit: object) -> None:
+    """Refuse what is not a valid `unit=`."""
+    if unit is not None and not (isinstance(unit, str) and (unit == NO_SIZE or millivolts(unit))):
+        raise EcgError(f"Unknown unit {unit!r}. Choose from: {', '.join(UNITS)}.")
+
+
+def with_unit(recording: Recording, unit: str | None) -> Recording:
+    """Apply a caller's `unit=`. A voltage that the source itself states stands, unless the values belie it."""
+    check_unit(unit)
+    if unit is None:
+        return recording
+    if (gain := millivolts(unit)) is None:
+        return replace(recording, unit=None, unit_stated=True)
+    if recording.unit and recording.unit_stated and not unit_problem(recording):
+        return recording
+    signal = recording.signal
+    if gain != 1:
+        signal = replace(signal, gain=signal.gain * gain) if isinstance(signal, LazySignal) else signal * gain
+    return replace(recording, signal=signal, unit="mV", unit_stated=True)

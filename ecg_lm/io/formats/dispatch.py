@@ -5,12 +5,14 @@ import tempfile
 import warnings
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import EcgError, EcgWarning
+from ...storage import PathLike
 from ..annotations import BEAT_SUFFIXES, beat_files, read_beat_annotations
 from ..beat_times import BeatTimes, Source
 from ..channels import Request
@@ -30,12 +32,12 @@ from .folders import SUFFIXES, scan_folder
 from .hdf5_files import read_hdf5
 from .ishne_files import read_ishne
 from .json_files import read_json
-from .mne_files import BRAINVISION_PARTS, read_brainvision, read_fif
+from .mne_files import BRAINVISION_PARTS, brainvision_parts, read_brainvision, read_fif
 from .pdf.read import read_pdf
 from .sheet_files import read_parquet, read_workbook
 from .text.read import read_text
 from .unknown import foreign_format
-from .wfdb_files import lacks_signal, read_wfdb
+from .wfdb_files import lacks_signal, read_wfdb, record_files
 
 Reader = Callable[[Path, Request], Source]
 
@@ -169,6 +171,26 @@ def _warn_of_pulse(recording: Recording, path: Path) -> None:
         warnings.warn(message, EcgWarning, stacklevel=2)
 
 
+def files_of(path: PathLike) -> list[Path]:
+    """Every file that a recording is read from, the one given first. Nothing is raised for a missing or damaged one.
+
+    Those are a WFDB record's headers and signal files, or its beats if it has no signal, and the companions of a BIDS
+    table or a BrainVision header.
+    """
+    path = Path(path)
+    files = [path]
+    with suppress(OSError):
+        if base := _wfdb_base(path):
+            header = base.with_name(base.name + ".hea")
+            files += record_files(header)
+            files += beat_files(header) if lacks_signal(header) else []
+        elif path.suffix.lower() in (".vhdr", *BRAINVISION_PARTS) and (header := path.with_suffix(".vhdr")).is_file():
+            files += [header, *(header.parent / name for name in brainvision_parts(header))]
+        elif path.is_file():
+            files += [path.with_suffix(".hea")] if _is_annotation_file(path) else sidecars(path)
+    return [file for file in dict.fromkeys(files) if file.is_file()] or [path]
+
+
 def read_file(path: Path, request: Request) -> Source:
     """Read a file, or open it if its format is read in blocks."""
     if base := _wfdb_base(path):
@@ -194,4 +216,6 @@ def read_file(path: Path, request: Request) -> Source:
         read_acq,
         read_pdf,
     )
-    return recording if states_units or not unit_problem(recording) else replace(recording, unit=None)
+    return (
+        recording if states_units or not unit_problem(recording) else replace(recording, unit=None, unit_stated=False)
+    )

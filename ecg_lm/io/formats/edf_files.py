@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import EcgError, EcgWarning
-from ..channels import Request, check_gaps, check_size, clock_after, common_unit, decode_field, time_of_day
+from ..channels import Request, check_gaps, check_size, clock_after, decode_field, recording_of, time_of_day
 from ..lazy import LazySignal, at_rate, read_bytes
 from ..leads import select_channels
 from ..recording import Recording
@@ -237,6 +237,6 @@ def read_edf(path: Path, request: Request) -> Recording:
         records.starts = _starts(records, header.notes[0], rate)
         length = int(records.starts[-1]) + fastest
     names = [labels[i] for i in chosen]
-    unit = common_unit(names, [units[i] or "uncalibrated" for i in chosen])  # as the standard reads a blank
+    units = [units[i] or "uncalibrated" for i in chosen]  # as the standard reads a blank
     signal = LazySignal(records, range(length), chosen, str(path))
-    return Recording(signal, rate, names, unit, _start_time(header, records))
+    return recording_of(signal, rate, names, units, _start_time(header, records))

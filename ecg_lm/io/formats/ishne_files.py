@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import EcgError, EcgWarning
-from ..channels import Request, check_size, time_of_day
+from ..channels import Request, check_size, recording_of, time_of_day
 from ..lazy import LazySignal, read_bytes
 from ..leads import STANDARD_LEADS, select_channels
 from ..recording import Recording
@@ -59,7 +59,7 @@ def read_ishne(path: Path, request: Request) -> Recording:
     length = _length(path.stat().st_size - offset, claimed, count)
     check_size(length, len(chosen), rate)
     samples = _Samples(path.absolute(), offset, np.where(nanovolts > 0, nanovolts * 1e-6, 1.0))
-    unit = "mV" if (nanovolts[chosen] > 0).all() else None
+    units = ["mV" if nanovolts[i] > 0 else "counts" for i in chosen]
     start_time = time_of_day(f"{hour}:{minute}:{second}") if min(hour, minute, second) >= 0 else None
     signal = LazySignal(samples, range(length), chosen, str(path))
-    return Recording(signal, rate, [names[i] for i in chosen], unit, start_time)
+    return recording_of(signal, rate, [names[i] for i in chosen], units, start_time)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...errors import EcgError, require
-from ..channels import Request, check_parsed_whole, check_size, clock_after, common_unit
+from ..channels import Request, check_parsed_whole, check_size, clock_after, recording_of
 from ..leads import is_ecg, select_channels
 from ..recording import Recording
 from .text.rates import rate_of_interval
@@ -43,15 +43,20 @@ def _recording(raw: "BaseRaw", request: Request) -> Recording:
     leads = [names[i] for i in chosen]
     started = raw.info["meas_date"]
     start_time = clock_after(started.time(), raw.first_time) if started else None
-    return Recording(signal, rate, leads, common_unit(leads, [units[i] for i in chosen]), start_time)
+    return recording_of(signal, rate, leads, [units[i] for i in chosen], start_time)
+
+
+def brainvision_parts(header: Path) -> list[str]:
+    """The names of the files of samples and markers. In a header, `$b` stands for its own name without the suffix."""
+    names = re.findall(r"^(?:DataFile|MarkerFile) *= *(.*?)\s*$", header.read_text("utf-8", "replace"), re.M | re.I)
+    return [name.replace("$b", header.stem) for name in names]
 
 
 def read_brainvision(path: Path, request: Request) -> Recording:
     """Read a `.vhdr` file and the samples that lie beside it."""
     mne = require("mne", "eeg")
     check_parsed_whole(path)
-    named = dict(re.findall(r"^(DataFile|MarkerFile) *= *(.*?)\s*$", path.read_text("utf-8", "replace"), re.M | re.I))
-    if any(PureWindowsPath(name).name != name for name in named.values()):
+    if any(PureWindowsPath(name).name != name for name in brainvision_parts(path)):
         raise EcgError("It names a file in another folder, which is never opened. Put that beside it, and name it so.")
     try:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):

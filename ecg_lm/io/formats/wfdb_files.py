@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import EcgError
-from ..channels import Request, check_size, common_unit
+from ..channels import Request, check_size, doubtful_first, recording_of
 from ..lazy import LazySignal, at_rate
 from ..leads import select_channels
 from ..recording import Recording
@@ -160,6 +160,22 @@ def lacks_signal(path: Path) -> bool:
     return not header.segments and not any(locate(path, signal.file).is_file() for signal in header.signals)
 
 
+def record_files(path: Path) -> list[Path]:
+    """A header, its segments' headers and the signal files of all, as far as they can be told."""
+    files = [path]
+    try:
+        header = read_header(path)
+        segments = [locate(path, f"{name}.hea") for name, _ in header.segments if name != _NO_FILE]
+        files += segments
+        for part in map(read_header, segments) if segments else [header]:
+            files += [
+                locate(part.path, name) for name in dict.fromkeys(s.file for s in part.signals) if name != _NO_FILE
+            ]
+    except (EcgError, OSError):
+        files += [path.with_suffix(".dat"), path.with_suffix(".mat")]
+    return files
+
+
 def read_wfdb(base: Path, request: Request) -> Recording:
     """Open the record whose header is `base` plus `.hea`, at the rate of the fastest channel that is chosen."""
     header = read_header(base.with_name(base.name + ".hea"))
@@ -178,5 +194,5 @@ def read_wfdb(base: Path, request: Request) -> Recording:
     rate = request.rate(None if header.rate is None else header.rate * per_frame)
     check_size(frames * per_frame, len(chosen), rate)
     signal = LazySignal(_Record(segments, per_frame), range(frames * per_frame), chosen, str(header.path))
-    unit = common_unit([s.name for s in found], [s.unit for s in found])
-    return Recording(signal, rate, [signals[i].name for i in chosen], unit, header.start_time)
+    units = [doubtful_first(part.sources[i].signal.unit for part in segments if i in part.sources) for i in chosen]
+    return recording_of(signal, rate, [signals[i].name for i in chosen], units, header.start_time)

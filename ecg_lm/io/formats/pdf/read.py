@@ -109,7 +109,7 @@ def _recording(traces: list[Trace], rate: float) -> Recording:
     for trace in sorted(traces, key=lambda trace: len(trace.values)):
         drawn = np.flatnonzero(np.isfinite(trace.values))
         signal[trace.start + drawn, names.index(str(trace.name))] = trace.values[drawn]
-    return Recording(signal, rate, names)
+    return Recording(signal, rate, names, unit_stated=True)
 
 
 def is_printout(path: Path) -> bool:
