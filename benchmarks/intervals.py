@@ -25,9 +25,9 @@ def mean_auroc(truth: np.ndarray, scores: np.ndarray, patients: ArrayLike) -> st
     return with_interval(lambda weights: mean_of([rank(weights)["auroc"] for rank in rankers]), patients)
 
 
-def f1_counts(truth: np.ndarray, said: np.ndarray) -> np.ndarray:
+def f1_counts(truth: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     """Hits, false alarms and misses on the last axis, for each of some truth values."""
-    return np.stack([truth & said, ~truth & said, truth & ~said], axis=-1)
+    return np.stack([truth & predicted, ~truth & predicted, truth & ~predicted], axis=-1)
 
 
 def pooled_f1(counts: ArrayLike, patients: ArrayLike, pattern: str = ".3f") -> str:

@@ -1,17 +1,21 @@
 """Every score that the package reports. A score with nothing to measure is None, never 0."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import stats
+from sklearn import metrics as sklearn_metrics
 
 from ..signal.matching import match_events
 from ..signal.segments import END, KIND, QRS, START, P, T
 
 Report = dict[str, Any]
 BEAT_TOLERANCE = 0.15  # seconds, as in AAMI EC57
-_CALIBRATION_BINS, _FEWEST_IN_A_BIN = 10, 20
+_CALIBRATION_BINS = 10
+_FEWEST_IN_A_BIN = 20
 
 
 def _ratio(part: float, whole: float) -> float | None:
@@ -40,8 +44,9 @@ def confusion_matrix(truth: ArrayLike, predicted: ArrayLike, classes: int) -> np
     >>> confusion_matrix([0, 0, 1], [0, 1, 1], 2).tolist()
     [[1, 1], [0, 1]]
     """
-    cells = np.ravel_multi_index((np.asarray(truth, np.int64), np.asarray(predicted, np.int64)), (classes, classes))
-    return np.bincount(cells, minlength=classes**2).reshape(classes, classes)
+    if not np.size(truth):
+        return np.zeros((classes, classes), np.int64)
+    return sklearn_metrics.confusion_matrix(np.asarray(truth, int), np.asarray(predicted, int), labels=range(classes))
 
 
 def confusion_report(matrix: np.ndarray, labels: Sequence[str]) -> Report:
@@ -95,9 +100,7 @@ def classification_report(truth: ArrayLike, predicted: ArrayLike, labels: Sequen
 
 def auroc(truth: ArrayLike, scores: ArrayLike) -> float | None:
     """The area under the ROC curve, if both classes occur."""
-    from sklearn.metrics import roc_auc_score
-
-    return float(roc_auc_score(truth, scores)) if len(np.unique(truth)) == 2 else None
+    return float(sklearn_metrics.roc_auc_score(truth, scores)) if len(np.unique(truth)) == 2 else None
 
 
 def multi_label_report(truth: np.ndarray, logits: np.ndarray, labels: Sequence[str]) -> Report:
@@ -196,31 +199,44 @@ def waveform_report(truth: np.ndarray, predicted: np.ndarray) -> Report:
     }
 
 
-def auroc_interval(truth: np.ndarray, scores: np.ndarray, patients: np.ndarray, draws: int = 500) -> list[float]:
-    """The 95% interval of the AUROC, from a bootstrap that draws whole patients."""
-    rng = np.random.default_rng(0)
-    groups = [np.flatnonzero(patients == name) for name in np.unique(patients)]
-    samples = (np.concatenate([groups[i] for i in rng.integers(len(groups), size=len(groups))]) for _ in range(draws))
-    areas = [area for rows in samples if (area := auroc(truth[rows], scores[rows])) is not None]
-    return np.quantile(areas, [0.025, 0.975]).tolist()
-
-
 Scorer = Callable[[np.ndarray], Report]  # from a weight for each row to some scores
 
 
-def _middle_95(samples: Sequence[Any], enough: bool) -> Any:
-    """The interval of the samples of a score, or of each score in nested reports."""
-    if isinstance(samples[0], dict):
-        return {name: _middle_95([sample[name] for sample in samples], enough) for name in samples[0]}
-    known = [sample for sample in samples if sample is not None]
-    return np.quantile(known, [0.025, 0.975]).tolist() if known and enough else None
+def _flatten(report: Report) -> list[float | None]:
+    return [leaf for value in report.values() for leaf in (_flatten(value) if isinstance(value, dict) else [value])]
+
+
+def _shaped_like(report: Report, leaves: Iterator[Any]) -> Report:
+    return {
+        name: _shaped_like(value, leaves) if isinstance(value, dict) else next(leaves) for name, value in report.items()
+    }
 
 
 def bootstrap(score: Scorer, patients: np.ndarray, draws: int = 500) -> Report:
-    """The 95% interval of each score, from draws of whole patients. None where there is one patient, or no score."""
+    """The 95% interval of each score, from draws of whole patients. None where there is one patient, or no score.
+
+    A draw in which a score has nothing to measure, as when it lacks a class, is left out of that score's interval.
+    """
     names, owner = np.unique(patients, return_inverse=True)
-    counts = np.random.default_rng(0).multinomial(len(names), np.full(len(names), 1 / len(names)), draws)
-    return _middle_95([score(drawn[owner].astype(float)) for drawn in counts], len(names) > 1)
+    whole = score(np.ones(len(owner)))
+    if len(names) < 2:
+        return _shaped_like(whole, iter([None] * len(_flatten(whole))))
+
+    def statistic(drawn: np.ndarray) -> np.ndarray:
+        times_drawn = np.bincount(drawn, minlength=len(names)).astype(float)
+        return np.array(_flatten(score(times_drawn[owner])), float)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", stats.DegenerateDataWarning)  # about those draws
+        options = {"n_resamples": draws, "method": "percentile", "vectorized": False, "rng": 0}
+        samples = stats.bootstrap((np.arange(len(names)),), statistic, **options).bootstrap_distribution
+    known = [row[~np.isnan(row)] for row in samples]
+    return _shaped_like(whole, (np.quantile(row, [0.025, 0.975]).tolist() if len(row) else None for row in known))
+
+
+def auroc_interval(truth: np.ndarray, scores: np.ndarray, patients: np.ndarray) -> list[float]:
+    """The 95% interval of the AUROC, from draws of whole patients."""
+    return bootstrap(ranking_scorer(truth > 0, scores), patients)["auroc"]
 
 
 def pooled_intervals(score: Callable[[np.ndarray], Report], counts: ArrayLike, patients: ArrayLike) -> Report:
@@ -256,7 +272,10 @@ def _patient_mean(values: np.ndarray, patients: np.ndarray) -> float:
 
 
 def ranking_scorer(present: np.ndarray, scores: np.ndarray) -> Scorer:
-    """AUROC and average precision under any weights. It sorts once, which makes a bootstrap quick."""
+    """AUROC and average precision under any weights.
+
+    They are scikit-learn's, but sorted once: calling it for each draw of a bootstrap adds over a third to `finetune`.
+    """
     order = np.argsort(-scores, kind="stable")
     firsts = np.flatnonzero(np.diff(scores[order], prepend=np.inf))
     present = present[order]
@@ -303,25 +322,30 @@ def presence(truth: np.ndarray, classes: int) -> np.ndarray:
     return np.eye(classes, dtype=bool)[truth] if truth.ndim == 1 else truth >= 0.5
 
 
-def probability_scorer(truth: np.ndarray, probabilities: np.ndarray, said: np.ndarray) -> Scorer:
-    """Accuracy and the macro scores under any weights. `said` is `(rows, classes)`, True for a predicted class.
+def probability_scorer(
+    truth: np.ndarray, probabilities: np.ndarray, predicted: np.ndarray, averaged: np.ndarray | None = None
+) -> Scorer:
+    """Accuracy and the macro scores under any weights, counted here for the same reason as in `ranking_scorer`.
 
-    With one class a row there is Cohen's kappa too. Under `"classes"` are each class's AUROC and average precision.
+    `predicted` is `(rows, classes)`, True for a predicted class. With one class a row there is Cohen's kappa too.
+    Under `"classes"` are each class's AUROC and average precision. `averaged`, `(classes,)`, marks those that count
+    in the macro scores; by default all do.
     """
     count = probabilities.shape[1]
+    chosen = np.arange(count) if averaged is None else np.flatnonzero(averaged)
     present = presence(truth, count)
     rankers = [ranking_scorer(*columns) for columns in zip(present.T, probabilities.T, strict=True)]
-    right = (present == said).all(axis=1)
-    hits = 2.0 * (present & said)
-    involved = present.astype(float) + said
-    cells = truth * count + said.argmax(axis=1) if truth.ndim == 1 else None
+    right = (present == predicted).all(axis=1)
+    hits = 2.0 * (present & predicted)
+    involved = present.astype(float) + predicted
+    cells = truth * count + predicted.argmax(axis=1) if truth.ndim == 1 else None
 
     def score(weights: np.ndarray) -> Report:
         ranks = [ranker(weights) for ranker in rankers]
         scores: Report = {
             "accuracy": float(weights @ right / weights.sum()),
-            "macro_f1": mean_of(list(map(_ratio, weights @ hits, weights @ involved))),
-            **{f"macro_{name}": mean_of([rank[name] for rank in ranks]) for name in ranks[0]},
+            "macro_f1": mean_of(list(map(_ratio, (weights @ hits)[chosen], (weights @ involved)[chosen]))),
+            **{f"macro_{name}": mean_of([ranks[i][name] for i in chosen]) for name in ranks[0]},
         }
         if cells is not None:
             scores["kappa"] = cohen_kappa(np.bincount(cells, weights, count**2).reshape(count, count))
@@ -336,20 +360,22 @@ def probability_report(
     labels: Sequence[str],
     patients: np.ndarray,
     intervals: bool = True,
-    said: np.ndarray | None = None,
+    predicted: np.ndarray | None = None,
+    averaged: np.ndarray | None = None,
 ) -> Report:
     """Scores with AUROC, average precision and calibration, for class indices `(rows,)` or `(rows, labels)`.
 
-    `said`, `(rows, labels)`, is what was predicted. The default is the likeliest class, or every label above one half.
+    `predicted` is `(rows, labels)`. By default it marks the likeliest class, or every label above one half.
+    `averaged` is as for `probability_scorer`.
     """
-    if said is None:
-        said = presence(probabilities.argmax(axis=1), len(labels)) if truth.ndim == 1 else probabilities > 0.5
+    if predicted is None:
+        predicted = presence(probabilities.argmax(axis=1), len(labels)) if truth.ndim == 1 else probabilities > 0.5
     if truth.ndim == 1:
-        report = classification_report(truth, said.argmax(axis=1), labels)
+        report = classification_report(truth, predicted.argmax(axis=1), labels)
     else:
-        report = multi_label_report(truth, said - 0.5, labels)
+        report = multi_label_report(truth, predicted - 0.5, labels)
     present = presence(truth, len(labels))
-    score = probability_scorer(truth, probabilities, said)
+    score = probability_scorer(truth, probabilities, predicted, averaged)
     scores = score(np.ones(len(truth)))
     ranks = scores.pop("classes")
     ends = bootstrap(score, patients) if intervals else {}
@@ -357,8 +383,9 @@ def probability_report(
         report["classes"][label] |= ranks[i] | calibration_report(present[:, i], probabilities[:, i])
     for i, own in ends.pop("classes", {}).items():
         report["classes"][labels[i]]["intervals"] = own
-    report |= scores | {"patient_mean_accuracy": _patient_mean((present == said).all(axis=1), patients)}
-    report["calibration_error"] = mean_of([own["calibration_error"] for own in report["classes"].values()])
+    report |= scores | {"patient_mean_accuracy": _patient_mean((present == predicted).all(axis=1), patients)}
+    errors = np.array([own["calibration_error"] for own in report["classes"].values()])
+    report["calibration_error"] = float(np.mean(errors if averaged is None else errors[averaged]))
     return report | ({"intervals": ends} if intervals else {})
 
 
@@ -366,16 +393,14 @@ def regression_scorer(truth: np.ndarray, predicted: np.ndarray) -> Scorer:
     """Errors in the labels' own unit, R² and correlation under any weights: their means over `(rows, labels)`."""
 
     def one(a: np.ndarray, b: np.ndarray, weights: np.ndarray) -> Report:
-        share = weights / weights.sum()
-        square = share @ (a - b) ** 2
-        a_centred = a - share @ a
-        b_centred = b - share @ b
-        spread = share @ a_centred**2 if np.ptp(a[weights > 0]) else 0.0
+        varies = np.ptp(a[weights > 0]) > 0
+        both_vary = varies and np.ptp(b[weights > 0]) > 0
+        spread = np.cov(a, b, aweights=weights, ddof=0)
         return {
-            "mae": float(share @ np.abs(a - b)),
-            "rmse": float(np.sqrt(square)),
-            "r2": _ratio(spread - square, spread),
-            "correlation": _ratio(share @ (a_centred * b_centred), np.sqrt(spread * (share @ b_centred**2))),
+            "mae": float(sklearn_metrics.mean_absolute_error(a, b, sample_weight=weights)),
+            "rmse": float(sklearn_metrics.root_mean_squared_error(a, b, sample_weight=weights)),
+            "r2": float(sklearn_metrics.r2_score(a, b, sample_weight=weights)) if varies else None,
+            "correlation": float(spread[0, 1] / np.sqrt(spread[0, 0] * spread[1, 1])) if both_vary else None,
         }
 
     def score(weights: np.ndarray) -> Report:
