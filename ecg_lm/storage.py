@@ -4,9 +4,10 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from .errors import EcgError, check_choice
 
@@ -14,6 +15,26 @@ FORMAT_VERSION = 2
 PACKAGE = Path(__file__).parent
 
 PathLike = str | os.PathLike[str]
+
+# What a saved model, adapter or vocabulary consists of, as patterns. None of them names a patient.
+MODEL_FILES = (
+    "config.json",
+    "generation_config.json",
+    "model.safetensors",
+    "model.safetensors.index.json",
+    "model-*-of-*.safetensors",
+    "adapter_config.json",
+    "adapter_model.safetensors",
+    "tokenizer_config.json",
+    "added_tokens.json",
+    "vocabulary.json",
+    "vocabulary.safetensors",
+    "metrics.json",
+    "calibration.png",
+    "confusion_matrix.png",
+    "learning_curves.png",
+)
+_UNLISTED = "base"  # its weights ship only because stored adapters and tables of embeddings need them
 
 
 def check_format(version: object, what: str) -> None:
@@ -78,20 +99,32 @@ def write_json(path: PathLike, value: object) -> None:
     write_text(path, json.dumps(value, indent=1, default=lambda item: item.tolist()) + "\n")
 
 
+def matching(folder: Path, patterns: Iterable[str]) -> list[Path]:
+    """The files in a folder that fit any of the patterns."""
+    return sorted({path for pattern in patterns for path in folder.glob(pattern) if path.is_file()})
+
+
+def saved_json(folder: Path, name: str) -> dict[str, Any]:
+    """Empty if the folder has no such file."""
+    return json.loads((folder / name).read_bytes()) if (folder / name).exists() else {}
+
+
 def shipped_folders() -> dict[str, Path]:
     """Every checkpoint and vocabulary that ships with the package, by name."""
     installed = PACKAGE / "vocabularies"
     vocabularies = installed if installed.is_dir() else PACKAGE.parent / "tokenizers"
     configs = [*(PACKAGE / "checkpoints").glob("*/config.json"), *vocabularies.glob("*/tokenizer_config.json")]
-    return {config.parent.name: config.parent for config in sorted(configs)}
+    return {config.parent.name: config.parent for config in sorted(configs) if config.parent.name != _UNLISTED}
 
 
 def pretrained(name: str) -> str:
     """Return the folder of a shipped checkpoint or vocabulary. Nothing is downloaded.
 
-    >>> Path(pretrained("beats"), "config.json").exists()
+    >>> Path(pretrained("base-v2"), "config.json").exists()
     True
     """
+    if name == _UNLISTED:
+        return str(PACKAGE / "checkpoints" / name)
     folders = shipped_folders()
     check_choice("pretrained name", name, folders)
     return str(folders[name])
@@ -102,10 +135,10 @@ def resolve_folder(name_or_path: PathLike) -> str:
     text = os.fspath(name_or_path)
     if Path(text, "tokenizer_config.json").exists():
         return text
-    if Path(text).exists() and text not in shipped_folders():
+    if Path(text).exists() and text not in (*shipped_folders(), _UNLISTED):
         raise EcgError(f"{text} holds no tokenizer_config.json. Give a folder that `save_pretrained` wrote.")
     if "/" not in text:
         return pretrained(text)
-    if text.count("/") > 1 or text.startswith((".", "/")) or Path(text).parent.is_dir():
+    if text.count("/") > 1 or text.startswith((".", "/")):
         raise EcgError(f"There is no folder {text}. Give a saved folder, a shipped name or a Hub repository id.")
     return text
