@@ -27,6 +27,7 @@ MODEL_FILES = (
     "adapter_model.safetensors",
     "tokenizer_config.json",
     "added_tokens.json",
+    "processor_config.json",
     "vocabulary.json",
     "vocabulary.safetensors",
     "metrics.json",

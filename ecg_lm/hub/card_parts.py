@@ -1,15 +1,17 @@
 """The passages that the cards of models, vocabularies and data sets share."""
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from huggingface_hub import CardData
 
-from ..data.load import DATABASES
+from ..data import DATABASES
+from ..storage import shipped_folders
+from .markdown import code, literal
 
-LICENCE: dict[str, Any] = {"license": "apache-2.0", "library_name": "transformers"}
+_OUR_LICENCE = "apache-2.0"
+_INSTALL = "It needs the `ecg-lm` package: run `pip install .` in a checkout of it."
 RESEARCH = "For research only. This is not a medical device, and must not guide anyone's care."
 IDENTIFYING = (
     "An ECG can identify a person, and so can its tokens and embeddings: they are not anonymous. "
@@ -21,15 +23,10 @@ recording = {"array": ecg, "sampling_rate": fs}  # or ecg_lm.read_recording(path
 """
 
 
-def saved_json(folder: Path, name: str) -> dict[str, Any]:
-    """Empty if the folder has no such file."""
-    return json.loads((folder / name).read_bytes()) if (folder / name).exists() else {}
-
-
-def databases_in(record: Mapping[str, Any]) -> list[str]:
-    """The public databases whose names begin the lines of a training record's `data`."""
-    names = (line.partition(" ")[0] for line in record.get("data", []))
-    return list(dict.fromkeys(name for name in names if name in DATABASES))
+def licence_of(folder: Path, named: str | None) -> str | None:
+    """What ships has the package's licence. A user's own work has none until they name one."""
+    shipped = any(folder.samefile(other) for other in shipped_folders().values())
+    return named or (_OUR_LICENCE if shipped else None)
 
 
 def training_text(record: Mapping[str, Any]) -> str:
@@ -44,17 +41,17 @@ def training_text(record: Mapping[str, Any]) -> str:
         text += "\n\nThe databases are PhysioNet's (Goldberger et al. 2000); each page gives its terms."
     if "seconds" in record:
         text += f"\n\nThe optimizer ran for {record['seconds']:,} s."
-    return text + (f"\n\nRebuild it with `{record['command']}`." if "command" in record else "")
+    return text + (f"\n\nRebuild it with {code(record['command'])}." if "command" in record else "")
 
 
 def example(imported: str, lines: str) -> str:
     """Code that makes a `recording` and then runs `lines`. `imported` is what they need of transformers."""
     imports = "import ecg_lm\nfrom sleepecg import get_toy_ecg\n"
     imports += f"from transformers import {imported}\n" if imported else ""
-    return f"```python\n{imports}{_RECORDING}{lines}\n```"
+    return f"{_INSTALL}\n\n```python\n{imports}{_RECORDING}{lines}\n```"
 
 
 def assemble(metadata: CardData, name: str, summary: str, sections: Mapping[str, str]) -> str:
     """A card's text. Empty sections are left out."""
     body = "".join(f"\n## {title}\n\n{text}\n" for title, text in sections.items() if text)
-    return f"---\n{metadata.to_yaml()}\n---\n\n# {name}\n\n{summary}\n{body}"
+    return f"---\n{metadata.to_yaml()}\n---\n\n# {literal(name)}\n\n{summary}\n{body}"

@@ -1,22 +1,21 @@
 """Cards for models and data sets, generated from what was saved with them."""
 
-import filecmp
+import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import DatasetCardData
+from huggingface_hub import DatasetCardData, EvalResult, ModelCardData
 
-from ..data.load import DATABASES
+from ..data import DATABASES
 from ..data.schema import features
-from ..models.base import inherited_record
 from ..models.losses import MULTI_LABEL, REGRESSION
 from ..signal.segments import SEGMENTS
-from ..storage import shipped_folders
-from .card_parts import IDENTIFYING, RESEARCH, assemble, example, saved_json, training_text
-from .figures import figure_tables
-from .markdown import markdown_table
-from .model_metadata import model_metadata
+from ..storage import saved_json
+from .card_parts import IDENTIFYING, RESEARCH, assemble, example, licence_of, training_text
+from .figures import Report, figure_tables, reports_in, scores_of
+from .markdown import code, literal, markdown_table
 from .vocabulary_card import tokenizer_card
 
 _UNTESTED = "Other devices, leads and populations than those above are untested; check it on your own data first."
@@ -64,11 +63,19 @@ _FUNCTIONS = {
     "text-generation": ("continue_recording", '["text"]'),
     "ecg-translation": ("translate", ".shape"),
 }
+_SPLITS = ("train", "validation", "test")
+_OWN_DATA = "private"  # the id of data that is not public
+# In the name of a report or a score that is of something else, for comparison.
+_BASELINE = re.compile(
+    r"baseline|mean pulse|\b(before|counts|random|guess\w*|published|token values|from scratch)\b", re.I
+)
+_HUB_BASE = re.compile(r"--base[= ]([\w.-]+/[\w.-]+)")  # a local folder is recorded by its name alone
+_LONGEST_ID = 96
 
 
 def _task(config: dict[str, Any]) -> str | None:
     architecture = (config.get("architectures") or [""])[0]
-    if "text_config" in config or "text" in config.get("model_type", "").split("_") or "Dual" in architecture:
+    if config.get("model_type") == "ecg_text":
         return _ZERO_SHOT
     if config.get("model_type") == "ecg_context":
         return _WINDOWS
@@ -79,16 +86,47 @@ def _task(config: dict[str, Any]) -> str | None:
     return next((task for end, task in _TASK_BY_ENDING.items() if architecture.endswith(end)), None)
 
 
-def _true_record(folder: Path, config: dict[str, Any]) -> dict[str, Any]:
-    """A stock class, such as `lm`'s, keeps the shipped record when trained further, so its weights are compared."""
-    record = config.get("training_record") or {}
-    weights = folder / "model.safetensors"
-    if record and "checksum" not in config and weights.exists():
-        for shipped in shipped_folders().values():
-            same_record = saved_json(shipped, "config.json").get("training_record") == record
-            if same_record and not filecmp.cmp(weights, shipped / weights.name, shallow=False):
-                return inherited_record(record)
-    return record
+def _as_id(text: str) -> str:
+    """With only what the Hub allows in a repository's name.
+
+    >>> _as_id("fold 10, superclasses"), _as_id("me/my-model"), _as_id("My model (2)")
+    ('fold-10-superclasses', 'me/my-model', 'My-model-2')
+    """
+    parts = (re.sub(r"[^A-Za-z0-9_.]+|\.\.+", "-", part)[:_LONGEST_ID].strip("-.") for part in text.split("/")[-2:])
+    return "/".join(filter(None, parts))
+
+
+def _results(task: str, metrics: Report) -> list[EvalResult]:
+    """A report is named by its data first, as in `mitdb ds2, first lead`, or by a split of the author's own."""
+    results = []
+    for name, report in reports_in(metrics):
+        if _BASELINE.search(name):
+            continue
+        words = re.findall(r"[\w.-]+", name)
+        dataset = _OWN_DATA if not words or words[0] in (*_SPLITS, "held-out") else words.pop(0)
+        split = words.pop(0) if words and words[0] in _SPLITS else None
+        about: dict[str, Any] = {"dataset_split": split, "dataset_config": _as_id(" ".join(words)) or None}
+        results += [
+            EvalResult(task, _as_id(dataset) or _OWN_DATA, name, _as_id(key), round(value, 4), **about)
+            for key, value in scores_of(report).items()
+            if value is not None and math.isfinite(value) and not _BASELINE.search(key.replace("_", " "))
+        ]
+    return results
+
+
+def _metadata(name: str, task: str | None, record: Mapping[str, Any], metrics: Report, license: str | None) -> ModelCardData:
+    """The part that the Hub reads. It links to `base_model` and `datasets`, so they are Hub ids or are left out."""
+    base = _HUB_BASE.search(record.get("command", ""))
+    return ModelCardData(
+        license=license,
+        library_name="transformers",
+        pipeline_tag=task if task != "ecg-translation" else None,  # that task has a function, and no pipeline
+        tags=["ecg", "ecg-lm", *filter(None, [task])],
+        base_model=base[1] if base else None,
+        datasets=record.get("datasets"),
+        model_name=name,
+        eval_results=_results(task or "feature-extraction", metrics) or None,
+    )
 
 
 def _use(task: str | None, name: str, leads: Sequence[str] | None, covariates: Sequence[Mapping[str, Any]]) -> str:
@@ -113,19 +151,19 @@ def _use(task: str | None, name: str, leads: Sequence[str] | None, covariates: S
 
 def _inputs_and_outputs(task: str | None, config: Mapping[str, Any]) -> str:
     named = task and task != _ZERO_SHOT and task.endswith(("classification", "detection")) and "id2label" in config
-    text = f" Its labels are {', '.join(config['id2label'].values())}." if named else ""
+    text = f" Its labels are {', '.join(map(literal, config['id2label'].values()))}." if named else ""
     if names := [lead for lead in config.get("leads") or () if not lead.isdecimal()]:
-        text += f" It was trained on lead {', '.join(names)}."
+        text += f" It was trained on lead {', '.join(map(literal, names))}."
     if covariates := config.get("covariates"):
-        text += f" It also reads {' and '.join(each['name'] for each in covariates)}."
+        text += f" It also reads {' and '.join(literal(each['name']) for each in covariates)}."
     return text
 
 
-def model_card(folder: Path, name: str) -> str:
+def model_card(folder: Path, name: str, license: str | None = None) -> str:
     """From a checkpoint's `config.json` and `metrics.json`. `name` is what the example loads."""
     config = saved_json(folder, "config.json")
     metrics = saved_json(folder, "metrics.json")
-    record = _true_record(folder, config)
+    record = config.get("training_record") or {}
     task = _task(config)
     leads = saved_json(folder, "vocabulary.json").get("settings", {}).get("steps", {}).get("leads")
     does, limit = _TASKS[task] if task else ("is an ECG model with no task head", "Fine-tune it before use.")
@@ -137,24 +175,26 @@ def model_card(folder: Path, name: str) -> str:
         "Limits": f"{RESEARCH} {limit} {_UNTESTED}",
     }
     summary = f"This `ecg-lm` model (`{config['model_type']}`) {does}.{_inputs_and_outputs(task, config)}"
-    return assemble(model_metadata(name, task, config, record, metrics), name, summary, sections)
+    return assemble(_metadata(name, task, record, metrics, licence_of(folder, license)), name, summary, sections)
 
 
-def folder_card(folder: Path, name: str, gallery: bool = True) -> str:
+def folder_card(folder: Path, name: str, gallery: bool = True, license: str | None = None) -> str:
     """The card of whatever was saved in a folder. `gallery` says that a vocabulary's picture will lie beside it."""
-    return model_card(folder, name) if (folder / "config.json").exists() else tokenizer_card(folder, name, gallery)
+    if (folder / "config.json").exists():
+        return model_card(folder, name, license)
+    return tokenizer_card(folder, name, gallery, license)
 
 
 def dataset_card(
-    name: str, databases: Sequence[str], columns: Sequence[str] = (), rows: dict[str, int] | None = None
+    name: str, databases: Sequence[str], columns: Sequence[str] = (), rows: dict[str, int] | None = None, license: str | None = None
 ) -> str:
     """For rows made from the named public databases, or with none named, from the author's own recordings."""
-    metadata = DatasetCardData(pretty_name=name, tags=["ecg", "ecg-lm"], license="other")
+    metadata = DatasetCardData(pretty_name=name, tags=["ecg", "ecg-lm"], license=license or ("other" if databases else None))
     sources = [f"{database} all that the loader reads" for database in databases] or ["the author's own recordings"]
     use = f'```python\nfrom datasets import load_dataset\n\nsplits = load_dataset("{name}").with_format("numpy")\n```'
     sections = {
         "Use": use,
-        "Columns": ", ".join(f"`{column}`" for column in columns or features(DATABASES[databases[0]])),
+        "Columns": ", ".join(code(column) for column in columns or features(DATABASES[databases[0]])),
         "Rows": markdown_table([rows]) if rows else "",
         "Source": training_text({"data": sources}),
         "Privacy": IDENTIFYING,

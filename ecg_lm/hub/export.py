@@ -3,6 +3,7 @@
 import io
 import json
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,13 @@ from ..errors import EcgError, require
 from ..models.decoder.modeling_decoder import EcgDecoderModel
 from ..models.encoder_v2.modeling_encoder_v2 import EcgEncoderV2Model
 from ..models.families import AUTO_CLASSES
-from ..models.loading import load_pair
+from ..models.loading import load_config, load_pair
 from ..models.text.modeling_text import EcgTextModel
 from ..models.word_order import Words, published_words
-from ..storage import PathLike, atomic_file
+from ..outputs import check_file
+from ..storage import MODEL_FILES, PathLike, atomic_file, matching, resolve_folder
 from ..tokenization.vocabulary import CLS_ID, RESERVED
 
-_HEADS = {
-    "ForMaskedLM": transformers.AutoModelForMaskedLM,
-    "ForCausalLM": transformers.AutoModelForCausalLM,
-    **{ending: auto for ending, auto in AUTO_CLASSES.items() if ending != "Model"},
-}
 _OUTPUTS = {"logits", "waveform", "last_hidden_state", "pooler_output"}
 _TRACED, _CHECKED = (2, 64), ((1, 37), (3, 301))  # batch sizes and lengths
 _TOLERANCE = 1e-3  # of the largest output
@@ -110,18 +107,35 @@ def onnx_bytes(model: PreTrainedModel, vocabulary_size: int) -> tuple[bytes, flo
     return saved, worst
 
 
-def export_onnx(checkpoint: PathLike, path: PathLike) -> float:
+def saved_auto_class(checkpoint: PathLike) -> Any:
+    """The Auto class that loads a checkpoint with the head that it was saved with."""
+    architecture = (load_config(checkpoint).architectures or [""])[0]
+    heads = (auto for ending, auto in AUTO_CLASSES.items() if architecture.endswith(ending))
+    return next(heads, transformers.AutoModel)
+
+
+def _is_our_export(path: Path) -> bool:
+    try:
+        graph = require("onnx", "onnx").load(path, format="protobuf", load_external_data=False)
+    except require("google.protobuf.message", "onnx").DecodeError:
+        return False
+    return any(entry.key == "vocabulary" for entry in graph.metadata_props)
+
+
+def export_onnx(checkpoint: PathLike, path: PathLike, *, overwrite: bool = False) -> float:
     """Write a checkpoint's model as ONNX, if it agrees with torch in onnxruntime. Returns the largest difference.
 
-    It takes the tokenizer's `input_ids` and `attention_mask`. Its metadata holds the labels, as JSON.
+    It takes the tokenizer's `input_ids` and `attention_mask`. Its metadata holds the labels, as JSON. A file that is
+    no earlier export is replaced only with `overwrite`.
     """
+    inputs = matching(Path(resolve_folder(checkpoint)), MODEL_FILES)
+    check_file(path, "ONNX model", _is_our_export, inputs=inputs, overwrite=overwrite)
     model, tokenizer = load_pair(checkpoint, transformers.AutoModel)
     if isinstance(model, EcgDecoderModel | EcgTextModel):
         raise EcgError(f"{checkpoint} has parts that ONNX cannot hold. Export `base-v2`, or a classifier.")
-    made_as = (model.config.architectures or [""])[0]
-    if isinstance(model, EcgEncoderV2Model):  # its masked head branches on the ids, so the encoder goes alone
-        made_as = made_as.removesuffix("ForMaskedLM")
-    if auto := next((auto for ending, auto in _HEADS.items() if made_as.endswith(ending)), None):
+    auto = saved_auto_class(checkpoint)
+    # The encoder's masked head branches on the ids, so the encoder goes alone.
+    if not (isinstance(model, EcgEncoderV2Model) and auto is transformers.AutoModelForMaskedLM):
         model, _ = load_pair(checkpoint, auto)
     saved, difference = onnx_bytes(model, len(tokenizer))
     with atomic_file(path) as temporary:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .markdown import markdown_table
+from .markdown import literal, markdown_table
 
 Report = Mapping[str, Any]
 
@@ -66,18 +66,18 @@ def _comparisons(name: str, report: Report) -> tuple[list[dict[str, object]], li
     if intervals := report.get("intervals"):
         ranges = {key: ends and "{:.3g} to {:.3g}".format(*ends) for key, ends in intervals.items()}
         rows.append({"Data": f"{name}, 95% interval"} | ranges)
-        if "patients" in report:
-            scored = f"{len(report['folds'])} folds" if "folds" in report else "one split"
-            notes.append(f"Intervals are from a bootstrap over the {report['patients']} {name} patients of {scored}.")
+        scored = f"{len(report['folds'])} folds" if "folds" in report else "one split"
+        for unit in report.keys() & {"patients", "groups"}:
+            notes.append(f"Intervals are from a bootstrap over the {report[unit]} {name} {unit} of {scored}.")
     if isinstance(baseline := report.get("baseline"), Mapping):
         rows.append({"Data": f"{name}, baseline", **scores_of(baseline)})
-        notes += [f"Baseline: {baseline['name']}."] if "name" in baseline else []
+        notes += [f"Baseline: {literal(baseline['name'])}."] if "name" in baseline else []
         if report.get("beats_baseline") is False:
             notes.append("**The model does not beat the baseline.**")
         elif "beats_baseline" in report and report["beats_baseline"] is None:
             notes.append("**The model is not shown to beat the baseline.**")
     if few := report.get("too_few_patients"):
-        notes.append(f"Too few {name} patients have, or lack, {', '.join(few)} to trust their scores.")
+        notes.append(f"Too few {name} patients have, or lack, {', '.join(map(literal, few))} to trust their scores.")
     if "mean_guess_mae" in report:
         rows.append({"Data": f"{name}, guessing the mean", "mae": report["mean_guess_mae"]})
     return rows, notes
@@ -90,7 +90,7 @@ def figure_tables(metrics: Report) -> str:
         {"Data": name, **scores_of(report)} for name, report in reports.items() if scores_of(report)
     ]
     classes = [
-        {"Data": name, "Class": label} | {key: scores[key] for key in _CLASS_SCORES if key in scores}
+        {"Data": name, "Class": literal(label)} | {key: scores[key] for key in _CLASS_SCORES if key in scores}
         for name, report in reports.items()
         for label, scores in report.get("classes", {}).items()
     ]

@@ -1,7 +1,28 @@
-"""Markdown tables of scores."""
+"""Markdown: tables, and users' text that must stay text."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+# Words that Markdown shows as they are: no markup, and nothing that becomes a link.
+_PLAIN = re.compile(r"(?!.*(?:www\.|://|\b_|_\b))\w[\w ,.:;/+%()'=-]*")
+
+
+def code(text: str) -> str:
+    """A code span, fenced by more backticks than the text has in a row."""
+    text = " ".join(text.split())
+    fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
+    return f"{fence} {text} {fence}" if "`" in text else f"`{text}`"
+
+
+def literal(text: object) -> str:
+    """A label or a name on one line, as a code span if Markdown would read anything into it.
+
+    >>> literal("sinus_rhythm"), literal("<img src=x>")
+    ('sinus_rhythm', '`<img src=x>`')
+    """
+    line = " ".join(str(text).split())
+    return line if _PLAIN.fullmatch(line) or not line else code(line)
 
 
 def _cell(value: object, digits: int) -> str:

@@ -1,4 +1,4 @@
-"""Pushing checkpoints, vocabularies and data sets to the Hub, each with a card."""
+"""Pushing checkpoints, vocabularies and data sets to the Hub, each with a card, and privately unless told otherwise."""
 
 import shutil
 import tempfile
@@ -8,25 +8,30 @@ from pathlib import Path
 
 from datasets import Dataset, DatasetDict
 from huggingface_hub import DatasetCard, HfApi
-from transformers import AutoModel, AutoModelForMaskedLM, AutoProcessor
+from safetensors.torch import load_file
+from transformers import (
+    AutoModel,
+    AutoModelForCausalLM,
+    AutoModelForSequenceClassification,
+    AutoModelForTokenClassification,
+)
 
-from ..errors import EcgError
-from ..models.loading import load_pair, load_tokenizer
-from ..quiet import quietly
-from ..storage import PathLike, resolve_folder, write_text
-from ..tokenization.base import EcgTokenizer
-from .card_parts import saved_json
+from ..errors import EcgError, require
+from ..models.loading import load_config, load_pair, load_tokenizer
+from ..quiet import quietly, say
+from ..storage import MODEL_FILES, PathLike, matching, pretrained, resolve_folder, saved_json, write_text
 from .cards import dataset_card, folder_card
-from .vocabulary_card import write_gallery
+from .export import saved_auto_class
+from .vocabulary_card import GALLERY, write_gallery
 
-# Nothing else in the folder leaves the machine: it may hold recordings.
-MODEL_FILES = (
-    "config.json", "generation_config.json", "model.safetensors", "tokenizer_config.json", "vocabulary.json",
-    "vocabulary.safetensors", "added_tokens.json", "metrics.json", "confusion_matrix.png", "learning_curves.png",
-    "calibration.png",
-)  # fmt: skip
-# A model of recordings and words has these too. Its processor keeps a tokenizer's files in a folder of their own.
-_PROCESSOR_FILES = ("processor_config.json", "tokenizer.json", "special_tokens_map.json", "vocab.txt")
+# An earlier push may have left any of these, and one that is stale breaks the model beside it.
+_PUSHED_FILES = (*MODEL_FILES, GALLERY, "modeling_ecg.py", "tokenization_ecg.py")
+_ADAPTER_HEADS = {
+    "SEQ_CLS": AutoModelForSequenceClassification,
+    "TOKEN_CLS": AutoModelForTokenClassification,
+    "CAUSAL_LM": AutoModelForCausalLM,
+    "FEATURE_EXTRACTION": AutoModel,
+}
 
 
 @contextmanager
@@ -42,70 +47,117 @@ def _hub_errors(repo_id: str) -> Iterator[None]:
         ) from error
 
 
-def _own_files(source: Path) -> list[Path]:
-    if not (source / _PROCESSOR_FILES[0]).exists():
-        return [source / name for name in MODEL_FILES if (source / name).exists()]
-    folders = [source, *(path.parent for path in source.glob("[!.]*/tokenizer_config.json"))]
-    folders = [folder for folder in folders if folder == source or not (folder / "config.json").exists()]
-    return [
-        folder / name for folder in folders for name in (*MODEL_FILES, *_PROCESSOR_FILES) if (folder / name).exists()
-    ]
-
-
-def _loaded(source: Path) -> Sequence[object]:
-    """What was saved there. Loading it shows that it is whole."""
-    if not (config := saved_json(source, "config.json")):
-        return [load_tokenizer(source)]
-    if (source / _PROCESSOR_FILES[0]).exists():
-        with quietly():
-            return [auto.from_pretrained(source, trust_remote_code=False) for auto in (AutoModel, AutoProcessor)]
-    masked = any(name.endswith("ForMaskedLM") for name in config.get("architectures") or ())  # BERT's has no pooler
-    return load_pair(source, AutoModelForMaskedLM if masked else AutoModel)
-
-
-def push_checkpoint(checkpoint: PathLike, repo_id: str, *, private: bool = False) -> str:
-    """Push a saved model with its tokenizer, or a tokenizer alone, in one commit. Returns the repository's id."""
-    source = Path(resolve_folder(checkpoint))
-    if not source.is_dir():
-        raise EcgError(f"There is no folder {checkpoint}. Give a saved folder or a shipped name.")
-    parts = _loaded(source)
-    with tempfile.TemporaryDirectory() as folder, _hub_errors(repo_id):
-        for file in _own_files(source):
-            target = folder / file.relative_to(source)
-            target.parent.mkdir(exist_ok=True)
-            shutil.copyfile(file, target)
-        if isinstance(parts[0], EcgTokenizer):
-            write_gallery(parts[0], Path(folder))
-        for part in (part for part in parts if hasattr(part, "add_remote_code")):
-            part.add_remote_code(folder)
-        repo_id = HfApi().create_repo(repo_id, private=private, exist_ok=True).repo_id
-        _check_private(repo_id, "model", private)
-        write_text(Path(folder, "README.md"), folder_card(source, repo_id))
-        HfApi().upload_folder(repo_id=repo_id, folder_path=folder, commit_message="Upload from ecg-lm")
+def _open_repository(repo_id: str, kind: str, private: bool, contents: str) -> str:
+    """Create it if need be, say what will go there, and return its full id. One that exists keeps its visibility."""
+    repo_id = HfApi().create_repo(repo_id, repo_type=kind, private=private, exist_ok=True).repo_id
+    is_private = HfApi().repo_info(repo_id, repo_type=kind).private
+    if private and not is_private:
+        raise EcgError(f"{repo_id} exists and is public. Choose another name, or give --public (private=False).")
+    say(f"Sending to {repo_id}, which is {'private' if is_private else 'public'}: {contents}")
     return repo_id
 
 
-def _check_private(repo_id: str, kind: str, private: bool) -> None:
-    """Creating a repository does not change one that exists."""
-    if private and not HfApi().repo_info(repo_id, repo_type=kind).private:
-        raise EcgError(f"{repo_id} exists and is public. Choose another name, or say that it may be public.")
+def _save_merged(adapter: Path, folder: Path) -> None:
+    """An adapter names its base by a path on its author's machine, so the two are saved as one whole model."""
+    settings = saved_json(adapter, "adapter_config.json")
+    base = settings.get("base_model_name_or_path") or ""
+    if Path(base).parts[-3:-1] == ("ecg_lm", "checkpoints"):
+        base = pretrained(Path(base).name)
+    if not (adapter / "adapter_model.safetensors").exists() or settings.get("task_type") not in _ADAPTER_HEADS:
+        raise EcgError(
+            f"{adapter} holds an adapter without its weights or its task_type. "
+            "Save `model.merge_and_unload()` and its tokenizer into a folder, and push that."
+        )
+    has_config = (adapter / "config.json").exists()
+    config = load_config(base).from_pretrained(adapter) if has_config else load_config(base)
+    for name, weights in load_file(adapter / "adapter_model.safetensors").items():
+        if name.endswith("classifier.weight"):
+            config.num_labels = len(weights)
+    with quietly():
+        start = _ADAPTER_HEADS[settings["task_type"]].from_pretrained(
+            resolve_folder(base), config=config, ignore_mismatched_sizes=True
+        )
+        require("peft", "adapters").PeftModel.from_pretrained(start, adapter).merge_and_unload().save_pretrained(folder)
+        load_tokenizer(adapter if (adapter / "tokenizer_config.json").exists() else base).save_pretrained(folder)
+
+
+def _gather(source: Path, folder: Path) -> None:
+    """Copy a model's own files, and no others: its folder may hold recordings, or tables that name patients."""
+    if (source / "adapter_config.json").exists():
+        _save_merged(source, folder)
+    else:
+        for file in matching(source, MODEL_FILES):
+            shutil.copyfile(file, folder / file.name)
+    # The copy is loaded, and not the original, so that what is sent is known to be whole.
+    try:
+        has_model = (folder / "config.json").exists()
+        parts = load_pair(folder(folder)) if has_model else [load_tokenizer(folder)]
+    except EcgError as error:
+        raise EcgError(f"Nothing was sent. {str(error).replace(str(folder), str(source))}") from error
+    if not has_model:
+        write_gallery(parts[0], folder)
+    for part in parts:
+        if hasattr(part, "add_remote_code"):  # transformers' own families need none
+            part.add_remote_code(folder)
+
+
+def _refuse_unpooled_categories(folder: Path) -> None:
+    """Release 0.3 saved every category of a covariate, even one that a single patient had."""
+    for covariate in saved_json(folder, "config.json").get("covariates") or ():
+        if covariate.get("categories") and "pooled" not in covariate:
+            raise EcgError(
+                f"config.json names each {covariate['name']} that training met ({', '.join(covariate['categories'])}), "
+                "and a rare one can identify a patient. Push it privately, or fine-tune again, which pools rare ones."
+            )
+
+
+def push_checkpoint(checkpoint: PathLike, repo_id: str, *, private: bool = True, license: str | None = None) -> str:
+    """Push a whole model with its tokenizer, or a tokenizer alone, in one commit. Returns the repository's id.
+
+    An adapter is merged into its base first. `license` is a Hub id such as `mit`; without it, your model has none.
+    """
+    is_adapter = Path(checkpoint, "adapter_config.json").exists()
+    source = Path(checkpoint if is_adapter else resolve_folder(checkpoint))
+    if not source.is_dir():
+        raise EcgError(f"There is no folder {checkpoint}. Give a saved folder or a shipped name.")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        _gather(source, folder)
+        if not private:
+            _refuse_unpooled_categories(folder)
+        names = sorted(["README.md", *(file.name for file in folder.iterdir())])
+        with _hub_errors(repo_id):
+            repo_id = _open_repository(repo_id, "model", private, ", ".join(names))
+            write_text(folder / "README.md", folder_card(folder if is_adapter else source, repo_id, license=license))
+            HfApi().upload_folder(
+                repo_id=repo_id,
+                folder_path=folder,
+                delete_patterns=list(_PUSHED_FILES),
+                commit_message="Upload from ecg-lm",
+            )
+    return repo_id
 
 
 def push_dataset(
-    data: Dataset | DatasetDict, repo_id: str, *, private: bool = True, databases: Sequence[str] = ()
+    data: Dataset | DatasetDict,
+    repo_id: str,
+    *,
+    private: bool = True,
+    databases: Sequence[str] = (),
+    license: str | None = None,
 ) -> str:
     """Push rows as Parquet, privately unless told otherwise. The card credits the named public `databases`."""
     splits = data if isinstance(data, DatasetDict) else DatasetDict(train=data)
+    columns = next(iter(splits.values())).column_names
+    sizes = {name: len(rows) for name, rows in splits.items()}
     with _hub_errors(repo_id):
-        repo_id = HfApi().create_repo(repo_id, repo_type="dataset", private=private, exist_ok=True).repo_id
-        _check_private(repo_id, "dataset", private)
+        contents = f"{sum(sizes.values()):,} rows of {', '.join(columns)}"
+        repo_id = _open_repository(repo_id, "dataset", private, contents)
         splits.with_format(None).push_to_hub(repo_id, private=private)
-        columns = next(iter(splits.values())).column_names
-        card = DatasetCard(
-            dataset_card(repo_id, databases, columns, {name: len(rows) for name, rows in splits.items()})
-        )
+        card = DatasetCard(dataset_card(repo_id, databases, columns, sizes, license))
         for key, value in DatasetCard.load(repo_id).data.to_dict().items():  # where `datasets` lists its files
-            card.data[key] = value
+            if key not in card.data.to_dict():
+                card.data[key] = value
         HfApi().upload_file(
             path_or_fileobj=card.content.encode(), path_in_repo="README.md", repo_id=repo_id, repo_type="dataset"
         )

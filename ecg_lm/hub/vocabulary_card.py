@@ -8,11 +8,11 @@ from huggingface_hub import ModelCardData
 
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.vocabulary import FILES, Vocabulary
-from .card_parts import IDENTIFYING, LICENCE, RESEARCH, assemble, databases_in, example, training_text
+from .card_parts import IDENTIFYING, RESEARCH, assemble, example, licence_of, training_text
 from .markdown import markdown_table
 
 GALLERY = "gallery.png"
-_LEGACY_SETTINGS = ("clustering", "shared", "points", "upright", "peak_method", "denoise")
+_CLUSTER_SETTINGS = ("clustering", "shared", "points", "upright", "peak_method", "denoise")
 _MEASURED_ON = {
     "refitted": "held-out recordings, with a vocabulary that was fitted in the same way but without their patients",
     "held out": "held-out recordings that the author chose",
@@ -52,7 +52,7 @@ def _settings(vocabulary: Vocabulary) -> str:
         codebooks = vocabulary.under("codebook")
         if codebooks:
             chosen["clusters"] = [f"{field} {len(codebooks[field])}" for field in settings["limits"]]
-            chosen |= {key: settings[key] for key in _LEGACY_SETTINGS if key in settings}
+            chosen |= {key: settings[key] for key in _CLUSTER_SETTINGS if key in settings}
         chosen |= {"fields": len(settings["fields"])} | ({"segmenter": True} if "segmenter" in settings else {})
     return markdown_table([{"Setting": f"`{key}`", "Value": _listed(value)} for key, value in chosen.items()])
 
@@ -88,7 +88,7 @@ def _training(vocabulary: Vocabulary) -> str:
     return _size(training) + training_text({"data": [] if fixed else ["the author's own recordings"]} | training)
 
 
-def tokenizer_card(folder: Path, name: str, gallery: bool = True) -> str:
+def tokenizer_card(folder: Path, name: str, gallery: bool = True, license: str | None = None) -> str:
     """From a tokenizer's own files. With `gallery`, it shows the picture that `write_gallery` draws."""
     vocabulary = Vocabulary.load(*(str(folder / file) for file in FILES.values()))
     training = vocabulary.training
@@ -105,7 +105,7 @@ def tokenizer_card(folder: Path, name: str, gallery: bool = True) -> str:
         "Limits": f"{RESEARCH} Tokens are lossy. A model must be trained with this very vocabulary "
         f"(`{vocabulary.fingerprint}`). {IDENTIFYING}",
     }
-    metadata = ModelCardData(tags=["ecg", "ecg-lm", "tokenizer"], datasets=databases_in(training) or None, **LICENCE)
+    metadata = ModelCardData(tags=["ecg", "ecg-lm", "tokenizer"], library_name="transformers", license=licence_of(folder, license))
     return assemble(metadata, name, f"An `ecg-lm` tokenizer. {_summary(vocabulary)}", sections)
 
 

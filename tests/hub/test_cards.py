@@ -2,11 +2,12 @@ import json
 
 import pytest
 from huggingface_hub import ModelCard
+from markdown_it import MarkdownIt
 
 from benchmarks.cards import cards
-from ecg_lm import EcgWaveTokenizer, pretrained
+from ecg_lm import EcgWaveTokenizer
 from ecg_lm.hub.cards import folder_card
-from ecg_lm.storage import shipped_folders
+from ecg_lm.storage import saved_json, shipped_folders
 from tests.helpers import synthetic
 from tests.hub.metadata import metadata_errors
 
@@ -31,34 +32,45 @@ def test_the_hub_takes_every_card_and_each_data_sets_warns_of_identity():
 
 
 def test_prose_is_no_id():
-    text = shipped_card("beats").content.replace("type: mitdb", "type: mitdb ds2")
+    text = shipped_card("beats-v2").content.replace("type: mitdb", "type: mitdb ds2")
     assert any("dataset.type" in error for error in metadata_errors(text, "model"))
 
 
-def test_a_model_names_its_start_and_its_data_and_only_its_own_results():
-    rhythm, translator = shipped_card("rhythm").data, shipped_card("translator")
-    assert (rhythm.base_model, rhythm.datasets[:2]) == ("beats", ["cinc2017", "mitdb"])
-    assert len({(result.dataset_type, result.dataset_config) for result in rhythm.eval_results}) == 2
-    assert translator.data.base_model is None
+def test_a_shipped_model_has_our_licence_and_only_its_own_results():
+    translator = shipped_card("translator")
+    assert (translator.data.license, translator.data.base_model, translator.data.datasets) == ("apache-2.0", None, None)
     assert all("translator" in result.dataset_name for result in translator.data.eval_results)
     assert "nearby mean pulse" in translator.text
+    assert "pip install" in translator.text
 
 
-@pytest.mark.parametrize(("option", "base"), [("", "beats-v2"), ("--base=me/other", "me/other")])
-def test_a_fine_tuned_model_names_what_it_started_from(tmp_path, option, base):
-    with open(f"{pretrained('beats-v2')}/config.json", encoding="utf-8") as file:
-        config = json.load(file)
-    data = ["the author's own data", *config["training_record"]["data"]]
-    config["training_record"] = {"data": data, "command": f"ecg-lm finetune FOLDER {option}"}
+@pytest.mark.parametrize(("option", "base"), [("--base MODEL", None), ("--base=me/other", "me/other")])
+def test_a_users_model_has_no_licence_and_links_only_to_hub_ids(tmp_path, option, base):
+    config = saved_json(shipped_folders()["beats-v2"], "config.json")
+    config["training_record"] = {"data": ["the author's own data"], "command": f"ecg-lm finetune FOLDER {option}"}
     report = {"macro_f1": 0.5, "baseline": {"name": "counts", "macro_f1": 0.9}}
     metadata = card_of(tmp_path, config, {"test": report}).data
     (result,) = metadata.eval_results
-    assert (metadata.base_model, result.dataset_type, result.dataset_split, result.metric_value) == (
-        base,
-        "private",
-        "test",
-        0.5,
-    )
+    assert (metadata.base_model, metadata.license, metadata.pipeline_tag) == (base, None, "ecg-beat-classification")
+    assert (result.dataset_type, result.dataset_split, result.metric_value) == ("private", "test", 0.5)
+    assert ModelCard(folder_card(tmp_path, "me/mine", license="mit")).data.license == "mit"
+
+
+@pytest.mark.parametrize("label", ["<img src=x>", "![a](b)", "a`**b**", "a\n# b", "_a_", "www.example.org", "a|b"])
+def test_labels_stay_text(tmp_path, label):
+    config = {
+        "model_type": "x",
+        "architectures": ["XForSequenceClassification"],
+        "id2label": {"0": label},
+        "leads": [label],
+        "covariates": [{"name": label}],
+        "training_record": {"command": f"ecg-lm finetune FOLDER --label-column {label}"},
+    }
+    test = {"f1": 0.5, "classes": {label: {"f1": 0.5}}, "too_few_patients": [label]}
+    blocks = MarkdownIt().enable("table").parse(card_of(tmp_path, config, {"test": test}).text)
+    parts = [part for block in blocks for part in block.children or ()]
+    assert {part.type for part in parts} <= {"text", "code_inline"}
+    assert sum(part.content == " ".join(label.split()) for part in parts) == 5
 
 
 @pytest.mark.parametrize(
@@ -98,8 +110,8 @@ def test_a_users_vocabulary_says_what_it_learned_from_and_how_well(tmp_path):
         }
         for i in range(6)
     ]
-    mine = EcgWaveTokenizer.train(iter(rows), preset="compact", clusters=3)
-    unmeasured = EcgWaveTokenizer.train(rows, preset="compact", clusters=3, held_out=())
+    mine = EcgWaveTokenizer.train(iter(rows), preset="elp", clusters=3)
+    unmeasured = EcgWaveTokenizer.train(rows, preset="elp", clusters=3, held_out=())
     assert mine.vocabulary.fingerprint == unmeasured.vocabulary.fingerprint
     assert "evaluation" not in unmeasured.vocabulary.training
 
@@ -108,8 +120,8 @@ def test_a_users_vocabulary_says_what_it_learned_from_and_how_well(tmp_path):
     assert own["beats"] == reference["beats"] > 10
     assert 0 < reference["rebuilding_error"] < 0.4
     assert 0 < own["rebuilding_error"] < 0.6
-    assert 6 <= own["tokens_a_second"] <= 8 < reference["tokens_a_second"]
-    assert own["bits_a_second"] / own["tokens_a_second"] == pytest.approx(3.4, abs=0.1)  # 3, 3, 3, 97, 25 and 25 ids
+    assert 3 <= own["tokens_a_second"] <= 4 < reference["tokens_a_second"]
+    assert own["bits_a_second"] / own["tokens_a_second"] == pytest.approx(1.585, abs=0.01)  # one of three clusters
 
     mine.save_pretrained(tmp_path)
     text = folder_card(tmp_path, "me/mine")

@@ -5,20 +5,28 @@ import shutil
 
 import pytest
 from huggingface_hub import DatasetCard, ModelCard
+from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
 import ecg_lm
 from ecg_lm.finetuning import finetune
 from ecg_lm.pipelines import BEATS, load_pipeline
 from tests.helpers import ROOT, doc_examples, python, serving, write_wfdb
 from tests.hub.server import Hub
+from tests.saved.test_stored import FOLDER as STORED
+from tests.saved.test_stored import SIGNAL
 
 PUSH = """
 import sys, datasets, ecg_lm, huggingface_hub, pytest
-from transformers import AutoModel, AutoTokenizer
+from transformers import AutoModel, AutoModelForTokenClassification, AutoTokenizer
 from ecg_lm.cli import main
 from ecg_lm.hub import push_dataset
 
-assert main(["push", sys.argv[1], "me/beats"]) == main(["push", "wave-elp", "me/elp", "--private"]) == 0
+AutoModelForTokenClassification.from_pretrained("mine").save_pretrained("sharded", max_shard_size="2MB")
+AutoTokenizer.from_pretrained("mine").save_pretrained("sharded")
+assert main(["push", "mine", "me/sharded"]) == main(["push", "sharded", "me/sharded"]) == 0
+assert main(["push", "sharded", "me/beats", "--public"]) == 0
+assert main(["push", "mine", "me/beats", "--public", "--license", "mit"]) == main(["push", "wave-elp", "me/elp"]) == 0
+assert main(["push", sys.argv[1], "me/adapted"]) == 0
 for auto in (AutoTokenizer, AutoModel):
     auto.from_pretrained(ecg_lm.pretrained("waves")).push_to_hub("me/waves")
 rows = datasets.Dataset.from_list([{"array": [0.5, 1.5], "sampling_rate": 250.0}])
@@ -65,26 +73,49 @@ def client(hub, folder, script, argument):
 @pytest.fixture(scope="module")
 def hub(tmp_path_factory):
     folder = tmp_path_factory.mktemp("push")
-    (shutil.copytree(ecg_lm.pretrained("beats"), folder / "mine") / "patients.csv").write_text("not for sharing")
+    (shutil.copytree(ecg_lm.pretrained("beats-v2"), folder / "mine") / "patients.csv").write_text("not for sharing")
+    shutil.copy(STORED / "tables" / "base-v2.parquet", folder / "mine" / "answers.parquet")
     with serving(Hub) as server:
         server.repos = {}
-        client(server, folder, PUSH, folder / "mine")
+        client(server, folder, PUSH, STORED / "adapters" / "base-v2")
         yield server
 
 
 def test_what_was_pushed(hub):
     private = {name for (_, name), repo in hub.repos.items() if repo["private"]}
     model, rows = hub.repos["model", "me/beats"]["files"], hub.repos["dataset", "me/rows"]["files"]
-    assert private == {"me/elp", "me/rows"}
-    assert "patients.csv" not in model
+    assert private == {"me/adapted", "me/elp", "me/rows", "me/sharded"}
+    assert [name for name in model if name.startswith(("model.", "model-", "patients", "answers"))] == ["model.safetensors"]
+    sharded = hub.repos["model", "me/sharded"]["files"]
+    assert "model.safetensors" not in sharded
+    assert set(json.loads(sharded["model.safetensors.index.json"])["weight_map"].values()) < set(sharded)
+    assert ModelCard(sharded["README.md"].decode()).data.license is None
     card = ModelCard(model["README.md"].decode())
-    assert (card.data.license, card.data.eval_results[0].dataset_name) == ("apache-2.0", "mitdb ds2")
+    assert (card.data.license, card.data.eval_results[0].dataset_type) == ("mit", "mitdb")
     assert all(part in card.text for part in ("MIT-BIH", "not a medical device", 'model="me/beats"'))
     vocabulary = hub.repos["model", "me/elp"]["files"]
     assert b"(gallery.png)" in vocabulary["README.md"]
     assert vocabulary["gallery.png"].startswith(b"\x89PNG")
     assert b"can identify a person" in rows["README.md"]
     assert "ecg" in DatasetCard(rows["README.md"].decode()).data.tags
+
+
+def test_an_adapter_goes_as_a_whole_model(hub, tmp_path):
+    for name, content in hub.repos["model", "me/adapted"]["files"].items():
+        (tmp_path / name).write_bytes(content)
+    batch = AutoTokenizer.from_pretrained(tmp_path)(SIGNAL, sampling_rate=100, return_tensors="pt")
+    logits = AutoModelForSequenceClassification.from_pretrained(tmp_path)(**batch).logits[0].tolist()
+    assert logits == pytest.approx(json.loads((STORED / "expected.json").read_bytes())["adapters"]["base-v2"], abs=1e-3)
+
+
+def test_what_is_not_whole_or_names_patients_is_refused_before_any_request(tmp_path, cli):
+    broken = shutil.copytree(ecg_lm.pretrained("waves"), tmp_path / "broken")
+    (broken / "model.safetensors").unlink()
+    assert "Nothing was sent" in cli("push", broken, "me/broken", status=1).err
+    assert "is no data set" in cli("push", STORED / "tables", "me/tables", status=1).err
+    old = shutil.copytree(STORED.parent / "v2-finetune" / "covariates", tmp_path / "old")
+    shutil.copytree(STORED.parent / "v2" / "tokenizers" / "timing", old, dirs_exist_ok=True)
+    assert "(f, m)" in cli("push", old, "me/old", "--public", status=1).err
 
 
 def test_the_manual_and_the_tutorial(tmp_path, toy, labelled_folder):
@@ -107,9 +138,9 @@ def test_the_manual_and_the_tutorial(tmp_path, toy, labelled_folder):
 def test_it_loads_by_id(hub, tmp_path, toy, way):
     loaded, local = json.loads(client(hub, tmp_path, LOAD, way)), {"array": toy[:7200], "sampling_rate": 360}
     assert loaded == {
-        "beats": [pytest.approx(beat, abs=1e-4) for beat in load_pipeline(BEATS, "beats")(local)],
+        "beats": [pytest.approx(beat, abs=1e-4) for beat in load_pipeline(BEATS, "beats-v2")(local)],
         "ids": ecg_lm.EcgWaveTokenizer.from_pretrained(ecg_lm.pretrained("wave-elp"))(local)["input_ids"],
         "steps": 5002,
-        "classes": ["EcgSegmenterModel", "EcgBiLstmAttentionForTokenClassification"],
+        "classes": ["EcgSegmenterModel", "EcgEncoderV2ForTokenClassification"],
         "row": {"array": [0.5, 1.5], "sampling_rate": 250},
     }
