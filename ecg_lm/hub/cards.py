@@ -10,6 +10,7 @@ from huggingface_hub import DatasetCardData, EvalResult, ModelCardData
 
 from ..data import DATABASES
 from ..data.schema import features
+from ..models.base import inherited_record
 from ..models.losses import MULTI_LABEL, REGRESSION
 from ..signal.segments import SEGMENTS
 from ..storage import saved_json
@@ -114,7 +115,9 @@ def _results(task: str, metrics: Report) -> list[EvalResult]:
     return results
 
 
-def _metadata(name: str, task: str | None, record: Mapping[str, Any], metrics: Report, license: str | None) -> ModelCardData:
+def _metadata(
+    name: str, task: str | None, record: Mapping[str, Any], metrics: Report, license: str | None
+) -> ModelCardData:
     """The part that the Hub reads. It links to `base_model` and `datasets`, so they are Hub ids or are left out."""
     base = _HUB_BASE.search(record.get("command", ""))
     return ModelCardData(
@@ -164,6 +167,8 @@ def model_card(folder: Path, name: str, license: str | None = None) -> str:
     config = saved_json(folder, "config.json")
     metrics = saved_json(folder, "metrics.json")
     record = config.get("training_record") or {}
+    if record and not config["model_type"].startswith("ecg_"):
+        record = inherited_record(record)  # a stock class keeps its first record, however it was trained further
     task = _task(config)
     leads = saved_json(folder, "vocabulary.json").get("settings", {}).get("steps", {}).get("leads")
     does, limit = _TASKS[task] if task else ("is an ECG model with no task head", "Fine-tune it before use.")
@@ -186,10 +191,16 @@ def folder_card(folder: Path, name: str, gallery: bool = True, license: str | No
 
 
 def dataset_card(
-    name: str, databases: Sequence[str], columns: Sequence[str] = (), rows: dict[str, int] | None = None, license: str | None = None
+    name: str,
+    databases: Sequence[str],
+    columns: Sequence[str] = (),
+    rows: dict[str, int] | None = None,
+    license: str | None = None,
 ) -> str:
     """For rows made from the named public databases, or with none named, from the author's own recordings."""
-    metadata = DatasetCardData(pretty_name=name, tags=["ecg", "ecg-lm"], license=license or ("other" if databases else None))
+    metadata = DatasetCardData(
+        pretty_name=name, tags=["ecg", "ecg-lm"], license=license or ("other" if databases else None)
+    )
     sources = [f"{database} all that the loader reads" for database in databases] or ["the author's own recordings"]
     use = f'```python\nfrom datasets import load_dataset\n\nsplits = load_dataset("{name}").with_format("numpy")\n```'
     sections = {

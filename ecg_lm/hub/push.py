@@ -91,7 +91,7 @@ def _gather(source: Path, folder: Path) -> None:
     # The copy is loaded, and not the original, so that what is sent is known to be whole.
     try:
         has_model = (folder / "config.json").exists()
-        parts = load_pair(folder(folder)) if has_model else [load_tokenizer(folder)]
+        parts = load_pair(folder, saved_auto_class(folder)) if has_model else [load_tokenizer(folder)]
     except EcgError as error:
         raise EcgError(f"Nothing was sent. {str(error).replace(str(folder), str(source))}") from error
     if not has_model:

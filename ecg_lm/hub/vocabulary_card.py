@@ -105,7 +105,9 @@ def tokenizer_card(folder: Path, name: str, gallery: bool = True, license: str |
         "Limits": f"{RESEARCH} Tokens are lossy. A model must be trained with this very vocabulary "
         f"(`{vocabulary.fingerprint}`). {IDENTIFYING}",
     }
-    metadata = ModelCardData(tags=["ecg", "ecg-lm", "tokenizer"], library_name="transformers", license=licence_of(folder, license))
+    metadata = ModelCardData(
+        tags=["ecg", "ecg-lm", "tokenizer"], library_name="transformers", license=licence_of(folder, license)
+    )
     return assemble(metadata, name, f"An `ecg-lm` tokenizer. {_summary(vocabulary)}", sections)
 
 

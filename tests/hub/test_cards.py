@@ -59,7 +59,7 @@ def test_a_users_model_has_no_licence_and_links_only_to_hub_ids(tmp_path, option
 @pytest.mark.parametrize("label", ["<img src=x>", "![a](b)", "a`**b**", "a\n# b", "_a_", "www.example.org", "a|b"])
 def test_labels_stay_text(tmp_path, label):
     config = {
-        "model_type": "x",
+        "model_type": "ecg_x",
         "architectures": ["XForSequenceClassification"],
         "id2label": {"0": label},
         "leads": [label],

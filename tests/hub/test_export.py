@@ -7,20 +7,20 @@ import pytest
 import torch
 from transformers import AutoModel
 
-import ecg_lm
 from ecg_lm.hub.export import onnx_bytes
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_pair, load_tokenizer
 from tests.helpers import twelve_leads
+from tests.saved.test_stored import FOLDER as STORED
 
 FAMILIES = [
-    ("cnn", "wave-default", True),
-    ("bilstm", "wave-default", False),
-    ("bilstm_attention", "wave-default", True),
+    ("cnn", "wave-elp", True),
+    ("bilstm", "wave-v2", False),
+    ("bilstm_attention", "wave-v2", True),
     ("encoder", "wave-v2", False),
     ("encoder_v2", "wave-v2", True),
-    ("mlp", "wave-default", False),
-    ("feature_cnn", "wave-default", False),
+    ("mlp", "wave-v2", False),
+    ("feature_cnn", "wave-v2", False),
     ("clsa", "timestep-12-lead", False),
     ("segmenter", "timestep-one-lead", True),
 ]
@@ -57,12 +57,20 @@ def test_a_masked_encoder_is_exported_without_its_head(tmp_path, cli):
     assert "cannot hold" in cli("export", "lm-causal-v2", "--output", tmp_path, status=1).err
 
 
-@pytest.mark.parametrize(("name", "output"), [("rhythm", "logits"), ("lm", "logits"), ("translator", "waveform")])
+def test_another_file_is_not_replaced(tmp_path, cli):
+    pytest.importorskip("onnx")
+    (tmp_path / "model.onnx").write_text("someone's own model")
+    assert "--overwrite" in cli("export", "waves", "--output", tmp_path, status=1).err
+
+
+@pytest.mark.parametrize(
+    ("name", "output"), [("rhythm", "logits"), (str(STORED / "roformer"), "logits"), ("translator", "waveform")]
+)
 def test_the_command(name, output, tmp_path, cli):
     runtime = pytest.importorskip("onnxruntime")
     cli("export", name, "--output", tmp_path)
     session = runtime.InferenceSession(tmp_path / "model.onnx")
     facts = {key: json.loads(text) for key, text in session.get_modelmeta().custom_metadata_map.items()}
     assert [found.name for found in session.get_outputs()] == [output]
-    assert facts["vocabulary"] == load_pair(ecg_lm.pretrained(name), AutoModel)[1].vocabulary.fingerprint
+    assert facts["vocabulary"] == load_pair(name, AutoModel)[1].vocabulary.fingerprint
     assert facts.get("labels") == (["normal", "af", "other", "noisy"] if name == "rhythm" else None)

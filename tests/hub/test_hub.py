@@ -85,7 +85,9 @@ def test_what_was_pushed(hub):
     private = {name for (_, name), repo in hub.repos.items() if repo["private"]}
     model, rows = hub.repos["model", "me/beats"]["files"], hub.repos["dataset", "me/rows"]["files"]
     assert private == {"me/adapted", "me/elp", "me/rows", "me/sharded"}
-    assert [name for name in model if name.startswith(("model.", "model-", "patients", "answers"))] == ["model.safetensors"]
+    assert [name for name in model if name.startswith(("model.", "model-", "patients", "answers"))] == [
+        "model.safetensors"
+    ]
     sharded = hub.repos["model", "me/sharded"]["files"]
     assert "model.safetensors" not in sharded
     assert set(json.loads(sharded["model.safetensors.index.json"])["weight_map"].values()) < set(sharded)
