@@ -11,16 +11,12 @@ from safetensors.torch import load, save_file
 from transformers import PreTrainedModel
 from transformers.utils import SAFE_WEIGHTS_NAME
 
+from ..jobs.progress import progress_folder
 from ..processes import process_state
 from ..quiet import quietly
 from ..storage import PathLike, atomic_folder
 from ..tokenization.base import EcgTokenizer
 from .settings import TrainSettings
-
-
-def progress_folder(output: PathLike) -> Path:
-    """Where an unfinished run keeps what it needs to resume."""
-    return Path(output, ".progress")
 
 
 def record_training(
