@@ -18,8 +18,8 @@ from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.language.embedding import Embedder
 from ecg_lm.models.loading import load_pair
-from ecg_lm.models.text.modeling_text import EcgTextModel
-from ecg_lm.models.text.prompts import Prompts
+from ecg_lm.models.modeling_text import EcgTextModel
+from ecg_lm.models.prompts import Prompts
 from ecg_lm.recipes.text import recipe
 from ecg_lm.text.alignment import TOP
 from ecg_lm.training.metrics import auroc

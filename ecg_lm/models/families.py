@@ -1,4 +1,4 @@
-"""Every model family, found by its folder, and building a new model of one."""
+"""Every model family, and building a new model of one."""
 
 from collections.abc import Sequence
 from importlib import import_module
@@ -22,27 +22,27 @@ from ..errors import EcgError, check_choice
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.timestep import EcgTimestepTokenizer
 from ..tokenization.wave import EcgWaveTokenizer
+from .configuration_text import EcgTextConfig
 from .losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL
-from .text.configuration_text import EcgTextConfig
-from .text.processing_text import EcgTextProcessor
+from .processing_text import EcgTextProcessor
 from .timestep_input import TimestepModelConfig
 
-# A family's folder, and the start of its classes' names.
+# A family's module, and the start of its classes' names.
 FAMILIES = {
-    "cnn": "EcgCnn",
-    "bilstm": "EcgBiLstm",
-    "bilstm_attention": "EcgBiLstmAttention",
-    "tae": "EcgTae",
-    "clsa": "EcgClsa",
-    "mlp": "EcgMlp",
-    "feature_cnn": "EcgFeatureCnn",
-    "context": "EcgContext",
-    "segmenter": "EcgSegmenter",
-    "translator": "EcgTranslator",
-    "encoder": "EcgEncoder",
-    "encoder_v2": "EcgEncoderV2",
-    "decoder": "EcgDecoder",
-    "text": "EcgText",
+    "encoder_v2": ("modeling_encoder", "EcgEncoderV2"),
+    "encoder": ("modeling_first_encoder", "EcgEncoder"),
+    "decoder": ("modeling_decoder", "EcgDecoder"),
+    "text": ("modeling_text", "EcgText"),
+    "context": ("modeling_context", "EcgContext"),
+    "cnn": ("modeling_elp", "EcgCnn"),
+    "bilstm": ("modeling_elp", "EcgBiLstm"),
+    "bilstm_attention": ("modeling_elp", "EcgBiLstmAttention"),
+    "mlp": ("modeling_features", "EcgMlp"),
+    "feature_cnn": ("modeling_features", "EcgFeatureCnn"),
+    "tae": ("modeling_clsa", "EcgTae"),
+    "clsa": ("modeling_clsa", "EcgClsa"),
+    "segmenter": ("modeling_segmenter", "EcgSegmenter"),
+    "translator": ("translator.modeling_translator", "EcgTranslator"),
 }
 AUTO_CLASSES = {
     "Model": AutoModel,
@@ -56,8 +56,8 @@ AUTO_CLASSES = {
 def family_classes(family: str) -> dict[str, Any]:
     """A family's classes by the end of their names: `Config`, `Model` and whichever heads it has."""
     check_choice("architecture", family, FAMILIES)
-    module = import_module(f"{__package__}.{family}.modeling_{family}")
-    prefix = FAMILIES[family]
+    name, prefix = FAMILIES[family]
+    module = import_module(f"{__package__}.{name}")
     return {end: getattr(module, prefix + end) for end in ("Config", *AUTO_CLASSES) if hasattr(module, prefix + end)}
 
 

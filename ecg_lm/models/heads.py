@@ -1,6 +1,7 @@
-"""The bare model and the two classification heads, written once for every family."""
+"""The bare model, the two classification heads and the language models' output layer, once for every family."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -11,10 +12,16 @@ from transformers.modeling_outputs import BaseModelOutputWithPooling, SequenceCl
 from transformers.utils import ModelOutput
 
 from ..errors import EcgError
+from ..tokenization.vocabulary import PAD_ID
 from .base import EcgPreTrainedModel
 from .covariates import encode_covariates, saved_covariates
 from .layers import gather_positions
 from .losses import classification_loss, problem_type_of
+
+RULED_OUT = -1e4  # the logit of a token that cannot stand at a position
+_RANK = 8
+_LOCATION, _SHARPNESS = _RANK, _RANK + 1  # the columns of a query after its `_RANK` free ones
+_MOST_SHARPNESS = 6.0
 
 
 class Encoded(NamedTuple):
@@ -26,6 +33,8 @@ class Encoded(NamedTuple):
         position: `(batch, tokens)`, the position that each token went to.
         attention: `(batch, heads, positions)`, if the backbone has attention.
         earlier: The states of the layers before the last, each `(batch, positions, its own size)`.
+        lead_states: `(batch, leads, width)`, if the backbone reads each lead alone.
+        lead_mask: `(batch, leads)`, True for the leads that it read.
     """
 
     states: Tensor
@@ -33,6 +42,26 @@ class Encoded(NamedTuple):
     position: Tensor
     attention: Tensor | None = None
     earlier: tuple[Tensor, ...] = ()
+    lead_states: Tensor | None = None
+    lead_mask: Tensor | None = None
+
+
+@dataclass
+class EcgEncoderOutput(BaseModelOutputWithPooling):
+    """Adds each lead's state before the leads are joined: the twelve standard leads in order, then unnamed ones.
+
+    Attributes:
+        lead_states: `(batch, 13, lead_size)`, the mean over the lead's template beats; zero where it has none.
+        lead_mask: `(batch, 13)`, True where it has any.
+    """
+
+    lead_states: Tensor | None = None
+    lead_mask: Tensor | None = None
+
+
+def real_tokens(input_ids: Tensor, attention_mask: Tensor | None) -> Tensor:
+    """`(batch, tokens)`, False at padding."""
+    return input_ids != PAD_ID if attention_mask is None else attention_mask.bool()
 
 
 def _attentions(encoded: Encoded, mask: Tensor) -> tuple[Tensor] | None:
@@ -79,7 +108,7 @@ class Backbone(EcgPreTrainedModel):
                 raise EcgError("The model was given nothing to read. Pass input_ids or inputs_embeds.")
             input_ids = self.ids_of(inputs_embeds)
             attention_mask = torch.ones_like(input_ids) if attention_mask is None else attention_mask
-        return input_ids, input_ids != 0 if attention_mask is None else attention_mask.bool()
+        return input_ids, real_tokens(input_ids, attention_mask)
 
     def read(
         self,
@@ -116,7 +145,10 @@ class Backbone(EcgPreTrainedModel):
         """From `(batch, tokens)` to a state for each token and one for the recording."""
         encoded, extras = self.read(input_ids, attention_mask, inputs_embeds, output_attentions, output_hidden_states)
         states = gather_positions(encoded.states, encoded.position)
-        return _finish(BaseModelOutputWithPooling(states, encoded.pooled, **extras), return_dict)
+        if encoded.lead_states is None:
+            return _finish(BaseModelOutputWithPooling(states, encoded.pooled, **extras), return_dict)
+        leads = {"lead_states": encoded.lead_states, "lead_mask": encoded.lead_mask}
+        return _finish(EcgEncoderOutput(states, encoded.pooled, **extras, **leads), return_dict)
 
 
 class _Classifier(EcgPreTrainedModel):
@@ -208,3 +240,53 @@ class TokenClassifier(_Classifier):
     """One label, or several, for each token. The tokens of a folded beat share theirs."""
 
     per_token = True
+
+
+def by_slot(slots: Tensor) -> Iterator[tuple[int, Tensor]]:
+    """Each slot that occurs among `(positions,)`, with its positions in order. Negative ones are passed over."""
+    ordered, order = slots.sort(stable=True)
+    found, counts = ordered.unique_consecutive(return_counts=True)
+    for slot, positions in zip(found.tolist(), order.split(counts.tolist()), strict=True):
+        if slot >= 0:
+            yield slot, positions
+
+
+class FieldScorer(nn.Module):
+    """A measure's bins are in order, so its logits peak at a predicted value. A low-rank term serves the clusters.
+
+    Args:
+        size: Of the states that it reads.
+        spans: For each slot, its first id and the one after its last.
+        measures: The first ids of the fields whose tokens are bins, but for a last one that stands for unknown.
+    """
+
+    def __init__(self, size: int, spans: list[tuple[int, int]], measures: Sequence[int]) -> None:
+        super().__init__()
+        self.spans, self.measures = spans, set(measures)
+        self.queries = nn.ModuleList(nn.Linear(size, _RANK + 2) for _ in spans)
+        vocabulary = max(high for _, high in spans)
+        self.token_embeddings = nn.Parameter(torch.empty(vocabulary, _RANK))
+        self.bias = nn.Parameter(torch.empty(vocabulary))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        nn.init.normal_(self.token_embeddings, std=0.1)
+        nn.init.zeros_(self.bias)
+
+    def forward(self, slot: int, states: Tensor, near: Tensor | None = None) -> Tensor:
+        """From `(positions, size)` to `(positions, the slot's tokens)`.
+
+        `near`, of that second shape, weighs the bins; a measure's value is then predicted as a change from their mean.
+        """
+        low, high = self.spans[slot]
+        query = self.queries[slot](states).float()
+        free = query[:, :_RANK] @ self.token_embeddings[low:high].float().T + self.bias[low:high].float()
+        if low not in self.measures:
+            return free
+        bins = torch.linspace(-1, 1, high - low - 1, device=states.device)
+        sharpness = (query[:, _SHARPNESS, None] + 1).clamp(max=_MOST_SHARPNESS).exp()
+        location = query[:, _LOCATION] / 2
+        if near is not None:
+            location = location + near[:, :-1] @ bins / (near[:, :-1].sum(1) + 1e-3)
+        distance = (bins - location[:, None]) * sharpness
+        return free - nn.functional.pad((1 + distance.square()).sqrt(), (0, 1))

@@ -1,10 +1,14 @@
-"""Layers that ignore padding. All take `(batch, positions, features)`, with each row's real positions first."""
+"""Layers that several families share. Those over time ignore padding.
+
+They take `(batch, positions, features)`, with each row's real positions first.
+"""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
 
 _LSTM_MODE = 2  # among oneDNN's recurrent layers
 
@@ -51,9 +55,9 @@ def repeat_positions(x: Tensor, times: int, size: int) -> Tensor:
     return x.repeat_interleave(times, 2)[:, :, :size]
 
 
-def _in_full_precision(layer: nn.LSTM, x: Tensor) -> Tensor:
+def _in_full_precision(layer: Any, x: Tensor) -> Tensor:
     """Many CPUs have no LSTM for 16-bit numbers, so on a CPU it runs on 32."""
-    halved = x.dtype.itemsize < 4 or next(layer.parameters()).dtype.itemsize < 4
+    halved = x.dtype.itemsize < 4 or layer.weight_ih_l0.dtype.itemsize < 4
     if not (x.is_cpu and (halved or torch.is_autocast_enabled("cpu"))):
         return layer(x)[0]
     weights = {name: value.float() for name, value in layer.named_parameters()}
@@ -94,6 +98,12 @@ class Recurrent(nn.Module):
         self.forwards = nn.ModuleList(nn.LSTM(size, hidden, batch_first=True) for size in sizes)
         self.backwards = nn.ModuleList(nn.LSTM(size, hidden, batch_first=True) for size in sizes if bidirectional)
         self.dropout = nn.Dropout(dropout)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """From a weight by its name, since a replica under `nn.DataParallel` has no `parameters()`."""
+        first: Any = self.forwards[0]
+        return first.weight_ih_l0.dtype
 
     def forward(self, x: Tensor, lengths: Tensor) -> Tensor:
         steps = torch.arange(x.shape[1], device=x.device)
@@ -155,3 +165,30 @@ class ConvStage(nn.Module):
         for block in self.blocks:
             x, _ = block(x, lengths, skip=x)
         return x, lengths
+
+
+class ResidualBlock(nn.Module):
+    def __init__(self, size: int, dropout: float) -> None:
+        super().__init__()
+        self.norm = nn.LayerNorm(size)
+        self.dropout = nn.Dropout(dropout)
+        self.expand = nn.Linear(size, size)
+        self.project = nn.Linear(size, size)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.project(self.dropout(functional.gelu(self.expand(self.norm(x)))))
+
+
+class Tower(nn.Sequential):
+    """From `(rows, inputs)` to `(rows, size)`, through `depth` residual blocks."""
+
+    gradient_checkpointing = False  # transformers sets it
+
+    def __init__(self, inputs: int, size: int, depth: int, dropout: float = 0.0) -> None:
+        blocks = (ResidualBlock(size, dropout) for _ in range(depth))
+        super().__init__(nn.Linear(inputs, size), *blocks, nn.LayerNorm(size))
+
+    def forward(self, input: Tensor) -> Tensor:
+        if self.gradient_checkpointing and self.training:
+            return checkpoint(super().forward, input, use_reentrant=False)
+        return super().forward(input)

@@ -1,4 +1,4 @@
-"""The loss of a classification or regression head, and the kind of problem that its labels show."""
+"""From a head's logits: the kind of problem that the labels show, the loss, and a long recording's own logits."""
 
 import torch
 from torch import Tensor
@@ -38,9 +38,7 @@ def classification_loss(
     logits, kind = logits.float(), problem_type_of(logits, labels, problem_type)
     if kind == REGRESSION:
         values = labels.float().view_as(logits)
-        known = (
-            values != IGNORE_INDEX if logits.ndim > 2 else torch.ones_like(values, dtype=torch.bool)
-        )  # tokens are padded
+        known = (values != IGNORE_INDEX) | (logits.ndim <= 2)  # only tokens are padded; a recording's value may be -100
         return ((logits - values) ** 2 * known).sum() / known.sum().clamp(min=1)
     if kind == MULTI_LABEL:
         known = labels.view_as(logits) != IGNORE_INDEX
@@ -56,3 +54,33 @@ def classification_loss(
     if not known.any():
         return logits.sum() * 0
     return functional.cross_entropy(logits[known], labels[known].long(), weights)
+
+
+def mean_of_known(losses: Tensor) -> Tensor:
+    """Of those that are not NaN; zero if all are."""
+    known = losses[~losses.isnan()]
+    return known.sum() / max(1, len(known))
+
+
+def pool_windows(logits: Tensor, owner: Tensor, shares: Tensor, problem_type: str | None) -> Tensor:
+    """`(recordings, ...)`: the mean of values, or the log of the mean of the exponentials of class logits.
+
+    So one window with a clear finding can decide a recording, and so can a faint one in all of them.
+
+    Args:
+        logits: `(windows, ...)`.
+        owner: `(windows,)`, each one's recording, counted from 0 in order.
+        shares: `(windows,)`, the part of its recording that each stands for.
+        problem_type: As in a config.
+
+    >>> pool_windows(torch.tensor([[9.0], [-3.0], [-3.0]]), torch.zeros(3).long(), torch.ones(3) / 3, None).round()
+    tensor([[8.]])
+    """
+    if (count := int(owner[-1]) + 1) == len(logits):
+        return logits
+    empty = logits.new_zeros(count, *logits.shape[1:])
+    column = (-1, *[1] * (logits.ndim - 1))
+    if problem_type == REGRESSION:
+        return empty.index_add(0, owner, logits * shares.view(column))
+    top = empty.scatter_reduce(0, owner.view(column).expand_as(logits), logits.detach(), "amax", include_self=False)
+    return top + torch.log(empty.index_add(0, owner, (logits - top[owner]).exp() * shares.view(column)))

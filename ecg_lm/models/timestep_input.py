@@ -47,10 +47,10 @@ class TimestepBackbone(Backbone):
         self.embeddings = LatentEmbeddings(config)
 
     def embed(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """Return `(batch, steps, latent_size)` with padding last, each row's length, and each token's position."""
+        """Return float32 `(batch, steps, latent_size)`, padding last, the rows' lengths and the tokens' positions."""
         x = (self.embeddings(input_ids) if inputs_embeds is None else inputs_embeds) * mask[..., None]
         position = (mask.long().cumsum(1) - 1).clamp(min=0)
         lengths = mask.long().sum(1)
         if exporting() or (mask[:, 1:] & ~mask[:, :-1]).any():
             x = torch.zeros_like(x).scatter_add(1, position[..., None].expand_as(x), x)
-        return x.to(self.dtype), lengths, position
+        return x, lengths, position

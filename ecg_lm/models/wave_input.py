@@ -1,7 +1,7 @@
 """How models read wave tokens: an embedding table, with each beat's tokens folded into one position."""
 
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,11 +10,14 @@ from transformers import PreTrainedConfig
 
 from ..errors import EcgError
 from ..tokenization.base import EcgTokenizer
+from ..tokenization.vocabulary import MASK_ID, PAD_ID
 from ..tokenization.wave import EcgWaveTokenizer
+from ..tokenization.wave_v2.fields import LEADS
+from ..tokenization.wave_v2.vectors import VECTOR_SIZE
 from .base import EcgConfig
 from .heads import Backbone
 from .layers import exporting, length_mask
-from .word_order import OrderCheck, published_words, words_of
+from .words import OrderCheck, published_words, words_of
 
 
 class WaveModelConfig(EcgConfig):
@@ -105,3 +108,53 @@ class WaveBackbone(Backbone):
         sums = vectors.new_zeros(*real.shape, vectors.shape[2])
         sums = sums.scatter_add(1, position[..., None].expand_as(vectors), vectors)
         return self.mixer(sums) * real[..., None], lengths, position
+
+
+class ValueModelConfig(WaveModelConfig):
+    """Base class of the models for `wave-v2` whose embeddings hold the tokens' values, and are best left frozen.
+
+    Attributes:
+        usual_ids: The range of the ids that open a template beat.
+        measure_starts: The first id of each field whose tokens are the bins of a measure.
+        cluster_starts: The first id of each field whose tokens are clusters of waves.
+    """
+
+    embeds_values: ClassVar[bool] = True
+    usual_ids: tuple[int, int] | list[int] = (0, 0)
+    measure_starts: tuple[int, ...] | list[int] = ()
+    cluster_starts: tuple[int, ...] | list[int] = ()
+    embedding_size: int = VECTOR_SIZE
+    head_sizes: tuple[int, ...] | list[int] = ()
+
+    @property
+    def slot_spans(self) -> list[tuple[int, int]]:
+        """The first id and the one after the last of each field of each word."""
+        return [(low, high) for word in self.words or () for low, high in word]
+
+    @classmethod
+    def from_preset(cls, preset: str = "default", tokenizer: EcgTokenizer | None = None, **changes: Any) -> Self:
+        if tokenizer is not None:
+            if not (isinstance(tokenizer, EcgWaveTokenizer) and tokenizer.vocabulary.is_wave_v2):
+                raise EcgError("The encoder reads only `wave-v2`, or a vocabulary trained like it. Use one.")
+            spans = tokenizer.field_ids
+            changes["usual_ids"] = [spans["USUAL"].start, spans["USUAL"].stop]
+            changes["measure_starts"] = sorted(spans[field].start for field in tokenizer.scales)
+            changes["cluster_starts"] = sorted(spans[field].start for field in tokenizer.codebooks)
+        if changes.get("embedding_size", VECTOR_SIZE) < VECTOR_SIZE:
+            raise EcgError(f"The encoder's embeddings hold {VECTOR_SIZE} values. Give at least that embedding_size.")
+        return super().from_preset(preset, tokenizer, **changes)
+
+
+class ValueBackbone(WaveBackbone):
+    """The sum of a word's embeddings is the vector of its values."""
+
+    supports_gradient_checkpointing = True
+
+    def ids_of(self, inputs_embeds: Tensor) -> Tensor:
+        """Each vector is taken for the nearest token."""
+        table = self.embeddings.weight.detach()
+        return (inputs_embeds.detach() @ table.T - table.square().sum(1) / 2).argmax(-1)
+
+    def opens(self, input_ids: Tensor) -> Tensor:
+        """Words begin at the tokens that open token groups, and at the leads' names, whose ids come next."""
+        return (input_ids < self.config.opening_ids + len(LEADS)) & (input_ids != PAD_ID) & (input_ids != MASK_ID)

@@ -13,8 +13,7 @@ from ..errors import EcgError, EcgWarning
 from ..io.beat_times import BeatTimes, Source
 from ..io.recording import Recording, RecordingLike
 from ..models.covariates import encode_covariates, saved_covariates
-from ..models.losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL
-from ..models.pooling import pool_windows
+from ..models.losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL, pool_windows
 from ..signal.quality import has_beats
 from ..tokenization.encoding import Tokens
 from ..tokenization.time_windows import step_windows, time_windows

@@ -10,7 +10,7 @@ from ..errors import EcgError
 from ..io.beat_times import BeatTimes
 from ..io.read import as_source
 from ..io.recording import Recording, RecordingLike
-from ..models.segmenter.delineation import delineate
+from ..models.modeling_segmenter import delineate
 from ..signal.intervals import interval_table
 from ..signal.quality import find_unreadable
 from ..signal.screening.screen import screen

@@ -8,7 +8,7 @@ from transformers import PreTrainedModel
 
 from ..errors import EcgError, EcgWarning
 from ..io.beat_times import BeatTimes
-from ..models.context.configuration_context import EcgContextConfig
+from ..models.configuration_context import EcgContextConfig
 from ..models.losses import SINGLE_LABEL
 from ..storage import PathLike, atomic_file
 from ..tokenization.base import EcgTokenizer

@@ -9,8 +9,8 @@ from transformers import PreTrainedModel
 
 from ..errors import EcgError
 from ..io.beat_times import BeatTimes
-from ..models.text.modeling_text import EcgTextModel
-from ..models.text.prompts import Prompts
+from ..models.modeling_text import EcgTextModel
+from ..models.prompts import Prompts
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import with_special_tokens
 from ..tokenization.time_windows import time_windows

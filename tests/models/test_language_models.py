@@ -16,7 +16,7 @@ from transformers import (
 from ecg_lm import EcgError, pretrained
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.models.slots import NO_SLOT
+from ecg_lm.models.words import NO_SLOT
 from ecg_lm.pretraining.starts import new_language_model
 from ecg_lm.tokenization.vocabulary import MASK_ID, SEP_ID
 from ecg_lm.training.masking import WordMasker

@@ -13,8 +13,8 @@ from ecg_lm.applications import embed
 from ecg_lm.data import load_database
 from ecg_lm.finetuning import finetune
 from ecg_lm.io.leads import STANDARD_LEADS
-from ecg_lm.models.text.prompts import PromptReader, Prompts, Term
-from ecg_lm.models.text.sentences import load_text_tokenizer
+from ecg_lm.models.modeling_text import load_text_tokenizer
+from ecg_lm.models.prompts import PromptReader, Prompts, Term
 from ecg_lm.pipelines import ZERO_SHOT
 from ecg_lm.training.metrics import auroc
 from tests.helpers import synthetic, twelve_leads, write_wfdb
