@@ -1,20 +1,21 @@
-"""The table that gives each file, or each part of one, its label: its text, its columns' roles, and its files."""
+"""Tables of labels or covariates: their cells, the roles of their columns, and the files that they name."""
 
-import csv
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
+from statistics import median_low
 from typing import Any, NamedTuple
 
-from ..errors import EcgError, EcgWarning
-from .formats.text.decode import LEGACY, clean, encoding_of, open_text
+from ..errors import EcgError
+from .channels import naming
+from .delimited import ONE_COLUMN, Row, kind_of, open_text, split_rows
 from .read import find_recordings
 
 _ID, _UNIT = r"s?_?(id|no|nr|num|number|name|code|key)?", r"(_?(samples?|index|idx|time|s|secs?|seconds|ms))*"
-# For each role, the titles that a column in it may have, from the surest to the least sure.
+# For each role, the names that a column in it may have, from the surest to the least sure.
 _ROLES = {
     "file": ("file", r"file_?(name|path)s?|files|path", r"(file|record(ing)?)_?(name|path|id)?s?"),
     "label": ("labels", "label", r"(labels?|class|diagnosis|target)(_?name)?", "value|y"),
@@ -39,100 +40,121 @@ _TELLING = re.compile(
 )
 _ABSENT = re.compile(r"(?i:|na|n/a|nan|null|-|\?)|#\S+[!?A]")
 _SEPARATORS = ",;\t| "
+_HEAD_LINES = 60  # among which the header is looked for
+_MOST_COLUMNS = 10_000
 
-Title = Hashable  # of a column; a DataFrame's need not be text
-Chosen = Mapping[str, Any]  # the titles that the caller gave for some roles
-Lines = list[tuple[int, list[str]]]
+ColumnName = Hashable  # a DataFrame's need not be text
+Chosen = Mapping[str, Any]  # the names that the caller gave for some roles
 
 
 class TextTable(NamedTuple):
     """Each row has its line's number and its cells, None where one is empty. A row may be wider than the header."""
 
-    titles: list[str]
+    names: list[str]
     rows: list[tuple[int, list[str | None]]]
 
 
-def plain_title(title: Title) -> str:
-    return re.sub(r"\W+", "_", str(title).lower()).strip("_")
+def plain_name(name: ColumnName) -> str:
+    return re.sub(r"\W+", "_", str(name).lower()).strip("_")
 
 
-def candidates(titles: Sequence[Title], role: str) -> list[Title]:
-    """The titles that fit a role best.
+def find_column(names: Sequence[ColumnName], wanted: ColumnName) -> ColumnName | None:
+    """The column with this name, or else the only one that differs from it just in case, spaces or punctuation.
+
+    >>> find_column(["Age (y)", "Sex"], "age_y")
+    'Age (y)'
+    """
+    if wanted in names:
+        return wanted
+    alike = [name for name in names if plain_name(name) == plain_name(wanted) != ""]
+    return alike[0] if len(alike) == 1 else None
+
+
+def candidates(names: Sequence[ColumnName], role: str) -> list[ColumnName]:
+    """The names that fit a role best.
 
     >>> candidates(["File name", "group", "Subject ID"], "patient")
     ['Subject ID']
     """
-    fits = ([title for title in titles if re.fullmatch(pattern, plain_title(title))] for pattern in _ROLES[role])
+    fits = ([name for name in names if re.fullmatch(pattern, plain_name(name))] for pattern in _ROLES[role])
     return next(filter(None, fits), [])
 
 
-def id_titles(titles: Sequence[Title], ids_first: bool) -> list[Title]:
-    """The titles that could say which recording a row is for: a file's, and an id's such as `exam_id`."""
-    ids = [title for title in titles if re.fullmatch(r"((exam|ecg|study)_?)?ids?", plain_title(title))]
-    return ids + candidates(titles, "file") if ids_first else candidates(titles, "file") + ids
+def id_columns(names: Sequence[ColumnName], ids_first: bool) -> list[ColumnName]:
+    """The names that could say which recording a row is for: a file's, and an id's such as `exam_id`."""
+    ids = [name for name in names if re.fullmatch(r"((exam|ecg|study)_?)?ids?", plain_name(name))]
+    return ids + candidates(names, "file") if ids_first else candidates(names, "file") + ids
 
 
-def looks_important(title: Title) -> bool:
+def looks_important(name: ColumnName) -> bool:
     """Whether a column looks like a patient, a split or a time span, which must not be passed over in silence."""
-    named = any(candidates([title], role) for role in ("patient", "split", "fold", "start"))
-    return named or bool(_TELLING.search(plain_title(title)))
+    named = any(candidates([name], role) for role in ("patient", "split", "fold", "start"))
+    return named or bool(_TELLING.search(plain_name(name)))
 
 
-def _split(lines: list[str], separator: str) -> Lines:
-    reader = csv.reader((line.replace("\0", "") for line in lines), delimiter=separator, skipinitialspace=True)
-    try:
-        rows = [(reader.line_num, [unicodedata.normalize("NFC", clean(cell)) for cell in row]) for row in reader]
-    except csv.Error as error:
-        raise EcgError(f"Line {reader.line_num} cannot be read ({error}). Check its quotes.") from error
-    return [
-        (line, row)
-        for line, row in rows
-        if any(row)
-        and not row[0].startswith("```")
-        and not (row[0].startswith("#") and not any(candidates(row, role) for role in _ROLES))
-    ]
+def _filled_rows(lines: list[str], separator: str) -> list[Row]:
+    """Without blank rows, comments, and the fence around a table that was pasted from a chat."""
+
+    def is_aside(cells: list[str]) -> bool:
+        is_header = cells[0].startswith("#") and any(candidates(cells, role) for role in _ROLES)
+        return cells[0].startswith(("#", "```")) and not is_header
+
+    rows = split_rows(lines, separator, most_cells=_MOST_COLUMNS)
+    return [row for row in rows if row.cells and not is_aside(row.cells)]
 
 
-def _has(row: list[str], role: str, chosen: Chosen) -> bool:
-    given = chosen.get(role)
-    return bool(set(row) & set([given] if isinstance(given, str) else given) if given else candidates(row, role))
+def _has(cells: list[str], role: str, chosen: Chosen) -> bool:
+    if not (given := chosen.get(role)):
+        return bool(candidates(cells, role))
+    return any(find_column(cells, name) for name in ([given] if isinstance(given, str) else given))
 
 
-def _first_cells(rows: Lines) -> list[str]:
-    _, cells = rows[0]
-    return cells
-
-
-def _parse(lines: list[str], chosen: Chosen, files: "FileFinder") -> tuple[list[str], Lines]:
-    """The header and the rows below it. Without a header, the table must be file, label."""
-    tables = [rows for separator in _SEPARATORS if (rows := _split(lines, separator))]
-    for roles in (("file", "label"), ("file",)):
-        for rows in tables:
-            for at, (_, row) in enumerate(rows[:50]):
-                if all(_has(row, role, chosen) for role in roles):
-                    return row, [(line, cells) for line, cells in rows[at + 1 :] if cells != row]
-    for rows in tables:
-        first = _first_cells(rows)
-        if len(first) == 2 and files.find(first[0]):
-            return ["file", "label"], rows
+def _find_header(lines: list[str], chosen: Chosen, files: "FileFinder") -> tuple[str, Row]:
+    """The separator, and the row of names. A table without one must be file, label, and gets such a row at line 0."""
+    head = [line.replace('"', "") if line.count('"') % 2 else line for line in lines[:_HEAD_LINES]]
+    tables = {}
+    for separator in _SEPARATORS:
+        with suppress(EcgError):
+            if rows := _filled_rows(head, separator):
+                tables[separator] = rows
     if not tables:
         raise EcgError("It is empty. Give the header row `file,label,patient`, and a row for each file.")
-    rows = next((rows for rows in tables if len(_first_cells(rows)) > 1), tables[0])
-    return _first_cells(rows), rows[1:]
+    for roles in (("file", "label"), ("file",)):
+        for separator, rows in tables.items():
+            for row in rows:
+                if all(_has(row.cells, role, chosen) for role in roles) and (len(row.cells) > 1 or row is rows[0]):
+                    return separator, row
+    for separator, rows in tables.items():
+        if len(rows[0].cells) == 2 and files.find(rows[0].cells[0]):
+            return separator, Row(0, ["file", "label"])
+    for (
+        separator,
+        rows,
+    ) in tables.items():  # no name is known: the header is the first row of words that fills the width
+        usual_width = median_low(len(row.cells) for row in rows)
+        header = next(row for row in rows if len(row.cells) >= usual_width)
+        in_words = "number" not in map(kind_of, header.cells)
+        if len(header.cells) > 1 and (in_words or header is rows[0]):
+            return separator, header
+    return ONE_COLUMN, _filled_rows(head, ONE_COLUMN)[0]
 
 
-def read_label_table(table: Path, files: "FileFinder", chosen: Chosen | None = None) -> TextTable:
-    """Read a table with any common separator and encoding."""
-    if not table.is_file():
-        raise EcgError(f"There is no label table {table}. Give one with --labels: columns file, label and patient.")
-    try:
-        with open_text(table) as file:
-            titles, rows = _parse(list(file), chosen or {}, files)
-    except EcgError as error:
-        raise EcgError(f"{table}: {error}") from error
-    if encoding_of(table) == LEGACY and (odd := [cell for _, row in rows for cell in row if not cell.isascii()]):
-        warnings.warn(f"{table} is not UTF-8. If {odd[0]!r} looks wrong, save it as UTF-8.", EcgWarning, stacklevel=2)
-    return TextTable(titles, [(line, [None if _ABSENT.fullmatch(c) else c for c in row]) for line, row in rows])
+def read_label_table(path: Path, files: "FileFinder | None" = None, chosen: Chosen | None = None) -> TextTable:
+    """Read a table of labels or covariates. `files` and `chosen` help to find its header."""
+    if not path.is_file():
+        raise EcgError(f"There is no label table {path}. Give one with --labels: columns file, label and patient.")
+    with naming(path):
+        with open_text(path, judged_from=-1) as file:
+            lines = file.read().rstrip("\0").split("\n")
+        separator, header = _find_header(lines, chosen or {}, files or FileFinder(None))
+        from_header = ["" if number < header.line else line for number, line in enumerate(lines, 1)]
+        rows = _filled_rows(from_header, separator)
+    table = TextTable(header.cells, [])
+    for line, cells in rows:
+        if cells != header.cells:
+            padded = cells + [""] * (len(header.cells) - len(cells))
+            table.rows.append((line, [None if _ABSENT.fullmatch(cell) else cell for cell in padded]))
+    return table
 
 
 def _key(name: str) -> str:
@@ -164,3 +186,6 @@ class FileFinder:
         if found := self._by_name.get(_key(name)):
             return found
         return [Path(f"{exact}.hea")] if os.path.isfile(f"{exact}.hea") else []
+
+
+Title, plain_title, id_titles = ColumnName, plain_name, id_columns  # FORWARD
