@@ -19,8 +19,7 @@ from ecg_lm.cli import build_parser
 from ecg_lm.io.leads import STANDARD_LEADS
 from tests.helpers import ROOT, doc_examples, python, twelve_leads, write_wfdb
 
-MANUAL = Path(os.environ.get("ECG_LM_MANUAL") or ROOT).absolute()  # `make test-released` gives an earlier one
-PAGES = [MANUAL / "README.md", *sorted((MANUAL / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -70,7 +69,7 @@ def test_the_scripts_run(command, printed, made, workspace, monkeypatch, capsys,
     if "af_onset" in command:
         request.getfixturevalue("data_dir")
     monkeypatch.setattr(sys, "argv", command.split())
-    runpy.run_path(str(MANUAL / "examples" / sys.argv[0]))
+    runpy.run_path(str(ROOT / "examples" / sys.argv[0]))
     assert printed in capsys.readouterr().out
     assert (workspace / made).exists()
 

@@ -12,7 +12,7 @@ REGISTERED = """
 def registered():
     import transformers
 
-    folder = "ecg_lm/checkpoints/beats"
+    folder = "ecg_lm/checkpoints/beats-v2"
     pipe = transformers.pipeline("ecg-beat-classification", model=folder)
     return type(transformers.AutoConfig.from_pretrained(folder)).__name__[:3], type(pipe.tokenizer).__name__
 """
@@ -40,7 +40,7 @@ def test_from_a_file_to_peaks_without_torch(tmp_path):
 
 
 def test_the_bare_import_needs_only_the_standard_library():
-    assert not imported_by("import ecg_lm; ecg_lm.pretrained('beats')") & {"numpy", "torch", "transformers"}
+    assert not imported_by("import ecg_lm; ecg_lm.pretrained('beats-v2')") & {"numpy", "torch", "transformers"}
 
 
 def test_help_needs_only_the_standard_library():

@@ -79,4 +79,4 @@ def test_from_a_wheel_into_a_read_only_folder(source, tmp_path, labelled_folder)
     script = "from ecg_lm.cli import main\n" + "".join(f"assert main({list(map(str, step))}) == 0\n" for step in steps)
     python("-c", script, cwd=tmp_path, executable=executable, XDG_CACHE_HOME=str(tmp_path / "cache"))
     assert (tmp_path / "answers.csv").read_text(encoding="utf-8").count(",slow,") == 12
-    assert (package / "vocabularies" / "wave-default" / "vocabulary.json").exists()
+    assert (package / "vocabularies" / "wave-v2" / "vocabulary.json").exists()

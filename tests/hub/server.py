@@ -78,7 +78,8 @@ class Hub(BaseHTTPRequestHandler):
 
     def on_revision(self, repo, name, rest, body):
         siblings = [{"rfilename": path} for path in repo["files"]]
-        self.send({"id": name, "sha": _revision(repo), "private": repo["private"], "siblings": siblings})
+        card = re.findall(r"^(pipeline_tag|library_name): (.*)", repo["files"].get("README.md", b"").decode(), re.M)
+        self.send({"id": name, "sha": _revision(repo), "private": repo["private"], "siblings": siblings, **dict(card)})
 
     def on_tree(self, repo, name, rest, body):
         deep = parse_qs(urlsplit(self.path).query).get("recursive", [""])[0].lower() == "true"
