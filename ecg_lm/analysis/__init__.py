@@ -1,1 +1,1 @@
-"""Whole-recording analysis: beats, episodes, Holter figures and the verdict, for a file or a live stream."""
+"""What the shipped checkpoints do with whole recordings: a file, a live stream or a cohort."""

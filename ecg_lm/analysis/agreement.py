@@ -11,12 +11,11 @@ import numpy as np
 
 from ..pipelines.beat_rules import relabelled
 from ..signal.spans import between, inside, without
-from ..twelve_leads.criteria import Evidence
-from ..twelve_leads.reading import SECONDS, STATEMENT_SECONDS, TwelveLeads, restated, statement_start
-from ..twelve_leads.statements import NORMAL, NOT_SINUS, SINUS
 from .events import NOISE_LABEL, Events
-from .verdict import NORMAL as NORMAL_RHYTHM
-from .verdict import OTHER, may_be_normal
+from .rhythm import NORMAL as NORMAL_RHYTHM
+from .rhythm import OTHER, may_be_normal
+from .statements import NORMAL, NOT_SINUS, SINUS, Evidence
+from .twelve_leads import SECONDS, STATEMENT_SECONDS, TwelveLeads, restated, statement_start
 
 _STRIP_SECONDS = 15  # a recording of up to this long has one rhythm, on which the two models vote
 _CARRIED = 0.4  # the mean of the two models' scores from which a rhythm stands
@@ -110,14 +109,8 @@ def _ectopics(
     return evidence if found else evidence.without("PRC(S)", *_PATTERNS.values()), probabilities
 
 
-def agree(
-    twelve: TwelveLeads,
-    events: Events,
-    probabilities: np.ndarray,
-    names: Sequence[str],
-    diagnosis: list[dict[str, Any]] | None,
-) -> Agreed:
-    """Settle a reading against the episodes, the beats' `probabilities` of the classes `names`, and the five scores."""
+def agree(twelve: TwelveLeads, events: Events, probabilities: np.ndarray, names: Sequence[str]) -> Agreed:
+    """Settle a reading against the episodes, and the beats' `probabilities` of the classes `names`."""
     if twelve.evidence is None:
         return Agreed(twelve, events, probabilities)
     rate = events.sampling_rate
@@ -133,7 +126,7 @@ def agree(
         evidence = evidence.without("PAC", *SINUS)
     events = replace(events, labels=np.array(names)[probabilities.argmax(axis=1)])
     eventful = len(events.spans(*(kind for kind in events.kinds if kind != NOISE_LABEL))) > 0
-    if eventful or not may_be_normal(events) or (diagnosis and diagnosis[0]["label"] != NORMAL):
+    if eventful or not may_be_normal(events) or (twelve.diagnosis and twelve.diagnosis[0]["label"] != NORMAL):
         evidence = replace(evidence, withheld=evidence.withheld | {NORMAL})
     return Agreed(restated(twelve, evidence), events, probabilities)
 
@@ -144,8 +137,3 @@ def agreed_rhythm(rhythm: dict[str, Any], twelve: TwelveLeads | None) -> dict[st
     if rhythm["label"] != NORMAL_RHYTHM or stated.isdisjoint(NOT_SINUS):
         return rhythm
     return rhythm | {"label": OTHER, "scores": {OTHER: 0.0} | rhythm["scores"]}
-
-
-def agreed_intervals(intervals: dict[str, float | None], twelve: TwelveLeads | None) -> dict[str, float | None]:
-    """One lead's intervals, without a PR where the statements rule one out."""
-    return intervals | {"pr_ms": None} if twelve and twelve.rules_out_pr else intervals

@@ -1,32 +1,35 @@
 """Running the checkpoints over a recording."""
 
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from transformers import AutoModelForCausalLM
 
-from ..errors import EcgError, EcgWarning
+from ..errors import EcgError
 from ..io.beat_times import BeatTimes, Source
 from ..io.leads import STANDARD_LEADS, canonical_lead
 from ..io.read import as_source, open_source
 from ..io.recording import Recording, RecordingLike
+from ..models.loading import load_pair
+from ..pipelines import BEATS, CLASSIFICATION, DELINEATION, EPISODES, load_pipeline
 from ..pipelines.base import warn_if_implausible
+from ..signal.quality import LeadState
 from ..signal.screening.screen import screen
+from ..storage import PathLike
 from ..tokenization.batching import run_each
-from ..twelve_leads.reading import TwelveLeads, has_standard_leads, read_twelve_leads
 from .agreement import agree
-from .checkpoints import Checkpoints
-from .detection import Detection
-from .events import GRAVE
-from .lead_choice import clearest_first, readable_columns
-from .result import Analysis, crop
-from .timed import blank_lead, detect_in_times
-from .verdict import FEWEST_BEATS, RHYTHMS, rhythm_timeline
+from .detection import Detection, Models, clearest_first
+from .events import EPISODE_NAMES, GRAVE
+from .result import Analysis
+from .rhythm import FEWEST_BEATS, RHYTHMS, rhythm_timeline
+from .twelve_leads import TwelveLeads, has_standard_leads, read_twelve_leads
 
-_DIAGNOSIS_SECONDS = 60
+SURPRISE_MODEL = "lm-causal-v2"  # the causal language model behind `Analysis.surprise`
 _MOST_LOADED = 10_000_000  # values; a larger file stays on disk if its format allows, and is read in blocks
 
 
@@ -39,7 +42,7 @@ def _open(source: object, sampling_rate: float | None, leads: Sequence[str] | No
     return replace(found, signal=np.asarray(found.signal))
 
 
-class Analyzer(Checkpoints):
+class Analyzer:
     """Call it on a recording or on beat times to get an `Analysis`. Each model is loaded once, when first needed.
 
     Args:
@@ -48,6 +51,37 @@ class Analyzer(Checkpoints):
         episodes: An episode model. The shipped one still looks for the kinds that this one does not know.
         max_bpm: For small animals, the fastest rate to expect, up to 900 a minute.
     """
+
+    def __init__(
+        self,
+        beats: PathLike = "beats-v2",
+        rhythm: PathLike | None = None,
+        *,
+        episodes: PathLike = "episodes",
+        max_bpm: float | None = None,
+    ) -> None:
+        self.max_bpm = max_bpm
+        self.beats = load_pipeline(BEATS, beats)
+        self.episodes = load_pipeline(EPISODES, episodes)
+        finders = [self.episodes]
+        if not set(EPISODE_NAMES) <= set(self.episodes.labels):
+            finders.insert(0, load_pipeline(EPISODES, "episodes"))
+        namer = None if rhythm is None else load_pipeline(CLASSIFICATION, rhythm)
+        if namer is not None and not hasattr(namer.tokenizer, "fields"):
+            raise EcgError(f"{rhythm} does not read wave tokens. Give a checkpoint made like `rhythm`.")
+        self.models = Models(self.beats, finders, namer)
+
+    @cached_property
+    def delineation(self) -> Any:
+        return load_pipeline(DELINEATION, "waves")
+
+    @cached_property
+    def statements(self) -> Any:
+        return load_pipeline(CLASSIFICATION, "statements")
+
+    @cached_property
+    def language_model(self) -> tuple[Any, Any]:
+        return load_pair(SURPRISE_MODEL, AutoModelForCausalLM)
 
     def __call__(
         self,
@@ -73,18 +107,44 @@ class Analyzer(Checkpoints):
         lead: str | int | None,
         max_bpm: float | None,
     ) -> Analysis:
-        max_bpm = self.max_bpm if max_bpm is None else max_bpm
         opened = _open(source, sampling_rate, leads, lead)
-        if isinstance(opened, BeatTimes):
-            found = detect_in_times(self.models, opened, max_bpm)
-            warn_if_implausible(found.tokens, opened, max_bpm)
-            return self._analysis(opened, blank_lead(opened), found, max_bpm)
-        used = whole = screen(opened, max_bpm)
-        if lead is not None and canonical_lead(used.leads[0]) in STANDARD_LEADS:
-            others = _open(source, sampling_rate, leads, None)  # the other leads may allow a diagnosis
-            if isinstance(others, Recording) and has_standard_leads(others):
-                whole = screen(others, max_bpm)
-        return self._analyze_signal(used, whole, max_bpm)
+        whole = None
+        if lead is not None and isinstance(opened, Recording) and canonical_lead(opened.leads[0]) in STANDARD_LEADS:
+            others = _open(source, sampling_rate, leads, None)
+            whole = others if isinstance(others, Recording) and has_standard_leads(others) else None
+        analysis = self.analyze_opened(opened, self.max_bpm if max_bpm is None else max_bpm, whole)
+        return replace(analysis, path=Path(source)) if isinstance(source, str | os.PathLike) else analysis
+
+    def analyze_opened(self, source: Source, max_bpm: float | None, whole: Recording | None = None) -> Analysis:
+        """`whole` is the twelve-lead recording of which `source` is a part, and is read for its statements."""
+        if isinstance(source, BeatTimes):
+            found = self.models.detect(source, max_bpm)
+            warn_if_implausible(found.tokens, source, max_bpm)
+            gap = np.broadcast_to(np.float32("nan"), (source.length, 1))  # which takes no memory
+            blank = Recording(gap, source.sampling_rate, [""], None, source.start_time)
+            return self._analysis(source, blank, found, max_bpm)
+
+        used = screen(source, max_bpm)
+        whole = used if whole is None else screen(whole, max_bpm)
+        found = self.models.detect(used, max_bpm)
+        quality = found.quality
+        assert quality is not None
+        clearest = used.select(clearest_first(used.leads, quality.score)[0])
+        if not len(found.events.spans(*(GRAVE if len(found.tokens.peaks) < FEWEST_BEATS else ["vf"]))):
+            warn_if_implausible(found.tokens, clearest, max_bpm)
+        twelve = None
+        if has_standard_leads(whole):
+            twelve = self._read_twelve_leads(whole, found, as_detected=whole is used and max_bpm is None)
+            twelve, events, probabilities = agree(twelve, found.events, found.probabilities, self.beats.labels)
+            found = found._replace(events=events, probabilities=probabilities)
+        live = np.flatnonzero((quality.state != LeadState.OFF).any(axis=0)).tolist() or list(range(len(used.leads)))
+        return replace(
+            self._analysis(used, clearest, found, max_bpm),
+            diagnosis=twelve.diagnosis if twelve else None,
+            used=[used.select(column) for column in live],
+            clarity=quality.score[:, live],
+            twelve_leads=twelve,
+        )
 
     def _analysis(self, source: Source, lead: Recording, found: Detection, max_bpm: float | None) -> Analysis:
         return Analysis(
@@ -92,36 +152,13 @@ class Analyzer(Checkpoints):
             found.tokens,
             self.beats.labels,
             found.probabilities,
-            list(RHYTHMS) if found.timeline is None else self.rhythm.labels,
+            list(RHYTHMS) if self.models.rhythm is None else self.models.rhythm.labels,
             rhythm_timeline(found.events) if found.timeline is None else found.timeline,
             None,
             self,
             detected=found.events,
             max_bpm=max_bpm,
             source=source,
-        )
-
-    def _analyze_signal(self, used: Recording, whole: Recording, max_bpm: float | None) -> Analysis:
-        """Beats and episodes are found in `used`. `whole` has every lead."""
-        found = self.models.detect(used, max_bpm)
-        clearest = used.select(clearest_first(used.leads, found.quality.score)[0])
-        if not len(found.events.spans(*(GRAVE if len(found.tokens.peaks) < FEWEST_BEATS else ["vf"]))):
-            warn_if_implausible(found.tokens, clearest, max_bpm)
-        twelve = diagnosis = None
-        if has_standard_leads(whole):
-            twelve = self._read_twelve_leads(whole, found, as_detected=whole is used and max_bpm is None)
-            diagnosis = None if twelve.scrambled else self._diagnose(whole, found.tokens.peaks)
-            twelve, events, probabilities = agree(
-                twelve, found.events, found.probabilities, self.beats.labels, diagnosis
-            )
-            found = found._replace(events=events, probabilities=probabilities)
-        live = readable_columns(found.quality)
-        return replace(
-            self._analysis(used, clearest, found, max_bpm),
-            diagnosis=diagnosis,
-            used=[used.select(column) for column in live],
-            clarity=found.quality.score[:, live],
-            twelve_leads=twelve,
         )
 
     def _read_twelve_leads(self, recording: Recording, found: Detection, as_detected: bool) -> TwelveLeads:
@@ -131,15 +168,3 @@ class Analyzer(Checkpoints):
         every_lead = not getattr(self.beats.model.config, "leads", None)
         tokens = found.tokens if as_detected and one_vocabulary and every_lead else None
         return read_twelve_leads(recording, found.events.peaks, self.delineation, classifier, tokens=tokens)
-
-    def _diagnose(self, recording: Recording, peaks: np.ndarray) -> list[dict[str, Any]] | None:
-        """From the minute around the middle beat."""
-        if not len(peaks):
-            return None
-        size = int(_DIAGNOSIS_SECONDS * recording.sampling_rate)
-        start = max(0, min(peaks[len(peaks) // 2] - size // 2, len(recording.signal) - size))
-        try:
-            return self.diagnosis(crop(recording, start, start + size))
-        except EcgError as error:
-            warnings.warn(f"No 12-lead diagnosis. {error}", EcgWarning, stacklevel=3)
-            return None

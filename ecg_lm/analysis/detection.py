@@ -1,4 +1,4 @@
-"""Finding a recording's beats and episodes. A long one is read a day at a time, so that memory stays bounded."""
+"""Finding the beats and episodes of a signal or of beat times. A long signal is read a day at a time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,45 +7,58 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm.auto import tqdm
 
+from ..io.beat_times import BeatTimes, Source
 from ..io.lazy import LazySignal
+from ..io.leads import preferred_order
 from ..io.recording import Recording
 from ..pipelines.base import EcgPipeline
 from ..pipelines.beat_labels import EcgBeatClassificationPipeline
+from ..pipelines.beat_rules import relabelled
 from ..pipelines.classification import EcgClassificationPipeline, Timeline
+from ..pipelines.episode_rules import NEED_A_SIGNAL
 from ..pipelines.episodes import EcgEpisodeDetectionPipeline
 from ..pipelines.trained_leads import trained_leads
-from ..signal.conditioning import blocks
+from ..signal.conditioning import WORKING_RATE, blocks, condition
 from ..signal.peaks import slowed_rate
 from ..signal.quality import Quality
-from ..signal.spans import union
+from ..signal.spans import inside, union
 from ..tokenization.encoding import Tokens
-from ..tokenization.legacy.fields import WAVE_FIELDS
 from ..tokenization.wave import EcgWaveTokenizer
-from .af_episodes import with_af_of
 from .events import Events, join_episodes
-from .lead_choice import clearest_first
-from .pauses import false_pauses
+from .rhythm import with_af_of
 
 # Whole numbers of the detector's blocks and of the tokenizer's windows, so that a part is cut as the whole would be.
 _PART_SECONDS, _MARGIN_SECONDS = 34 * 2560, 2560
 _LAST_BEATS = 8  # the models read these however long ago they were, since asystole is known by what preceded it
 SLACK_SECONDS = 0.15  # two analyses may place one beat this far apart, at a human pace
+_NEARLY_AS_CLEAR = 0.85  # of the best lead's score, at which the usual order of preference decides
+_LONGEST_WAIT = 6.0  # seconds at either end of beat times without a beat, before that time is a gap
+_SUSPECT_PAUSE = (3.0, 10.0)  # seconds; what is longer is asystole or noise, which the episode model decides
+_QUIET = 0.5  # of the size of the beats on either side of a pause
+# Samples at the working rate: half a complex, the waves that follow and precede one, and the span of a slope.
+_HALF, _AFTER, _BEFORE, _SLOPE = (round(seconds * WORKING_RATE) for seconds in (0.08, 0.6, 0.25, 0.048))
 
 
 class Detection(NamedTuple):
-    """What the models found. `tokens` are the beat model's, and `timeline` is any rhythm classifier's."""
+    """`tokens` are the beat model's, `timeline` is any rhythm classifier's, and beat times have no `quality`."""
 
     events: Events
     probabilities: np.ndarray
     tokens: Tokens
-    quality: Quality
+    quality: Quality | None
     timeline: Timeline | None
 
 
 def wave_ids(tokenizer: EcgWaveTokenizer, tokens: Tokens) -> np.ndarray:
     """The ids of each beat's P, QRS and T, `(beats, waves)`; a vocabulary without shapes gives all its fields."""
-    fields = [field for field in WAVE_FIELDS if field in tokenizer.fields] or tokenizer.fields
+    fields = [field for field in ("P", "QRS", "T") if field in tokenizer.fields] or tokenizer.fields
     return np.stack([tokenizer.beat_ids(tokens, field) for field in fields], axis=1)
+
+
+def clearest_first(names: list[str], scores: np.ndarray) -> list[int]:
+    """Columns by their mean of `(seconds, leads)` scores. Of those that are nearly the best, lead II comes first."""
+    means = scores.mean(axis=0)
+    return sorted(preferred_order(names), key=lambda column: -min(means[column], _NEARLY_AS_CLEAR * means.max()))
 
 
 def _tokens_since(tokens: Tokens, sample: int) -> Tokens:
@@ -72,23 +85,56 @@ def _tokens_since(tokens: Tokens, sample: int) -> Tokens:
 class _Encoder:
     """A recording's tokens for each model: the same beats for all, and one pass for each vocabulary."""
 
-    def __init__(self, recording: Recording, tokenizer: EcgWaveTokenizer, max_bpm: float | None, since: int) -> None:
-        self.recording, self.max_bpm = recording, max_bpm
-        self.first = tokenizer.encode_recording(recording, max_bpm=max_bpm)
+    def __init__(self, source: Source, tokenizer: EcgWaveTokenizer, max_bpm: float | None, since: int = 0) -> None:
+        self.source, self.max_bpm = source, max_bpm
+        self.first = tokenizer.encode_recording(source, max_bpm=max_bpm)
         self.since = int(self.first.peaks[-_LAST_BEATS:].min(initial=since))
-        assert self.first.quality is not None
-        self.quality = self.first.quality
-        self._made = {(tokenizer.vocabulary.fingerprint, *recording.leads): _tokens_since(self.first, self.since)}
+        self._made = {self._key(tokenizer, source): _tokens_since(self.first, self.since)}
+
+    @staticmethod
+    def _key(tokenizer: EcgWaveTokenizer, source: Source) -> tuple[str, ...]:
+        return tokenizer.vocabulary.fingerprint, *(source.leads if isinstance(source, Recording) else ())
 
     def __call__(self, pipeline: EcgPipeline) -> Tokens:
-        tokenizer = pipeline.tokenizer
-        shown = trained_leads(self.recording, pipeline.model.config)
-        if shown is self.recording and not tokenizer.reads_all_leads:
-            shown = shown.select(clearest_first(shown.leads, self.quality.score)[0])
-        if (key := (tokenizer.vocabulary.fingerprint, *shown.leads)) not in self._made:
-            tokens = tokenizer.encode_recording(shown, peaks=self.first.peaks, max_bpm=self.max_bpm)
+        tokenizer, shown, peaks = pipeline.tokenizer, self.source, None
+        if isinstance(shown, Recording) and self.first.quality is not None:
+            shown, peaks = trained_leads(shown, pipeline.model.config), self.first.peaks
+            if shown is self.source and not tokenizer.reads_all_leads:
+                shown = shown.select(clearest_first(shown.leads, self.first.quality.score)[0])
+        if (key := self._key(tokenizer, shown)) not in self._made:
+            tokens = tokenizer.encode_recording(shown, peaks=peaks, max_bpm=self.max_bpm)
             self._made[key] = _tokens_since(tokens, self.since)
         return self._made[key]
+
+
+def _is_quiet(x: np.ndarray, sampling_rate: float, left: int, right: int) -> bool:
+    y = condition(x, sampling_rate, WORKING_RATE).signal
+    left, right = (round(peak * WORKING_RATE / sampling_rate) for peak in (left, right))
+    size = max(np.ptp(y[max(0, peak - _HALF) : peak + _HALF + 1]) for peak in (left, right))
+    between = y[left + _AFTER : right - _BEFORE]
+    return bool(np.abs(between[_SLOPE:] - between[:-_SLOPE]).max() < _QUIET * size)
+
+
+def _false_pauses(recording: Recording, peaks: np.ndarray, sampling_rate: float) -> np.ndarray:
+    """The `(start, stop)` within each long interval during which no lead is at rest: an artefact hides its beats."""
+    seconds = np.diff(peaks) / sampling_rate
+    margin = round(sampling_rate)
+    after, before = (round(size / WORKING_RATE * sampling_rate) for size in (_AFTER, _BEFORE))
+    found = []
+    for beat in np.flatnonzero((seconds > _SUSPECT_PAUSE[0]) & (seconds <= _SUSPECT_PAUSE[1])):
+        left, right = peaks[beat : beat + 2].tolist()
+        low = max(0, left - margin)
+        leads = np.asarray(recording.signal[low : right + margin]).T
+        if not any(_is_quiet(x, sampling_rate, left - low, right - low) for x in leads):
+            found.append((left + after, right - before))
+    return np.array(found, np.int64).reshape(-1, 2)
+
+
+def _silent_ends(times: BeatTimes, pace: float) -> np.ndarray:
+    if not len(times.peaks):
+        return np.array([[0, times.length]])
+    ends = np.array([[0, times.peaks[0]], [times.peaks[-1] + 1, times.length]])
+    return ends[ends[:, 1] - ends[:, 0] > _LONGEST_WAIT * pace]
 
 
 @dataclass
@@ -99,8 +145,10 @@ class Models:
     episodes: Sequence[EcgEpisodeDetectionPipeline]
     rhythm: EcgClassificationPipeline | None = None
 
-    def detect(self, recording: Recording, max_bpm: float | None = None) -> Detection:
-        """On every lead of a recording of any length."""
+    def detect(self, recording: Source, max_bpm: float | None = None) -> Detection:
+        """On every lead of a recording of any length, or on beat times."""
+        if isinstance(recording, BeatTimes):
+            return self._detect_in_times(recording, max_bpm)
         length = len(recording.signal)
         pace = slowed_rate(recording.sampling_rate, max_bpm)
         size = round(_PART_SECONDS * pace)
@@ -128,25 +176,47 @@ class Models:
 
         No episodes are looked for if the beats alone are `enough`.
         """
-        length = len(recording.signal)
-        pace = slowed_rate(recording.sampling_rate, max_bpm)
+        rate = recording.sampling_rate
+        pace = slowed_rate(rate, max_bpm)
         encode = _Encoder(recording, self.episodes[0].tokenizer, max_bpm, since)
-        first = encode(self.episodes[0])
-        beat_tokens = encode(self.beats)
-        probabilities = self.beats.probabilities(beat_tokens, pace)
-        labels = np.array(self.beats.labels)[probabilities.argmax(axis=1)]
-        lost = union(first.unreadable, false_pauses(recording, first.peaks, pace))
-        events = Events(length, recording.sampling_rate, first.peaks, labels, (), lost, (), recording.start_time)
-        if enough and enough(events):
-            return Detection(events, probabilities, beat_tokens, encode.quality, None)
-        for pipeline in self.episodes:
-            found = pipeline.episodes(encode(pipeline), pace, labels, recording)
-            events = events.with_episodes(pipeline.labels, found)
+        first, tokens = encode(self.episodes[0]), encode(self.beats)
+        probabilities = self.beats.probabilities(tokens, pace)
+        labels = self._labels(probabilities)
+        lost = union(first.unreadable, _false_pauses(recording, first.peaks, pace))
+        events = Events(len(recording.signal), rate, first.peaks, labels, (), lost, (), recording.start_time)
         timeline = None
-        if self.rhythm is not None:
-            timeline = self.rhythm.timeline(encode(self.rhythm), length, pace, attention=True)
-            events = with_af_of(events, self.rhythm.labels, timeline)
-        return Detection(events, probabilities, beat_tokens, encode.quality, timeline)
+        if not (enough and enough(events)):
+            events, timeline = self._find_episodes(events, encode, pace)
+        return Detection(events, probabilities, tokens, encode.first.quality, timeline)
+
+    def _detect_in_times(self, times: BeatTimes, max_bpm: float | None) -> Detection:
+        """No beat is early in AF, and every beat of an SVT is."""
+        pace = slowed_rate(times.sampling_rate, max_bpm)
+        encode = _Encoder(times, self.episodes[0].tokenizer, max_bpm)
+        tokens = encode(self.beats)
+        probabilities = self.beats.probabilities(tokens, timing_only=True)
+        labels = self._labels(probabilities)
+        lost = union(encode.first.unreadable, _silent_ends(times, pace))
+        events = Events(times.length, times.sampling_rate, times.peaks, labels, (), lost, (), times.start_time, True)
+        events, timeline = self._find_episodes(events, encode, pace)
+
+        in_af, in_svt = (inside(events.spans(kind), times.peaks) for kind in ("af", "svt"))
+        for beats, old, new in ((in_af, "S", "N"), (in_af | in_svt, "Q", "N"), (in_svt, "N", "S")):
+            probabilities = relabelled(probabilities, self.beats.labels, beats, old, new)
+        return Detection(replace(events, labels=self._labels(probabilities)), probabilities, tokens, None, timeline)
+
+    def _labels(self, probabilities: np.ndarray) -> np.ndarray:
+        return np.array(self.beats.labels)[probabilities.argmax(axis=1)]
+
+    def _find_episodes(self, events: Events, encode: _Encoder, pace: float) -> tuple[Events, Timeline | None]:
+        for pipeline in self.episodes:
+            kinds = [kind for kind in pipeline.labels if not (events.timing_only and kind in NEED_A_SIGNAL)]
+            found = pipeline.episodes(encode(pipeline), pace, events.labels, encode.source)
+            events = events.with_episodes(kinds, found)
+        if self.rhythm is None:
+            return events, None
+        timeline = self.rhythm.timeline(encode(self.rhythm), events.length, pace, attention=True)
+        return with_af_of(events, self.rhythm.labels, timeline), timeline
 
 
 class _Joined:
@@ -161,6 +231,7 @@ class _Joined:
 
     def add(self, found: Detection, tokenizer: EcgWaveTokenizer, low: int, start: int, stop: int) -> None:
         """Keep `start:stop` of a part that begins at `low`."""
+        assert found.quality is not None
         events, rate = found.events, self.recording.sampling_rate
         peaks = events.peaks + low
         mine = (peaks > max(self.last_peak + self.slack, start - self.slack)) & (peaks < stop)

@@ -1,4 +1,4 @@
-"""A recording's beats and episodes, without its signal: all that the Holter figures and the verdict are made from."""
+"""A recording's beats and episodes, without its signal: all that the Holter figures and the rhythm are made from."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -168,3 +168,23 @@ class Events:
     def timestamp(self, sample: float) -> dict[str, Any]:
         """When a sample was taken."""
         return timestamp(self.start_time, self.seconds(sample))
+
+
+def findings(events: Events) -> list[dict[str, Any]]:
+    """An entry for each kind of episode that was found, the gravest first."""
+    found = []
+    for kind in events.by_gravity:
+        if len(spans := events.spans(kind)):
+            lengths = spans[:, 1] - spans[:, 0]
+            found.append(
+                {
+                    "label": kind,
+                    "text": EPISODE_NAMES.get(kind, kind),
+                    "grave": kind in GRAVE,
+                    "episodes": len(spans),
+                    "duration_s": events.seconds(lengths.sum()),
+                    "longest": {"duration_s": events.seconds(lengths.max())}
+                    | events.timestamp(spans[lengths.argmax(), 0]),
+                }
+            )
+    return found

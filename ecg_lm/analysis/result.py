@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,26 +18,30 @@ from ..signal.intervals import INTERVALS, interval_columns, interval_table
 from ..signal.peaks import slowed_rate
 from ..signal.segments import PEAK
 from ..tokenization.encoding import Tokens
-from ..twelve_leads.reading import TwelveLeads
-from .af_episodes import with_af_of
-from .agreement import agreed_intervals, agreed_rhythm
-from .checkpoints import Checkpoints
-from .detection import wave_ids
-from .events import Events, rounded
+from .agreement import agreed_rhythm
+from .detection import clearest_first, wave_ids
+from .events import Events, findings, rounded
 from .holter import holter_figures
 from .hrv import fault_figures, hrv_figures
-from .lead_choice import clearest_first
-from .timed import NOT_MEASURED
-from .verdict import AF, findings, rhythm
+from .rhythm import AF, rhythm, with_af_of
+from .twelve_leads import TwelveLeads, has_standard_leads
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from .analyzer import Analyzer
+
+ALL_LEADS = "all leads"
+NOT_MEASURED = (
+    "Only beat times were given. Without the signal there are no waves or intervals, and ventricular beats, VT, VF, "
+    "asystole, AV block and pacing cannot be told. Early beats of any origin are S, flutter counts as AF, and a pause "
+    "may be a missed beat."
+)
 _EXCERPT_SECONDS, _EXCERPTS = 12, 25  # a longer recording's median intervals come from this sample of it
 _SURPRISE_SECONDS, _SURPRISE_MARGIN_SECONDS = 7200, 180
 
 
-def crop(recording: Recording, start: int, stop: int) -> Recording:
+def _crop(recording: Recording, start: int, stop: int) -> Recording:
     """The part between two samples, in memory."""
     return replace(recording, signal=np.asarray(recording.signal[start:stop]), start_time=None)
 
@@ -50,7 +55,7 @@ class Analysis:
         tokens: The tokens that the beat model read, with the peaks. Of over 25 hours, only each beat's waves are kept.
         beat_labels: The classes of `probabilities`, which is `(beats, classes)`.
         rhythm_labels: The classes of `timeline`.
-        diagnosis: Scores for a 12-lead recording, else None.
+        diagnosis: For a twelve-lead recording, the scores of PTB-XL's five superclasses from `statements`; else None.
         analyzer: What made it, and runs further models when they are first needed.
         detected: The beats and episodes, if they are not simply those of `tokens` and `timeline`.
         used: Each lead in which they were looked for, if not in `lead` alone. Dead leads are left out.
@@ -58,6 +63,7 @@ class Analysis:
         max_bpm: The fastest rate that was expected, for a small animal.
         twelve_leads: Measurements and statements, if the recording has the standard leads.
         source: What the models read: the screened recording with all its leads, or beat times.
+        path: The file that it was read from, if any.
     """
 
     lead: Recording
@@ -67,13 +73,14 @@ class Analysis:
     rhythm_labels: list[str]
     timeline: Timeline
     diagnosis: list[dict[str, Any]] | None
-    analyzer: Checkpoints
+    analyzer: "Analyzer"
     detected: Events | None = None
     used: Sequence[Recording] = ()
     clarity: np.ndarray | None = None
     max_bpm: float | None = None
     twelve_leads: TwelveLeads | None = None
     source: Recording | BeatTimes | None = None
+    path: Path | None = None
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -106,17 +113,15 @@ class Analysis:
 
     @cached_property
     def surprise(self) -> np.ndarray:
-        """How unexpected the causal language model finds each beat, in nats; NaN if it cannot read beat times alone."""
+        """How unexpected the causal language model finds each beat, in nats."""
         model, tokenizer = self.analyzer.language_model
         peaks, rate, parts = self.tokens.peaks, self.lead.sampling_rate, []
-        if self.events.timing_only and not tokenizer.reads_all_leads:
-            return np.full(len(peaks), np.nan)
-        read = self.source if self.source is not None and tokenizer.reads_all_leads else self.lead
+        read = self.source or self.lead
         sizes = (int(seconds * rate) for seconds in (_SURPRISE_SECONDS, _SURPRISE_MARGIN_SECONDS))
         for low, start, stop, high in blocks(len(self.lead.signal), *sizes):
             near = peaks[slice(*np.searchsorted(peaks, [low, high]))]
             if len(near):
-                signal = None if isinstance(read, BeatTimes) else crop(read, low, high)
+                signal = None if isinstance(read, BeatTimes) else _crop(read, low, high)
                 tokens = tokenizer.encode_recording(signal, rate, peaks=near - low, max_bpm=self.max_bpm)
                 parts.append(beat_surprise(model, tokenizer, tokens)[(near >= start) & (near < stop)])
         return np.concatenate([np.empty(0), *parts])
@@ -136,7 +141,7 @@ class Analysis:
         margin = int(2 * self.lead.sampling_rate)
         low = max(0, start - margin)
         pace = slowed_rate(self.lead.sampling_rate, self.max_bpm)
-        piece = replace(crop(lead or self.lead, low, stop + margin), sampling_rate=pace)
+        piece = replace(_crop(lead or self.lead, low, stop + margin), sampling_rate=pace)
         waves = self.analyzer.delineation.waves(piece, self.events.beatless - low) + np.array([0, low, low, low])
         return waves[(waves[:, PEAK] >= start) & (waves[:, PEAK] < stop)]
 
@@ -146,8 +151,25 @@ class Analysis:
         return interval_table(waves, self.lead.sampling_rate, self.events.beatless)
 
     @cached_property
+    def intervals_from(self) -> str | None:
+        """Where the summary's intervals were measured: in `ALL_LEADS` together, or in the lead of that name."""
+        if self.events.timing_only:
+            return None
+        measured = self.twelve_leads and self.twelve_leads.measurements["qrs_ms"] is not None
+        together = measured and isinstance(self.source, Recording) and has_standard_leads(self.source)
+        return ALL_LEADS if together else self.lead.leads[0]
+
+    @cached_property
     def median_intervals(self) -> dict[str, float | None]:
-        """In ms. One is missing unless a third of the beats have it, so a few stray P waves in AF give no PR."""
+        """In ms: those of the twelve leads' median beat, or else the medians over the beats of `lead`."""
+        twelve = self.twelve_leads
+        if twelve and self.intervals_from == ALL_LEADS:
+            return {name: twelve.measurements[name] for name in INTERVALS}
+        medians = self._lead_medians()
+        return medians | {"pr_ms": None} if twelve and twelve.rules_out_pr else medians
+
+    def _lead_medians(self) -> dict[str, float | None]:
+        """One is missing unless a third of the beats have it, so a few stray P waves in AF give no PR."""
         size = int(_EXCERPT_SECONDS * self.lead.sampling_rate)
         length = len(self.lead.signal)
         spans = [(0, length)]
@@ -193,7 +215,8 @@ class Analysis:
             "af_burden": holter["burden"][AF]["share"] if af_judged else None,
             "af_episodes": [{"start_s": e["start_s"], "end_s": e["end_s"]} for e in episodes if e["label"] == AF],
             "episodes": episodes,
-            "intervals": agreed_intervals(self.median_intervals, self.twelve_leads),
+            "intervals": dict(self.median_intervals),
+            "intervals_from": self.intervals_from,
             "measurements": self.twelve_leads and self.twelve_leads.measurements,
             "diagnosis": self.diagnosis,
             "hrv": hrv_figures(events),

@@ -20,7 +20,6 @@ from ..signal.screening.screen import screened
 from .analyzer import Analyzer
 from .detection import SLACK_SECONDS, Detection
 from .events import GRAVE, Events
-from .timed import detect_in_times
 
 Event = dict[str, Any]
 
@@ -215,7 +214,7 @@ class Stream:
         """In what is held, whose positions count from `_first`."""
         rate, models, max_bpm = self.sampling_rate, self.analyzer.models, self.analyzer.max_bpm
         if self._peaks is not None:
-            return detect_in_times(models, BeatTimes(np.array(self._peaks), rate), max_bpm)
+            return models.detect(BeatTimes(np.array(self._peaks), rate), max_bpm)
         held = self._now - self._first
         if held < self._buffer.shape[1] or (held <= _AHEAD_SECONDS * rate and not last):
             return None

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..errors import EcgError
 from ..signal.spans import between
-from .af_episodes import score_at
 from .events import EPISODE_NAMES, GRAVE, NOISE_LABEL
 from .result import Analysis
+from .rhythm import score_at
 
 _ODD_RANK = 0.9
 _SHOWN = 0.5  # the strength at which a finding is named as a reason

@@ -1,7 +1,7 @@
 """An analysis as files: a page to read, a table of beats, WFDB annotations, and a picture."""
 
 from .exports import beat_table, write_annotations, write_beats
-from .page import write_report
+from .pages import write_report
 from .plot import write_plot
 
 __all__ = ["beat_table", "write_annotations", "write_beats", "write_plot", "write_report"]

@@ -5,20 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..analysis.events import EPISODE_NAMES
+from ..analysis.events import EPISODE_NAMES, Events
 from ..analysis.result import Analysis
 from ..errors import check_choice
 from ..signal.segments import WAVES
 from ..storage import PathLike, atomic_file
-from .excerpt import DRAWING_RATE, WAVE_COLOURS, beat_colour, episode_colour, excerpt, sheet_of
-from .sheet import write_sheet
-from .tachogram import SECONDS as TACHOGRAM_SECONDS
-from .tachogram import tachogram
+from .drawings import DRAWING_RATE, STRIP_SECONDS, TACHOGRAM_SECONDS, WAVE_COLOURS, beat_colour, episode_colour, episodes_in_view, excerpt
+from .sheet import sheet_of, write_sheet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SECONDS = 10.0
 _EPISODE_ROW = 0.08  # of the picture's height
 
 
@@ -30,13 +27,27 @@ def write_plot(
     A twelve-lead recording gives the standard sheet under `title`, unless `start` (a sample) or `seconds` is given.
     Beat times give their intervals: by default, those of the first minute.
     """
-    if analysis.events.timing_only:
-        start = analysis.events.begin if start is None else start
-        _write_tachogram(analysis, path, start, TACHOGRAM_SECONDS if seconds is None else seconds)
-    elif start is None and seconds is None and (twelve := sheet_of(analysis)):
+    from matplotlib.figure import Figure
+
+    check_choice("picture format", Path(path).suffix.lower(), (".png", ".pdf", ".svg"))
+    if start is None and seconds is None and (twelve := sheet_of(analysis)):
         write_sheet(twelve, path, title)
+        return
+    events = analysis.events
+    start = events.begin if start is None else start
+    if seconds is None:
+        seconds = TACHOGRAM_SECONDS if events.timing_only else STRIP_SECONDS
+    stop = start + round(seconds * events.sampling_rate)
+    figure = Figure(figsize=(14, 4), layout="constrained")
+    axes = figure.subplots()
+    if events.timing_only:
+        _draw_tachogram(axes, events, start, stop)
     else:
-        _write_strip(analysis, path, start or 0, _SECONDS if seconds is None else seconds)
+        _draw_strip(axes, analysis, start, min(events.length, stop))
+    for row, (kind, spans) in enumerate(episodes_in_view(events, start, stop).items()):
+        _draw_episodes(axes, kind, start / events.sampling_rate + spans, row)
+    with atomic_file(path) as temporary:
+        figure.savefig(temporary, dpi=110)
 
 
 def _draw_episodes(axes: "Axes", kind: str, spans: np.ndarray, row: int) -> None:
@@ -48,33 +59,18 @@ def _draw_episodes(axes: "Axes", kind: str, spans: np.ndarray, row: int) -> None
         axes.text(start, (bottom + top) / 2, f" {EPISODE_NAMES.get(kind, kind)}", size=10, clip_on=True, **style)
 
 
-def _write_tachogram(analysis: Analysis, path: PathLike, start: int, seconds: float) -> None:
-    from matplotlib.figure import Figure
-
-    check_choice("picture format", Path(path).suffix.lower(), (".png", ".pdf", ".svg"))
-    rate = analysis.events.sampling_rate
-    shown, offset = tachogram(analysis, start, start + round(seconds * rate)), start / rate
-    figure = Figure(figsize=(14, 4), layout="constrained")
-    axes = figure.subplots()
-    axes.plot(offset + shown.times, shown.rr, color="black", linewidth=0.6)
-    axes.scatter(offset + shown.times, shown.rr, 14, list(map(beat_colour, shown.labels)) or None, zorder=3)
-    for row, (kind, spans) in enumerate(shown.episodes.items()):
-        _draw_episodes(axes, kind, offset + spans, row)
-    axes.set(xlabel="seconds", ylabel="RR interval, ms", xlim=(offset, offset + seconds))
-    with atomic_file(path) as temporary:
-        figure.savefig(temporary, dpi=110)
+def _draw_tachogram(axes: "Axes", events: Events, start: int, stop: int) -> None:
+    beats, rate = slice(*np.searchsorted(events.peaks, [start, stop])), events.sampling_rate
+    times, rr = events.peaks[beats] / rate, 1000 * events.rr[beats]
+    axes.plot(times, rr, color="black", linewidth=0.6)
+    axes.scatter(times, rr, 14, list(map(beat_colour, events.labels[beats])) or None, zorder=3)
+    axes.set(xlabel="seconds", ylabel="RR interval, ms", xlim=(start / rate, stop / rate))
 
 
-def _write_strip(analysis: Analysis, path: PathLike, start: int, seconds: float) -> None:
-    from matplotlib.figure import Figure
+def _draw_strip(axes: "Axes", analysis: Analysis, start: int, stop: int) -> None:
     from matplotlib.patches import Patch
 
-    check_choice("picture format", Path(path).suffix.lower(), (".png", ".pdf", ".svg"))
-    rate = analysis.lead.sampling_rate
-    shown = excerpt(analysis, start, min(len(analysis.lead.signal), start + round(seconds * rate)))
-    figure = Figure(figsize=(14, 4), layout="constrained")
-    offset = start / rate
-    axes = figure.subplots()
+    shown, offset = excerpt(analysis, start, stop), start / analysis.lead.sampling_rate
     axes.plot(offset + np.arange(len(shown.signal)) / DRAWING_RATE, shown.signal, color="black", linewidth=0.9)
     for kind, begin, end in shown.waves:
         axes.axvspan(offset + begin, offset + end, color=WAVE_COLOURS[int(kind)], alpha=0.15, linewidth=0)
@@ -83,13 +79,9 @@ def _write_strip(analysis: Analysis, path: PathLike, start: int, seconds: float)
     for beat in shown.beats:
         axes.text(offset + beat.time, 0.98, beat.label, color=beat_colour(beat.label), weight="bold", size=13, **over)
         axes.text(offset + beat.time, 0.9, "\n".join(beat.tokens), size=8, **over)
-    for row, (kind, spans) in enumerate(shown.episodes.items()):
-        _draw_episodes(axes, kind, offset + spans, row)
     axes.set(xlabel="seconds", xlim=(offset, offset + max(1, len(shown.signal)) / DRAWING_RATE))
     room = _EPISODE_ROW * len(shown.episodes)
     axes.set_ylim(low - 1.5 * room * (high - low), high + 0.35 * (high - low))
     axes.set_ylabel(f"lead {ascii(shown.lead)[1:-1]}", parse_math=False)
     patches = [Patch(color=colour, alpha=0.3, label=wave) for wave, colour in zip(WAVES, WAVE_COLOURS, strict=True)]
-    figure.legend(handles=patches, loc="outside upper right", ncols=3, frameon=False)
-    with atomic_file(path) as temporary:
-        figure.savefig(temporary, dpi=110)
+    axes.figure.legend(handles=patches, loc="outside upper right", ncols=3, frameon=False)

@@ -6,8 +6,10 @@ from typing import Any
 
 from ..analysis.events import timestamp
 from ..analysis.holter import ECTOPICS
+from ..analysis.result import ALL_LEADS
 
 BEAT_NAMES = {"N": "normal", "S": "supraventricular", "V": "ventricular", "F": "fusion", "Q": "paced or unclassified"}
+TIMED_NAMES = {"N": "on time", "S": "early", "Q": "probably no beat"}
 RHYTHM_NAMES = {"af": "atrial fibrillation", "other": "other rhythm"}
 SHORT_NAMES = {
     "vf": "VF",
@@ -39,6 +41,7 @@ HRV_NAMES = {
     "sd1_ms": ("SD1", "{:.0f} ms"),
     "sd2_ms": ("SD2", "{:.0f} ms"),
 }
+NOTICE = "Made by models, and reviewed by nobody. For research only: ecg-lm is not a medical device."
 ABSENT = "not measured"
 _LISTED = 10  # AF episodes
 
@@ -108,7 +111,7 @@ def when(at: dict[str, Any]) -> str:
     return f"{at['clock']} +{days} d" if days else at["clock"]
 
 
-def _at(summary: dict[str, Any], seconds: float) -> str:
+def when_in(summary: dict[str, Any], seconds: float) -> str:
     return when(timestamp(summary["start_time"] and time.fromisoformat(summary["start_time"]), seconds))
 
 
@@ -127,8 +130,16 @@ def extent(finding: dict[str, Any]) -> str:
 def leads_text(summary: dict[str, Any]) -> str:
     if not summary["leads"]:
         return "none: beat times alone"
-    several = f" (intervals from {summary['lead']})" if len(summary["leads"]) > 1 else ""
-    return f"{', '.join(summary['leads'])} at {summary['sampling_rate']:g} Hz{several}"
+    return f"{', '.join(summary['leads'])} at {summary['sampling_rate']:g} Hz"
+
+
+def intervals_from(summary: dict[str, Any]) -> str:
+    return "over all leads" if summary["intervals_from"] == ALL_LEADS else f"in lead {summary['intervals_from']}"
+
+
+def ectopic_names(holter: dict[str, Any]) -> dict[str, str]:
+    """The kinds of ectopic beat that could be told."""
+    return {name: capital(name) for name in ECTOPICS} if holter["ventricular"] else {"supraventricular": "Early"}
 
 
 def faults_text(faults: dict[str, Any]) -> str:
@@ -179,15 +190,15 @@ def summary_text(summary: dict[str, Any]) -> str:
         ("Beats", f"{summary['beats']:,} ({counts})"),
         *_holter_lines(summary["holter"]),
         ("AF burden", percent(summary["af_burden"])),
-        *(("AF episode", f"{_at(summary, e['start_s'])} to {_at(summary, e['end_s'])}") for e in af[:_LISTED]),
+        *(("AF episode", f"{when_in(summary, e['start_s'])} to {when_in(summary, e['end_s'])}") for e in af[:_LISTED]),
         *([("", f"and {len(af) - _LISTED:,} more, which --json lists")] if len(af) > _LISTED else []),
         ("HRV", ", ".join(hrv) or ABSENT),
     ]
     if summary["not_measured"]:
         lines += [("Left out", faults_text(summary["beat_faults"])), ("Limits", summary["not_measured"])]
     else:
-        lines.append(("Intervals", _intervals(summary["intervals"])))
+        lines.append(("Intervals", f"{_intervals(summary['intervals'])} ({intervals_from(summary)})"))
     if measured := summary["measurements"]:
         axes = (f"{wave} {quantity(measured[f'{wave.lower()}_axis_deg'], '{:.0f}°')}" for wave in ("P", "QRS", "T"))
-        lines += [("All leads", _intervals(measured)), ("Axes", ", ".join(axes))]
+        lines.append(("Axes", ", ".join(axes)))
     return "\n".join(f"  {name:<12}{text}" for name, text in lines)

@@ -1,1 +1,2 @@
-"""The twelve-lead reading: measurements, and statements in words."""
+# FORWARD
+# ruff: noqa

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from ecg_lm import EcgError, EcgWarning
 from ecg_lm.applications import Stream, summarize
+from ecg_lm.pipelines import load_pipeline
 from ecg_lm.pipelines.episode_rules import EPISODE_LABELS
 from ecg_lm.signal.beat_cleaning import flag_beats
 
@@ -111,7 +112,7 @@ def test_too_few_beats_are_unreadable(analyzer, peaks):
 def test_a_wrong_unit_warns_and_waves_are_refused(analyzer, saying):
     with pytest.warns(EcgWarning, match="beat times"):
         analyzer({"peaks": sinus(), "sampling_rate": 250})
-    for needs_a_signal in (analyzer.delineation, analyzer.diagnosis):
+    for needs_a_signal in (analyzer.delineation, load_pipeline("ecg-classification", "diagnosis")):
         with pytest.raises(EcgError, match="Give the ECG"):
             needs_a_signal(times(sinus()))
 

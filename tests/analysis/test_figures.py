@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ecg_lm.analysis.events import EPISODE_NAMES, GRAVE, Events
+from ecg_lm.analysis.events import EPISODE_NAMES, GRAVE, Events, findings
 from ecg_lm.analysis.holter import holter_figures
 from ecg_lm.analysis.hrv import hrv_figures
-from ecg_lm.analysis.verdict import RHYTHMS, findings, rhythm, rhythm_timeline
+from ecg_lm.analysis.rhythm import RHYTHMS, rhythm, rhythm_timeline
 
 RATE = 1000
 

@@ -12,7 +12,7 @@ import wfdb
 from matplotlib.image import imread
 
 from ecg_lm import EcgWarning, Recording, report
-from ecg_lm.report.excerpt import excerpt
+from ecg_lm.report.drawings import excerpt
 from ecg_lm.report.text import summary_text
 from tests.helpers import synthetic
 

@@ -10,7 +10,7 @@ from matplotlib.image import imread
 
 from ecg_lm import EcgError
 from ecg_lm.io.leads import STANDARD_LEADS
-from ecg_lm.report import write_report
+from ecg_lm.report import write_plot, write_report
 from ecg_lm.report.sheet import write_sheet
 from ecg_lm.twelve_leads.reading import read_twelve_leads
 from ecg_lm.twelve_leads.statements import TEXTS
@@ -82,9 +82,9 @@ def test_a_short_recording_shows_every_live_lead(twelve, tmp_path):
     assert words.count("no signal") == 1
 
 
-def test_another_format_is_refused(twelve, tmp_path):
+def test_another_format_is_refused(analyzer, tmp_path):
     with pytest.raises(EcgError, match=r"\.pdf"):
-        write_sheet(twelve, tmp_path / "a.gif")
+        write_plot(analyzer(heart()[0]), tmp_path / "a.gif")
 
 
 @pytest.mark.skipif(not shutil.which("pdftoppm"), reason="Poppler is not installed")

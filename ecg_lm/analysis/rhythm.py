@@ -1,12 +1,13 @@
-"""What a recording's episodes come to: its findings, the gravest first, and one word for its rhythm."""
+"""One word for a recording's rhythm, from its episodes or from a rhythm classifier's windows."""
 
 from typing import Any
 
 import numpy as np
 
 from ..pipelines.classification import UNREADABLE, Timeline
-from ..signal.spans import between, without
-from .events import EPISODE_NAMES, GRAVE, NOISE_LABEL, Events
+from ..signal.conditioning import runs
+from ..signal.spans import between, inside, without
+from .events import GRAVE, NOISE_LABEL, Events
 
 NORMAL, AF, OTHER, NOISY = RHYTHMS = ("normal", "af", "other", "noisy")
 FEWEST_BEATS = 3
@@ -14,30 +15,7 @@ _MOST_UNREAD = 0.2
 _WINDOW_SECONDS = 30.0
 _NORMAL_BPM = (50, 100)
 _JUMP = 0.25  # in the logarithm of successive intervals
-
-
-def findings(events: Events) -> list[dict[str, Any]]:
-    """An entry for each kind of episode that was found, the gravest first."""
-    found = []
-    for kind in events.by_gravity:
-        if len(spans := events.spans(kind)):
-            lengths = spans[:, 1] - spans[:, 0]
-            found.append(
-                {
-                    "label": kind,
-                    "text": EPISODE_NAMES.get(kind, kind),
-                    "grave": kind in GRAVE,
-                    "episodes": len(spans),
-                    "duration_s": events.seconds(lengths.sum()),
-                    "longest": {"duration_s": events.seconds(lengths.max())}
-                    | events.timestamp(spans[lengths.argmax(), 0]),
-                }
-            )
-    return found
-
-
-def _named(events: Events) -> np.ndarray:
-    return events.spans(*(kind for kind in events.kinds if kind != NOISE_LABEL))
+_SHORTEST_SECONDS = 15.0  # of an episode that a rhythm classifier finds
 
 
 def may_be_normal(events: Events) -> bool:
@@ -60,12 +38,48 @@ def rhythm_timeline(events: Events) -> Timeline:
     odd |= events.faults.missed  # which may as well be a pause
     intervals, seconds = (np.bincount(window[known], weights, count) for weights in (None, rr[known]))
     bpm = 60 * intervals / np.maximum(seconds, 1e-9)
-    plain = (np.bincount(window, odd, count) == 0) & (between(_named(events), edges) == 0)
+    named = events.spans(*(kind for kind in events.kinds if kind != NOISE_LABEL))
+    plain = (np.bincount(window, odd, count) == 0) & (between(named, edges) == 0)
     plain &= (intervals >= FEWEST_BEATS - 1) & (bpm >= _NORMAL_BPM[0]) & (bpm <= _NORMAL_BPM[1])
     af, noisy = (between(s, edges) / np.diff(edges) for s in (without(events.spans(AF), events.unread), events.unread))
     rest = np.maximum(1 - af - noisy, 0)
     shares = np.stack([rest * plain, af, rest * ~plain, noisy], axis=1)
     return Timeline(edges[:-1], edges[1:], shares, np.ones(len(events.peaks)))
+
+
+def score_at(timeline: Timeline, label: int, samples: np.ndarray) -> np.ndarray:
+    """A label's probability at some samples: the mean over the windows that hold each, or 0 if none does."""
+    first = np.searchsorted(timeline.stops, samples, side="right")
+    last = np.searchsorted(timeline.starts, samples, side="right")
+    sums = np.append(0, np.cumsum(timeline.probabilities[:, label], dtype=float))
+    return (sums[last] - sums[first]) / np.maximum(last - first, 1)
+
+
+def _window_episodes(timeline: Timeline, label: int, unreadable: np.ndarray, sampling_rate: float) -> np.ndarray:
+    """The `(start, stop)` where a label is likelier than not for at least 15 seconds, or for all of a short strip.
+
+    An unreadable stretch of that length ends an episode; a shorter one does not.
+    """
+    if len(timeline.starts) < 2:
+        return np.stack([timeline.starts, timeline.stops], 1)[timeline.probabilities.argmax(axis=1) == label]
+    shortest = _SHORTEST_SECONDS * sampling_rate
+    breaks = unreadable[unreadable[:, 1] - unreadable[:, 0] >= shortest]
+    edges = np.unique(np.concatenate([timeline.starts, timeline.stops, breaks.ravel()]))
+    readable = ~inside(breaks, edges[:-1])
+    episodes = edges[runs((score_at(timeline, label, edges[:-1]) > 0.5) & readable)]
+    return episodes[episodes[:, 1] - episodes[:, 0] >= shortest]
+
+
+def with_af_of(events: Events, labels: list[str], timeline: Timeline) -> Events:
+    """`events` with the AF episodes of a rhythm classifier in place of its own, if the classifier knows AF."""
+    if AF not in labels:
+        return events
+    column, found = labels.index(AF), []
+    if len(events.peaks) >= FEWEST_BEATS:
+        for start, end in _window_episodes(timeline, column, events.unreadable, events.sampling_rate).tolist():
+            score = score_at(timeline, column, np.arange(start, end, events.sampling_rate)).mean()
+            found.append({"label": AF, "start": start, "end": end, "score": float(score)})
+    return events.with_episodes([AF], found)
 
 
 def rhythm(events: Events, labels: list[str], timeline: Timeline) -> dict[str, Any]:

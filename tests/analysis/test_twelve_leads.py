@@ -23,11 +23,12 @@ class Scorer:
     """Stands in for the pipeline, and keeps what it was given."""
 
     model = SimpleNamespace(config=SimpleNamespace(thresholds={}))
+    tokenizer = SimpleNamespace(encode_recording=lambda recording: None)
 
     def __init__(self, *codes):
         self.codes, self.given = codes, None
 
-    def __call__(self, recording):
+    def from_tokens(self, tokens, recording):
         self.given = recording
         return [{"label": code, "score": 0.9} for code in self.codes]
 
@@ -75,11 +76,9 @@ def test_bigeminy_is_measured_on_its_normal_beats(read):
 
 def test_there_is_no_pr_without_conducted_p_waves(read):
     without_p = read(*heart(pr=None, steps=(0.6, 0.9, 0.7, 1.1, 0.55)))
-    told = read(*heart(), Scorer("NORM"), in_af=True)
-    for twelve in (without_p, told, read(*heart(), Scorer("AFLT"))):
+    for twelve in (without_p, read(*heart(), Scorer("AFLT"))):
         assert twelve.measurements["pr_ms"] is twelve.measurements["p_axis_deg"] is None
         assert twelve.measurements["qt_ms"] == pytest.approx(390, abs=15)
-    assert told.statements == []
 
 
 def test_eight_leads_in_any_order_stand_for_twelve(read):
