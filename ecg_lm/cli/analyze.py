@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import EcgError, EcgWarning
+from ..processes import in_processes
 from .options import Commands, add_command, add_json, check_target, complain, files_in, positive, print_json, printable
-from .workers import in_processes
 
 if TYPE_CHECKING:
     from ..analysis.analyzer import Analyzer

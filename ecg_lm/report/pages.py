@@ -76,5 +76,7 @@ class Match(NamedTuple):
 
 def write_matches(path: PathLike, query: str, matches: Sequence[Match], notes: Sequence[str] = ()) -> None:
     """Draw the best matches of a search. `notes` are warnings about the query."""
-    drawn = [(each, None if isinstance(each.recording, str) else drawings.first_seconds(each.recording)) for each in matches]
+    drawn = [
+        (each, None if isinstance(each.recording, str) else drawings.first_seconds(each.recording)) for each in matches
+    ]
     write_text(path, render("matches.html", mark="ecg-lm", query=query, matches=drawn, notes=notes))

@@ -10,7 +10,16 @@ from ..analysis.result import Analysis
 from ..errors import check_choice
 from ..signal.segments import WAVES
 from ..storage import PathLike, atomic_file
-from .drawings import DRAWING_RATE, STRIP_SECONDS, TACHOGRAM_SECONDS, WAVE_COLOURS, beat_colour, episode_colour, episodes_in_view, excerpt
+from .drawings import (
+    DRAWING_RATE,
+    STRIP_SECONDS,
+    TACHOGRAM_SECONDS,
+    WAVE_COLOURS,
+    beat_colour,
+    episode_colour,
+    episodes_in_view,
+    excerpt,
+)
 from .sheet import sheet_of, write_sheet
 
 if TYPE_CHECKING:

@@ -7,10 +7,9 @@ from hypothesis import strategies as st
 
 from ecg_lm.analysis.agreement import agree, agreed_rhythm
 from ecg_lm.analysis.events import Events
+from ecg_lm.analysis.statements import SINUS, TEXTS, Evidence
+from ecg_lm.analysis.twelve_leads import TwelveLeads
 from ecg_lm.signal.measurements import Boundaries, measure
-from ecg_lm.analysis.statements import Evidence
-from ecg_lm.twelve_leads.reading import TwelveLeads
-from ecg_lm.twelve_leads.statements import SINUS, TEXTS
 
 NAMES = list("NSVFQ")
 MEASURED = measure(None, Boundaries(-0.2, -0.1, -0.04, 0.05, 0.34), 0.8)
@@ -24,7 +23,9 @@ def agreed(scores, episodes=(), beats=(), seconds=10, top="NORM"):
         probabilities[index] = (1 - probability) * np.eye(5)[0] + probability * np.eye(5)[NAMES.index(label)]
     found = [{"label": kind, "start": 100 * a, "end": 100 * b, "score": score} for kind, a, b, score in episodes]
     events = Events(100 * seconds, 100, peaks, np.array(NAMES)[probabilities.argmax(axis=1)], found)
-    twelve = TwelveLeads(np.zeros((5000, 12)), True, 0, MEASURED, [], [], Evidence(scores, {}, MEASURED), [{"label": top}])
+    twelve = TwelveLeads(
+        np.zeros((5000, 12)), True, 0, MEASURED, [], [], Evidence(scores, {}, MEASURED), [{"label": top}]
+    )
     twelve, events, _ = agree(twelve, events, probabilities, NAMES)
     return {each["label"] for each in twelve.statements}, {each["label"] for each in events.episodes}, events, twelve
 

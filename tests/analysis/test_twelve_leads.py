@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ecg_lm import EcgWarning, Recording
+from ecg_lm.analysis.statements import NEEDS_A_UNIT, SINUS, TEXTS, choose_statements
+from ecg_lm.analysis.twelve_leads import has_standard_leads, read_twelve_leads
 from ecg_lm.data.short import STATEMENTS
 from ecg_lm.io.leads import STANDARD_LEADS
-from ecg_lm.twelve_leads.reading import has_standard_leads, read_twelve_leads
-from ecg_lm.twelve_leads.statements import NEEDS_A_UNIT, SINUS, TEXTS, choose_statements
 from tests.hearts import heart
 from tests.helpers import twelve_leads
 

@@ -9,11 +9,11 @@ import pytest
 from matplotlib.image import imread
 
 from ecg_lm import EcgError
+from ecg_lm.analysis.statements import TEXTS
+from ecg_lm.analysis.twelve_leads import read_twelve_leads
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.report import write_plot, write_report
 from ecg_lm.report.sheet import write_sheet
-from ecg_lm.twelve_leads.reading import read_twelve_leads
-from ecg_lm.twelve_leads.statements import TEXTS
 from tests.hearts import heart
 from tests.report.test_report import chromium
 
