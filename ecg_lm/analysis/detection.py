@@ -21,6 +21,7 @@ from ..pipelines.trained_leads import trained_leads
 from ..signal.conditioning import WORKING_RATE, blocks, condition
 from ..signal.peaks import slowed_rate
 from ..signal.quality import Quality
+from ..signal.segments import WAVES
 from ..signal.spans import inside, union
 from ..tokenization.encoding import Tokens
 from ..tokenization.wave import EcgWaveTokenizer
@@ -51,7 +52,7 @@ class Detection(NamedTuple):
 
 def wave_ids(tokenizer: EcgWaveTokenizer, tokens: Tokens) -> np.ndarray:
     """The ids of each beat's P, QRS and T, `(beats, waves)`; a vocabulary without shapes gives all its fields."""
-    fields = [field for field in ("P", "QRS", "T") if field in tokenizer.fields] or tokenizer.fields
+    fields = [field for field in WAVES if field in tokenizer.fields] or tokenizer.fields
     return np.stack([tokenizer.beat_ids(tokens, field) for field in fields], axis=1)
 
 
