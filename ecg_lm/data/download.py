@@ -16,7 +16,7 @@ from typing import NamedTuple
 from tqdm.auto import tqdm
 
 from ..errors import EcgError, EcgWarning
-from ..io.formats.wfdb_header import named_files
+from ..io.formats.wfdb_files import named_files
 from ..io.leads import STANDARD_LEADS
 from ..storage import write_text
 from .database import Database

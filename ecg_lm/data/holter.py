@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io.formats.wfdb_files import signal_rate
-from ..io.formats.wfdb_header import read_header
+from ..io.formats.wfdb_files import read_header, signal_rate
 from ..io.leads import preferred_order
 from ..io.read import read_recording
 from ..io.recording import check_rate

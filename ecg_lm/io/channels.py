@@ -14,12 +14,10 @@ import numpy as np
 
 from ..errors import EcgError, EcgWarning
 from ..storage import PathLike
-from .lazy import LazySignal
 from .leads import is_ecg, select_channels
-from .recording import Recording, check_rate
+from .recording import MAX_DAYS, LazySignal, Recording, check_rate
 from .units import millivolts
 
-MAX_DAYS = 31
 MAX_CHANNELS = 512
 MAX_VALUES = 16_000_000_000  # 14 days of 12 leads at 1,000 Hz are 14.5 billion
 _MOST_GAP_VALUES = 200_000_000
@@ -117,6 +115,23 @@ def check_parsed_whole(path: Path) -> None:
     """Refuse a document that is too large to be parsed in memory."""
     if path.stat().st_size > _MOST_PARSED_WHOLE:
         raise EcgError(f"It is over the limit of {_MOST_PARSED_WHOLE >> 30} GiB for its format. Export it as EDF.")
+
+
+def read_bytes(path: Path, offset: int, count: int, spare: int = 0) -> np.ndarray:
+    """`count` bytes of a file, of which the last `spare` may lie beyond its end."""
+    data = np.zeros(count, np.uint8)
+    with open(path, "rb") as file:
+        file.seek(offset)
+        if (got := file.readinto(data.data)) < count - spare:
+            raise EcgError(f"It is truncated: it ends before byte {offset + got + 1:,}. Copy it again.")
+    return data
+
+
+def at_rate(values: np.ndarray, own: int, wanted: int) -> np.ndarray:
+    """Interpolate a channel with `own` samples a frame to `wanted` samples a frame."""
+    if own == wanted:
+        return values
+    return np.interp(np.arange(len(values) // own * wanted) * own / wanted, np.arange(len(values)), values)
 
 
 def decode_field(field: bytes) -> str:

@@ -10,15 +10,12 @@ import numpy as np
 
 from ..errors import EcgError
 from ..storage import PathLike
-from .batches import is_batch, iter_batch, split_batch
-from .beat_times import BeatTimes, Source, signal_only
 from .channels import Request, clock_after, naming
 from .formats.dispatch import files_of, read_file
 from .formats.folders import SUFFIXES, find_recordings
-from .lazy import LazySignal
 from .leads import canonical_lead
-from .memory import source_from_memory
-from .recording import Recording, check_rate, upright
+from .memory import is_batch, iter_batch, source_from_memory, split_batch
+from .recording import BeatTimes, LazySignal, Recording, Source, check_rate, signal_only, upright
 from .units import check_unit, with_unit
 
 __all__ = [

@@ -1,21 +1,103 @@
-"""A recording in memory, and the checks that every signal passes on its way in."""
+"""What is read: a `Recording`, whose signal may stay in its file, or `BeatTimes`; and the checks that each passes."""
 
 import datetime
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from ..errors import EcgError
 from ..storage import PathLike
-from .lazy import LazySignal
-from .leads import STANDARD_LEADS, find_lead, inverted_leads, preferred_order
+from .leads import STANDARD_LEADS, canonical_lead, find_lead, inverted_leads, preferred_order
+
+_BLOCK_VALUES = 2_000_000
 
 MAX_LEADS = 64
+MAX_DAYS = 31
 MIN_RATE, MAX_RATE = 20.0, 50_000.0
+
+
+@dataclass(frozen=True, eq=False)
+class LazySignal:
+    """Stands for a float32 array of `(samples, leads)`.
+
+    A slice of rows, such as `signal[a:b]` or `signal[a:b, 0]`, is read and comes back as an array. `signal[:, columns]`
+    stays lazy, unless `columns` is one number. `np.asarray(signal)` reads it all.
+
+    Attributes:
+        read: Given a start, a stop and the file's channels, returns those samples.
+        rows: The file's samples that this signal covers.
+        channels: The file's channel for each column.
+        name: The file's, for errors.
+        negated: Channels whose sign is changed.
+        gain: By which every value is multiplied.
+    """
+
+    read: Callable[[int, int, Sequence[int]], np.ndarray]
+    rows: range
+    channels: Sequence[int]
+    name: str
+    negated: Sequence[int] = ()
+    gain: float = 1.0
+
+    ndim = 2
+    dtype = np.dtype(np.float32)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.channels)
+
+    @property
+    def size(self) -> int:
+        return len(self.rows) * len(self.channels)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self._load(self.rows), dtype)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        size = _BLOCK_VALUES // len(self.channels)
+        for start in range(0, len(self), size):
+            yield from self[start : start + size]
+
+    def __getitem__(self, index: Any) -> Any:
+        rows, columns = index if isinstance(index, tuple) else (index, None)
+        if isinstance(columns, int | np.integer):
+            return self[:, [columns]][rows][..., 0]
+        if columns is not None:
+            chosen = replace(self, channels=np.array(self.channels)[columns].tolist())
+            return chosen if isinstance(rows, slice) and rows == slice(None) else chosen[rows]
+        if isinstance(rows, int | np.integer):
+            return self._load(range(self.rows[rows], self.rows[rows] + 1))[0]
+        if not isinstance(rows, slice) or (rows.step or 1) < 0:
+            raise EcgError("A signal that is still in its file is read by forward slices, such as signal[a:b].")
+        return self._load(self.rows[rows])
+
+    def crop(self, start: int, stop: int) -> "LazySignal":
+        """`signal[start:stop]`, but still lazy."""
+        return replace(self, rows=self.rows[start:stop])
+
+    def _load(self, rows: range) -> np.ndarray:
+        out = np.empty((len(rows), len(self.channels)), np.float32)
+        size = max(1, _BLOCK_VALUES // len(self.channels) // rows.step)
+        for first in range(0, len(rows), size):
+            part = rows[first : first + size]
+            try:
+                out[first : first + size] = self.read(part[0], part[-1] + 1, self.channels)[:: rows.step]
+            except EcgError as error:
+                raise EcgError(f"{self.name}: {error}") from error
+            except OSError as error:
+                raise EcgError(f"{self.name}: It can no longer be read ({error}). Check that it is there.") from error
+        if self.negated:
+            out[:, np.isin(self.channels, self.negated)] *= -1
+        if self.gain != 1:
+            out *= self.gain
+        return out
 
 
 def check_rate(sampling_rate: object) -> float:
@@ -146,3 +228,78 @@ def upright(recording: Recording) -> Recording:
     else:
         signal = signal * np.array([-1 if column in turned else 1 for column in range(signal.shape[1])], np.float32)
     return replace(recording, signal=signal, leads=[turned.get(i, name) for i, name in enumerate(recording.leads)])
+
+
+def check_peaks(peaks: ArrayLike, length: float) -> np.ndarray:
+    """Return known peak positions as integers, or say what is wrong with them."""
+    array = np.asarray(peaks)
+    if array.ndim != 1 or (array.size and (array.dtype.kind not in "iuf" or (array != np.floor(array)).any())):
+        raise EcgError("peaks must be a flat list of whole sample indices. Multiply times in seconds by the rate.")
+    if array.size and not (array.min() >= 0 and array.max() < length):
+        raise EcgError(f"peaks run from {array.min()} to {array.max()}, outside the signal. Give indices into it.")
+    if (np.diff(array.astype(np.int64)) <= 0).any():
+        raise EcgError("peaks must be strictly increasing. Sort them and drop duplicates.")
+    return array.astype(np.int64)
+
+
+@dataclass(eq=False)
+class BeatTimes:
+    """What a chest strap, a watch or an annotation file keeps.
+
+    Attributes:
+        peaks: `(beats,)`, in samples from the start.
+        sampling_rate: In Hz.
+        length: Of the recording, in samples. Left at 0, it ends just after the last beat.
+        start_time: The time of day of sample 0, if it is known.
+    """
+
+    peaks: np.ndarray
+    sampling_rate: float
+    length: int = 0
+    start_time: datetime.time | None = None
+
+    def __post_init__(self) -> None:
+        self.peaks = check_peaks(self.peaks, self.length or np.inf)
+        self.sampling_rate = check_rate(self.sampling_rate)
+        self.length = self.length or int(self.peaks.max(initial=0)) + 1
+
+    @property
+    def duration(self) -> float:
+        """In seconds."""
+        return self.length / self.sampling_rate
+
+
+Source = Recording | BeatTimes
+
+
+def signal_only(source: Source) -> Recording:
+    """Refuse beat times where a signal is needed."""
+    if isinstance(source, BeatTimes):
+        raise EcgError(
+            f"It holds the times of {len(source.peaks):,} beats, and the signal that is needed here is missing. "
+            "Give the ECG itself; `ecg-lm analyze`, `finetune` and `wave-v2` also take beat times alone."
+        )
+    return source
+
+
+def _is_absent(value: object) -> bool:
+    """As a table leaves a cell: None, NaN or an empty list."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    return value is None or (len(value) == 0 if isinstance(value, Sized) else value != value)
+
+
+def beat_times_of(value: object, sampling_rate: float | None = None) -> BeatTimes | None:
+    """`value` as beat times, if it is such or is a mapping with `peaks` and no signal; otherwise None."""
+    if isinstance(value, BeatTimes):
+        return value
+    if not isinstance(value, Mapping) or value.get("peaks") is None or not _is_absent(value.get("array")):
+        return None
+    if any(canonical_lead(str(key)) in STANDARD_LEADS for key in value):
+        return None
+    stated = value.get("sampling_rate")
+    times = BeatTimes(value["peaks"], check_rate(sampling_rate if stated is None else stated))
+    length = value.get("length")
+    if length is not None and np.ndim(length) == 0 and length > times.length:
+        times.length = int(length)
+    return times

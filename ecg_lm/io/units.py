@@ -6,9 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import EcgError
-from .beat_times import BeatTimes, Source
-from .lazy import LazySignal
-from .recording import Recording
+from .recording import BeatTimes, LazySignal, Recording, Source
 
 _MILLIVOLTS = {"v": 1e3, "volt": 1e3, "mv": 1.0, "millivolt": 1.0, "nv": 1e-6, "nanovolt": 1e-6}
 _MILLIVOLTS |= dict.fromkeys(["uv", "µv", "μv", "mcv", "microvolt", "mikrovolt", "uvolt", "µvolt", "мкв"], 1e-3)

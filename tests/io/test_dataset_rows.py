@@ -3,7 +3,7 @@ import pytest
 from datasets import Dataset
 
 from ecg_lm import EcgError
-from ecg_lm.io.dataset_rows import numpy_rows
+from ecg_lm.io.memory import numpy_rows
 from ecg_lm.io.read import as_recording
 
 

@@ -7,7 +7,7 @@ import pytest
 from datasets import Dataset
 
 from ecg_lm.errors import EcgError
-from ecg_lm.io.formats import stack_arrays
+from ecg_lm.io import stacks
 from ecg_lm.io.leads import STANDARD_LEADS, arrange_leads
 from ecg_lm.io.read import as_recording, read_recording, split_batch
 from ecg_lm.io.stacks import open_stack
@@ -37,7 +37,7 @@ WRITERS = {
 @pytest.mark.parametrize("axes", [(0, 1, 2), (0, 2, 1)])
 @pytest.mark.parametrize("name", WRITERS)
 def test_records_in_any_order(tmp_path, monkeypatch, name, axes):
-    monkeypatch.setattr(stack_arrays, "_BLOCK_BYTES", 100_000)
+    monkeypatch.setattr(stacks, "_BLOCK_BYTES", 100_000)
     WRITERS[name](tmp_path / name, np.ascontiguousarray(STACK.transpose(axes)))
     stack = pickle.loads(pickle.dumps(open_stack(tmp_path / name, 100)))
     assert (len(stack), stack.ids, stack.path, stack[0].leads) == (20, None, tmp_path / name, list(STANDARD_LEADS))

@@ -1,4 +1,5 @@
-"""What carts export, through `ecgdatakit`: GE MUSE, HL7 aECG and Philips Sierra XML, and SCP-ECG.
+"""What carts export: GE CardioSoft XML, in which UK Biobank issues its ECGs, and, through `ecgdatakit`, GE MUSE,
+HL7 aECG and Philips Sierra XML, and SCP-ECG.
 
 Only the leads and the time of day are taken. The library's messages may quote the patient's details, so none is shown.
 """
@@ -10,19 +11,22 @@ import tempfile
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from xml.etree import ElementTree
 from xml.parsers import expat
 
 import numpy as np
 
 from ...errors import EcgError, EcgWarning, require
-from ..channels import Channel, Request, assemble, check_parsed_whole
+from ..channels import Channel, Request, assemble, check_parsed_whole, check_size, time_of_day
 from ..leads import STANDARD_LEADS, arrange_leads, canonical_lead, is_ecg
-from ..recording import Recording
-from . import cardiosoft_files
+from ..recording import Recording, check_rate
 from .text.decode import open_text
 
 if TYPE_CHECKING:
     from ecgdatakit.models import Lead
+
+_CARDIOSOFT_ROOT = "cardiologyxml"
+_DAMAGED_CARDIOSOFT = "It is truncated, or is a kind of CardioSoft XML that is not known here. Copy or export it again."
 
 _XML_PARSERS = {
     "restingecg": ("GE MUSE XML", "ge_muse_xml", "GEMuseXMLParser"),
@@ -37,6 +41,62 @@ _NOTICES = {
     r"Additional rhythm|\d+ rhythm series|sequence sets in the rhythm": "It holds several strips; the first was read.",
     r"is non-zero for .*rhythm": "It states an offset for some leads, which was not applied.",
 }
+
+
+def _counts(text: str | None) -> np.ndarray:
+    try:
+        return np.array((text or "").replace(",", " ").split(), float)
+    except ValueError:
+        raise EcgError("Its samples are not all numbers. Export it again.") from None
+
+
+def _cardiosoft_scale(section: ElementTree.Element) -> tuple[float, float, str]:
+    """The rate, the size of one count, and that size's unit."""
+    rate, resolution = _counts(section.findtext("SampleRate")), _counts(section.findtext("Resolution"))
+    if len(rate) != 1 or len(resolution) != 1 or not resolution[0] > 0:
+        raise EcgError("It states no sampling rate or resolution for its waveform. Export it again.")
+    unit = next(section.iter("Resolution")).get("units", "uV").partition("per")[0]
+    return check_rate(float(rate[0])), float(resolution[0]), unit
+
+
+def _strip(section: ElementTree.Element) -> list[Channel]:
+    rate, resolution, unit = _cardiosoft_scale(section)
+    leads = [(lead.get("lead", ""), _counts(lead.text)) for lead in section.findall("WaveformData")]
+    stated = _counts(section.findtext("ChannelSampleCountTotal"))
+    if len({*stated.tolist(), *(len(counts) for _, counts in leads)}) > 1:
+        raise EcgError("It is inconsistent: its leads do not all hold the stated number of samples. Export it again.")
+    return [Channel(canonical_lead(name), unit, rate, counts * resolution) for name, counts in leads]
+
+
+def _full_disclosure(section: ElementTree.Element) -> list[Channel]:
+    """It holds a second of each lead in turn."""
+    rate, resolution, unit = _cardiosoft_scale(section)
+    names = [canonical_lead(name.strip()) for name in section.findtext("LeadOrder", "").split(",")]
+    check_size(0, len(names))
+    counts = _counts(section.findtext("FullDisclosureData"))
+    if not all(names) or len(counts) % (len(names) * round(rate)):
+        raise EcgError(_DAMAGED_CARDIOSOFT)
+    seconds = counts.reshape(-1, len(names), round(rate)) * resolution
+    return [Channel(name, unit, rate, seconds[:, i].ravel()) for i, name in enumerate(names)]
+
+
+def _read_cardiosoft(path: Path, request: Request) -> Recording:
+    """Read the resting strip; of an exercise test, which has no single strip, the full disclosure."""
+    check_parsed_whole(path)
+    try:
+        with open_text(path) as file:
+            root = ElementTree.fromstring(file.read().lstrip())
+    except ElementTree.ParseError:
+        raise EcgError(_DAMAGED_CARDIOSOFT) from None
+    channels = []
+    if (strip := root.find("StripData[WaveformData]")) is not None:
+        channels = _strip(strip)
+    elif (whole := root.find("FullDisclosure[FullDisclosureData]")) is not None:
+        channels = _full_disclosure(whole)
+    if not channels or not len(channels[0].values):
+        raise EcgError("It holds no rhythm waveform, and a median beat is no recording. Export it with the rhythm.")
+    clock = ":".join(root.findtext(f"ObservationDateTime/{part}", "").strip() for part in ("Hour", "Minute", "Second"))
+    return assemble(channels, request, time_of_day(clock))
 
 
 class _RootFoundError(Exception):
@@ -66,7 +126,7 @@ def xml_root(path: Path) -> str:
 
 def is_cart_xml(path: Path) -> bool:
     try:
-        return xml_root(path) in (*_XML_PARSERS, cardiosoft_files.ROOT)
+        return xml_root(path) in (*_XML_PARSERS, _CARDIOSOFT_ROOT)
     except (EcgError, OSError):
         return True  # reading it will say what is wrong
 
@@ -140,8 +200,8 @@ def _read(path: Path, request: Request, title: str, module: str, name: str) -> R
 
 def read_xml(path: Path, request: Request) -> Recording:
     """Read whichever kind of XML it is."""
-    if (root := xml_root(path)) == cardiosoft_files.ROOT:
-        return cardiosoft_files.read_cardiosoft(path, request)
+    if (root := xml_root(path)) == _CARDIOSOFT_ROOT:
+        return _read_cardiosoft(path, request)
     if root not in _XML_PARSERS:
         known = ", ".join(title for title, *_ in _XML_PARSERS.values())
         kind = "an SVG picture" if root == "svg" else "XML of a kind that is not known here"

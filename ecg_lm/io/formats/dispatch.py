@@ -14,29 +14,24 @@ import numpy as np
 from ...errors import EcgError, EcgWarning
 from ...storage import PathLike
 from ..annotations import BEAT_SUFFIXES, beat_files, read_beat_annotations
-from ..beat_times import BeatTimes, Source
 from ..channels import Request
 from ..evidence import keep_ecg, looks_like_pulse
-from ..lazy import LazySignal
 from ..leads import PLAIN_NAME
-from ..recording import Recording
+from ..recording import BeatTimes, LazySignal, Recording, Source
 from ..units import unit_problem
-from .acq_files import read_acq
 from .archives import unpack
-from .array_files import read_matlab, read_numpy
+from .array_files import read_hdf5, read_matlab, read_numpy
 from .bids_files import PULSE_COLUMN, read_bids, sidecars
 from .cart_files import read_scp, read_xml
 from .dicom_files import read_dicom
 from .edf_files import read_edf
 from .folders import SUFFIXES, scan_folder
-from .hdf5_files import read_hdf5
 from .ishne_files import read_ishne
 from .json_files import read_json
-from .mne_files import BRAINVISION_PARTS, brainvision_parts, read_brainvision, read_fif
+from .lab_files import BRAINVISION_PARTS, brainvision_parts, read_acq, read_brainvision, read_fif
 from .pdf.read import read_pdf
 from .sheet_files import read_parquet, read_workbook
 from .text.read import read_text
-from .unknown import foreign_format
 from .wfdb_files import lacks_signal, read_wfdb, record_files
 
 Reader = Callable[[Path, Request], Source]
@@ -89,6 +84,27 @@ _BY_TEXT: dict[bytes, Reader] = {
 }
 
 
+_EXPORT = "Export the waveform as CSV, EDF, WFDB or DICOM."
+_PICTURE = "It is a picture, such as a scan or photograph, and traces are not read from those. " + _EXPORT
+# What a file seems to be, and what to do, when it is in no format that is read
+_NOT_READ = {
+    rb"\xd0\xcf\x11\xe0": "It is an old Excel or Office file. Save it as .xlsx or CSV.",
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*|RIFF....WEBP|....ftyp(hei[cx]|mif1|avif)|BM....\0{4}": _PICTURE,
+    rb"RIFF....WAVE|fLaC|OggS|ID3[\2-\4]": f"It is a sound file. {_EXPORT}",
+    rb"....ftyp": f"It is a video. {_EXPORT}",
+    rb"SQLite format 3": f"It is an SQLite database. {_EXPORT}",
+    rb"\x80[\2-\5][\x95c\](}]": "It is a Python pickle, which is never loaded. Save plain arrays with np.savez.",
+    rb"Rar!\x1a|7z\xbc\xaf|\x28\xb5\x2f\xfd|.{257}ustar": "It is an archive of a kind that is not read. Unpack it.",
+    rb"XDF:": f"It is an XDF log of Lab Streaming Layer, which is not read. {_EXPORT}",
+    rb"\x40\x20MFR ": f"It is an MFER waveform, which is not read. {_EXPORT}",
+    rb"GDF \d": f"It is a GDF recording, which is not read. {_EXPORT}",
+    rb".{8}\.FIT": "It is a FIT activity file, which is not read. Export its RR intervals as text.",
+    rb"%!PS|\{\\rtf": "It is a PostScript or RTF document. Save it as a PDF with its traces as lines.",
+    rb"(?i)\s*<(!doctype html|html)": "It is a web page, as a failed download may leave. Download the file again.",
+    rb"version https://git-lfs": "It is a Git LFS pointer, and not the file itself. Run `git lfs pull`.",
+}
+
+
 def _start(path: Path, size: int = 1024) -> bytes:
     with path.open("rb") as file:
         return file.read(size)
@@ -125,8 +141,9 @@ def _reader(path: Path) -> Reader:
         return read_beat_annotations
     if start.startswith(b"PK\x03\x04"):
         return _zip_reader(path)
-    if advice := foreign_format(start):
-        raise EcgError(advice)
+    for signature, advice in _NOT_READ.items():
+        if re.match(signature, start, re.S):
+            raise EcgError(advice)
     text = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
     for signatures, content in ((_BY_BYTES, start), (_BY_TEXT, text)):
         for signature, reader in signatures.items():

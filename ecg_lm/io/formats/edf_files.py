@@ -1,242 +1,245 @@
-"""EDF, EDF+ and BDF, as signals that are read in blocks of data records."""
+"""EDF, EDF+ and BDF, through `edfio`.
+
+The library would load a BDF file whole, so it is handed the header with a few data records at a time.
+"""
 
 import datetime
-import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...errors import EcgError, EcgWarning
-from ..channels import Request, check_gaps, check_size, clock_after, decode_field, recording_of, time_of_day
-from ..lazy import LazySignal, at_rate, read_bytes
+from ..channels import (
+    Request,
+    at_rate,
+    check_gaps,
+    check_size,
+    clock_after,
+    decode_field,
+    read_bytes,
+    recording_of,
+    time_of_day,
+)
 from ..leads import select_channels
-from ..recording import Recording
+from ..recording import LazySignal, Recording
 from ..units import millivolts
-from .wfdb_formats import int24
+
+if TYPE_CHECKING:
+    import edfio
+
+    Signal = edfio.EdfSignal | edfio.BdfSignal
 
 _BLOCK = 256  # bytes of header for the file, and again for each signal
-_FIELDS = {"label": 16, "sensor": 80, "unit": 8, "low": 8, "high": 8, "least": 8, "most": 8, "filter": 80, "samples": 8}
-_READ_BYTES = 1 << 23
-_ANNOTATIONS = "DF Annotations"
-_ONSET = re.compile(rb"[-+]\d{1,12}(\.\d*)?")
+_BEFORE_NUMBERS = 104  # of a signal's bytes: its label, sensor and unit
+_START_TIME, _HEADER_SIZE, _KIND = slice(176, 184), slice(184, 192), slice(192, 197)
+_RECORDS, _DURATION, _SIGNALS = slice(236, 244), slice(244, 252), slice(252, 256)
 _BDF_MARK = 0xFF
+_NOTES = "DF+ timed notes"  # the library hides signals labelled `EDF Annotations`, and with them each record's time
+_ONSET = re.compile(rb"[-+]\d{1,12}(\.\d*)?")
+_READ_BYTES = 1 << 23
+
+
+def _number(field: bytes) -> float:
+    text = decode_field(field).replace(",", ".")
+    if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?0?\d)?", text):
+        raise EcgError("Its header has text where EDF has a number. Check that it is EDF, or export it again.")
+    return float(text)
+
+
+def _as_specified(table: bytes, count: int) -> bytes:
+    """The signals' headers with numbers as the library takes them. Writers put `0,5`, `32767.0` and NUL padding."""
+    table = table.replace(b"\0", b" ").replace(b"DF Annotations ", _NOTES.encode())
+    start = _BEFORE_NUMBERS * count
+    fields = (table[at : at + 8].strip().replace(b",", b".") for at in range(start, len(table), 8))
+    return table[:start] + b"".join(re.sub(rb"(?<=\d)\.0*$", b"", field).ljust(8) for field in fields)
+
+
+def _text(field: str) -> str:
+    """Fields are given to us as Latin-1, which keeps their bytes."""
+    return decode_field(field.encode("latin-1"))
+
+
+class _File:
+    """A file's header, and any of its data records.
+
+    Attributes:
+        start: The header's first block.
+        labels: Of every signal.
+        units: Of every signal.
+        samples: Of every signal, in a data record.
+        ordinary: The numbers of the signals that hold samples.
+        notes: The numbers of those that hold annotations.
+        record_size: In bytes.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        self.start = read_bytes(path, 0, _BLOCK).tobytes()
+        count = int(_number(self.start[_SIGNALS]))
+        check_size(0, count)
+        if count < 1:
+            raise EcgError("Its header lists no signals. Copy or export it again.")
+        self._table = _as_specified(read_bytes(path, _BLOCK, count * _BLOCK).tobytes(), count)
+        self._sample_size = 3 if self.start[0] == _BDF_MARK else 2
+        self.record_size = 0
+        signals = self.signals(0, 0)
+        self.labels = [_text(signal.label) for signal in signals]
+        self.units = [_text(signal.physical_dimension) for signal in signals]
+        self.samples = [signal.samples_per_data_record for signal in signals]
+        self.notes = [i for i, label in enumerate(self.labels) if label.endswith(_NOTES)]
+        self.ordinary = [i for i in range(count) if i not in self.notes]
+        self.record_size = self._sample_size * sum(self.samples)
+
+    def signals(self, first: int, last: int) -> Sequence["Signal"]:
+        """Every signal, with the samples of these data records."""
+        import edfio
+
+        size = _BLOCK + len(self._table)
+        start = bytearray(self.start)
+        for field, value in ((_HEADER_SIZE, size), (_RECORDS, last - first), (_DURATION, 1)):
+            start[field] = b"%-8d" % value
+        start[_SIGNALS] = b"%-4d" % (len(self._table) // _BLOCK)
+        data = read_bytes(self.path, size + first * self.record_size, (last - first) * self.record_size)
+        read = edfio.read_bdf if self._sample_size == 3 else edfio.read_edf
+        return read(b"".join([start, self._table, data.data]), header_encoding="latin-1").signals
+
+    def pieces(self, first: int, last: int) -> Iterator[Sequence["Signal"]]:
+        """`signals`, a few records at a time, since a record may be mostly other channels."""
+        step = max(1, _READ_BYTES // self.record_size)
+        return (self.signals(low, min(low + step, last)) for low in range(first, last, step))
+
+    def annotations(self, records: int) -> Iterator[list[bytes]]:
+        """For each of the first data records, the bytes of each annotation signal."""
+        for signals in self.pieces(0, records):
+            columns = []
+            for signal in (signals[number] for number in self.notes):
+                data = signal.digital.astype("<i4").view(np.uint8).reshape(-1, 4)[:, : self._sample_size]
+                columns.append(data.reshape(-1, signal.samples_per_data_record * self._sample_size))
+            yield from ([row.tobytes() for row in record] for record in zip(*columns, strict=True))
+
+    def whole_records(self) -> int:
+        """How many data records to read. A recorder that was cut off leaves their count at -1."""
+        claimed = int(_number(self.start[_RECORDS]))
+        available = self.path.stat().st_size - _BLOCK - len(self._table)
+        held, rest = divmod(available, self.record_size)
+        if held < 1:
+            raise EcgError("It is truncated: it holds no whole data record. Copy it again.")
+        message = ""
+        if held < claimed:
+            message = f"It is truncated: it holds {held:,} of {claimed:,} data records. The whole ones were read."
+        elif claimed <= 0 and rest:
+            message = f"The recorder was cut off part-way through a data record. The {held:,} whole ones were read."
+        elif claimed > 0 and (extra := available - claimed * self.record_size):
+            message = f"{extra:,} bytes follow the {claimed:,} data records announced, and were not read."
+        if message:
+            warnings.warn(message, EcgWarning, stacklevel=2)
+        return min(held, claimed) if claimed > 0 else held
+
+
+def _physical(signal: "Signal") -> np.ndarray:
+    """The library's own `data` is in float64, and gives bare counts where a range cannot be read."""
+    (low, high), (least, most) = signal.physical_range, signal.digital_range
+    if low == high or least == most:
+        raise EcgError(f"It is inconsistent: channel {_text(signal.label)!r} has an empty range. Export it again.")
+    gain = (high - low) / (most - least)
+    return signal.digital * np.float32(gain) + np.float32(high - gain * most)
 
 
 @dataclass
-class _Channel:
-    """`span` is its bytes in a data record. A sample in mV is `(count * gain + offset) * scale`."""
+class _Samples:
+    """Of `records` data records, each of `each` samples as read. Only EDF+D has `starts`, in samples."""
 
-    span: slice
-    samples: int
-    gain: np.float32
-    offset: np.float32
-    scale: float
-
-
-@dataclass
-class _Records:
-    """`size` is a data record's bytes, and `samples` its samples as read. Only EDF+D has `starts`, in samples."""
-
-    path: Path
-    offset: int
-    count: int
-    size: int
-    samples: int
-    is_bdf: bool
-    channels: dict[int, _Channel]
+    file: _File
+    records: int
+    each: int
     starts: np.ndarray | None = None
 
-    def spans(self, first: int, last: int, spans: Sequence[slice]) -> list[np.ndarray]:
-        """Some bytes of each record, read in pieces, since a record may be mostly other channels."""
-        parts, step = [], max(1, _READ_BYTES // self.size)
-        for low in range(first, last, step):
-            data = read_bytes(self.path, self.offset + low * self.size, min(step, last - low) * self.size)
-            parts.append([data.reshape(-1, self.size)[:, span].copy() for span in spans])
-        return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
-
-    def _values(self, first: int, last: int, numbers: Sequence[int]) -> np.ndarray:
-        out = np.empty(((last - first) * self.samples, len(numbers)), np.float32)
-        channels = [self.channels[number] for number in numbers]
+    def _values(self, first: int, last: int, channels: Sequence[int]) -> np.ndarray:
+        out = np.empty(((last - first) * self.each, len(channels)), np.float32)
         # One record more lets a slower channel be interpolated up to the end.
-        found = self.spans(first, min(last + 1, self.count), [channel.span for channel in channels])
-        for column, (channel, data) in enumerate(zip(channels, found, strict=True)):
-            counts = int24(data) if self.is_bdf else data.ravel().view("<i2")
-            values = at_rate(counts * channel.gain + channel.offset, channel.samples, self.samples)
-            out[:, column] = values[: len(out)] * channel.scale
+        pieces = self.file.pieces(first, min(last + 1, self.records))
+        parts = [[_physical(signals[channel]) for channel in channels] for signals in pieces]
+        for column, channel in enumerate(channels):
+            values = np.concatenate([part[column] for part in parts])
+            values = at_rate(values, self.file.samples[channel], self.each)
+            out[:, column] = values[: len(out)] * (millivolts(self.file.units[channel]) or 1.0)
         return out
 
     def __call__(self, start: int, stop: int, channels: Sequence[int]) -> np.ndarray:
         if self.starts is None:
-            first, skipped = divmod(start, self.samples)
-            return self._values(first, -(-stop // self.samples), channels)[skipped : skipped + stop - start]
+            first, skipped = divmod(start, self.each)
+            return self._values(first, -(-stop // self.each), channels)[skipped : skipped + stop - start]
         out = np.full((stop - start, len(channels)), np.nan, np.float32)
-        first, last = np.searchsorted(self.starts, [start - self.samples + 1, stop])
+        first, last = np.searchsorted(self.starts, [start - self.each + 1, stop])
         if first < last:
-            places = (self.starts[first:last, None] + np.arange(self.samples) - start).ravel()
+            places = (self.starts[first:last, None] + np.arange(self.each) - start).ravel()
             inside = (places >= 0) & (places < len(out))
             out[places[inside]] = self._values(int(first), int(last), channels)[inside]
         return out
 
 
-def _number(field: bytes) -> float:
-    try:
-        value = float(decode_field(field).replace(",", "."))
-    except ValueError:
-        value = math.nan
-    if not abs(value) < 1e15:
-        raise EcgError("Its header has text where EDF has a number. Check that it is EDF, or export it again.")
-    return value
+def _onsets(file: _File, records: int) -> np.ndarray:
+    """When each of the first data records starts, in seconds, by its time-keeping annotation; NaN if it has none."""
+    found = (_ONSET.match(notes[0]) for notes in file.annotations(records))
+    return np.array([float(match[0]) if match else np.nan for match in found])
 
 
-def _signal_fields(table: bytes, count: int) -> dict[str, list[bytes]]:
-    fields, at = {}, 0
-    for name, width in _FIELDS.items():
-        fields[name] = [table[at + width * i : at + width * (i + 1)] for i in range(count)]
-        at += width * count
-    return fields
-
-
-def _whole_records(available: int, size: int, claimed: int) -> int:
-    """How many data records to read. A recorder that was cut off leaves their count at -1."""
-    held, rest = divmod(available, size)
-    if not held:
-        raise EcgError("It is truncated: it holds no whole data record. Copy it again.")
-    if held < claimed:
-        message = f"It is truncated: it holds {held:,} of {claimed:,} data records. The whole ones were read."
-        warnings.warn(message, EcgWarning, stacklevel=2)
-        return held
-    if claimed <= 0 and rest:
-        message = f"The recorder was cut off part-way through a data record. The {held:,} whole ones were read."
-        warnings.warn(message, EcgWarning, stacklevel=2)
-    elif 0 < claimed * size < available:
-        message = (
-            f"{available - claimed * size:,} bytes follow the {claimed:,} data records announced, and were not read."
-        )
-        warnings.warn(message, EcgWarning, stacklevel=2)
-    return claimed if claimed > 0 else held
-
-
-def _channel(fields: dict[str, list[bytes]], number: int, span: slice) -> _Channel:
-    low, high, least, most = (_number(fields[name][number]) for name in ("low", "high", "least", "most"))
-    if low == high or abs(most - least) < 1:
-        label = decode_field(fields["label"][number])
-        raise EcgError(f"It is inconsistent: channel {label!r} has an empty range. Export it again.")
-    gain = (high - low) / (most - least)
-    scale = millivolts(decode_field(fields["unit"][number])) or 1.0
-    samples = int(_number(fields["samples"][number]))
-    return _Channel(span, samples, np.float32(gain), np.float32(high - gain * most), scale)
-
-
-def _starts(records: _Records, notes: slice, rate: float) -> np.ndarray:
-    """Where each data record of a discontinuous file starts, from its time-keeping annotation."""
-    found = [_ONSET.match(bytes(note)) for note in records.spans(0, records.count, [notes])[0]]
-    onsets = np.array([float(match[0]) if match else np.nan for match in found])
+def _starts(samples: _Samples, channels: int, rate: float) -> np.ndarray:
+    """The first sample of each data record of a discontinuous file."""
+    if not samples.file.notes:
+        raise EcgError("It is inconsistent: it is marked as discontinuous, but keeps no times. Export it again.")
+    onsets = _onsets(samples.file, samples.records)
     starts = np.rint((onsets - onsets[0]) * rate)
-    if np.isnan(starts).any() or (np.diff(starts) < records.samples - 1).any():
+    if np.isnan(starts).any() or (np.diff(starts) < samples.each - 1).any():
         raise EcgError("It is inconsistent: its data records overlap in time, or have no time. Export it again.")
-    check_size(starts[-1] + records.samples, len(records.channels), rate)
-    check_gaps(starts[-1], records.count * records.samples, len(records.channels), "between two data records")
+    check_size(starts[-1] + samples.each, channels, rate)
+    check_gaps(starts[-1], samples.records * samples.each, channels, "between two data records")
     return starts.astype(np.int64)
 
 
-@dataclass
-class _Header:
-    """`start` is its first block. `edges` are where each signal's bytes start in a data record, and where they end."""
-
-    start: bytes
-    fields: dict[str, list[bytes]]
-    labels: list[str]
-    samples: np.ndarray
-    edges: list[int]
-    claimed: int
-    seconds: float
-
-    @property
-    def size(self) -> int:
-        return (len(self.labels) + 1) * _BLOCK
-
-    @property
-    def notes(self) -> list[slice]:
-        """The bytes of a data record that hold annotations."""
-        found = [i for i, label in enumerate(self.labels) if label.endswith(_ANNOTATIONS)]
-        return [slice(self.edges[i], self.edges[i + 1]) for i in found]
-
-
-def _read_header(path: Path) -> _Header:
-    with path.open("rb") as file:
-        start = file.read(_BLOCK)
-        if len(start) < _BLOCK:
-            raise EcgError("Its header is truncated. Copy or export it again.")
-        count = int(_number(start[252:256]))
-        check_size(0, count)
-        table = file.read(max(count, 0) * _BLOCK)
-    if count < 1 or len(table) < count * _BLOCK:
-        raise EcgError("Its header is truncated, or lists no signals. Copy or export it again.")
-    fields = _signal_fields(table, count)
-    samples = np.array([int(_number(field)) for field in fields["samples"]])
-    if samples.min() < 0 or not samples.any():
-        raise EcgError("It is inconsistent: a channel has no samples. Export it again.")
-    edges = (np.append(0, np.cumsum(samples)) * (3 if start[0] == _BDF_MARK else 2)).tolist()
-    labels = [decode_field(field) for field in fields["label"]]
-    return _Header(start, fields, labels, samples, edges, int(_number(start[236:244])), _number(start[244:252]))
+def _start_time(file: _File) -> datetime.time | None:
+    """EDF+ keeps the fraction of a second in its first annotation."""
+    if b"Startdate X" in file.start and file.start[_START_TIME] == b"00.00.00":
+        return None
+    clock = time_of_day(decode_field(file.start[_START_TIME]).replace(".", ":"))
+    return clock_after(clock, float(np.nan_to_num(_onsets(file, 1)[0]))) if file.notes else clock
 
 
 def annotation_records(path: Path) -> Iterator[bytes]:
-    """The bytes of each annotation signal in each data record."""
-    header = _read_header(path)
-    if not (notes := header.notes):
+    """The bytes of each annotation signal in each data record. The library refuses a file with one text in Latin-1."""
+    file = _File(path)
+    if not file.notes:
         raise EcgError("It is plain EDF, which has no annotations. Give the EDF+ file that holds them.")
-    size = header.edges[-1]
-    held = _whole_records(path.stat().st_size - header.size, size, header.claimed)
-    with path.open("rb") as file:
-        for record in range(held):
-            for span in notes:
-                file.seek(header.size + record * size + span.start)
-                yield file.read(span.stop - span.start)
-
-
-def _start_time(header: _Header, records: _Records) -> datetime.time | None:
-    """EDF+ keeps the fraction of a second in its first annotation."""
-    if header.start[88:].startswith(b"Startdate X") and header.start[176:184] == b"00.00.00":
-        return None
-    clock = time_of_day(decode_field(header.start[176:184]).replace(".", ":"))
-    onset = _ONSET.match(bytes(records.spans(0, 1, header.notes[:1])[0][0])) if header.notes else None
-    return clock_after(clock, float(onset[0])) if onset else clock
+    for record in file.annotations(file.whole_records()):
+        yield from record
 
 
 def read_edf(path: Path, request: Request) -> Recording:
     """Open the chosen channels at the rate of the fastest."""
-    header = _read_header(path)
-    fields, labels, samples, edges = header.fields, header.labels, header.samples, header.edges
-    if len(header.notes) == len(labels):
+    file = _File(path)
+    if not file.ordinary:
         raise EcgError("It holds annotations and no signal, as a hypnogram does. Give the recording's own file.")
-    if not header.seconds > 0:
+    if not (seconds := _number(file.start[_DURATION])) > 0:
         raise EcgError("It is inconsistent: its data records have no duration. Export it again.")
-    units = [decode_field(field) for field in fields["unit"]]
-    ordinary = [i for i, label in enumerate(labels) if not label.endswith(_ANNOTATIONS)]
-    picked = select_channels([labels[i] for i in ordinary], request.leads, [units[i] for i in ordinary])
-    chosen = [ordinary[i] for i in picked]
-    if samples[chosen].min() < 1:
+    labels, units = [file.labels[i] for i in file.ordinary], [file.units[i] for i in file.ordinary]
+    chosen = [file.ordinary[i] for i in select_channels(labels, request.leads, units)]
+    if min(file.samples) < 0 or not all(file.samples[i] for i in chosen):
         raise EcgError("It is inconsistent: a channel has no samples. Export it again.")
-    fastest = int(samples[chosen].max())
-    rate = request.rate(fastest / header.seconds)
-    check_size(header.claimed * fastest, len(chosen), rate)
-    held = _whole_records(path.stat().st_size - header.size, edges[-1], header.claimed)
-    check_size(held * fastest, len(chosen), rate)
-
-    channels = {i: _channel(fields, i, slice(edges[i], edges[i + 1])) for i in chosen}
-    records = _Records(path.absolute(), header.size, held, edges[-1], fastest, header.start[0] == _BDF_MARK, channels)
-    length = held * fastest
-    if header.start[195:197] == b"+D":
-        if not header.notes:
-            raise EcgError("It is inconsistent: it is marked as discontinuous, but keeps no times. Export it again.")
-        records.starts = _starts(records, header.notes[0], rate)
-        length = int(records.starts[-1]) + fastest
-    names = [labels[i] for i in chosen]
-    units = [units[i] or "uncalibrated" for i in chosen]  # as the standard reads a blank
-    signal = LazySignal(records, range(length), chosen, str(path))
-    return recording_of(signal, rate, names, units, _start_time(header, records))
+    each = max(file.samples[i] for i in chosen)
+    rate = request.rate(each / seconds)
+    check_size(_number(file.start[_RECORDS]) * each, len(chosen), rate)
+    samples = _Samples(file, file.whole_records(), each)
+    length = samples.records * each
+    check_size(length, len(chosen), rate)
+    samples(0, 1, chosen)  # so that a range that cannot be read is refused now
+    if file.start[_KIND].endswith(b"+D"):
+        samples.starts = _starts(samples, len(chosen), rate)
+        length = int(samples.starts[-1]) + each
+    signal = LazySignal(samples, range(length), chosen, str(path))
+    units = [file.units[i] or "uncalibrated" for i in chosen]  # as the standard reads a blank
+    return recording_of(signal, rate, [file.labels[i] for i in chosen], units, _start_time(file))

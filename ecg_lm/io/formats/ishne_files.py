@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import EcgError, EcgWarning
-from ..channels import Request, check_size, recording_of, time_of_day
-from ..lazy import LazySignal, read_bytes
+from ..channels import Request, check_size, read_bytes, recording_of, time_of_day
 from ..leads import STANDARD_LEADS, select_channels
-from ..recording import Recording
+from ..recording import LazySignal, Recording
 
 _HEADER_BYTES = 522
 _MOST_LEADS = 12

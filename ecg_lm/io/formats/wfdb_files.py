@@ -1,24 +1,287 @@
-"""WFDB records of one segment or many, as signals that are read in blocks."""
+"""WFDB records of one segment or many: their headers, and their signals, which are read in blocks.
 
+The `wfdb` library refuses many headers that the Challenges issued, and takes five times as long over a ten-second
+record, which would slow a corpus job by far more than a seventh. Tests hold the samples equal to the library's.
+"""
+
+import datetime
+import math
+import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import EcgError
-from ..channels import Request, check_size, doubtful_first, recording_of
-from ..lazy import LazySignal, at_rate
+from ..channels import (
+    Request,
+    at_rate,
+    check_size,
+    check_unpacked,
+    decode_field,
+    doubtful_first,
+    read_bytes,
+    recording_of,
+    time_of_day,
+)
 from ..leads import select_channels
-from ..recording import Recording
+from ..recording import LazySignal, Recording
 from ..units import millivolts
-from .wfdb_formats import DIFFERENCES, SignalFile
-from .wfdb_header import Header, Signal, locate, named_files, read_header
 
-__all__ = ["lacks_signal", "named_files", "read_wfdb", "signal_rate"]
+_MOST_BYTES = 20_000_000
+_DEFAULT_GAIN = 200.0
+_NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_RECORD = re.compile(rf"(?P<count>\d+)(?: (?P<rate>{_NUMBER})(?:/\S+)?(?: (?P<length>{_NUMBER})(?P<when> .*)?)?)?")
+_FORMAT = re.compile(r"(?P<format>\d+)(?:x(?P<per_frame>\d+))?(?::(?P<skew>\d+))?(?:\+(?P<offset>\d+))?")
+_GAIN = re.compile(rf"(?P<gain>{_NUMBER})(?:\((?P<baseline>{_NUMBER})\))?(?:/(?P<unit>\S*))?")
+_SETTINGS = ("resolution", "zero", "initial", "checksum", "block")
 
 _NO_FILE = "~"
+
+
+@dataclass
+class Signal:
+    """One line of a header. A sample in `unit` is `(count - baseline) / gain`."""
+
+    file: str
+    format: int
+    per_frame: int
+    skew: int
+    offset: int
+    gain: float
+    baseline: float
+    unit: str
+    initial: float
+    name: str
+
+
+@dataclass
+class Header:
+    """`rate` is in frames a second, and `length` in frames, or 0 if unstated. It has signals or else segments."""
+
+    path: Path
+    rate: float | None
+    length: int
+    start_time: datetime.time | None
+    signals: list[Signal] = field(default_factory=list)
+    segments: list[tuple[str, int]] = field(default_factory=list)
+
+
+def _lines(path: Path) -> list[list[str]]:
+    """The fields of each line that is not a comment. Each is decoded alone, since editors mix encodings."""
+    if path.stat().st_size > _MOST_BYTES:
+        raise EcgError(f"{path.name} is too large to be a WFDB header. Check that it is the right file.")
+    content = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
+        raise EcgError(f"{path.name} is in UTF-16, which WFDB does not allow. Save it as UTF-8.")
+    lines = (line.split() for line in content.rstrip(b"\0\x1a").splitlines())
+    return [list(map(decode_field, fields)) for fields in lines if fields and not fields[0].startswith(b"#")]
+
+
+def _signal(fields: list[str], number: int, header: str) -> Signal:
+    at = next((i for i in range(1, len(fields)) if _FORMAT.fullmatch(fields[i])), None)  # a file's name may have spaces
+    if at is None or not (layout := _FORMAT.fullmatch(fields[at])):
+        raise EcgError(f"Signal {number} of {header} has no format. Its line should read: file, format, gain.")
+    stated, *rest = fields[at + 1 :] or ["0"]
+    scale = _GAIN.fullmatch(stated[:100])
+    if not scale or not all(math.isfinite(float(scale[key] or 0)) for key in ("gain", "baseline")):
+        raise EcgError(f"{header} has the gain {stated[:30]!r}. Write it like 200.5(0)/mV.")
+    settings = {}
+    for key in _SETTINGS:
+        if rest and re.fullmatch(_NUMBER, rest[0]):
+            settings[key] = float(rest.pop(0))
+    zero = settings.get("zero", 0.0)
+    return Signal(
+        file=" ".join(fields[:at]),
+        format=int(layout["format"]),
+        per_frame=int(layout["per_frame"] or 1) or 1,
+        skew=int(layout["skew"] or 0),
+        offset=int(layout["offset"] or 0),
+        gain=float(scale["gain"]) or _DEFAULT_GAIN,
+        baseline=float(scale["baseline"] or zero),
+        unit=scale["unit"] or "mV",
+        initial=settings.get("initial", zero),
+        name=" ".join(rest) or str(number),
+    )
+
+
+def _base_time(text: str) -> datetime.time | None:
+    """A time may leave out its hours, as `25:30` does, or its minutes too."""
+    short = re.match(r" (?:(\d\d?):)?(\d\d?(?:\.\d+)?)(?: |$)", text)
+    return time_of_day(text) or (time_of_day(f"0:{short[1] or 0}:{short[2]}") if short else None)
+
+
+def read_header(path: Path) -> Header:
+    """Parse a `.hea` file. The record's own name and date are never used, so they may be anything."""
+    if not path.is_file() and path.with_suffix(".HEA").is_file():
+        raise EcgError(f"A WFDB header's suffix must be in lower case. Rename it to {path.name}.")
+    if not path.is_file():
+        raise EcgError(f"The header {path.name} is missing. Put it beside the signal file.")
+    first, *lines = _lines(path) or [[]]
+    words = len(path.stem.split()) if " ".join(first).startswith(path.stem) else 1
+    record = _RECORD.fullmatch(" ".join(first[words:])[:200])
+    if not record or not 0 <= float(record["length"] or 0) < math.inf:
+        raise EcgError(
+            f"The first line of {path.name} is not understood. It should read: name, signals, rate, samples."
+        )
+    rate = None if record["rate"] is None else float(record["rate"])
+    header = Header(path, rate, int(float(record["length"] or 0)), _base_time(record["when"] or ""))
+    check_size(0, int(record["count"]))
+    # "name/3" has three segments, but "data/100" is a record in a folder.
+    parts = re.search(r"/(\d+)$", first[words - 1])
+    listed = lines[: max(1, int(parts[1]))] if parts else []
+    segmented = parts and all(len(line) == 2 and line[1].isdecimal() and ".dat" not in line[0] for line in listed)
+    claimed = int(parts[1] if parts and segmented else record["count"])
+    if len(lines) < claimed:
+        raise EcgError(
+            f"{path.name} is inconsistent: it announces {claimed} lines but has {len(lines)}. Copy it again."
+        )
+    lines = lines[:claimed]  # the format says that any further ones are ignored
+    if segmented:
+        header.segments = [(name, int(length)) for name, length in lines]
+    else:
+        header.signals = [_signal(fields, number, path.name) for number, fields in enumerate(lines)]
+    return header
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def locate(header: Path, name: str) -> Path:
+    """The file that a header names: below its folder or beside it, as any file system may have respelled it."""
+    relative = PurePosixPath(name.replace("\\", "/"))
+    below = header.parent / relative
+    beside = header.parent / relative.name
+    if not relative.is_absolute() and ".." not in relative.parts and below.is_file():
+        return below
+    if beside.is_file():
+        return beside
+    return next((path for path in header.parent.iterdir() if _folded(path.name) == _folded(relative.name)), beside)
+
+
+def named_files(header: Path) -> set[str]:
+    """The names of the signal files and segment headers that belong to a header."""
+    try:
+        parsed = read_header(header)
+        names = [signal.file for signal in parsed.signals] + [name for name, _ in parsed.segments]
+    except (OSError, ValueError):
+        names = [f"{header.stem}.dat", f"{header.stem}.mat"]
+    bare = {PurePosixPath(name.replace("\\", "/")).name for name in names} - {""}
+    return {*bare, *(f"{name}.hea" for name in bare)} - {header.name}
+
+
+class _Packing(NamedTuple):
+    """So many samples take so many bytes, and each has so many bits."""
+
+    samples: int
+    size: int
+    bits: int
+
+
+_PACKING = {
+    8: _Packing(1, 1, 8),
+    16: _Packing(1, 2, 16),
+    24: _Packing(1, 3, 24),
+    32: _Packing(1, 4, 32),
+    61: _Packing(1, 2, 16),
+    80: _Packing(1, 1, 8),
+    160: _Packing(1, 2, 16),
+    212: _Packing(2, 3, 12),
+    310: _Packing(3, 4, 10),
+    311: _Packing(3, 4, 10),
+}
+_PLAIN = {8: "i1", 16: "<i2", 32: "<i4", 61: ">i2"}
+_FLAC_BITS = {508: 8, 516: 16, 524: 24}
+DIFFERENCES = 8
+
+
+def signed(values: np.ndarray, bits: int) -> np.ndarray:
+    """The lowest `bits` of int32 values, as two's complement."""
+    return (values << (32 - bits)) >> (32 - bits)
+
+
+def int24(data: np.ndarray) -> np.ndarray:
+    """Little-endian samples of three bytes."""
+    low, middle, high = data.reshape(-1, 3).astype(np.int32).T
+    return signed(low | middle << 8 | high << 16, 24)
+
+
+def _unpack(data: np.ndarray, code: int) -> np.ndarray:
+    if code in _PLAIN:
+        return data.view(_PLAIN[code])
+    if code == 24:
+        return int24(data)
+    if code in (80, 160):
+        return data.view("u1" if code == 80 else "<u2").astype(np.int32) - (2**7 if code == 80 else 2**15)
+    if code == 212:
+        a, b, c = (data[i::3].astype(np.int32) for i in range(3))
+        samples = [a | (b & 15) << 8, c | (b >> 4) << 8]
+    elif code == 310:
+        a, b = data.view("<u2").reshape(-1, 2).astype(np.int32).T
+        samples = [a >> 1, b >> 1, a >> 11 | (b >> 11) << 5]
+    else:
+        samples = [data.view("<i4") >> shift for shift in (0, 10, 20)]
+    return signed(np.stack(samples, axis=1).ravel(), _PACKING[code].bits)
+
+
+@dataclass(frozen=True)
+class SignalFile:
+    """A frame holds `width` samples: each of the file's `signals` in turn, with all of its samples for that frame."""
+
+    path: Path
+    format: int
+    offset: int
+    width: int
+    signals: int
+
+    @property
+    def invalid(self) -> int:
+        """The count that marks a missing sample."""
+        bits = _FLAC_BITS.get(self.format) or _PACKING[self.format].bits
+        return -(2 ** (bits - 1))
+
+    def frames(self) -> int:
+        """How many the file holds."""
+        if self.format not in _PACKING | _FLAC_BITS:
+            raise EcgError(f"WFDB format {self.format} is not known here. Convert it to format 16.")
+        if not self.path.is_file():
+            raise EcgError(f"The signal file {self.path.name} is missing. Put it beside the header.")
+        if self.format in _FLAC_BITS:
+            import soundfile
+
+            info = soundfile.info(self.path)
+            check_unpacked(info.frames * info.channels, self.path)
+            return max(0, info.frames - self.offset) * info.channels // self.width
+        samples, size, _ = _PACKING[self.format]
+        return max(0, self.path.stat().st_size - self.offset) * samples // size // self.width
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """`(frames, width)` counts."""
+        if self.format in _FLAC_BITS:
+            return self._read_flac(start, stop)
+        samples, size, _ = _PACKING[self.format]
+        first, skipped = divmod(start * self.width, samples)
+        count = (stop - start) * self.width
+        groups = -(-(skipped + count) // samples)
+        spare = (groups * samples - skipped - count) * size // samples
+        data = read_bytes(self.path, self.offset + first * size, groups * size, spare)
+        return _unpack(data, self.format)[skipped : skipped + count].reshape(-1, self.width)
+
+    def _read_flac(self, start: int, stop: int) -> np.ndarray:
+        import soundfile
+
+        each = self.width // self.signals
+        try:
+            data = soundfile.read(self.path, (stop - start) * each, self.offset + start * each, dtype="int32")[0]
+            frames = data.reshape(stop - start, each, self.signals).transpose(0, 2, 1)
+        except (RuntimeError, ValueError) as error:
+            raise EcgError(f"{self.path.name} is truncated or damaged near frame {start:,}. Copy it again.") from error
+        return frames.reshape(-1, self.width) >> (32 - _FLAC_BITS[self.format])
 
 
 @dataclass

@@ -1,19 +1,39 @@
-"""An ECG from a printout whose traces are vector paths. Of its words, only the scale and the leads' names are kept."""
+"""An ECG from a printout whose traces are vector paths.
 
+A sheet does not say when each trace was recorded, so its layout and the beats in its traces must.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....errors import EcgError
+from ....errors import EcgError, EcgWarning
 from ...channels import Request, check_size
 from ...leads import STANDARD_LEADS
 from ...recording import Recording
-from .labels import Stretch, lead_in_text, name_rows
-from .pages import Page, extract_pages, upright_page, writing_directions
-from .scale import Pulse, Scale, find_pulses, find_scale, prints_speed
-from .timing import Trace, place_traces
-from .traces import JOINT, find_rows
+from .pages import (
+    Page,
+    Pulse,
+    Scale,
+    extract_pages,
+    find_pulses,
+    find_scale,
+    prints_speed,
+    upright_page,
+    writing_directions,
+)
+from .traces import JOINT, Stretch, find_rows, lead_in_text, name_rows
+
+_QRS_SECONDS, _REFRACTORY_SECONDS = 0.08, 0.25
+_LONGEST_MEDIAN_BEAT = 2.0  # seconds
+_SAME_START = 0.3  # seconds
+_SAME_BEATS, _SAME_TRACE = 0.7, 0.95  # correlations
+_LARGEST_SEAM = 0.5  # mV
 
 DRAWN_RATE = 500.0  # Hz, for traces whose points are not evenly spaced at one of the usual rates
 _USUAL_RATES = (200, 250, 256, 300, 360, 400, 500, 512, 1000)
@@ -23,6 +43,194 @@ _NEAR_BASELINE = 1.5  # mV
 _LONGEST_ROW = 300  # seconds
 _MOST_PULSES = 100
 _FEWEST_OF_TWELVE = 9
+
+
+@dataclass
+class Trace:
+    """One lead's `values` in mV, from sample `start` on. `name` is None if no label names it."""
+
+    name: str | None
+    start: int
+    values: np.ndarray
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.values)
+
+
+def _moved(traces: Sequence[Trace], start: int) -> list[Trace]:
+    shift = start - min(trace.start for trace in traces)
+    return [replace(trace, start=trace.start + shift) for trace in traces]
+
+
+def _activity(traces: Sequence[Trace], rate: float) -> Trace:
+    """A hump at each QRS complex, whatever its shape in these leads."""
+    start = min(trace.start for trace in traces)
+    total = np.zeros(max(trace.stop for trace in traces) - start)
+    lag = max(1, round(0.016 * rate))
+    for trace in traces:
+        slopes = np.nan_to_num(trace.values[lag:] - trace.values[:-lag])
+        total[trace.start - start :][: len(slopes)] += slopes**2
+    return Trace(None, start, np.convolve(total, np.hanning(round(2 * _QRS_SECONDS * rate)), "same")[: len(total)])
+
+
+def _likeness(a: Trace, b: Trace) -> float:
+    """Their correlation where both are drawn."""
+    start, stop = max(a.start, b.start), min(a.stop, b.stop)
+    if stop <= start:
+        return 0.0
+    both = np.stack([trace.values[start - trace.start : stop - trace.start] for trace in (a, b)])
+    both = both[:, np.isfinite(both).all(axis=0)]
+    return float(np.corrcoef(both)[0, 1]) if both.shape[1] > 10 and np.ptp(both, axis=1).all() else 0.0
+
+
+def _beats_alike(a: Sequence[Trace], b: Sequence[Trace], rate: float) -> float:
+    return _likeness(_activity(a, rate), _activity(b, rate))
+
+
+def _beats(traces: Sequence[Trace], rate: float) -> np.ndarray:
+    from scipy.signal import find_peaks
+
+    activity = _activity(traces, rate)
+    peaks = find_peaks(activity.values, 0.3 * activity.values.max(), distance=_REFRACTORY_SECONDS * rate)[0]
+    return activity.start + peaks
+
+
+def _repeats(traces: Sequence[Trace], placed: Sequence[Trace]) -> list[float]:
+    """How like each trace is to those of its lead that it overlaps."""
+    pairs = ((a, b) for a in traces for b in placed if a.name == b.name)
+    return [_likeness(a, b) for a, b in pairs if min(a.stop, b.stop) - max(a.start, b.start) > 0.5 * len(b.values)]
+
+
+def _show_one_time(columns: list[list[Trace]], strips: list[Trace], rate: float) -> bool:
+    """Whether each column shows the same seconds again. They follow one another unless the beats rule that out."""
+    first, *others = columns
+    again = [_moved(column, first[0].start) for column in others]
+    if strips:
+        as_drawn, at_start = (np.mean([_beats_alike(c, strips, rate) for c in each]) for each in (others, again))
+        return bool(at_start > max(_SAME_BEATS, as_drawn + 0.2))
+    if min(_beats_alike(first, column, rate) for column in again) < _SAME_BEATS:
+        return False
+    before, after = _beats(first, rate), _beats(others[0], rate)
+    if len(before) < 2 or not len(after):
+        return True
+    return bool(abs((after[0] - before[-1]) / np.median(np.diff(before)) - 1) > 0.08)
+
+
+def _in_time(band: list[list[Trace]], rate: float) -> list[Trace]:
+    """Rows that share a time axis, from sample 0: columns of leads, and rhythm strips that run beneath them."""
+    strips = [row[0] for row in band if len(row) == 1]
+    columns: list[list[Trace]] = []
+    for trace in sorted((trace for row in band if len(row) > 1 for trace in row), key=lambda trace: trace.start):
+        if not columns or trace.start > columns[-1][0].stop - _SAME_START * rate:
+            columns.append([])
+        columns[-1].append(trace)
+    if len(columns) > 1:
+        short = all(len(trace.values) < _LONGEST_MEDIAN_BEAT * rate for column in columns for trace in column)
+        if short and _show_one_time(columns, [], rate):
+            return _moved(strips, 0) if strips else []  # the columns hold median beats
+        if _show_one_time(columns, strips, rate):
+            columns = [_moved(column, columns[0][0].start) for column in columns]
+    traces = [trace for column in columns for trace in column]
+    if (alike := _repeats(strips, traces)) and max(alike) < _SAME_BEATS:
+        message = (
+            "The sheet's rhythm strip is from another time than its columns, or at another speed, and was left out."
+        )
+        warnings.warn(message, EcgWarning, stacklevel=2)
+        strips = []
+    return _moved(traces + strips, 0)
+
+
+def _bands(rows: list[list[Trace]]) -> list[list[list[Trace]]]:
+    """A page's rows, parted wherever a lead goes on in a further row. A strip beneath columns is no such row."""
+    bands: list[list[list[Trace]]] = []
+    for row in rows:
+        alike = [other for other in (bands[-1] if bands else []) if (len(other) > 1) == (len(row) > 1)]
+        if not bands or any(trace.name == row[0].name for other in alike for trace in other):
+            bands.append([])
+        bands[-1].append(row)
+    return bands
+
+
+def _check_one_lead(rows: list[list[Trace]], rate: float) -> None:
+    """Rows without names are taken for one strip, unless their beats show them to be leads of the same seconds."""
+    pairs = [(a[0], b[0]) for a, b in pairwise(rows)]
+    same_time = [_beats_alike([a], [b], rate) > _SAME_BEATS for a, b in pairs]
+    sizes = [np.nanstd(a.values) / max(1e-9, np.nanstd(b.values)) for a, b in pairs]
+    same_shape = [_likeness(a, b) > 0.8 and 0.9 < size < 1.1 for (a, b), size in zip(pairs, sizes, strict=True)]
+    if pairs and np.mean(same_time) >= 0.5 and np.mean(same_shape) < 0.6:
+        raise EcgError("Its rows seem to be different leads, but no text names them. Export the waveform itself.")
+
+
+def _fill_names(pages: list[list[list[Trace]]], lone_name: str, rate: float) -> list[list[list[Trace]]]:
+    """A strip may be named on its first rows only. Any other trace without a name is left out."""
+    rows = [row for page in pages for row in page]
+    names = [row[0].name for row in rows]
+    named = [name for name in names if name]
+    if len({trace.name for row in rows for trace in row} - {None}) <= 1:
+        if None in names:
+            _check_one_lead(pages[0], rate)
+        cycle = named[:1] or [lone_name]
+    elif all(len(row) == 1 for row in rows) and all(names[: len(named)]) and len(names) % len(named) == 0:
+        cycle = named
+    else:
+        if None in names:
+            message = f"{names.count(None)} of the sheet's traces have no lead's name beside them, and were left out."
+            warnings.warn(message, EcgWarning, stacklevel=2)
+        return [[row for row in page if row[0].name] for page in pages]
+    for number, row in enumerate(rows):
+        row[0].name = cycle[number % len(cycle)]
+    return pages
+
+
+def _carried_on(traces: list[Trace], placed: list[Trace], rate: float) -> list[Trace]:
+    """After all that is placed. A row's own zero is only an estimate, so each lead is moved to meet its last row."""
+    end = max(trace.stop for trace in placed)
+    length = end - placed[-1].start
+    if length % round(rate / 2) == 1:  # the row is drawn up to the sample with which the next one starts
+        end -= 1
+    moved = _moved(traces, end)
+    for trace in moved:
+        before = next((other for other in reversed(placed) if other.name == trace.name), None)
+        if before is not None and trace.start - before.stop <= 1:
+            slope = (np.diff(before.values[-2:]) + np.diff(trace.values[:2])).sum() / 2
+            seam = before.values[-1] + slope * (trace.start - before.stop + 1) - trace.values[0]
+            if abs(seam) < _LARGEST_SEAM:
+                trace.values = trace.values + seam
+    return moved
+
+
+def place_traces(pages: list[list[list[Trace]]], lone_name: str, rate: float) -> list[Trace]:
+    """Every trace with a name, and with its start in the recording.
+
+    Args:
+        pages: Each page's rows from the top down, with each trace's `start` measured from the paper's edge.
+        lone_name: For a strip that no label names.
+        rate: In Hz.
+    """
+    placed: list[Trace] = []
+    latest: list[Trace] = []
+    had_columns = False
+    for band in (band for page in _fill_names(pages, lone_name, rate) for band in _bands(page)):
+        if not (traces := _in_time(band, rate)):
+            continue
+        has_columns = any(len(row) > 1 for row in band)
+        names, latest_names = {trace.name for trace in traces}, {trace.name for trace in latest}
+        beside = _moved(traces, min((trace.start for trace in latest), default=0))
+        alike = _repeats(beside, latest)
+        shown_again = bool(alike) and names != latest_names and min(alike) > _SAME_TRACE
+        shown_again |= bool(alike) and (has_columns or had_columns) and min(alike) > _SAME_TRACE
+        if not placed or shown_again or (not names & latest_names and _beats_alike(beside, latest, rate) > 0.5):
+            traces, latest = beside, latest + beside
+        elif names & latest_names and (has_columns or had_columns):
+            message = "It holds further strips that do not follow on from the first sheet. They were left out."
+            warnings.warn(message, EcgWarning, stacklevel=2)
+            break
+        else:
+            traces = latest = _carried_on(traces, placed, rate)
+        placed += traces
+        had_columns |= has_columns
+    return placed
 
 
 class _Sheet(NamedTuple):
