@@ -8,12 +8,12 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from ecg_lm import EcgError, EcgWarning, read_recording
+from ecg_lm.analysis.twelve_leads import read_twelve_leads
 from ecg_lm.io.formats.folders import PassedOverNotice
 from ecg_lm.io.formats.pdf import extract, pages, read
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.io.read import find_recordings
 from ecg_lm.report.sheet import write_sheet
-from ecg_lm.twelve_leads.reading import read_twelve_leads
 from tests.hearts import heart
 from tests.io.printouts import RATE, SECRET, Style, columns, leads, line, page, strips, text, write_pdf
 
