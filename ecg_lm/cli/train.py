@@ -1,13 +1,22 @@
 """Commands that rebuild and score the shipped checkpoints. Each also runs under `accelerate launch -m ecg_lm`."""
 
-import inspect
 from argparse import Namespace
 
 from ..errors import EcgError
 from ..processes import process_state
 from ..recipes import RECIPES, load_recipe
 from ..storage import resolve_folder, write_json
-from .options import Commands, add_command, add_data, add_json, add_training, given, positive, show_metrics
+from .options import (
+    Commands,
+    add_command,
+    add_data,
+    add_json,
+    add_overwrite,
+    add_training,
+    given,
+    positive,
+    show_metrics,
+)
 
 
 def _fetch(args: Namespace) -> None:
@@ -21,16 +30,15 @@ def _fetch(args: Namespace) -> None:
 
 def train(args: Namespace) -> None:
     """Rebuild a shipped checkpoint from the public databases, and score it on their test splits."""
+    from ..recipes.run import run_recipe
+
     recipe = load_recipe(args.recipe)
-    budget = given(args, "epochs", "steps")
-    if unknown := set(budget) - set(inspect.signature(recipe.train).parameters):
-        raise EcgError(f"The {args.recipe} recipe has no --{unknown.pop()}. Leave it out.")
-    if args.output.is_file():
-        raise EcgError(f"{args.output} is a file. Give a folder to save into.")
     if recipe.evaluate is None and process_state().num_processes > 1:
         raise EcgError(f"The {args.recipe} recipe trains no network. Run it as one process.")
     _fetch(args)
-    recipe.train(args.output, args.data, args.seed, **budget)
+    run_recipe(
+        args.recipe, args.output, args.data, args.seed, overwrite=args.overwrite, **given(args, "epochs", "steps")
+    )
     if recipe.evaluate:
         metrics = recipe.evaluate(str(args.output.absolute()), args.data)
         if process_state().is_main_process:
@@ -51,6 +59,7 @@ def add_commands(commands: Commands) -> None:
     parser = add_command(commands, train)
     parser.add_argument("recipe", choices=RECIPES)
     add_training(parser)
+    add_overwrite(parser)
     parser.add_argument("--steps", type=positive, help="for waves, in place of epochs")
     add_data(parser)
 

@@ -1,20 +1,21 @@
 """A model of whether AF begins within half an hour, from five minutes of beat times. No checkpoint is shipped."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from transformers import AutoModelForSequenceClassification
+from transformers import AutoModelForSequenceClassification, PreTrainedModel
 
 from .. import training
 from ..data.segments import ONSET_LABELS, load_af_onset_windows
 from ..models import build_model
 from ..models.loading import load_pair, load_tokenizer
+from ..pipelines.classification import BEAT_TIMES
+from ..storage import PathLike
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training.batches import Example
 from ..training.examples import recording_example
 from ..training.metrics import Report, auroc, auroc_interval
-from ..training.saving import progress_folder, record_training, save_checkpoint
+from .run import Run, run_recipe
 
 DATA = ("afpdb training patients, beat times only", "afdb training patients, beat times only")
 EPOCHS = 4
@@ -30,23 +31,32 @@ def examples(tokenizer: EcgWaveTokenizer, data_dir: str | None) -> list[Example]
     ]
 
 
-def fit(
-    tokenizer: EcgWaveTokenizer, data: list[Example], seed: int, epochs: int = EPOCHS, state_dir: Path | None = None
-) -> Any:
-    """A small model and a fixed schedule: there are too few onsets to spare any for choosing an epoch."""
+def schedule(seed: int = 0, epochs: int = EPOCHS) -> training.TrainSettings:
+    """It is fixed, since there are too few onsets to spare any for choosing an epoch."""
+    return training.TrainSettings(epochs, class_weights="balanced", seed=seed)
+
+
+def new_model(tokenizer: EcgWaveTokenizer, seed: int = 0) -> PreTrainedModel:
+    """A small network. The pipeline shows it only the beat times of a signal, since it learns from nothing else."""
     size: dict[str, Any] = {"embedding_size": 24, "hidden_size": 16, "window_seconds": 300.0}
     model = build_model("bilstm_attention", tokenizer, ONSET_LABELS, seed=seed, **size)
-    settings = training.TrainSettings(epochs, class_weights="balanced", seed=seed)
-    history = training.train(model, data, settings, state_dir=state_dir)
-    command = f"ecg-lm train af-onset --seed {seed} --epochs {epochs} --output DIR"
-    record_training(model, DATA, command, settings, history)
+    model.config.trained_on = [BEAT_TIMES]
     return model
 
 
-def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = EPOCHS) -> None:
-    tokenizer = load_tokenizer("wave-timing")
-    data = [example for example in examples(tokenizer, data_dir) if example["split"] != "test"]
-    save_checkpoint(fit(tokenizer, data, seed, epochs, progress_folder(output)), tokenizer, output)
+def train_onset(run: Run, epochs: int = EPOCHS) -> None:
+    tokenizer = load_tokenizer("wave-v2")
+    data = [example for example in examples(tokenizer, run.data_dir) if example["split"] != "test"]
+    model, settings = new_model(tokenizer, run.seed), schedule(run.seed, epochs)
+    history = training.train(model, data, settings, state_dir=run.progress)
+    run.save(model, tokenizer, DATA, settings, history)
+
+
+def train(
+    output: PathLike, data_dir: str | None = None, seed: int = 0, epochs: int = EPOCHS, *, overwrite: bool = False
+) -> None:
+    """Train on all but the test patients, as `ecg-lm train af-onset` does. An earlier model in `output` is kept."""
+    run_recipe("af-onset", output, data_dir, seed, overwrite=overwrite, epochs=epochs)
 
 
 def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:

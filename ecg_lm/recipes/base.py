@@ -1,26 +1,25 @@
-"""The `base` checkpoint: the encoder, trained on every label of the corpus."""
+"""The `base-v2` checkpoint: `lm-v2`, trained on with every label at hand. Fine-tuning starts from it."""
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
+from sklearn.metrics import f1_score
+from transformers import AutoModelForMaskedLM
 
 from .. import training
-from ..data.short import RHYTHM_LABELS
-from ..models.encoder.modeling_encoder import EcgEncoderConfig, EcgEncoderModel
-from ..models.families import set_embeddings
-from ..models.loading import load_tokenizer
-from ..pretraining.starts import WINDOW_SECONDS, WINDOW_TOKENS
-from ..training.metrics import Report, classification_report
+from ..models.loading import load_pair
+from ..training.batches import Example
+from ..training.metrics import Report
 from ..training.objective import set_dropout
-from ..training.saving import progress_folder, record_training, save_checkpoint
-from .corpus.labels import CHALLENGE_COLUMNS, STATEMENT_COLUMNS, SUPERCLASS_COLUMNS
-from .corpus.parts import Corpus
-from .corpus.records import Example
+from .corpus import beat_times
+from .corpus.labelled import COPIES, Corpus
+from .corpus.measured import measurement_targets, report_words
+from .corpus.records import CHALLENGE_COLUMNS, STATEMENT_COLUMNS, SUPERCLASS_COLUMNS
 from .corpus.sources import CUDB_RECORDS, VFDB_RECORDS
-from .linear_probe import macro_auroc
-from .multitask import MultiTask, Weights, fit, from_base
+from .corpus.unlabelled import UnlabelledCorpus
+from .multitask import MultiTask, Weights, fit, from_base, macro_auroc
+from .run import Run
 
 DATA = (
     "ptbxl folds 1 to 8: statements, sex, age, hidden leads, and model-labelled beats",
@@ -32,9 +31,20 @@ DATA = (
     f"cudb {', '.join(CUDB_RECORDS)}",
     "ltafdb train split, beat times only, played with the beats of the records above",
     "nstdb first halves, as added noise",
+    "ptbxl folds 1 to 8: the words of the reports, machine-translated, and model-labelled measurements",
+    *beat_times.DATA,
+    "vitaldb train split, beat times only, played with the beats of the records above",
+    "ecgiddb train split, signals and who they are of",
+    "the starting weights of `lm-v2`, which also saw the training splits of afpdb, apnea-ecg, bidmc, cinc2015, ecg-abp "
+    "and ludb, without labels",
 )
+INHERITED = ("the starting weights of `base-v2`", *DATA)  # what a checkpoint that is tuned from it has learned from
 HARD_NEGATIVES = "afpdb records of people with paroxysmal AF, as rhythms that are not AF"
-_WEIGHTS = Weights(statements=0.5, superclasses=0.5, challenge=1.5, person=0.5, template=2.0, beats=2.0, rhythms=1.0)
+_WEIGHTS = Weights(
+    statements=0.5, superclasses=0.5, challenge=1.5, person=0.5, template=2.0, words=0.04, measures=6.0,
+    beats=2.0, rhythms=1.0, masked=0.3, contrast=0.15,
+)  # fmt: skip
+_DROPOUT = 0.2
 
 
 def ptbxl_scores(model: MultiTask, examples: Sequence[Example]) -> dict[str, float]:
@@ -48,44 +58,66 @@ def ptbxl_scores(model: MultiTask, examples: Sequence[Example]) -> dict[str, flo
     }
 
 
-def challenge_f1(model: MultiTask, examples: Sequence[Example]) -> float:
-    """The Challenge's score: the mean F1 of normal, AF and other."""
-    truth = [example["facts"][CHALLENGE_COLUMNS].argmax() for example in examples]
-    report = classification_report(
-        truth, model.fact_logits(examples)[:, CHALLENGE_COLUMNS].argmax(axis=1), RHYTHM_LABELS
-    )
-    return float(np.mean([report["classes"][label]["f1"] or 0.0 for label in RHYTHM_LABELS[:3]]))
+def challenge_score(truth: np.ndarray, found: np.ndarray) -> float:
+    """The 2017 Challenge's own: the mean F1 of normal, AF and other."""
+    return float(f1_score(truth, found, labels=range(3), average="macro", zero_division=0))
 
 
-def validator(corpus: Corpus) -> Callable[[MultiTask], dict[str, float]]:
+def _challenge_f1(model: MultiTask, examples: Sequence[Example]) -> float:
+    truth = np.array([example["facts"][CHALLENGE_COLUMNS].argmax() for example in examples])
+    return challenge_score(truth, model.fact_logits(examples)[:, CHALLENGE_COLUMNS].argmax(axis=1))
+
+
+def _validator(corpus: Corpus) -> Callable[[MultiTask], dict[str, float]]:
     """Scores on the validation splits of PTB-XL and the Challenge."""
     resting, hand_held = corpus.ptbxl("validation"), corpus.challenge("validation")
-    return lambda model: ptbxl_scores(model, resting) | {"challenge": challenge_f1(model, hand_held)}
+    return lambda model: ptbxl_scores(model, resting) | {"challenge": _challenge_f1(model, hand_held)}
 
 
-def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 10) -> None:
-    """Follow a fixed schedule. The validation scores of each epoch are only reported."""
-    tokenizer = load_tokenizer("wave-v2")
-    corpus = Corpus(tokenizer, data_dir, seed)
-    parts = [
-        (1, corpus.ptbxl()),
-        (0.45, corpus.challenge()),
-        (0.3, corpus.holters()),
-        (0.25, corpus.synthetic()),
-        (0.4, corpus.arrests()),
+def described_records(corpus: Corpus) -> list[Example]:
+    """PTB-XL's training examples, with their `words` and `measures`."""
+    words, measures = report_words(corpus), measurement_targets(corpus)
+    return [
+        example | {"words": words[index // COPIES], "measures": measures[index // COPIES]}
+        for index, example in enumerate(corpus.ptbxl())
     ]
-    torch.manual_seed(seed)
-    config = EcgEncoderConfig.from_preset(tokenizer=tokenizer, window=WINDOW_TOKENS, window_seconds=WINDOW_SECONDS)
-    backbone = EcgEncoderModel(config)
-    set_embeddings(backbone, tokenizer.token_vectors(config.embedding_size))
-    model = MultiTask(backbone, _WEIGHTS)
 
-    settings = training.TrainSettings(epochs, 160, 4e-3, weight_decay=0.1, optimizer="muon", seed=seed)
-    history = fit(model, tokenizer, parts, settings, progress_folder(output), validator(corpus))
-    record_training(
-        backbone, DATA, f"ecg-lm train base --seed {seed} --epochs {epochs} --output DIR", settings, history
-    )
-    save_checkpoint(backbone, tokenizer, output)
+
+def _pairs(examples: list[Example], patients: list[int]) -> list[Example]:
+    """Each record as it is, with all of its patient's records and their copies as its `others`."""
+    of_patient: dict[int, list[Example]] = {}
+    for index, example in enumerate(examples):
+        of_patient.setdefault(patients[index // COPIES], []).append(example)
+    records = zip(examples[::COPIES], patients, strict=True)
+    return [example | {"others": of_patient[patient], "patient": patient} for example, patient in records]
+
+
+def train(run: Run, epochs: int = 12) -> None:
+    """Follow a fixed schedule. The validation scores of each epoch are only reported."""
+    language_model, tokenizer = load_pair("lm-v2", AutoModelForMaskedLM)
+    corpus = Corpus(tokenizer, run.data_dir, run.seed)
+    unlabelled, records = UnlabelledCorpus(corpus), described_records(corpus)
+    hand_held = [example["patient"] for example in unlabelled.hand_held()]
+    parts = [
+        (0.9, records[::COPIES]),
+        (0.35, records[1::COPIES] + records[2::COPIES]),
+        (0.15, _pairs(records, [example["patient"] for example in unlabelled.twelve_leads()])),
+        (0.16, corpus.challenge()),
+        (0.15, _pairs(corpus.challenge(), hand_held)),
+        (2, unlabelled.identified()),
+        (0.2, corpus.holters()),
+        (0.1, corpus.synthetic()),
+        (0.4, corpus.arrests()),
+        (0.15, corpus.sinus_rates()),
+        (0.15, corpus.surgical_rhythms()),
+        (0.06, beat_times.timed_examples(corpus)),
+    ]
+    torch.manual_seed(run.seed)
+    model = MultiTask(language_model, _WEIGHTS, len(records[0]["words"]), len(records[0]["measures"]))
+    set_dropout(model.base_model, _DROPOUT)
+    settings = training.TrainSettings(epochs, 176, 3e-3, 0.2, "muon", seed=run.seed, head_learning_rate=5e-3)
+    history = fit(model, tokenizer, parts, settings, run.progress, _validator(corpus))
+    run.save(language_model, tokenizer, DATA, settings, history, compact=True)
 
 
 def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
@@ -106,5 +138,5 @@ def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
     fit(model, tokenizer, [(2, corpus.challenge())], gentle)
     return {
         "ptbxl fold 10, superclasses, fine-tuned": {"macro_auroc": superclasses},
-        "cinc2017 test, normal, AF and other, fine-tuned": {"macro_f1": challenge_f1(model, corpus.challenge("test"))},
+        "cinc2017 test, normal, AF and other, fine-tuned": {"macro_f1": _challenge_f1(model, corpus.challenge("test"))},
     }

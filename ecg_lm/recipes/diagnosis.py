@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from ..tokenization.timestep.steps import prepare_steps
 from ..tokenization.wave import each_recording
 from ..training.batches import Example, Examples, Transform
 from ..training.metrics import Report, classification_report, multi_label_report
-from ..training.saving import progress_folder, record_training, save_checkpoint
+from .run import Run
 
 CROP = 256  # tokens, the two special ones included
 SIZE: dict[str, Any] = {"conv_sizes": (64, 96, 128), "conv_depth": 1, "hidden_size": 64, "dropout": 0.2}
@@ -88,25 +87,22 @@ def _validator(tokenizer: EcgTimestepTokenizer, data: Examples) -> Callable[[Any
     return validate
 
 
-def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 24) -> None:
+def train(run: Run, epochs: int = 24) -> None:
     """Folds 1 to 8 train the vocabulary and the model; fold 9 chooses the epoch."""
-    folds = load_database("ptbxl", data_dir)
-    tokenizer = training.train_timestep_tokenizer(folds["train"].shard(4, 0, contiguous=False), seed=seed)
-    model = build_model("clsa", tokenizer, SUPERCLASSES, multi_label=True, seed=seed, window=CROP, **SIZE)
-    settings = training.TrainSettings(epochs, batch_size=64, learning_rate=4e-3, weight_decay=0.1, seed=seed)
+    folds = load_database("ptbxl", run.data_dir)
+    tokenizer = training.train_timestep_tokenizer(folds["train"].shard(4, 0, contiguous=False), seed=run.seed)
+    model = build_model("clsa", tokenizer, SUPERCLASSES, multi_label=True, seed=run.seed, window=CROP, **SIZE)
+    settings = training.TrainSettings(epochs, batch_size=64, learning_rate=4e-3, weight_decay=0.1, seed=run.seed)
     history = training.train(
         model,
         labelled_steps(tokenizer, folds["train"]),
         settings,
         validate=_validator(tokenizer, labelled_steps(tokenizer, folds["validation"])),
         transform=cropper(tokenizer),
-        state_dir=progress_folder(output),
+        state_dir=run.progress,
     )
     data = ["ptbxl folds 1 to 8 at 100 Hz, with fold 9 for validation"]
-    record_training(
-        model, data, f"ecg-lm train diagnosis --seed {seed} --epochs {epochs} --output DIR", settings, history
-    )
-    save_checkpoint(model, tokenizer, output)
+    run.save(model, tokenizer, data, settings, history)
 
 
 def evaluate(checkpoint: str, data_dir: str | None = None, split: str = "test") -> Report:

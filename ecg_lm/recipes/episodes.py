@@ -1,7 +1,6 @@
 """The `episodes` checkpoint: eleven rhythms in time."""
 
 from collections.abc import Collection, Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,16 +12,16 @@ from ..pipelines import EPISODES, load_pipeline
 from ..pipelines.episodes import EPISODE_LABELS, EcgEpisodeDetectionPipeline
 from ..signal.conditioning import WORKING_RATE, runs
 from ..training.metrics import Report, count_scores, mean_of
-from ..training.saving import progress_folder, record_training, save_checkpoint
-from . import base, base_v2
-from .corpus import annotated, look_alikes, timing
-from .corpus.parts import Corpus
+from . import base
+from .corpus import annotated, beat_times
+from .corpus.labelled import Corpus
 from .corpus.records import TICK, AnnotatedRecord, Rhythm, Truth
 from .corpus.sources import CUDB_RECORDS, VFDB_RECORDS, every_row, rows
 from .multitask import Weights, fit, from_base
+from .run import Run
 
 DATA = (
-    *(line for line in base_v2.INHERITED if not line.startswith(("vfdb", "cudb"))),
+    *(line for line in base.INHERITED if not line.startswith(("vfdb", "cudb"))),
     base.HARD_NEGATIVES,
     "vfdb all 22 records",
     "cudb all 21 records that were at hand",
@@ -41,13 +40,13 @@ def grave_rows(data_dir: str | None) -> list[Row]:
     return [row for row in every if row["record"] not in VFDB_RECORDS + CUDB_RECORDS]
 
 
-def train(
-    output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 3, without: Collection[str] = ()
-) -> None:
+def train(run: Run, epochs: int = 3, *, without: Collection[str] = ()) -> None:
     """From `base-v2`, on a fixed schedule. Patients named in `without` are left out, so that they can score it."""
-    model, tokenizer = from_base(Weights(beats=1.0, rhythms=3.0), seed)
-    corpus = Corpus(tokenizer, data_dir, seed)
-    grave = [window for row in grave_rows(data_dir) if row["patient"] not in without for window in corpus.patient(row)]
+    model, tokenizer = from_base(Weights(beats=1.0, rhythms=3.0), run.seed)
+    corpus = Corpus(tokenizer, run.data_dir, run.seed)
+    grave = [
+        window for row in grave_rows(run.data_dir) if row["patient"] not in without for window in corpus.patient(row)
+    ]
     named = [example for example in corpus.ptbxl() if np.any(example["rhythms"] == Truth.YES)]
     flutter = [example for example in named if np.any(example["rhythms"][:, Rhythm.FLUTTER] == Truth.YES)]
     runs_of_v = [example for example in corpus.holters() if np.any(example["rhythms"][:, Rhythm.VT] == Truth.YES)]
@@ -60,14 +59,12 @@ def train(
     ]
     parts += [(0.1, corpus.challenge()), (0.5, named), (3, flutter), (0.2, corpus.ptbxl())]
     parts += [(1, corpus.blocked()), (1, runs_of_v)]
-    parts += [(1, look_alikes.sinus_rates(corpus)), (0.7, look_alikes.surgical_rhythms(corpus))]
-    parts += [(1, look_alikes.halved_rates(corpus)), (0.3, timing.beat_times(corpus))]
-    settings = training.TrainSettings(epochs, 128, 1e-3, 0.1, "muon", seed=seed, head_learning_rate=8e-3)
-    history = fit(model, tokenizer, parts, settings, progress_folder(output))
+    parts += [(1, corpus.sinus_rates()), (0.7, corpus.surgical_rhythms())]
+    parts += [(1, corpus.halved_rates()), (0.3, beat_times.timed_examples(corpus))]
+    settings = training.TrainSettings(epochs, 128, 1e-3, 0.1, "muon", seed=run.seed, head_learning_rate=8e-3)
+    history = fit(model, tokenizer, parts, settings, run.progress)
     classifier = model.classifier(model.rhythms, EPISODE_LABELS)
-    command = f"ecg-lm train episodes --seed {seed} --epochs {epochs} --output DIR"
-    record_training(classifier, DATA, command, settings, history)
-    save_checkpoint(classifier, tokenizer, output, compact=True)
+    run.save(classifier, tokenizer, DATA, settings, history, compact=True)
 
 
 def found_ticks(episodes: Iterable[dict[str, Any]], rate: float, ticks: int) -> np.ndarray:

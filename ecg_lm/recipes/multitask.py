@@ -8,12 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from transformers import (
-    AutoModel,
-    AutoModelForSequenceClassification,
-    AutoModelForTokenClassification,
-    PreTrainedModel,
-)
+from transformers import AutoModel, AutoModelForSequenceClassification, AutoModelForTokenClassification, PreTrainedModel
 
 from .. import training
 from ..data.holter import BEAT_LABELS
@@ -22,15 +17,20 @@ from ..models.families import label_settings
 from ..models.loading import load_pair
 from ..pipelines.episodes import EPISODE_LABELS
 from ..pretraining.self_supervision import contrastive_loss, distance
+from ..tokenization.encoding import with_special_tokens
 from ..tokenization.wave import EcgWaveTokenizer
 from ..tokenization.wave_v2.fields import COMPONENTS
-from ..training.batches import Examples
+from ..training.augmenting import TokenAugmenter
+from ..training.batches import Batch, Example, Examples, collate
+from ..training.masking import WordMasker
+from ..training.metrics import auroc
 from ..training.mixture import Mixture
 from ..training.objective import Loss, Objective
-from .corpus.batches import Views, collate_corpus
-from .corpus.labels import CHALLENGE_COLUMNS, FACTS, STATEMENT_COLUMNS, SUPERCLASS_COLUMNS
-from .corpus.records import Truth
-from .linear_probe import pooled_states
+from .corpus.records import CHALLENGE_COLUMNS, FACTS, STATEMENT_COLUMNS, SUPERCLASS_COLUMNS, Rhythm, Truth
+
+# What may be known of a whole recording. Each is a row of numbers, with NaN for what is not.
+RECORDING_TARGETS = ("facts", "template", "words", "measures")
+_MASKED_WORDS = 0.2
 
 START = "base-v2"
 _TEMPLATE_VALUES = len(STANDARD_LEADS) * (1 + sum(COMPONENTS.values()))
@@ -39,8 +39,62 @@ _AGE_MEAN, _AGE_SD = 60.0, 17.0
 _GROUPS = 20  # this many token groups weigh as much as one recording
 _RARE = -4.0  # the starting logit of a label that is mostly absent
 _MASKED_VIEWS = 0.2
-
 Parts = Sequence[tuple[float, Examples]]
+
+
+class Views:
+    """From an example to one augmented view of it; or to two, if it has `others` of its patient to agree with.
+
+    Args:
+        tokenizer: Of `wave-v2`'s kind.
+        masked: The share of views in which some tokens are also masked. Their beats' classes are then not asked for.
+    """
+
+    def __init__(self, tokenizer: EcgWaveTokenizer, masked: float = 0.0) -> None:
+        self.augment, self.masker, self.masked = TokenAugmenter(tokenizer), WordMasker(tokenizer, _MASKED_WORDS), masked
+
+    def _view(self, example: Example, rng: np.random.Generator) -> Example:
+        view = example | {"input_ids": with_special_tokens(self.augment(example["input_ids"], rng))}
+        if rng.random() >= self.masked:
+            return view
+        view.pop("beats", None)
+        return view | self.masker.mask(view, rng)
+
+    def __call__(self, example: Example, rng: np.random.Generator) -> Example:
+        views = [self._view(example, rng)]
+        if others := example.get("others"):
+            views.append(self._view(others[rng.integers(len(others))], rng))
+        return {"views": views, "patient": example.get("patient", -1)}
+
+
+def _rows(views: Examples, name: str, shape: tuple[int, ...], unknown: float, start: int = 0) -> torch.Tensor:
+    """`(views, *shape)`: each view's array of that name, from index `start` on, and `unknown` elsewhere."""
+    table = np.full((len(views), *shape), unknown, np.float32 if np.isnan(unknown) else np.int64)
+    for row, view in zip(table, views, strict=True):
+        if name in view:
+            row[start : start + len(view[name])] = view[name]
+    return torch.from_numpy(table)
+
+
+def collate_corpus(examples: Examples) -> Batch:
+    """`beats` and `rhythms` have a row for each token group, `[CLS]` and `[SEP]` included.
+
+    Examples with two views come first, each as two neighbouring rows, and `patients` has one entry for each such row.
+    """
+    if "views" not in examples[0]:
+        return collate([{"input_ids": example["input_ids"]} for example in examples])
+    examples = sorted(examples, key=lambda example: -len(example["views"]))
+    views = [view for example in examples for view in example["views"]]
+    batch = collate([{"input_ids": view["input_ids"]} for view in views])
+    groups = 2 + max(len(view["starts"]) for view in views)
+    batch["labels"] = _rows(views, "labels", batch["input_ids"].shape[1:], -100)
+    batch["beats"] = _rows(views, "beats", (groups,), Truth.UNKNOWN, start=1)
+    batch["rhythms"] = _rows(views, "rhythms", (groups, len(Rhythm)), Truth.UNKNOWN, start=1)
+    for name in RECORDING_TARGETS:
+        if size := max(len(view.get(name, ())) for view in views):
+            batch[name] = _rows(views, name, (size,), np.nan)
+    paired = [example["patient"] for example in examples if len(example["views"]) > 1]
+    return batch | {"patients": torch.tensor(paired, dtype=torch.long).repeat_interleave(2)}
 
 
 class Weights(NamedTuple):
@@ -72,6 +126,23 @@ def _cross_entropy(logits: Tensor, targets: Tensor) -> Tensor:
     """Element by element; zero where the target is NaN."""
     losses = functional.binary_cross_entropy_with_logits(logits, targets.nan_to_num(), reduction="none")
     return losses * ~targets.isnan()
+
+
+def pooled_states(model: PreTrainedModel, examples: Examples) -> np.ndarray:
+    """`(examples, size)`, from ids without special tokens."""
+
+    def extract(backbone: PreTrainedModel, batch: Batch) -> np.ndarray:
+        return backbone.read(**batch)[0].pooled.float().cpu().numpy()
+
+    order = np.argsort([len(example["input_ids"]) for example in examples], kind="stable")
+    rows = [{"input_ids": with_special_tokens(examples[i]["input_ids"])} for i in order]
+    return np.stack(training.predict(model.base_model, rows, 64, extract))[np.argsort(order)]
+
+
+def macro_auroc(truth: np.ndarray, logits: np.ndarray) -> float:
+    """Over the classes that occur."""
+    areas = [auroc(*pair) for pair in zip(truth.T, logits.T, strict=True)]
+    return float(np.mean([area for area in areas if area is not None] or 0.0))
 
 
 class MultiTask(Objective):

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -19,12 +18,11 @@ from ..pipelines import CLASSIFICATION, TASKS
 from ..tokenization.encoding import with_special_tokens
 from ..training.metrics import Report, multi_label_report
 from ..training.objective import set_dropout
-from ..training.saving import progress_folder, record_training, save_checkpoint
-from . import base, base_v2
-from .corpus.labels import STATEMENT_COLUMNS
-from .corpus.parts import Corpus
-from .corpus.records import Example
+from . import base
+from .corpus.labelled import Corpus
+from .corpus.records import STATEMENT_COLUMNS, Example
 from .multitask import MultiTask, Weights, fit, from_base
+from .run import Run
 
 _FEWEST_CASES = 10  # in the validation fold, for a statement to get a threshold of its own
 _TRUSTED_CASES = 50  # in the training folds
@@ -56,27 +54,25 @@ def _calibrate(model: MultiTask, held: Sequence[Example], prevalence: np.ndarray
     model.facts.bias[STATEMENT_COLUMNS] = model.facts.bias[STATEMENT_COLUMNS] * slope + shift
 
 
-def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 4) -> None:
+def train(run: Run, epochs: int = 4) -> None:
     """From `base-v2`. The epoch, the calibration and the thresholds are chosen on fold 9."""
-    model, tokenizer = from_base(Weights(statements=1.0, superclasses=1.0, person=0.3, template=2.0), seed)
+    model, tokenizer = from_base(Weights(statements=1.0, superclasses=1.0, person=0.3, template=2.0), run.seed)
     set_dropout(model, _DROPOUT)
-    corpus = Corpus(tokenizer, data_dir, seed)
+    corpus = Corpus(tokenizer, run.data_dir, run.seed)
     held = corpus.ptbxl("validation")
 
     def validate(model: MultiTask) -> dict[str, float]:
         scores = base.ptbxl_scores(model, held)
         return scores | {"score": scores["statements"]}
 
-    settings = training.TrainSettings(epochs, 160, 2e-3, 0.5, "muon", seed=seed, head_learning_rate=8e-3)
-    history = fit(model, tokenizer, [(1, corpus.ptbxl())], settings, progress_folder(output), validate)
+    settings = training.TrainSettings(epochs, 160, 2e-3, 0.5, "muon", seed=run.seed, head_learning_rate=8e-3)
+    history = fit(model, tokenizer, [(1, corpus.ptbxl())], settings, run.progress, validate)
     _calibrate(model, held, _truth(corpus.ptbxl()).mean(axis=0))
     scores = expit(model.fact_logits(held)[:, STATEMENT_COLUMNS])
     thresholds = {code: _threshold(*pair) for code, *pair in zip(STATEMENTS, _truth(held).T, scores.T, strict=True)}
     classifier = model.classifier(model.facts, STATEMENTS, STATEMENT_COLUMNS, window_seconds=10.0)
     classifier.config.thresholds = thresholds
-    command = f"ecg-lm train statements --seed {seed} --epochs {epochs} --output DIR"
-    record_training(classifier, base_v2.INHERITED, command, settings, history)
-    save_checkpoint(classifier, tokenizer, output, compact=True)
+    run.save(classifier, tokenizer, base.INHERITED, settings, history, compact=True)
 
 
 def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:

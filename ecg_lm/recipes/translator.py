@@ -1,14 +1,15 @@
 """The `translator` checkpoint: PPG and arterial pressure from wave tokens."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
 from transformers import AutoModel, PreTrainedModel
 
 from .. import training
+from ..analysis.translation import AROUND, beat_tokens, fill_steps, to_steps, window_example
 from ..data.database import Row
+from ..io.read import as_recording
 from ..models import set_embeddings
 from ..models.loading import load_pair, load_tokenizer
 from ..models.translator.modeling_translator import EcgTranslatorConfig, EcgTranslatorModel
@@ -16,9 +17,8 @@ from ..signal.pulse import CHANNELS, PULSE_RATE, mean_pulse
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training.batches import Example
 from ..training.metrics import Report, waveform_report
-from ..training.saving import progress_folder, record_training, save_checkpoint
-from ..translation import AROUND, fill_steps, to_steps, window_example
 from .corpus.sources import rows
+from .run import Run
 
 DATA = (
     "bidmc training subjects, validated on others",
@@ -31,7 +31,7 @@ _GAPS = 8000  # training examples
 
 def _channels(tokenizer: EcgWaveTokenizer, source: Sequence[Row]) -> Iterator[Example]:
     for row in source:
-        tokens = tokenizer.encode_recording(row)
+        tokens = beat_tokens(tokenizer, as_recording(row).select())
         for channel in (channel for channel in CHANNELS if len(row[channel]) and len(tokens.peaks) > 100):
             rate = row["sampling_rate"]
             steps = to_steps(row[channel], rate)
@@ -56,7 +56,7 @@ def _gaps(tokenizer: EcgWaveTokenizer, source: Sequence[Row], count: int, seed: 
             level, scale = (truth.mean(), truth.std()) if blind else (context.level, context.scale)
             shown = slice(AROUND - _SHOWN, _SHOWN - AROUND)
             beats = example["step_beats"][shown]
-            width = len(tokenizer.fields)
+            width = len(example["input_ids"]) // (example["step_beats"][-1] + 1)
             ids = example["input_ids"][beats[0] * width : (beats[-1] + 1) * width]
             labels = np.where(hidden, np.clip((truth - level) / scale, -6, 6), np.nan)[shown].astype(np.float32)
             examples.append(
@@ -105,25 +105,23 @@ def _gap_scores(model: PreTrainedModel, channels: Sequence[Example], every: int,
     return {name: _report(found) for name, found in gaps.items()}
 
 
-def train(output: Path, data_dir: str | None = None, seed: int = 0, epochs: int = 3) -> None:
+def train(run: Run, epochs: int = 3) -> None:
     """The epoch with the lowest error in the validation subjects' gaps is kept."""
-    tokenizer = load_tokenizer("wave-default")
-    splits = {s: rows("bidmc", data_dir, s) + rows("ecg-abp", data_dir, s) for s in ("train", "validation")}
-    torch.manual_seed(seed)
+    tokenizer = load_tokenizer("wave-v2")
+    splits = {s: rows("bidmc", run.data_dir, s) + rows("ecg-abp", run.data_dir, s) for s in ("train", "validation")}
+    torch.manual_seed(run.seed)
     model = EcgTranslatorModel(EcgTranslatorConfig.from_preset(tokenizer=tokenizer))
-    set_embeddings(model, tokenizer.token_vectors(model.config.embedding_size, seed))
+    set_embeddings(model, tokenizer.token_vectors(model.config.embedding_size, run.seed))
     held = list(_channels(tokenizer, splits["validation"]))
-    settings = training.TrainSettings(epochs, batch_size=16, learning_rate=3e-3, seed=seed)
+    settings = training.TrainSettings(epochs, batch_size=16, learning_rate=3e-3, seed=run.seed)
     history = training.train(
         model,
-        _gaps(tokenizer, splits["train"], _GAPS, seed),
+        _gaps(tokenizer, splits["train"], _GAPS, run.seed),
         settings,
         validate=lambda model: {"score": -_gap_scores(model, held, 30, baselines=False)["translator"]["rmse"]},
-        state_dir=progress_folder(output),
+        state_dir=run.progress,
     )
-    command = f"ecg-lm train translator --seed {seed} --epochs {epochs} --output DIR"
-    record_training(model, DATA, command, settings, history)
-    save_checkpoint(model, tokenizer, output)
+    run.save(model, tokenizer, DATA, settings, history)
 
 
 def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:

@@ -11,7 +11,6 @@ from ...data.short import RHYTHM_LABELS
 from ...signal.conditioning import WORKING_RATE
 from ...signal.peaks import detect_r_peaks
 from .records import TICK, AnnotatedRecord, Rhythm, Truth, at_working_rate, blank_record
-from .weak_labels import label_beats
 
 NOTES = {
     "AFIB": Rhythm.AF,
@@ -26,6 +25,8 @@ NOTES = {
 VFDB_NOTES = NOTES | {"VT": Rhythm.VT, "ASYS": Rhythm.ASYSTOLE, "PM": Rhythm.PACED, "B": Rhythm.BIGEMINY}
 ALARMS = {"asystole": Rhythm.ASYSTOLE, "ventricular_tachycardia": Rhythm.VT, "ventricular_flutter_fib": Rhythm.VF}
 ALARM_SECONDS = (284, 300)  # an alarm's cause lies in the last 16 s before it
+
+_REACH = 12  # samples on each side of a peak
 
 
 def _notes(row: Row, record: AnnotatedRecord) -> np.ndarray:
@@ -140,6 +141,34 @@ def challenge_record(row: Row) -> AnnotatedRecord:
     return record
 
 
+def _likeness(leads: np.ndarray, peaks: np.ndarray, template: np.ndarray) -> np.ndarray:
+    """Each complex's correlation with the median of the `template` ones, over all leads and a few shifts."""
+    padded = np.pad(leads, ((0, 0), (2 * _REACH, 2 * _REACH)), "edge")
+    at = peaks[:, None, None] + np.arange(-5, 6)[:, None] + np.arange(_REACH, 3 * _REACH)
+    complexes = np.moveaxis(padded[:, at], 0, 2)
+    complexes = (complexes - complexes.mean(axis=-1, keepdims=True)).reshape(*at.shape[:2], -1)
+    template = np.median(complexes[template, 5], axis=0)
+    return (complexes @ template / (np.linalg.norm(complexes, axis=-1) * np.linalg.norm(template) + 1e-9)).max(axis=1)
+
+
+def _label_beats(leads: np.ndarray, peaks: np.ndarray, codes: set[str]) -> np.ndarray:
+    """Each beat's class, or `UNKNOWN`, by rule from all twelve leads, `(leads, samples)`, and the statements."""
+    rr = np.diff(peaks, prepend=np.nan)
+    slow = np.nanquantile(rr, 0.6)
+    likeness = _likeness(leads, peaks, rr >= np.nanmedian(rr))
+    labels = np.where(likeness > 0.9, BeatClass.Q if "PACE" in codes else BeatClass.N, Truth.UNKNOWN)
+    if "PAC" in codes and "AFIB" not in codes:
+        early = (rr < 0.8 * slow) & (np.roll(rr, -1) > 1.15 * rr)
+        labels = np.where(
+            rr > 0.9 * slow, labels, np.where(early & (labels == BeatClass.N), BeatClass.S, Truth.UNKNOWN)
+        )
+    elif "PVC" in codes and "AFIB" not in codes:
+        labels[rr < 0.8 * slow] = Truth.UNKNOWN
+    if "PVC" in codes and not codes & {"PAC", "PACE"}:
+        labels[(likeness < 0.75) & (rr < 0.92 * slow)] = BeatClass.V
+    return labels
+
+
 def ptbxl_record(row: Row) -> AnnotatedRecord:
     """Its beats are model-labelled: found by the detector, and classed by rule from the record's statements."""
     record = blank_record(at_working_rate(row), row["leads"], Truth.NO)
@@ -161,7 +190,7 @@ def ptbxl_record(row: Row) -> AnnotatedRecord:
     if len(peaks) < 5 or codes & {"PRC(S)", "SVARR", "SVTAC", "PSVT"}:
         labels[:] = Truth.UNKNOWN
     elif codes & {"PVC", "PAC", "PACE", "AFIB"}:
-        labels = np.maximum(label_beats(record.signal, peaks, codes), Truth.UNKNOWN)
+        labels = _label_beats(record.signal, peaks, codes)
     elif codes & {"BIGU", "TRIGU"}:
         labels[:] = Truth.UNKNOWN
     return replace(record, peaks=peaks, labels=labels)

@@ -15,7 +15,7 @@ from ...io.read import as_recording
 from ...pipelines import DELINEATION, load_pipeline
 from ...signal.peaks import detect_r_peaks
 from ...twelve_leads.reading import read_twelve_leads
-from .parts import Corpus
+from .labelled import Corpus
 from .records import Example
 
 INTERVALS = ("heart_rate_bpm", "pr_ms", "qrs_ms", "qt_ms", "qtc_fridericia_ms")

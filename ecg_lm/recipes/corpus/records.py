@@ -13,6 +13,7 @@ from scipy.signal import firwin, lfilter, resample_poly
 
 from ...data.database import Row
 from ...data.holter import BeatClass
+from ...data.short import RHYTHM_LABELS, STATEMENTS, SUPERCLASSES
 from ...errors import EcgWarning
 from ...io.recording import Recording
 from ...pipelines.episodes import EPISODE_LABELS
@@ -21,8 +22,13 @@ from ...signal.matching import match_events
 from ...signal.patterns import every_nth, fast_runs
 from ...tokenization.wave import EcgWaveTokenizer
 from ...training.metrics import BEAT_TOLERANCE
-from ..synthesis.hearts import log_uniform
-from ..synthesis.noise import draw_noise
+from .synthetic_signals import draw_noise, log_uniform
+
+# What is known of a whole recording: 1, 0, or NaN. `facts` has these columns, then the age.
+FACTS = (*STATEMENTS, *(f"superclass {name}" for name in SUPERCLASSES), *RHYTHM_LABELS, "female")
+STATEMENT_COLUMNS = slice(0, len(STATEMENTS))
+SUPERCLASS_COLUMNS = slice(len(STATEMENTS), len(STATEMENTS) + len(SUPERCLASSES))
+CHALLENGE_COLUMNS = slice(SUPERCLASS_COLUMNS.stop, SUPERCLASS_COLUMNS.stop + len(RHYTHM_LABELS))
 
 
 class Rhythm(IntEnum):
@@ -53,6 +59,19 @@ class Truth(IntEnum):
 TICK = round(0.04 * WORKING_RATE)  # samples: rhythms are known to within this
 
 Example = dict[str, np.ndarray]
+
+
+def known_facts(names: Sequence[str], present: Sequence[str], age: float = np.nan) -> np.ndarray:
+    """`names` are known, and of those the `present` ones hold."""
+    facts = np.full(len(FACTS) + 1, np.nan, np.float32)
+    facts[[FACTS.index(name) for name in names]] = [name in present for name in names]
+    facts[-1] = age
+    return facts
+
+
+def ptbxl_facts(row: Row) -> np.ndarray:
+    present = [*row["statements"], *(f"superclass {SUPERCLASSES[i]}" for i in row["labels"]), str(row["sex"])]
+    return known_facts([name for name in FACTS if name not in RHYTHM_LABELS], present, row["age"])
 
 
 @dataclass

@@ -1,8 +1,5 @@
 """Training material that several recipes share."""
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
-
 import numpy as np
 
 from ...data import load_database
@@ -14,15 +11,6 @@ VFDB_RECORDS = ("418", "419", "422", "424", "429", "430")
 CUDB_RECORDS = ("cu03", "cu06", "cu09", "cu12", "cu15", "cu18", "cu21", "cu27", "cu33")
 ALSO_IN_DS2 = "201"  # the same person as 202
 VALIDATION_RECORDS = ("118", "119", "203", "209", "223")  # of DS1, beside svdb's validation split
-
-
-class Lead(NamedTuple):
-    """One annotated lead at a working rate."""
-
-    signal: np.ndarray
-    peaks: np.ndarray
-    labels: np.ndarray
-    first: bool  # whether it is the record's preferred lead
 
 
 def rows(name: str, data_dir: str | None, *splits: str) -> list[Row]:
@@ -55,16 +43,6 @@ def training_rows(data_dir: str | None) -> tuple[list[Row], list[Row]]:
     validation = [row for row in mitdb if row["record"] in VALIDATION_RECORDS]
     training += rows("svdb", data_dir, "train") + independent_qtdb(data_dir)
     return training, validation + rows("svdb", data_dir, "validation")
-
-
-def annotated_leads(source: Iterable[Row], rate: float) -> Iterator[Lead]:
-    """Every lead of rows with beat labels, resampled to `rate`."""
-    for row in source:
-        peaks = np.rint(row["peaks"] * rate / row["sampling_rate"]).astype(np.int64)
-        for column, x in enumerate(row["array"].reshape(len(row["array"]), -1).T):
-            signal = condition(x, row["sampling_rate"], rate, lowpass=None).signal
-            inside = peaks < len(signal)
-            yield Lead(signal, peaks[inside], row["beat_labels"][inside], column == 0)
 
 
 def training_noise(data_dir: str | None, rate: float) -> list[np.ndarray]:

@@ -11,7 +11,7 @@ from ...data.database import Row
 from ...io.beat_times import BeatTimes
 from ...signal.conditioning import WORKING_RATE
 from ...training.batches import Example
-from .parts import COPIES, Corpus, some_leads
+from .labelled import COPIES, Corpus, some_leads
 from .records import AnnotatedRecord, at_working_rate, augmented, blank_record, tokenized
 from .sources import CUDB_RECORDS, VFDB_RECORDS, every_row, rows, timed_rows, training_rows
 

@@ -8,21 +8,29 @@ from scipy.ndimage import maximum_filter1d
 from scipy.special import expit
 from tqdm.auto import trange
 
-from ...data.database import Row
-from ...data.holter import rhythm_at
-from ...signal.augment import add_artefact
-from ...signal.conditioning import WORKING_RATE, condition, resample_span, working_length
-from ...signal.detector.network import CELL, FRAME, SLOPE
-from ...signal.peaks import detect_r_peaks
-from ..synthesis.hearts import Heart, drawn_heart, flutter_waves, log_uniform, moved_heart, steady_heart
-from ..synthesis.noise import draw_noise
-from .network import BEAT, FIBRILLATION, GAP, NOISE_OUTPUTS
+from ..data.database import Row
+from ..data.holter import rhythm_at
+from ..signal.augment import add_artefact
+from ..signal.conditioning import WORKING_RATE, condition, resample_span, working_length
+from ..signal.detector.network import CELL, FRAME, SLOPE
+from .corpus.synthetic_signals import (
+    Heart,
+    draw_noise,
+    drawn_heart,
+    flutter_waves,
+    log_uniform,
+    moved_heart,
+    steady_heart,
+)
 
 LENGTH = 40 * CELL  # samples of an example: about ten seconds
 _BUMP_SECONDS = 0.04  # the SD of a beat's target
 _NOISY = 0.55  # artefact this steep, beside the beats, makes a lead noisy
 _FIBRILLATION = ("VF", "VFIB", "VFL")
 _FRAME_TIMES = np.arange(LENGTH // FRAME) * FRAME + (FRAME - 1) / 2
+
+# The columns of an example's `labels`, which has a row a frame. A negative target is unknown.
+BEAT, FIBRILLATION, NOISE_OUTPUTS, GAP = 0, 1, slice(2, 4), slice(4, 6)
 
 Source = tuple[Heart, np.ndarray]  # and whether it fibrillates, `(samples,)`
 Pools = Sequence[tuple[float, Sequence[Source | None]]]
@@ -63,24 +71,6 @@ def strip(signal: np.ndarray, peaks: np.ndarray, margin_seconds: float) -> Sourc
     start, stop = max(0, peaks[0] - margin), peaks[-1] + margin
     signal = signal[:, start:stop]
     return Heart(signal, peaks - start, np.full(len(peaks), -1)), np.zeros(signal.shape[1], np.int8)
-
-
-def voted(row: Row) -> Source | None:
-    """A twelve-lead row, model-labelled by the legacy detector, if the leads in which it finds beats agree."""
-    signal = resampled(row)
-    found = [
-        peaks
-        for x in signal[[0, 1, 2, 6, 7, 8, 9, 10, 11]]
-        if len(peaks := detect_r_peaks(x, WORKING_RATE, "legacy")) > 3
-    ]
-    if len(found) < 3:
-        return None
-    times = np.sort(np.concatenate(found))
-    groups = np.split(times, np.flatnonzero(np.diff(times) > 0.1 * WORKING_RATE) + 1)
-    shares = np.array([len(group) for group in groups]) / len(found)
-    peaks = np.array([np.median(group) for group, share in zip(groups, shares, strict=True) if share >= 0.5], np.int64)
-    doubtful = ((shares > 0.2) & (shares < 0.5))[1:-1].any() or shares.max() > 1.2
-    return None if doubtful or len(peaks) < 5 else strip(signal, peaks, 0.2)
 
 
 def _two_leads(heart: Heart, span: slice, rng: np.random.Generator) -> np.ndarray:

@@ -1,21 +1,67 @@
-"""The detector's network in torch, for training. `signal/detector/network.py` explains it, and runs it."""
+"""The R-peak detector: its network in torch, and how it is trained. The package itself runs it without torch."""
 
+import shutil
+from collections.abc import Iterator
+from itertools import groupby
 from types import SimpleNamespace
 
 import numpy as np
 import torch
+from safetensors.numpy import load_file, save_file
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ...signal.detector import network
-from ...signal.detector.network import CELL, FILTER, FLOOR, FRAME, STEP
+from .. import training
+from ..data import load_database
+from ..signal.conditioning import WORKING_RATE
+from ..signal.detector import network
+from ..signal.detector.network import CELL, FILTER, FLOOR, FRAME, STEP, WEIGHTS_FILE
+from ..signal.segments import QRS
+from ..storage import atomic_folder, write_json
+from .corpus.sources import (
+    ALSO_IN_DS2,
+    CUDB_RECORDS,
+    VFDB_RECORDS,
+    every_row,
+    independent_qtdb,
+    rows,
+    training_noise,
+)
+from .corpus.synthetic_signals import noise_stock
+from .detector_examples import (
+    BEAT,
+    FIBRILLATION,
+    GAP,
+    LENGTH,
+    NOISE_OUTPUTS,
+    Examples,
+    Pools,
+    Source,
+    annotated,
+    fibrillating,
+    resampled,
+    strip,
+)
+from .run import Run
 
+DATA = (
+    "mitdb DS1 without record 201, and the paced records",
+    "svdb train",
+    "qtdb without mitdb and svdb records",
+    f"cudb {', '.join(CUDB_RECORDS)}",
+    f"vfdb {', '.join(VFDB_RECORDS)}, flutter and fibrillation",
+    "ludb train",
+    "ptbxl folds 1 to 8, about 3,000 records, model-labelled by the detector of release 0.3's first vocabularies",
+    "cinc2017 train, about 1,600 records, model-labelled by that detector and sleepecg",
+    "nstdb first halves",
+    "drawn waveforms",
+)
+MODEL_LABELS_FILE = WEIGHTS_FILE.with_name("model_labels.safetensors")
 _FILTERS, _COARSE_SIZE = 16, 48
 _FINE_SIZE = _FILTERS * STEP // FRAME
 _FRAMES_A_CELL = CELL // FRAME
 
-# The columns of an example's `labels`, which has a row a frame. A negative target is unknown.
-BEAT, FIBRILLATION, NOISE_OUTPUTS, GAP = 0, 1, slice(2, 4), slice(4, 6)
+_EXAMPLES, _EXTREMES, _NOISES = 70_000, 14_000, 12_000
 
 
 class _Taps(nn.Module):
@@ -102,3 +148,66 @@ class DetectorNetwork(nn.Module):
             elif isinstance(module, nn.Linear) and "." not in name:
                 found[f"{name}.weight"] = module.weight.T
         return {name: value.detach().cpu().contiguous().numpy().copy() for name, value in found.items()}
+
+
+def _ludb(data_dir: str | None) -> Iterator[Source]:
+    """Each record's twelve leads, with each beat where the leads' marks centre."""
+    for _, group in groupby(rows("ludb", data_dir, "train"), lambda row: row["patient"]):
+        leads = list(group)
+        times = np.sort(np.concatenate([row["wave_peaks"][row["wave_labels"] == QRS] for row in leads]))
+        times = times * WORKING_RATE / leads[0]["sampling_rate"]
+        peaks = [np.median(beat) for beat in np.split(times, np.flatnonzero(np.diff(times) > 0.15 * WORKING_RATE) + 1)]
+        yield strip(np.concatenate([resampled(row) for row in leads]), np.array(peaks, np.int64), 0.28)
+
+
+def _model_labelled(name: str, data_dir: str | None) -> Iterator[Source]:
+    """The training records of PTB-XL or the Challenge whose beats are in `MODEL_LABELS_FILE`.
+
+    They were marked by `detect_r_peaks(method="legacy")` of release 0.3, whose recipe shows how. A PTB-XL record has
+    them if its leads agreed, and a Challenge record has the longest run of beats on which sleepecg agreed too.
+    """
+    saved = load_file(MODEL_LABELS_FILE)
+    peaks = np.split(saved[f"{name}.peaks"].astype(np.int64), saved[f"{name}.ends"][:-1])  # at the working rate
+    marked = dict(zip(saved[f"{name}.records"].tolist(), peaks, strict=True))
+    split = load_database(name, data_dir, split="train")
+    for index, record in enumerate(split.with_format(None)["record"][:]):
+        if (number := int(record.removeprefix("A"))) in marked:
+            yield strip(resampled(split[index]), marked[number], 0.2)
+
+
+def sources(data_dir: str | None) -> Pools:
+    """Each kind of source, with its share of the examples."""
+    arrhythmias = [annotated(row) for row in rows("mitdb", data_dir, "ds1", "paced") if row["record"] != ALSO_IN_DS2]
+    arrests = [row for row in every_row("cudb", data_dir) if row["record"] in CUDB_RECORDS]
+    malignant = [row for row in every_row("vfdb", data_dir) if row["record"] in VFDB_RECORDS]
+    return [
+        (0.22, arrhythmias),
+        (0.13, [annotated(row) for row in rows("svdb", data_dir, "train")]),
+        (0.08, [annotated(row) for row in independent_qtdb(data_dir)]),
+        (0.05, [annotated(row) for row in arrests]),
+        (0.05, list(_ludb(data_dir))),
+        (0.21, list(_model_labelled("ptbxl", data_dir))),
+        (0.09, list(_model_labelled("cinc2017", data_dir))),
+        (0.05, [piece for row in arrests + malignant for piece in fibrillating(row)]),
+        (0.12, [None]),  # drawn hearts
+    ]
+
+
+def train(run: Run, epochs: int = 9) -> None:
+    """Follow a fixed schedule."""
+    pools, rng = sources(run.data_dir), np.random.default_rng(run.seed)
+    examples = Examples(noise_stock(training_noise(run.data_dir, WORKING_RATE), _NOISES, 2 * LENGTH, rng))
+    torch.manual_seed(run.seed)
+    model, seconds = DetectorNetwork(), 0.0
+    # The extremes of rate and width join for a short second stage.
+    stages = ((_EXAMPLES, False, epochs, 6e-3), (_EXTREMES, True, 2, 2e-3))
+    for stage, (count, extreme, passes, learning_rate) in enumerate(stages):
+        examples.add(pools, count, run.seed + stage, extreme)
+        settings = training.TrainSettings(passes, 48, learning_rate, 0.02, "muon", seed=run.seed + stage)
+        state_dir = run.progress / f"stage-{stage}"
+        history = training.train(model, examples, settings, transform=examples.augment, state_dir=state_dir)
+        seconds += history[-1]["seconds"]
+    with atomic_folder(run.output) as folder:
+        save_file(model.arrays(), folder / WEIGHTS_FILE.name)
+        write_json(folder / "training.json", {"data": DATA, "command": run.command, "seconds": round(seconds)})
+    shutil.rmtree(run.progress, ignore_errors=True)

@@ -9,10 +9,10 @@ from ...data.database import Row
 from ...data.holter import BeatClass, rhythm_at
 from ...io.beat_times import BeatTimes
 from ...tokenization.wave import EcgWaveTokenizer
-from ..synthesis.rhythms import Script, drifting_script, hard_negative_script
-from .parts import Corpus
+from .labelled import Corpus
 from .records import Example, Rhythm, Truth, in_windows
 from .sources import timed_rows, training_rows
+from .synthetic_rhythms import Script, drifting_script, hard_negative_script
 
 DATA = tuple(f"{name} train split, beat times only" for name in ("ltafdb", "afdb", "vitaldb"))
 _AF_NOTES, _SVT_NOTES = ("AFIB", "AFIB/AFL"), ("SVTA",)
@@ -105,7 +105,7 @@ def _excerpts(records: list[_Timed], count: int, rng: np.random.Generator) -> It
         yield beats.take(slice(start, start + length))
 
 
-def beat_times(corpus: Corpus) -> list[Example]:
+def timed_examples(corpus: Corpus) -> list[Example]:
     """Real rhythms, and synthetic ones that look like AF or SVT but are not."""
 
     def make(rng: np.random.Generator) -> Iterator[Example]:

@@ -1,1 +1,0 @@
-"""The R-peak detector of `wave-v2`."""

@@ -1,1 +1,0 @@
-"""The recipes of the legacy detector and vocabularies, and of the superseded checkpoints that read them."""

@@ -1,0 +1,55 @@
+"""The shipped vocabularies: `wave-v2`, and those of the papers."""
+
+from ..data.database import Row
+from ..models.loading import load_tokenizer
+from ..tokenization.wave import EcgWaveTokenizer
+from .corpus.sources import ptbxl_sample, training_rows
+from .run import Run
+
+WAVE_DATA = (
+    "mitdb training records of DS1 and the paced ones, first 3 minutes",
+    "svdb training records, first 3 minutes",
+    "qtdb records that are cut from neither of those, first 3 minutes",
+    "ptbxl folds 1 to 8, about 2,500 records",
+    "the weights of the R-peak detector, which also learned from cudb, vfdb, ludb, cinc2017 and nstdb",
+)
+ELP_DATA = (
+    "mitdb training records of DS1 and the paced ones, first 10 minutes",
+    "svdb training records, first 10 minutes",
+    "qtdb records that are cut from neither of those",
+    "ptbxl folds 1 to 8, one lead of each of about 5,000 records",
+)
+# Each timestep vocabulary is learned by a checkpoint's recipe, as its first step.
+_TIMESTEP = {"timestep-12-lead": "diagnosis", "timestep-one-lead": "waves"}
+
+
+def _holters(data_dir: str | None, seconds: int) -> list[Row]:
+    """The beginning of each training record, without its annotated beats."""
+    return [
+        row | {"array": row["array"][: int(seconds * row["sampling_rate"])], "peaks": None}
+        for row in training_rows(data_dir)[0]
+    ]
+
+
+def train_wave(run: Run) -> None:
+    """Write `wave-v2`."""
+    counts = {"SR": 1600, "AFIB": 250, "PVC": 400, "PACE": 80, "CLBBB": 80, "CRBBB": 80}
+    tokenizer = EcgWaveTokenizer.train(_holters(run.data_dir, 180) + ptbxl_sample(run.data_dir, counts), seed=run.seed)
+    tokenizer.vocabulary.training.update(data=list(WAVE_DATA), command=run.command)
+    tokenizer.save_pretrained(run.output)
+
+
+def elp_recordings(data_dir: str | None) -> list[Row]:
+    """They hold no record that a shipped checkpoint is scored on, and none of the 2017 Challenge."""
+    strips = ptbxl_sample(data_dir, {"SR": 4000, "AFIB": 600, "PVC": 400})
+    leads = [{"array": row["array"][:, i % 12], "sampling_rate": row["sampling_rate"]} for i, row in enumerate(strips)]
+    return (_holters(data_dir, 600) + leads)[::4]  # the paper's detectors are slow, and its clusters need few beats
+
+
+def train_papers(run: Run) -> None:
+    """Write `wave-elp` and the timestep vocabularies, each in a folder of its name."""
+    tokenizer = EcgWaveTokenizer.train(elp_recordings(run.data_dir), preset="elp", seed=run.seed)
+    tokenizer.vocabulary.training.update(data=list(ELP_DATA), command=run.command)
+    tokenizer.save_pretrained(run.output / "wave-elp")
+    for name, checkpoint in _TIMESTEP.items():
+        load_tokenizer(checkpoint).save_pretrained(run.output / name)
