@@ -9,7 +9,7 @@ from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.recipes import af_onset as recipe
 from ecg_lm.training.metrics import auroc, auroc_interval
 
-from .common import folds, held_out_logits, labels_of, logistic_regression
+from .common import fitted, folds, held_out_logits, labels_of, logistic_regression
 from .tables import Table
 
 
@@ -25,13 +25,15 @@ def _variability(rr: np.ndarray) -> list[float]:
 
 
 def af_onset() -> Iterator[Table]:
-    tokenizer = load_tokenizer("wave-timing")
+    tokenizer = load_tokenizer("wave-v2")
     data = recipe.examples(tokenizer, None)
     truth = labels_of(data)
     x = np.array([_variability(example["rr"]) for example in data])
     patients, sources = (np.array([example[name] for example in data]) for name in ("patient", "source"))
     splits = folds(truth, 5, patients)
-    tested, logits = held_out_logits(data, splits, lambda train: recipe.fit(tokenizer, train, 0))
+    tested, logits = held_out_logits(
+        data, splits, lambda train: fitted(recipe.new_model(tokenizer), train, recipe.schedule())
+    )
     plain = logistic_regression(class_weight="balanced")
     methods = {
         "BiLSTM-attention": logits[:, 1] - logits[:, 0],

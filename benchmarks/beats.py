@@ -7,27 +7,23 @@ import numpy as np
 from ecg_lm.data.database import Row
 from ecg_lm.data.holter import BEAT_LABELS, BeatClass
 from ecg_lm.pipelines import BEATS, load_pipeline
-from ecg_lm.recipes.beat_scores import FEWEST_BEATS
+from ecg_lm.recipes.beats import FEWEST_BEATS
 from ecg_lm.recipes.corpus.sources import rows
 from ecg_lm.training.metrics import beat_confusion, count_scores
 
 from .intervals import pooled_f1
 from .tables import Table
 
-_MODELS = (
-    ("`beats-v2`, both leads", "beats-v2", None),
-    ("`beats-v2`, first lead", "beats-v2", 0),
-    ("`beats`", "beats", 0),
-)
-_ESCAPE_BEATS = ("e", "j", "n")  # N for de Chazal, whose classes the models learned, and S in ANSI/AAMI EC57
+_LEADS = {"Both leads": None, "First lead": 0}
+_ESCAPE_BEATS = ("e", "j", "n")  # N for de Chazal, whose classes the model learned, and S in ANSI/AAMI EC57
 _MAPPINGS = ("de Chazal", "EC57")
 
 Counts = dict[str, np.ndarray]  # for each record, the hits, false alarms and misses of each class, `(classes, 3)`
 
 
-def _counts(checkpoint: str, lead: int | None, source: list[Row]) -> dict[str, Counts]:
+def _counts(lead: int | None, source: list[Row]) -> dict[str, Counts]:
     """By each of `_MAPPINGS`."""
-    classify = load_pipeline(BEATS, checkpoint)
+    classify = load_pipeline(BEATS, "beats-v2")
     counts: dict[str, Counts] = {mapping: {} for mapping in _MAPPINGS}
     for row in source:
         found = classify(row, lead=lead)
@@ -49,8 +45,8 @@ def _f1(records: Counts, label: BeatClass, without: str = "") -> str:
 
 def beats() -> Iterator[Table]:
     sources, columns = (rows("mitdb", None, "ds2"), rows("svdb", None, "test")), {}
-    for name, checkpoint, lead in _MODELS:
-        ds2, svdb = (_counts(checkpoint, lead, source) for source in sources)
+    for name, lead in _LEADS.items():
+        ds2, svdb = (_counts(lead, source) for source in sources)
         own = ds2["de Chazal"]
         columns[name] = {
             "DS2, V": _f1(own, BeatClass.V),
@@ -63,9 +59,9 @@ def beats() -> Iterator[Table]:
         }
     yield Table(
         "beats",
-        "F1 of the shipped checkpoints, one seed each: pooled, with its 95% interval over patients, and in round "
+        "F1 of the shipped `beats-v2`, from one seed: pooled, with its 95% interval over patients, and in round "
         "brackets the mean over patients with at least ten such beats. Records go through the pipeline with its own "
         "peaks, and missed and extra beats count as errors. svdb's 14 test records are those whose number divides by "
-        "4. DS2 is not blind: the synthetic rhythms that the models learned from were shaped by its errors.",
+        "4. DS2 is not blind: the synthetic rhythms that the model learned from were shaped by its errors.",
         [{"Beats": what} | {name: column[what] for name, column in columns.items()} for what in columns[name]],
     )

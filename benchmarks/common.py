@@ -22,7 +22,7 @@ from ecg_lm.training.metrics import Report
 from .tables import ROOT
 
 Fold = tuple[np.ndarray, np.ndarray]
-_CLUSTERED_BEATS = {"default": 50_000, "v2": 15_000}
+_CLUSTERED_BEATS = 15_000
 
 
 def folds(labels: Any, count: int, patients: Any = None) -> list[Fold]:
@@ -42,7 +42,7 @@ def labels_of(data: Examples) -> np.ndarray:
 
 
 def tokenized(tokenizer: Any, source: Sequence[Any], known_peaks: bool = False) -> list[Any]:
-    """Each labelled row as an example. A row with no signal needs `known_peaks` and a timing vocabulary."""
+    """Each labelled row as an example. A row with no signal needs `known_peaks`."""
     return [
         recording_example(
             tokenizer.encode_recording(
@@ -56,15 +56,13 @@ def tokenized(tokenizer: Any, source: Sequence[Any], known_peaks: bool = False) 
     ]
 
 
-def refitted(
-    source: Sequence[Any], fold: Fold, known_peaks: bool = False, preset: str = "default"
-) -> tuple[Any, list[Any]]:
+def refitted(source: Sequence[Any], fold: Fold, known_peaks: bool = False) -> tuple[Any, list[Any]]:
     """A vocabulary fitted on a fold's training side, and every row as an example in it.
 
     For folds over MIT-BIH or PTB-XL's training records, some of which the shipped vocabularies have seen.
     """
     signals = [{name: row[name] for name in ("array", "sampling_rate")} for row in take(source, fold[0])]
-    tokenizer = EcgWaveTokenizer.train(signals, preset=preset, max_beats=_CLUSTERED_BEATS[preset], held_out=())
+    tokenizer = EcgWaveTokenizer.train(signals, max_beats=_CLUSTERED_BEATS, held_out=())
     return tokenizer, tokenized(tokenizer, source, known_peaks)
 
 

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ecg_lm.recipes import episodes as recipe
 from ecg_lm.recipes.corpus import annotated
 from ecg_lm.recipes.corpus.records import TICK, AnnotatedRecord, Rhythm, Truth
 from ecg_lm.recipes.corpus.sources import rows
+from ecg_lm.recipes.run import Run
 from ecg_lm.signal.conditioning import WORKING_RATE, runs
 
 from .common import cached
@@ -43,7 +44,8 @@ def _grave_rows() -> list[Row]:
 def _fold_model(half: int) -> Any:
     """The recipe without one half of the patients with VF, VT or an alarm."""
     without = {row["patient"] for row in _grave_rows() if _half(row) == half}
-    return load_pipeline(EPISODES, cached(f"episodes-without-{half}", partial(recipe.train, without=without)))
+    folder = cached(f"episodes-without-{half}", lambda output: recipe.train(Run("episodes", output), without=without))
+    return load_pipeline(EPISODES, folder)
 
 
 def _unseen(name: str) -> list[Row]:

@@ -1,4 +1,4 @@
-"""The MLP and the four-layer CNN on ten-second rhythm segments, and the same task on `wave-v2`."""
+"""The MLP and the four-layer CNN on ten-second rhythm segments, beside the package's own encoder."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
@@ -17,8 +17,8 @@ from ecg_lm.data.database import Row
 from ecg_lm.data.segments import NINE_RHYTHMS
 from ecg_lm.models import build_model
 from ecg_lm.models.families import label_settings
-from ecg_lm.models.feature_input import token_features
 from ecg_lm.models.loading import load_tokenizer
+from ecg_lm.models.modeling_features import token_features
 from ecg_lm.recipes.corpus.sources import VFDB_RECORDS
 from ecg_lm.training import TrainSettings, predict
 from ecg_lm.training.augmenting import TokenAugmenter
@@ -108,9 +108,9 @@ def _encoder(data: _Tokenized, pretrained: bool) -> np.ndarray:
     if pretrained:
         torch.manual_seed(0)
         labels = label_settings(NINE_RHYTHMS)
-        model = AutoModelForSequenceClassification.from_pretrained(ecg_lm.pretrained("base"), **labels)
+        model = AutoModelForSequenceClassification.from_pretrained(ecg_lm.pretrained("base-v2"), **labels)
     else:
-        model = build_model("encoder", data.tokenizer, NINE_RHYTHMS)
+        model = build_model("encoder_v2", data.tokenizer, NINE_RHYTHMS)
     model.get_input_embeddings().requires_grad_(False)
     augment = TokenAugmenter(data.tokenizer)
 
@@ -122,12 +122,8 @@ def _encoder(data: _Tokenized, pretrained: bool) -> np.ndarray:
 
 
 class _Method(NamedTuple):
-    """`vocabulary` is a preset to fit on each training side, or `"shipped"` for `base`'s."""
-
     key: str
-    vocabulary: str
     run: Callable[[_Tokenized], np.ndarray]
-    two_classes_only: bool = False
 
 
 def _paper(architecture: str, classes: Sequence[str]) -> Callable[[_Tokenized], np.ndarray]:
@@ -135,42 +131,24 @@ def _paper(architecture: str, classes: Sequence[str]) -> Callable[[_Tokenized], 
     return partial(_small_network, architecture=architecture, preset="paper", settings=settings, classes=classes)
 
 
-def _default(architecture: str) -> Callable[[_Tokenized], np.ndarray]:
-    return partial(_small_network, architecture=architecture, preset="default", settings=_ADAM)
-
-
 _METHODS = {
-    "MLP, the paper's": _Method("paper-mlp", "default", _paper("mlp", _TWO_CLASSES), two_classes_only=True),
-    "CNN, the paper's": _Method("paper-cnn", "default", _paper("feature_cnn", NINE_RHYTHMS)),
-    "MLP, default": _Method("mlp", "default", _default("mlp")),
-    "Boosted trees": _Method("trees", "default", _boosted_trees),
-    "MLP, default, on `wave-v2`": _Method("mlp-v2", "v2", _default("mlp")),
-    "Encoder on `wave-v2`": _Method("encoder", "v2", partial(_encoder, pretrained=False)),
+    "MLP, default": _Method("mlp", partial(_small_network, architecture="mlp", preset="default", settings=_ADAM)),
+    "Boosted trees": _Method("trees", _boosted_trees),
+    "Encoder": _Method("encoder", partial(_encoder, pretrained=False)),
 }
-_BASE = _Method("base", "shipped", partial(_encoder, pretrained=True))
 
 
 def _answers(source: Sequence[Row], fold: Fold, name: str, methods: dict[str, _Method]) -> dict[str, np.ndarray]:
-    """Each method's classes for a split's test segments."""
-    versions: dict[str, _Tokenized] = {}
-
-    def run(method: _Method) -> np.ndarray:
-        if method.vocabulary == "shipped":
-            tokenizer = load_tokenizer("base")
-            examples = remembered("nine-rhythms/tokens", lambda: tokenized(tokenizer, source))
-            return method.run(_Tokenized(fold, tokenizer, examples))
-        if method.vocabulary not in versions:
-            versions[method.vocabulary] = _Tokenized(fold, *refitted(source, fold, preset=method.vocabulary))
-        return method.run(versions[method.vocabulary])
-
+    """Each method's classes for a split's test segments, with a vocabulary that is fitted on its training side."""
+    data = _Tokenized(fold, *remembered(f"nine-rhythms/{name}-tokens", partial(refitted, source, fold)))
     return {
-        title: remembered(f"nine-rhythms/{name}-{method.key}", partial(run, method))
+        title: remembered(f"nine-rhythms/{name}-{method.key}", partial(method.run, data))
         for title, method in methods.items()
     }
 
 
 def _new_to_base() -> set[str]:
-    """The patients whom neither `base`, its vocabulary nor the detector learned from."""
+    """The patients whom neither `base-v2`, its vocabulary nor the detector learned from."""
     held = [load_database("mitdb", split="ds2"), *(load_database("ptbxl", split=s) for s in ("validation", "test"))]
     malignant = {row["patient"] for row in load_database("vfdb", split="all") if row["record"] not in VFDB_RECORDS}
     return malignant.union(*(part["patient"][:] for part in held))
@@ -196,11 +174,14 @@ def nine_rhythms() -> Iterator[Table]:
     mixed = folds(labels, 5)[0]
     by_patient = folds(labels, _FOLDS, patients)
     leaky = _answers(source, mixed, "mixed", _METHODS)
-    methods = _METHODS | {"`base`, fine-tuned": _BASE}
-    found = {title: np.empty(len(labels), int) for title in methods}
+    tokenizer = load_tokenizer("wave-v2")
+    examples = remembered("nine-rhythms/tokens", partial(tokenized, tokenizer, source))
+    found, tuned = {title: np.empty(len(labels), int) for title in _METHODS}, np.empty(len(labels), int)
     for number, (train, test) in enumerate(by_patient):
-        for title, answers in _answers(source, (train, test), f"fold{number}", methods).items():
+        for title, answers in _answers(source, (train, test), f"fold{number}", _METHODS).items():
             found[title][test] = answers
+        tune = partial(_encoder, _Tokenized((train, test), tokenizer, examples), pretrained=True)
+        tuned[test] = remembered(f"nine-rhythms/fold{number}-base", tune)
     new = np.isin(patients, list(_new_to_base()))
 
     def accuracy(right: np.ndarray, whose: np.ndarray) -> str:
@@ -215,20 +196,16 @@ def nine_rhythms() -> Iterator[Table]:
         }
 
     def new_to_base(answers: np.ndarray) -> dict[str, Any]:
-        return {"Nine, new to `base`": accuracy(answers[new] == labels[new], patients[new])}
+        return {"Nine, new to `base-v2`": accuracy(answers[new] == labels[new], patients[new])}
 
     def nine_cells(mixing: np.ndarray, apart: np.ndarray) -> dict[str, Any]:
         return cells(mixing, apart, False) | new_to_base(apart)
 
-    rows = []
-    for title, method in methods.items():
-        if method is _BASE:  # which has seen most of the patients
-            row = new_to_base(found[title])
-        elif method.two_classes_only:
-            row = cells(leaky[title], found[title], True)
-        else:
-            row = cells(leaky[title], found[title], True) | nine_cells(leaky[title], found[title])
-        rows.append({"Model": title} | row)
+    rows = [
+        {"Model": title} | cells(leaky[title], found[title], True) | nine_cells(leaky[title], found[title])
+        for title in _METHODS
+    ]
+    rows.append({"Model": "`base-v2`, fine-tuned"} | new_to_base(tuned))  # it has seen most of the other patients
 
     merged = np.minimum(labels, 1)
     of_two = cells(_commonest(merged, [mixed]), _commonest(merged, by_patient), True)
@@ -238,19 +215,16 @@ def nine_rhythms() -> Iterator[Table]:
         "nine-rhythms",
         f"Accuracy on {len(labels):,} segments, with the mean over patients in brackets. The paper's 80/20 split "
         f"**mixes patients**; the other columns pool {_FOLDS} folds by patient. The last keeps the {new.sum():,} "
-        "segments of patients whom neither `base` nor the peak detector learned from. Except for `base`, each split "
-        "has a vocabulary fitted on its training side. The paper's networks ran its full 1,000 and 500 epochs of plain "
-        f"SGD; the default MLP {_ADAM.epochs} of AdamW, the encoder {_ENCODER.epochs} and `base` {_FROM_BASE.epochs}. "
-        "Only the paper's MLP was trained on two classes; the others' answers are merged.",
+        "segments of patients whom neither `base-v2` nor the peak detector learned from. Except for `base-v2`, each "
+        f"split has a vocabulary fitted on its training side. The MLP had {_ADAM.epochs} epochs of AdamW, the encoder "
+        f"{_ENCODER.epochs} and `base-v2` {_FROM_BASE.epochs}. For two classes, the answers for nine are merged.",
         rows,
     )
 
     names, codes = np.unique(origins, return_inverse=True)
-    tokenizer = load_tokenizer("base")
-    examples = remembered("nine-rhythms/tokens", lambda: tokenized(tokenizer, source))
     by_origin = [example | {"labels": code} for example, code in zip(examples, codes, strict=True)]
     tested, scores = count_baseline(by_origin, by_patient[:1], len(tokenizer))
-    report = classification_report(labels, found["Encoder on `wave-v2`"], NINE_RHYTHMS)
+    report = classification_report(labels, found["Encoder"], NINE_RHYTHMS)
     yield Table(
         "nine-rhythms-classes",
         "Segments from each database, and the encoder's F1 by patient. Logistic regression on token counts names the "
@@ -261,5 +235,26 @@ def nine_rhythms() -> Iterator[Table]:
             | {str(origin): int(np.sum((labels == label) & (origins == origin))) for origin in names}
             | {"F1": f1(report, name)}
             for label, name in enumerate(NINE_RHYTHMS)
+        ],
+    )
+
+
+def paper_networks() -> Iterator[Table]:
+    torch.set_flush_denormal(True)
+    source = list(load_rhythm_segments())
+    labels = np.array([row["label"] for row in source])
+    fold = folds(labels, 5)[0]
+    methods = {
+        "MLP, two classes": _Method("paper-mlp", _paper("mlp", _TWO_CLASSES)),
+        "CNN, nine classes": _Method("paper-cnn", _paper("feature_cnn", NINE_RHYTHMS)),
+    }
+    answers = _answers(source, fold, "mixed", methods)
+    yield Table(
+        "paper-networks",
+        f"Accuracy on a fifth of {len(labels):,} segments. This is the paper's kind of split, which **mixes "
+        "patients**. The networks are the paper's, and ran its full 1,000 and 500 epochs of plain SGD.",
+        [
+            {"Network": title, "Paper": paper, "Ours": _is_right(found, labels[fold[1]], two_classes).mean()}
+            for (title, found), paper, two_classes in zip(answers.items(), (0.887, 0.835), (True, False), strict=True)
         ],
     )

@@ -11,7 +11,7 @@ from ecg_lm.data import load_database
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.recipes.corpus.sources import training_noise
-from ecg_lm.recipes.waves.examples import SEGMENTER_RATE, Augmenter, labelled_pieces
+from ecg_lm.recipes.waves import SEGMENTER_RATE, Augmenter, labelled_pieces
 from ecg_lm.signal.segments import SEGMENTS
 from ecg_lm.training.batches import Example
 from ecg_lm.training.metrics import Report

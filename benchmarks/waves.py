@@ -12,10 +12,10 @@ from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.data.holter import rhythm_at
 from ecg_lm.errors import require
-from ecg_lm.models.segmenter.delineation import segment_logits
+from ecg_lm.models.modeling_segmenter import segment_logits
 from ecg_lm.pipelines import DELINEATION, load_pipeline
-from ecg_lm.recipes.waves import recipe
-from ecg_lm.recipes.waves.examples import SEGMENTER_RATE, labelled_lead, reference_waves
+from ecg_lm.recipes import waves as recipe
+from ecg_lm.recipes.waves import SEGMENTER_RATE, labelled_lead, reference_waves
 from ecg_lm.signal.segments import SEGMENTS, START, best_path
 from ecg_lm.training.metrics import BOUNDARIES, Report, boundary_errors, confusion_matrix, segment_report
 

@@ -11,6 +11,7 @@ from transformers import AutoModel, PreTrainedModel
 from ..errors import EcgError, EcgWarning, check_choice
 from ..io.read import as_recording
 from ..io.recording import Recording, RecordingLike, check_signal
+from ..io.units import with_unit
 from ..models.loading import load_pair
 from ..signal.conditioning import condition, runs
 from ..signal.pulse import CHANNELS, PULSE_RATE, PulseContext, pulse_context
@@ -36,7 +37,7 @@ def to_steps(pulse: np.ndarray, sampling_rate: float) -> np.ndarray:
 
 def beat_tokens(tokenizer: EcgWaveTokenizer, lead: Recording) -> Tokens:
     """One lead's tokens, without its name and its size, so that a translator works on any lead in any unit."""
-    return tokenizer.encode_recording(replace(lead, leads=["?"], unit=None))
+    return tokenizer.encode_recording(replace(with_unit(lead, "none"), leads=["?"]))
 
 
 def window_example(

@@ -42,7 +42,7 @@ FAMILIES = {
     "tae": ("modeling_clsa", "EcgTae"),
     "clsa": ("modeling_clsa", "EcgClsa"),
     "segmenter": ("modeling_segmenter", "EcgSegmenter"),
-    "translator": ("translator.modeling_translator", "EcgTranslator"),
+    "translator": ("modeling_translator", "EcgTranslator"),
 }
 AUTO_CLASSES = {
     "Model": AutoModel,

@@ -1,6 +1,5 @@
 """The R-peak detector: its network in torch, and how it is trained. The package itself runs it without torch."""
 
-import shutil
 from collections.abc import Iterator
 from itertools import groupby
 from types import SimpleNamespace
@@ -13,6 +12,7 @@ from torch.nn import functional
 
 from .. import training
 from ..data import load_database
+from ..errors import EcgError
 from ..signal.conditioning import WORKING_RATE
 from ..signal.detector import network
 from ..signal.detector.network import CELL, FILTER, FLOOR, FRAME, STEP, WEIGHTS_FILE
@@ -57,6 +57,7 @@ DATA = (
     "drawn waveforms",
 )
 MODEL_LABELS_FILE = WEIGHTS_FILE.with_name("model_labels.safetensors")
+_RECORD_FILE = "training.json"
 _FILTERS, _COARSE_SIZE = 16, 48
 _FINE_SIZE = _FILTERS * STEP // FRAME
 _FRAMES_A_CELL = CELL // FRAME
@@ -195,6 +196,9 @@ def sources(data_dir: str | None) -> Pools:
 
 def train(run: Run, epochs: int = 9) -> None:
     """Follow a fixed schedule."""
+    for name in (WEIGHTS_FILE.name, _RECORD_FILE):
+        if (run.output / name).exists() and not run.overwrite:
+            raise EcgError(f"{run.output / name} exists. Choose another folder, or give --overwrite.")
     pools, rng = sources(run.data_dir), np.random.default_rng(run.seed)
     examples = Examples(noise_stock(training_noise(run.data_dir, WORKING_RATE), _NOISES, 2 * LENGTH, rng))
     torch.manual_seed(run.seed)
@@ -209,5 +213,4 @@ def train(run: Run, epochs: int = 9) -> None:
         seconds += history[-1]["seconds"]
     with atomic_folder(run.output) as folder:
         save_file(model.arrays(), folder / WEIGHTS_FILE.name)
-        write_json(folder / "training.json", {"data": DATA, "command": run.command, "seconds": round(seconds)})
-    shutil.rmtree(run.progress, ignore_errors=True)
+        write_json(folder / _RECORD_FILE, {"data": DATA, "command": run.command, "seconds": round(seconds)})

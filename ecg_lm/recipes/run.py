@@ -8,23 +8,30 @@ from pathlib import Path
 from transformers import PreTrainedModel
 
 from ..errors import EcgError
+from ..jobs.identity import identity
+from ..jobs.progress import progress_folder, resuming
+from ..outputs import check_folder
 from ..storage import PathLike
 from ..tokenization.base import EcgTokenizer
 from ..training import TrainSettings
-from ..training.saving import progress_folder, record_training, save_checkpoint
+from ..training.saving import record_training, save_checkpoint
 from . import load_recipe
-
-History = list[dict[str, float]]
 
 
 @dataclass(frozen=True)
 class Run:
-    """What every recipe is given. `budget` holds its epochs or steps, if it has any."""
+    """What every recipe is given.
+
+    Attributes:
+        overwrite: Replace files in `output` that are not an earlier model or vocabulary.
+        budget: The recipe's epochs or steps, if it has any.
+    """
 
     name: str
     output: Path
     data_dir: str | None = None
     seed: int = 0
+    overwrite: bool = False
     budget: dict[str, int] = field(default_factory=dict)
 
     @property
@@ -42,7 +49,7 @@ class Run:
         tokenizer: EcgTokenizer,
         data: Sequence[str],
         settings: TrainSettings,
-        history: History,
+        history: list[dict[str, float]],
         compact: bool = False,
     ) -> None:
         """Save the checkpoint, with the record of what it learned from. `compact` rounds its weights to 16 bits."""
@@ -60,5 +67,7 @@ def run_recipe(
     usual = {option.name: option.default for option in options if option.kind != option.KEYWORD_ONLY}
     if unknown := set(budget) - set(usual):
         raise EcgError(f"The {name} recipe has no --{unknown.pop()}. Leave it out.")
-    run = Run(name, Path(output), data_dir, seed, usual | budget)
-    train(run, **run.budget)
+    run = Run(name, Path(output), data_dir, seed, overwrite, usual | budget)
+    check_folder(output, overwrite=overwrite)
+    with resuming(output, identity(recipe=name, seed=seed, **run.budget), overwrite):
+        train(run, **run.budget)

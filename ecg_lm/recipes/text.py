@@ -18,9 +18,10 @@ from ..data import load_database
 from ..data.reports import load_reports
 from ..data.short import STATEMENTS
 from ..io.leads import STANDARD_LEADS
+from ..models.configuration_text import EcgTextConfig
 from ..models.loading import load_pair
-from ..models.text.modeling_text import EcgTextConfig, EcgTextModel
-from ..models.text.prompts import plain
+from ..models.modeling_text import EcgTextModel
+from ..models.prompts import plain
 from ..text.alignment import TOP, Paired, Reports, align, new_text_model, report_ranks, retrieval_report
 from ..text.findings import Findings, common_words, reported_findings
 from ..tokenization.wave import EcgWaveTokenizer

@@ -12,7 +12,7 @@ from ..data.database import Row
 from ..io.read import as_recording
 from ..models import set_embeddings
 from ..models.loading import load_pair, load_tokenizer
-from ..models.translator.modeling_translator import EcgTranslatorConfig, EcgTranslatorModel
+from ..models.modeling_translator import EcgTranslatorConfig, EcgTranslatorModel
 from ..signal.pulse import CHANNELS, PULSE_RATE, mean_pulse
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training.batches import Example

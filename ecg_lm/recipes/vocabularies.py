@@ -1,7 +1,11 @@
 """The shipped vocabularies: `wave-v2`, and those of the papers."""
 
+from pathlib import Path
+
 from ..data.database import Row
 from ..models.loading import load_tokenizer
+from ..outputs import check_folder, keep_earlier
+from ..tokenization.base import EcgTokenizer
 from ..tokenization.wave import EcgWaveTokenizer
 from .corpus.sources import ptbxl_sample, training_rows
 from .run import Run
@@ -31,12 +35,17 @@ def _holters(data_dir: str | None, seconds: int) -> list[Row]:
     ]
 
 
+def _save(tokenizer: EcgTokenizer, folder: Path) -> None:
+    keep_earlier(folder)
+    tokenizer.save_pretrained(folder)
+
+
 def train_wave(run: Run) -> None:
     """Write `wave-v2`."""
     counts = {"SR": 1600, "AFIB": 250, "PVC": 400, "PACE": 80, "CLBBB": 80, "CRBBB": 80}
     tokenizer = EcgWaveTokenizer.train(_holters(run.data_dir, 180) + ptbxl_sample(run.data_dir, counts), seed=run.seed)
     tokenizer.vocabulary.training.update(data=list(WAVE_DATA), command=run.command)
-    tokenizer.save_pretrained(run.output)
+    _save(tokenizer, run.output)
 
 
 def elp_recordings(data_dir: str | None) -> list[Row]:
@@ -48,8 +57,10 @@ def elp_recordings(data_dir: str | None) -> list[Row]:
 
 def train_papers(run: Run) -> None:
     """Write `wave-elp` and the timestep vocabularies, each in a folder of its name."""
+    for name in ("wave-elp", *_TIMESTEP):
+        check_folder(run.output / name, overwrite=run.overwrite)
     tokenizer = EcgWaveTokenizer.train(elp_recordings(run.data_dir), preset="elp", seed=run.seed)
     tokenizer.vocabulary.training.update(data=list(ELP_DATA), command=run.command)
-    tokenizer.save_pretrained(run.output / "wave-elp")
+    _save(tokenizer, run.output / "wave-elp")
     for name, checkpoint in _TIMESTEP.items():
-        load_tokenizer(checkpoint).save_pretrained(run.output / name)
+        _save(load_tokenizer(checkpoint), run.output / name)

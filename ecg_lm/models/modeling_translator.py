@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from transformers.utils import ModelOutput
 
-from ..layers import Recurrent, gather_positions
-from ..wave_input import WaveBackbone
 from .configuration_translator import EcgTranslatorConfig
+from .layers import Recurrent, gather_positions
+from .wave_input import WaveBackbone
 
 
 @dataclass
@@ -69,7 +69,7 @@ class EcgTranslatorModel(WaveBackbone):
         """
         input_ids, mask = self.ids_and_mask(input_ids, attention_mask, inputs_embeds)
         beats, lengths, position = self.embed(input_ids, mask, inputs_embeds)
-        steps = self.before(self.entry(context.to(self.dtype).transpose(1, 2))).transpose(1, 2)
+        steps = self.before(self.entry(context.to(self.entry.weight.dtype).transpose(1, 2))).transpose(1, 2)
         member = (step_beats[:, None] == torch.arange(beats.shape[1], device=beats.device)[:, None]).to(steps.dtype)
         summary = member @ steps / member.sum(2, keepdim=True).clamp(min=1)
         states = self.recurrent(torch.cat([self.dropout(beats), summary], -1), lengths)

@@ -1,4 +1,4 @@
-from ..wave_input import WaveModelConfig
+from .wave_input import WaveModelConfig
 
 
 class EcgTranslatorConfig(WaveModelConfig):
