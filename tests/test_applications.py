@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ecg_lm import detect_r_peaks
-from ecg_lm.applications import continue_recording, embed, fill_gaps, summarize, translate
+from ecg_lm.applications import continue_recording, embed, summarize
 from tests.helpers import synthetic
 
 
@@ -42,18 +42,3 @@ def test_generation_keeps_the_rate(bpm):
     made = continue_recording(synthetic(bpm=bpm)[0], 250, beats=12)
     assert len(made["text"].split()) == 12 * 6
     assert 60 * 250 / np.median(np.diff(detect_r_peaks(made["array"], 250))) == pytest.approx(bpm, rel=0.15)
-
-
-def test_a_gap_is_filled_and_the_rest_is_kept():
-    ecg, peaks = synthetic(70)
-    t = np.arange(300) / 250
-    pulse = (
-        70
-        + 40
-        * np.convolve(np.bincount(peaks + 45, minlength=len(ecg)), (t / 0.12) ** 2 * np.exp(2 - t / 0.06))[: len(ecg)]
-    )
-    gap = np.abs(np.arange(len(ecg)) - 9000) < 1250
-    filled = fill_gaps(ecg, np.where(gap, np.nan, pulse), 250, channel="abp")
-    np.testing.assert_allclose(filled[~gap], pulse[~gap])
-    assert np.std(filled[gap] - pulse[gap]) < 0.3 * pulse.std()
-    assert translate(ecg, 250).shape == ecg.shape

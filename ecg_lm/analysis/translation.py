@@ -76,6 +76,13 @@ def fill_steps(
     return filled
 
 
+def _without_beats(tokens: Tokens) -> np.ndarray:
+    """`(stretches, 2)`: where the ECG is unreadable, or the heart stands still or fibrillates. No pulse is made up."""
+    if tokens.starts is None or tokens.group_spans is None:
+        return tokens.unreadable
+    return np.concatenate([tokens.unreadable, tokens.group_spans[tokens.beat_index[tokens.starts] < 0]])
+
+
 def _predict(
     ecg: RecordingLike, pulse: ArrayLike | None, sampling_rate: float | None, channel: str, checkpoint: PathLike
 ) -> np.ndarray:
@@ -96,11 +103,11 @@ def _predict(
     tokens = beat_tokens(tokenizer, lead)
     filled = fill_steps(model, tokens, rate, steps, channel)
     predicted = np.interp(np.arange(len(values)) * (PULSE_RATE / rate), np.arange(len(filled)), filled)
-    for start, stop in tokens.unreadable:
+    for start, stop in _without_beats(tokens):
         predicted[start:stop] = np.nan
     result = np.where(np.isfinite(values), values, predicted)
     if left := np.isnan(result).sum():
-        warnings.warn(f"{left / rate:.1f} s stay missing, as the ECG is unreadable there.", EcgWarning, stacklevel=3)
+        warnings.warn(f"{left / rate:.1f} s stay missing, as the ECG shows no beats there.", EcgWarning, stacklevel=3)
     return result
 
 
@@ -115,14 +122,15 @@ def fill_gaps(
     """Fill the gaps in a recorded PPG or pressure channel from the ECG and the 20 seconds on either side.
 
     Args:
-        ecg: A recording, or an array with `sampling_rate`.
+        ecg: A recording, or an array with `sampling_rate`, in any unit.
         pulse: `(samples,)`, as long as the ECG and at its rate. NaN marks a gap.
         sampling_rate: In Hz.
         channel: `"ppg"` or `"abp"`.
         model: A translator's shipped name, folder or Hub repository.
 
     Returns:
-        `pulse` with its gaps filled, in its own units. Recorded samples are unchanged.
+        `pulse` with its gaps filled, in its own units. Recorded samples are unchanged, and a gap stays
+        where the ECG shows no beats.
     """
     return _predict(ecg, pulse, sampling_rate, channel, model)
 

@@ -56,8 +56,8 @@ def _gaps(tokenizer: EcgWaveTokenizer, source: Sequence[Row], count: int, seed: 
             level, scale = (truth.mean(), truth.std()) if blind else (context.level, context.scale)
             shown = slice(AROUND - _SHOWN, _SHOWN - AROUND)
             beats = example["step_beats"][shown]
-            width = len(example["input_ids"]) // (example["step_beats"][-1] + 1)
-            ids = example["input_ids"][beats[0] * width : (beats[-1] + 1) * width]
+            beat_of_token = np.cumsum(example["input_ids"] < tokenizer.field_table.opening_ids) - 1
+            ids = example["input_ids"][(beat_of_token >= beats[0]) & (beat_of_token <= beats[-1])]
             labels = np.where(hidden, np.clip((truth - level) / scale, -6, 6), np.nan)[shown].astype(np.float32)
             examples.append(
                 {

@@ -32,20 +32,22 @@ FILES = {
     "ptbxl-reports": ["*.csv"],
 }
 COUNTS = {
-    "corpus.parts": {
+    "corpus.labelled": {
         "_HOLTER_EXCERPTS": 8,
         "_SYNTHETIC_RECORDS": 12,
         "_HARD_NEGATIVES": 6,
         "_EXCERPTS_A_PATIENT": 4,
         "_NOISES": 20,
+        "_SPED_UP": 8,
+        "_DRIFTING": 4,
+        "_SURGICAL": 12,
+        "_HALVED": 4,
     },
-    "corpus.look_alikes": {"_SPED_UP": 8, "_DRIFTING": 4, "_SURGICAL": 12, "_HALVED": 4},
     "corpus.measured": {"_MEASURED_EVERY": 12},
-    "corpus.timing": {"_EXCERPTS": {"ltafdb": 4, "afdb": 4, "vitaldb": 4, "holters": 4}, "_SYNTHETIC_EXCERPTS": 4},
+    "corpus.beat_times": {"_EXCERPTS": {"ltafdb": 4, "afdb": 4, "vitaldb": 4, "holters": 4}, "_SYNTHETIC_EXCERPTS": 4},
     "corpus.unlabelled": {"_LONGEST_SECONDS": 60},
-    "detector.recipe": {"_EXAMPLES": 20, "_EXTREMES": 10, "_NOISES": 20},
-    "legacy.beats": {"_EXCERPTS": 8},
-    "legacy.peaks": {"_BEATLESS": 10},
+    "detector": {"_EXAMPLES": 20, "_EXTREMES": 10, "_NOISES": 20},
+    "rhythm": {"_STRIPS_A_HOLTER": 3, "_STRIPS_OF_AFPDB": 1, "_SYNTHETIC": 6, "_NOISES": 2},
     "translator": {"_GAPS": 20},
 }
 
