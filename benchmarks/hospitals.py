@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecg_lm.analysis.statements import INFARCTS, NORMAL, SINUS
 from ecg_lm.applications import Analyzer
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.training.metrics import count_scores, mean_of
-from ecg_lm.twelve_leads.statements import INFARCTS, NORMAL, SINUS
 
 from .intervals import f1_counts, pooled_f1, pooled_share, with_interval
 from .tables import Table

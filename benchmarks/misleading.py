@@ -9,6 +9,7 @@ import numpy as np
 
 from ecg_lm import Recording
 from ecg_lm.analysis.events import GRAVE, Events
+from ecg_lm.analysis.statements import INFARCTS
 from ecg_lm.applications import Analyzer
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
@@ -16,7 +17,6 @@ from ecg_lm.data.holter import rhythm_at
 from ecg_lm.io.read import as_recording
 from ecg_lm.signal.screening.screen import screened
 from ecg_lm.signal.spans import between
-from ecg_lm.twelve_leads.statements import INFARCTS
 
 from . import faults
 from .intervals import pooled_share

@@ -9,13 +9,13 @@ import pandas as pd
 from sklearn.metrics import roc_auc_score
 
 from ecg_lm import Recording
+from ecg_lm.analysis.statements import INFARCTS, NORMAL, choose_statements
 from ecg_lm.data import load_database
 from ecg_lm.data.short import STATEMENTS, SUPERCLASSES
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.io.read import as_recording
 from ecg_lm.pipelines import CLASSIFICATION, load_pipeline
 from ecg_lm.training.metrics import mean_of, ranking_scorer
-from ecg_lm.twelve_leads.statements import INFARCTS, NORMAL, choose_statements
 
 from .intervals import pooled_share, with_interval
 from .tables import Table

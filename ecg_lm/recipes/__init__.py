@@ -17,17 +17,17 @@ class _Entry(NamedTuple):
     suffix: str = ""  # of its functions' names
 
 
-_CORPUS = "ptbxl cinc2017 mitdb svdb qtdb vfdb cudb ltafdb nstdb"
-_UNLABELLED = f"{_CORPUS} afpdb afdb vitaldb apnea-ecg bidmc ecg-abp cinc2015 ludb ecgiddb"
+_LABELLED = "ptbxl cinc2017 mitdb svdb qtdb vfdb cudb ltafdb nstdb"
+CORPUS_DATABASES = f"{_LABELLED} afpdb afdb vitaldb apnea-ecg bidmc ecg-abp cinc2015 ludb ecgiddb"
 RECIPES = {
     "detector": _Entry("detector", "mitdb svdb qtdb ludb vfdb cudb ptbxl cinc2017 nstdb"),
     "wave-v2": _Entry("vocabularies", "mitdb svdb qtdb ptbxl", "_wave"),
-    "lm-v2": _Entry("language_models", _UNLABELLED, "_masked"),
-    "lm-causal-v2": _Entry("language_models", _UNLABELLED, "_causal"),
-    "base-v2": _Entry("base", f"{_CORPUS} afdb vitaldb ecgiddb ludb"),
+    "lm-v2": _Entry("language_models", CORPUS_DATABASES, "_masked"),
+    "lm-causal-v2": _Entry("language_models", CORPUS_DATABASES, "_causal"),
+    "base-v2": _Entry("base", f"{_LABELLED} afdb vitaldb ecgiddb ludb"),
     "statements": _Entry("statements", "ptbxl nstdb"),
-    "beats-v2": _Entry("beats", f"{_CORPUS} afpdb afdb vitaldb"),
-    "episodes": _Entry("episodes", f"{_CORPUS} afpdb afdb vitaldb cinc2015"),
+    "beats-v2": _Entry("beats", f"{_LABELLED} afpdb afdb vitaldb"),
+    "episodes": _Entry("episodes", f"{_LABELLED} afpdb afdb vitaldb cinc2015"),
     "rhythm": _Entry("rhythm", "cinc2017 mitdb svdb qtdb afpdb ptbxl nstdb"),
     "text": _Entry("text", "ptbxl nstdb"),
     "waves": _Entry("waves", "ludb qtdb ptbxl nstdb"),

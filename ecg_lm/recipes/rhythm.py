@@ -16,8 +16,10 @@ from ..data.database import Row
 from ..data.holter import BeatClass, rhythm_at
 from ..data.short import RHYTHM_LABELS
 from ..errors import EcgWarning
+from ..finetuning.calibration import HeldOut, fit_scaling
 from ..models.families import label_settings
 from ..models.loading import load_pair
+from ..models.losses import SINGLE_LABEL
 from ..pipelines import CLASSIFICATION, load_pipeline
 from ..signal.conditioning import WORKING_RATE
 from ..signal.spans import inside
@@ -49,7 +51,7 @@ from .multitask import START
 from .run import Run
 
 DATA = (
-    "cinc2017 train split, with version 3 labels",
+    "cinc2017 train split, with version 3 labels, and its validation split to calibrate",
     "mitdb DS1 without record 201, and the paced records, in strips labelled by rule from their annotations",
     "afpdb records, which hold no AF, in strips labelled by rule from their beat times",
     "ptbxl folds 1 to 8, about 2,500 records, labelled by rule from their statements",
@@ -146,14 +148,24 @@ def _labelled(examples: list[Example]) -> list[Example]:
     return [example | {"labels": example["facts"][CHALLENGE_COLUMNS].argmax()} for example in examples]
 
 
-def challenge_answers(model: PreTrainedModel, examples: list[Example]) -> tuple[np.ndarray, np.ndarray]:
-    """The true class of each of the Challenge's records, and the model's."""
+def _held_out(model: PreTrainedModel, examples: list[Example]) -> HeldOut:
     logits = training.predict(model, [{"input_ids": with_special_tokens(example["input_ids"])} for example in examples])
-    return np.array([example["labels"] for example in _labelled(examples)]), np.argmax(logits, axis=1)
+    return HeldOut(np.stack(logits), np.array([example["labels"] for example in examples]))
+
+
+@torch.no_grad()
+def _calibrate(model: PreTrainedModel, held: list[Example]) -> None:
+    """Fold a temperature and a shift into the head, so that scores are probabilities on the Challenge's records."""
+    held_out = _held_out(model, held)
+    prevalence = np.bincount(held_out.truth, minlength=len(RHYTHM_LABELS)) / len(held)
+    head = model.classifier
+    slope, shift = map(head.bias.new_tensor, fit_scaling(held_out, prevalence, SINGLE_LABEL))
+    head.weight *= slope[:, None]
+    head.bias.mul_(slope).add_(shift)
 
 
 def train(run: Run, epochs: int = 2) -> None:
-    """From `base-v2`, on a fixed schedule. The validation score of each epoch is only reported."""
+    """From `base-v2`, on a fixed schedule. The Challenge's validation split calibrates the scores."""
     backbone, tokenizer = load_pair(START, AutoModel)
     torch.manual_seed(run.seed)
     settings = backbone.config.to_dict() | label_settings(RHYTHM_LABELS) | {"window_seconds": WINDOW_SECONDS}
@@ -162,16 +174,19 @@ def train(run: Run, epochs: int = 2) -> None:
     model.get_input_embeddings().requires_grad_(False)  # they hold the tokens' values
     set_dropout(model, _DROPOUT)
     corpus, augment = Corpus(tokenizer, run.data_dir, run.seed), TokenAugmenter(tokenizer)
+    held = _labelled(corpus.challenge("validation"))
 
     def transform(example: Example, rng: np.random.Generator) -> Example:
         return {"input_ids": with_special_tokens(augment(example["input_ids"], rng)), "labels": example["labels"]}
 
     def validate(model: PreTrainedModel) -> dict[str, float]:
-        return {"challenge": base.challenge_score(*challenge_answers(model, corpus.challenge("validation")))}
+        held_out = _held_out(model, held)
+        return {"challenge": base.challenge_score(held_out.truth, held_out.logits.argmax(axis=1))}
 
     schedule = training.TrainSettings(epochs, 64, 3e-4, 0.02, "muon", seed=run.seed, head_learning_rate=5e-3)
     data = Mixture([(1, _labelled(corpus.challenge())), (1, _labelled(_other_strips(corpus)))], schedule.batch_size)
     history = training.train(model, data, schedule, validate=validate, transform=transform, state_dir=run.progress)
+    _calibrate(model, held)
     run.save(model, tokenizer, DATA, schedule, history, compact=True)
 
 

@@ -15,7 +15,8 @@ from ..storage import PathLike
 from ..tokenization.base import EcgTokenizer
 from ..training import TrainSettings
 from ..training.saving import record_training, save_checkpoint
-from . import load_recipe
+from . import RECIPES, load_recipe
+from .corpus.sources import data_digest
 
 
 @dataclass(frozen=True)
@@ -69,5 +70,6 @@ def run_recipe(
         raise EcgError(f"The {name} recipe has no --{unknown.pop()}. Leave it out.")
     run = Run(name, Path(output), data_dir, seed, overwrite, usual | budget)
     check_folder(output, overwrite=overwrite)
-    with resuming(output, identity(recipe=name, seed=seed, **run.budget), overwrite):
+    data = data_digest(RECIPES[name].databases.split(), data_dir)
+    with resuming(output, identity(recipe=name, data=data, seed=seed, **run.budget), overwrite):
         train(run, **run.budget)

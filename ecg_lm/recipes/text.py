@@ -14,6 +14,7 @@ from torch import nn
 from transformers import AutoModel, PreTrainedModel
 
 from .. import training
+from ..analysis.statements import INFARCTS, TEXTS
 from ..data import load_database
 from ..data.reports import load_reports
 from ..data.short import STATEMENTS
@@ -27,7 +28,6 @@ from ..text.findings import Findings, common_words, reported_findings
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training.augmenting import TokenAugmenter
 from ..training.metrics import Report
-from ..twelve_leads.statements import INFARCTS, TEXTS
 from .corpus.labelled import COPIES, Corpus
 from .corpus.measured import MEASURES, measurements
 from .corpus.records import STATEMENT_COLUMNS

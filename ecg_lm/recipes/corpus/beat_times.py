@@ -7,7 +7,7 @@ import numpy as np
 
 from ...data.database import Row
 from ...data.holter import BeatClass, rhythm_at
-from ...io.beat_times import BeatTimes
+from ...io.recording import BeatTimes
 from ...tokenization.wave import EcgWaveTokenizer
 from .labelled import Corpus
 from .records import Example, Rhythm, Truth, in_windows

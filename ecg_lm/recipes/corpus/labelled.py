@@ -15,10 +15,12 @@ from ...data.database import Row
 from ...data.holter import BeatClass
 from ...data.short import RHYTHM_LABELS
 from ...io.leads import STANDARD_LEADS
+from ...jobs.identity import digest
 from ...signal.conditioning import WORKING_RATE
 from ...storage import atomic_file
 from ...tokenization.wave import EcgWaveTokenizer
 from ...tokenization.wave_v2.rebuild import parse_groups
+from .. import CORPUS_DATABASES
 from . import annotated
 from .records import (
     TICK,
@@ -38,6 +40,7 @@ from .sources import (
     ALSO_IN_DS2,
     CUDB_RECORDS,
     VFDB_RECORDS,
+    data_digest,
     every_row,
     independent_qtdb,
     ptbxl_sample,
@@ -101,9 +104,15 @@ class Corpus:
     def __init__(self, tokenizer: EcgWaveTokenizer, data_dir: str | None, seed: int) -> None:
         self.tokenizer, self.data_dir, self.seed = tokenizer, data_dir, seed
 
+    @cached_property
+    def _origin(self) -> str:
+        """All that the examples depend on, so that cached ones never stand in for another corpus's."""
+        data = data_digest(CORPUS_DATABASES.split(), self.data_dir)
+        return digest([self.tokenizer.vocabulary.fingerprint, data, self.seed, _VERSION])
+
     def cached(self, name: str, make: Callable[[np.random.Generator], Iterator[Example]]) -> list[Example]:
         """The examples saved under a name beside the `datasets` cache, made now if they are not there."""
-        key = f"{name}-{self.tokenizer.vocabulary.fingerprint}-{self.seed}-{_VERSION}"
+        key = f"{name}-{self._origin}"
         path = Path(config.HF_DATASETS_CACHE, "ecg-lm", f"{key}.safetensors")
         if not path.exists():
             made = list(tqdm(make(np.random.default_rng([self.seed, *name.encode()])), name, disable=None))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.feature_extraction.text import CountVectorizer
 
+from ...analysis.twelve_leads import read_twelve_leads
 from ...data import load_database
 from ...data.reports import load_reports
 from ...errors import EcgWarning
@@ -14,7 +15,6 @@ from ...io.leads import STANDARD_LEADS
 from ...io.read import as_recording
 from ...pipelines import DELINEATION, load_pipeline
 from ...signal.peaks import detect_r_peaks
-from ...twelve_leads.reading import read_twelve_leads
 from .labelled import Corpus
 from .records import Example
 

@@ -1,9 +1,15 @@
 """Training material that several recipes share."""
 
+from collections.abc import Iterable
+from contextlib import suppress
+
 import numpy as np
 
 from ...data import load_database
 from ...data.database import Row
+from ...data.load import _locate, _state
+from ...errors import EcgError
+from ...jobs.identity import digest
 from ...signal.conditioning import condition
 
 # Few patients with VF are known. The detector learns from these, so that the rest can score all that is built on it.
@@ -11,6 +17,15 @@ VFDB_RECORDS = ("418", "419", "422", "424", "429", "430")
 CUDB_RECORDS = ("cu03", "cu06", "cu09", "cu12", "cu15", "cu18", "cu21", "cu27", "cu33")
 ALSO_IN_DS2 = "201"  # the same person as 202
 VALIDATION_RECORDS = ("118", "119", "203", "209", "223")  # of DS1, beside svdb's validation split
+
+
+def data_digest(names: Iterable[str], data_dir: str | None) -> str:
+    """Changes when any file of some databases does. One that is missing is left for its loader to report."""
+    states = []
+    for name in names:
+        with suppress(EcgError):
+            states.append(_state(_locate(name, data_dir, download=False)))
+    return digest(states)
 
 
 def rows(name: str, data_dir: str | None, *splits: str) -> list[Row]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...data import load_database
 from ...data.database import Row
-from ...io.beat_times import BeatTimes
+from ...io.recording import BeatTimes
 from ...signal.conditioning import WORKING_RATE
 from ...training.batches import Example
 from .labelled import COPIES, Corpus, some_leads
