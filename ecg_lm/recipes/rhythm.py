@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from transformers import AutoModel, AutoModelForSequenceClassification, PreTrainedModel
 
-from .. import training
-from ..analysis.af_episodes import window_episodes
+from .. import training, window_episodes
 from ..data.database import Row
 from ..data.holter import BeatClass, rhythm_at
 from ..data.short import RHYTHM_LABELS
