@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from transformers import AutoModel, AutoModelForSequenceClassification, PreTrainedModel
 
-from .. import training, window_episodes
+from .. import training
+from ..analysis.rhythm import _window_episodes as window_episodes
 from ..data.database import Row
 from ..data.holter import BeatClass, rhythm_at
 from ..data.short import RHYTHM_LABELS
