@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .processes import process_state
+from .processes import rank_and_count
 
 
 @contextmanager
@@ -29,5 +29,5 @@ def say(note: str) -> None:
     """Tell the user, once for all processes, of a choice that was made for them."""
     from tqdm.auto import tqdm
 
-    if process_state().is_main_process:
+    if rank_and_count()[0] == 0:
         tqdm.write("".join(c if c.isprintable() else ascii(c)[1:-1] for c in note), file=sys.stderr)

@@ -6,37 +6,112 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import EcgError
-from .options import Commands, add_command, add_json, add_recordings, add_table_output, complain, print_json, printable
+from .options import (
+    Commands,
+    Teller,
+    add_command,
+    add_json,
+    add_recordings,
+    add_table_output,
+    complain,
+    is_one_file,
+    open_corpus,
+    print_json,
+    printable,
+    run_to_table,
+    say_used,
+)
 
 if TYPE_CHECKING:
-    from ..io.corpus import Name
-    from .classify_job import ClassifyJob
-    from .covariate_table import Covariates
+    from ..jobs.classification import RecordingScores, WindowLabels
+    from ..jobs.corpus import Corpus, Name
+    from ..jobs.runner import Prepared, StartJob
+
+DEFAULT_MODEL = "statements"
+_MOST_LISTED = 12  # a model with more labels has only its likeliest printed
+_LIKELIEST = 5
 
 
-def named_value(text: str) -> tuple[str, str]:
-    name, _, value = text.partition("=")
-    if not (name and value):
-        raise ArgumentTypeError(f"{text!r} is not NAME=VALUE, such as age=63")
-    return name, value
+def _pictures(args: Namespace, corpus: "Corpus") -> "dict[Name, Path]":
+    """Each recording's picture, checked. Files of one name in several folders are told apart by a digest."""
+    from ..jobs.identity import digest
+    from ..outputs import check_file
+    from ..pipelines.night_figure import is_night_figure
+
+    if not (args.plot or args.output):
+        return {}
+    if len(corpus) > 1:
+        folder = args.plot or args.output.with_name(f"{args.output.stem}-plots")
+        pictures = {name: folder / f"{Path(name.file).stem}-{digest([name])[:6]}.png" for name in corpus.names}
+    elif args.plot and args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise EcgError(f"{args.plot} does not name a picture. Give a name that ends in .png, .pdf or .svg.")
+    else:
+        pictures = {corpus.names[0]: args.plot or args.output.with_suffix(".png")}
+    for name, path in pictures.items():
+        check_file(path, "picture of windows", is_night_figure, inputs=[name.file], overwrite=args.overwrite)
+    return pictures
 
 
-def _picture_place(args: Namespace, several: bool) -> Path | None:
-    """A picture's name for one recording, or a folder's for several."""
-    if args.plot or not args.output:
-        if args.plot and not several and args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise EcgError(f"{args.plot} does not name a picture. Give a name that ends in .png, .pdf or .svg.")
-        return args.plot
-    return args.output.with_name(f"{args.output.stem}-plots") if several else args.output.with_suffix(".png")
+def _start(args: Namespace, corpus: "Corpus") -> "partial[RecordingScores | WindowLabels]":
+    """What makes the job for the model's kind."""
+    from ..jobs.classification import RecordingScores, WindowLabels, labels_windows
+    from .covariate_table import read_covariate_table
+
+    if labels_windows(args.model):
+        if args.covariate or args.covariates:
+            raise EcgError(f"{args.model} labels windows, and reads no covariates. Give none.")
+        return partial(WindowLabels, args.model, _pictures(args, corpus))
+    if args.plot:
+        raise EcgError(f"--plot draws the labels of windows, but {args.model} scores whole recordings. Leave it out.")
+    each = read_covariate_table(args.covariates, corpus.names) if args.covariates else {}
+    return partial(RecordingScores, args.model, dict(args.covariate), each)
 
 
-def _start_job(
-    model: str, shared: "Covariates", each: "dict[Name, Covariates] | None", pictures: Path | None, several: bool
-) -> "ClassifyJob":
-    """Only a process that calls this imports torch. One that just hands files to workers does not."""
-    from .classify_job import ClassifyJob
+def _print_windows(prepared: "Prepared", as_json: bool) -> None:
+    source, windows = prepared
+    if as_json:
+        print_json(windows)
+        return
+    for window in windows:
+        answer = "too few beats" if window["label"] is None else f"{window['score']:.3f}  {window['label']}"
+        print(printable(f"{window['start'] / source.sampling_rate:7.0f} s  {answer}"))
 
-    return ClassifyJob(model, shared, each, pictures, several)
+
+def _print_scores(job: "RecordingScores", prepared: "Prepared", as_json: bool) -> None:
+    """Of many labels, those at their thresholds and the likeliest. PTB-XL's codes get their words."""
+    from ..twelve_leads.statements import TEXTS
+
+    (results,) = job.results([prepared])
+    predicted = job.row(results).get("predicted")
+    shown = results
+    if len(results) > _MOST_LISTED and isinstance(predicted, str) and not as_json:
+        found = predicted.split("|")
+        shown = [entry for rank, entry in enumerate(results) if rank < _LIKELIEST or entry["label"] in found]
+    if as_json:
+        print_json(results)
+    else:
+        words = TEXTS if len(results) > _MOST_LISTED and all(entry["label"] in TEXTS for entry in results) else {}
+        for entry in shown:
+            print(printable(f"{entry['score']:.3f}  {entry['label']:7} {words.get(entry['label'], '')}".rstrip()))
+    if len(shown) < len(results):
+        complain("note", f"These are {len(shown)} of {len(results)} labels; --json gives all.")
+    if getattr(job.pipeline.model.config, "thresholds", None):
+        complain("note", f"At the model's thresholds: {predicted or 'none of its labels'}.")
+
+
+def _print_rows(corpus: "Corpus", start: "StartJob", model: str) -> int:
+    """A line of JSON for each row of the table."""
+    from ..jobs.runner import each_outcome
+
+    tell = Teller()
+    for outcome in each_outcome(corpus, start):
+        tell(outcome)
+        notes = {"warning": " ".join(outcome.warnings), "error": outcome.error}
+        for row in outcome.rows or [{}]:
+            name = {key: value for key, value in outcome.name._asdict().items() if value is not None}
+            print_json(name | dict(row) | {key: text for key, text in notes.items() if text})
+    say_used(model, tell.leads)
+    return int(tell.failed > 0)
 
 
 def classify(args: Namespace) -> int:
@@ -45,39 +120,39 @@ def classify(args: Namespace) -> int:
     One file's scores are printed. Many give a table with a row for each recording or window, in which a file that
     cannot be used has its error. Run the command again to finish an interrupted job.
     """
-    from .covariate_table import NamingCorpus, read_covariate_table
-    from .runner import each_outcome, is_one_file, open_corpus, run_to_table
+    from ..jobs.classification import ANSWERS, RecordingScores
 
-    corpus = NamingCorpus(open_corpus(args), args.covariates)
-    if args.output and args.covariates and args.output.resolve() == args.covariates.resolve():
-        raise EcgError(f"Writing {args.output} would overwrite the covariates. Choose another name.")
-    each = read_covariate_table(args.covariates, corpus.names) if args.covariates else None
-    several = len(corpus) > 1
-    start = partial(_start_job, args.model, dict(args.covariate), each, _picture_place(args, several), several)
+    tables = [args.covariates] if args.covariates else []
+    corpus = open_corpus(args, ANSWERS, tables)
+    start = _start(args, corpus)
     if is_one_file(args, corpus):
-        job, source = start(), corpus[0]
-        results = job.results(source)
-        print_json(results) if args.json else print(printable(job.as_text(results, source)))
-        if note := job.threshold_note(results):
-            complain("note", note)
+        job = start()
+        prepared = job.prepare(corpus[0], corpus.names[0])
+        if isinstance(job, RecordingScores):
+            _print_scores(job, prepared, args.json)
+        else:
+            _print_windows(prepared, args.json)
+        say_used(args.model, prepared.leads)
         return 0
-    if args.output or not args.json:
-        return run_to_table(corpus, start, args.output, args.model, start.args[1:])
-    failed = False
-    for name, rows, _, error in each_outcome(corpus, start):
-        for row in rows or [{"error": error}]:
-            print_json({key: value for key, value in name._asdict().items() if value is not None} | dict(row))
-        failed |= error is not None
-    return int(failed)
+    if args.json and not args.output:
+        return _print_rows(corpus, start, args.model)
+    return run_to_table(args, corpus, start, [args.model], tables, covariates=args.covariate, plot=args.plot)
+
+
+def _named_value(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not (name and value):
+        raise ArgumentTypeError(f"{text!r} is not NAME=VALUE, such as age=63")
+    return name, value
 
 
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, classify)
     add_recordings(parser)
-    parser.add_argument("--model", default="rhythm", help="a name, folder or Hub id (default: rhythm)")
+    parser.add_argument("--model", default=DEFAULT_MODEL, help=f"a name, folder or Hub id (default: {DEFAULT_MODEL})")
     add_table_output(parser)
     about = "for a model that reads it, such as age=63; repeat it for several"
-    parser.add_argument("--covariate", type=named_value, action="append", default=[], metavar="NAME=VALUE", help=about)
+    parser.add_argument("--covariate", type=_named_value, action="append", default=[], metavar="NAME=VALUE", help=about)
     parser.add_argument("--covariates", type=Path, metavar="TABLE", help="with a row for each file or id")
     about = "for windows, a picture of the labels, or a folder for many (default: beside --output)"
     parser.add_argument("--plot", type=Path, metavar="PATH", help=about)

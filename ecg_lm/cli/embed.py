@@ -1,23 +1,74 @@
-"""The command that turns recordings into vectors."""
+"""The commands that turn recordings into vectors, and that find recordings by words or by another recording."""
 
+import os
 from argparse import Namespace
+from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..language.defaults import DEFAULT_MODEL, ONE_LEAD_WARNING
-from .options import Commands, add_command, add_recordings, add_table_output, print_json, warn_once
+from ..errors import EcgError
+from ..storage import shipped_folders
+from .options import (
+    Commands,
+    Teller,
+    add_command,
+    add_json,
+    add_overwrite,
+    add_reading,
+    add_recordings,
+    add_table_output,
+    corpus_of,
+    is_one_file,
+    open_corpus,
+    positive,
+    print_json,
+    printable,
+    run_to_table,
+    say_used,
+)
 
 if TYPE_CHECKING:
-    from .outcomes import Job
+    import numpy as np
+
+    from ..io.beat_times import Source
+    from ..io.recording import Recording
+    from ..jobs.corpus import Corpus, Name
+    from ..jobs.embeddings import Embeddings
+    from ..jobs.runner import Prepared
+    from ..jobs.tables import Row
+
+EMBEDDER, TEXT_MODEL = "base-v2", "text"
+
+Scorer = Callable[["np.ndarray"], "np.ndarray"]  # from `(recordings, size)` to `(recordings,)`
 
 
-def embedding_job(model: str, origin: str) -> "Job":
-    """A row for each recording: `origin`, which says what made it, and its vector."""
-    from ..language.embedding import Embedder
-    from ..language.embedding_table import EMBEDDING, MODEL
+class _Embedding:
+    """The job that gives each recording a row: its vector, and what made it."""
 
-    embedder = Embedder(model)
-    return lambda sources: [[{MODEL: origin, EMBEDDING: vector}] for vector in embedder(sources)]
+    def __init__(self, model: str) -> None:
+        from ..jobs.embeddings import Origin
+        from ..language.embedding import Embedder
+
+        self.embedder, self.origin = Embedder(model), str(Origin.of(model))
+
+    def prepare(self, source: "Source", name: "Name") -> "Prepared":
+        from ..jobs.runner import Prepared
+
+        return Prepared(self.embedder.read(source))
+
+    def run(self, batch: "list[Prepared]") -> "Sequence[Sequence[Row]]":
+        from ..jobs.embeddings import EMBEDDING, MODEL
+
+        vectors = self.embedder.vectors([prepared.source for prepared in batch])
+        return [[{MODEL: self.origin, EMBEDDING: vector}] for vector in vectors]
+
+
+def _one_vector(corpus: "Corpus", model: str) -> "tuple[np.ndarray, list[str]]":
+    """With the leads that the model read."""
+    job = _Embedding(model)
+    prepared = job.prepare(corpus[0], corpus.names[0])
+    return job.embedder.vectors([prepared.source])[0], prepared.leads
 
 
 def embed(args: Namespace) -> int:
@@ -26,25 +77,148 @@ def embed(args: Namespace) -> int:
     One file's vector is printed as a JSON list. Many give a table with a row for each, in which a file that cannot be
     used has its error. Run the command again to finish an interrupted job.
     """
-    from ..language.embedding_table import Origin
-    from .runner import is_one_file, open_corpus, run_to_table
+    from ..jobs.embeddings import EMBEDDINGS
 
-    corpus = open_corpus(args, vectors=True)
-    if is_one_file(args, corpus):
-        from ..language.embedding import Embedder
+    corpus = open_corpus(args, EMBEDDINGS)
+    if not is_one_file(args, corpus):
+        return run_to_table(args, corpus, partial(_Embedding, args.model), [args.model], name=args.model)
+    vector, leads = _one_vector(corpus, args.model)
+    print_json(vector)
+    say_used(args.model, leads)
+    return 0
 
-        (vector,) = Embedder(args.model)([corpus[0]])
-        warn_once(args.model, ONE_LEAD_WARNING)
-        print_json(vector)
-        return 0
-    warn_once(args.model, ONE_LEAD_WARNING)
-    start = partial(embedding_job, str(args.model), str(Origin.of(args.model)))
-    return run_to_table(corpus, start, args.output, args.model)
+
+def _words_and_paths(args: Namespace) -> tuple[str, list[Path]]:
+    words, paths = ("", args.inputs) if args.like else (args.inputs[0], args.inputs[1:])
+    if not paths or os.path.isfile(words):
+        raise EcgError(
+            'Give words and then recordings, as in `search "atrial flutter" recordings`, or use --like FILE.'
+        )
+    if args.report:
+        from ..report.pages import check_matches_output
+
+        if args.report.suffix.lower() not in (".html", ".htm"):
+            raise EcgError(f"The report is a web page. Give a name that ends in .html, not {args.report}.")
+        check_matches_output(args.report, inputs=[*paths, *filter(None, [args.like])], overwrite=args.overwrite)
+    return words, list(map(Path, paths))
+
+
+def _saved(paths: list[Path]) -> "Embeddings | None":
+    from ..jobs.embeddings import load_embeddings
+    from ..jobs.tables import is_result_table
+
+    tables = list(filter(is_result_table, paths))
+    if tables and len(paths) > 1:
+        raise EcgError(f"{tables[0]} is a table of embeddings, which cannot be mixed with more. Give it alone.")
+    return load_embeddings(tables[0]) if tables else None
+
+
+def _embedded(corpus: "Corpus", model: str, tell: Teller) -> "Embeddings":
+    """The vectors of the recordings that can be used."""
+    import numpy as np
+
+    from ..jobs.embeddings import EMBEDDING, Embeddings, Origin
+    from ..jobs.runner import each_outcome
+
+    names, vectors = [], []
+    for outcome in each_outcome(corpus, partial(_Embedding, model)):
+        tell(outcome)
+        if outcome.rows:
+            names.append(outcome.name)
+            vectors.append(outcome.rows[0][EMBEDDING])
+    if not names:
+        raise EcgError("No recording could be used. Mend what the errors above name.")
+    return Embeddings(names, np.array(vectors), Origin.of(model))
+
+
+def _by_words(prompt: str, name: str, text_folder: str | None) -> tuple[Scorer, list[str]]:
+    """With any warnings about the prompt."""
+    from transformers import AutoModel
+
+    from ..models.loading import load_pair
+    from ..models.text.modeling_text import EcgTextModel
+    from ..models.text.prompts import Prompts
+
+    model = load_pair(name, AutoModel)[0]
+    if not isinstance(model, EcgTextModel):
+        raise EcgError(f"{name} knows no words. Use `text`, or one fine-tuned with --task text.")
+    model.text_folder = text_folder
+    prompts = Prompts(model, [prompt])
+    prompts.warn()
+    return lambda vectors: prompts(vectors)[:, 0], prompts.doubts
+
+
+def _by_example(example: "Corpus", model: str, tell: Teller) -> Scorer:
+    """The cosine with one recording's vector."""
+    import numpy as np
+
+    if len(example) > 1:
+        raise EcgError(f"--like takes one recording, not {len(example):,}. Give a file that holds one.")
+    wanted, leads = _one_vector(example, model)
+    tell.leads.update(dict.fromkeys(leads))
+    return lambda vectors: vectors @ wanted / (np.linalg.norm(vectors, axis=1) * np.linalg.norm(wanted))
+
+
+def _signal(name: "Name", args: Namespace) -> "Recording | str":
+    from ..io.recording import Recording
+
+    try:
+        corpus = corpus_of(args, [Path(name.file)])
+        source = corpus[corpus.names.index(name)]
+    except ValueError as error:
+        return f"It cannot be drawn: {error}"
+    return source if isinstance(source, Recording) else "It holds beat times alone, so there is nothing to draw."
+
+
+def search(args: Namespace) -> int:
+    """List the recordings that best match some words, or that are most like one recording.
+
+    In place of the recordings it takes a table that `embed` wrote, so that an archive is embedded once. For words,
+    that is `embed --model text`.
+    """
+    import numpy as np
+
+    words, paths = _words_and_paths(args)
+    saved, tell = _saved(paths), Teller()
+    tables_own = args.like and saved and saved.origin.name in shipped_folders() and saved.origin.name
+    model = args.model or tables_own or TEXT_MODEL
+    if saved:
+        saved.check_model(model)
+    if args.like:
+        score, doubts = _by_example(corpus_of(args, [args.like]), model, tell), list[str]()
+    else:
+        score, doubts = _by_words(words, model, args.text_model)
+    archive = saved or _embedded(corpus_of(args, paths), model, tell)
+    scores = score(archive.vectors)
+    best = [(archive.names[row], float(scores[row])) for row in np.argsort(-scores, kind="stable")[: args.top]]
+    if args.report:
+        from ..report.pages import Match, write_matches
+
+        matches = [Match(str(name), value, _signal(name, args)) for name, value in best]
+        write_matches(args.report, words or f"Like {args.like}", matches, doubts, overwrite=args.overwrite)
+    if args.json:
+        print_json([name._asdict() | {"score": value} for name, value in best])
+    else:
+        print("\n".join(f"{value:.3f}  {printable(name)}" for name, value in best))
+    say_used(model, tell.leads)
+    return int(tell.failed > 0)
 
 
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, embed)
     add_recordings(parser)
-    about = f"a name, folder or Hub id (default: {DEFAULT_MODEL}, which reads one lead; base-v2 is better)"
-    parser.add_argument("--model", default=DEFAULT_MODEL, help=about)
+    parser.add_argument("--model", default=EMBEDDER, help=f"a name, folder or Hub id (default: {EMBEDDER})")
     add_table_output(parser, "a .parquet, a .csv, or a .npy whose rows are named in STEM.files.csv")
+
+    parser = add_command(commands, search)
+    what = "the words, unless --like is given; then files, folders and stacked arrays, or one table of embeddings"
+    parser.add_argument("inputs", nargs="+", metavar="WORDS_AND_RECORDINGS", help=what)
+    parser.add_argument("--like", type=Path, metavar="FILE", help="find the recordings most like this one")
+    parser.add_argument("--top", type=positive, default=10, metavar="N", help="how many to list (default: 10)")
+    parser.add_argument("--report", type=Path, metavar="HTML", help="draw them on one page")
+    add_overwrite(parser)
+    about = f"a name, folder or Hub id (default: {TEXT_MODEL}, or with --like the shipped model that made the table)"
+    parser.add_argument("--model", help=about)
+    parser.add_argument("--text-model", metavar="DIR", help="a copy of the text model, in place of the Hub's")
+    add_reading(parser)
+    add_json(parser)

@@ -4,16 +4,19 @@ import json
 import os
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from ..errors import EcgError
-from ..processes import process_state
+from ..processes import rank_and_count
 from ..tokenization.defaults import KeptDefault
 
 if TYPE_CHECKING:
     from ..io.recording import Recording
+    from ..jobs.corpus import Corpus
+    from ..jobs.runner import Outcome, StartJob
+    from ..jobs.tables import TableKind
 
 UNITS = ("mV", "uV", "V", "none")
 SETTINGS = ("seed", "epochs", "batch_size", "learning_rate")  # what `add_settings` gives the training loop
@@ -67,13 +70,14 @@ def add_file(parser: ArgumentParser, what: str = "a recording") -> None:
 
 
 def add_recordings(parser: ArgumentParser) -> None:
-    """The options that `runner.open_corpus` reads."""
+    """The options that `open_corpus` reads."""
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="recordings, folders or stacked arrays")
     add_reading(parser)
 
 
 def add_table_output(parser: ArgumentParser, what: str = "a .csv or a .parquet") -> None:
     parser.add_argument("--output", type=Path, metavar="TABLE", help=f"{what} (default: print)")
+    add_overwrite(parser)
 
 
 def add_json(parser: ArgumentParser) -> None:
@@ -107,14 +111,43 @@ def given(args: Namespace, *names: str) -> dict[str, Any]:
 def read(args: Namespace, path: Path | None = None) -> "Recording":
     from ..io.read import as_recording
 
-    return as_recording(path or args.file, args.sampling_rate, lead=args.lead)
+    return as_recording(path or args.file, args.sampling_rate, lead=args.lead, unit=args.unit)
 
 
 def files_in(paths: Iterable[Path]) -> list[Path]:
     """Each file as it is, and each folder's recordings."""
-    from ..io import corpus
+    from ..jobs import corpus
 
     return corpus.files_in(paths)
+
+
+def corpus_of(args: Namespace, paths: Iterable[Path]) -> "Corpus":
+    """The recordings in some files and folders, read as the options of `add_reading` say."""
+    from ..jobs.corpus import Corpus
+
+    return Corpus(paths, args.sampling_rate, args.lead, args.unit)
+
+
+def open_corpus(args: Namespace, kind: "TableKind", tables: Sequence[Path] = ()) -> "Corpus":
+    """The recordings that the options of `add_recordings` name, once any `--output` is known to be safe.
+
+    `tables` are further inputs, which may lie among the recordings. So may an earlier run's output, as with `*.csv`.
+    """
+    from ..jobs.tables import table_files
+
+    earlier = filter(kind.is_ours, table_files(args.output)) if args.output else ()
+    others = {path.name: path.resolve() for path in (*tables, *earlier)}
+    files = [file for file in files_in(args.files) if file.name not in others or file.resolve() != others[file.name]]
+    if not files:
+        raise EcgError(f"{args.files[0]} is a table, not a recording. Give the recordings.")
+    if args.output:
+        kind.check(args.output, [*files, *tables], args.overwrite)
+    return corpus_of(args, files)
+
+
+def is_one_file(args: Namespace, corpus: "Corpus") -> bool:
+    """Whether the user named a single recording and no `--output`, so that its result is simply printed."""
+    return args.output is None and len(corpus) == 1 and not corpus.has_stacks and not args.files[0].is_dir()
 
 
 def corpus(args: Namespace) -> Any:
@@ -122,13 +155,11 @@ def corpus(args: Namespace) -> Any:
     if bool(args.files) == bool(args.database):
         raise EcgError("Give either files and folders, or --database NAME.")
     if args.files:
-        from ..io.corpus import Corpus
-
-        return Corpus(args.files, args.sampling_rate, args.lead)
+        return corpus_of(args, args.files)
     from ..data import load_database
 
-    if args.lead:
-        raise EcgError("--lead is for files. A database's rows are read by their preferred lead.")
+    if args.lead or args.unit:
+        raise EcgError("--lead and --unit are for files. A database's rows are read whole, in their own unit.")
     split = args.split or {"mitdb": "ds1"}.get(args.database, "train")
     return load_database(args.database, args.data, split=split, download=args.download)
 
@@ -159,7 +190,7 @@ def complain(kind: str, message: object) -> None:
 def say_used(model: object, leads: Iterable[str | None] = ()) -> None:
     """Name the model or vocabulary, and the leads that it read, on standard error. Of several processes, one speaks."""
     names = [name or "unnamed" for name in dict.fromkeys(leads)]
-    if os.environ.get("RANK", "0") == "0":
+    if rank_and_count()[0] == 0:
         on_leads = f" on lead{'s' * (len(names) > 1)} {', '.join(names)}" if names else ""
         complain("note", f"Used {model}{on_leads}.")
 
@@ -168,6 +199,47 @@ def warn_once(name: str, message: str) -> None:
     """Warn if `name` is a default that the user did not choose. Of several processes, the first speaks."""
     if isinstance(name, KeptDefault) and os.environ.get("RANK", "0") == "0":
         complain("warning", message)
+
+
+class Teller:
+    """Prints each outcome's warnings and error, and keeps count of the failures and of the leads that were read."""
+
+    def __init__(self) -> None:
+        self.failed = 0
+        self.leads: dict[str, None] = {}
+
+    def __call__(self, outcome: "Outcome") -> None:
+        for note in outcome.warnings:
+            complain("warning", outcome.name.before(note))
+        if outcome.error:
+            complain("error", outcome.name.before(outcome.error))
+            self.failed += 1
+        else:
+            self.leads.update(dict.fromkeys(outcome.leads))
+
+
+def run_to_table(
+    args: Namespace,
+    corpus: "Corpus",
+    start: "StartJob",
+    models: Sequence[str],
+    tables: Sequence[Path] = (),
+    **options: object,
+) -> int:
+    """Write or print a job's table, and return the exit status. All that changes its rows must be an argument."""
+    from ..jobs.identity import identity
+    from ..jobs.runner import write_results
+
+    tell = Teller()
+    failed = write_results(corpus, start, args.output, identity(tables, models, job=args.run.__name__, **options), tell)
+    if failed == len(corpus):
+        raise EcgError("No recording could be used, so no table was written. Mend what the errors above name.")
+    say_used(", ".join(models), tell.leads)
+    if args.output and rank_and_count()[0] == 0:
+        print(f"{len(corpus) - failed:,} of {len(corpus):,} recordings in {args.output}")
+    if failed:
+        complain("error", f"{failed:,} of {len(corpus):,} recordings could not be used. The error column says why.")
+    return int(failed > 0)
 
 
 def print_json(value: object) -> None:
@@ -184,5 +256,5 @@ def add_settings(parser: ArgumentParser) -> None:
 def show_metrics(metrics: dict[str, Any], as_json: bool = False) -> None:
     from ..hub.figures import figure_tables
 
-    if process_state().is_main_process:
+    if rank_and_count()[0] == 0:
         print_json(metrics) if as_json else print(figure_tables(metrics))

@@ -30,7 +30,7 @@ def digest(values: Iterable[object]) -> str:
     total = hashlib.sha256()
     for value in values:
         if isinstance(value, np.ndarray):
-            value = value.tobytes()
+            value = value.tolist() if value.dtype == object else value.tobytes()
         total.update(value if isinstance(value, bytes) else ascii(value).encode())
     return total.hexdigest()[:_DIGITS]
 
@@ -52,10 +52,11 @@ def _file_hash(path: Path) -> bytes:
 
 def files_digest(paths: Iterable[PathLike]) -> str:
     """A hash of some files in their order, each with its companions, such as a WFDB record's signal file."""
-    return digest(_file_hash(part) for path in map(Path, paths) for part in dict.fromkeys([path, *files_of(path)]))
+    return digest(_file_hash(part) for path in map(Path, paths) for part in files_of(path))
 
 
-def _model_files(name_or_path: PathLike, patterns: tuple[str, ...]) -> list[Path]:
+def model_files(name_or_path: PathLike, patterns: tuple[str, ...]) -> list[Path]:
+    """Those files of a shipped name, a folder or a Hub repository that fit the patterns."""
     folder = resolve_folder(name_or_path)
     if not Path(folder).is_dir():
         from huggingface_hub import snapshot_download
@@ -69,12 +70,12 @@ def _model_files(name_or_path: PathLike, patterns: tuple[str, ...]) -> list[Path
 
 def weights_fingerprint(name_or_path: PathLike) -> str:
     """A hash of the weights of a shipped name, a folder or a Hub repository. Tables of embeddings store it."""
-    return digest(map(_file_hash, _model_files(name_or_path, _WEIGHT_FILES)))
+    return digest(map(_file_hash, model_files(name_or_path, _WEIGHT_FILES)))
 
 
 def model_digest(name_or_path: PathLike) -> str:
     """A hash of all that decides a model's answers: its weights, its config with any thresholds, and its vocabulary."""
-    return digest(map(_file_hash, _model_files(name_or_path, _WEIGHT_FILES + _SETTING_FILES)))
+    return digest(map(_file_hash, model_files(name_or_path, _WEIGHT_FILES + _SETTING_FILES)))
 
 
 def _plain(value: Any) -> object:
@@ -96,4 +97,4 @@ def identity(inputs: Iterable[PathLike] = (), models: Iterable[PathLike | None] 
 def differences(saved: Mapping[str, Any], job: Mapping[str, Any]) -> list[str]:
     """The names of what a job has otherwise than the saved record of one."""
     plain = json.loads(json.dumps(job))
-    return [name for name in {**plain, **saved} if saved.get(name) != plain.get(name)]
+    return [name.replace("_", " ") for name in {**plain, **saved} if saved.get(name) != plain.get(name)]

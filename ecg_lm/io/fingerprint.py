@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ..jobs.identity import weights_fingerprint as model_fingerprint

@@ -1,0 +1,238 @@
+"""Running a job over a corpus: in batches, on every core, past the recordings that fail, and into one table."""
+
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import pyarrow.parquet as pq
+from tqdm.auto import tqdm
+
+from .. import __version__
+from ..errors import EcgError, EcgWarning
+from ..io.beat_times import Source
+from ..io.recording import Recording
+from ..processes import in_processes, rank_and_count, wait_for_everyone
+from ..signal.threads import thread_count
+from ..storage import atomic_file
+from .corpus import Corpus, Name
+from .identity import Identity, digest, files_digest
+from .progress import is_full_disk, resuming
+from .tables import ERROR, FILE, RECORD, WARNING, Row, as_table, write_csv, write_table
+
+_LARGEST_PART = 256  # recordings
+_FEWEST_PARTS = 32  # so that a few long recordings are shared out too
+_BATCH_VALUES = 4_000_000  # a batch ends once its signals hold this many
+_RECORDINGS_A_WORKER = 500  # fewer do not repay its start
+_STAMP = b"stamp"  # in a piece's metadata
+
+
+class Prepared(NamedTuple):
+    """A recording as the model reads it, and whatever else its job needs to know of it."""
+
+    source: Source
+    details: Any = None
+
+    @property
+    def leads(self) -> list[str]:
+        return self.source.leads if isinstance(self.source, Recording) else []
+
+
+class Job(Protocol):
+    """What is done with each recording. Either step may warn, or raise an `EcgError` if it cannot use one."""
+
+    def prepare(self, source: Source, name: Name) -> Prepared:
+        """All that concerns one recording alone, such as finding its faults."""
+
+    def run(self, batch: list[Prepared]) -> Sequence[Sequence[Row]]:
+        """The rows of each."""
+
+
+# Loads the model, once in each process. It is sent to them, so it must be a class, a function or a `partial` of one.
+StartJob = Callable[[], Job]
+
+
+class Outcome(NamedTuple):
+    """What came of one recording. `leads` are those that the model read."""
+
+    name: Name
+    rows: Sequence[Row] = ()
+    warnings: Sequence[str] = ()
+    error: str | None = None
+    leads: Sequence[str] = ()
+
+
+def _attempt(step: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str], str | None]:
+    """A step's result, its warnings about the input, and why it failed if it did."""
+    result, failure = None, None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EcgWarning)
+        try:
+            result = step(*arguments)
+        except (EcgError, OSError, MemoryError) as error:
+            if is_full_disk(error):  # which is no fault of the recording
+                raise
+            failure = str(error) or "There is too little memory for it."
+    return result, [str(note.message) for note in caught if issubclass(note.category, EcgWarning)], failure
+
+
+def _run_batch(job: Job, batch: list[tuple[Outcome, Prepared | None]]) -> list[Outcome]:
+    """Complete the outcomes. A batch that fails or warns is run again a recording at a time, to learn which it was."""
+    usable = [prepared for _, prepared in batch if prepared]
+    results, notes, failure = _attempt(job.run, usable) if usable else ([], [], None)
+    if len(usable) > 1 and (failure or notes):
+        return [outcome for one in batch for outcome in _run_batch(job, [one])]
+    rows = iter([()] if failure else results)
+    return [
+        Outcome(begun.name, next(rows), list(dict.fromkeys([*begun.warnings, *notes])), failure, prepared.leads)
+        if prepared
+        else begun
+        for begun, prepared in batch
+    ]
+
+
+def run_part(job: Job, recordings: Sequence[Any], names: Sequence[Name], part: range) -> list[Outcome]:
+    """The outcomes of some recordings, in order. Only a batch of them is in memory at a time."""
+    outcomes: list[Outcome] = []
+    batch: list[tuple[Outcome, Prepared | None]] = []
+    values = 0
+    for index in part:
+        prepared, notes, failure = _attempt(lambda at: job.prepare(recordings[at], names[at]), index)
+        batch.append((Outcome(names[index], (), notes, failure), prepared))
+        if prepared and isinstance(prepared.source, Recording):
+            values += prepared.source.signal.size
+        if values >= _BATCH_VALUES or index == part[-1]:
+            outcomes += _run_batch(job, batch)
+            batch, values = [], 0
+    return outcomes
+
+
+def split_into_parts(count: int, size: int | None = None) -> list[range]:
+    """The units that are handed out and saved. They do not depend on the number of processes, so no result does."""
+    size = size or min(_LARGEST_PART, max(1, -(-count // _FEWEST_PARTS)))
+    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+class _Worker:
+    """Runs a job on parts of a corpus. It can be sent to another process."""
+
+    def __init__(self, corpus: Corpus, start: StartJob) -> None:
+        self.corpus, self.start = corpus, start
+
+    @cached_property
+    def job(self) -> Job:
+        return self.start()
+
+    def __call__(self, part: range) -> list[Outcome]:
+        return run_part(self.job, self.corpus, self.corpus.names, part)
+
+
+def _outcomes(worker: _Worker, parts: Sequence[range], undone: int) -> Iterator[Outcome]:
+    """A few `undone` recordings are done here, where threads share each batch; many are shared among processes."""
+    rank, ranks = rank_and_count()
+    count = min(thread_count(), undone // _RECORDINGS_A_WORKER) if ranks == 1 else 1
+    finished = in_processes(worker, parts, count) if count > 1 else map(worker, parts)
+    with tqdm(total=sum(map(len, parts)), unit="recording", leave=False, disable=True if rank else None) as bar:
+        for outcomes, part in zip(finished, parts, strict=True):
+            yield from outcomes
+            bar.update(len(part))
+
+
+def each_outcome(corpus: Corpus, start: StartJob) -> Iterator[Outcome]:
+    """In the corpus's order, with a progress bar on a terminal."""
+    return _outcomes(_Worker(corpus, start), split_into_parts(len(corpus)), len(corpus))
+
+
+class _PieceWriter(_Worker):
+    """Saves each part's rows in a folder, as a piece of the table that is stamped with all that they depend on."""
+
+    def __init__(self, corpus: Corpus, start: StartJob, folder: Path, identity: Identity) -> None:
+        super().__init__(corpus, start)
+        self.folder, self.identity = folder, identity
+
+    def piece(self, part: range) -> Path:
+        return self.folder / f"{part.start:09d}.parquet"
+
+    def _stamp(self, part: range) -> bytes:
+        """Of this part's files alone, so that mending one file does not undo the rest."""
+        names = self.corpus.names[part.start : part.stop]
+        files = files_digest(dict.fromkeys(name.file for name in names))
+        return digest([__version__, self.identity, self.corpus.options, self.corpus.has_stacks, names, files]).encode()
+
+    def _is_saved(self, part: range, stamp: bytes) -> bool:
+        try:
+            return pq.read_schema(self.piece(part)).metadata[_STAMP] == stamp
+        except (OSError, ValueError):
+            return False
+
+    def __call__(self, part: range) -> list[Outcome]:
+        """The outcomes without their rows; none if an earlier run has saved them."""
+        stamp = self._stamp(part)
+        if self._is_saved(part, stamp):
+            return []
+        outcomes = super().__call__(part)
+        notes, rows = [], list[Row]()
+        for outcome in outcomes:
+            note = {FILE: outcome.name.file} | ({RECORD: outcome.name.record} if self.corpus.has_stacks else {})
+            note |= {WARNING: " ".join(outcome.warnings) or None, ERROR: outcome.error}
+            own_rows = outcome.rows or [{}]  # a recording that failed, or gave no rows, has one that names it
+            rows += own_rows
+            notes += [note] * len(own_rows)
+        table = as_table(notes, rows).replace_schema_metadata({_STAMP: stamp})
+        with atomic_file(self.piece(part)) as temporary:
+            pq.write_table(table, temporary, use_dictionary=False)
+        return [outcome._replace(rows=()) for outcome in outcomes]
+
+
+def _failures(pieces: Iterable[Path]) -> int:
+    errors = (pq.ParquetFile(piece).read([ERROR], use_threads=False)[ERROR] for piece in pieces)
+    return sum(len(column.drop_null()) for column in errors)
+
+
+def _write_pieces(writer: _PieceWriter, tell: Callable[[Outcome], None], output: Path | None) -> int:
+    """Do this process's share of the parts. The first process then joins all of them."""
+    rank, ranks = rank_and_count()
+    parts = split_into_parts(len(writer.corpus))
+    mine = parts[rank::ranks]
+    for outcome in _outcomes(writer, mine, sum(len(part) for part in mine if not writer.piece(part).exists())):
+        tell(outcome)
+    wait_for_everyone()
+    if rank:
+        return 0
+    pieces = list(map(writer.piece, parts))
+    if missing := [piece for piece in pieces if not piece.exists()]:
+        raise EcgError(
+            f"{len(missing):,} parts are missing from {writer.folder}. Every process must see the same files and the "
+            "same output folder; put them on storage that all share, and run the command again."
+        )
+    failed = _failures(pieces)
+    if failed < len(writer.corpus):
+        write_table(pieces, output) if output else write_csv(pieces, sys.stdout)
+    return failed
+
+
+def write_results(
+    corpus: Corpus, start: StartJob, output: Path | None, identity: Identity, tell: Callable[[Outcome], None]
+) -> int:
+    """Write every recording's rows as one table, unless all of them fail. Returns how many failed.
+
+    Finished parts wait in a hidden folder beside `output`, so an interrupted run goes on where it stopped, with any
+    number of processes. Under `accelerate launch` the processes divide the parts, and the first writes the table.
+
+    Args:
+        corpus: The recordings.
+        start: Loads the model and gives the job.
+        output: A name that `TableKind.check` has passed. None prints CSV.
+        identity: Of the job's models and options. The corpus and how it is read are added here.
+        tell: Is shown each outcome as it comes.
+    """
+    if output:
+        with resuming(output, identity, folder=output.with_name(f".{output.name}.progress")) as folder:
+            return _write_pieces(_PieceWriter(corpus, start, folder, identity), tell, output)
+    if rank_and_count()[1] > 1:
+        raise EcgError("Several processes cannot print one table. Give --output.")
+    with tempfile.TemporaryDirectory(prefix="ecg-lm-") as temporary:
+        return _write_pieces(_PieceWriter(corpus, start, Path(temporary), identity), tell, None)
