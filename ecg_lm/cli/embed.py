@@ -131,21 +131,20 @@ def _embedded(corpus: "Corpus", model: str, tell: Teller) -> "Embeddings":
     return Embeddings(names, np.array(vectors), Origin.of(model))
 
 
-def _by_words(prompt: str, name: str, text_folder: str | None) -> tuple[Scorer, list[str]]:
-    """With any warnings about the prompt."""
+def _by_words(prompt: str, name: str, text_folder: str | None) -> Scorer:
+    """How likely a recording is to have what the words say."""
     from transformers import AutoModel
 
     from ..models.loading import load_pair
-    from ..models.text.modeling_text import EcgTextModel
-    from ..models.text.prompts import Prompts
+    from ..models.modeling_text import EcgTextModel
+    from ..models.prompts import Prompts
 
     model = load_pair(name, AutoModel)[0]
     if not isinstance(model, EcgTextModel):
         raise EcgError(f"{name} knows no words. Use `text`, or one fine-tuned with --task text.")
     model.text_folder = text_folder
     prompts = Prompts(model, [prompt])
-    prompts.warn()
-    return lambda vectors: prompts(vectors)[:, 0], prompts.doubts
+    return lambda vectors: prompts(vectors)[:, 0]
 
 
 def _by_example(example: "Corpus", model: str, tell: Teller) -> Scorer:
@@ -185,9 +184,9 @@ def search(args: Namespace) -> int:
     if saved:
         saved.check_model(model)
     if args.like:
-        score, doubts = _by_example(corpus_of(args, [args.like]), model, tell), list[str]()
+        score = _by_example(corpus_of(args, [args.like]), model, tell)
     else:
-        score, doubts = _by_words(words, model, args.text_model)
+        score = _by_words(words, model, args.text_model)
     archive = saved or _embedded(corpus_of(args, paths), model, tell)
     scores = score(archive.vectors)
     best = [(archive.names[row], float(scores[row])) for row in np.argsort(-scores, kind="stable")[: args.top]]
@@ -195,7 +194,7 @@ def search(args: Namespace) -> int:
         from ..report.pages import Match, write_matches
 
         matches = [Match(str(name), value, _signal(name, args)) for name, value in best]
-        write_matches(args.report, words or f"Like {args.like}", matches, doubts, overwrite=args.overwrite)
+        write_matches(args.report, words or f"Like {args.like}", matches, overwrite=args.overwrite)
     if args.json:
         print_json([name._asdict() | {"score": value} for name, value in best])
     else:

@@ -1,51 +1,39 @@
 """A tokenized corpus as Parquet shards: written by all processes together, and streamed for training."""
 
-import hashlib
 import json
-from collections.abc import Iterator, Sequence
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import is_dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from tqdm.auto import tqdm
 
-from ..errors import EcgError
-from ..io.corpus import Corpus
+from ..errors import EcgError, EcgWarning
 from ..io.dataset_rows import numpy_rows
-from ..io.recording import RecordingLike
-from ..processes import process_state
-from ..storage import FORMAT_VERSION, PathLike, atomic_file, check_format, write_json
+from ..io.read import as_source
+from ..io.units import check_unit, unit_doubt
+from ..jobs.corpus import SHARD_FILES, Corpus, Name
+from ..jobs.identity import Identity, differences, digest, files_digest
+from ..jobs.progress import another_job, locked
+from ..jobs.runner import Prepared, run_part, split_into_parts
+from ..outputs import check_file
+from ..processes import rank_and_count, wait_for_everyone
+from ..storage import FORMAT_VERSION, MODEL_FILES, PathLike, atomic_file, check_format, matching, write_json
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens, with_special_tokens
-from .batches import Example
-from .examples import text_examples
+from ..tokenization.vocabulary import NOISE_ID
+from .batches import Example, text_examples
 
 _MANIFEST = ".corpus.json"
-_SKIPPED = b"skipped"
+_SKIPPED, _LEADS = b"skipped", b"leads"  # lists in a shard's metadata
 _NO_ROWS = pa.schema({"recording": pa.int64(), "input_ids": pa.list_(pa.int64())})
 _MIXED_SHARDS = 8  # held in memory and shuffled together
-
-
-def _identity(recordings: Any) -> str:
-    """Changes when the corpus does: by a data set's fingerprint, each file's name and size, or each array's bytes."""
-    if hasattr(recordings, "_fingerprint"):
-        return str(recordings._fingerprint)
-    digest = hashlib.sha256(getattr(recordings, "identity", "").encode())
-    items = () if hasattr(recordings, "identity") else recordings
-    for item in items:
-        if isinstance(item, str | Path):
-            digest.update(
-                f"{Path(item).name} {Path(item).is_file() and Path(item).stat().st_size}".encode(errors="replace")
-            )
-        else:
-            digest.update(
-                np.asarray(item["array"] if isinstance(item, dict) else getattr(item, "signal", item)).tobytes()
-            )
-    return digest.hexdigest()[:16]
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:
@@ -65,103 +53,6 @@ def holds_shards(folder: PathLike) -> bool:
     return Path(folder, _MANIFEST).is_file()
 
 
-def _rows(tokens: Tokens, index: int, label: object, max_length: int | None) -> Iterator[dict[str, Any]]:
-    if max_length:
-        pieces = [example["input_ids"] for example in text_examples(tokens, max_length)]
-    else:
-        pieces = [with_special_tokens(tokens.ids)]
-    labels = {} if label is None else {"labels": np.asarray(label).tolist()}
-    return ({"recording": index, "input_ids": ids.astype(np.int64)} | labels for ids in pieces)
-
-
-def _shard(
-    tokenizer: EcgTokenizer,
-    source: Sequence[RecordingLike],
-    indices: range,
-    rate: float | None,
-    max_length: int | None,
-    skip_bad: bool,
-) -> pa.Table:
-    """Some recordings' rows. Its metadata says what was wrong with each one that was skipped."""
-    read: dict[int, object] = {}  # each one's label, if it has one
-    problems: dict[int, str] = {}
-
-    def recordings() -> Iterator[RecordingLike]:
-        for index in indices:
-            try:
-                item = source[index]
-            except EcgError as error:
-                if not skip_bad:
-                    raise
-                problems[index] = str(error)
-                continue
-            read[index] = item.get("label") if isinstance(item, dict) else None
-            yield item
-
-    batch = tokenizer.encode_batch(recordings(), rate)
-    rows: list[dict[str, Any]] = []
-    for (index, label), tokens in zip(read.items(), batch, strict=True):
-        if skip_bad and not len(tokens.peaks):
-            name = source.names[index] if isinstance(source, Corpus) else f"recording {index}"
-            problems[index] = f"{name}: No beats were found. Check its sampling rate and its leads."
-        else:
-            rows += _rows(tokens, index, label, max_length)
-    table = pa.Table.from_pylist(rows) if rows else _NO_ROWS.empty_table()
-    skipped = [problems[index] for index in sorted(problems)]
-    return table.replace_schema_metadata({_SKIPPED: json.dumps(skipped)}) if skipped else table
-
-
-def tokenize_corpus(
-    tokenizer: EcgTokenizer,
-    recordings: Any,
-    output: PathLike,
-    *,
-    sampling_rate: float | None = None,
-    max_length: int | None = None,
-    shard_size: int = 256,
-    skip_bad: bool = False,
-) -> "TokenShards":
-    """Tokenize into Parquet shards, sharing the work over Accelerate's processes. Finished shards are skipped.
-
-    Args:
-        tokenizer: Saved in `output/tokenizer` too.
-        recordings: A `datasets.Dataset`, or a list of files or recordings. A `label` column is kept as `labels`.
-        output: The folder. A shard appears whole or not at all, and its rows do not depend on who wrote it.
-        sampling_rate: In Hz, for recordings that state none.
-        max_length: Cut each recording, between beats, into rows of at most so many tokens.
-        shard_size: Recordings a shard.
-        skip_bad: Leave out a recording that cannot be read or has no beats. `TokenShards.skipped` names them.
-    """
-    state, folder = process_state(), Path(output)
-    if not len(recordings) or shard_size < 1:
-        raise EcgError(
-            f"There are {len(recordings)} recordings and shard_size is {shard_size}. Both must be above zero."
-        )
-    manifest = {
-        "format_version": FORMAT_VERSION,
-        "vocabulary": tokenizer.vocabulary.fingerprint,
-        "corpus": _identity(recordings),
-    }
-    manifest |= {"shard_size": shard_size, "max_length": max_length, "sampling_rate": sampling_rate}
-    manifest["shards"] = shards = -(-len(recordings) // shard_size)
-    if state.is_main_process and not (folder / _MANIFEST).exists() and not any(folder.glob("train-*.parquet")):
-        tokenizer.save_pretrained(folder / "tokenizer")
-        write_json(folder / _MANIFEST, manifest)
-    state.wait_for_everyone()
-    saved = _read_manifest(folder)
-    if changed := [key for key, value in manifest.items() if key != "format_version" and saved.get(key) != value]:
-        raise EcgError(f"{folder} was begun with another {changed[0]}. Give the same one, or another output folder.")
-    source = numpy_rows(recordings)
-    mine = [n for n in range(state.process_index, shards, state.num_processes) if not _shard_path(folder, n).exists()]
-    for number in tqdm(mine, "tokenizing", unit="shard", disable=None if state.is_main_process else True):
-        indices = range(number * shard_size, min(len(source), (number + 1) * shard_size))
-        table = _shard(tokenizer, source, indices, sampling_rate, max_length, skip_bad)
-        with atomic_file(_shard_path(folder, number)) as temporary:
-            pq.write_table(table, temporary, compression="zstd")
-    state.wait_for_everyone()
-    return TokenShards(folder)
-
-
 class TokenShards(Sequence[Example]):
     """The rows of a tokenized corpus, for `train`. Only a few shards are in memory at a time."""
 
@@ -170,7 +61,7 @@ class TokenShards(Sequence[Example]):
         manifest = _read_manifest(self.folder)
         self.vocabulary = manifest["vocabulary"]
         self.max_length = manifest["max_length"]
-        self._paths = paths = [_shard_path(self.folder, number) for number in range(manifest["shards"])]
+        self.files = paths = [_shard_path(self.folder, number) for number in range(manifest["shards"])]
         try:
             self._starts = np.cumsum([0, *(pq.read_metadata(path).num_rows for path in paths)])
         except (OSError, pa.ArrowInvalid) as error:
@@ -189,23 +80,206 @@ class TokenShards(Sequence[Example]):
         others = {name: table[name][at].as_py() for name in table.column_names if name != "input_ids"}
         return others | {"input_ids": table["input_ids"][at].values.to_numpy()}
 
-    def shuffled(self, rng: np.random.Generator) -> np.ndarray:
-        """An order that reads each shard once."""
-        shards = [np.arange(self._starts[n], self._starts[n + 1]) for n in rng.permutation(len(self._starts) - 1)]
+    def shuffled(self, rng: np.random.Generator, rows: np.ndarray | None = None) -> np.ndarray:
+        """An order that reads each shard once: of all the rows, or of the entries of `rows`, which must ascend."""
+        starts = self._starts if rows is None else np.searchsorted(rows, self._starts)
+        shards = [np.arange(starts[n], starts[n + 1]) for n in rng.permutation(len(self.files))]
         groups = (np.concatenate(shards[at : at + _MIXED_SHARDS]) for at in range(0, len(shards), _MIXED_SHARDS))
         return np.concatenate([rng.permutation(group) for group in groups])
 
-    def recording_of_rows(self) -> np.ndarray:
-        """`(rows,)`, each one's index in the corpus."""
-        columns = (pq.read_table(path, columns=["recording"], use_threads=False) for path in self._paths)
-        return np.concatenate([table["recording"].to_numpy() for table in columns])
+    def digest(self) -> str:
+        """A hash of the ids and labels, which does not depend on where the recordings were."""
+        tables = map(self._table, range(len(self.files)))
+        columns = (column.combine_chunks() for table in tables for column in table.columns)
+        return digest((c.flatten() if pa.types.is_list(c.type) else c).to_numpy(zero_copy_only=False) for c in columns)
 
-    def longest_row(self) -> int:
-        """In tokens. It reads every shard."""
-        lengths = (pc.list_value_length(pq.read_table(path)["input_ids"]) for path in self._paths)
-        return max(pc.max(each).as_py() or 0 for each in lengths)
+    def _noted(self, key: bytes) -> list[str]:
+        notes = (pq.read_schema(path).metadata or {} for path in self.files)
+        return [entry for note in notes for entry in json.loads(note.get(key, "[]"))]
 
     def skipped(self) -> list[str]:
         """For each recording that was left out, its name and what was wrong."""
-        notes = (pq.read_schema(path).metadata or {} for path in self._paths)
-        return [problem for note in notes for problem in json.loads(note.get(_SKIPPED, "[]"))]
+        return self._noted(_SKIPPED)
+
+    def leads(self) -> list[str]:
+        """Those that any of the recordings has."""
+        return list(dict.fromkeys(self._noted(_LEADS)))
+
+
+class _Tokenizing:
+    """The job that gives each recording its rows of ids. A recording may be anything that the tokenizer takes."""
+
+    def __init__(self, tokenizer: EcgTokenizer, job: Identity, skip_bad: bool) -> None:
+        self.tokenizer, self.skip_bad = tokenizer, skip_bad
+        self.sampling_rate, self.unit, self.max_length = job["sampling_rate"], job["unit"], job["max_length"]
+
+    def prepare(self, item: Any, name: Name) -> Prepared:
+        """The details are what the tokenizer is given. A data set's row stays one, since it may bring its beats."""
+        source = as_source(item, self.sampling_rate, unit=self.unit)
+        if self.tokenizer.reads_size and (doubt := unit_doubt(source)):
+            raise EcgError(doubt)
+        if not isinstance(item, Mapping):
+            return Prepared(source, source)
+        return Prepared(source, {**item, "unit": self.unit} if self.unit else item)
+
+    def _rows(self, tokens: Tokens, item: object) -> list[Example]:
+        if self.skip_bad and (tokens.ids == NOISE_ID).all():
+            raise EcgError("None of it can be read. Check its sampling rate and its leads.")
+        if self.max_length:
+            pieces = [example["input_ids"] for example in text_examples(tokens, self.max_length)]
+        else:
+            pieces = [with_special_tokens(tokens.ids)]
+        label = item.get("label") if isinstance(item, Mapping) else None
+        labels = {} if label is None else {"labels": np.asarray(label).tolist()}
+        return [{"input_ids": ids.astype(np.int64)} | labels for ids in pieces]
+
+    def run(self, batch: list[Prepared]) -> list[list[Example]]:
+        items = [prepared.details for prepared in batch]
+        return list(map(self._rows, self.tokenizer.encode_batch(items, self.sampling_rate), items))
+
+    def shard(self, recordings: Sequence[Any], names: Sequence[Name], part: range) -> pa.Table:
+        """Its metadata has the leads, and what was wrong with each recording that was skipped."""
+        rows, skipped, leads = list[Example](), [], list[str]()
+        for index, outcome in zip(part, run_part(self, recordings, names, part), strict=True):
+            for note in outcome.warnings:
+                warnings.warn(outcome.name.before(note), EcgWarning, stacklevel=2)
+            if outcome.error and not self.skip_bad:
+                raise EcgError(outcome.name.before(outcome.error))
+            if outcome.error:
+                skipped.append(outcome.name.before(outcome.error))
+                continue
+            rows += [{"recording": index, **row} for row in outcome.rows]
+            leads += outcome.leads
+        table = pa.Table.from_pylist(rows) if rows else _NO_ROWS.empty_table()
+        notes = {_SKIPPED: json.dumps(skipped), _LEADS: json.dumps(list(dict.fromkeys(leads)))}
+        return table.replace_schema_metadata(notes)
+
+
+def _is_path(item: object) -> bool:
+    return isinstance(item, str | os.PathLike)
+
+
+def _contents(item: Any) -> Iterator[object]:
+    """What tells a recording from another, wherever it is kept."""
+    if _is_path(item):
+        yield files_digest([item])
+        return
+    fields = vars(item) if is_dataclass(item) else item if isinstance(item, Mapping) else {"array": item}
+    for name, value in fields.items():
+        yield name, list(getattr(value, "columns", ()))
+        yield np.asarray(value) if hasattr(value, "__array__") else value
+
+
+def _corpus_identity(recordings: Any) -> Identity:
+    if isinstance(recordings, Corpus):
+        return {"corpus_contents": files_digest(recordings.files), "reading": recordings.options}
+    if hasattr(recordings, "_fingerprint"):  # a data set
+        return {"corpus_contents": str(recordings._fingerprint)}
+    return {"corpus_contents": digest(part for item in recordings for part in _contents(item))}
+
+
+def _names(recordings: Any) -> list[Name]:
+    if isinstance(recordings, Corpus):
+        return recordings.names
+    items = recordings if isinstance(recordings, list | tuple) else range(len(recordings))
+    return [Name(str(item) if _is_path(item) else f"recording {index}") for index, item in enumerate(items)]
+
+
+def _check_output(folder: Path, inputs: Sequence[PathLike], overwrite: bool) -> None:
+    """Beside a manifest, files with the shards' names are ours."""
+    ours = holds_shards(folder)
+    in_the_way = [] if ours else [*folder.glob("train-*.parquet"), *matching(folder / "tokenizer", MODEL_FILES)]
+    for path in (folder / _MANIFEST, *in_the_way):
+        check_file(path, "part of a tokenized corpus", lambda _: ours, inputs=inputs, overwrite=overwrite)
+
+
+def _differences(folder: Path, job: Identity, shard: Callable[[int], pa.Table]) -> list[str]:
+    """How the shards in a folder differ from the job's."""
+    saved = _read_manifest(folder)
+    if "corpus_contents" in saved:
+        return differences(saved, job)
+    # Manifests up to 0.3 know their files by name and size alone, so the proof is to make their shards again.
+    shared = saved.keys() & job.keys() - {"format_version"}
+    if changed := differences({key: saved[key] for key in shared}, {key: job[key] for key in shared}):
+        return changed
+    numbers = [number for number in range(job["shards"]) if _shard_path(folder, number).exists()]
+    same = all(pq.read_table(_shard_path(folder, n)).to_pylist() == shard(n).to_pylist() for n in numbers)
+    return [] if same else ["corpus contents"]
+
+
+def _begin(
+    folder: Path, tokenizer: EcgTokenizer, job: Identity, shard: Callable[[int], pa.Table], overwrite: bool
+) -> None:
+    """Make the folder this job's. The shards of another are given up only with `overwrite`, or if they are empty."""
+    changed = _differences(folder, job, shard) if holds_shards(folder) else ["owner"]
+    earlier = list(folder.glob(SHARD_FILES))
+    if changed and not overwrite and any(pq.read_metadata(path).num_rows for path in earlier):
+        raise another_job(folder, changed)
+    for path in (*folder.glob(f".partial-*-{SHARD_FILES}"), *(earlier if changed else ())):
+        path.unlink()
+    if changed:
+        for path in matching(folder / "tokenizer", (*MODEL_FILES, "tokenization_ecg.py", "README.md")):
+            path.unlink()
+    write_json(folder / _MANIFEST, job)
+    if not (folder / "tokenizer" / "vocabulary.json").exists():
+        tokenizer.save_pretrained(folder / "tokenizer")
+
+
+def tokenize_corpus(
+    tokenizer: EcgTokenizer,
+    recordings: Any,
+    output: PathLike,
+    *,
+    sampling_rate: float | None = None,
+    unit: str | None = None,
+    max_length: int | None = None,
+    shard_size: int = 256,
+    skip_bad: bool = True,
+    overwrite: bool = False,
+) -> TokenShards:
+    """Tokenize into Parquet shards, sharing the work over Accelerate's processes. Finished shards are skipped.
+
+    Args:
+        tokenizer: Saved in `output/tokenizer` too.
+        recordings: A `datasets.Dataset`, or a list of files or recordings. A `label` column is kept as `labels`.
+        output: The folder. A shard appears whole or not at all, and its rows do not depend on who wrote it.
+        sampling_rate: In Hz, for recordings that state none.
+        unit: Of the values, where they state none: `"mV"`, `"uV"`, `"V"`, or `"none"` to go on without size.
+        max_length: Cut each recording, between beats, into rows of at most so many tokens.
+        shard_size: Recordings a shard.
+        skip_bad: Leave out a recording that cannot be read, is flat, or has a unit in doubt. A warning and
+            `TokenShards.skipped` name each. With False, one that cannot be used is an error.
+        overwrite: Replace the shards of other recordings, of another vocabulary or of other options.
+    """
+    if not len(recordings) or shard_size < 1:
+        raise EcgError(
+            f"There are {len(recordings)} recordings and shard_size is {shard_size}. Both must be above zero."
+        )
+    check_unit(unit)
+    folder, (rank, ranks) = Path(output), rank_and_count()
+    names, parts = _names(recordings), split_into_parts(len(recordings), shard_size)
+    job = {"format_version": FORMAT_VERSION, "vocabulary": tokenizer.vocabulary.fingerprint, "shards": len(parts)}
+    job |= {"shard_size": shard_size, "max_length": max_length, "sampling_rate": sampling_rate, "unit": unit}
+    tokenizing, rows = _Tokenizing(tokenizer, job, skip_bad), numpy_rows(recordings)
+
+    def shard(number: int) -> pa.Table:
+        return tokenizing.shard(rows, names, parts[number])
+
+    if rank == 0:
+        _check_output(folder, list(dict.fromkeys(name.file for name in names)), overwrite)
+    with locked(folder):
+        if rank == 0:
+            _begin(folder, tokenizer, job | _corpus_identity(recordings), shard, overwrite)
+        wait_for_everyone()
+        mine = [number for number in range(rank, len(parts), ranks) if not _shard_path(folder, number).exists()]
+        for number in tqdm(mine, "tokenizing", unit="shard", leave=False, disable=True if rank else None):
+            with atomic_file(_shard_path(folder, number)) as temporary:
+                pq.write_table(shard(number), temporary, compression="zstd")
+        wait_for_everyone()
+    shards = TokenShards(folder)
+    skipped = shards.skipped()
+    if not len(shards):
+        raise EcgError(f"No recording could be used. The first was {(skipped or ['empty'])[0]}")
+    for problem in skipped if rank == 0 else ():
+        warnings.warn(f"Skipped {problem}", EcgWarning, stacklevel=2)
+    return shards
