@@ -36,10 +36,8 @@ def _pictures(args: Namespace, corpus: "Corpus") -> "dict[Name, Path]":
     """Each recording's picture, checked. Files of one name in several folders are told apart by a digest."""
     from ..jobs.identity import digest
     from ..outputs import check_file
-    from ..pipelines.night_figure import is_night_figure
+    from ..pipelines.windows import is_night_figure
 
-    if not (args.plot or args.output):
-        return {}
     if len(corpus) > 1:
         folder = args.plot or args.output.with_name(f"{args.output.stem}-plots")
         pictures = {name: folder / f"{Path(name.file).stem}-{digest([name])[:6]}.png" for name in corpus.names}
@@ -60,7 +58,7 @@ def _start(args: Namespace, corpus: "Corpus") -> "partial[RecordingScores | Wind
     if labels_windows(args.model):
         if args.covariate or args.covariates:
             raise EcgError(f"{args.model} labels windows, and reads no covariates. Give none.")
-        return partial(WindowLabels, args.model, _pictures(args, corpus))
+        return partial(WindowLabels, args.model, _pictures(args, corpus) if args.plot or args.output else {})
     if args.plot:
         raise EcgError(f"--plot draws the labels of windows, but {args.model} scores whole recordings. Leave it out.")
     each = read_covariate_table(args.covariates, corpus.names) if args.covariates else {}
@@ -79,7 +77,7 @@ def _print_windows(prepared: "Prepared", as_json: bool) -> None:
 
 def _print_scores(job: "RecordingScores", prepared: "Prepared", as_json: bool) -> None:
     """Of many labels, those at their thresholds and the likeliest. PTB-XL's codes get their words."""
-    from ..twelve_leads.statements import TEXTS
+    from ..analysis.statements import TEXTS
 
     (results,) = job.results([prepared])
     predicted = job.row(results).get("predicted")

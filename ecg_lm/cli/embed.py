@@ -31,8 +31,7 @@ from .options import (
 if TYPE_CHECKING:
     import numpy as np
 
-    from ..io.beat_times import Source
-    from ..io.recording import Recording
+    from ..io.recording import Recording, Source
     from ..jobs.corpus import Corpus, Name
     from ..jobs.embeddings import Embeddings
     from ..jobs.runner import Prepared

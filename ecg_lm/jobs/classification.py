@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import EcgError
-from ..io.beat_times import Source
+from ..io.recording import Source
 from ..storage import PathLike
 from .corpus import Name
 from .identity import model_files
@@ -95,7 +95,7 @@ class WindowLabels:
         """All the work, since one night's windows fill a batch. The details are the pipeline's results."""
         inputs = self.pipeline.preprocess(source)
         outputs = self.pipeline.forward(inputs)
-        windows = self.pipeline.postprocess(outputs, plot=self.pictures.get(name), overwrite=True)
+        windows = self.pipeline.postprocess(outputs, plot=self.pictures.get(name))
         return Prepared(inputs["recording"], windows)
 
     def _row(self, window: dict[str, Any], sampling_rate: float) -> Row:

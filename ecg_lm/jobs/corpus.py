@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NamedTuple, overload
 
 from ..errors import EcgError
-from ..io.beat_times import Source
 from ..io.read import as_source, find_recordings
+from ..io.recording import Source
 from ..io.stacks import RecordStack, open_stack
 from ..storage import MODEL_FILES, PathLike
 from .tables import is_result_table

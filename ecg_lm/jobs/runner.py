@@ -13,8 +13,7 @@ from tqdm.auto import tqdm
 
 from .. import __version__
 from ..errors import EcgError, EcgWarning
-from ..io.beat_times import Source
-from ..io.recording import Recording
+from ..io.recording import Recording, Source
 from ..processes import in_processes, rank_and_count, wait_for_everyone
 from ..signal.threads import thread_count
 from ..storage import atomic_file

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import is_dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from tqdm.auto import tqdm
 
 from ..errors import EcgError, EcgWarning
-from ..io.dataset_rows import numpy_rows
+from ..io.memory import numpy_rows
 from ..io.read import as_source
 from ..io.units import check_unit, unit_doubt
 from ..jobs.corpus import SHARD_FILES, Corpus, Name
@@ -31,7 +31,7 @@ from ..tokenization.vocabulary import NOISE_ID
 from .batches import Example, text_examples
 
 _MANIFEST = ".corpus.json"
-_SKIPPED, _LEADS = b"skipped", b"leads"  # lists in a shard's metadata
+_LEADS = b"leads"  # in a shard's metadata
 _NO_ROWS = pa.schema({"recording": pa.int64(), "input_ids": pa.list_(pa.int64())})
 _MIXED_SHARDS = 8  # held in memory and shuffled together
 
@@ -47,6 +47,11 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
 
 def _shard_path(folder: Path, number: int) -> Path:
     return folder / f"train-{number:06d}.parquet"
+
+
+def _skipped_path(shard: Path) -> Path:
+    """The names of the files that were left out stay apart, since shards get shared."""
+    return shard.with_name(f".{shard.stem}.skipped.json")
 
 
 def holds_shards(folder: PathLike) -> bool:
@@ -93,17 +98,27 @@ class TokenShards(Sequence[Example]):
         columns = (column.combine_chunks() for table in tables for column in table.columns)
         return digest((c.flatten() if pa.types.is_list(c.type) else c).to_numpy(zero_copy_only=False) for c in columns)
 
-    def _noted(self, key: bytes) -> list[str]:
-        notes = (pq.read_schema(path).metadata or {} for path in self.files)
-        return [entry for note in notes for entry in json.loads(note.get(key, "[]"))]
-
     def skipped(self) -> list[str]:
         """For each recording that was left out, its name and what was wrong."""
-        return self._noted(_SKIPPED)
+        lists = filter(Path.exists, map(_skipped_path, self.files))
+        return [problem for path in lists for problem in json.loads(path.read_bytes())]
 
     def leads(self) -> list[str]:
         """Those that any of the recordings has."""
-        return list(dict.fromkeys(self._noted(_LEADS)))
+        notes = (pq.read_schema(path).metadata or {} for path in self.files)
+        return list(dict.fromkeys(lead for note in notes for lead in json.loads(note.get(_LEADS, "[]"))))
+
+
+class _Shard(NamedTuple):
+    table: pa.Table
+    skipped: list[str]
+
+    def write(self, path: Path) -> None:
+        _skipped_path(path).unlink(missing_ok=True)
+        if self.skipped:
+            write_json(_skipped_path(path), self.skipped)
+        with atomic_file(path) as temporary:
+            pq.write_table(self.table, temporary, compression="zstd")
 
 
 class _Tokenizing:
@@ -111,12 +126,14 @@ class _Tokenizing:
 
     def __init__(self, tokenizer: EcgTokenizer, job: Identity, skip_bad: bool) -> None:
         self.tokenizer, self.skip_bad = tokenizer, skip_bad
+        steps = tokenizer.vocabulary.settings.get("steps")
+        self.reads_size = not steps["normalize"] if steps else tokenizer.vocabulary.is_wave_v2
         self.sampling_rate, self.unit, self.max_length = job["sampling_rate"], job["unit"], job["max_length"]
 
     def prepare(self, item: Any, name: Name) -> Prepared:
         """The details are what the tokenizer is given. A data set's row stays one, since it may bring its beats."""
         source = as_source(item, self.sampling_rate, unit=self.unit)
-        if self.tokenizer.reads_size and (doubt := unit_doubt(source)):
+        if self.reads_size and (doubt := unit_doubt(source)):
             raise EcgError(doubt)
         if not isinstance(item, Mapping):
             return Prepared(source, source)
@@ -137,8 +154,7 @@ class _Tokenizing:
         items = [prepared.details for prepared in batch]
         return list(map(self._rows, self.tokenizer.encode_batch(items, self.sampling_rate), items))
 
-    def shard(self, recordings: Sequence[Any], names: Sequence[Name], part: range) -> pa.Table:
-        """Its metadata has the leads, and what was wrong with each recording that was skipped."""
+    def shard(self, recordings: Sequence[Any], names: Sequence[Name], part: range) -> _Shard:
         rows, skipped, leads = list[Example](), [], list[str]()
         for index, outcome in zip(part, run_part(self, recordings, names, part), strict=True):
             for note in outcome.warnings:
@@ -151,8 +167,7 @@ class _Tokenizing:
             rows += [{"recording": index, **row} for row in outcome.rows]
             leads += outcome.leads
         table = pa.Table.from_pylist(rows) if rows else _NO_ROWS.empty_table()
-        notes = {_SKIPPED: json.dumps(skipped), _LEADS: json.dumps(list(dict.fromkeys(leads)))}
-        return table.replace_schema_metadata(notes)
+        return _Shard(table.replace_schema_metadata({_LEADS: json.dumps(list(dict.fromkeys(leads)))}), skipped)
 
 
 def _is_path(item: object) -> bool:
@@ -193,7 +208,7 @@ def _check_output(folder: Path, inputs: Sequence[PathLike], overwrite: bool) -> 
         check_file(path, "part of a tokenized corpus", lambda _: ours, inputs=inputs, overwrite=overwrite)
 
 
-def _differences(folder: Path, job: Identity, shard: Callable[[int], pa.Table]) -> list[str]:
+def _differences(folder: Path, job: Identity, shard: Callable[[int], _Shard]) -> list[str]:
     """How the shards in a folder differ from the job's."""
     saved = _read_manifest(folder)
     if "corpus_contents" in saved:
@@ -203,12 +218,12 @@ def _differences(folder: Path, job: Identity, shard: Callable[[int], pa.Table]) 
     if changed := differences({key: saved[key] for key in shared}, {key: job[key] for key in shared}):
         return changed
     numbers = [number for number in range(job["shards"]) if _shard_path(folder, number).exists()]
-    same = all(pq.read_table(_shard_path(folder, n)).to_pylist() == shard(n).to_pylist() for n in numbers)
+    same = all(pq.read_table(_shard_path(folder, n)).to_pylist() == shard(n).table.to_pylist() for n in numbers)
     return [] if same else ["corpus contents"]
 
 
 def _begin(
-    folder: Path, tokenizer: EcgTokenizer, job: Identity, shard: Callable[[int], pa.Table], overwrite: bool
+    folder: Path, tokenizer: EcgTokenizer, job: Identity, shard: Callable[[int], _Shard], overwrite: bool
 ) -> None:
     """Make the folder this job's. The shards of another are given up only with `overwrite`, or if they are empty."""
     changed = _differences(folder, job, shard) if holds_shards(folder) else ["owner"]
@@ -217,6 +232,7 @@ def _begin(
         raise another_job(folder, changed)
     for path in (*folder.glob(f".partial-*-{SHARD_FILES}"), *(earlier if changed else ())):
         path.unlink()
+        _skipped_path(path).unlink(missing_ok=True)
     if changed:
         for path in matching(folder / "tokenizer", (*MODEL_FILES, "tokenization_ecg.py", "README.md")):
             path.unlink()
@@ -262,7 +278,7 @@ def tokenize_corpus(
     job |= {"shard_size": shard_size, "max_length": max_length, "sampling_rate": sampling_rate, "unit": unit}
     tokenizing, rows = _Tokenizing(tokenizer, job, skip_bad), numpy_rows(recordings)
 
-    def shard(number: int) -> pa.Table:
+    def shard(number: int) -> _Shard:
         return tokenizing.shard(rows, names, parts[number])
 
     if rank == 0:
@@ -273,8 +289,7 @@ def tokenize_corpus(
         wait_for_everyone()
         mine = [number for number in range(rank, len(parts), ranks) if not _shard_path(folder, number).exists()]
         for number in tqdm(mine, "tokenizing", unit="shard", leave=False, disable=True if rank else None):
-            with atomic_file(_shard_path(folder, number)) as temporary:
-                pq.write_table(shard(number), temporary, compression="zstd")
+            shard(number).write(_shard_path(folder, number))
         wait_for_everyone()
     shards = TokenShards(folder)
     skipped = shards.skipped()

@@ -14,8 +14,8 @@ import pytest
 from ecg_lm import EcgError, pretrained
 from ecg_lm.applications import embed
 from ecg_lm.cli import outcomes, runner
-from ecg_lm.io.corpus import Corpus, Name
-from ecg_lm.language.embedding_table import load_embeddings
+from ecg_lm.jobs.corpus import Corpus, Name
+from ecg_lm.jobs.embeddings import load_embeddings
 from tests.helpers import python, synthetic, twelve_leads, write_wfdb
 
 

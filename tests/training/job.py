@@ -10,13 +10,16 @@ import numpy as np
 from ecg_lm import training
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.training import state
-from ecg_lm.training.saving import progress_folder, save_checkpoint
+from ecg_lm.training import saving
+from ecg_lm.jobs.progress import progress_folder
+from ecg_lm.training.saving import save_checkpoint
+
+TIMING = Path(__file__).parents[1] / "saved" / "v2" / "tokenizers" / "timing"
 
 
 def examples(count=23):
     """The class is the heart rate."""
-    tokenizer, rng = load_tokenizer("wave-timing"), np.random.default_rng(0)
+    tokenizer, rng = load_tokenizer(TIMING), np.random.default_rng(0)
     beats = (np.cumsum(rng.normal((100, 50)[i % 2], 4, 6 + i % 5)).astype(int) for i in range(count))
     return tokenizer, [{**tokenizer(peaks=at, sampling_rate=100), "labels": i % 2} for i, at in enumerate(beats)]
 
@@ -30,7 +33,7 @@ def run(output):
 
 def die_while_saving(count):
     """Kill the process in the middle of writing its `count`th checkpoint."""
-    save, calls = state.save_file, iter(range(1, 1000))
+    save, calls = saving.save_file, iter(range(1, 1000))
 
     def half_save(tensors, path, *args, **kwargs):
         save(tensors, path, *args, **kwargs)
@@ -38,7 +41,7 @@ def die_while_saving(count):
             os.truncate(path, os.path.getsize(path) // 2)
             os.kill(os.getpid(), signal.SIGKILL)
 
-    state.save_file = half_save
+    saving.save_file = half_save
 
 
 if __name__ == "__main__":

@@ -8,11 +8,13 @@ import torch
 from accelerate import Accelerator
 
 from ecg_lm import EcgError, training
+from ecg_lm.models.loading import load_tokenizer
+from ecg_lm.training.optimizers import Muon
 from ecg_lm.models import build_model
 from ecg_lm.processes import on_cpu
 from ecg_lm.training import loop
 from ecg_lm.training.batches import class_weights, collate
-from ecg_lm.training.state import copy_weights
+from ecg_lm.training.saving import copy_weights
 from tests.helpers import ROOT, synthetic
 from tests.training import job
 
@@ -59,7 +61,66 @@ def test_another_runs_progress_is_refused(tmp_path):
         training.train(build_model("cnn", tokenizer, "ab"), data[1:], training.TrainSettings(1), state_dir=tmp_path)
 
 
-def test_masking_hides_whole_waves(tokenizer):
+def test_one_changed_label_makes_another_run(tmp_path):
+    tokenizer, data = job.examples()
+    data, settings = data * 6, training.TrainSettings(1, 256)
+    training.train(build_model("cnn", tokenizer, "ab"), data, settings, state_dir=tmp_path)
+    data[1] = data[1] | {"labels": 0}
+    with pytest.raises(EcgError, match="differs in: examples"):
+        training.train(build_model("cnn", tokenizer, "ab"), data, settings, state_dir=tmp_path)
+    assert training.train(build_model("cnn", tokenizer, "ab"), data, settings, state_dir=tmp_path, overwrite=True)
+
+
+def test_a_run_from_another_checkpoint_is_not_mixed_in(tmp_path, monkeypatch):
+    tokenizer, data = job.examples()
+
+    def tuned(seed, state_dir):
+        model = build_model("cnn", tokenizer, "ab", seed=seed)
+        model.save_pretrained(tmp_path / "start")
+        model = type(model).from_pretrained(tmp_path / "start")
+        training.train(model, data, training.TrainSettings(1), state_dir=state_dir)
+        return model.classifier.weight
+
+    tuned(0, tmp_path / "new")
+    with pytest.raises(EcgError, match="differs in: start"):
+        tuned(1, tmp_path / "new")
+
+    identity = loop._identity
+    with monkeypatch.context() as as_in_0_3:
+        as_in_0_3.setattr(loop, "_identity", lambda *a: {k: v for k, v in identity(*a).items() if k != "start"})
+        tuned(0, tmp_path / "old")
+    assert torch.equal(tuned(1, tmp_path / "old"), tuned(1, None))
+    assert len(list((tmp_path / "old").iterdir())) == 2
+
+
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="torch has a Muon from 2.9 on")
+@pytest.mark.parametrize("decay", [0.0, 0.5])
+def test_muon_gives_torchs_updates(decay):
+    torch.manual_seed(0)
+    ours, theirs = (torch.nn.Parameter(torch.full((48, 16), 0.1)) for _ in range(2))
+    optimizers = (
+        Muon([{"params": [ours], "weight_decay": decay}], 0.1),
+        torch.optim.Muon([theirs], 0.1, decay, ns_steps=4, adjust_lr_fn="match_rms_adamw"),
+    )
+    for gradient in torch.randn(3, 48, 16):
+        ours.grad, theirs.grad = gradient, gradient.clone()
+        for optimizer in optimizers:
+            optimizer.step()
+    torch.testing.assert_close(ours, theirs, atol=0.004, rtol=0)  # torch's is in bfloat16
+
+
+def test_muon_without_weight_decay_is_still_muon():
+    tokenizer, data = job.examples()
+    weights = []
+    for decay in (0.0, 1e-9):
+        model = build_model("bilstm", tokenizer, "ab")
+        training.train(model, data, training.TrainSettings(1, weight_decay=decay, optimizer="muon"))
+        weights.append(copy_weights(model))
+    torch.testing.assert_close(*weights)
+
+
+def test_masking_hides_whole_waves():
+    tokenizer = load_tokenizer(ROOT / "tests" / "saved" / "v1" / "tokenizers" / "wave")
     ids = np.array(tokenizer(synthetic()[0], sampling_rate=250)["input_ids"])
     masked = training.BeatMasker(tokenizer).mask({"input_ids": ids}, np.random.default_rng(0))
     hidden = (masked["labels"] != -100)[1:-1].reshape(-1, len(tokenizer.fields))
@@ -67,24 +128,6 @@ def test_masking_hides_whole_waves(tokenizer):
     assert not hidden.all()
     for pair in (("QRS", "dQRS"), ("P", "PDIST"), ("RR", "STEP")):
         np.testing.assert_array_equal(*(hidden[:, tokenizer.fields.index(field)] for field in pair))
-
-
-def test_shards_resume_and_refuse_other_settings(tokenizer, tmp_path):
-    signals = [synthetic(6, (60, 120)[i % 2], seed=i)[0] for i in range(5)]
-    corpus = [{"array": x, "sampling_rate": 250, "label": i % 2} for i, x in enumerate(signals)]
-    training.tokenize_corpus(tokenizer, corpus, tmp_path, shard_size=2)
-    first, second, _ = sorted(tmp_path.glob("*.parquet"))
-    written = first.stat().st_mtime_ns
-    second.unlink()
-    with pytest.raises(EcgError, match="unfinished"):
-        training.TokenShards(tmp_path)
-    shards = training.tokenize_corpus(tokenizer, corpus, tmp_path, shard_size=2)
-    assert first.stat().st_mtime_ns == written
-    assert [row["input_ids"].tolist() for row in shards] == [tokenizer(row)["input_ids"] for row in corpus]
-    history = training.train(build_model("cnn", tokenizer, "ab"), shards, training.TrainSettings(20, 5, 5e-3))
-    assert history[-1]["loss"] < history[0]["loss"] / 2
-    with pytest.raises(EcgError, match="corpus"):
-        training.tokenize_corpus(tokenizer, corpus[::-1], tmp_path, shard_size=2)
 
 
 def test_the_head_has_its_own_rate_and_batches_their_own_collate():

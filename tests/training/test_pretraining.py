@@ -4,13 +4,13 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from ecg_lm.pretraining.holdout import hold_out
 from transformers import AutoModel, AutoModelForCausalLM, AutoModelForMaskedLM, BertConfig, BertForMaskedLM
 
 from ecg_lm import EcgError, pretrained
 from ecg_lm.applications import continue_recording, embed
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.pretraining import pretrain
-from ecg_lm.pretraining.holdout import hold_out
 from ecg_lm.pretraining.starts import legacy_language_model
 from ecg_lm.training import tokenize_corpus
 from tests.helpers import synthetic, write_wfdb
