@@ -14,7 +14,7 @@ from unittest.mock import patch
 
 from ecg_lm import Recording, read_recording
 from ecg_lm.errors import require
-from ecg_lm.io.corpus import files_in
+from ecg_lm.jobs.corpus import files_in
 
 from .measure import alone, fastest
 from .tables import Table

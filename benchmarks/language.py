@@ -1,4 +1,4 @@
-"""`lm-causal-v2`: its perplexity beside a count model's."""
+"""How far tokens can be foreseen: the perplexity of `lm-causal-v2` beside a count model's, and what BPE saves."""
 
 from collections.abc import Iterator
 
@@ -6,10 +6,11 @@ import numpy as np
 from transformers import AutoModelForCausalLM
 
 from ecg_lm.data.database import Row
-from ecg_lm.models.loading import load_pair
-from ecg_lm.pretraining.losses import summed_losses
+from ecg_lm.models.loading import load_pair, load_tokenizer
 from ecg_lm.recipes.corpus.sources import rows
 from ecg_lm.recipes.lm_causal_v2 import whole_recordings
+from ecg_lm.training.language_models import summed_losses
+from ecg_lm.vocabulary import train_bpe
 
 from .count_model import CountModel
 from .intervals import with_interval
@@ -48,3 +49,20 @@ def next_token() -> Iterator[Table]:
         "field comes next, and its weights were fitted on svdb's validation records.",
         [row | {"Lower than the counts by": f"{1 - np.exp((losses.sum() - mixture.sum()) / tokens.sum()):.0%}"}],
     )
+
+
+def bpe() -> Iterator[Table]:
+    train = rows("mitdb", None, "ds1") + rows("svdb", None, "train")
+    test = rows("mitdb", None, "ds2")
+    table = []
+    for name in ("wave-v2", "wave-elp"):
+        tokenizer = load_tokenizer(name)
+        merged = train_bpe(tokenizer, train[::4])
+        texts = [tokenizer.encode_recording(row) for row in test[::4]]
+        before = sum(len(text.ids) for text in texts)
+        beats = sum(len(text.peaks) for text in texts)
+        after = sum(len(merged.encode(tokenizer.decode(text.ids.tolist()), add_special_tokens=False)) for text in texts)
+        row = {"Vocabulary": name, "Tokens a beat": before / beats, "After BPE": after / beats}
+        table.append(row | {"Shorter by": f"{1 - after / before:.0%}"})
+    method = "Up to 8,000 merges learned on a quarter of DS1 and svdb's training split, applied to a quarter of DS2."
+    yield Table("bpe", method, table, 2)

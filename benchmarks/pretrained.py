@@ -11,12 +11,12 @@ from transformers import AutoModel
 from ecg_lm.applications import embed
 from ecg_lm.data import load_database
 from ecg_lm.models.loading import load_config, load_pair
-from ecg_lm.pretraining.starts import new_language_model
-from ecg_lm.pretraining.summaries import ValueSummary
 from ecg_lm.recipes.corpus.parts import Corpus
 from ecg_lm.recipes.linear_probe import SHARES, pooled_states
 from ecg_lm.recipes.lm_v2 import PROBE_SEEDS, probed
 from ecg_lm.training.batches import Examples
+from ecg_lm.training.language_models import new_language_model
+from ecg_lm.training.objectives import ValueSummary
 
 from .corpus_speed import peak_megabytes, ptbxl_folders
 from .intervals import mean_auroc, pooled_share
@@ -84,7 +84,7 @@ def identification() -> Iterator[Table]:
     asked = (same_person & ~same_visit).any(axis=1)
     groups = {"Unseen people": asked & (splits != "train"), "Everyone": asked}
     rows = []
-    for name in ("base-v2", "lm-v2", "lm"):
+    for name in ("base-v2", "lm-v2"):
         vectors = embed(records, model=name)
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
         right = people[np.where(same_visit, -np.inf, vectors @ vectors.T).argmax(axis=1)] == people

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from ecg_lm.cli import main
-from ecg_lm.io.corpus import files_in
+from ecg_lm.jobs.corpus import files_in
 
 from .corpus_speed import ptbxl_folders
 from .measure import cost_of
@@ -28,7 +28,7 @@ def _throughput(folder: Path) -> Table:
     shards, vectors = folder / "shards", folder / "vectors.parquet"
     _run("embed", *files[:2], "--model", _MODEL, "--output", vectors)  # imports, and compiles
     commands = {
-        "Tokenizing": ("tokenize-corpus", *folders, "--tokenizer", "wave-v2", "--output", shards),
+        "Tokenizing": ("tokenize-corpus", *folders, "--output", shards),
         "An epoch of pretraining": ("pretrain", shards, "--base", _MODEL, "--epochs", 1, "--output", folder / "model"),
         "Embedding": ("embed", *folders, "--model", _MODEL, "--output", vectors),
     }

@@ -67,7 +67,6 @@ def _day() -> Table:
     tasks: dict[str, tuple[np.ndarray, Any]] = {
         "Peaks, MIT-BIH": (mitdb, ecg_lm.detect_r_peaks),
         "Peaks, svdb": (svdb, ecg_lm.detect_r_peaks),
-        'Peaks, MIT-BIH, `method="legacy"`': (mitdb, partial(ecg_lm.detect_r_peaks, method="legacy")),
         "`wave-v2` ids, MIT-BIH": (mitdb, tokenizer.encode_recording),
         "`wave-v2` ids, svdb": (svdb, tokenizer.encode_recording),
     }

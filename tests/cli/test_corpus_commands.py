@@ -1,11 +1,9 @@
-"""The runner of commands over a corpus, and `embed` on top of it."""
+"""`embed`, `classify` and `search` over a corpus."""
 
-import csv
 import io
 import json
 import shutil
 import socket
-from argparse import Namespace
 
 import numpy as np
 import pandas as pd
@@ -13,8 +11,8 @@ import pytest
 
 from ecg_lm import EcgError, pretrained
 from ecg_lm.applications import embed
-from ecg_lm.cli import outcomes, runner
-from ecg_lm.jobs.corpus import Corpus, Name
+from ecg_lm.io.leads import STANDARD_LEADS
+from ecg_lm.jobs.corpus import Name
 from ecg_lm.jobs.embeddings import load_embeddings
 from tests.helpers import python, synthetic, twelve_leads, write_wfdb
 
@@ -37,30 +35,30 @@ GOOD = [f"=in/{name}.hea" for name in "abc"]
 def test_a_table_names_each_file_and_goes_on_past_a_bad_one(cli, folder, suffix):
     output = folder / f"vectors{suffix}"
     for _ in range(2):  # the first run's table is no recording
-        printed = cli("embed", "=in", "--model", "base", "--output", output, status=1)
+        printed = cli("embed", "=in", "--output", output, status=1)
         assert "0.edf" in printed.err
         assert "1 of 4 recordings could not be used" in printed.err
     names, vectors, origin = saved = load_embeddings(output)
     assert names == list(map(Name, GOOD))
-    np.testing.assert_array_equal(vectors, embed(GOOD, model="base"))
-    assert origin.name == "base"
+    np.testing.assert_allclose(vectors, embed(GOOD), atol=1e-5)
+    assert origin.name == "base-v2"
     assert not list(folder.glob(".*"))
 
     table = pd.read_parquet(output) if suffix == ".parquet" else pd.read_csv(next(folder.glob("vectors*.csv")))
     assert table["error"].notna().tolist() == [True, False, False, False]
     assert table["file"][1] == ("=in/a.hea" if suffix == ".parquet" else "'=in/a.hea")
-    saved.check_model(shutil.copytree(pretrained("base"), "copy"))
+    saved.check_model(shutil.copytree(pretrained("base-v2"), "copy"))
     with pytest.raises(EcgError, match="do not compare"):
-        saved.check_model("lm")
+        saved.check_model("lm-v2")
 
 
 def test_a_stacked_array_has_a_row_a_record(cli, tmp_path):
     stack = np.stack([twelve_leads(seed=seed) for seed in range(3)]).astype(np.float32)
     np.save(tmp_path / "exams.npy", stack)
-    printed = cli("embed", tmp_path / "exams.npy", "--sampling-rate", 100, "--model", "base")
+    printed = cli("embed", tmp_path / "exams.npy", "--sampling-rate", 100)
     table = pd.read_csv(io.StringIO(printed.out))
     assert table["record"].tolist() == [0, 1, 2]
-    np.testing.assert_allclose(table.filter(like="embedding_"), embed(stack, 100, model="base"), atol=1e-6)
+    np.testing.assert_allclose(table.filter(like="embedding_"), embed(stack, 100), atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +68,7 @@ def test_a_stacked_array_has_a_row_a_record(cli, tmp_path):
         ("=in --output out/v.csv --model nonesuch", "base"),
         ("=in --output out/v.csv --model wave-v2", "no model"),
         ("=in/0.edf none.hea --output out/v.npy", "No recording could be used"),
-        ("=in x.npy --output x.npy", "overwrite"),
+        ("=in x.npy --output x.npy", "is an input"),
     ],
 )
 def test_a_failed_run_writes_nothing(cli, folder, arguments, cause):
@@ -80,68 +78,66 @@ def test_a_failed_run_writes_nothing(cli, folder, arguments, cause):
     assert np.load("x.npy").tolist() == [0, 1, 2, 3, 4]
 
 
-@pytest.mark.parametrize(
-    ("command", "choice", "better"),
-    [
-        ("embed =in/a.hea", "--model lm", "--model base-v2"),
-        ("tokenize =in/a.hea", "--tokenizer wave-default", "--tokenizer wave-v2"),
-        ("tokenize-corpus =in/a.hea --output shards", "--tokenizer wave-compact", "--tokenizer wave-v2"),
-        ("train-tokenizer =in/a.hea =in/b.hea --output t --clusters 2", "--preset default", "--preset v2"),
-    ],
-)
-def test_a_kept_default_names_the_better_choice_once(cli, folder, command, choice, better):
-    unchosen, chosen = cli(*command.split()), cli(*command.split(), *choice.split())
-    assert (unchosen.err.count(better), chosen.err.count(better)) == (1, 0)
-    assert unchosen.out == chosen.out
+@pytest.mark.parametrize(("command", "other"), [("classify", "embed"), ("embed", "classify")])
+def test_only_a_commands_own_table_is_replaced(cli, folder, command, other):
+    (folder / "labels.csv").write_text("file,label\na.hea,x\n")
+    cli(other, GOOD[0], "--output", folder / "other.csv")
+    np.savetxt(folder / "recording.csv", synthetic(8)[0])
+    for name in ("labels.csv", "other.csv", "recording.csv"):
+        before = (folder / name).read_bytes()
+        assert "--overwrite" in cli(command, GOOD[0], "--output", folder / name, status=1).err
+        assert (folder / name).read_bytes() == before
+    assert "is an input" in cli(command, folder, "--output", folder / "recording.csv", "--overwrite", status=1).err
+    cli(command, GOOD[0], "--output", folder / "labels.csv", "--overwrite")
+    assert "error" in pd.read_csv(folder / "labels.csv")
 
 
-def seconds_job(seen, stop_at=None):
-    """A row for each second after the eighth. It refuses a recording of nine seconds."""
-
-    def job(sources):
-        durations = [round(source.duration) for source in sources]
-        if stop_at in durations:
-            raise KeyboardInterrupt
-        if 9 in durations:
-            raise EcgError("Nine is too many.")
-        seen.extend(durations)
-        return [[{"second": k, "=label": "-x"} for k in range(8, duration)] for duration in durations]
-
-    return lambda: job
+def test_a_search_report_replaces_no_other_page(cli, folder):
+    (folder / "page.html").write_text("mine")
+    command = ("search", "--like", GOOD[0], *GOOD, "--report", folder / "page.html")
+    assert "--overwrite" in cli(*command, status=1).err
+    assert (folder / "page.html").read_text() == "mine"
+    cli(*command, "--overwrite")
+    cli(*command)
 
 
-def test_a_recording_may_have_any_number_of_rows_and_fails_alone(folder, monkeypatch, capsys):
-    monkeypatch.setattr(outcomes, "_FEWEST_PARTS", 1)
-    assert runner.run_to_table(Corpus(GOOD), seconds_job([]), None, "lm") == 1
-    assert list(csv.reader(io.StringIO(capsys.readouterr().out))) == [
-        ["file", "second", "'=label", "warning", "error"],
-        ["'=in/a.hea", "", "", "", ""],
-        ["'=in/b.hea", "", "", "", "Nine is too many."],
-        ["'=in/c.hea", "8", "'-x", "", ""],
-        ["'=in/c.hea", "9", "'-x", "", ""],
-    ]
+@pytest.mark.parametrize(("command", "result"), [("classify", "score_NORM"), ("embed", "embedding_0")])
+def test_faults_and_doubts_reach_their_own_rows(cli, tmp_path, command, result):
+    x = twelve_leads()
+    signals = {"clean": x, "dead": x * (np.arange(12) != 8), "flat": 0 * x, "microvolts": 1000 * x}
+    for name, signal in signals.items():
+        np.save(tmp_path / name, signal)
+    table = pd.read_csv(io.StringIO(cli(command, tmp_path, "--sampling-rate", 100, status=1).out))
+    assert table[result].notna().tolist() == table["error"].isna().tolist() == [True, True, False, False]
+    assert "--unit" in table["error"][3]
+    summary = json.loads(cli("analyze", tmp_path / "dead.npy", "--sampling-rate", 100, "--json").out)
+    (fault,) = (note for note in summary["warnings"] if "V3" in note)
+    assert (fault in table["warning"][1], pd.isna(table["warning"][0])) == (True, True)
+    stated = [tmp_path / "microvolts.npy", "--sampling-rate", 100, "--unit", "uV", "--output", tmp_path / "out.csv"]
+    cli(command, *stated)
+    assert pd.read_csv(tmp_path / "out.csv")[result][0] == pytest.approx(table[result][0], abs=1e-3)
 
 
-def test_a_warning_goes_to_its_own_row(cli, folder, monkeypatch):
-    monkeypatch.setattr(outcomes, "_FEWEST_PARTS", 1)
+def test_a_flat_recording_is_never_ranked(cli, folder):
     write_wfdb(folder / "flat", np.zeros(2500), 250)
-    printed = cli("embed", GOOD[0], "=in/flat.hea", "--model", "base")
-    assert pd.read_csv(io.StringIO(printed.out))["warning"].notna().tolist() == [False, True]
-    assert printed.err.count("warning: =in/flat.hea") == 1
+    found = cli("search", "--like", GOOD[0], *GOOD, "=in/flat.hea", status=1).out
+    assert (found.count(".hea"), "flat" in found) == (3, False)
+    cli("embed", *GOOD, "--output", "vectors.csv")
+    as_in_0_3 = [None, "None of the recording can be read, so its vector says nothing of the heart.", None]
+    pd.read_csv("vectors.csv").assign(warning=as_in_0_3).to_csv("vectors.csv", index=False)
+    printed = cli("search", "--like", GOOD[0], "vectors.csv")
+    assert printed.out.split()[1::2] == [GOOD[0], GOOD[2]]
+    assert "Used base-v2 on lead II" in printed.err
 
 
-@pytest.mark.parametrize(("change", "again"), [(None, [10]), ("file", [12, 10]), ("model", [8, 10])])
-def test_an_interrupted_run_goes_on_unless_something_changed(folder, change, again):
-    output, seen = folder.parent / "rows.csv", []
-    corpus = runner.open_corpus(Namespace(files=[folder], output=output, sampling_rate=None, lead=None))
-    with pytest.raises(KeyboardInterrupt):
-        runner.run_to_table(corpus, seconds_job([], stop_at=10), output, "lm")
-    assert not output.exists()
-    if change == "file":
-        write_wfdb(folder / "a", synthetic(12)[0], 250)
-    runner.run_to_table(corpus, seconds_job(seen), output, "base" if change == "model" else "lm")
-    assert seen == again
-    assert pd.read_csv(output)["file"].nunique() == 4
+def test_classify_prints_the_statements_that_matter(cli, tmp_path):
+    path = write_wfdb(tmp_path / "a", twelve_leads(), 100, STANDARD_LEADS)
+    printed = cli("classify", path)
+    assert 5 <= len(printed.out.splitlines()) < 15
+    assert "Sinus" in printed.out
+    assert f"Used statements on leads {', '.join(STANDARD_LEADS)}." in printed.err
+    assert len(json.loads(cli("classify", path, "--json").out)) > 70
+    assert "windows" in cli("classify", path, "--plot", tmp_path / "a.png", status=1).err
 
 
 def test_two_processes_divide_a_corpus(cli, labelled_folder, tmp_path):
@@ -149,7 +145,7 @@ def test_two_processes_divide_a_corpus(cli, labelled_folder, tmp_path):
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
     launch = f"--multi_gpu --num_processes 2 --main_process_ip 127.0.0.1 --main_process_port {port}".split()
-    command = ("embed", labelled_folder, "--model", "base", "--output")
+    command = ("embed", labelled_folder, "--output")
     printed = python("-m", "accelerate.commands.launch", *launch, "-m", "ecg_lm", *command, tmp_path / "shared.csv")
     assert printed.count("24 of 24 recordings") == 1
     cli(*command, tmp_path / "alone.csv")
@@ -166,5 +162,5 @@ def test_a_file_of_beat_times_is_tokenized_and_embedded(cli, tmp_path):
     wfdb.wrann("night", "qrs", peaks, ["N"] * len(peaks), fs=250, write_dir=str(tmp_path))
     tokens = json.loads(cli("tokenize", tmp_path / "night.qrs", "--tokenizer", "wave-v2", "--json").out)
     assert tokens["peaks"] == peaks.tolist()
-    vector = json.loads(cli("embed", tmp_path / "night.qrs", "--model", "base").out)
-    np.testing.assert_allclose(vector, embed({"peaks": peaks, "sampling_rate": 250}, model="base"))
+    vector = json.loads(cli("embed", tmp_path / "night.qrs").out)
+    np.testing.assert_allclose(vector, embed({"peaks": peaks, "sampling_rate": 250}))

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from ecg_lm import training
+from ecg_lm.jobs.progress import progress_folder
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.training import saving
-from ecg_lm.jobs.progress import progress_folder
 from ecg_lm.training.saving import save_checkpoint
 
 TIMING = Path(__file__).parents[1] / "saved" / "v2" / "tokenizers" / "timing"

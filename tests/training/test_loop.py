@@ -8,12 +8,12 @@ import torch
 from accelerate import Accelerator
 
 from ecg_lm import EcgError, training
-from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.training.optimizers import Muon
 from ecg_lm.models import build_model
+from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.processes import on_cpu
 from ecg_lm.training import loop
 from ecg_lm.training.batches import class_weights, collate
+from ecg_lm.training.optimizers import Muon
 from ecg_lm.training.saving import copy_weights
 from tests.helpers import ROOT, synthetic
 from tests.training import job

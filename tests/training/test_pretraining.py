@@ -4,16 +4,19 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from ecg_lm.pretraining.holdout import hold_out
 from transformers import AutoModel, AutoModelForCausalLM, AutoModelForMaskedLM, BertConfig, BertForMaskedLM
 
 from ecg_lm import EcgError, pretrained
 from ecg_lm.applications import continue_recording, embed
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.pretraining import pretrain
-from ecg_lm.pretraining.starts import legacy_language_model
+from ecg_lm.training.pretraining import cut_rows, hold_out
+from ecg_lm.training import loop
+from transformers import LlamaConfig, LlamaForCausalLM
 from ecg_lm.training import tokenize_corpus
-from tests.helpers import synthetic, write_wfdb
+from tests.helpers import ROOT, synthetic, write_wfdb
+
+SAVED = ROOT / "tests" / "saved"
 
 
 def test_adapting_lowers_the_loss_and_keeps_the_states(labelled_folder, tmp_path, cli):
@@ -56,17 +59,54 @@ def test_a_users_bert_is_a_start(labelled_folder, tmp_path):
 
 def test_a_users_stock_causal_model_continues_a_recording(tmp_path):
     tokenizer = load_tokenizer("wave-v2")
-    legacy_language_model(tokenizer, causal=True).save_pretrained(tmp_path)
+    size = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
+    torch.manual_seed(0)
+    LlamaForCausalLM(LlamaConfig(vocab_size=len(tokenizer), **size)).save_pretrained(tmp_path)
     tokenizer.save_pretrained(tmp_path)
     made = continue_recording(synthetic(12)[0], 250, beats=2, model=tmp_path)
     assert [word[:2] for word in made["text"].split()].count("RR") == 2
     assert np.ptp(made["array"]) > 0.05
 
 
+def test_long_rows_are_cut_as_the_tokenizer_would(tokenizer, tmp_path):
+    x = synthetic(90)[0]
+    x[5000:7000] = np.nan
+    whole, cut = (tokenize_corpus(tokenizer, [x], tmp_path / str(n), sampling_rate=250, max_length=n) for n in (None, 200))
+    ids = whole[0]["input_ids"][1:-1]
+    windows = [ids[start:stop].tolist() for _, _, start, stop in cut_rows(whole, tokenizer, 200)]
+    assert windows == [row["input_ids"][1:-1].tolist() for row in cut]
+
+
+def test_the_default_shards_suit_base_v2_and_an_earlier_model_is_kept(labelled_folder, tmp_path, cli):
+    cli("tokenize-corpus", *sorted(labelled_folder.glob("r[012].hea")), "--output", tmp_path / "shards")
+    output = shutil.copytree(SAVED / "v2-stored" / "roformer", tmp_path / "my-model")
+    (output / "README.md").write_text("its card")
+    printed = cli("pretrain", tmp_path / "shards", "--base", "base-v2", "--output", output, "--epochs", 1)
+    assert "Used base-v2 on lead II" in printed.err
+    assert AutoModel.from_pretrained(output).config.training_record["command"].count("--base base-v2") == 1
+    assert (output / "earlier-1" / "model.safetensors").exists()
+    assert [path.parent.name for path in output.rglob("README.md")] == ["earlier-1"]
+    assert "is an input" in cli("pretrain", tmp_path / "shards", "--base", output, "--output", output, status=1).err
+
+
+def test_an_interrupted_run_goes_on_only_from_its_own_base(labelled_folder, tmp_path, monkeypatch):
+    def run(base, steps):
+        left, loss = iter(range(steps)), loop._loss
+        with monkeypatch.context() as patch:
+            patch.setattr(loop, "_loss", lambda *arguments: (next(left), loss(*arguments))[1])
+            return pretrain(sorted(labelled_folder.glob("r[012].hea")), tmp_path, base=base, epochs=2)
+
+    with pytest.raises(StopIteration):
+        run("lm-v2", steps=1)
+    with pytest.raises(EcgError, match="differs in: model"):
+        run("base-v2", steps=2)
+    assert len(run("lm-v2", steps=1)["history"]) == 2
+
+
 def test_no_recording_is_on_both_sides(labelled_folder, tmp_path):
     files = sorted(labelled_folder.glob("*.hea"))
     shards = tokenize_corpus(load_tokenizer("wave-v2"), files, tmp_path, max_length=128, shard_size=5)
-    rows, held, count = hold_out(shards, seed=0)
+    rows, held, count = hold_out(shards, cut_rows(shards, load_tokenizer("wave-v2"), 128), seed=0)
     owner = {shards[i]["input_ids"].astype(np.int64).tobytes(): shards[i]["recording"] for i in range(len(shards))}
     sides = [{owner[e["input_ids"].astype(np.int64).tobytes()] for e in side} for side in (rows, held)]
     assert (len(sides[0]), len(sides[1]), count) == (22, 2, 2)
@@ -78,10 +118,11 @@ def test_no_recording_is_on_both_sides(labelled_folder, tmp_path):
     ("inputs", "options", "cause"),
     [
         ("r0.hea", {}, "too few to hold any out"),
-        (".", {"base": "lm", "causal": True}, "sees the future"),
+        (".", {"base": SAVED / "v2-stored" / "roformer", "causal": True}, "sees the future"),
         (".", {"base": "base"}, "base-v2"),
         (".", {"base": "wave-v2"}, "not a vocabulary"),
         (".", {"tokenizer": "timestep-one-lead"}, "time steps"),
+        (".", {"tokenizer": SAVED / "v1" / "tokenizers" / "wave"}, "needs `wave-v2`"),
         ("shards", {"base": "lm-v2"}, "another vocabulary"),
     ],
 )
@@ -89,7 +130,7 @@ def test_a_mistake_stops_before_training(labelled_folder, tmp_path, inputs, opti
     source = labelled_folder / inputs
     if inputs == "shards":
         files = [labelled_folder / "r0.hea"] * 2
-        source = tokenize_corpus(load_tokenizer("wave-compact"), files, tmp_path / "shards", max_length=50).folder
+        source = tokenize_corpus(load_tokenizer("wave-elp"), files, tmp_path / "shards", max_length=50).folder
     with pytest.raises(EcgError, match=cause):
         pretrain(source, tmp_path / "out", **options)
     assert not list(tmp_path.rglob("*model.safetensors"))
@@ -97,4 +138,4 @@ def test_a_mistake_stops_before_training(labelled_folder, tmp_path, inputs, opti
 
 def test_a_masked_model_continues_nothing():
     with pytest.raises(EcgError, match="sees the future"):
-        continue_recording(synthetic(12)[0], 250, model=pretrained("lm"))
+        continue_recording(synthetic(12)[0], 250, model=SAVED / "v2-stored" / "roformer")

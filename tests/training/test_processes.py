@@ -16,11 +16,11 @@ def test_two_processes_train_every_task(labelled_folder, tmp_path, cli):
     printed = python("-m", "accelerate.commands.launch", *launch, *script)
     main, other = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2))
 
-    assert (main["saves"], other["saves"], printed.count("rows in")) == (5, 0, 1)
+    assert (main["saves"], other["saves"], printed.count("rows in")) == (4, 0, 1)
     assert all(main[key] == other[key] for key in ("weights", "report", "vocabulary"))
     assert np.sum(main["report"]["confusion"]) == main["scored"] + other["scored"] == 131 > main["scored"]
 
-    cli("tokenize-corpus", labelled_folder, "--output", tmp_path / "alone", "--shard-size", 5, "--max-length", 50)
+    cli("tokenize-corpus", labelled_folder, "--output", tmp_path / "alone", "--shard-size", 5, "--max-length", 200)
     shared, alone = (
         [row["input_ids"].tolist() for row in TokenShards(tmp_path / name)] for name in ("shards", "alone")
     )

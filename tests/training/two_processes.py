@@ -40,10 +40,9 @@ def count_rows(model, args, kwargs):
 
 PreTrainedModel.save_pretrained = counted_save
 for command in (
-    f"tokenize-corpus {folder} --output {output}/shards --shard-size 5 --max-length 50",
+    f"tokenize-corpus {folder} --output {output}/shards --shard-size 5 --max-length 200",
     f"pretrain {output}/shards --output {output}/masked --epochs 1",
-    f"pretrain {output}/shards --output {output}/causal --epochs 1 --causal",
-    f"pretrain {folder} --output {output}/encoder --epochs 1",
+    f"pretrain {folder} --output {output}/adapted --epochs 1 --base lm-v2",
     f"pretrain {folder} --output {output}/decoder --epochs 1 --causal",
     f"finetune {folder} --output {output}/tuned --epochs 2",
 ):
@@ -73,7 +72,7 @@ ecg = synthetic(120)[0]
 row = {"array": ecg, "sampling_rate": 250, "ppg": ecg, "abp": [], "patient": "p"}
 fit(model, translator._gaps(tokenizer, [row], 5, 0))
 
-backbone, tokenizer = load_pair("base", AutoModel)
+backbone, tokenizer = load_pair("base-v2", AutoModel)
 example = tokenized(tokenizer, blank_record(synthetic(12, rate=125)[0][None], ["II"], Truth.NO))
 shared = MultiTask(backbone, Weights(beats=1.0, rhythms=1.0))
 multitask.fit(shared, tokenizer, [(5, [example])], training.TrainSettings(1, 2, optimizer="muon"))
