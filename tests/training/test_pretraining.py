@@ -4,16 +4,22 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from transformers import AutoModel, AutoModelForCausalLM, AutoModelForMaskedLM, BertConfig, BertForMaskedLM
+from transformers import (
+    AutoModel,
+    AutoModelForCausalLM,
+    AutoModelForMaskedLM,
+    BertConfig,
+    BertForMaskedLM,
+    LlamaConfig,
+    LlamaForCausalLM,
+)
 
-from ecg_lm import EcgError, pretrained
+from ecg_lm import EcgError
 from ecg_lm.applications import continue_recording, embed
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.pretraining import pretrain
+from ecg_lm.training import loop, tokenize_corpus
 from ecg_lm.training.pretraining import cut_rows, hold_out
-from ecg_lm.training import loop
-from transformers import LlamaConfig, LlamaForCausalLM
-from ecg_lm.training import tokenize_corpus
 from tests.helpers import ROOT, synthetic, write_wfdb
 
 SAVED = ROOT / "tests" / "saved"
@@ -71,7 +77,9 @@ def test_a_users_stock_causal_model_continues_a_recording(tmp_path):
 def test_long_rows_are_cut_as_the_tokenizer_would(tokenizer, tmp_path):
     x = synthetic(90)[0]
     x[5000:7000] = np.nan
-    whole, cut = (tokenize_corpus(tokenizer, [x], tmp_path / str(n), sampling_rate=250, max_length=n) for n in (None, 200))
+    whole, cut = (
+        tokenize_corpus(tokenizer, [x], tmp_path / str(n), sampling_rate=250, max_length=n) for n in (None, 200)
+    )
     ids = whole[0]["input_ids"][1:-1]
     windows = [ids[start:stop].tolist() for _, _, start, stop in cut_rows(whole, tokenizer, 200)]
     assert windows == [row["input_ids"][1:-1].tolist() for row in cut]
