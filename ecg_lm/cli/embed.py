@@ -54,12 +54,12 @@ class _Embedding:
     def prepare(self, source: "Source", name: "Name") -> "Prepared":
         from ..jobs.runner import Prepared
 
-        return Prepared(self.embedder.read(source))
+        return Prepared(source)
 
     def run(self, batch: "list[Prepared]") -> "Sequence[Sequence[Row]]":
         from ..jobs.embeddings import EMBEDDING, MODEL
 
-        vectors = self.embedder.vectors([prepared.source for prepared in batch])
+        vectors = self.embedder([prepared.source for prepared in batch])
         return [[{MODEL: self.origin, EMBEDDING: vector}] for vector in vectors]
 
 
@@ -67,7 +67,7 @@ def _one_vector(corpus: "Corpus", model: str) -> "tuple[np.ndarray, list[str]]":
     """With the leads that the model read."""
     job = _Embedding(model)
     prepared = job.prepare(corpus[0], corpus.names[0])
-    return job.embedder.vectors([prepared.source])[0], prepared.leads
+    return job.embedder([prepared.source])[0], prepared.leads
 
 
 def embed(args: Namespace) -> int:
@@ -94,11 +94,8 @@ def _words_and_paths(args: Namespace) -> tuple[str, list[Path]]:
             'Give words and then recordings, as in `search "atrial flutter" recordings`, or use --like FILE.'
         )
     if args.report:
-        from ..report.pages import check_matches_output
-
         if args.report.suffix.lower() not in (".html", ".htm"):
             raise EcgError(f"The report is a web page. Give a name that ends in .html, not {args.report}.")
-        check_matches_output(args.report, inputs=[*paths, *filter(None, [args.like])], overwrite=args.overwrite)
     return words, list(map(Path, paths))
 
 
@@ -193,7 +190,7 @@ def search(args: Namespace) -> int:
         from ..report.pages import Match, write_matches
 
         matches = [Match(str(name), value, _signal(name, args)) for name, value in best]
-        write_matches(args.report, words or f"Like {args.like}", matches, overwrite=args.overwrite)
+        write_matches(args.report, words or f"Like {args.like}", matches)
     if args.json:
         print_json([name._asdict() | {"score": value} for name, value in best])
     else:

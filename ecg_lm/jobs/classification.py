@@ -29,6 +29,10 @@ def labels_windows(model: PathLike) -> bool:
         return False
 
 
+def covariate_values(wanted: Any, row: Covariates) -> dict[str, str | None]:
+    return {each.name: row[each.name] for each in wanted if row.get(each.name) is not None}
+
+
 class RecordingScores:
     """For a model that gives one answer for a recording.
 
@@ -39,7 +43,7 @@ class RecordingScores:
     """
 
     def __init__(self, model: str, shared: Covariates, each: Mapping[Name, Covariates]) -> None:
-        from ..models.covariates import covariate_values, encode_covariates, saved_covariates
+        from ..models.covariates import encode_covariates, saved_covariates
         from ..pipelines import CLASSIFICATION, load_pipeline
 
         self.pipeline = load_pipeline(CLASSIFICATION, model)
