@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from transformers import AutoModel
 
+from ecg_lm.analysis.embedding import Embedder
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
-from ecg_lm.language.embedding import Embedder
 from ecg_lm.models.loading import load_pair
 from ecg_lm.models.modeling_text import EcgTextModel
 from ecg_lm.models.prompts import Prompts

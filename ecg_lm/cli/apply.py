@@ -6,17 +6,22 @@ from typing import Any
 
 from ..errors import EcgError
 from ..storage import write_text
-from .options import (
-    Commands,
-    add_command,
-    add_file,
-    check_target,
-    positive,
-    read,
-    seed,
-)
+from .options import Commands, add_command, add_file, add_overwrite, positive, say_used, seed
 
 CHANNELS = ("ppg", "abp")
+# The column names of each kind of output. The last column marks the samples that a model made.
+_GENERATED = ["time (s),ecg,generated"]
+_TRANSLATED = [f"time (s),{channel},filled" for channel in CHANNELS]
+
+
+def _check_output(args: Namespace, what: str, headers: list[str]) -> None:
+    from ..outputs import check_file
+
+    def is_ours(path: Path) -> bool:
+        with path.open(encoding="utf-8", errors="replace") as file:
+            return file.readline(100).strip() in headers
+
+    check_file(args.output, what, is_ours, inputs=[args.file], overwrite=args.overwrite)
 
 
 def _write_signals(path: Path, rate: float, **signals: Any) -> None:
@@ -33,12 +38,12 @@ def generate(args: Namespace) -> None:
     from .. import applications
 
     if args.output:
-        check_target(args.output, args.file)
-    made = applications.continue_recording(
-        read(args), beats=args.beats, temperature=args.temperature, seed=args.seed, model=args.model
-    )
+        _check_output(args, "continuation", _GENERATED)
+    options = {name: getattr(args, name) for name in ("beats", "temperature", "seed", "model", "lead", "unit")}
+    made = applications.continue_recording(args.file, args.sampling_rate, **options)
+    say_used(args.model, made["leads"])
     if args.output:
-        _write_signals(args.output, made["sampling_rate"], ecg=made["array"])
+        _write_signals(args.output, made["sampling_rate"], ecg=made["array"], generated=1)
     print(made["text"])
 
 
@@ -47,13 +52,15 @@ def translate(args: Namespace) -> None:
     import numpy as np
 
     from .. import applications
-    from ..io.read import read_recording
+    from ..io.read import as_recording, read_recording
 
-    check_target(args.output, args.file)
-    ecg = read(args).select()
+    _check_output(args, "pulse waveform", _TRANSLATED)
+    ecg = as_recording(args.file, args.sampling_rate, lead=args.lead, unit=args.unit).select()
+    say_used(args.model, ecg.leads)
     options = {"channel": args.channel, "model": args.model}
     if args.fill is None:
-        _write_signals(args.output, ecg.sampling_rate, **{args.channel: applications.translate(ecg, **options)})
+        made = applications.translate(ecg, **options)
+        _write_signals(args.output, ecg.sampling_rate, **{args.channel: made}, filled=np.isfinite(made).astype(int))
         return
     pulse = read_recording(args.file, args.sampling_rate, [args.fill])
     if pulse.sampling_rate != ecg.sampling_rate:  # at the pulse's own rate, its recorded samples stay as they are
@@ -71,6 +78,7 @@ def add_commands(commands: Commands) -> None:
     for run, model in ((generate, "lm-causal-v2"), (translate, "translator")):
         parsers[run] = add_command(commands, run)
         add_file(parsers[run])
+        add_overwrite(parsers[run])
         parsers[run].add_argument("--model", default=model, help=f"a name, folder or Hub id (default: {model})")
 
     parser = parsers[generate]

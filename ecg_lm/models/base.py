@@ -29,7 +29,7 @@ _ENDINGS = {
     "AutoModelForCausalLM": "ForCausalLM",
 }
 _CLASS_FACTS = {"presets", "embeds_values", "summarizes_at_cls"}  # of a family, and so not saved
-ABOUT_LABELS = ("id2label", "label2id", "problem_type", "thresholds")
+ABOUT_LABELS = ("id2label", "label2id", "problem_type", "thresholds", "needs_beats")
 
 
 class EcgConfig(SharedByImport, PreTrainedConfig):
@@ -45,6 +45,9 @@ class EcgConfig(SharedByImport, PreTrainedConfig):
         leads: The names of the leads that it was fine-tuned on, which its pipeline then looks for.
         lead_counts: The fewest and the most of those leads that one of its recordings had.
         pools_windows: It learned to judge a long recording by `pool_windows`, not by its windows' mean score.
+
+    A saved config may also hold `without_size`, if the model learned from values with no unit, and `needs_beats`, if
+    it never learned from time without beats and so must not score any.
     """
 
     presets: ClassVar[dict[str, dict[str, Any]]] = {}

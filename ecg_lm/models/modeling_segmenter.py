@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from ..errors import EcgError
 from ..io.recording import Recording
 from ..signal.conditioning import blocks, to_samples
 from ..signal.quality import find_unreadable
@@ -79,6 +80,13 @@ class EcgSegmenterForTokenClassification(TokenClassifier):
     def delineate(self, tokenizer: EcgTimestepTokenizer, lead: Recording) -> np.ndarray:
         """`(waves, 4)`: kind, start, peak and end, in the lead's own samples."""
         return delineate(self, tokenizer, lead)
+
+
+def check_segmenter(model: PreTrainedModel, tokenizer: object) -> None:
+    """Refuse a model or tokenizer that does not label the time steps of one lead with the six segments."""
+    one_lead = isinstance(tokenizer, EcgTimestepTokenizer) and tokenizer.steps.leads is None
+    if not one_lead or tuple(model.config.id2label.values()) != SEGMENTS:
+        raise EcgError("This checkpoint is not a segmenter. Use `waves`, or a model trained like it.")
 
 
 def segment_logits(model: PreTrainedModel, ids: np.ndarray) -> np.ndarray:

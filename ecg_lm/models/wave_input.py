@@ -66,7 +66,7 @@ class WaveBackbone(Backbone):
     def opens(self, input_ids: Tensor) -> Tensor:
         """`(batch, tokens)`, True at each token that starts a position."""
         if self.config.fold_beats and self.config.opening_ids:
-            return input_ids < self.config.opening_ids
+            return (input_ids < self.config.opening_ids) & (input_ids != PAD_ID)  # `ids_of` takes zeros for padding
         return torch.ones_like(input_ids, dtype=torch.bool)
 
     @cached_property

@@ -7,12 +7,11 @@ from transformers.pipelines import PIPELINE_REGISTRY
 
 from ..models.loading import load_pair
 from ..storage import PathLike, shipped_folders
-from .beat_labels import EcgBeatClassificationPipeline
-from .classification import EcgClassificationPipeline
+from .beats import EcgBeatClassificationPipeline
+from .classification import EcgClassificationPipeline, EcgZeroShotClassificationPipeline
 from .delineation import EcgDelineationPipeline
 from .episodes import EcgEpisodeDetectionPipeline
 from .windows import EcgWindowClassificationPipeline
-from .zero_shot import EcgZeroShotClassificationPipeline
 
 BEATS, CLASSIFICATION, DELINEATION = "ecg-beat-classification", "ecg-classification", "ecg-delineation"
 EPISODES, WINDOWS = "ecg-episode-detection", "ecg-window-classification"

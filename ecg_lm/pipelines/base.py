@@ -1,31 +1,32 @@
-"""What the ECG pipelines share: their inputs, their checks, and running a model over windows."""
+"""What the ECG pipelines share: how they are called, and running a model over a recording of any length."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
 from transformers import Pipeline, PreTrainedModel
 
-from ..errors import EcgError, EcgWarning, check_choice
-from ..io.beat_times import BeatTimes, Source
-from ..io.leads import is_ecg
-from ..io.read import as_recording, as_source
-from ..io.recording import Recording, RecordingLike
+from ..errors import EcgError, check_choice
+from ..io.recording import RecordingLike, Source
 from ..models.base import check_pair
 from ..processes import on_cpu
-from ..signal.screening.printouts import with_whole_leads
-from ..signal.screening.screen import screen
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.batching import run_each
-from ..tokenization.encoding import Tokens
+from ..tokenization.encoding import Tokens, windows
 from ..tokenization.vocabulary import CLS_ID, PAD_ID, SEP_ID
-from .trained_leads import trained_leads
+from .inputs import length_of, open_for, prepare_for, warn_if_implausible  # noqa: F401  # FORWARD
 
 CLASSIFIER_BATCH_TOKENS = 100_000
-_PLAUSIBLE_BPM = (25, 230)
+LANGUAGE_BATCH_TOKENS = 6000  # a stock model's attention and logits take far more memory a token
+_DEFAULT_WINDOW = 512  # tokens, for a model that states none
+_OVERLAP_GROUPS = 48  # at most; a window holds hundreds where there are only beat times
+_BATCH_GROUPS = 5000  # the states of more token groups no longer fit a CPU's cache
+
+
+def window_tokens(model: PreTrainedModel) -> int:
+    """How many tokens a model is shown at once, without the two special ones."""
+    return (getattr(model.config, "window", None) or _DEFAULT_WINDOW) - 2
 
 
 def run_windows(
@@ -50,27 +51,28 @@ def run_windows(
         yield first, output
 
 
-def length_of(source: Source) -> int:
-    """In samples."""
-    return source.length if isinstance(source, BeatTimes) else len(source.signal)
-
-
-def warn_if_implausible(tokens: Tokens, recording: Source, max_bpm: float | None = None) -> None:
-    """A rate that few hearts keep up usually means a wrong sampling rate. `max_bpm` says that it is expected."""
-    reads_beatless_time = tokens.group_spans is not None
-    slowest, fastest = _PLAUSIBLE_BPM
-    if len(tokens.peaks) < 3:
-        clean = reads_beatless_time and np.diff(tokens.unreadable).sum() < length_of(recording) / 2  # as VF is
-        if recording.duration > 6 and not clean:
-            message = "No run of beats was found: the signal is unreadable, or its sampling rate is wrong."
-            warnings.warn(message, EcgWarning, stacklevel=2)
-        return
-    bpm = 60 * recording.sampling_rate / np.median(np.diff(tokens.peaks))
-    if not slowest <= bpm <= (max_bpm or fastest):
-        question = f"Is the sampling rate {recording.sampling_rate:g} Hz?"
-        if isinstance(recording, BeatTimes):
-            question = "Are the beat times in the unit, or at the sampling rate, that was given?"
-        warnings.warn(f"The heart rate would be {bpm:.0f} a minute. {question}", EcgWarning, stacklevel=2)
+def token_logits(model: PreTrainedModel, tokens: Tokens, chosen: np.ndarray) -> torch.Tensor:
+    """`(chosen, labels)` for sorted token indices. Each is scored in the window in whose middle part it lies."""
+    cuts = tokens.cuts()
+    room = window_tokens(model)
+    out = torch.empty(len(chosen), model.config.num_labels)
+    if not len(chosen):
+        return out
+    group_tokens = len(tokens.ids) / (len(cuts) - 1)
+    overlap = min(room // 4, int(_OVERLAP_GROUPS * group_tokens))
+    spans = windows(cuts, room, overlap, overflow=True, from_right=False)
+    spans[-1] = (min(spans[-1][0], int(cuts[np.searchsorted(cuts, cuts[-1] - room)])), spans[-1][1])
+    starts, stops = np.array(spans).T
+    owner = np.searchsorted((stops[:-1] + starts[1:]) / 2, chosen, side="right")
+    needed, owner = np.unique(owner, return_inverse=True)
+    spans, starts = [spans[window] for window in needed], starts[needed]
+    batch_tokens = min(CLASSIFIER_BATCH_TOKENS, int(_BATCH_GROUPS * group_tokens))
+    for first, output in run_windows(model, tokens.ids, spans, batch_tokens):
+        mine = slice(*np.searchsorted(owner, [first, first + len(output.logits)]))
+        rows = owner[mine] - first
+        columns = chosen[mine] - starts[owner[mine]] + 1
+        out[mine] = output.logits[torch.from_numpy(rows), torch.from_numpy(columns)].float().cpu()
+    return out
 
 
 def _has_trained_head(model: PreTrainedModel) -> bool:
@@ -85,11 +87,12 @@ class EcgPipeline(Pipeline):
     """Takes a file's path, or any recording, beat times or batch that a tokenizer takes.
 
     `lead=` picks a lead by name or number, `leads=` names an array's columns, and `max_bpm=` is for small animals.
+    `unit=` says what the values are; a model that learned from mV refuses those whose unit is in doubt.
     """
 
     _load_tokenizer = True
     _load_processor = _load_image_processor = _load_video_processor = _load_feature_extractor = False
-    input_options: tuple[str, ...] = ("sampling_rate", "lead", "leads", "max_bpm")
+    input_options: tuple[str, ...] = ("sampling_rate", "lead", "leads", "unit", "max_bpm")
     output_options: tuple[str, ...] = ()
     fills_printouts = True  # whether the leads of a printout are made whole from their median beats
 
@@ -129,29 +132,15 @@ class EcgPipeline(Pipeline):
 
         return run_each(run, inputs, self._preprocess_params | reading)
 
-    def read(self, source: RecordingLike, max_bpm: float | None = None, **options: Any) -> Source:
-        """Beat times, or a screened recording with the leads that the model was trained on, unless `lead` picks one."""
-        wanted = list(getattr(self.model.config, "leads", None) or ())
-        if options.get("lead") is None and len(wanted) == 1 and not (is_ecg(wanted[0]) or wanted[0].isdecimal()):
-            with suppress(EcgError):  # a file gives a channel that is not named as an ECG only when asked
-                return as_recording(source, **(options | {"lead": wanted[0]}))
-        found = as_source(source, **options)
-        if isinstance(found, BeatTimes):
-            return found
-        # A model that was fine-tuned on columns with other names may well have learned from a pulse wave.
-        found = screen(found, max_bpm, pulses=None if all(map(is_ecg, wanted)) else ())
-        return trained_leads(with_whole_leads(found) if self.fills_printouts else found, self.model.config)
-
     def preprocess(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> dict[str, Any]:
-        return {"recording": self.read(input_, max_bpm, **options), "max_bpm": max_bpm}
+        """The source as the model reads it, under `recording`."""
+        source = self.prepared(open_for(self.model.config, input_, **options), max_bpm)
+        return {"recording": source, "max_bpm": max_bpm}
+
+    def prepared(self, source: Source, max_bpm: float | None = None) -> Source:
+        return prepare_for(self.model.config, self.tokenizer, source, max_bpm, self.fills_printouts)
 
     def encode(self, inputs: dict[str, Any]) -> Tokens:
         """The tokens of what `preprocess` gave."""
         options = {} if inputs["max_bpm"] is None else {"max_bpm": inputs["max_bpm"]}
-        if options and "steps" in self.tokenizer.vocabulary.settings:
-            raise EcgError("This model reads time steps and knows nothing of beats. Leave max_bpm= out.")
-        if isinstance(inputs["recording"], Recording):
-            self.tokenizer.warn_about_units(inputs["recording"])
-        elif "steps" in self.tokenizer.vocabulary.settings:
-            raise EcgError("This model reads a signal, but only beat times were given. Give the ECG itself.")
         return self.tokenizer.encode_recording(inputs["recording"], **options)

@@ -1,29 +1,98 @@
-"""The `ecg-classification` pipeline."""
+"""The pipelines that score a whole recording, by a model's labels or by words, and from scores to an answer."""
 
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import expit, softmax
+from transformers import PreTrainedConfig, PreTrainedModel
 
 from ..errors import EcgError, EcgWarning
-from ..io.beat_times import BeatTimes, Source
-from ..io.recording import Recording, RecordingLike
+from ..io.recording import BeatTimes, Recording, RecordingLike, Source
 from ..models.covariates import encode_covariates, saved_covariates
 from ..models.losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL, pool_windows
+from ..models.modeling_text import EcgTextModel
+from ..models.prompts import Prompts
 from ..signal.quality import has_beats
-from ..tokenization.encoding import Tokens
+from ..tokenization.base import EcgTokenizer
+from ..tokenization.encoding import Tokens, windows, with_special_tokens
 from ..tokenization.time_windows import step_windows, time_windows
 from ..tokenization.wave import EcgWaveTokenizer
-from .base import EcgPipeline, length_of, run_windows, warn_if_implausible
-from .spans import classifier_spans
+from .base import EcgPipeline, run_windows
+from .inputs import (
+    BEAT_TIMES,
+    SIGNALS,  # noqa: F401  # FORWARD
+    length_of,
+    warn_if_implausible,
+)
 
 UNREADABLE = "unreadable"
-SIGNALS, BEAT_TIMES = "signals", "beat times"  # what a fine-tuned model's `trained_on` may list
+EVEN = 0.5  # the threshold of a class that has none of its own
 _MUCH_LONGER, _SHORT_SECONDS = 4, 120  # a recording longer than both is more than the spans that a model learned from
+_SPARE_POSITIONS = 4  # for [CLS] and [SEP], and for the two that RoBERTa and its like leave unused
+_WINDOWS_A_BATCH = 32
+
+
+def token_room(config: PreTrainedConfig) -> int | None:
+    """The most tokens that a model with a table of positions can read at once, without the special ones."""
+    positions = getattr(config, "max_position_embeddings", None)
+    return positions - _SPARE_POSITIONS if positions else None
+
+
+def _pieces(cuts: np.ndarray, room: int) -> list[tuple[int, int]]:
+    """Between two cuts, unless one token group alone is too long, as twelve leads' template beat may be."""
+    inner = [np.arange(start, stop, room) for start, stop in pairwise(cuts)]
+    found = windows(np.concatenate([*inner, cuts[-1:]]) - cuts[0], room, 0, overflow=True, from_right=False)
+    return [(int(cuts[0] + start), int(cuts[0] + stop)) for start, stop in found]
+
+
+def classifier_spans(
+    tokens: Tokens, length: int, sampling_rate: float, config: PreTrainedConfig
+) -> list[tuple[int, int]]:
+    """Each window's `(start, stop)`. One that is too long for the model is shown in pieces, so that nothing is lost."""
+    spans = time_windows(tokens, length, sampling_rate, getattr(config, "window_seconds", None)).spans
+    if getattr(config, "needs_beats", False):
+        spans = [(start, stop) for start, stop in spans if (tokens.beat_index[start:stop] >= 0).any()]
+    room = token_room(config)
+    if room is None or all(stop - start <= room for start, stop in spans):
+        return spans
+    cuts = tokens.cuts()
+    inside = (cuts[np.searchsorted(cuts, start) : np.searchsorted(cuts, stop) + 1] for start, stop in spans)
+    return [piece for own in inside for piece in _pieces(own, room)]
+
+
+def squash(logits: np.ndarray, problem_type: str) -> np.ndarray:
+    """Probabilities, or for regression the values as they are."""
+    if problem_type == REGRESSION:
+        return logits
+    return expit(logits) if problem_type == MULTI_LABEL else softmax(logits, axis=-1)
+
+
+def saved_thresholds(config: PreTrainedConfig) -> np.ndarray:
+    """`(classes,)`."""
+    saved = getattr(config, "thresholds", None) or {}
+    return np.array([saved.get(config.id2label[i], EVEN) for i in range(config.num_labels)])
+
+
+def decide(probabilities: np.ndarray, thresholds: np.ndarray, problem_type: str) -> np.ndarray:
+    """`(rows, classes)`, True for each label that reaches its threshold, or for the one class that most exceeds it.
+
+    >>> decide(np.array([[0.7, 0.3], [0.9, 0.1]]), np.array([0.8, 0.2]), "single_label_classification").tolist()
+    [[False, True], [True, False]]
+    """
+    if problem_type == MULTI_LABEL:
+        return probabilities >= thresholds
+    return np.arange(len(thresholds)) == (probabilities / thresholds).argmax(axis=1)[:, None]
+
+
+def joined_names(flags: np.ndarray, classes: Sequence[str]) -> list[str]:
+    """Each row's classes as `a|b`, from `(rows, classes)`."""
+    return ["|".join(name for name, flag in zip(classes, row, strict=True) if flag) for row in flags]
 
 
 class Timeline(NamedTuple):
@@ -33,13 +102,6 @@ class Timeline(NamedTuple):
     stops: np.ndarray
     probabilities: np.ndarray
     attention: np.ndarray  # `(beats,)`, as a multiple of an even share; ones for a model without attention
-
-
-def squash(logits: np.ndarray, problem_type: str) -> np.ndarray:
-    """Probabilities, or for regression the values as they are."""
-    if problem_type == REGRESSION:
-        return logits
-    return expit(logits) if problem_type == MULTI_LABEL else softmax(logits, axis=-1)
 
 
 class EcgClassificationPipeline(EcgPipeline):
@@ -99,7 +161,7 @@ class EcgClassificationPipeline(EcgPipeline):
         batches = [output.logits.float().cpu().numpy() for _, output in run_windows(self.model, ids, spans, **options)]
         return np.concatenate([np.empty((0, len(self.labels)), np.float32), *batches])
 
-    def _warn_if_unlike_training(self, source: Source) -> None:
+    def _warn_if_long(self, source: Source) -> None:
         longest = getattr(self.model.config, "trained_seconds", None)
         if longest and source.duration > max(_MUCH_LONGER * longest, _SHORT_SECONDS):
             warnings.warn(
@@ -108,9 +170,6 @@ class EcgClassificationPipeline(EcgPipeline):
                 EcgWarning,
                 stacklevel=2,
             )
-        if isinstance(source, BeatTimes) and getattr(self.model.config, "trained_on", None) == [SIGNALS]:
-            message = "The model learned from signals, but only beat times were given. Its scores are unreliable."
-            warnings.warn(message, EcgWarning, stacklevel=2)
 
     def _spans(self, tokens: Tokens, source: Source) -> list[tuple[int, int]]:
         if isinstance(self.tokenizer, EcgWaveTokenizer):
@@ -127,7 +186,7 @@ class EcgClassificationPipeline(EcgPipeline):
     def _shown(self, inputs: dict[str, Any], tokens: Tokens) -> tuple[np.ndarray, list[tuple[int, int]]]:
         """The ids and the spans of them that the model reads. One that learned from beat times is shown only those."""
         source = inputs["recording"]
-        self._warn_if_unlike_training(source)
+        self._warn_if_long(source)
         if isinstance(source, Recording) and getattr(self.model.config, "trained_on", None) == [BEAT_TIMES]:
             source = BeatTimes(tokens.peaks, source.sampling_rate, length_of(source))
             tokens = self.encode(inputs | {"recording": source})
@@ -174,3 +233,55 @@ class EcgClassificationPipeline(EcgPipeline):
             scores = dict.fromkeys(self.labels, math.nan) if values else {UNREADABLE: 1.0}
         order = list(scores) if values else sorted(scores, key=lambda label: -scores[label])
         return [{"label": label, "score": scores[label]} for label in order][:top_k]
+
+
+class EcgZeroShotClassificationPipeline(EcgPipeline):
+    """Scores each of `candidate_labels` on its own: `[{"label", "score"}, ...]`, the likeliest first.
+
+    A long recording's score is the mean over its windows. `text_model=` names a folder that holds the text model.
+    """
+
+    output_options = ("candidate_labels",)
+
+    def __init__(
+        self,
+        model: PreTrainedModel,
+        tokenizer: EcgTokenizer | None = None,
+        text_model: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if not isinstance(model, EcgTextModel):
+            raise EcgError("This model knows no words. Use `text`, or one fine-tuned with --task text.")
+        model.text_folder = text_model or model.text_folder
+        super().__init__(model, tokenizer, **kwargs)
+        self._prompts = lru_cache(maxsize=8)(lambda labels: Prompts(model, labels))
+
+    def __call__(self, inputs: Any, candidate_labels: str | Sequence[str] | None = None, **options: Any) -> Any:  # type: ignore[override]
+        labels = self._postprocess_params.get("candidate_labels") if candidate_labels is None else candidate_labels
+        if labels is None:
+            raise EcgError("There is nothing to score. Pass candidate_labels=, such as ['atrial fibrillation'].")
+        labels = (labels,) if isinstance(labels, str) else tuple(labels)
+        self._prompts(labels)  # so that a bad one is refused before any recording is read
+        return super().__call__(inputs, candidate_labels=labels, **options)
+
+    def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
+        recording, tokens = input_tensors["recording"], self.encode(input_tensors)
+        if isinstance(recording, BeatTimes):
+            raise EcgError("The text model learned from signals, but only beat times were given. Give the ECG itself.")
+        seconds = self.model.config.window_seconds
+        spans = time_windows(tokens, len(recording.signal), recording.sampling_rate, seconds).spans
+        if not spans or not len(tokens.peaks):
+            raise EcgError("No beats were found, so no finding can be scored. Check the sampling rate and the leads.")
+        warn_if_implausible(tokens, recording, input_tensors["max_bpm"])
+        rows = [{"input_ids": with_special_tokens(tokens.ids[start:stop]).tolist()} for start, stop in spans]
+        features = []
+        for first in range(0, len(rows), _WINDOWS_A_BATCH):
+            padded = self.tokenizer.pad(rows[first : first + _WINDOWS_A_BATCH], return_tensors="pt", verbose=False)
+            features.append(self.model.get_ecg_features(**padded.to(self.model.device)).float().cpu().numpy())
+        return {"features": np.concatenate(features)}
+
+    def postprocess(
+        self, model_outputs: dict[str, Any], candidate_labels: tuple[str, ...] = (), **unused: Any
+    ) -> list[dict[str, Any]]:
+        scores = self._prompts(candidate_labels)(model_outputs["features"]).mean(axis=0)
+        return [{"label": candidate_labels[i], "score": float(scores[i])} for i in np.argsort(-scores, kind="stable")]

@@ -7,17 +7,15 @@ import numpy as np
 from transformers import PreTrainedModel
 
 from ..errors import EcgError
-from ..io.beat_times import BeatTimes
-from ..io.read import as_source
+from ..io.read import as_recording
 from ..io.recording import Recording, RecordingLike
-from ..models.modeling_segmenter import delineate
+from ..models.modeling_segmenter import check_segmenter, delineate
+from ..signal.faults import examine
 from ..signal.intervals import interval_table
 from ..signal.quality import find_unreadable
-from ..signal.screening.screen import screen
 from ..signal.segments import PEAK, WAVES
 from ..signal.spans import inside
 from ..tokenization.base import EcgTokenizer
-from ..tokenization.legacy.segmenter import check_segmenter
 from .base import EcgPipeline
 
 if TYPE_CHECKING:
@@ -30,7 +28,7 @@ class EcgDelineationPipeline(EcgPipeline):
     With `all_leads=True`, every readable lead shares in placing the boundaries.
     """
 
-    input_options = ("sampling_rate", "lead", "leads", "all_leads")
+    input_options = ("sampling_rate", "lead", "leads", "unit", "all_leads")
     fills_printouts = False
 
     def __init__(self, model: PreTrainedModel, tokenizer: EcgTokenizer | None = None, **kwargs: Any) -> None:
@@ -50,10 +48,10 @@ class EcgDelineationPipeline(EcgPipeline):
     def preprocess(self, input_: RecordingLike, all_leads: bool = False, **options: Any) -> dict[str, Any]:  # type: ignore[override]
         if all_leads and options.get("lead") is not None:
             raise EcgError("`lead` keeps one lead and `all_leads` reads every one. Pass only one of the two.")
-        recording = as_source(input_, **options) if all_leads else self.read(input_, **options)
-        if isinstance(recording, BeatTimes):
-            raise EcgError("Beat times have no waves to find. Give the ECG itself.")
-        recording = screen(recording) if all_leads else recording
+        if all_leads:
+            recording = examine(as_recording(input_, **options)).warned()
+        else:
+            recording = super().preprocess(input_, **options)["recording"]
         lead = recording.select()
         chosen = recording.leads.index(lead.leads[0])
         others = [recording.select(i) for i in range(len(recording.leads)) if i != chosen] if all_leads else []

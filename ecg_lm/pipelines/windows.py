@@ -1,24 +1,30 @@
-"""The `ecg-window-classification` pipeline."""
+"""The `ecg-window-classification` pipeline, and its picture of a long recording's labels."""
 
 import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import median_filter
 from transformers import PreTrainedModel
 
 from ..errors import EcgError, EcgWarning
-from ..io.beat_times import BeatTimes
 from ..models.configuration_context import EcgContextConfig
 from ..models.losses import SINGLE_LABEL
+from ..outputs import check_file
 from ..storage import PathLike, atomic_file
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
-from .base import EcgPipeline, length_of, warn_if_implausible
-from .thresholds import decide, saved_thresholds
-from .token_scores import token_logits
+from .base import EcgPipeline, token_logits
+from .classification import decide, saved_thresholds
+from .inputs import length_of, warn_if_implausible
 
 _BEAT_REACH_SECONDS = 1.0  # a beat covers the time this near to it
 _LEAST_COVERED = 0.5  # the share of a window that beats must cover
+_SMOOTHED_BEATS, _LONGEST_INTERVAL = 5, 3.0  # a longer one, in seconds, is drawn as a gap
+_LONG_SECONDS = 2 * 3600  # a longer recording's time is in hours
+_FIGURE_MARK, _MARKED_FORMATS = "ecg-lm window labels", ("png", "svg", "pdf")  # in the metadata of those
 
 
 def window_grid(length: int, size: float, first: float = 0.0) -> np.ndarray:
@@ -50,19 +56,64 @@ def middle_tokens(tokens: Tokens, windows: np.ndarray) -> np.ndarray:
     return tokens.beat_starts()[np.searchsorted(halfway, windows.mean(axis=1))]
 
 
+def _write_night_figure(
+    path: PathLike, windows: Sequence[Mapping[str, Any]], labels: Sequence[str], peaks: np.ndarray, sampling_rate: float
+) -> None:
+    """A band for each label, as in a hypnogram. A window with too few beats is grey."""
+    from matplotlib.figure import Figure
+
+    unit, seconds = ("hours", 3600) if windows[-1]["end"] > _LONG_SECONDS * sampling_rate else ("minutes", 60)
+    scale = 1 / (sampling_rate * seconds)
+    figure = Figure((12, 3.5 + 0.25 * len(labels)), layout="constrained")
+    bands, rate = figure.subplots(2, sharex=True, height_ratios=(0.5 + 0.25 * len(labels), 3))
+
+    def spans(label: str | None) -> list[tuple[float, float]]:
+        return [(w["start"] * scale, (w["end"] - w["start"]) * scale) for w in windows if w["label"] == label]
+
+    for row, label in enumerate(labels):
+        bands.broken_barh(spans(label), (row - 0.4, 0.8), color=f"C{row}", linewidth=0)
+    bands.broken_barh(spans(None), (-0.5, len(labels)), color="0.85", linewidth=0)
+    labelled = max(1, len(windows) - len(spans(None)))
+    names = [f"{label}, {len(spans(label)) / labelled:.0%}" for label in labels]
+    bands.set_yticks(range(len(labels)), names, parse_math=False)
+    intervals = np.diff(peaks) / sampling_rate
+    bpm = np.where(
+        intervals > _LONGEST_INTERVAL, np.nan, 60 / median_filter(intervals, _SMOOTHED_BEATS, mode="nearest")
+    )
+    rate.plot(peaks[1:] * scale, bpm, color="0.2", linewidth=0.4)
+    rate.set(xlabel=unit, ylabel="beats a minute", xlim=(0, windows[-1]["end"] * scale))
+    kind = Path(path).suffix[1:].lower() or "png"
+    metadata = {"Creator": _FIGURE_MARK} if kind in _MARKED_FORMATS else None
+    with atomic_file(path) as temporary:
+        figure.savefig(temporary, dpi=120, format=kind, metadata=metadata)
+
+
+def is_night_figure(path: Path) -> bool:
+    """Whether a file is a picture that `plot=` wrote."""
+    return path.suffix[1:].lower() in _MARKED_FORMATS and _FIGURE_MARK.encode() in path.read_bytes()
+
+
 class EcgWindowClassificationPipeline(EcgPipeline):
     """Labels each window of a long recording: `[{"start", "end", "label", "score", "scores": {label: p}}, ...]`.
 
     Positions are samples. A window with too few beats has None for its `label` and `score`, and no `scores`.
-    `plot="night.png"` also draws the labels over the heart rate.
+    `plot="night.png"` also draws the labels over the heart rate. It replaces no other file without `overwrite=True`.
     """
 
-    output_options = ("plot",)
+    output_options = ("plot", "overwrite")
 
     def __init__(self, model: PreTrainedModel, tokenizer: EcgTokenizer | None = None, **kwargs: Any) -> None:
         if not isinstance(model.config, EcgContextConfig):
             raise EcgError("This model does not label windows. Fine-tune one with --task windows.")
         super().__init__(model, tokenizer, **kwargs)
+
+    def __call__(self, inputs: Any, *args: Any, **options: Any) -> Any:
+        chosen = self._postprocess_params | options
+        if chosen.get("plot") is not None:
+            read = [inputs] if isinstance(inputs, str | Path) else []
+            overwrite = chosen.get("overwrite", False)
+            check_file(chosen["plot"], "picture of windows", is_night_figure, inputs=read, overwrite=overwrite)
+        return super().__call__(inputs, *args, **options)
 
     def _windows(self, tokens: Tokens, length: int, rate: float) -> list[dict[str, Any]]:
         config = self.model.config
@@ -84,17 +135,14 @@ class EcgWindowClassificationPipeline(EcgPipeline):
 
     def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
         source = input_tensors["recording"]
-        if self.model.config.reads_waves and isinstance(source, BeatTimes):
-            raise EcgError("This model learned from signals, but only beat times were given. Give the ECG itself.")
         tokens, rate = self.encode(input_tensors), source.sampling_rate
         warn_if_implausible(tokens, source, input_tensors["max_bpm"])
         return {"windows": self._windows(tokens, length_of(source), rate), "peaks": tokens.peaks, "rate": rate}
 
-    def postprocess(self, model_outputs: dict[str, Any], plot: PathLike | None = None) -> list[dict[str, Any]]:
+    def postprocess(
+        self, model_outputs: dict[str, Any], plot: PathLike | None = None, **unused: Any
+    ) -> list[dict[str, Any]]:
+        windows = model_outputs["windows"]
         if plot is not None:
-            from .night_figure import night_figure
-
-            figure = night_figure(model_outputs["windows"], self.labels, model_outputs["peaks"], model_outputs["rate"])
-            with atomic_file(plot) as temporary:
-                figure.savefig(temporary, dpi=120, format=temporary.suffix[1:] or "png")
-        return model_outputs["windows"]
+            _write_night_figure(plot, windows, self.labels, model_outputs["peaks"], model_outputs["rate"])
+        return windows

@@ -1,9 +1,18 @@
+from importlib import import_module
+
 import pytest
 import torch
-from transformers import AutoModel, AutoModelForSequenceClassification, AutoModelForTokenClassification
+from transformers import (
+    AutoModel,
+    AutoModelForCausalLM,
+    AutoModelForMaskedLM,
+    AutoModelForSequenceClassification,
+    AutoModelForTokenClassification,
+    AutoProcessor,
+)
 
-from ecg_lm import EcgError
-from ecg_lm.models import build_model
+from ecg_lm import EcgError, pretrained
+from ecg_lm.models import EcgTaeConfig, EcgTaeModel, build_model
 from ecg_lm.models.loading import load_tokenizer
 from tests.helpers import synthetic, twelve_leads
 
@@ -20,8 +29,8 @@ WAVE = [
 FEATURES = [(family, preset) for family in ("mlp", "feature_cnn") for preset in ("default", "paper")]
 CASES = [
     *((family, "default", "wave-v2", per_token) for family in ("encoder", "encoder_v2") for per_token in (False, True)),
-    *((family, preset, "wave-default", per_token) for family, preset in WAVE for per_token in (False, True)),
-    *((family, preset, "wave-default", False) for family, preset in FEATURES),
+    *((family, preset, "wave-v2", per_token) for family, preset in WAVE for per_token in (False, True)),
+    *((family, preset, "wave-v2", False) for family, preset in FEATURES),
     *(("clsa", preset, "timestep-12-lead", False) for preset in ("default", "paper")),
     *(("segmenter", preset, "timestep-one-lead", True) for preset in ("default", "paper")),
 ]
@@ -53,7 +62,7 @@ def test_learning_saving_and_padding(tmp_path, family, preset, vocabulary, per_t
 
 
 def test_several_labels_and_attention():
-    tokenizer, signals = inputs("wave-default")
+    tokenizer, signals = inputs("wave-v2")
     model = build_model("bilstm_attention", tokenizer, "abc", multi_label=True).eval()
     batch, labels = tokenizer(signals, sampling_rate=100, padding=True, return_tensors="pt"), torch.eye(3)[:2]
     output = model(**batch, labels=labels, output_attentions=True)
@@ -88,7 +97,7 @@ def test_embeddings_hooks_and_hidden_states(family, preset, vocabulary, per_toke
 
 @pytest.mark.parametrize("family", ["mlp", "feature_cnn"])
 def test_features_are_standardised_from_the_first_step(family):
-    tokenizer = load_tokenizer("wave-default")
+    tokenizer = load_tokenizer("wave-v2")
     signals = [synthetic(8, 50 + 10 * i, seed=i)[0] for i in range(6)]
     batch = tokenizer(signals, sampling_rate=250, padding=True, return_tensors="pt")
     backbone = build_model(family, tokenizer, "ab").backbone
@@ -97,3 +106,60 @@ def test_features_are_standardised_from_the_first_step(family):
     backbone.train()(**batch)
     backbone.eval()(**batch)
     torch.testing.assert_close(seen[1], seen[0], rtol=0.1, atol=1e-3)
+
+
+@pytest.fixture
+def replica(monkeypatch):
+    """torch's own `replicate`, as `nn.DataParallel` calls it. Only its copying between GPUs is replaced."""
+    module = import_module("torch.nn.parallel.replicate")
+    monkeypatch.setattr(module, "_get_device_index", lambda *_: 0)
+    monkeypatch.setattr(
+        module, "_broadcast_coalesced_reshape", lambda tensors, *_, **__: [[t.clone() for t in tensors]]
+    )
+
+    def replicate(model):
+        (copy,) = module.replicate(model, [0])
+        assert not list(copy.parameters())
+        return copy
+
+    return replicate
+
+
+@pytest.mark.parametrize(
+    ("family", "preset", "vocabulary", "per_token"),
+    [*(case for case in CASES if case[1] == "default"), ("context", "default", "wave-v2", True)],
+)
+def test_a_replica_under_data_parallel_trains_the_model(replica, family, preset, vocabulary, per_token):
+    tokenizer, signals = inputs(vocabulary)
+    model = build_model(family, tokenizer, "abc", per_token=per_token).eval()
+    batch = tokenizer(signals, sampling_rate=100, padding=True, return_tensors="pt")
+    torch.testing.assert_close(replica(model)(**batch).logits, model(**batch).logits, atol=1e-5, rtol=1e-4)
+    labels = batch["attention_mask"] * 101 - 100 if per_token else torch.tensor([0, 2])
+    replica(model.train())(**batch, labels=labels).loss.backward()
+    assert model.classifier.weight.grad.any()
+
+
+@pytest.mark.parametrize(("name", "auto"), [("lm-v2", AutoModelForMaskedLM), ("lm-causal-v2", AutoModelForCausalLM)])
+def test_a_replica_of_a_language_model(replica, name, auto):
+    model = auto.from_pretrained(pretrained(name))
+    ids = load_tokenizer(name)(synthetic(4)[0], sampling_rate=250, return_tensors="pt")["input_ids"]
+    torch.testing.assert_close(replica(model)(ids, labels=ids).loss, model(ids, labels=ids).loss)
+
+
+def test_a_replica_of_the_autoencoder(replica):
+    model, frames = EcgTaeModel(EcgTaeConfig()), torch.randn(4, 9, 12)
+    torch.testing.assert_close(replica(model)(frames).latent, model(frames).latent)
+
+
+def test_a_replica_of_the_text_model(replica, text_model):
+    model, processor = (auto.from_pretrained(pretrained("text")) for auto in (AutoModel, AutoProcessor))
+    batch = processor(text="AF", recordings=synthetic(4)[0], sampling_rate=250, return_tensors="pt")
+    torch.testing.assert_close(replica(model)(**batch).logits_per_ecg, model(**batch).logits_per_ecg)
+
+
+@pytest.mark.parametrize(("family", "vocabulary"), [("mlp", "wave-v2"), ("clsa", "timestep-12-lead")])
+def test_a_family_without_an_embedding_table_runs_in_bfloat16(tmp_path, family, vocabulary):
+    tokenizer, signals = inputs(vocabulary)
+    build_model(family, tokenizer, "ab").save_pretrained(tmp_path)
+    model = AutoModelForSequenceClassification.from_pretrained(tmp_path, dtype=torch.bfloat16)
+    assert model(**tokenizer(signals[0], sampling_rate=100, return_tensors="pt")).logits.dtype == torch.bfloat16

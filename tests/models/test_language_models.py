@@ -1,5 +1,7 @@
 """The encoder's masked head and the decoder, with random weights: what holds by construction."""
 
+import io
+
 import numpy as np
 import pytest
 import torch
@@ -14,14 +16,16 @@ from transformers import (
 )
 
 from ecg_lm import EcgError, pretrained
+from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.models.words import NO_SLOT
+from ecg_lm.models.words import NO_SLOT, published_words, words_of
 from ecg_lm.pretraining.starts import new_language_model
 from ecg_lm.tokenization.vocabulary import MASK_ID, SEP_ID
 from ecg_lm.training.masking import WordMasker
-from tests.helpers import synthetic, twelve_leads, well_formed
+from tests.helpers import ROOT, synthetic, twelve_leads, well_formed
 
+SAVED = ROOT / "tests" / "saved"
 V2 = load_tokenizer("wave-v2")
 PAUSED = np.concatenate([synthetic(6, rate=100)[0], np.zeros(300) + 1e-3 * np.sin(np.arange(300)), [np.nan] * 300])
 RECORDINGS = [
@@ -50,6 +54,48 @@ def test_the_state_at_cls_is_the_recordings(encoder):
     for row, recording in enumerate(RECORDINGS):
         alone = encoder.backbone(**V2(recording, return_tensors="pt")).pooler_output[0]
         torch.testing.assert_close(alone, output.pooler_output[row], atol=1e-4, rtol=1e-4)
+
+
+def test_each_lead_has_its_own_state_whatever_else_is_there(encoder):
+    output = encoder.backbone(**BATCH)
+    assert output.lead_states.shape == (3, 13, encoder.config.lead_size)
+    assert output.lead_mask.tolist() == [[True] * 12 + [False], [False] * 12 + [True], [False] * 13]
+    assert torch.equal(output.lead_states.any(-1), output.lead_mask)
+    for row, recording in enumerate(RECORDINGS):
+        alone = encoder.backbone(**V2(recording, return_tensors="pt")).lead_states[0]
+        torch.testing.assert_close(alone, output.lead_states[row], atol=1e-4, rtol=1e-4)
+
+    def states(signal, names):
+        batch = V2(signal, sampling_rate=100, leads=names, peaks=synthetic(10, rate=100)[1], return_tensors="pt")
+        return encoder.backbone(**batch).lead_states[0]
+
+    x, v4 = twelve_leads(), STANDARD_LEADS.index("V4")
+    whole = states(x, STANDARD_LEADS)
+    torch.testing.assert_close(states(x[:, ::-1], STANDARD_LEADS[::-1]), whole, atol=1e-4, rtol=1e-4)
+    x[:, v4] *= 2
+    assert ((states(x, STANDARD_LEADS) - whole).abs().amax(1) > 1e-3).nonzero().tolist() == [[v4]]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_lead_states_export_to_onnx_for_any_batch(encoder):
+    runtime = pytest.importorskip("onnxruntime")
+
+    class Leads(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.backbone = encoder.backbone
+
+        def forward(self, ids):
+            output = self.backbone(ids)
+            return output.lead_states, output.lead_mask
+
+    model, file = Leads().eval(), io.BytesIO()
+    axes = {"ids": {0: "batch", 1: "tokens"}}
+    torch.onnx.export(model, (IDS[:, :90],), file, dynamo=False, input_names=["ids"], dynamic_axes=axes)
+    states, mask = runtime.InferenceSession(file.getvalue()).run(None, {"ids": BATCH["input_ids"].numpy()})
+    expected = encoder.backbone(**BATCH)
+    np.testing.assert_allclose(states, expected.lead_states.detach(), atol=1e-4)
+    assert mask.tolist() == expected.lead_mask.tolist()
 
 
 @given(st.integers(0, 2**16))
@@ -127,13 +173,20 @@ def test_both_save_and_load(encoder, decoder, tmp_path):
         torch.testing.assert_close(bare(IDS).last_hidden_state, model.backbone(IDS).last_hidden_state)
 
 
-@pytest.mark.parametrize("name", ["base", "beats", "encoder", "decoder"])
-@pytest.mark.parametrize("vocabulary", ["wave-compact", "wave-elp", "wave-timing"])
+@pytest.mark.parametrize("name", ["base", "encoder", "decoder"])
+@pytest.mark.parametrize(
+    "vocabulary", ["wave-elp", SAVED / "v2-stored" / "roformer", SAVED / "v1" / "tokenizers" / "wave"]
+)
 def test_another_vocabularys_ids_are_refused(name, vocabulary, request):
     model = request.getfixturevalue(name) if name.endswith("coder") else AutoModel.from_pretrained(pretrained(name))
     batch = load_tokenizer(vocabulary)(synthetic(20)[0], sampling_rate=250, return_tensors="pt")
     with pytest.raises(EcgError, match="tokenizer saved with the model"):
         model(**batch)
+
+
+def test_the_words_of_a_vocabulary_that_is_no_longer_shipped_are_kept():
+    tokenizer = load_tokenizer(SAVED / "v2-stored" / "without-words")
+    assert published_words(tokenizer.vocabulary.fingerprint) == words_of(tokenizer)
 
 
 @pytest.mark.parametrize("name", ["base", "beats-v2", "episodes"])

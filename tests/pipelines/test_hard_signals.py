@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from ecg_lm import EcgWarning
+from ecg_lm import EcgError, EcgWarning
 from ecg_lm.data import load_database
+from ecg_lm.pipelines import BEATS, CLASSIFICATION, DELINEATION, load_pipeline
 from tests.helpers import errors, synthetic, twelve_leads
 
 X, PEAKS = synthetic(40)
@@ -28,20 +29,28 @@ HARD = {
 NOISE = np.random.default_rng(0).normal(size=7500)
 
 
-@pytest.mark.filterwarnings("ignore:The values cannot be mV")
+@pytest.fixture(scope="module")
+def pipes():
+    tasks = {"beats-v2": BEATS, "waves": DELINEATION} | dict.fromkeys(
+        ["rhythm", "diagnosis", "statements"], CLASSIFICATION
+    )
+    return {name: load_pipeline(task, name) for name, task in tasks.items()}
+
+
 @pytest.mark.parametrize("name", HARD)
-def test_beats_waves_and_rhythm(analyzer, name):
+def test_beats_waves_and_rhythm(pipes, name):
     x, peaks = HARD[name]
-    assert errors(peaks, [beat["sample"] for beat in analyzer.beats(x, sampling_rate=250)], 250) == 0
-    complexes = [wave["peak"] for wave in analyzer.delineation(x, sampling_rate=250) if wave["label"] == "QRS"]
+    recording = {"array": x, "sampling_rate": 250, "unit": "none" if name == "integer counts" else "mV"}
+    assert errors(peaks, [beat["sample"] for beat in pipes["beats-v2"](recording)], 250) == 0
+    complexes = [wave["peak"] for wave in pipes["waves"](recording) if wave["label"] == "QRS"]
     assert errors(peaks, complexes, 250) <= len(peaks) // 20
     if name != "two seconds":
-        assert analyzer.rhythm(x, sampling_rate=250)[0]["label"] in ("normal", "other")
+        assert pipes["rhythm"](recording)[0]["label"] in ("normal", "other")
 
 
-def test_paced_beats(analyzer, data_dir):
+def test_paced_beats(pipes, data_dir):
     row = load_database("mitdb", split="paced")[2]
-    labels = [beat["label"] for beat in analyzer.beats(row["array"][:20000, 0], sampling_rate=360)]
+    labels = [beat["label"] for beat in pipes["beats-v2"](row["array"][:20000, 0], sampling_rate=360)]
     assert labels.count("Q") > 0.9 * len(labels) > 50
 
 
@@ -49,14 +58,15 @@ def test_paced_beats(analyzer, data_dir):
 @pytest.mark.parametrize(
     "x", [NOISE, NOISE.cumsum(), np.zeros(7500), np.full(7500, np.nan)], ids=["white", "brown", "flat", "NaN"]
 )
-def test_noise_is_never_a_rhythm(analyzer, x):
+def test_noise_is_never_a_rhythm(analyzer, pipes, x):
     with pytest.warns(EcgWarning, match="unreadable"):
         summary = analyzer(x, 250).summary()
     assert (summary["rhythm"]["label"], summary["beats"], summary["unreadable_s"]) == ("unreadable", 0, 30)
     assert {summary["heart_rate_bpm"], summary["af_burden"], *summary["intervals"].values()} == {None}
-    assert analyzer.rhythm(x, sampling_rate=250)[0]["label"] == "noisy"
-    assert analyzer.delineation(x, sampling_rate=250) == []
-    assert analyzer.diagnosis(np.tile(x[:, None], 12), sampling_rate=250)[0]["label"] == "unreadable"
+    assert pipes["rhythm"](x, sampling_rate=250, unit="none")[0]["label"] == "noisy"
+    assert pipes["waves"](x, sampling_rate=250) == []
+    for name in ("diagnosis", "statements"):
+        assert pipes[name](np.tile(x[:, None] / 10, 12), sampling_rate=250)[0]["label"] == "unreadable"
 
 
 @pytest.mark.parametrize("rate", [62.5, 1000])
@@ -65,10 +75,10 @@ def test_a_wrong_rate_warns(analyzer, rate):
         analyzer(X, rate)
 
 
-def test_twelve_leads_survive_a_nan_and_warn_of_counts(analyzer):
+def test_twelve_leads_survive_a_nan_and_refuse_counts(pipes):
     x = twelve_leads()
-    clean = analyzer.diagnosis(x, sampling_rate=100)[0]
+    clean = pipes["diagnosis"](x, sampling_rate=100)[0]
     x[500, 3] = np.nan
-    assert analyzer.diagnosis(x, sampling_rate=100)[0] == clean | {"score": pytest.approx(clean["score"], abs=0.05)}
-    with pytest.warns(EcgWarning, match="mV"):
-        analyzer.diagnosis((twelve_leads() * 1000).astype(np.int16), sampling_rate=100)
+    assert pipes["diagnosis"](x, sampling_rate=100)[0] == clean | {"score": pytest.approx(clean["score"], abs=0.05)}
+    with pytest.raises(EcgError, match="mV"):
+        pipes["diagnosis"]((twelve_leads() * 1000).astype(np.int16), sampling_rate=100)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ecg_lm.pipelines.episode_rules import EPISODE_LABELS, NEED_A_SIGNAL, EpisodeScores, find_episodes
+from ecg_lm.pipelines.episodes import EPISODE_LABELS, NEED_A_SIGNAL, EpisodeScores, find_episodes
 
 
 def scored(lengths, beatless=(), unreadable=(), **scores):
@@ -105,3 +105,34 @@ def test_episodes_of_a_kind_are_apart_and_inside_the_recording(seed, count):
     for label in EPISODE_LABELS:
         edges = [0, *(e[key] for e in episodes if e["label"] == label for key in ("start", "end")), made.spans[-1, 1]]
         assert edges == sorted(edges)
+
+
+@pytest.mark.parametrize("timing_only", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "lengths"),
+    [
+        ("af", [70, 80, 95] * 10),
+        ("flutter", [40] * 30),
+        ("svt", [40] * 30),
+        ("vt", [40] * 30),
+        ("vf", [25, 30, 38] * 10),
+    ],
+)
+def test_a_threshold_above_the_score_leaves_no_episode(kind, lengths, timing_only):
+    made, labels = scored(lengths, **{kind: range(30)}), np.array(["V" if kind == "vt" else "N"] * 30)
+    if timing_only and kind not in ("af", "svt"):
+        made, kind = scored(lengths, flutter=range(30)), "af"
+    for threshold, expected in ((0.85, [kind]), (0.95, [])):
+        episodes = find_episodes(made, {kind: threshold}, labels, timing_only)
+        assert [episode["label"] for episode in episodes] == expected
+
+
+@given(st.integers(0, 10_000), st.sampled_from(EPISODE_LABELS[:-1]), st.floats(0.71, 1))
+def test_every_episode_passes_a_raised_threshold(seed, kind, threshold):
+    rng = np.random.default_rng(seed)
+    made = scored(rng.integers(30, 120, 60), beatless=np.flatnonzero(np.repeat(rng.random(10) < 0.3, 6)))
+    for scores in made.scores.values():
+        scores[:] = np.repeat(rng.random(10) ** 2, 6)
+    for episode in find_episodes(made, {kind: threshold}, rng.choice(list("NSV"), len(made.peaks))):
+        within = (made.spans[:, 1] > episode["start"]) & (made.spans[:, 0] < episode["end"])
+        assert episode["label"] != kind or made.scores[kind][within].max() > threshold

@@ -3,19 +3,16 @@ import pytest
 import torch
 import transformers
 
-from ecg_lm import EcgError, pretrained
+from ecg_lm import EcgError, EcgWarning, pretrained
+from ecg_lm.analysis.embedding import Embedder
 from ecg_lm.applications import embed
-from ecg_lm.language.embedding import Embedder
 from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.tokenization import defaults
-from tests.helpers import synthetic, twelve_leads
+from tests.helpers import ROOT, synthetic, twelve_leads
 
 
 @pytest.fixture(scope="module")
 def pooling():
-    embedder = Embedder("base")
-    embedder.network.config.summarizes_at_cls = True
-    return embedder
+    return Embedder("base-v2")
 
 
 def pooler_output(embedder, ids):
@@ -38,12 +35,12 @@ def test_over_ten_minutes_give_the_mean_over_windows(pooling, beats, windows):
     np.testing.assert_allclose(pooling([times])[0], np.mean(expected, axis=0), atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["lm", "base"])
-def test_a_released_model_gives_the_mean_of_its_last_states(name):
+@pytest.mark.parametrize("name", [ROOT / "tests" / "saved" / "v2-stored" / "roformer", pretrained("base")])
+def test_any_other_model_gives_the_mean_of_its_last_states(name):
     x = synthetic(10)[0]
     with torch.no_grad():
         ids = load_tokenizer(name)(x, sampling_rate=250, return_tensors="pt")
-        states = transformers.AutoModel.from_pretrained(pretrained(name))(**ids).last_hidden_state
+        states = transformers.AutoModel.from_pretrained(name)(**ids).last_hidden_state
     np.testing.assert_allclose(embed(x, 250, model=name), states[0, 1:-1].mean(0), atol=1e-5)
 
 
@@ -62,14 +59,41 @@ def test_a_stock_masked_model_with_few_positions(kind, tmp_path):
     assert (vectors[0] != vectors[1]).any()
 
 
-def test_the_default_warns_once(recwarn):
-    defaults._warn.cache_clear()
-    x = synthetic(10)[0]
-    chosen = embed(x, 250, model="lm")
-    assert not [w for w in recwarn if w.category is defaults.KeptDefaultWarning]
-    assert all((embed(x, 250) == chosen).all() for _ in range(2))
-    (warning,) = [w for w in recwarn if w.category is defaults.KeptDefaultWarning]
-    assert ("one lead" in str(warning.message), warning.filename) == (True, __file__)
+def test_the_default_is_base_v2(pooling):
+    assert (embed(twelve_leads(), 100) == pooling([twelve_leads()], 100)[0]).all()
+
+
+@pytest.mark.parametrize("name", ["base-v2", "text", "diagnosis"])
+@pytest.mark.parametrize("level", [0.0, 0.3, np.nan])
+def test_a_flat_recording_has_no_vector(name, level):
+    with pytest.raises(EcgError, match="flat"):
+        embed(np.full((1000, 12), level), 100, model=name)
+
+
+def test_nor_has_the_last_bit_of_a_dead_lead(pooling):
+    with pytest.raises(EcgError, match="No beats"):
+        pooling([np.random.default_rng(0).integers(0, 2, 2500) * 0.005], 250)
+
+
+def test_clean_time_without_beats_has_a_vector_but_no_words(pooling):
+    seconds = np.arange(2500) / 250
+    fibrillation = 0.7 * np.sin(30 * seconds + np.sin(3 * seconds))
+    assert np.isfinite(pooling([fibrillation], 250)).all()
+    with pytest.raises(EcgError, match="No beats"):
+        embed(fibrillation, 250, model="text")
+
+
+def test_the_unit_must_be_known(pooling):
+    x = twelve_leads()
+    with pytest.raises(EcgError, match="unit="):
+        embed(x * 1000, 100)
+    np.testing.assert_allclose(embed(x * 1000, 100, unit="uV"), pooling([x], 100)[0], atol=1e-3)
+    np.testing.assert_allclose(*pooling([x * 1000, x], 100, "none"), atol=1e-3)
+
+
+def test_a_dead_lead_is_reported(pooling):
+    with pytest.warns(EcgWarning, match="V3 is flat"):
+        pooling([twelve_leads() * (np.arange(12) != 8)], 100)
 
 
 def test_nothing_to_read_is_an_error(pooling):

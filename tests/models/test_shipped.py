@@ -13,7 +13,6 @@ from transformers import (
 )
 
 from ecg_lm import pretrained
-from ecg_lm.applications import continue_recording
 from ecg_lm.tokenization.vocabulary import SEP_ID
 from tests.helpers import synthetic, well_formed
 
@@ -60,19 +59,6 @@ def test_a_length_cuts_no_beat_short(length):
     for made in ids[:, inputs["input_ids"].shape[1] :].tolist():
         assert length / 2 <= len(made) <= length
         assert well_formed(made)
-
-
-@pytest.mark.parametrize("bpm", [50, 110])
-def test_a_continuation_keeps_the_heart_rate(bpm):
-    torch.manual_seed(0)
-    made = continue_recording(synthetic(30, bpm)[0], 250, beats=10, model="lm-causal-v2")
-    assert len(made["array"]) / made["sampling_rate"] == pytest.approx(600 / bpm, rel=0.2)
-
-
-def test_an_early_beat_is_the_most_surprising(analyzer):
-    x, peaks = synthetic(60, 60)
-    analysis = analyzer({"array": np.delete(x, slice(peaks[40] - 140, peaks[40] - 60)), "sampling_rate": 250})
-    assert analysis.surprise[10:].argmax() + 10 == 40
 
 
 def test_the_stock_trainer_learns_a_value_at_its_defaults(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 import torch
 from transformers import AutoModel, AutoProcessor, BertConfig, BertModel, pipeline
 
-from ecg_lm import EcgError, EcgWarning, Recording, pretrained
+from ecg_lm import EcgError, Recording, pretrained
 from ecg_lm.applications import embed
 from ecg_lm.data import load_database
 from ecg_lm.finetuning import finetune
@@ -67,6 +67,15 @@ def test_the_processor_and_model_give_the_pipelines_scores(classify):
         ("AF ruled out.", [[Term("af", True)]]),
         ("sinus rhythm without ST depression", [[Term("sinus rhythm")], [Term("st depression", True)]]),
         ("neither AF nor flutter", [[Term("af", True)], [Term("flutter", True)]]),
+        ("no AF or flutter", [[Term("af", True)], [Term("flutter", True)]]),
+        ("no flutter or no AF", [[Term("flutter", True), Term("af", True)]]),
+        ("AF or not flutter", [[Term("af"), Term("flutter", True)]]),
+        ("AF negative", [[Term("af", True)]]),
+        ("tachycardia w/o AF", [[Term("tachycardia")], [Term("af", True)]]),
+        ("T waves negative", [[Term("t waves negative")]]),
+        ("LBBB or RBBB; no AF", [[Term("lbbb"), Term("rbbb")], [Term("af", True)]]),
+        ("1st degree AVB", [[Term("1st degree avb")]]),
+        ("low QRS voltage in the chest leads", [[Term("low qrs voltage in the chest leads")]]),
         ("LBBB or RBBB", [[Term("lbbb"), Term("rbbb")]]),
         ("left axis deviation and first-degree block", [[Term("left axis deviation")], [Term("first-degree block")]]),
         ("ST and T wave changes", [[Term("st and t wave changes")]]),
@@ -74,17 +83,47 @@ def test_the_processor_and_model_give_the_pipelines_scores(classify):
     ],
 )
 def test_prompts_are_read_as_logic(classify, prompt, query):
-    reader = PromptReader(classify.model)
-    assert (reader.read(prompt), reader.doubts) == (query, [])
+    assert PromptReader(classify.model).read(prompt) == query
 
 
 def test_no_af_does_not_find_af(classify):
     assert classify(AF, "no AF")[0]["score"] < 0.5 < classify(SLOW, "no AF")[0]["score"]
 
 
-@pytest.mark.parametrize("prompt", ["Brugada pattern", "hyperkalaemia", "a banana", "sinus rhythm and pericarditis"])
-def test_an_unknown_finding_is_warned_of(classify, prompt):
-    with pytest.warns(EcgWarning, match="nearest known findings are '"):
+@pytest.mark.parametrize(
+    "prompt",
+    [
+        "AF, flutter or SVT", "no AF, flutter or SVT", "no AF, flutter", "AF and flutter ruled out",
+        "AF or flutter ruled out", "LAD and LBBB or RBBB", "not (AF and flutter)", "AF/flutter", "-AF", "AF (-)",
+        "r/o AF", "AF neg", "no no AF", "AF or no AF",
+    ],
+)  # fmt: skip
+def test_logic_with_two_readings_is_refused(classify, prompt):
+    with pytest.raises(EcgError, match=r"two ways|cannot be read|twice"):
+        classify(SLOW, prompt)
+
+
+def test_a_long_prompt_is_refused_before_any_is_read():
+    with pytest.raises(EcgError, match="at most 500"):
+        Prompts(None, ["AF", "AF and " * 6000])
+
+
+def test_the_unit_must_be_known(classify):
+    with pytest.raises(EcgError, match="unit="):
+        classify(SLOW.signal * 1000, RHYTHMS, sampling_rate=250)
+    assert classify(SLOW.signal * 1000, RHYTHMS, sampling_rate=250, unit="uV")[0]["label"] == RHYTHMS[0]
+
+
+@pytest.mark.parametrize(
+    "prompt",
+    [
+        "Brugada pattern", "hyperkalaemia", "a banana", "sinus rhythm and pericarditis", "ventricular fibrillation",
+        "ventricular tachycardia", "junctional rhythm", "heart rate above 150", "PR depression", "AF missing",
+        "normal T waves", "atrial pacing",
+    ],
+)  # fmt: skip
+def test_an_unknown_finding_is_refused(classify, prompt):
+    with pytest.raises(EcgError, match="nearest known findings are '"):
         classify(SLOW, prompt)
 
 
@@ -116,6 +155,7 @@ def test_another_text_model_is_refused(text_model, tmp_path):
         pipeline(ZERO_SHOT, text_model=str(tmp_path))(SLOW, RHYTHMS)
 
 
+@pytest.mark.filterwarnings("ignore::ecg_lm.EcgWarning")  # real records have faults
 def test_findings_are_found_at_another_hospital(classify, data_dir):
     rows = list(load_database("chapman", split="all"))
     prompts = {"AFIB": "fibrillation of the atria", "ALS": "left axis deviation", "STDD": "ST depression"}
@@ -132,6 +172,14 @@ def test_a_saved_table_is_searched_as_its_recordings_are(text_model, archive, tm
     assert saved == [match | {"score": pytest.approx(match["score"], abs=1e-4)} for match in direct[:2]]
 
 
+def test_a_flat_recording_is_never_ranked(text_model, archive, tmp_path, cli):
+    flat = write_wfdb(tmp_path / "flat", np.zeros((1000, 12)), 100, STANDARD_LEADS)
+    printed = cli("search", "left ventricular hypertrophy", archive, flat, "--json", status=1)
+    assert len(json.loads(printed.out)) == 4
+    assert "flat.hea" in printed.err
+    assert "flat.hea" not in printed.out
+
+
 def test_a_search_by_example_needs_no_text_model(archive, tmp_path, cli, monkeypatch):
     monkeypatch.delenv("ECG_LM_TEXT_MODEL", raising=False)
     like = write_wfdb(tmp_path / "like", synthetic(10, 120, seed=5)[0], 250)
@@ -146,12 +194,10 @@ def test_another_models_vectors_are_refused(archive, tmp_path, cli):
 def test_the_page_keeps_prompts_and_names_as_text(text_model, archive, tmp_path, cli):
     file = tmp_path / "<img src=x>.csv"
     pd.DataFrame({"time": np.arange(2500) / 250, "II": SLOW.signal[:, 0]}).to_csv(file, index=False)
-    printed = cli("search", "<script>AF", archive / "twelve.hea", file, "--report", tmp_path / "page.html")
+    cli("search", "AF & bradycardia", archive / "twelve.hea", file, "--report", tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
-    assert "nearest known findings" in printed.err
-    assert "nearest known findings" in page
+    assert "AF &amp; bradycardia" in page
     assert page.count("<svg") == 2
-    assert "<script" not in page
     assert "<img" not in page
 
 
@@ -181,7 +227,7 @@ def test_a_users_reports_teach_new_words_and_keep_the_old(text_model, labelled_f
         (lambda table: table.assign(report=table["report"].mask(table.index == 3)), {}, "r3.hea has none"),
         (lambda table: table.assign(report="Normal."), {}, "reports that differ"),
         (lambda table: table.rename(columns={"report": "remarks"}), {}, "--label-column"),
-        (lambda table: table, {"base": "beats"}, "cannot learn words"),
+        (lambda table: table, {"base": "waves"}, "cannot learn words"),
         (lambda table: table, {"folds": 3}, "not text"),
     ],
 )

@@ -1,1 +1,0 @@
-"""The uses of language models: embeddings, surprise and continuations."""
