@@ -1,8 +1,7 @@
 """`datasets` loaders for public databases."""
 
 from .load import DATABASES, load_database
-from .oversampling import smote
-from .segments import balance_classes, load_af_onset_windows, load_af_segments, load_rhythm_segments
+from .segments import balance_classes, load_af_onset_windows, load_af_segments, load_rhythm_segments, smote
 
 __all__ = [
     "DATABASES",

@@ -12,8 +12,9 @@ import numpy as np
 
 from ..errors import check_choice
 from ..io.read import read_recording
+from ..io.units import NO_SIZE
 from ..signal.segments import END, KIND, QRS, START, P, T
-from .database import Database, Row, read_annotations, records, split_of
+from .database import Database, Row, identity, read_annotations, records, skipped_if_damaged, split_of
 from .holter import CLASS_OF_SYMBOL, annotation_columns, mitdb_patient, svdb_split
 
 _SOURCES = {
@@ -82,37 +83,49 @@ def _qtdb(folder: Path, annotator: str = "ecgpuwave", paper_selection: bool = Fa
     """`paper_selection` drops the sudden-death records, and beats that lack a wave or a boundary."""
     check_choice("annotator", annotator, ("ecgpuwave", "cardiologist"))
     for record in records(folder, "sel*.hea"):
-        number = record.name.removeprefix("sel")
-        source = next(name for pattern, name in _SOURCES.items() if re.fullmatch(pattern, number))
-        if paper_selection and source == "sudden_death":
-            continue
-        # Records cut from MIT-BIH and svdb keep the patient id that they have there.
-        patient = f"qtdb/{_SAME_PERSON.get(number, number)}"
-        patient = {"arrhythmia": mitdb_patient(number), "supraventricular": f"svdb/{number}"}.get(source, patient)
-        split = svdb_split(number) if source == "supraventricular" else split_of(patient)
-        recording = read_recording(record, leads=[0, 1])
-        beats = annotation_columns(record) if record.with_suffix(".atr").exists() else {"peaks": [], "beat_labels": []}
-        for lead, name in enumerate(recording.leads):
-            row: Row = {"record": record.name, "patient": patient, "split": split, "source": source, "leads": [name]}
-            row |= {"sampling_rate": recording.sampling_rate, "array": recording.signal[:, lead]}
-            yield (
-                row | beats | wave_columns(record, f"pu{lead}" if annotator == "ecgpuwave" else "q1c", paper_selection)
+        with skipped_if_damaged(record):
+            number = record.name.removeprefix("sel")
+            source = next(name for pattern, name in _SOURCES.items() if re.fullmatch(pattern, number))
+            if paper_selection and source == "sudden_death":
+                continue
+            # Records cut from MIT-BIH and svdb keep the patient id that they have there.
+            patient = f"qtdb/{_SAME_PERSON.get(number, number)}"
+            patient = {"arrhythmia": mitdb_patient(number), "supraventricular": f"svdb/{number}"}.get(source, patient)
+            split = svdb_split(number) if source == "supraventricular" else split_of(patient)
+            recording = read_recording(record, leads=[0, 1])
+            beats = (
+                annotation_columns(record) if record.with_suffix(".atr").exists() else {"peaks": [], "beat_labels": []}
             )
+            for lead, name in enumerate(recording.leads):
+                row: Row = {
+                    "record": record.name,
+                    "patient": patient,
+                    "split": split,
+                    "source": source,
+                    "leads": [name],
+                }
+                row |= {"sampling_rate": recording.sampling_rate, "array": recording.signal[:, lead]}
+                yield (
+                    row
+                    | beats
+                    | wave_columns(record, f"pu{lead}" if annotator == "ecgpuwave" else "q1c", paper_selection)
+                )
 
 
 def _ludb(folder: Path) -> Iterator[Row]:
+    """Its headers scale each lead to a range of 1, so the values have no size."""
     for record in records(folder / "data" if (folder / "data").is_dir() else folder):
-        recording = read_recording(record)
-        patient = f"ludb/{record.name}"
-        comments = (
-            record.with_suffix(".hea").read_text(encoding="utf-8", errors="replace").partition("#<diagnoses>:")[2]
-        )
-        statements = [line.strip("#. ") for line in comments.splitlines() if line.strip("#. ")]
-        for lead, name in enumerate(recording.leads):
-            row: Row = {"record": record.name, "patient": patient, "split": split_of(patient), "leads": [name]}
-            row |= {"sampling_rate": recording.sampling_rate, "array": recording.signal[:, lead]}
-            waves = _read_waves(record, name)
-            yield row | {"statements": statements} | _columns([waves] if len(waves) else [], [])
+        with skipped_if_damaged(record):
+            recording = read_recording(record)
+            comments = (
+                record.with_suffix(".hea").read_text(encoding="utf-8", errors="replace").partition("#<diagnoses>:")[2]
+            )
+            statements = [line.strip("#. ") for line in comments.splitlines() if line.strip("#. ")]
+            for lead, name in enumerate(recording.leads):
+                row = identity(f"ludb/{record.name}") | {"record": record.name, "leads": [name], "unit": NO_SIZE}
+                row |= {"sampling_rate": recording.sampling_rate, "array": recording.signal[:, lead]}
+                waves = _read_waves(record, name)
+                yield row | {"statements": statements} | _columns([waves] if len(waves) else [], [])
 
 
 _COLUMNS = ("array", "leads", "wave_labels", "wave_starts", "wave_peaks", "wave_ends", "span_starts", "span_ends")
@@ -124,6 +137,6 @@ DATABASES = {
     ),
     "ludb": Database(
         "Lobachevsky University Electrocardiography Database", "ludb/1.0.1", "Kalyakulina et al., ODC-By", _ludb,
-        (*_COLUMNS, "statements"), r"data/\d+\.\w+",
+        (*_COLUMNS, "unit", "statements"), r"data/\d+\.\w+", rows_version=4,
     ),
 }  # fmt: skip

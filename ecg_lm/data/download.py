@@ -1,32 +1,58 @@
-"""Downloads from PhysioNet that resume, are checked, and appear whole or not at all.
+"""Downloads from PhysioNet, through `pooch`, that are checked, and appear whole or not at all.
 
 A list of checksums may be absent, short or cut off, so `RECORDS` and the headers also say which files belong.
 """
 
+import logging
 import os
 import re
 import urllib.parse
 import warnings
 import zipfile
-from collections import Counter
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from http import HTTPStatus
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import pooch
+import requests
 from tqdm.auto import tqdm
+from urllib3.util import Retry
 
 from ..errors import EcgError, EcgWarning
 from ..io.formats.wfdb_files import named_files
 from ..io.leads import STANDARD_LEADS
 from ..storage import write_text
 from .database import Database
-from .transfer import ATTEMPTS, AbsentError, fetch
 
 _PHYSIONET = "https://physionet.org/files"
 _LISTS = ("SHA256SUMS.txt", "SHA256SUMS")
 _ENTRY = re.compile(r"(?P<sum>[0-9a-f]{64}) +\*?(?:\./)?(?P<name>\S.*?)\s*")
-_MANIFEST = ".downloaded"  # the files of a database known to be whole; empty while that is in doubt
+_MANIFEST = ".downloaded"  # the files that are known to be whole, and which parts they make; empty while in doubt
+_PART = "# "  # opens a line of the manifest that names a part; one that names none stands for all
 _MOST_MISSES = 3  # after which a kind of file that no record has shown is no longer asked for
+
+_CONNECTIONS, _RETRIES, _TIMEOUT_SECONDS = 8, 4, 60
+_ABSENT = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE, HTTPStatus.FORBIDDEN)  # object stores answer with the last
+# A busy server is asked again when it says. `pooch` itself tries again after a broken connection or a wrong checksum.
+_WHEN_BUSY = Retry(
+    total=_RETRIES,
+    connect=0,
+    read=0,
+    status_forcelist=(408, 425, 429, 500, 502, 503, 504),
+    backoff_factor=0.5,
+    retry_after_max=600,
+    raise_on_status=False,
+)
+
+
+class _RefusedError(Exception):
+    """The server will not send a file. It is no `ValueError`, since `pooch` tries again after those."""
+
+
+class _AbsentError(_RefusedError):
+    """The server does not have the file."""
 
 
 class _Layout(NamedTuple):
@@ -47,6 +73,7 @@ class _Layout(NamedTuple):
 
 _LAYOUTS = {
     "challenge-2017": _Layout(("training/",), (("REFERENCE-v3.csv", "training/REFERENCE-v3.csv"),), "training2017.zip"),
+    "challenge-2015": _Layout(("training/",)),
     "challenge-2014": _Layout(("set-p/",)),
     "ptb-xl": _Layout(named=(("ptbxl_database.csv",), ("scp_statements.csv",))),
     "ludb": _Layout(suffixes=("dat", *(lead.lower() for lead in STANDARD_LEADS))),
@@ -60,13 +87,17 @@ def _record_files(record: str, suffixes: Iterable[str]) -> list[str]:
 
 
 class _Download:
-    def __init__(self, database: Database, folder: Path) -> None:
-        self.database, self.folder = database, folder
+    """`parts` are the folders that are wanted, or None for all."""
+
+    def __init__(self, database: Database, folder: Path, parts: list[str] | None) -> None:
+        self.database, self.folder, self.parts = database, folder, parts
         self.base = f"{os.environ.get('ECG_LM_MIRROR', _PHYSIONET).rstrip('/')}/{database.project}"
         self.layout = _LAYOUTS.get(database.project.partition("/")[0], _Layout())
         self.sums: dict[str, str] = {}
         self.have: set[str] = set()
         self.cut_off = False
+        self.session = requests.Session()
+        self.session.mount(self.base, requests.adapters.HTTPAdapter(pool_maxsize=_CONNECTIONS, max_retries=_WHEN_BUSY))
 
     def _url(self, name: str) -> str:
         return f"{self.base}/{urllib.parse.quote(name)}"
@@ -74,30 +105,61 @@ class _Download:
     def _belongs(self, name: str) -> bool:
         path = PurePosixPath(name)
         safe = not path.is_absolute() and ".." not in path.parts and not re.search(r"[\\:]", name)
-        return safe and bool(re.fullmatch(self.database.files, name))
+        wanted = self.parts is None or "/" not in name or name.startswith(tuple(self.parts))
+        return safe and wanted and bool(re.fullmatch(self.database.files, name))
 
-    def _text(self, name: str, attempts: int = ATTEMPTS) -> str:
+    def _stream(self, url: str, target: str, _: pooch.Pooch | None) -> None:
+        """A downloader for `pooch`, whose own opens a new connection for each file."""
+        with self.session.get(url, stream=True, timeout=_TIMEOUT_SECONDS) as response:
+            if not response.ok:
+                kind = _AbsentError if response.status_code in _ABSENT else _RefusedError
+                raise kind(f"the server answered {response.status_code}")
+            if response.headers.get("Content-Type", "").startswith("text/html"):
+                raise _AbsentError("a web page came in its place")
+            os.unlink(target)  # only its owner may read it, and databases are often shared
+            with open(target, "xb") as file:
+                file.writelines(response.iter_content(1 << 16))
+
+    def _get(self, name: str, optional: bool = False, saved_as: str | None = None) -> bool:
+        """Make a whole copy of a file, unless there is one. Returns False if it is `optional` and absent."""
+        if name in self.have:
+            return True
+        local, url = saved_as or name, self._url(name)
+        (self.folder / local).parent.mkdir(parents=True, exist_ok=True)
+        checksum = None if saved_as else self.sums.get(name)
+        try:
+            pooch.Pooch(self.folder, "", {local: checksum}, {local: url}, _RETRIES).fetch(
+                local, downloader=self._stream
+            )
+        except (_RefusedError, requests.RequestException, ValueError) as error:
+            if optional and isinstance(error, _AbsentError):
+                return False
+            cause = "it does not match its published checksum" if type(error) is ValueError else error
+            raise EcgError(
+                f"Could not download {url}: {cause}. Check ECG_LM_MIRROR, or run the same command again to resume."
+            ) from None
+        if not saved_as:
+            self.have.add(name)
+        return True
+
+    def _get_all(self, names: list[str]) -> None:
+        """Over several connections. Only a file that has a checksum must be there."""
+        pool = ThreadPoolExecutor(_CONNECTIONS)
+        try:
+            done = pool.map(lambda name: self._get(name, optional=name not in self.sums), names)
+            list(tqdm(done, self.database.project, len(names), unit="file", disable=None))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _text(self, name: str) -> str:
         """A list, fetched afresh; empty if the server has none."""
         path = self.folder / ".list"
-        try:
-            fetch(self._url(name), path, attempts=attempts)
-            return path.read_text(encoding="utf-8", errors="replace")
-        except AbsentError:
+        path.unlink(missing_ok=True)
+        if not self._get(name, optional=True, saved_as=path.name):
             return ""
-        finally:
-            path.unlink(missing_ok=True)
-            path.with_name(".list.part").unlink(missing_ok=True)
-
-    def _get(self, name: str, optional: bool = False) -> bool:
-        try:
-            if name not in self.have:
-                fetch(self._url(name), self.folder / name, self.sums.get(name))
-        except AbsentError:
-            if not optional:
-                raise
-            return False
-        self.have.add(name)
-        return True
+        text = path.read_text(encoding="utf-8", errors="replace")
+        path.unlink()
+        return text
 
     def _read_sums(self) -> None:
         for folder in ("", *self.layout.folders):
@@ -117,7 +179,7 @@ class _Download:
         name = f"{folder}RECORDS"
         unlisted = bool(self.sums) and name not in self.sums and not self.cut_off
         try:
-            entries = self._text(name, 2 if unlisted else ATTEMPTS).split()
+            entries = self._text(name).split()
         except EcgError:
             if not unlisted:
                 raise
@@ -151,26 +213,38 @@ class _Download:
         names = list(dict.fromkeys([*listed, *filter(self._belongs, likely if records else ())]))
         if not names:
             raise EcgError(f"{self.base} lists none of the database's files. Check ECG_LM_MIRROR.")
-        seen: set[str] = {".hea"}
-        misses: Counter[str] = Counter()
-        for name in tqdm(names, desc=self.database.project, unit="file", disable=None):
-            if (suffix := PurePosixPath(name).suffix) in seen or name in self.sums or misses[suffix] < _MOST_MISSES:
-                if self._get(name, optional=name not in self.sums):
-                    seen.add(suffix)
-                misses[suffix] += 1
+        suffixes = {".hea", *(PurePosixPath(name).suffix for name in listed)}
+        for suffix in sorted({PurePosixPath(name).suffix for name in names} - suffixes):
+            first = [name for name in names if name.endswith(suffix)][:_MOST_MISSES]
+            if any(self._get(name, optional=True) for name in first):
+                suffixes.add(suffix)
+        self._get_all([name for name in names if PurePosixPath(name).suffix in suffixes])
         for header in [PurePosixPath(name) for name in self.have if name.endswith(".hea")]:
             for part in named_files(self.folder / header):
                 if not part.endswith(".hea") and self._belongs(name := str(header.with_name(part))):
                     self._get(name)
         return bool(records)
 
-    def run(self) -> None:
+    def _fetch(self) -> bool:
         self._read_sums()
         whole = self._get_archive() or self._get_records()
         for places in self.layout.named:
             if not any(self._get(name, optional=True) for name in places):
                 raise EcgError(f"{self.base} has no {places[0]}. Check ECG_LM_MIRROR.")
-        write_text(self.folder / _MANIFEST, "\n".join(sorted(self.have)) if whole else "")
+        return whole
+
+    def run(self, earlier: Iterable[str] = ()) -> None:
+        """`earlier` are the lines of a manifest that still hold."""
+        logger = pooch.get_logger()
+        level = logger.level
+        logger.setLevel(logging.WARNING)  # it would print a line for each file
+        try:
+            with self.session:
+                whole = self._fetch()
+        finally:
+            logger.setLevel(level)
+        lines = {*earlier, *self.have, *(_PART + part for part in self.parts or ())}
+        write_text(self.folder / _MANIFEST, "\n".join(sorted(lines)) if whole else "")
         if unchecked := len(self.have - set(self.sums)):
             message = (
                 f"{unchecked:,} files of {self.database.project} have no published checksum to be checked against."
@@ -178,24 +252,31 @@ class _Download:
             warnings.warn(message, EcgWarning, stacklevel=2)
 
 
-def download_database(database: Database, folder: Path) -> None:
-    """Fill `folder`, which must be absent or empty. `ECG_LM_MIRROR` replaces PhysioNet's address."""
+def _parts(database: Database, options: dict[str, Any]) -> list[str] | None:
+    return database.parts(**options) if database.parts else None
+
+
+def download_database(database: Database, folder: Path, options: dict[str, Any]) -> None:
+    """Fill an absent or empty `folder` with what the loader's options need. `ECG_LM_MIRROR` stands for PhysioNet."""
     partial = folder.with_name(f".{folder.name}.partial")
-    _Download(database, partial).run()
+    _Download(database, partial, _parts(database, options)).run()
     if folder.is_dir():
         folder.rmdir()  # Windows cannot rename onto a folder, even an empty one
     os.replace(partial, folder)
 
 
-def mend_database(database: Database, folder: Path) -> None:
-    """Fetch what an earlier download lacks, unless it is known to be whole. Any other folder is left alone."""
+def mend_database(database: Database, folder: Path, options: dict[str, Any]) -> None:
+    """Fetch what an earlier download lacks for these options. A folder that is no download is left alone."""
     manifest = folder / _MANIFEST
     if not (manifest.is_file() or (folder / _LISTS[0]).is_file()):
         return
-    names = manifest.read_text(encoding="utf-8").split("\n") if manifest.is_file() else [""]
-    if all((folder / name).is_file() for name in names):
+    lines = manifest.read_text(encoding="utf-8").splitlines() if manifest.is_file() else []
+    held = {line.removeprefix(_PART) for line in lines if line.startswith(_PART)}
+    intact = bool(lines) and all(line.startswith(_PART) or (folder / line).is_file() for line in lines)
+    parts = _parts(database, options)
+    if intact and (not held or held.issuperset(parts or ())):
         return
     try:
-        _Download(database, folder).run()
+        _Download(database, folder, parts).run(lines if intact else ())
     except (EcgError, OSError) as error:
-        warnings.warn(f"{folder} may be incomplete, and is used as it is. {error}", EcgWarning, stacklevel=2)
+        raise EcgError(f"{folder} may be incomplete. {error} To use it as it is, leave download=True out.") from error

@@ -1,4 +1,4 @@
-"""Long recordings with beat or rhythm annotations: MIT-BIH Arrhythmia, svdb, vfdb, cudb, afdb, afpdb and nstdb."""
+"""Long recordings with beats or rhythms: mitdb, svdb, vfdb, cudb, afdb, ltafdb, afpdb, Apnea-ECG, and nstdb's noise."""
 
 from collections.abc import Iterator
 from enum import IntEnum
@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ..errors import EcgError
 from ..io.formats.wfdb_files import read_header, signal_rate
 from ..io.leads import preferred_order
 from ..io.read import read_recording
 from ..io.recording import check_rate
-from .database import Database, Row, read_annotations, records, split_of
+from .database import Database, Row, identity, read_annotations, records, skipped_if_damaged
 
 BEAT_LABELS = ("N", "S", "V", "F", "Q")
 # De Chazal's classes of the WFDB beat symbols; AAMI EC57 puts the escape beats e, j and n in S.
@@ -25,6 +26,11 @@ SIGNAL_COLUMNS = ("array", "leads", "length")
 BEAT_COLUMNS = ("peaks", "beat_labels", "beat_symbols")
 RHYTHM_COLUMNS = ("rhythm_starts", "rhythms")
 _MIT_BIH = "G. Moody and R. Mark, MIT and Beth Israel Hospital"
+
+APNEA_LABELS = ("normal", "apnea")
+_APNEA_FACTS = "additional-information.txt"
+_FACTS_A_NIGHT, _FACTS_A_PERSON = 12, 4  # its last columns are age, sex, height and weight
+_SAME_NIGHT = {"c06": "c05"}
 
 
 class BeatClass(IntEnum):
@@ -85,12 +91,13 @@ def rhythm_at(row: Row, samples: np.ndarray) -> np.ndarray:
 def _mitdb(folder: Path) -> Iterator[Row]:
     splits = dict.fromkeys(PACED, "paced") | dict.fromkeys(DS1, "ds1")
     for record in records(folder, "[12][0-9][0-9].hea"):
-        split = splits.get(int(record.name), "ds2")
-        yield (
-            {"patient": mitdb_patient(record.name), "split": split}
-            | signal_columns(record)
-            | annotation_columns(record)
-        )
+        with skipped_if_damaged(record):
+            split = splits.get(int(record.name), "ds2")
+            yield (
+                {"patient": mitdb_patient(record.name), "split": split}
+                | signal_columns(record)
+                | annotation_columns(record)
+            )
 
 
 def svdb_split(record: str) -> str:
@@ -100,30 +107,30 @@ def svdb_split(record: str) -> str:
 
 def _svdb(folder: Path) -> Iterator[Row]:
     for record in records(folder, "8[0-9][0-9].hea"):
-        identity = {"patient": f"svdb/{record.name}", "split": svdb_split(record.name)}
-        yield identity | signal_columns(record) | annotation_columns(record)
+        with skipped_if_damaged(record):
+            row = {"patient": f"svdb/{record.name}", "split": svdb_split(record.name)}
+            yield row | signal_columns(record) | annotation_columns(record)
 
 
 def _vfdb(folder: Path) -> Iterator[Row]:
     for record in records(folder):
-        patient = f"vfdb/{record.name}"
-        yield {"patient": patient, "split": split_of(patient)} | signal_columns(record) | annotation_columns(record)
+        with skipped_if_damaged(record):
+            yield identity(f"vfdb/{record.name}") | signal_columns(record) | annotation_columns(record)
 
 
 def _cudb(folder: Path) -> Iterator[Row]:
     """The marks around fibrillation become the rhythms `VF` and, since nothing else is named, an empty one."""
     for record in records(folder, "cu[0-9][0-9].hea"):
-        patient = f"cudb/{record.name}"
-        samples, symbols, _ = read_annotations(record, "atr")
-        marks = np.isin(symbols, ("[", "]"))
-        rhythms = {"rhythm_starts": samples[marks], "rhythms": ["VF" if s == "[" else "" for s in symbols[marks]]}
-        identity = {"patient": patient, "split": split_of(patient)}
-        yield identity | signal_columns(record) | annotation_columns(record) | rhythms
+        with skipped_if_damaged(record):
+            samples, symbols, _ = read_annotations(record, "atr")
+            marks = np.isin(symbols, ("[", "]"))
+            rhythms = {"rhythm_starts": samples[marks], "rhythms": ["VF" if s == "[" else "" for s in symbols[marks]]}
+            yield identity(f"cudb/{record.name}") | signal_columns(record) | annotation_columns(record) | rhythms
 
 
-def timed_record(record: Path, signals: bool) -> Row:
-    """Beat times from the `.qrs` file, and the signal if it is wanted and there."""
-    peaks = annotation_columns(record, "qrs")["peaks"]
+def timed_record(record: Path, signals: bool, peaks: np.ndarray | None = None) -> Row:
+    """Beat times, by default from the `.qrs` file, and the signal if it is wanted and there."""
+    peaks = annotation_columns(record, "qrs")["peaks"] if peaks is None else peaks
     if signals and record.with_suffix(".dat").exists():
         return signal_columns(record) | {"peaks": peaks}
     header = read_header(record.with_suffix(".hea"))
@@ -135,31 +142,60 @@ def timed_record(record: Path, signals: bool) -> Row:
 
 def _afdb(folder: Path, signals: bool = True) -> Iterator[Row]:
     for record in records(folder):
-        patient = f"afdb/{record.name}"
-        yield (
-            {"patient": patient, "split": split_of(patient)}
-            | annotation_columns(record)
-            | timed_record(record, signals)
-        )
+        with skipped_if_damaged(record):
+            yield identity(f"afdb/{record.name}") | annotation_columns(record) | timed_record(record, signals)
+
+
+def _ltafdb(folder: Path, signals: bool = True) -> Iterator[Row]:
+    """Beats are the reviewed ones of the `.atr` files."""
+    for record in records(folder):
+        with skipped_if_damaged(record):
+            beats = annotation_columns(record)
+            yield identity(f"ltafdb/{record.name}") | beats | timed_record(record, signals, beats["peaks"])
 
 
 def _afpdb(folder: Path, signals: bool = True) -> Iterator[Row]:
     """The learning set without the `c` records, which hold what follows and so are never an input."""
     for record in records(folder, "[np][0-9][0-9].hea"):
-        group, number = record.name[0], int(record.name[1:])
-        patient = f"afpdb/{group}{(number + 1) // 2}"
-        with_af = AfOnset.FAR_FROM_AF if number % 2 else AfOnset.BEFORE_AF
-        label = AfOnset.WITHOUT_AF if group == "n" else with_af
-        yield {"patient": patient, "split": split_of(patient), "label": label} | timed_record(record, signals)
+        with skipped_if_damaged(record):
+            group, number = record.name[0], int(record.name[1:])
+            patient = f"afpdb/{group}{(number + 1) // 2}"
+            with_af = AfOnset.FAR_FROM_AF if number % 2 else AfOnset.BEFORE_AF
+            label = AfOnset.WITHOUT_AF if group == "n" else with_af
+            yield identity(patient) | {"label": label} | timed_record(record, signals)
+
+
+def _sleepers(folder: Path) -> dict[str, str]:
+    """For each night, the first night of the same person. The database tells people apart only by their build."""
+    if not (folder / _APNEA_FACTS).is_file():
+        raise EcgError(f"{folder} has no {_APNEA_FACTS}, which tells its people apart. Download it again.")
+    lines = [line.split() for line in (folder / _APNEA_FACTS).read_text(encoding="utf-8").splitlines()]
+    nights = [cells for cells in lines if len(cells) == _FACTS_A_NIGHT and cells[1].isdecimal()]
+    first_nights: dict[tuple[str, ...], str] = {}
+    people = {cells[0]: first_nights.setdefault(tuple(cells[-_FACTS_A_PERSON:]), cells[0]) for cells in nights}
+    return {night: people.get(_SAME_NIGHT.get(night, night), night) for night in people}
+
+
+def _apnea_ecg(folder: Path, signals: bool = True) -> Iterator[Row]:
+    """The nights that have a label for each minute. Their beats are machine-detected."""
+    people = _sleepers(folder)
+    for record in records(folder, "[abcx][0-9][0-9].apn"):
+        with skipped_if_damaged(record):
+            starts, symbols, _ = read_annotations(record, "apn")
+            minutes = {"window_starts": starts, "labels": (symbols == "A").astype(int)}
+            yield (
+                identity(f"apnea-ecg/{people.get(record.name, record.name)}") | minutes | timed_record(record, signals)
+            )
 
 
 def _nstdb(folder: Path) -> Iterator[Row]:
     """The first half of each noise record is for training, the second for testing."""
     for record in records(folder, "[bem][wma].hea"):
-        noise = read_recording(record, leads=[0, 1])
-        for split, half in zip(("train", "test"), np.array_split(noise.signal, 2), strict=True):
-            identity = {"record": record.name, "patient": "nstdb", "split": split}
-            yield identity | {"sampling_rate": noise.sampling_rate, "array": half}
+        with skipped_if_damaged(record):
+            noise = read_recording(record, leads=[0, 1])
+            for split, half in zip(("train", "test"), np.array_split(noise.signal, 2), strict=True):
+                row = {"record": record.name, "patient": "nstdb", "split": split}
+                yield row | {"sampling_rate": noise.sampling_rate, "array": half}
 
 
 _ANNOTATED = (*SIGNAL_COLUMNS, *BEAT_COLUMNS, *RHYTHM_COLUMNS)
@@ -189,5 +225,14 @@ DATABASES = {
     "nstdb": Database(
         "MIT-BIH Noise Stress Test Database", "nstdb/1.0.0", _MIT_BIH, _nstdb, ("array",), r"(bw|em|ma)\.(hea|dat)",
         channels=2,
+    ),
+    "ltafdb": Database(
+        "Long Term AF Database", "ltafdb/1.0.0", "Petrutiu et al. 2007", _ltafdb,
+        (*SIGNAL_COLUMNS, *BEAT_COLUMNS, *RHYTHM_COLUMNS), r"\w+\.(hea|dat|atr)", channels=2,
+    ),
+    "apnea-ecg": Database(
+        "Apnea-ECG Database", "apnea-ecg/1.0.0", "Penzel et al. 2000", _apnea_ecg,
+        (*SIGNAL_COLUMNS, "peaks", "window_starts", "labels"),
+        r"[abcx]\d\d\.(hea|dat|qrs|apn)|additional-information\.txt", APNEA_LABELS, 1,
     ),
 }  # fmt: skip

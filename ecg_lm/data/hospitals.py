@@ -1,20 +1,41 @@
-"""Twelve-lead records as the 2020 and 2021 Challenges issued them: Chapman-Shaoxing, and the other hospitals."""
+"""Twelve-lead records from hospitals: the 2020 and 2021 Challenges with Chapman-Shaoxing, and SaMi-Trop."""
 
 import hashlib
 import math
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from ..errors import EcgError, EcgWarning, check_choice, require
-from ..io.leads import STANDARD_LEADS, arrange_leads
+from ..errors import EcgError, check_choice, require
 from ..io.read import read_recording
-from .database import Database, Row, records, split_of
-from .monitored import header_comments
-from .snomed import CODE_OF_WORD, SNOMED_NAMES
+from ..io.stacks import open_stack
+from .database import (
+    Database,
+    Row,
+    header_comments,
+    identity,
+    read_table,
+    records,
+    skipped_if_damaged,
+    twelve_lead_columns,
+)
+
+# The SNOMED CT codes that the Challenges use. Their order is that of the `labels` column.
+SNOMED_NAMES: dict[str, str] = dict(pd.read_csv(Path(__file__).with_name("snomed.csv"), dtype=str).to_numpy())
+# The first issue of the CPSC 2018 headers has these words where later ones have codes.
+CODE_OF_WORD = {
+    "Normal": "426783006",
+    "AF": "164889003",
+    "I-AVB": "270492004",
+    "LBBB": "164909002",
+    "RBBB": "59118001",
+    "PAC": "284470004",
+    "PVC": "164884008",
+    "STD": "429622005",
+    "STE": "164931005",
+}
 
 # Folders are named differently in each download, but a record's name always tells its source.
 _SOURCE_OF_PREFIX = {
@@ -29,9 +50,9 @@ _SOURCE_OF_PREFIX = {
 _CHAPMAN, _LAST_CHAPMAN_RECORD = "chapman_shaoxing", 10_646  # Ningbo's numbers follow on
 SOURCES = (_CHAPMAN, *_SOURCE_OF_PREFIX.values())
 _PEOPLE_REPEAT = ("ptb", "ptb-xl", "st_petersburg_incart")
-_ISSUED_DAMAGED = ("JS01052",)  # the first two lines of its header run together
 _NAMES = tuple(SNOMED_NAMES.values())
 _DIAGNOSTICS, _AGE = "Diagnostics.xlsx", "PatientAge"
+_SAMITROP_RATE = 400  # Hz; its HDF5 file states none
 _OLDEST = 89  # PhysioNet hides any greater age
 _MACHINE_COLUMNS = {
     "machine_qrs_ms": "QRSDuration",
@@ -42,6 +63,8 @@ _MACHINE_COLUMNS = {
 
 
 def _source(record: str) -> str | None:
+    if re.fullmatch(r"S\d{5}", record):  # Ningbo's JS23074 was issued without its J; PTB's numbers have four digits
+        record = f"J{record}"
     parts = re.fullmatch(r"([A-Z]+)(\d{4,5})", record)
     if parts and parts[1] == "JS" and int(parts[2]) <= _LAST_CHAPMAN_RECORD:
         return _CHAPMAN
@@ -52,8 +75,7 @@ def _identity(record: str, source: str) -> Row:
     """Headers do not identify people. A source in which they repeat cannot be split, so all of it trains."""
     if source in _PEOPLE_REPEAT:
         return {"patient": f"cinc2021/{source}", "split": "train"}
-    patient = f"{'chapman' if source == _CHAPMAN else 'cinc2021'}/{record}"
-    return {"patient": patient, "split": split_of(patient)}
+    return identity(f"{'chapman' if source == _CHAPMAN else 'cinc2021'}/{record}")
 
 
 def header_facts(record: Path) -> Row:
@@ -74,35 +96,36 @@ def header_facts(record: Path) -> Row:
     }
 
 
+def _wanted(sources: Sequence[str] | str) -> list[str]:
+    wanted = [sources] if isinstance(sources, str) else list(sources)
+    for source in wanted:
+        check_choice("source", source, SOURCES)
+    return wanted
+
+
+def _cinc2021_parts(sources: Sequence[str] | str = SOURCES) -> list[str]:
+    return [f"training/{source}/" for source in _wanted(sources)]
+
+
 def _cinc2021(folder: Path, sources: Sequence[str] | str = SOURCES) -> Iterator[Row]:
     """A record that is in the folder twice, as when both years were unpacked there, is read once.
 
     Some signals were issued under two names. Those are one patient, so that they fall on one side of a split.
     """
-    wanted = [sources] if isinstance(sources, str) else list(sources)
-    for source in wanted:
-        check_choice("source", source, SOURCES)
+    wanted = _wanted(sources)
     found = {record.name: record for record in records(folder, "**/*.hea") if _source(record.name) in wanted}
-    if not found:
-        raise EcgError(f"{folder} has no record of {', '.join(wanted)}. Give its folder, or pass download=True.")
+    absent = sorted(set(wanted) - set(map(_source, found)))
+    if not found or (absent and set(wanted) != set(SOURCES)):
+        raise EcgError(f"{folder} has no record of {', '.join(absent)}. Give its folder, or pass download=True.")
     identities: dict[bytes, Row] = {}
     for name, record in sorted(found.items()):
-        try:
-            recording, source = read_recording(record), str(_source(name))
-        except EcgError as error:
-            if name not in _ISSUED_DAMAGED:
-                raise
-            warnings.warn(f"{name} is left out, since it was issued damaged. {error}", EcgWarning, stacklevel=2)
-            continue
-        row: Row = {
-            "record": name,
-            "source": source,
-            "sampling_rate": recording.sampling_rate,
-            "array": arrange_leads(recording.signal, recording.leads, STANDARD_LEADS),
-            "leads": list(STANDARD_LEADS),
-        }
-        digest = hashlib.sha256(row["array"].tobytes()).digest()
-        yield row | identities.setdefault(digest, _identity(name, source)) | header_facts(record)
+        with skipped_if_damaged(name):
+            source = str(_source(name))
+            row = (
+                {"record": name, "source": source} | twelve_lead_columns(read_recording(record)) | header_facts(record)
+            )
+            digest = hashlib.sha256(row["array"].tobytes()).digest()
+            yield row | identities.setdefault(digest, _identity(name, source))
 
 
 def _chapman_table(folder: Path) -> dict[str, Row]:
@@ -113,12 +136,12 @@ def _chapman_table(folder: Path) -> dict[str, Row]:
         return {}
     calamine = require("python_calamine", "excel")
     try:
-        titles, *rows = calamine.CalamineWorkbook.from_path(folder / _DIAGNOSTICS).get_sheet_by_index(0).to_python()
+        names, *rows = calamine.CalamineWorkbook.from_path(folder / _DIAGNOSTICS).get_sheet_by_index(0).to_python()
     except (calamine.CalamineError, ValueError) as error:
         raise EcgError(f"{folder / _DIAGNOSTICS} is empty or damaged. Download it again.") from error
-    if missing := [title for title in (_AGE, "Rhythm", "Beat", *_MACHINE_COLUMNS.values()) if title not in titles]:
+    if missing := [name for name in (_AGE, "Rhythm", "Beat", *_MACHINE_COLUMNS.values()) if name not in names]:
         raise EcgError(f"{folder / _DIAGNOSTICS} lacks the columns {', '.join(missing)}. Give the hospital's own file.")
-    entries = ({title: cell for title, cell in zip(titles, row, strict=True) if cell != ""} for row in rows)
+    entries = ({name: cell for name, cell in zip(names, row, strict=True) if cell != ""} for row in rows)
     return {f"JS{number:05d}": entry for number, entry in enumerate(entries, 1)}
 
 
@@ -134,7 +157,42 @@ def _chapman(folder: Path) -> Iterator[Row]:
             )
         acronyms = f"{entry.get('Rhythm', '')} {entry.get('Beat', '')}".split()
         row["acronyms"] = [acronym for acronym in acronyms if acronym != "NONE"]
-        yield row | {column: entry.get(title, math.nan) for column, title in _MACHINE_COLUMNS.items()}
+        yield row | {column: entry.get(name, math.nan) for column, name in _MACHINE_COLUMNS.items()}
+
+
+def _samitrop_table(folder: Path) -> pd.DataFrame:
+    """`exams.csv` as issued, or else `outcomes.csv`, with the columns of the second."""
+    issued = (folder / "exams.csv").is_file()
+    table = read_table("exams.csv" if issued else "outcomes.csv", folder, dtype={"exam_id": str})
+    needed = ("exam_id", "age", "normal_ecg", "death", *(("is_male", "timey") if issued else ("sex", "years")))
+    if missing := [name for name in needed if name not in table]:
+        raise EcgError(f"The table in {folder} lacks the columns {', '.join(missing)}. Give SaMi-Trop's own exams.csv.")
+    if issued:
+        return table.assign(sex=table["is_male"].astype(float).map({1: "male", 0: "female"}), years=table["timey"])
+    return table.assign(sex=table["sex"].map({"M": "male", "F": "female"}))
+
+
+def _samitrop(folder: Path) -> Iterator[Row]:
+    """One exam a person: from `exams.hdf5`, in the order of the table, or from WFDB records named by `exam_id`."""
+    table = _samitrop_table(folder)
+    stack = open_stack(folder / "exams.hdf5", _SAMITROP_RATE)
+    if stack is None and not any(folder.glob("*.hea")):
+        raise EcgError(f"{folder} has no exams.hdf5. Unpack exams.zip there.")
+    if stack is not None and (len(stack) != len(table) or stack.ids not in (None, list(table["exam_id"]))):
+        raise EcgError(f"exams.hdf5 and the table in {folder} do not line up. Give both as they were issued.")
+    for number, entry in enumerate(table.to_dict("records")):
+        with skipped_if_damaged(entry["exam_id"]):
+            recording = read_recording(folder / entry["exam_id"]) if stack is None else stack[number]
+            yield (
+                identity(f"samitrop/{entry['exam_id']}")
+                | twelve_lead_columns(recording)
+                | {
+                    "record": entry["exam_id"],
+                    **{name: entry[name] for name in ("age", "years")},
+                    **{name: int(entry[name]) for name in ("normal_ecg", "death")},
+                    "sex": entry["sex"] if isinstance(entry["sex"], str) else None,
+                }
+            )
 
 
 _COLUMNS = ("source", "array", "leads", "age", "sex", "snomed_codes", "statements", "labels")
@@ -146,6 +204,10 @@ DATABASES = {
     ),
     "cinc2021": Database(
         "PhysioNet/CinC Challenge 2021", "challenge-2021/1.0.3", "Reyna et al. 2021", _cinc2021, _COLUMNS,
-        r"training/.*\.(hea|mat)", _NAMES, 12,
+        r"training/.*\.(hea|mat)", _NAMES, 12, parts=_cinc2021_parts,
+    ),
+    "samitrop": Database(
+        "SaMi-Trop", "https://zenodo.org/records/4905618", "Ribeiro et al. 2021, CC BY 4.0", _samitrop,
+        ("array", "leads", "age", "sex", "normal_ecg", "death", "years"), channels=12,
     ),
 }  # fmt: skip

@@ -1,4 +1,4 @@
-"""Labelled segments cut from the databases' recordings: AF, nine rhythms, and the time before AF."""
+"""Labelled segments cut from the databases (AF, nine rhythms, the time before AF), and balancing classes."""
 
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from datasets import ClassLabel, Dataset, Features
 
-from ..errors import EcgError, check_choice
+from ..errors import EcgError, check_choice, require
 from ..storage import PathLike
 from .database import Row, split_of
 from .holter import AfOnset, rhythm_at
-from .load import load_database
-from .schema import COLUMNS
+from .load import COLUMNS, load_database
 
 AF_LABELS = ("not_af", "af")
 ONSET_LABELS = ("no_onset", "af_onset")
@@ -116,15 +115,6 @@ def load_af_segments(
     return _dataset(segments(), AF_LABELS)
 
 
-def balance_classes(dataset: Dataset, seed: int = 0) -> Dataset:
-    """Keep as many random rows of each `label` as the rarest has. Balance the training side, after splitting."""
-    labels = np.asarray(dataset.with_format(None)["label"][:])
-    rng = np.random.default_rng(seed)
-    classes, counts = np.unique(labels, return_counts=True)
-    kept = [rng.choice(np.flatnonzero(labels == label), counts.min(), replace=False) for label in classes]
-    return dataset.select(np.sort(np.concatenate(kept)))
-
-
 def _spread(items: list[Any], most: int) -> list[Any]:
     return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).astype(int))] if items else []
 
@@ -200,3 +190,43 @@ def load_af_onset_windows(
         if (label := _onset_label(row, start, stop, 60 * horizon_minutes * row["sampling_rate"])) is not None
     )
     return _dataset((segment for segment in segments if len(segment["peaks"]) > 2), ONSET_LABELS)
+
+
+def balance_classes(dataset: Dataset, seed: int = 0) -> Dataset:
+    """Keep as many random rows of each `label` as the rarest has. Balance the training side, after splitting."""
+    labels = np.asarray(dataset.with_format(None)["label"][:])
+    rng = np.random.default_rng(seed)
+    classes, counts = np.unique(labels, return_counts=True)
+    kept = [rng.choice(np.flatnonzero(labels == label), counts.min(), replace=False) for label in classes]
+    return dataset.select(np.sort(np.concatenate(kept)))
+
+
+def oversample(signals: np.ndarray, labels: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """`signals`, followed by blends of neighbours that bring every class up to the largest."""
+    sampler = require("imblearn.over_sampling", "smote").SMOTE
+    counts = np.unique(labels, return_counts=True)[1]
+    if len(counts) < 2 or counts.min() < 2:
+        raise EcgError(f"SMOTE needs two classes with two recordings each, but the counts are {counts.tolist()}.")
+    neighbours = min(5, int(counts.min()) - 1)
+    blended, more = sampler(random_state=seed, k_neighbors=neighbours).fit_resample(
+        signals.reshape(len(signals), -1), labels
+    )
+    return blended.reshape(-1, *signals.shape[1:]), more
+
+
+def smote(dataset: Dataset, seed: int = 0) -> Dataset:
+    """Oversample the training split's rows that have one `label`. Returns `array`, `sampling_rate` and `label`.
+
+    Other splits are refused: a blend of a test record in the training data would inflate every score.
+    """
+    plain = dataset.with_format(None)
+    if "split" in plain.column_names and (others := set(plain["split"][:]) - {"train"}):
+        raise EcgError(f"SMOTE is for the training side, but these rows include {sorted(others)}. Split first.")
+    rows = [row for row in dataset.with_format("numpy") if row["label"] >= 0]
+    if len({(row["array"].shape, row["sampling_rate"]) for row in rows}) != 1:
+        raise EcgError("SMOTE blends samples, so it needs labelled recordings of one shape and rate. Crop them first.")
+    signals, labels = oversample(
+        np.stack([row["array"] for row in rows]), np.array([row["label"] for row in rows]), seed
+    )
+    columns = {"array": list(signals), "sampling_rate": [rows[0]["sampling_rate"]] * len(labels), "label": labels}
+    return Dataset.from_dict(columns, plain.select_columns(list(columns)).features).with_format("numpy")

@@ -1,7 +1,7 @@
 """The annotations of WFDB records and EDF+ files, and the beat times that a WFDB annotation file holds.
 
-WFDB's are 16-bit words: a code of 6 bits above a time step of 10. `wfdb.rdann` gives the same, but takes about a hundred times
-as long over a day of beats.
+WFDB's are 16-bit words: a code of 6 bits above a time step of 10. `wfdb.rdann` gives the same, but takes about a
+hundred times as long over a day of beats.
 """
 
 import re

@@ -1,5 +1,6 @@
 from collections import Counter
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +8,7 @@ import pytest
 from ecg_lm import EcgError, EcgWarning
 from ecg_lm.data import DATABASES, load_database
 from ecg_lm.data.database import split_of
-from ecg_lm.data.snomed import CODE_OF_WORD, SNOMED_NAMES
+from ecg_lm.data.hospitals import CODE_OF_WORD, SNOMED_NAMES
 from ecg_lm.io.leads import STANDARD_LEADS
 from tests.helpers import synthetic, twelve_leads, write_wfdb
 
@@ -60,16 +61,45 @@ def test_chapman_reads_the_hospitals_own_table(tmp_path):
         list(DATABASES["chapman"].rows(tmp_path))
 
 
-def test_only_the_record_that_was_issued_damaged_is_left_out(tmp_path):
-    for name in ("JS01051", "JS01052"):
+def test_a_damaged_record_is_named_at_every_load_and_left_out(tmp_path):
+    for name in ("JS01051", "JS01053", "S0001"):
         challenge_record(tmp_path / name, "Dx: 426177001")
-    damaged = "{} 12 500 500000/mV 16 0 15 31255 0 I\n"
-    (tmp_path / "JS01052.hea").write_text(damaged.format("JS01052"))
-    with pytest.warns(EcgWarning, match="JS01052 is left out"):
-        assert [row["record"] for row in DATABASES["chapman"].rows(tmp_path)] == ["JS01051"]
-    (tmp_path / "JS01051.hea").write_text(damaged.format("JS01051"))
-    with pytest.raises(EcgError, match="JS01051"):
-        list(DATABASES["chapman"].rows(tmp_path))
+    for name in ("JS01052", "S23074"):
+        (tmp_path / f"{name}.hea").write_text(f"{name} 12 500 500000/mV 16 0 15 31255 0 I\n")
+    (tmp_path / "JS01053.dat").write_bytes(b"\0\0")
+    for _ in range(2):
+        with pytest.warns(EcgWarning) as caught:
+            assert list(load_database("cinc2021", tmp_path, split="all")["record"]) == ["JS01051", "S0001"]
+        assert [str(note.message).split()[1] for note in caught] == ["JS01052", "JS01053", "S23074"]
+    assert list(load_database("cinc2021", tmp_path, split="all", sources="ptb")["record"]) == ["S0001"]
+
+
+@pytest.mark.parametrize("issued", [True, False])
+def test_samitrop_as_issued_and_as_records(tmp_path, issued):
+    signals = {exam: twelve_leads(7, 400, seed=exam) for exam in (31, 5)}
+    if issued:
+        swapped = [0, 1, 2, 4, 5, 3, *range(6, 12)]  # aVL, aVF, aVR, as some of its authors' files have them
+        with h5py.File(tmp_path / "exams.hdf5", "w") as file:
+            file["tracings"] = [np.pad(signal[:, swapped], ((648, 648), (0, 0))) for signal in signals.values()]
+        table = "exam_id,age,is_male,normal_ecg,death,timey\n31,60,True,False,True,1.5\n5,41,False,True,False,2.25\n"
+    else:
+        for exam, signal in signals.items():
+            write_wfdb(tmp_path / str(exam), signal, 400, STANDARD_LEADS)
+        table = "exam_id,age,sex,normal_ecg,death,years\n31,60,M,0,1,1.5\n5,41,F,1,0,2.25\n"
+    (tmp_path / ("exams.csv" if issued else "outcomes.csv")).write_text(table)
+    rows = load_database("samitrop", tmp_path, split="all")
+    facts = [tuple(row[name] for name in ("record", "age", "sex", "normal_ecg", "death", "years")) for row in rows]
+    assert facts == [("31", 60, "male", 0, 1, 1.5), ("5", 41, "female", 1, 0, 2.25)]
+    np.testing.assert_allclose(rows[1]["array"], signals[5], atol=0.003)
+    if issued:
+        (tmp_path / "exams.csv").write_text(table.rpartition("5,41")[0])
+        with pytest.raises(EcgError, match="do not line up"):
+            load_database("samitrop", tmp_path)
+
+
+def test_samitrop_is_not_downloaded(tmp_path):
+    with pytest.raises(EcgError, match="zenodo"):
+        load_database("samitrop", tmp_path, download=True)
 
 
 def test_chapman_is_one_source_of_the_challenge(download):
@@ -86,7 +116,9 @@ def test_one_signal_under_two_names_is_one_patient(tmp_path):
     assert patients == ["cinc2021/A0101", "cinc2021/E00001", "cinc2021/A0101"]
 
 
-@pytest.mark.parametrize(("sources", "message"), [("mayo", "Choose from"), (["georgia"], "no record of georgia")])
+@pytest.mark.parametrize(
+    ("sources", "message"), [("mayo", "Choose from"), (["ningbo", "georgia"], "no record of georgia")]
+)
 def test_a_source_that_is_not_there(download, sources, message):
     with pytest.raises(EcgError, match=message):
         load_database("cinc2021", download, sources=sources)

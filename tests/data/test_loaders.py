@@ -1,11 +1,17 @@
+import runpy
+from argparse import Namespace
+
 import numpy as np
 import pytest
 from datasets import load_dataset
 
 from ecg_lm import EcgError, data
+from ecg_lm.data.database import split_of
 from ecg_lm.data.holter import rhythm_at
+from ecg_lm.io.read import as_source
+from ecg_lm.io.units import unit_doubt
 from ecg_lm.recipes.corpus import sources
-from tests.helpers import python
+from tests.helpers import python, synthetic, write_wfdb
 
 OPTIONS = {"ptbxl": {"allow_missing": True}, "afpdb": {"signals": False}, "afdb": {"signals": False}}
 
@@ -82,6 +88,30 @@ def test_the_script_writes_parquet(data_dir, tmp_path):
     python("datasets_scripts/convert.py", "ecg-abp", tmp_path / "out")
     row = load_dataset(str(tmp_path / "out"))["train"].with_format("numpy")[0]
     np.testing.assert_array_equal(row["abp"], data.load_database("ecg-abp")["train"][0]["abp"])
+
+
+def test_the_script_replaces_only_its_own_files(tmp_path):
+    convert = runpy.run_path("datasets_scripts/convert.py")["convert"]
+    write_wfdb(tmp_path / "nstdb" / "bw", np.stack([synthetic(2)[0]] * 2, axis=1), 250, ["a", "b"])
+    write_wfdb(tmp_path / "ecgiddb" / "Person_01" / "rec_1", synthetic(2)[0], 250)
+    out = tmp_path / "out"
+
+    def run(name, overwrite=False):
+        convert(Namespace(name=name, output=out, data=tmp_path, download=False, push=None, overwrite=overwrite))
+        return {path.stem for path in out.glob("*.parquet")}
+
+    assert run("nstdb") == {"train", "test"}
+    assert run("ecgiddb") == {split_of("ecgiddb/Person_01")}
+    (out / "train.parquet").write_bytes(b"the user's own")
+    with pytest.raises(EcgError, match="--overwrite"):
+        run("nstdb")
+    assert (out / "train.parquet").read_bytes() == b"the user's own"
+    assert run("nstdb", overwrite=True) == {"train", "test"}
+
+
+def test_ludb_goes_on_without_size(data_dir):
+    recording = as_source(data.load_database("ludb", split="all")[0])
+    assert (recording.unit, unit_doubt(recording)) == (None, None)
 
 
 def test_a_missing_database_says_how_to_get_it(tmp_path):
