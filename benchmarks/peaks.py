@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.data.holter import rhythm_at
 from ecg_lm.errors import require
-from ecg_lm.recipes.detector import recipe
+from ecg_lm.recipes.corpus.sources import CUDB_RECORDS
 from ecg_lm.signal.augment import beat_size
 from ecg_lm.training.metrics import BEAT_TOLERANCE, count_scores, event_counts, mean_of
 
@@ -46,7 +46,6 @@ def detectors() -> dict[str, Detector]:
     sleepecg, nk, openecg = (require(name, "peers") for name in ("sleepecg", "neurokit2", "openecg"))
     return {
         "ecg-lm": ours,
-        '`method="legacy"`': partial(ecg_lm.detect_r_peaks, method="legacy"),
         "sleepecg": _peer(sleepecg.detect_heartbeats),
         "NeuroKit2": _peer(lambda x, rate: nk.ecg_peaks(nk.ecg_clean(x, rate), rate)[1]["ECG_R_Peaks"]),
         "openecg": _peer(openecg.detect_qrs),
@@ -92,7 +91,7 @@ def sped_up(detect: Detector) -> str:
 
 def cudb(detect: Detector) -> str:
     counts = []
-    for row in (row for row in _rows("cudb") if row["record"] not in recipe.CUDB_RECORDS):
+    for row in (row for row in _rows("cudb") if row["record"] not in CUDB_RECORDS):
         rate = row["sampling_rate"]
         both = (row["peaks"], detect(row["array"][:, 0], rate))
         marked, found = (peaks[rhythm_at(row, peaks) != "VF"] for peaks in both)

@@ -3,13 +3,14 @@
 Every filter is symmetric and finite, so nothing is delayed and a long signal can be done in blocks.
 """
 
+import warnings
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..io.lazy import LazySignal
+from ..io.recording import LazySignal
 from .jit import compiled
 
 WORKING_RATE = 125.0  # Hz: the working rate of the detectors and the wave vocabularies
@@ -20,6 +21,7 @@ _FLAT_SECONDS = 0.5  # a constant run this long is bridged, which removes the st
 _FLAT_GAP_SECONDS = 2.5  # ... and this long, is a gap
 _DEAD_SECONDS = 2.0  # the same for `resample_span`, which must not look as far ahead
 _MISSING_GAP_SECONDS = 0.1  # a run of NaN this long could hide a beat, so it is a gap
+_WAVELET_BLOCK, _WAVELET_MARGIN = 2**17, 2**13  # multiples of 2**levels, so that every block sees the same grid
 _START, _STOP, _MISSING = range(3)  # the columns of a hole
 
 
@@ -264,4 +266,24 @@ def condition(
         gaps = holes[long | missing][:, [_START, _STOP]]
         for a, b in np.clip(np.ceil((gaps + first) / step).astype(int), start, stop):
             out.signal[a:b], out.gap[a:b] = 0, True
+    return out
+
+
+def wavelet_denoise(x: np.ndarray, wavelet: str = "bior6.8", levels: int = 8) -> np.ndarray:
+    """Soft-threshold the detail coefficients of a finite `(samples,)` lead at the universal threshold.
+
+    The noise level comes from the finest details (their median absolute value over 0.6745), block by block.
+    """
+    import pywt
+
+    out = np.empty(len(x), np.float32)
+    for low, start, stop, high in blocks(len(x), _WAVELET_BLOCK, _WAVELET_MARGIN):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Level value")  # a short lead only has wider edge effects
+            approximation, *details = pywt.wavedec(np.array(x[low:high], float), wavelet, level=levels)
+        threshold = np.median(np.abs(details[-1])) / 0.6745 * np.sqrt(2 * np.log(high - low))
+        if threshold > 0:
+            with np.errstate(divide="ignore"):
+                details = [pywt.threshold(detail, threshold, "soft") for detail in details]
+        out[start:stop] = pywt.waverec([approximation, *details], wavelet)[start - low : stop - low]
     return out

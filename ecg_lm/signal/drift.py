@@ -4,8 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .patterns import FASTEST_ORDINARY_RR
-from .timing import running_quantile
+from .rhythm import FASTEST_ORDINARY_RR, running_quantile
 
 # All sizes are log ratios of intervals.
 _LEVEL_REACH = 6  # intervals on either side, whose median is the level of the rate

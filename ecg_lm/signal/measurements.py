@@ -7,8 +7,8 @@ import numpy as np
 
 from ..io.leads import STANDARD_LEADS
 from .electrodes import LIMB_VECTORS, LIMBS
-from .intervals import INTERVALS
 from .median_beat import MedianBeat, nan_median
+from .segments import INTERVALS
 
 _LEVEL = 0.016  # seconds before a wave's onset that give its zero
 _ST_POINT, _ST_HALF_WIDTH = 0.06, 0.006  # seconds after the end of the complex

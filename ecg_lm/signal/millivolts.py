@@ -63,7 +63,8 @@ def is_plainly_millivolts(recording: Recording) -> bool:
     if signal.dtype not in (np.float32, np.float64):
         return False
     window = min(len(signal), round(_WINDOW_SECONDS * recording.sampling_rate))
-    return _is_plain(np.require(signal, requirements=["C", "W", "E"]), window)
+    with np.errstate(over="ignore"):
+        return _is_plain(np.require(signal, np.float32, ["C", "W", "E"]), window)
 
 
 def quick_unit_problem(recording: Recording) -> str | None:

@@ -1,8 +1,9 @@
 """Products of a tall matrix and a small one, which compiled code can call a few rows at a time.
 
-BLAS is built for large matrices, and copies both before it multiplies. Here a tile of the result stays in the
-processor's registers, which Numba cannot be told in Python, so that one loop is written in LLVM's terms. Each sum is
-taken in order, so a row's result does not depend on the other rows.
+Here a tile of the result stays in the processor's registers, which Numba cannot be told in Python, so that one loop
+is written in LLVM's terms. The libraries cost too much: the detector's layers take twice as long with BLAS, which also
+rounds otherwise, and three times as long or more in plain Numba. Each sum is taken in order, so a row's result does not
+depend on the other rows.
 """
 
 import math

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..io.lazy import LazySignal
-from ..io.recording import check_rate, check_signal
+from ..io.recording import LazySignal, check_rate, check_signal
 from .conditioning import WORKING_RATE, runs, to_samples
-from .detector.network import CELL, shipped_weights
-from .detector.scan import Block, scan
 from .jit import compiled, compiled_exactly
+from .network import CELL, shipped_network
 from .peaks import detect_r_peaks, slowed_rate
+from .scan import Block, scan
 from .spans import NO_SPANS, union
 
 STATES = ("beats", "no_beats", "noise", "off")
@@ -170,7 +169,7 @@ class Assessment(NamedTuple):
 def assess(signal: np.ndarray | LazySignal, sampling_rate: float) -> Assessment:
     """Read `(samples, leads)` with the shipped detector."""
     quality_of, parts = QualityTracker(signal.shape[1]), []
-    for block in scan(signal, sampling_rate, shipped_weights()):
+    for block in scan(signal, sampling_rate, shipped_network()):
         seconds = quality_of(block, block.peaks)
         parts.append((block.peaks, gap_runs(block), seconds.state, seconds.score))
     peaks, gaps, state, score = map(np.concatenate, zip(*parts, strict=True))

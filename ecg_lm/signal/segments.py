@@ -1,13 +1,18 @@
-"""Waves, the six segments that label their samples, and the way from either to the other.
+"""Waves, the six segments that label their samples, the way from either to the other, and the intervals between them.
 
 A set of waves is an integer array `(waves, 4)`: kind, start, peak, end. An unknown boundary is -1.
 """
 
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .jit import compiled
+from .rhythm import rr_intervals
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 WAVES = ("P", "QRS", "T")
 P, QRS, T = range(len(WAVES))
@@ -18,6 +23,8 @@ NONE, IN_P, PR, QR, RS, ST, IN_T = range(len(SEGMENTS))
 IGNORED = -100
 
 LONGEST_PR = 0.35  # seconds from a P wave's end to the QRS complex that it still belongs to
+INTERVALS = ("pr_ms", "qrs_ms", "qt_ms", "qtc_bazett_ms", "qtc_fridericia_ms")
+_LONGEST_ST = 0.5  # seconds from a complex to the T wave that still belongs to it
 _SHORTEST = np.array([0.03, 0.02, 0.04])  # seconds, for P, QRS and T
 
 # The cost, in nats, of going from one segment to another. P may be absent or stand alone; T follows only a QRS.
@@ -109,4 +116,35 @@ def _waves(path: np.ndarray, y: np.ndarray, shortest: np.ndarray) -> np.ndarray:
 
 def path_waves(path: np.ndarray, signal: np.ndarray, rate: float) -> np.ndarray:
     """The waves in a path. One that is cut off by either end is left out, since a boundary of it is unknown."""
-    return _waves(path, signal, np.maximum(_SHORTEST * rate, 2))
+    return _waves(path, np.ascontiguousarray(signal, np.float32), np.maximum(_SHORTEST * rate, 2))
+
+
+def interval_columns(waves: np.ndarray, sampling_rate: float, unreadable: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of `interval_table`."""
+    no_wave = [-1, 0, 0, 0]
+    padded = np.vstack([no_wave, waves, no_wave])
+    at = np.flatnonzero(padded[:, KIND] == QRS)
+    before = padded[at - 1]
+    qrs = padded[at]
+    after = padded[at + 1]
+    has_p = (before[:, KIND] == P) & (qrs[:, START] - before[:, END] < LONGEST_PR * sampling_rate)
+    has_t = (after[:, KIND] == T) & (after[:, START] - qrs[:, END] < _LONGEST_ST * sampling_rate)
+    ms = 1000 / sampling_rate
+    rr = rr_intervals(qrs[:, PEAK].astype(float), unreadable) / sampling_rate
+    pr = np.where(has_p, qrs[:, START] - before[:, START], np.nan) * ms
+    duration = (qrs[:, END] - qrs[:, START]) * ms
+    qt = np.where(has_t, after[:, END] - qrs[:, START], np.nan) * ms
+    values = (pr, duration, qt, qt / np.sqrt(rr), qt / np.cbrt(rr))
+    return {"sample": qrs[:, PEAK], "rr_ms": rr * 1000, **dict(zip(INTERVALS, values, strict=True))}
+
+
+def interval_table(waves: np.ndarray, sampling_rate: float, unreadable: np.ndarray) -> "pd.DataFrame":
+    """One row a QRS complex: its `sample`, `rr_ms` and `INTERVALS`. A value that needs an absent wave is NaN.
+
+    >>> waves = np.array([[QRS, 100, 140, 190], [T, 300, 400, 500]])
+    >>> interval_table(waves, 1000, np.empty((0, 2))).loc[0, ["pr_ms", "qrs_ms", "qt_ms"]].tolist()
+    [nan, 90.0, 400.0]
+    """
+    import pandas as pd  # it is slow to import, and a summary needs no table
+
+    return pd.DataFrame(interval_columns(waves, sampling_rate, unreadable))

@@ -1,8 +1,9 @@
 """The one setting for threads, and sharing blocks of work among them."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
 
@@ -13,7 +14,7 @@ from ..errors import EcgError
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
-_AHEAD = 3  # jobs for each thread that may be begun or finished before their turn
+_AHEAD = 2  # jobs for each thread that may be begun or finished before their turn
 
 
 def thread_count() -> int:
@@ -31,12 +32,6 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _done_here(work: Callable[[Job], Result], job: Job) -> Future[Result]:
-    future: Future[Result] = Future()
-    future.set_result(work(job))
-    return future
-
-
 def map_in_order(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
     """`map` over the threads, with few results held at once. BLAS keeps to one thread, so no result depends on them."""
     threads = min(thread_count(), len(jobs))
@@ -44,15 +39,9 @@ def map_in_order(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator
         if threads <= 1:
             yield from map(work, jobs)
             return
-        # The caller is one of the threads: one too many could be set aside while it holds the GIL, and stall them all.
-        with ThreadPoolExecutor(threads - 1) as pool:
-            futures: dict[int, Future[Result]] = {}
-            for number in range(len(jobs)):
-                for later in range(number + len(futures), min(len(jobs), number + _AHEAD * threads)):
-                    futures[later] = pool.submit(work, jobs[later])
-                for later in futures:
-                    if futures[number].done():
-                        break
-                    if futures[later].cancel():  # no other thread has begun it
-                        futures[later] = _done_here(work, jobs[later])
-                yield futures.pop(number).result()
+        with ThreadPoolExecutor(threads) as pool:
+            begun = deque(pool.submit(work, job) for job in jobs[: _AHEAD * threads])
+            for job in jobs[_AHEAD * threads :]:
+                yield begun.popleft().result()
+                begun.append(pool.submit(work, job))
+            yield from (future.result() for future in begun)

@@ -1,4 +1,1 @@
-"""The two tokenizers.
-
-`wave.py` reads a vocabulary through `legacy` or `wave_v2`, which both use `wave_shared`. `timestep` is the other one.
-"""
+"""The two tokenizers, `wave` and `timestep`, and what they share. `format1` runs older wave vocabularies."""

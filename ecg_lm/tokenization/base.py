@@ -4,6 +4,7 @@ import json
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from itertools import count
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -15,18 +16,18 @@ from transformers.tokenization_utils_base import LARGE_INTEGER, TruncationStrate
 from transformers.utils import PaddingStrategy
 
 from ..errors import EcgError, EcgWarning, check_choice
-from ..io.beat_times import BeatTimes, beat_times_of
-from ..io.dataset_rows import numpy_rows
-from ..io.read import as_recording, iter_batch, split_batch
-from ..io.recording import Recording, RecordingLike
-from ..io.units import unit_problem
+from ..io.memory import numpy_rows
+from ..io.read import iter_batch, split_batch
+from ..io.recording import BeatTimes, Recording, RecordingLike
+from ..outputs import keep_earlier
+from ..quiet import say
 from ..remote_code import SharedByImport, add_remote_code
 from ..storage import PathLike, atomic_folder
 from .batching import SECONDS_BEFORE_A_BAR, each_recording, per_item, shared_leads
 from .encoding import PADDING, EcgEncoding, Tokens, pad_column, stack, truncated, window_columns, windows
 from .vocabulary import CLS_ID, FILES, PAD_ID, SEP_ID, SPECIAL_TOKENS, UNK_ID, Vocabulary
 
-_SIGNAL_OPTIONS = ("sampling_rate", "peaks", "lead", "leads", "max_bpm")
+_SIGNAL_OPTIONS = ("sampling_rate", "peaks", "lead", "leads", "unit", "max_bpm")
 _OPTIONAL_COLUMNS = {
     "return_token_type_ids": "token_type_ids",
     "return_special_tokens_mask": "special_tokens_mask",
@@ -34,6 +35,7 @@ _OPTIONAL_COLUMNS = {
     "return_beat_index": "beat_index",
 }
 _OTHER_OPTIONS = ("return_attention_mask", "return_length", "verbose", "split_special_tokens")
+_SAVED_FILES = (*FILES.values(), "tokenizer_config.json")
 _NO_SIGNAL = object()  # stands in for the signal when only beat times are given
 _LONGEST_TWO_NAMES = 200  # characters
 
@@ -53,12 +55,43 @@ def _joined_words(words: Sequence[Any]) -> str | list[str]:
     return " ".join(words) if not words or isinstance(words[0], str) else [" ".join(row) for row in words]
 
 
-def _model_config(vocabulary_file: str | None) -> dict[str, Any]:
-    """The config of the model that a tokenizer was saved with, if there is one."""
+def _call(item: Any, options: Mapping[str, Any]) -> Call:
+    """A recording with the options that were given for it."""
+    return None if item is _NO_SIGNAL else item, {name: value for name, value in options.items() if value is not None}
+
+
+def _saved_json(path: Path) -> dict[str, Any]:
+    """Empty if there is no such file, or it holds something else."""
     try:
-        return json.loads(Path(vocabulary_file).with_name("config.json").read_bytes()) if vocabulary_file else {}
+        saved = json.loads(path.read_bytes())
     except (OSError, ValueError):
         return {}
+    return saved if isinstance(saved, dict) else {}
+
+
+def _make_way(folder: Path, fingerprint: str, overwrite: bool) -> None:
+    """Before a vocabulary is saved: keep another that is there, and with it the model that reads that one."""
+    earlier = _saved_json(folder / FILES["vocabulary_file"]).get("fingerprint")
+    if earlier is None:
+        in_the_way = [name for name in _SAVED_FILES if (folder / name).exists()]
+        if in_the_way and not overwrite:
+            raise EcgError(
+                f"Saving into {folder} would replace files of another tokenizer: {', '.join(in_the_way)}. "
+                "Choose another folder, or pass overwrite=True."
+            )
+    elif earlier != fingerprint:
+        # A model that does not name the earlier vocabulary may just have been saved, to go with this one.
+        tied = _saved_json(folder / "config.json").get("vocabulary") == earlier
+        alone = not (folder / "config.json").exists()
+        if tied or alone:
+            keep_earlier(folder)
+            return
+        kept = next(each for number in count(1) if not (each := folder / f"earlier-{number}").exists())
+        kept.mkdir()
+        for name in _SAVED_FILES:
+            if (folder / name).exists():
+                os.replace(folder / name, kept / name)
+        say(f"{folder} held another vocabulary. That one is kept in {kept}.")
 
 
 class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
@@ -72,6 +105,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     """
 
     reads_all_leads = False  # whether it describes any set of leads, and time without beats
+    reads_millivolts = False  # whether its ids depend on the size of the values
     vocab_files_names = FILES
     model_input_names = ["input_ids", "attention_mask"]
 
@@ -85,7 +119,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     ) -> None:
         self.vocabulary = vocabulary or Vocabulary.load(vocabulary_file, arrays_file)
         self._prepare()
-        config = _model_config(vocabulary_file)
+        config = _saved_json(Path(vocabulary_file).with_name("config.json")) if vocabulary_file else {}
         self._positions = config.get("max_position_embeddings")
         limit = self._positions or config.get("window")
         if limit and (kwargs.get("model_max_length") or np.inf) > LARGE_INTEGER:  # transformers' mark for no limit
@@ -147,7 +181,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             length: Unused.
             new_special_tokens: Added to a wave vocabulary.
             special_tokens_map: Not supported, since models know the special tokens by their ids.
-            **kwargs: `sampling_rate` for bare arrays, `seed`, and any change to the settings, as for training.
+            **kwargs: `sampling_rate`, `unit`, `seed`, and any change to the settings, as for training.
         """
         if special_tokens_map:
             raise EcgError("The special tokens of an ECG vocabulary cannot be renamed. Leave out special_tokens_map.")
@@ -169,12 +203,8 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         """What a model's config must know to read this tokenizer's ids."""
         raise NotImplementedError
 
-    def warn_about_units(self, recording: Recording) -> None:
-        """Time steps that keep their size take any value for mV, so say when the values cannot be."""
-        steps = self.vocabulary.settings.get("steps")
-        if steps and not steps["normalize"] and (problem := unit_problem(recording)):
-            message = f"This vocabulary reads mV, but {problem}. Results are unreliable; give the signal in mV."
-            warnings.warn(message, EcgWarning, stacklevel=2)
+    def warn_about_units(self, recording: Recording) -> None:  # FORWARD
+        """Does nothing: a vocabulary that cannot leave sizes unknown now refuses."""  # FORWARD
 
     def _text_tokens(self, ids: np.ndarray) -> Tokens:
         """Ids that came as text, with as much of their grouping as they show."""
@@ -193,7 +223,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         return array.ravel()
 
     def __call__(self, text: TextOrRecordings = None, *args: Any, **kwargs: Any) -> EcgEncoding:
-        """Beside the usual options: `sampling_rate`, `peaks`, `lead`, `leads`, `max_bpm`, `return_beat_index`."""
+        """Also takes `sampling_rate`, `peaks`, `lead`, `leads`, `unit`, `max_bpm`, `return_beat_index`."""
         alone = text is None and kwargs.get("peaks") is not None
         return super().__call__(_NO_SIGNAL if alone else text, *args, **kwargs)
 
@@ -201,23 +231,10 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         """The ids of what `__call__` takes."""
         return super().encode(_NO_SIGNAL if text is None else text, *args, **kwargs)
 
-    def _call(self, item: RecordingLike | BeatTimes, options: Mapping[str, Any]) -> Call:
-        """A recording with the options that were given for it."""
-        given = {name: value for name, value in options.items() if value is not None}
-        if item is _NO_SIGNAL:
-            return None, given
-        if "steps" in self.vocabulary.settings and not beat_times_of(item, given.get("sampling_rate")):
-            if "max_bpm" in given:
-                raise EcgError("A timestep tokenizer knows nothing of beats. Leave max_bpm= out.")
-            reading = {name: given.pop(name, None) for name in ("sampling_rate", "leads", "lead")}
-            item = as_recording(item, **reading)
-            self.warn_about_units(item)
-        return item, given
-
     def _batch_tokens(self, items: list[Any], options: Mapping[str, list[object]], offsets: bool) -> list[Tokens]:
         """`options` hold a value for each item. The recordings among the items are tokenized together."""
         places = [index for index, item in enumerate(items) if not isinstance(item, str)]
-        calls = (self._call(items[index], {name: each[index] for name, each in options.items()}) for index in places)
+        calls = (_call(items[index], {name: each[index] for name, each in options.items()}) for index in places)
         encoded = iter(self._encode_each(calls, offsets, len(places)))
         return [self._read_text(item, offsets) if isinstance(item, str) else next(encoded) for item in items]
 
@@ -366,12 +383,20 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             folder, "tokenizer_config.json", "tokenization_ecg", "ecg_lm", {"AutoTokenizer": type(self).__name__}
         )
 
-    def save_pretrained(self, save_directory: PathLike, push_to_hub: bool = False, **kwargs: Any) -> tuple[str, ...]:
-        """Save as any tokenizer does; each file appears whole or not at all."""
+    def save_pretrained(
+        self, save_directory: PathLike, push_to_hub: bool = False, *, overwrite: bool = False, **kwargs: Any
+    ) -> tuple[str, ...]:
+        """Save as any tokenizer does; each file appears whole or not at all.
+
+        Another ECG vocabulary there moves to `earlier-N`. Any other tokenizer is replaced only with `overwrite`.
+        """
+        plain_names = not kwargs.get("filename_prefix")
+        if plain_names:
+            _make_way(Path(save_directory), self.vocabulary.fingerprint, overwrite)
         if push_to_hub:
             return super().save_pretrained(save_directory, push_to_hub=True, **kwargs)
         with atomic_folder(save_directory) as folder:
             super().save_pretrained(folder, **kwargs)
-            if not kwargs.get("filename_prefix"):
+            if plain_names:
                 self.add_remote_code(folder)
             return tuple(str(Path(save_directory, file.name)) for file in sorted(folder.iterdir()))

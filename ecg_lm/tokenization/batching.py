@@ -7,12 +7,13 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..errors import EcgError
-from ..io.batches import is_batch, iter_batch
-from ..io.dataset_rows import numpy_rows
-from ..io.recording import Recording
+from ..io.memory import is_batch, iter_batch, numpy_rows
+from ..io.recording import Recording, Source
+from ..io.units import unit_doubt
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Opened = TypeVar("Opened", Recording, Source)
 
 _BATCH_RECORDINGS = 512
 _BATCH_VALUES = 32_000_000  # a batch ends once its signals hold this many
@@ -25,6 +26,13 @@ def each_recording(recordings: Iterable[Item], description: str | None) -> Itera
         raise EcgError("Training takes many recordings. Pass a list, an iterator, or one split of a data set.")
     hidden = None if description else True
     yield from tqdm(numpy_rows(recordings), description, disable=hidden, delay=SECONDS_BEFORE_A_BAR)
+
+
+def of_known_unit(source: Opened, number: int | None = None) -> Opened:
+    """Refuse values that may not be mV, where their size would be learned or stored. `number` counts from 0."""
+    if doubt := unit_doubt(source):
+        raise EcgError(doubt if number is None else f"Recording {number + 1}: {doubt}")
+    return source
 
 
 def in_batches(

@@ -20,8 +20,7 @@ from ..signal.peaks import detect_r_peaks
 from ..storage import pretrained
 from .base import EcgTokenizer
 from .batching import each_recording
-from .wave_v2.fields import LEADS
-from .wave_v2.groups import lead_token
+from .vocabulary import LEADS, lead_token
 
 Trained = TypeVar("Trained", bound=EcgTokenizer)
 
@@ -56,11 +55,11 @@ class Survey:
         self._clips: list[tuple[float, int, Recording]] = []  # a random key, the patient's number, and the clip
 
     def watch(
-        self, rows: Iterable[RecordingLike], sampling_rate: float | None
+        self, rows: Iterable[RecordingLike], sampling_rate: float | None, unit: str | None
     ) -> Iterator[tuple[Recording, ArrayLike | None, int]]:
         """Each row's recording, its known peaks if it has them, and its patient's number."""
         for row in rows:
-            recording = as_recording(row, sampling_rate)
+            recording = as_recording(row, sampling_rate, unit=unit)
             columns = row if isinstance(row, Mapping) else {}
             number = self._patients
             if columns.get("patient") is not None:
@@ -129,7 +128,7 @@ def _figures(tokenizer: EcgTokenizer, clips: Sequence[Recording], peaks: Sequenc
 
 
 @cache
-def _shipped_wave_v2() -> EcgTokenizer:
+def _shipped_vocabulary() -> EcgTokenizer:
     return AutoTokenizer.from_pretrained(pretrained("wave-v2"), trust_remote_code=False)
 
 
@@ -141,7 +140,7 @@ def evaluate(tokenizer: EcgTokenizer, clips: Sequence[Recording], data: str) -> 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EcgWarning)  # training has already said what there is to say of the recordings
         peaks = [detect_r_peaks(clip.signal, clip.sampling_rate) for clip in clips]
-        own, beside = _figures(tokenizer, clips, peaks), _figures(_shipped_wave_v2(), clips, peaks)
+        own, beside = _figures(tokenizer, clips, peaks), _figures(_shipped_vocabulary(), clips, peaks)
     return {"data": data, "recordings": len(clips), "own": own, "wave-v2": beside}
 
 
@@ -149,11 +148,12 @@ def surveyed(
     train: Callable[..., Trained],
     recordings: Iterable[RecordingLike],
     sampling_rate: float | None = None,
+    unit: str | None = None,
     **settings: object,
 ) -> Trained:
     """Train a timestep vocabulary, and note in it what its card will say. A second fit would cost too much here."""
     survey = Survey(0)
-    watched = survey.watch(each_recording(recordings, None), sampling_rate)
+    watched = survey.watch(each_recording(recordings, None), sampling_rate, unit)
     tokenizer = train((recording for recording, _, _ in watched), **settings)
     evaluation = evaluate(tokenizer, list(survey.chosen().values()), "training")
     tokenizer.vocabulary.training.update(survey.counts(), evaluation=evaluation)

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from safetensors import SafetensorError
 from safetensors.numpy import load_file, save_file
 
 from ..errors import EcgError
+from ..io.leads import STANDARD_LEADS, canonical_lead
 from ..storage import FORMAT_VERSION, check_format, write_json
 
 FILES = {"vocabulary_file": "vocabulary.json", "arrays_file": "vocabulary.safetensors"}
@@ -28,6 +29,14 @@ SPECIAL_TOKENS = {
 NOISE_TOKEN = "[NOISE]"
 RESERVED = (*SPECIAL_TOKENS.values(), NOISE_TOKEN)
 PAD_ID, UNK_ID, CLS_ID, SEP_ID, MASK_ID, NOISE_ID = range(len(RESERVED))
+LEADS = (*STANDARD_LEADS, "?")  # those that tokens can name
+
+
+@lru_cache(maxsize=256)
+def lead_token(name: str) -> int:
+    """The index of a lead's name in `LEADS`. A Holter's modified limb leads count as the limb leads."""
+    name = canonical_lead(name.strip().removeprefix("ML"))
+    return LEADS.index(name) if name in LEADS else len(LEADS) - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +57,7 @@ class Vocabulary:
 
     @property
     def is_wave_v2(self) -> bool:
-        """Whether it is of the `v2` preset, and not a legacy or a timestep one."""
+        """Whether it is of the `v2` preset, and not of format 1 or of time steps."""
         return self.settings.get("layout") == 2
 
     def under(self, prefix: str) -> dict[str, np.ndarray]:

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from ecg_lm import EcgError, detect_r_peaks, read_recording, signal_quality
 from ecg_lm.data import load_database
 from ecg_lm.data.holter import rhythm_at
-from ecg_lm.recipes.detector.network import DetectorNetwork
-from ecg_lm.signal.detector.network import Network, read_leads
+from ecg_lm.recipes.detector import DetectorNetwork
+from ecg_lm.signal.network import Network, read_leads
 from ecg_lm.signal.quality import STATES
 from tests.helpers import errors, synthetic, twelve_leads
 

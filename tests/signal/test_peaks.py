@@ -6,8 +6,8 @@ from scipy.signal import resample
 
 from ecg_lm import EcgError, detect_r_peaks
 from ecg_lm.data import load_database
-from ecg_lm.signal.denoise import wavelet_denoise
-from ecg_lm.signal.matching import match_events
+from ecg_lm.signal.conditioning import wavelet_denoise
+from ecg_lm.signal.spans import match_events
 from tests.helpers import errors, synthetic
 
 
@@ -70,6 +70,12 @@ def test_a_long_recording_has_no_seams():
 def test_the_papers_consensus():
     x, peaks = synthetic()
     assert errors(peaks, detect_r_peaks(x, 250, method="consensus"), 250) <= 1
+
+
+@pytest.mark.parametrize("method", ["legacy", "first"])
+def test_the_first_detector_is_no_option(method):
+    with pytest.raises(EcgError, match="Leave the method out"):
+        detect_r_peaks(synthetic()[0], 250, method)
 
 
 def test_an_unseen_real_record(data_dir):

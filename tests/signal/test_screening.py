@@ -12,7 +12,7 @@ from ecg_lm import EcgWarning, Recording, read_recording
 from ecg_lm.applications import Stream
 from ecg_lm.io.read import open_recording
 from ecg_lm.signal.conduction import conducts_every_p
-from ecg_lm.signal.screening.screen import screened
+from ecg_lm.signal.faults import screened
 from tests.hearts import heart
 from tests.helpers import synthetic, write_wfdb
 

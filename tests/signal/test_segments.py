@@ -2,8 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ecg_lm.signal.intervals import interval_table
-from ecg_lm.signal.segments import IGNORED, QRS, SEGMENTS, P, T, best_path, path_waves, segment_labels
+from ecg_lm.signal.segments import IGNORED, QRS, SEGMENTS, P, T, best_path, interval_table, path_waves, segment_labels
 
 BEAT = np.array([[P, 100, 140, 200], [QRS, 260, 300, 350], [T, 450, 560, 660]])
 TWO_BEATS = np.concatenate([BEAT, BEAT + np.array([0, 640, 640, 640])])

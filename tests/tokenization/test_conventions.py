@@ -9,14 +9,15 @@ import torch
 from datasets import Dataset
 from hypothesis import given
 from hypothesis import strategies as st
-from transformers import pipeline
+from transformers import DataCollatorForLanguageModeling, DataCollatorWithPadding, pipeline
 
-from ecg_lm import EcgError, detect_r_peaks, pretrained
-from ecg_lm.io.beat_times import BeatTimes
+from ecg_lm import EcgError, detect_r_peaks
+from ecg_lm.io.recording import BeatTimes
 from ecg_lm.models.loading import load_tokenizer
-from tests.helpers import synthetic, twelve_leads
+from tests.helpers import ROOT, synthetic, twelve_leads
 
 V2 = load_tokenizer("wave-v2")
+X, _ = synthetic(20)
 TWELVE = twelve_leads(14)
 A = np.cumsum([100, 200, 210, 120, 290, 200, 5000, 205, 195])
 B = A[:5] + 7
@@ -29,7 +30,7 @@ def test_the_ids_of_beat_times_stay():
     assert hashlib.sha256(np.array(ids, "<i8").tobytes()).hexdigest()[:12] == "bc434031f37b"
 
 
-@pytest.mark.parametrize("name", ["wave-v2", "wave-timing"])
+@pytest.mark.parametrize("name", ["wave-v2", ROOT / "tests/saved/v1/tokenizers/timing"], ids=["v2", "timing"])
 def test_beat_times_in_every_calling_convention(name):
     tokenizer, rows = load_tokenizer(name), Dataset.from_list(ROWS)
     a, b = (tokenizer(peaks=peaks, sampling_rate=250)["input_ids"] for peaks in (A, B))
@@ -72,7 +73,7 @@ def test_a_batch_may_mix_signals_beat_times_and_text():
         ("wave-v2", {"peaks": A / 250, "sampling_rate": 250}, "whole sample"),
         ("wave-v2", {"peaks": 5, "sampling_rate": 250}, "flat list"),
         ("wave-v2", {"text": ROWS[0], "peaks": B}, "Leave peaks"),
-        ("wave-compact", {"text": ROWS[0]}, "wave-v2"),
+        ("wave-elp", {"text": ROWS[0]}, "wave-v2"),
         ("timestep-one-lead", {"text": ROWS[0]}, "wave-v2"),
         ("timestep-one-lead", {"peaks": A, "sampling_rate": 250}, "wave-v2"),
     ],
@@ -105,7 +106,7 @@ def test_too_little_room_for_a_template_beat_names_what_is_needed():
 
 
 def test_generated_text_is_not_glued_to_its_prompt():
-    generate = pipeline("text-generation", model=pretrained("lm-causal"))
+    generate = pipeline("text-generation", model=str(ROOT / "tests/saved/v2-stored/llama"))
     tokenizer = generate.tokenizer
     prompt = tokenizer.decode(tokenizer(synthetic(3)[0], sampling_rate=250)["input_ids"], skip_special_tokens=True)
     words = generate(prompt, max_new_tokens=6)[0]["generated_text"].split(" ")
@@ -149,3 +150,25 @@ def test_a_new_timestep_vocabulary_keeps_the_settings():
     new = old.train_new_from_iterator([TWELVE], sampling_rate=100, steps=2)
     assert new.vocabulary.settings == old.vocabulary.settings
     assert new.vocabulary.training["evaluation"]["own"]["tokens_a_second"] == 100
+
+
+def test_two_processes_give_the_same_ids(tokenizer):
+    data = Dataset.from_list([{"array": synthetic(8, seed=i)[0], "sampling_rate": 250} for i in range(4)])
+    mapped = data.map(lambda row: tokenizer(row["array"], sampling_rate=row["sampling_rate"]), num_proc=2)
+    assert mapped["input_ids"][:] == [tokenizer(row)["input_ids"] for row in data]
+
+
+def test_padding_and_stock_collators(tokenizer):
+    batch = tokenizer([X, X[:2000]], sampling_rate=250, padding=True, return_tensors="pt")
+    singles = [tokenizer(x, sampling_rate=250) for x in (X, X[:2000])]
+    collated = DataCollatorWithPadding(tokenizer)(singles)
+    assert all(collated[name].equal(batch[name]) for name in ("input_ids", "attention_mask"))
+    hidden = DataCollatorForLanguageModeling(tokenizer, seed=1)(singles)["labels"] != -100
+    assert hidden.any()
+    assert not (hidden & (batch["attention_mask"] == 0)).any()
+
+
+@pytest.mark.parametrize(("options", "cause"), [({}, "sampling"), ({"sampling_rate": 250, "peaks": [5, 10**6]}, "eak")])
+def test_bad_input(tokenizer, options, cause):
+    with pytest.raises(EcgError, match=cause):
+        tokenizer(X, **options)

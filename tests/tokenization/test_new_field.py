@@ -6,9 +6,9 @@ import pytest
 from ecg_lm import EcgError, EcgWaveTokenizer
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.tokenization.wave_shared.bins import Scale
-from ecg_lm.tokenization.wave_v2 import beat_values, fields, groups
-from ecg_lm.tokenization.wave_v2.cutting import SPANS
+from ecg_lm.tokenization.quantizing import Scale
+from ecg_lm.tokenization.wave import fields, groups, measuring
+from ecg_lm.tokenization.wave.measuring import SPANS
 from tests.helpers import synthetic
 
 X, _ = synthetic(40)
@@ -23,7 +23,7 @@ def declare(monkeypatch, *names):
 
 def measure(monkeypatch, *names):
     def lead_values(beats, merit, places):
-        values = beat_values.lead_values(beats, merit, places)
+        values = measuring.lead_values(beats, merit, places)
         return values | dict.fromkeys(names, beats[:, SPANS["T"]].mean(axis=1) / np.exp(values["SIZE"]))
 
     monkeypatch.setattr(groups, "lead_values", lead_values)

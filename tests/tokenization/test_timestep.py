@@ -30,7 +30,7 @@ def test_ids_depend_on_neither_order_nor_batch_nor_history(steps, tmp_path):
 
 
 def test_the_vocabulary_is_open(steps):
-    novel = ids(steps, np.random.default_rng(0).normal(size=(500, 12)))
+    novel = ids(steps, np.random.default_rng(0).normal(size=(500, 12)) / 3)
     assert len(set(novel)) == 500
     assert not set(novel.tolist()) & set(steps.all_special_ids)
     assert steps(steps.decode(novel.tolist()), add_special_tokens=False)["input_ids"] == novel.tolist()
@@ -43,6 +43,21 @@ def test_leads_are_ordered_by_name_and_derived(steps):
         np.testing.assert_allclose(steps.to_latents(given), latents, atol=0.2)
     with pytest.raises(EcgError, match="V6"):
         ids(steps, X[:, :11], leads=STANDARD_LEADS[:11])
+
+
+@pytest.mark.parametrize("scaled", [1000 * X, X / 100, (X - X.mean(0)) / X.std(0)])
+def test_values_that_cannot_be_millivolts_are_refused_until_the_unit_is_given(steps, scaled):
+    with pytest.raises(EcgError, match="--unit"):
+        steps(scaled, sampling_rate=100)
+    with pytest.raises(EcgError, match="--unit"):
+        train_timestep_tokenizer([scaled], 100)
+    assert len(ids(steps, scaled, unit="none")) == len(X)
+
+
+def test_a_unit_gives_the_size_back(steps):
+    np.testing.assert_allclose(
+        steps.to_latents(ids(steps, 1000 * X, unit="uV")), steps.to_latents(ids(steps, X)), atol=0.2
+    )
 
 
 def test_any_rate(steps):

@@ -1,1 +1,3 @@
-"""The R-peak detector: a small network reads each lead, and the leads vote. It looks at most 2.5 s ahead."""
+# FORWARD
+# ruff: noqa
+from ecg_lm.signal import network

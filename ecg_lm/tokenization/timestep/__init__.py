@@ -1,5 +1,5 @@
 """The timestep tokenizer."""
 
-from .tokenizer import EcgTimestepTokenizer
+from .tokenizer import EcgTimestepTokenizer, train_timestep_tokenizer
 
-__all__ = ["EcgTimestepTokenizer"]
+__all__ = ["EcgTimestepTokenizer", "train_timestep_tokenizer"]

@@ -1,4 +1,4 @@
-"""A recording as the autoencoder sees it: filtered time steps, and the frame of neighbours around each."""
+"""A recording as the autoencoder sees it, in frames of filtered time steps; and a latent vector as one integer."""
 
 import warnings
 from collections.abc import Sequence
@@ -9,9 +9,11 @@ import numpy as np
 from ...errors import EcgError, EcgWarning
 from ...io.leads import STANDARD_LEADS, arrange_leads
 from ...io.recording import Recording, default_leads
-from ...signal.conditioning import Conditioned, condition
-from ...signal.denoise import wavelet_denoise
-from ...signal.timing import running_quantile
+from ...signal.conditioning import Conditioned, condition, wavelet_denoise
+from ...signal.jit import compiled
+from ...signal.rhythm import running_quantile
+from ..batching import of_known_unit
+from ..vocabulary import RESERVED
 
 _TYPICAL_MV, _PLAUSIBLE_MV = 1.2, (0.05, 20.0)  # the median lead's peak-to-peak size
 _CELL_SECONDS = 2.0
@@ -47,17 +49,17 @@ def _normalize(y: np.ndarray, gap: np.ndarray, rate: float) -> None:
     y *= np.repeat(gains, np.diff(starts, append=len(y)))
 
 
-def _to_millivolts(steps: np.ndarray) -> None:
-    """Rescale, in place, a signal whose size shows that it is not in mV."""
+def _to_millivolts(steps: np.ndarray, recording: Recording) -> None:
+    """Time steps cannot leave a size unknown. Where the caller gave it up, they get a typical one, in place."""
     size = float(np.median(np.ptp(steps[:: max(1, len(steps) // 100_000)], axis=0)))
-    if size and not _PLAUSIBLE_MV[0] <= size <= _PLAUSIBLE_MV[1]:
-        steps *= _TYPICAL_MV / size
-        warnings.warn(
-            f"The leads span about {size:.3g}, which cannot be mV, so they were scaled to a typical size. "
-            "Findings that rest on voltage, such as hypertrophy, are then unreliable; give the signal in mV.",
-            EcgWarning,
-            stacklevel=2,
+    if not size or _PLAUSIBLE_MV[0] <= size <= _PLAUSIBLE_MV[1]:
+        return
+    if recording.unit is not None:
+        raise EcgError(
+            f"The leads span about {size:.3g}, which cannot be mV. Say what the values are with --unit (unit=): "
+            "uV or V, or else none, to have them scaled to a typical size."
         )
+    steps *= _TYPICAL_MV / size
 
 
 def _columns(recording: Recording, leads: Sequence[str] | None) -> np.ndarray:
@@ -77,6 +79,8 @@ def _columns(recording: Recording, leads: Sequence[str] | None) -> np.ndarray:
 
 def prepare_steps(recording: Recording, settings: StepSettings) -> Conditioned:
     """`(steps, leads)` at the settings' rate, and where every lead has a gap."""
+    if not settings.normalize:
+        of_known_unit(recording)
     leads = [
         condition(x, recording.sampling_rate, settings.rate, settings.lowpass, settings.baseline)
         for x in _columns(recording, settings.leads).T
@@ -91,7 +95,7 @@ def prepare_steps(recording: Recording, settings: StepSettings) -> Conditioned:
     if 0 < len(dead) < len(leads):
         warnings.warn(f"Lead {', '.join(dead)} is flat or missing, and was read as zero.", EcgWarning, stacklevel=2)
     if not settings.normalize:
-        _to_millivolts(steps)
+        _to_millivolts(steps, recording)
     return Conditioned(steps, np.logical_and.reduce([lead.gap for lead in leads]))
 
 
@@ -100,3 +104,48 @@ def frames(steps: np.ndarray, window: int) -> np.ndarray:
     padded = np.zeros((len(steps) + window - 1, steps.shape[1]), steps.dtype)
     padded[window // 2 : window // 2 + len(steps)] = steps
     return np.lib.stride_tricks.sliding_window_view(padded, window, axis=0).transpose(0, 2, 1)
+
+
+# An id packs a latent vector by a fixed rule, so it means the same in every call and process. Each number is
+# compressed by an inverse hyperbolic sine, which spends the levels on small waves, then rounded.
+
+FIRST_ID = len(RESERVED)
+MAX_BITS = 62
+# In standard deviations of the latent. Both are part of the saved format.
+KNEE, LIMIT = 0.25, 24.0
+
+
+def levels(bits: int) -> np.ndarray:
+    """The value that each code stands for."""
+    half = 2 ** (bits - 1)
+    return np.sinh(np.arange(-half, half) * (np.arcsinh(LIMIT / KNEE) / half)) * KNEE
+
+
+@compiled
+def _join(codes: np.ndarray, bits: int) -> np.ndarray:
+    ids = np.full(len(codes), FIRST_ID, np.int64)
+    for i in range(len(codes)):
+        for k in range(codes.shape[1]):
+            ids[i] += np.int64(codes[i, k]) << (bits * k)
+    return ids
+
+
+def pack(latent: np.ndarray, bits: int) -> np.ndarray:
+    """From `(steps, latent_size)` to ids.
+
+    >>> bool(abs(unpack(pack(np.array([[0.5, -2.0]]), 10), 2, 10) - [0.5, -2.0]).max() < 0.02)
+    True
+    """
+    half = 2 ** (bits - 1)
+    warped = np.arcsinh(latent / KNEE) * float(half / np.arcsinh(LIMIT / KNEE))
+    return _join(np.clip(np.rint(warped) + half, 0, 2 * half - 1).astype(np.int32), bits)
+
+
+def codes_of(ids: np.ndarray, size: int, bits: int) -> np.ndarray:
+    """`(steps, size)`, each from 0 to `2**bits - 1`."""
+    return ((ids[:, None] - FIRST_ID) >> (bits * np.arange(size))) & (2**bits - 1)
+
+
+def unpack(ids: np.ndarray, size: int, bits: int) -> np.ndarray:
+    """From ids to `(steps, size)`; zero for reserved ids."""
+    return levels(bits)[codes_of(ids, size, bits)].astype(np.float32) * (ids >= FIRST_ID)[:, None]

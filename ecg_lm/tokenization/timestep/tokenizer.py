@@ -2,41 +2,26 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
-from importlib import import_module
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from tokenizers import AddedToken
 
 from ...errors import EcgError
-from ...io.beat_times import BeatTimes, beat_times_of
 from ...io.leads import find_lead
-from ...io.read import as_recording
-from ...io.recording import Recording, RecordingLike, check_rate
+from ...io.read import as_recording, as_source
+from ...io.recording import BeatTimes, Recording, RecordingLike, check_rate
 from ...signal.conditioning import Conditioned, condition, runs, to_samples
 from ..base import EcgTokenizer
+from ..batching import each_recording
 from ..encoding import Tokens
 from ..survey import surveyed
-from ..vocabulary import NOISE_ID, RESERVED, UNK_ID, Vocabulary, prefixed
-from .packing import FIRST_ID, MAX_BITS, codes_of, pack, unpack
-from .steps import StepSettings, frames, prepare_steps
-
-if TYPE_CHECKING:
-    from transformers import PreTrainedModel
+from ..vocabulary import NOISE_ID, RESERVED, UNK_ID
+from .autoencoder import dense, encode, fit_vocabulary
+from .steps import FIRST_ID, StepSettings, codes_of, frames, pack, prepare_steps, unpack
 
 _CHUNK = 4096
-
-
-def _dense(x: np.ndarray, weights: dict[str, np.ndarray]) -> np.ndarray:
-    """One half of the autoencoder: dense layers with ReLU between them, plus its linear shortcut if it has one."""
-    out = x
-    depth = sum(name.startswith("layers.") for name in weights) // 2
-    for layer in range(depth):
-        out = (np.maximum(out, 0) if layer else out) @ weights[f"layers.{layer}.weight"].T
-        out += weights[f"layers.{layer}.bias"]
-    return out + x @ weights["shortcut.weight"].T if "shortcut.weight" in weights else out
 
 
 class EcgTimestepTokenizer(EcgTokenizer):
@@ -48,47 +33,20 @@ class EcgTimestepTokenizer(EcgTokenizer):
     def _prepare(self) -> None:
         settings = self.vocabulary.settings
         self.steps = StepSettings(**settings["steps"])
+        self.reads_millivolts = not self.steps.normalize
         self.latent_size = settings["latent_size"]
         self.latent_bits = settings["latent_bits"]
         self._encoder, self._decoder = self.vocabulary.under("encoder"), self.vocabulary.under("decoder")
 
-    @classmethod
-    def from_autoencoder(
-        cls,
-        model: "PreTrainedModel",
-        steps: StepSettings,
-        sample: np.ndarray,
-        bits: int | None = None,
-        training: dict[str, Any] | None = None,
-    ) -> "EcgTimestepTokenizer":
-        """Freeze a trained `EcgTaeModel`. Its latent is whitened on `sample`, `(frames, window, leads)`."""
-        config = model.config
-        most = min(MAX_BITS // config.latent_size, 12)
-        if not 2 <= (bits := bits or most) <= most:
-            raise EcgError(
-                f"An id holds {MAX_BITS} bits, so {config.latent_size} latents cannot take {bits} each. Use fewer."
-            )
-        arrays = {name: value.detach().float().cpu().numpy() for name, value in model.state_dict().items()}
-        settings = {"steps": asdict(steps) | {"leads": steps.leads and list(steps.leads)}, "latent_bits": bits}
-        settings |= {name: getattr(config, name) for name in ("latent_size", "frame_size", "see_centre")}
-        latent = cls(vocabulary=Vocabulary(settings, arrays))._latent(sample).astype(float)
-        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(latent.T)))
-        spread = np.sqrt(np.maximum(variances, 1e-6 * variances.max() + 1e-20))
-        whitening = {"mean": np.median(latent, axis=0), "forward": axes / spread, "inverse": (axes * spread).T}
-        arrays |= prefixed("whitening", {name: np.array(v, np.float32, order="C") for name, v in whitening.items()})
-        return cls(vocabulary=Vocabulary(settings, arrays, training or {}))
-
-    def _latent(self, framed: np.ndarray) -> np.ndarray:
-        seen = framed if self.vocabulary.settings["see_centre"] else np.delete(framed, framed.shape[1] // 2, axis=1)
-        return _dense(np.ascontiguousarray(seen).reshape(len(seen), -1), self._encoder)
-
     def encode_steps(self, prepared: Conditioned) -> np.ndarray:
         """The ids of what `prepare_steps` gave."""
-        framed = frames(prepared.signal, self.vocabulary.settings["frame_size"])
-        arrays = self.vocabulary.arrays
+        settings, arrays = self.vocabulary.settings, self.vocabulary.arrays
+        framed = frames(prepared.signal, settings["frame_size"])
         ids = np.empty(len(framed), np.int64)
         for start in range(0, len(ids), _CHUNK):
-            latent = self._latent(framed[start : start + _CHUNK]) - arrays["whitening.mean"]
+            latent = (
+                encode(framed[start : start + _CHUNK], self._encoder, settings["see_centre"]) - arrays["whitening.mean"]
+            )
             ids[start : start + _CHUNK] = pack(latent @ arrays["whitening.forward"], self.latent_bits)
         ids[prepared.gap] = NOISE_ID
         return ids
@@ -100,15 +58,17 @@ class EcgTimestepTokenizer(EcgTokenizer):
         *,
         lead: str | int | None = None,
         leads: list[str] | None = None,
+        unit: str | None = None,
         peaks: ArrayLike | None = None,
+        max_bpm: float | None = None,
         offsets: bool = False,
     ) -> Tokens:
         """One recording's tokens as arrays. `leads` names an array's columns; `lead` is for the one-lead form."""
-        if recording is None or beat_times_of(recording, sampling_rate):
+        source = None if recording is None else as_source(recording, sampling_rate, leads, lead, unit)
+        if not isinstance(source, Recording):
             raise EcgError("A timestep tokenizer reads a signal, but only beat times were given. Use `wave-v2`.")
-        if peaks is not None:
-            raise EcgError("A timestep tokenizer knows nothing of beats. Leave peaks= out.")
-        source = as_recording(recording, sampling_rate, leads, lead)
+        if peaks is not None or max_bpm is not None:
+            raise EcgError("A timestep tokenizer knows nothing of beats. Leave peaks= and max_bpm= out.")
         prepared = prepare_steps(source, self.steps)
         ids = self.encode_steps(prepared)
         scale = (self.steps.rate, source.sampling_rate, len(source.signal) + 1)
@@ -129,7 +89,7 @@ class EcgTimestepTokenizer(EcgTokenizer):
         """Rebuild the filtered signal, `(samples, leads)`, at the tokens' own rate or another. Gaps are NaN."""
         ids, arrays = self._flat_ids(ids), self.vocabulary.arrays
         ids = ids[ids >= NOISE_ID]
-        signal = _dense(self.to_latents(ids) @ arrays["whitening.inverse"] + arrays["whitening.mean"], self._decoder)
+        signal = dense(self.to_latents(ids) @ arrays["whitening.inverse"] + arrays["whitening.mean"], self._decoder)
         signal[ids == NOISE_ID] = np.nan
         if sampling_rate is None or not len(signal):
             return signal
@@ -161,8 +121,7 @@ class EcgTimestepTokenizer(EcgTokenizer):
         }
         if "latent_size" not in changes:
             kept["bits"] = self.latent_bits
-        # The stock method belongs to the tokenizer, but an autoencoder needs torch, which this part never imports.
-        return surveyed(import_module("ecg_lm.training").train_timestep_tokenizer, recordings, **(kept | changes))
+        return cast(Self, surveyed(train_timestep_tokenizer, recordings, **(kept | changes)))
 
     def model_settings(self) -> dict[str, Any]:
         return {
@@ -199,3 +158,34 @@ class EcgTimestepTokenizer(EcgTokenizer):
         if not FIRST_ID <= index < self.vocab_size:
             return RESERVED[index if 0 <= index < FIRST_ID else UNK_ID]
         return "Z" + ".".join(map(str, codes_of(np.array([index]), self.latent_size, self.latent_bits)[0]))
+
+
+def train_timestep_tokenizer(
+    recordings: Iterable[RecordingLike],
+    sampling_rate: float | None = None,
+    *,
+    unit: str | None = None,
+    preset: str = "default",
+    seed: int = 0,
+    steps: int = 3000,
+    max_pieces: int = 20_000,
+    bits: int | None = None,
+    **changes: Any,
+) -> EcgTimestepTokenizer:
+    """Train a temporal autoencoder and freeze it as a tokenizer.
+
+    The recordings stream past once. Memory holds `max_pieces` random pieces of 64 steps, and one batch of frames.
+
+    Args:
+        recordings: An iterable of recordings, or a `datasets.Dataset` with `array` and `sampling_rate`.
+        sampling_rate: In Hz, for bare arrays.
+        unit: What the values are, where the recording does not say: `"mV"`, `"uV"`, `"V"` or `"none"`.
+        preset: `"default"` (12 leads), `"paper"` or `"one_lead"`.
+        seed: The same seed and recordings give the same vocabulary.
+        steps: Optimizer steps.
+        max_pieces: The size of the training sample.
+        bits: For each latent number. The default is as many as fit in an id, up to 12.
+        **changes: To the preprocessing or the autoencoder, such as `leads`, `latent_size` or `frame_size`.
+    """
+    opened = (as_recording(row, sampling_rate, unit=unit) for row in each_recording(recordings, "sampling frames"))
+    return EcgTimestepTokenizer(vocabulary=fit_vocabulary(opened, preset, changes, seed, steps, max_pieces, bits))

@@ -1,1 +1,1 @@
-"""What both kinds of wave vocabulary use."""
+# FORWARD

@@ -1,32 +1,110 @@
 """The wave tokenizer: a few tokens for each beat."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import EcgError, check_choice
-from ..io.beat_times import BeatTimes
-from ..io.read import as_recording, as_source
-from ..io.recording import Recording, RecordingLike, check_rate
-from ..signal.segments import WAVES
-from .base import Call, EcgTokenizer
-from .batching import each_recording, in_batches
-from .encoding import Tokens
-from .legacy.fields import PRESETS, wave_of
-from .legacy.fitting import LegacyLearner
-from .legacy.scheme import LegacyScheme
-from .scheme import Learner, Request, Scheme
-from .survey import Survey, clip_of, evaluate
-from .vocabulary import UNK_ID
-from .wave_shared.clustering import nearest
-from .wave_v2.field_table import FieldTable
-from .wave_v2.fitting import WaveV2Learner
-from .wave_v2.scheme import WaveV2Scheme
+from ...errors import EcgError, check_choice
+from ...io.read import as_recording, as_source
+from ...io.recording import BeatTimes, Recording, RecordingLike, check_rate
+from ..base import Call, EcgTokenizer
+from ..batching import each_recording, in_batches, of_known_unit
+from ..encoding import Request, Tokens
+from ..quantizing import Scale, nearest
+from ..survey import Survey, clip_of, evaluate
+from ..vocabulary import UNK_ID, Vocabulary
+from .describing import describe
+from .fields import FieldTable
+from .fitting import WaveLearner
+from .scheme import WaveScheme
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+PRESETS = ("v2", "elp")
+_RETIRED_PRESETS = ("default", "compact", "timing")
 _MAX_BEATS = 50_000
+
+
+class Scheme(Protocol):
+    """The way from a recording to one vocabulary's ids, and back.
+
+    Attributes:
+        names: Of the tokens, by id.
+        fields: The kinds of token, in the order of their ids, which `field_ids` gives.
+        words: The fields of each kind of word, in order.
+        scales: The bins of each field that is a measure.
+        codebooks: `(clusters, points)` for each field that is a shape.
+        opening_ids: Ids below this open a token group or stand alone.
+    """
+
+    vocabulary: Vocabulary
+    reads_all_leads: bool
+    names: list[str]
+    fields: list[str]
+    field_ids: dict[str, range]
+    words: dict[str, list[str]]
+    scales: dict[str, Scale]
+    codebooks: dict[str, np.ndarray]
+    opening_ids: int
+
+    def wave_of(self, field: str) -> int | None:
+        """See `EcgWaveTokenizer.wave_of`."""
+
+    def encode(self, requests: Sequence[Request], offsets: bool) -> list[Tokens]:
+        """A recording's tokens do not depend on the others in its batch."""
+
+    def shapes(self, recording: Recording, field: str) -> np.ndarray:
+        """A clustered field's waves, `(waves, points)`."""
+
+    def text_tokens(self, ids: np.ndarray) -> Tokens:
+        """Ids that came as text, with the token groups that they show."""
+
+    def template_groups(self, tokens: Tokens) -> np.ndarray:
+        """The indices of the token groups that are template beats."""
+
+    def to_signal(self, ids: np.ndarray, sampling_rate: float, lead: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """An approximate waveform, `(samples,)`, and the time of each beat in it, in seconds."""
+
+    def token_vectors(self, size: int, seed: int) -> np.ndarray:
+        """`(len(names), size)`, in which neighbouring bins and like shapes lie close."""
+
+
+class Learner(Protocol):
+    """Learns one vocabulary from a random sample of the beats that it is shown."""
+
+    def add(self, recording: Recording, peaks: ArrayLike | None, patient: int) -> None:
+        """Sample a recording's beats, which are found unless `peaks` gives them."""
+
+    def fit(self, held_out: Collection[int] = ()) -> Vocabulary:
+        """From the beats of all patients but these. A later call keeps the numbers of clusters that the first chose."""
+
+
+def _scheme(vocabulary: Vocabulary) -> Scheme:
+    if vocabulary.is_wave_v2:
+        return WaveScheme(vocabulary)
+    from ..format1.scheme import Format1Scheme
+
+    return Format1Scheme(vocabulary)
+
+
+def _learner(preset: str, seed: int, max_beats: int, like: Vocabulary | None, changes: dict[str, Any]) -> Learner:
+    if preset in _RETIRED_PRESETS:
+        raise EcgError(
+            f"Vocabularies of the preset {preset!r} can be used, but no longer learned. Leave the preset out: "
+            "v2 reads any leads, and beat times alone."
+        )
+    if "segmenter" in changes:
+        raise EcgError("Waves are no longer cut by a segmenter, which brought no gain. Leave out segmenter.")
+    check_choice("tokenizer preset", preset, PRESETS)
+    if preset == "v2":
+        return WaveLearner(seed, max_beats, like, **changes)
+    from ..format1.elp import ElpLearner
+
+    return ElpLearner(seed, max_beats, like, **changes)
 
 
 def _request(
@@ -35,13 +113,14 @@ def _request(
     peaks: ArrayLike | None = None,
     lead: str | int | None = None,
     leads: list[str] | None = None,
+    unit: str | None = None,
     max_bpm: float | None = None,
 ) -> Request:
     if recording is None:
         if peaks is None:
             raise EcgError("There is nothing to tokenize. Give a signal, or beat times as peaks=.")
         return Request(BeatTimes(np.asarray(peaks), check_rate(sampling_rate)), None, max_bpm)
-    source = as_source(recording, sampling_rate, leads, lead)
+    source = as_source(recording, sampling_rate, leads, lead, unit)
     if isinstance(source, BeatTimes) and peaks is not None:
         raise EcgError("The recording is itself a list of beat times. Leave peaks= out, or give it alone.")
     return Request(source, peaks, max_bpm)
@@ -54,15 +133,14 @@ class EcgWaveTokenizer(EcgTokenizer):
 
     >>> import ecg_lm, sleepecg
     >>> ecg, fs = sleepecg.get_toy_ecg()
-    >>> tokenizer = EcgWaveTokenizer.from_pretrained(ecg_lm.pretrained("beats"))
-    >>> [name.rstrip("0123456789") for name in tokenizer.tokenize(ecg, sampling_rate=fs)[:3]]
-    ['P', 'QRS', 'T']
+    >>> tokenizer = EcgWaveTokenizer.from_pretrained(ecg_lm.pretrained("wave-v2"))
+    >>> [name.rstrip("0123456789?") for name in tokenizer.tokenize(ecg, sampling_rate=fs)[:3]]
+    ['RR', 'STEP', 'NEAR']
     """
 
     def _prepare(self) -> None:
-        kind = WaveV2Scheme if self.vocabulary.is_wave_v2 else LegacyScheme
-        self.scheme: Scheme = kind(self.vocabulary)
-        self.reads_all_leads = self.scheme.reads_all_leads
+        self.scheme = _scheme(self.vocabulary)
+        self.reads_all_leads = self.reads_millivolts = self.scheme.reads_all_leads
         self.fields = self.scheme.fields
         self.field_ids = self.scheme.field_ids
         self.scales = self.scheme.scales
@@ -73,13 +151,13 @@ class EcgWaveTokenizer(EcgTokenizer):
     @classmethod
     def train(
         cls,
-        recordings: Iterable[RecordingLike] = (),
+        recordings: Iterable[RecordingLike],
         sampling_rate: float | None = None,
         *,
+        unit: str | None = None,
         preset: str = "v2",
         seed: int = 0,
         max_beats: int = _MAX_BEATS,
-        segmenter: str | None = None,
         held_out: Iterable[RecordingLike] | None = None,
         **settings: Any,
     ) -> Self:
@@ -89,23 +167,16 @@ class EcgWaveTokenizer(EcgTokenizer):
             recordings: An iterable of recordings, or a `datasets.Dataset` with `array` and `sampling_rate`.
                 A row's `peaks`, if it has them, are used in place of detected ones.
             sampling_rate: In Hz, for bare arrays.
-            preset: `"v2"`, or a legacy one: `"default"`, `"elp"`, `"compact"` or `"timing"` (which
-                needs no recordings).
+            unit: What the values are, where the recording does not say: `"mV"`, `"uV"`, `"V"` or `"none"`.
+            preset: `"v2"`, or `"elp"` for the ELP paper's three tokens a beat.
             seed: The same seed and recordings give the same vocabulary.
             max_beats: The size of the sample that is clustered.
-            segmenter: A segmenter's folder or shipped name. Its boundaries replace the search windows.
             held_out: Other recordings, on which the figures of the vocabulary's card are measured. By default it is
                 fitted a second time without a tenth of the patients, and measured on those. `()` measures nothing.
-            **settings: Changes to the preset; see `WaveSettings`. `v2` takes `clusters` and `clustering`.
+            **settings: `clusters` and `clustering`; for `elp`, also those in docs/tokenizers.md.
         """
-        check_choice("tokenizer preset", preset, ["v2", *PRESETS])
-        if preset != "v2":
-            learner: Learner = LegacyLearner(preset, seed, max_beats, segmenter, **settings)
-        elif segmenter is None:
-            learner = WaveV2Learner(seed, max_beats, **settings)
-        else:
-            raise EcgError("The v2 preset cuts beats at fixed times. Leave out segmenter, or choose another preset.")
-        return cls._learn(learner, recordings, sampling_rate, seed, held_out)
+        learner = _learner(preset, seed, max_beats, None, settings)
+        return cls._learn(learner, recordings, sampling_rate, unit, seed, held_out)
 
     @classmethod
     def _learn(
@@ -113,15 +184,17 @@ class EcgWaveTokenizer(EcgTokenizer):
         learner: Learner,
         recordings: Iterable[RecordingLike],
         sampling_rate: float | None,
+        unit: str | None,
         seed: int,
         held_out: Iterable[RecordingLike] | None,
     ) -> Self:
         """Fit a vocabulary, and note in it what its card will say."""
-        if not learner.needs_recordings:
-            return cls(vocabulary=learner.fit())
         survey = Survey(seed)
-        for recording, peaks, patient in survey.watch(each_recording(recordings, "cutting waves"), sampling_rate):
-            learner.add(recording, peaks, patient)
+        watched = survey.watch(each_recording(recordings, "cutting waves"), sampling_rate, unit)
+        for number, (recording, peaks, patient) in enumerate(watched):
+            learner.add(
+                of_known_unit(recording, number) if isinstance(learner, WaveLearner) else recording, peaks, patient
+            )
         tokenizer = cls(vocabulary=learner.fit())
         training = tokenizer.vocabulary.training
         training |= survey.counts()
@@ -130,7 +203,7 @@ class EcgWaveTokenizer(EcgTokenizer):
                 chosen = survey.chosen()
                 trial = cls(vocabulary=learner.fit(chosen))
                 training["evaluation"] = evaluate(trial, list(chosen.values()), "refitted")
-        elif clips := [clip_of(as_recording(row, sampling_rate)) for row in each_recording(held_out, None)]:
+        elif clips := [clip_of(as_recording(row, sampling_rate, unit=unit)) for row in each_recording(held_out, None)]:
             training["evaluation"] = evaluate(tokenizer, clips, "held out")
         return tokenizer
 
@@ -139,6 +212,7 @@ class EcgWaveTokenizer(EcgTokenizer):
         recordings: Iterable[RecordingLike],
         vocab_size: int | None,
         sampling_rate: float | None = None,
+        unit: str | None = None,
         seed: int = 0,
         max_beats: int = _MAX_BEATS,
         held_out: Iterable[RecordingLike] | None = None,
@@ -149,12 +223,8 @@ class EcgWaveTokenizer(EcgTokenizer):
             if vocab_size < (fewest := fixed + 2 * len(self.codebooks)):
                 raise EcgError(f"vocab_size is {vocab_size}, but these fields need at least {fewest} tokens. Raise it.")
             changes.setdefault("clusters", (vocab_size - fixed) // len(self.codebooks))
-        like = self.vocabulary
-        if like.is_wave_v2:
-            learner: Learner = WaveV2Learner(seed, max_beats, like, **changes)
-        else:
-            learner = LegacyLearner(like.training.get("preset", "default"), seed, max_beats, like=like, **changes)
-        return self._learn(learner, recordings, sampling_rate, seed, held_out)
+        learner = _learner("v2" if self.vocabulary.is_wave_v2 else "elp", seed, max_beats, self.vocabulary, changes)
+        return self._learn(learner, recordings, sampling_rate, unit, seed, held_out)
 
     def encode_recording(  # type: ignore[override]
         self,
@@ -164,15 +234,16 @@ class EcgWaveTokenizer(EcgTokenizer):
         peaks: ArrayLike | None = None,
         lead: str | int | None = None,
         leads: list[str] | None = None,
+        unit: str | None = None,
         offsets: bool = False,
         max_bpm: float | None = None,
     ) -> Tokens:
         """One recording's tokens as arrays.
 
         `lead` keeps one of several leads. Without it `wave-v2` reads them all, and the others II, else the first.
-        `wave-v2` and `wave-timing` also take beat times alone: `peaks=`, or a mapping with `peaks` and no `array`.
+        `wave-v2` also takes beat times alone: `peaks=`, or a mapping with `peaks` and no `array`.
         """
-        return self.scheme.encode([_request(recording, sampling_rate, peaks, lead, leads, max_bpm)], offsets)[0]
+        return self.scheme.encode([_request(recording, sampling_rate, peaks, lead, leads, unit, max_bpm)], offsets)[0]
 
     def _encode_each(self, calls: Iterable[Call], offsets: bool, total: int | None) -> list[Tokens]:
         requests = (_request(item, **options) for item, options in calls)
@@ -188,10 +259,7 @@ class EcgWaveTokenizer(EcgTokenizer):
 
     def wave_of(self, field: str) -> int | None:
         """The wave of a beat that a field describes, as an index into P, QRS and T; None for any other field."""
-        if not self.vocabulary.is_wave_v2:
-            return wave_of(field)
-        wave = self.vocabulary.settings["waves"].get(field)
-        return None if wave is None else WAVES.index(wave)
+        return self.scheme.wave_of(field)
 
     def beat_ids(self, tokens: Tokens, field: str) -> np.ndarray:
         """Each beat's first id of a field, which is on the best lead if it has several; `[UNK]` if it has none."""
@@ -203,13 +271,32 @@ class EcgWaveTokenizer(EcgTokenizer):
         ids[beats] = tokens.ids[found[first]]
         return ids
 
+    def describe(self, ids: ArrayLike) -> "pd.DataFrame":
+        """What each token says, a row a token.
+
+        The columns are `token`, `lead`, `wave` (P, QRS, T or rhythm), `field`, `value` and `unit`. A measure's value is
+        the middle of its bin, and a shape's is the number of its cluster. What does not apply, or is unknown, is NaN.
+
+        >>> import ecg_lm
+        >>> tokenizer = EcgWaveTokenizer.from_pretrained(ecg_lm.pretrained("wave-v2"))
+        >>> row = tokenizer.describe(tokenizer.convert_tokens_to_ids(["RR65"])).iloc[0]
+        >>> row["wave"], round(row["value"]), row["unit"]
+        ('rhythm', 939, 'ms')
+        """
+        flat = self._flat_ids(ids)
+        if len(outside := flat[(flat < 0) | (flat >= len(self))]):
+            raise EcgError(
+                f"{outside[0]} is none of this vocabulary's {len(self):,} ids. Use the tokenizer that made it."
+            )
+        return describe(self.scheme, flat, self.convert_ids_to_tokens(flat.tolist()))
+
     def waves(
         self, recording: RecordingLike, sampling_rate: float | None = None, field: str = "QRS"
     ) -> tuple[np.ndarray, np.ndarray]:
         """A shape field's waves, `(waves, points)` as they are clustered, and the id of each."""
         if field not in self.codebooks:
             raise EcgError(f"{field!r} is not a shape of this vocabulary. Choose from: {', '.join(self.codebooks)}.")
-        waves = self.scheme.shapes(as_recording(recording, sampling_rate), field)
+        waves = self.scheme.shapes(as_recording(recording, sampling_rate, unit="none"), field)  # no shape has a size
         return waves, self.field_ids[field].start + nearest(waves, self.codebooks[field])
 
     def to_signal(self, ids: ArrayLike, sampling_rate: float, lead: str | None = None) -> np.ndarray:

@@ -1,11 +1,22 @@
-"""The values of a beat's fields: its timing, its P, QRS and T, and their contrast with the template beat."""
+"""One lead's beats, and the values of their fields: timing, P, QRS and T, and their contrast with the template beat."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ...signal.conditioning import WORKING_RATE
+from ...io.recording import Recording, check_peaks
+from ...signal.conditioning import WORKING_RATE, Conditioned, blocks, condition, runs, to_samples, wavelet_denoise
 from ...signal.jit import compiled
-from ...signal.segments import P, T
-from ...signal.timing import running_quantile
+from ...signal.network import Network
+from ...signal.peaks import complex_tips, consensus_complexes
+from ...signal.rhythm import rr_intervals, running_quantile
+from ...signal.scan import scan
+from ...signal.segments import END, KIND, PEAK, START, WAVES, P, T
+from ..vocabulary import Vocabulary
+from .detector import find_complexes
 
 _TEMPLATE_STEP, _TEMPLATE_REACH, _TEMPLATE_BEATS = 16, 64, 15
 _CENTRING = 13  # samples on each side of a complex's centre
@@ -186,3 +197,117 @@ def timing_measures(rr: np.ndarray) -> dict[str, np.ndarray]:
         "FAR": log - running_quantile(log, 128, 32, 0.5),
         "SLOW": log - running_quantile(log, 48, 16, 0.88),
     }
+
+
+# Which stretches of a lead cannot be read.
+
+_SUSPECT_SECONDS = 3.0  # this long without a beat is a pause if the line is quiet, else noise
+_LONGEST_PAUSE_SECONDS = 10.0
+_QUIET = 0.5  # of the size of the beats on either side
+_BEFORE, _AFTER = 0.25 * WORKING_RATE, 0.45 * WORKING_RATE  # what belongs to the beats at a stretch's ends
+
+
+def _is_pause(signal: np.ndarray, left: int, right: int) -> bool:
+    if right - left > _LONGEST_PAUSE_SECONDS * WORKING_RATE:
+        return False
+    size = max(np.ptp(signal[max(0, peak - 10) : peak + 11]) for peak in (left, right))
+    between = signal[left + int(1.3 * _AFTER) : right - int(_BEFORE)]
+    return bool(np.abs(between[6:] - between[:-6]).max() < _QUIET * size)
+
+
+def unreadable_stretches(lead: Conditioned, peaks: np.ndarray) -> np.ndarray:
+    """Sorted `(start, stop)` at the working rate: at most one between two beats, none holding a beat."""
+    length = len(lead.signal)
+    if not len(peaks):
+        return np.array([[0.0, length]])
+    edges = np.concatenate([[0], peaks, [length - 1]])
+    stretches: dict[int, list[float]] = {}
+    for start, stop in runs(lead.gap):
+        slot = int(np.searchsorted(peaks, (start + stop) / 2))
+        earliest = stretches[slot][0] if slot in stretches else max(start, edges[slot])
+        limit = edges[slot + 1] if slot < len(peaks) else length
+        stretches[slot] = [earliest, min(stop, limit)]
+    for slot in np.flatnonzero(np.diff(edges) > _SUSPECT_SECONDS * WORKING_RATE).tolist():
+        left, right = edges[slot : slot + 2]
+        if slot in stretches or not _is_pause(lead.signal, int(left), int(right)):
+            stretches[slot] = [left + _AFTER if slot else 0, right - _BEFORE if slot < len(peaks) else length]
+    return np.array([stretches[slot] for slot in sorted(stretches)], float).reshape(-1, 2)
+
+
+# Finding a recording's beats and measuring them, as a vocabulary's settings direct.
+
+_CHUNK, _MARGIN = 8192, 192  # beats; multiples of every running window's step, so chunks leave no trace
+TIMING_FIELDS = ("RR", "STEP", "NEAR", "FAR", "SLOW")
+
+Delineator = Callable[[Recording], np.ndarray]
+
+
+@dataclass
+class Beats:
+    """`peaks` are the caller's samples; `centres`, `windows` and `unreadable` are at the working rate."""
+
+    peaks: np.ndarray
+    centres: np.ndarray
+    unreadable: np.ndarray
+    signal: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.rr = rr_intervals(self.centres, self.unreadable) / WORKING_RATE
+        self.windows = search_windows(self.centres, self.rr)
+
+    def use_boundaries(self, waves: np.ndarray) -> None:
+        """Replace search windows by delineated `(kind, start, peak, end)`; a wave that was not found keeps its own."""
+        for kind in range(len(WAVES)):
+            found = waves[(waves[:, KIND] == kind) & (waves[:, END] > waves[:, START])]
+            opens, closes = self.windows[:, kind, 0], self.windows[:, kind, 1]
+            latest = np.searchsorted(found[:, PEAK], closes) - 1
+            inside = latest >= 0
+            inside[inside] = found[latest[inside], PEAK] >= opens[inside]
+            self.windows[inside, kind] = found[latest[inside]][:, [START, END]]
+
+    def measures(self, settings: dict[str, Any]) -> Iterator[dict[str, np.ndarray]]:
+        """Each field's values for successive chunks of beats, with shapes compressed for clustering."""
+        for low, start, stop, high in blocks(len(self.centres), _CHUNK, _MARGIN):
+            rr = self.rr[low:high]
+            values = timing_measures(rr)
+            if not set(settings["fields"]) <= set(TIMING_FIELDS):
+                waves = cut_beats(self.signal, self.centres[low:high], self.windows[low:high], settings["points"])
+                values |= wave_measures(waves, rr, settings["upright"])
+            for field, limit in settings["limits"].items():
+                values[field] = np.tanh(values[field] / np.float32(limit))
+            yield {field: value[start - low : stop - low] for field, value in values.items()}
+
+
+def beats_from_times(peaks: ArrayLike, sampling_rate: float) -> Beats:
+    """Beats with no waveform."""
+    peaks = check_peaks(peaks, np.inf)
+    return Beats(peaks, peaks * (WORKING_RATE / sampling_rate), np.empty((0, 2)), np.empty(0, np.float32))
+
+
+def find_beats(
+    lead: Recording, peaks: ArrayLike | None, vocabulary: Vocabulary, delineate: Delineator | None = None
+) -> Beats:
+    """Filter a one-lead recording and find its beats, unless `peaks` gives them."""
+    settings = vocabulary.settings
+    rate = lead.sampling_rate
+    length = len(lead.signal)
+    conditioned = condition(lead.signal[:, 0], rate, WORKING_RATE)
+    if peaks is None:
+        if network := vocabulary.under("network"):
+            positions = np.concatenate([block.peaks for block in scan(lead.signal, rate, Network.of(network))])
+        elif settings["peak_method"] == "consensus":
+            positions = complex_tips(conditioned, consensus_complexes(conditioned))
+        else:
+            positions = complex_tips(conditioned, find_complexes(conditioned, vocabulary.under("detector")))
+        peaks = np.unique(to_samples(positions, WORKING_RATE, rate, length))
+    peaks = check_peaks(peaks, length)
+    # From the rounded peaks, so that passing the detected peaks back in gives the same ids.
+    positions = np.minimum(peaks * (WORKING_RATE / rate), len(conditioned.signal) - 1)
+    unreadable = unreadable_stretches(conditioned, positions)
+    signal = wavelet_denoise(conditioned.signal) if settings["denoise"] else conditioned.signal
+    beats = Beats(peaks, np.maximum.accumulate(centre_beats(signal, positions)), unreadable, signal)
+    if delineate:
+        waves = delineate(lead).astype(float)
+        waves[:, START:] *= WORKING_RATE / rate
+        beats.use_boundaries(waves)
+    return beats

@@ -1,29 +1,90 @@
-"""From one lead to ids: the same few tokens for every beat."""
+"""From one lead to ids, the same few tokens for every beat, and back to a waveform."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import transformers
 
 from ...errors import EcgError
 from ...io.recording import Recording
 from ...signal.conditioning import WORKING_RATE, to_samples
 from ...signal.peaks import slowed_rate
-from ..encoding import Tokens
-from ..scheme import Request
+from ...signal.rhythm import running_quantile
+from ...signal.segments import SEGMENTS, WAVES
+from ..encoding import Request, Tokens
+from ..quantizing import Scale, nearest
+from ..timestep import EcgTimestepTokenizer
 from ..vocabulary import NOISE_ID, RESERVED, Vocabulary
-from ..wave_shared.bins import Scale
-from ..wave_shared.clustering import nearest
-from .fields import TIMING_FIELDS, WAVE_FIELDS, wave_of
-from .finding import Beats, beats_from_times, find_beats
-from .rebuild import rebuild_waveform
-from .segmenter import embedded_segmenter
+from .measuring import TIMING_FIELDS, Beats, Delineator, beats_from_times, find_beats, window_seconds
 
+_UNKNOWN_RR = 0.8  # seconds
+_FADE_SECONDS = {"P": 0.02, "QRS": 0.004, "T": 0.06}
+_TAIL = 0.7  # seconds after the last beat
+_LEAD_IN = 0.4  # seconds before the first beat
 _SHAPE_COMPONENTS = 8
 
 
-class LegacyScheme:
-    """What `EcgWaveTokenizer` does with a vocabulary of any preset but `v2`."""
+def embedded_segmenter(vocabulary: Vocabulary) -> Delineator | None:
+    """What finds a lead's waves, if the vocabulary holds a segmenter. Its model is found through the Auto classes."""
+    saved = vocabulary.settings.get("segmenter")
+    if saved is None:
+        return None
+    tokenizer = EcgTimestepTokenizer(vocabulary=Vocabulary(saved["tokenizer"], vocabulary.under("segmenter_tokenizer")))
+    config = transformers.AutoConfig.for_model(**saved["config"], num_labels=len(SEGMENTS))
+    model_class = transformers.MODEL_FOR_TOKEN_CLASSIFICATION_MAPPING[type(config)]
+    return partial(model_class.from_arrays(config, vocabulary.under("segmenter")).delineate, tokenizer)
+
+
+def rebuild_waveform(
+    codes: dict[str, np.ndarray], vocabulary: Vocabulary, sampling_rate: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lay each beat's centroids in their windows. Returns the waveform, and each beat's time in it in seconds.
+
+    `codes` holds one code a beat for each field; -1 where absent.
+    """
+    settings = vocabulary.settings
+    codebooks = vocabulary.under("codebook")
+    if "QRS" not in codes:
+        raise EcgError("This vocabulary holds no QRS shapes, so no waveform can be rebuilt. Use one with waves.")
+    rr = np.full(len(codes["QRS"]), np.nan)
+    if not len(rr):
+        return np.empty(0, np.float32), np.empty(0)
+    if "RR" in codes:
+        rr = np.append(np.exp(Scale(*settings["scales"]["RR"]).centres()), np.nan)[codes["RR"]]
+    median_rr = np.nan_to_num(running_quantile(rr, 48, 16, 0.5), nan=_UNKNOWN_RR)
+    times = _LEAD_IN + np.append(0, np.cumsum(np.where(np.isnan(rr), median_rr, rr)[1:]))
+    windows = (times[:, None, None] + window_seconds(median_rr)) * sampling_rate
+    out = np.zeros(int((times[-1] + _TAIL) * sampling_rate), np.float32)
+    for wave, field in enumerate(WAVES):
+        if field not in codes:
+            continue
+        shapes = np.arctanh(np.clip(codebooks[field], -0.999, 0.999)) * settings["limits"][field]
+        fade = _FADE_SECONDS[field] * sampling_rate
+        for code, (start, stop) in zip(codes[field], windows[:, wave], strict=True):
+            if code >= 0:
+                # T begins where QRS ends, so it fades out slowly but comes in at once.
+                knots = [
+                    start - min(fade, _FADE_SECONDS["QRS"] * sampling_rate),
+                    *np.linspace(start, stop, shapes.shape[1]),
+                    stop + fade,
+                ]
+                samples = np.arange(max(0, int(knots[0])), min(len(out), int(knots[-1]) + 1))
+                out[samples] += np.interp(samples, knots, [0, *shapes[code], 0])
+    return out, times
+
+
+def wave_of(field: str) -> int | None:
+    """The wave that a field describes, as an index into `WAVES`; None for timing."""
+    if field in TIMING_FIELDS:
+        return None
+    initial = field.removeprefix("d")[0]
+    return WAVES.index({"P": "P", "Q": "QRS"}.get(initial, "T"))
+
+
+class Format1Scheme:
+    """What `EcgWaveTokenizer` does with a vocabulary of format 1."""
 
     reads_all_leads = False
 
@@ -31,6 +92,7 @@ class LegacyScheme:
         self.vocabulary = vocabulary
         settings = self.vocabulary.settings
         self.fields: list[str] = settings["fields"]
+        self.words = {"beat": self.fields}
         self.scales = {field: Scale(*scale) for field, scale in settings["scales"].items()}
         self.codebooks = self.vocabulary.under("codebook")
         self.names, self.field_ids = list(RESERVED), {}
@@ -42,6 +104,9 @@ class LegacyScheme:
             self.names += [f"{field}{code}" for code in codes]
         self.opening_ids = self.field_ids[self.fields[0]].stop
         self._segmenter = embedded_segmenter(self.vocabulary)
+
+    def wave_of(self, field: str) -> int | None:
+        return wave_of(field)
 
     def _beats(self, request: Request) -> tuple[Beats, float, int]:
         """The beats, and the rate and length of the signal that they index."""
@@ -83,7 +148,7 @@ class LegacyScheme:
             windows = to_samples(beats.windows, WORKING_RATE, rate, length + 1)
             last_peaks = np.where(np.isnan(beats.rr), beats.peaks, np.roll(beats.peaks, 1))
             interval = np.stack([last_peaks, beats.peaks + 1], axis=1)
-            spans = [interval if (wave := wave_of(field)) is None else windows[:, wave] for field in self.fields]
+            spans = [interval if wave is None else windows[:, wave] for wave in map(wave_of, self.fields)]
             tokens.offsets = np.insert(np.stack(spans, axis=1).reshape(-1, 2), at, unreadable, axis=0)
         return tokens
 
@@ -108,7 +173,7 @@ class LegacyScheme:
         ids = ids[(ids >= NOISE_ID) & (ids < len(self.names))]
         beat = self.text_tokens(ids).beat_index
         codes = {}
-        for field in set(self.fields) & {*WAVE_FIELDS, "RR"}:
+        for field in set(self.fields) & {*WAVES, "RR"}:
             span = self.field_ids[field]
             codes[field] = np.full(beat.max(initial=-1) + 1, -1)
             mine = (ids >= span.start) & (ids < span.stop) & (beat >= 0)
