@@ -11,7 +11,7 @@ from transformers import AutoModelForSequenceClassification, PrinterCallback, Tr
 from ecg_lm import Recording, pretrained
 from ecg_lm.data import load_database
 from ecg_lm.finetuning import finetune
-from ecg_lm.finetuning.tasks import DEFAULT_START
+from ecg_lm.finetuning.records import DEFAULT_BASE
 from ecg_lm.io.read import as_recording
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.training.metrics import auroc, mean_of
@@ -29,20 +29,20 @@ def trained_logits(
     """Of the rows in `test`, after training on all the others in batches of 8."""
     set_seed(0)
     outputs = 1 if labels.dtype.kind == "f" else 2
-    model = AutoModelForSequenceClassification.from_pretrained(pretrained(DEFAULT_START), num_labels=outputs)
+    model = AutoModelForSequenceClassification.from_pretrained(pretrained(DEFAULT_BASE), num_labels=outputs)
     rows = [{"input_ids": own, "labels": label} for own, label in zip(ids, labels.tolist(), strict=True)]
     with tempfile.TemporaryDirectory() as folder:
         quiet = {"save_strategy": "no", "report_to": "none", "disable_tqdm": True, "dataloader_pin_memory": False}
         arguments = TrainingArguments(folder, learning_rate=rate, num_train_epochs=epochs, **quiet)
         train = [rows[i] for i in np.setdiff1d(range(len(rows)), test)]
-        trainer = Trainer(model, arguments, train_dataset=train, processing_class=load_tokenizer(DEFAULT_START))
+        trainer = Trainer(model, arguments, train_dataset=train, processing_class=load_tokenizer(DEFAULT_BASE))
         trainer.remove_callback(PrinterCallback)
         trainer.train()
         return trainer.predict([rows[i] for i in test]).predictions
 
 
 def _ids(recordings: Sequence[Recording]) -> list[list[int]]:
-    return load_tokenizer(DEFAULT_START)(recordings)["input_ids"]
+    return load_tokenizer(DEFAULT_BASE)(recordings)["input_ids"]
 
 
 def task_auroc(task: str, rate: float, epochs: int) -> float:
@@ -85,7 +85,7 @@ def stock_trainer() -> Iterator[Table]:
             }
         )
     method = (
-        f"From `{DEFAULT_START}`, in batches of 8. The AUROC is the mean over the transfer benchmark's development "
+        f"From `{DEFAULT_BASE}`, in batches of 8. The AUROC is the mean over the transfer benchmark's development "
         "tasks and folds. Age is scored on a third of Chapman's records, where guessing the mean is "
         f"{age['mean_guess_mae']:.1f} years off."
     )

@@ -23,7 +23,7 @@ from sklearn.metrics import roc_auc_score
 
 from ecg_lm import EcgError, EcgWarning, Recording, pretrained
 from ecg_lm.finetuning import finetune
-from ecg_lm.finetuning.tasks import DEFAULT_START
+from ecg_lm.finetuning.records import DEFAULT_BASE
 from ecg_lm.hub.markdown import markdown_table
 from ecg_lm.pretraining import pretrain
 from ecg_lm.storage import PACKAGE, resolve_folder, write_json
@@ -66,7 +66,7 @@ def _adapted(data: Cases, split: Sides, seed: int) -> np.ndarray:
         files.mkdir()
         for i in split["train"]:
             _write_wfdb(files / str(i), data.recordings[i])
-        held = pretrain(files, model, base=DEFAULT_START, seed=seed)["held_out"]
+        held = pretrain(files, model, base=DEFAULT_BASE, seed=seed)["held_out"]
         write_json(_losses_file(data, seed), held)
         return _finetuned(data, split, seed, base=model)
 
@@ -98,7 +98,7 @@ def _depends_on(method: str, options: dict[str, Any]) -> list[Path]:
         return [ROOT / "benchmarks" / "transfer_cnn.py"]
     if method == "measurements":
         return [ROOT / "benchmarks" / "transfer_measurements.py", *sorted(PACKAGE.glob("checkpoints/detector/*"))]
-    start = pretrained("wave-v2") if method == "scratch" else resolve_folder(options.get("base", DEFAULT_START))
+    start = pretrained("wave-v2") if method == "scratch" else resolve_folder(options.get("base", DEFAULT_BASE))
     code = sorted((PACKAGE / "finetuning").glob("*.py"))
     code += sorted((PACKAGE / "pretraining").glob("*.py")) if method == "adapted" else []
     return [*sorted(Path(start).glob("*.safetensors")), *code]
@@ -190,7 +190,7 @@ def adaptation() -> Iterator[Table]:
         rows.append({"Task": TASKS[task].question} | losses | scores)
     rows.append({"Task": "**Mean**"} | {title: np.mean([row[title] for row in rows]) for title in [*rows[0]][1:]})
     method = (
-        f"`pretrain --base {DEFAULT_START}` with its defaults on each fold's training recordings, and then "
+        f"`pretrain --base {DEFAULT_BASE}` with its defaults on each fold's training recordings, and then "
         "`finetune`, on the development tasks. The loss is that of the recordings which `pretrain` held out."
     )
     yield Table("adaptation", method, rows)

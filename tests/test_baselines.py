@@ -1,5 +1,7 @@
 """A baseline that cheats, or is needlessly weak, would misstate the models beside it."""
 
+from pathlib import Path
+
 import numpy as np
 import torch
 
@@ -9,7 +11,7 @@ from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.tokenization.encoding import with_special_tokens
 
-TOKENIZER = load_tokenizer("wave-compact")
+TOKENIZER = load_tokenizer(Path(__file__).parent / "saved" / "v1" / "tokenizers" / "wave")
 
 
 def window(rng, repeat):

@@ -4,7 +4,18 @@ from argparse import ArgumentTypeError, Namespace
 from pathlib import Path
 
 from ..errors import EcgError
-from .options import SETTINGS, Commands, add_command, add_json, add_reading, add_settings, given, positive, show_metrics
+from .options import (
+    SETTINGS,
+    Commands,
+    add_command,
+    add_json,
+    add_overwrite,
+    add_reading,
+    add_settings,
+    given,
+    positive,
+    show_metrics,
+)
 
 TASKS = ("recordings", "regression", "beats", "episodes", "waves", "windows", "text")
 
@@ -28,7 +39,7 @@ def finetune(args: Namespace) -> None:
     names = ("labels", "task", "base", "architecture", "tokenizer", "sampling_rate", "lead", "patience", *SETTINGS)
     columns = ("file_column", "label_column", "patient_column", "split_column")
     options = given(args, *names, *columns, "annotations", "folds", "head_learning_rate")
-    options |= given(args, "min_patients", "window_seconds", "context_seconds", "text_model")
+    options |= given(args, "min_patients", "window_seconds", "context_seconds", "text_model", "unit", "overwrite")
     if args.covariates:
         options["covariates"] = [name.strip() for names in args.covariates for name in names.split(",")]
     if wanted := dict(args.sensitivity or ()):
@@ -47,7 +58,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--task", choices=TASKS, help="what is labelled (default: recordings)")
     parser.add_argument("--file-column", metavar="NAME", help="where the table's titles do not tell")
     parser.add_argument("--label-column", metavar="NAME", action="append", help="repeat it for several labels")
-    parser.add_argument("--patient-column", metavar="NAME", help="'' for none")
+    parser.add_argument("--patient-column", metavar="NAME", help="'' for none: people are then guessed")
     parser.add_argument("--split-column", metavar="NAME", help="of splits or folds; '' for none")
     parser.add_argument("--annotations", metavar="EXT", help="read the labels from these WFDB files, such as atr")
     parser.add_argument("--folds", type=positive, metavar="N", help="cross-validate, testing every patient once")
@@ -63,7 +74,8 @@ def add_commands(commands: Commands) -> None:
     add_settings(parser)
     parser.add_argument("--head-learning-rate", type=float, help="(default: the learning rate)")
     parser.add_argument("--architecture", help="start from scratch with this model family, such as cnn")
-    parser.add_argument("--tokenizer", help="from scratch, use this vocabulary in place of learning one")
+    parser.add_argument("--tokenizer", help="from scratch, the vocabulary (default: wave-v2, for a wave family)")
     parser.add_argument("--patience", type=positive, help="epochs without a better validation score")
     add_reading(parser)
+    add_overwrite(parser)
     add_json(parser)

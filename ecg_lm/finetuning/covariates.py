@@ -1,63 +1,108 @@
-"""Columns such as age and sex, from the table to the model's head and the baseline."""
+"""Columns such as age and sex: reading them, and what a saved model may know of them."""
 
+import math
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
-import torch
 
 from ..errors import Problems
-from ..models.covariates import Covariate, category_of, encode_covariates
-from ..training import batches
-from .cases import Case
-from .items import Item, about
-from .labels import in_order, number_of
-from .tables import Table
+from ..models.covariates import POOLED, Covariate, category_of
+from ..quiet import say
+from .records import Record, about
+from .tables import Table, in_order
 
+FEWEST_NAMED = 5  # patients who must share a word, such as a category, before it is saved with a model
 _MOST_CATEGORIES = 50
+_FLAGS = {0, 1, 2}  # a column of these alone is a code, and no measurement
+_FEWEST_VALUES = 8  # different ones, from which a column shows its range
+_OUT_OF_RANGE = "Correct or remove these covariates, which lie far outside the others:"
 
 
-def read_covariates(table: Table, items: Sequence[Item], titles: Sequence[str], problems: Problems) -> None:
-    """Give each row's item its values: numbers if the whole column is such, and otherwise categories."""
-    for title in (title for title in titles if table.named(title, "covariate", problems) is not None):
-        if title in table.label_titles():
-            problems.add("A label cannot be its own covariate:", repr(title))
-        cells = table.names(title)
-        gaps = (about(item.place, item.name) for item, cell in zip(items, cells, strict=True) if cell is None)
-        problems.add(f"Fill in the covariate {title!r}, or remove these rows:", *gaps)
-        words = {category_of(cell) for cell in cells if cell is not None and number_of(cell) is None}
+def read_covariates(table: Table, records: Sequence[Record], names: Sequence[str], problems: Problems) -> None:
+    """Give each row's record its values: numbers if the whole column is such, and otherwise categories."""
+    for name in names:
+        if (column := table.named(name, "covariate", problems)) is None:
+            continue
+        if column in table.label_columns():
+            problems.add("A label cannot be its own covariate:", repr(name))
+        cells = table.names(column)
+        numbers = table.numbers(column, cells, problems)
+        gaps = (about(record.place, record.name) for record, cell in zip(records, cells, strict=True) if cell is None)
+        problems.add(f"Fill in the covariate {name!r}, or remove these rows:", *gaps)
+        words = {
+            category_of(cell)
+            for cell, number in zip(cells, numbers, strict=True)
+            if cell is not None and number is None
+        }
         kinds = {category_of(cell) for cell in cells if cell is not None}
         if words and len(kinds) > min(_MOST_CATEGORIES, 2 * len(words)):
             advice = f"A covariate is all numbers, or up to {_MOST_CATEGORIES} categories:"
-            problems.add(advice, f"{title!r} has {len(kinds)} different values, such as {min(words)!r}")
-        for item, cell in zip(items, cells, strict=True):
-            item.covariates[title] = category_of(cell) if words else number_of(cell)
+            problems.add(advice, f"{name!r} has {len(kinds)} different values, such as {min(words)!r}")
+        for record, cell, number in zip(records, cells, numbers, strict=True):
+            record.covariates[name] = category_of(cell) if words else number
+        _check_extremes(name, records, problems)
 
 
-def fit_covariates(train: Sequence[Item], everyone: Sequence[Item]) -> list[Covariate]:
-    """Numbers are standardised as the training side has them."""
+def accepted_range(values: np.ndarray) -> tuple[float, float]:
+    """Their range and as much again on each side, though never below zero if they are not.
+
+    A skewed measure, such as a troponin, may be as many times their highest as that is their median. The ends are
+    rounded outward, so that they give no patient's value away.
+
+    >>> accepted_range(np.array([41.0, 55, 63, 70])), accepted_range(np.array([18.0, 60, 90]))
+    ((6.0, 110.0), (0.0, 170.0))
+    """
+    low, middle, high = np.quantile(values, [0, 0.5, 1]).tolist()
+    if low < high and set(values.tolist()) <= _FLAGS:
+        return low, high
+    margin = max(high - low, abs(high) / 2) or 1.0
+    bottom = max(low - margin, 0.0) if low >= 0 else low - margin
+    top = max(high + margin, high**2 / middle if middle > 0 else -math.inf)
+    two_digits = [Context(2, rounding) for rounding in (ROUND_FLOOR, ROUND_CEILING)]
+    return float(two_digits[0].create_decimal(str(bottom))), float(two_digits[1].create_decimal(str(top)))
+
+
+def _check_range(name: str, records: Sequence[Record], known: np.ndarray, problems: Problems) -> None:
+    low, high = accepted_range(known)
+    for record in records:
+        if isinstance(value := record.covariates[name], float) and not low <= value <= high:
+            problems.add(_OUT_OF_RANGE, f"{about(record.place, record.name)} has the {name} {value:g}")
+
+
+def _check_extremes(name: str, records: Sequence[Record], problems: Problems) -> None:
+    """A code for "unknown", such as -1 or 999, lies far outside the column's other values."""
+    values = np.array([value for record in records if isinstance(value := record.covariates[name], float)])
+    if len(np.unique(values)) >= _FEWEST_VALUES:
+        for extreme in (values.min(), values.max()):
+            having = [record for record in records if record.covariates[name] == extreme]
+            _check_range(name, having, values[values != extreme], problems)
+
+
+def check_tested_covariates(known: Sequence[Record], tested: Sequence[Record], problems: Problems) -> None:
+    """The model will refuse a value far outside those of the `known` records, which it learns from."""
+    for name in known[0].covariates if known else ():
+        if values := [value for record in known if isinstance(value := record.covariates[name], float)]:
+            _check_range(name, tested, np.array(values), problems)
+
+
+def fit_covariates(
+    train: Sequence[Record], validation: Sequence[Record], everyone: Sequence[Record]
+) -> list[Covariate]:
+    """Numbers are standardised as the training split has them. Rare categories are pooled, since they can be names."""
     found = []
     for name, first in train[0].covariates.items():
         if isinstance(first, str):
-            found.append(Covariate(name, categories=in_order(str(item.covariates[name]) for item in everyone)))
+            patients = Counter(category for category, _ in {(str(r.covariates[name]), r.group) for r in everyone})
+            named = in_order(category for category, count in patients.items() if count >= FEWEST_NAMED)
+            if len(named) < len(patients):
+                say(f"The categories of {name} that fewer than {FEWEST_NAMED} patients have are pooled as {POOLED}.")
+                named = [*(category for category in named if category != POOLED), POOLED]
+            found.append(Covariate(name, categories=named))
         else:
-            values = np.array([item.covariates[name] for item in train])
-            found.append(Covariate(name, float(values.mean()), float(values.std()) if np.ptp(values) else 1.0))
+            values = np.array([record.covariates[name] for record in train])
+            low, high = accepted_range(np.array([record.covariates[name] for record in (*train, *validation)]))
+            spread = float(values.std()) if np.ptp(values) else 1.0
+            found.append(Covariate(name, float(values.mean()), spread, low=low, high=high))
     return found
-
-
-def with_covariates(case: Case, covariates: Sequence[Covariate]) -> Case:
-    """In each of its examples, and among its measures."""
-    if not covariates:
-        return case
-    columns = encode_covariates(covariates, case.item.covariates)
-    examples = [example | {"covariates": columns} for example in case.examples]
-    return replace(case, examples=examples, measures=np.hstack([case.measures, columns[None]]))
-
-
-def collate(examples: batches.Examples) -> batches.Batch:
-    """A batch that has its examples' covariates too."""
-    batch = batches.collate(examples)
-    if "covariates" in examples[0]:
-        batch["covariates"] = torch.from_numpy(np.stack([example["covariates"] for example in examples]))
-    return batch

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..models.losses import MULTI_LABEL, REGRESSION
-from ..models.pooling import pool_windows
+from ..models.losses import MULTI_LABEL, REGRESSION, pool_windows
 
 _PENALTIES = 10.0 ** np.arange(1, -4.1, -0.5)
 _STEPS = 25

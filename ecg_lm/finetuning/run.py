@@ -1,40 +1,60 @@
-"""Fine-tuning, from end to end."""
+"""Fine-tuning, from end to end: load, split, fit, calibrate, evaluate and save."""
 
 import math
 import os
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from transformers import PreTrainedModel
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from transformers import AutoModelForTokenClassification, PreTrainedModel
 
 from ..errors import EcgError, Problems, check_choice
+from ..io.units import check_unit
+from ..jobs.identity import Identity, digest, identity
+from ..jobs.progress import resuming
+from ..models.covariates import Covariate
 from ..models.families import FAMILIES
-from ..models.losses import MULTI_LABEL
+from ..models.loading import load_pair
+from ..outputs import check_folder
 from ..quiet import say
 from ..storage import PathLike, resolve_folder, shipped_folders
+from ..tokenization.base import EcgTokenizer
 from ..training import TrainSettings
 from ..training.metrics import Report
-from ..training.saving import progress_folder, record_training
-from . import reports, scoring, splitting, starting
-from .calibration import Sensitivity, wanted_sensitivities
-from .checking import check_recordings
-from .covariates import read_covariates
-from .fitting import Fitted
-from .items import Item, row_items
-from .labels import in_order
+from ..training.saving import record_training
+from .annotations import SHORTEST_WINDOW_SECONDS
+from .baselines import linear_baseline, tree_baseline
+from .calibrate import Prediction, Sensitivity, calibrate, wanted_sensitivities
+from .covariates import fit_covariates
+from .data import load_data
+from .encoding import Encoding, with_covariates
+from .evaluate import Result, encode, predict, report, verdict_lines
+from .fit import Fitted, fit, fold_columns, scale_outputs
 from .layouts import Data, Labels, load_table
-from .loading import Labelled, load_labels
-from .outputs import save_results, trial_figures
-from .rare_classes import leave_out, leave_out_rare
-from .result_tables import night_table, prediction_table, split_table
-from .splitting import FEWEST_PATIENTS, Sides
-from .tables import Table
-from .tasks import TASKS
-from .trial import Job
-from .verdict import verdict_lines
-from .window_labels import SHORTEST_SECONDS, cut_windows
+from .model import (
+    WINDOW_FAMILY,
+    Base,
+    Head,
+    from_checkpoint,
+    from_scratch,
+    is_wave_family,
+    load_base,
+    remember_inputs,
+    window_model,
+)
+from .records import DEFAULT_VOCABULARY, TASKS, LabelledData, Reading, Record, groups_of
+from .results import learning_figure, result_figures, result_tables, save_results, split_table
+from .split import FEWEST_PATIENTS, Plan, Splits, plan_splits
+from .tables import natural_key
+from .text import Tuned, fit_reports, load_text_base
+from .waves import fit_waves
+from .windows import fit_windows
 
 # The options that only some tasks take.
 _TASKS_OF_OPTION = {
@@ -46,108 +66,8 @@ _TASKS_OF_OPTION = {
     "text_model": ("text",),
     **dict.fromkeys(("folds", "architecture", "annotations"), tuple(name for name in TASKS if name != "text")),
 }
-_LEAST = {"folds": 2, "min_patients": FEWEST_PATIENTS, "window_seconds": SHORTEST_SECONDS, "context_seconds": 0}
-
-
-def _check_options(task: str, options: Mapping[str, Any]) -> None:
-    """`options` are those that were given."""
-    check_choice("task", task, TASKS)
-    architecture = options.get("architecture")
-    if ("base" in options and architecture) or ("tokenizer" in options and not architecture and task != "windows"):
-        raise EcgError("A checkpoint brings its own architecture and vocabulary. Give base, or else architecture.")
-    if architecture:
-        check_choice("architecture", architecture, FAMILIES)
-        if (architecture == starting.WINDOW_FAMILY) != (task == "windows"):
-            raise EcgError(f"The task windows and the architecture {starting.WINDOW_FAMILY} go only with each other.")
-    for name, tasks in _TASKS_OF_OPTION.items():
-        if name in options and task not in tasks:
-            raise EcgError(f"{name} is for the task {' or '.join(tasks)}, not {task}. Leave it out.")
-    for name, least in _LEAST.items():
-        value, whole = options.get(name, least), not name.endswith("seconds")
-        if not isinstance(value, int if whole else int | float) or not least <= value < math.inf:
-            raise EcgError(f"{name} is {value!r}. Give a {'whole ' * whole}number of at least {least:g}.")
-
-
-def _check_output(output: PathLike, base: PathLike | None) -> None:
-    kept = [*shipped_folders().values(), *([Path(resolve_folder(base))] if base else [])]
-    if Path(output).is_file() or Path(output).resolve() in [path.resolve() for path in kept]:
-        raise EcgError(f"Saving into {output} would overwrite what is there. Give a new folder.")
-
-
-def _plan(
-    labelled: Labelled, task: str, folds: int | None, fewest: int, seed: int, problems: Problems
-) -> tuple[Sides, dict[str, Sides]]:
-    """The sides of the model to keep, and of each fold. Classes that cannot be learned are left out of `labelled`."""
-    several = labelled.problem_type == MULTI_LABEL
-    if task == "regression":
-        items = labelled.items
-        if len({tuple(item.values) for item in items}) == 1 and items[0].values:
-            problems.add("Give labels that differ:", f"every one is {items[0].values[0]:g}")
-    elif task != "waves" and not problems.found:  # else a class may be rare only for its broken rows
-        leave_out_rare(labelled, fewest, problems)
-        splitting.check_classes(labelled.items, several, problems)
-    if not (items := labelled.items):
-        problems.raise_any()
-    rounds = splitting.cross_validation(items, folds, seed, problems) if folds else {}
-    kept = splitting.without_test(items, seed) if folds else splitting.one_split(items, seed, problems)
-    scored = list(rounds.values()) if folds else [kept]
-    unlearned = in_order(name for sides in (*scored, kept) for name in splitting.unlearned_classes(sides))
-    if several and len(unlearned) < len(labelled.classes) and not problems.found:
-        leave_out(labelled, unlearned, "no training patient has them")
-    for sides in scored:
-        splitting.check_sides(sides, not folds, problems)
-    return kept, rounds
-
-
-def _public_name(checkpoint: PathLike) -> str:
-    """A checkpoint's name for the card, which may be shared, so without the path of a local folder."""
-    return Path(checkpoint).name if Path(checkpoint).exists() else os.fspath(checkpoint)
-
-
-def _record(
-    model: PreTrainedModel, run: Fitted | reports.Tuned, source: Data, sides: Sides, options: dict[str, Any]
-) -> None:
-    sizes = (
-        f"{len(side)} recordings of {len({item.patient for item in side})} patients for {name}"
-        for name, side in sides.items()
-        if side
-    )
-    words = ["ecg-lm", "finetune", "FOLDER"]
-    for name, value in options.items():
-        each = [f"{key}={one}" for key, one in value.items()] if isinstance(value, Mapping) else value
-        words += [f"--{name.replace('_', '-')}={one}" for one in (each if isinstance(each, list) else [each])]
-    inherited = (getattr(model.config, "training_record", None) or {}).get("data", [])
-    data = [f"the author's own data: {', '.join(sizes)}", *inherited]
-    command = shlex.join([*words, "--output", "DIR"])
-    record_training(model, data, command, run.settings, run.history)
-    if isinstance(source, str) and not Path(source).exists():  # the id of a data set on the Hub, for the card
-        model.config.training_record["datasets"] = [source]
-
-
-def _finetune_text(
-    data: Data,
-    table: Table,
-    items: list[Item],
-    output: PathLike,
-    options: dict[str, Any],
-    settings: dict[str, Any],
-    problems: Problems,
-) -> Report:
-    seed, base = TrainSettings.from_preset(**settings).seed, options.get("base", TASKS["text"].start)
-    model, tokenizer = reports.load_text_start(base, options.pop("text_model", None), seed)
-    reports.read_reports(table, items, problems)
-    check_recordings(items, "text", problems)
-    sides = splitting.one_split(items, seed, problems)
-    splitting.check_sides(sides, True, problems)
-    problems.raise_any()
-    table.warn_of_unused()
-    tuned = reports.fit_reports(model, tokenizer, sides, settings, progress_folder(output))
-    _record(model, tuned, data, sides, options | {"base": _public_name(base)} | settings)
-    tables = {"predictions": tuned.predictions, "splits": split_table(sides, {}, items)}
-    save_results(model, tokenizer, output, tuned.metrics, tables)
-    for line in verdict_lines(tuned.metrics["test"], TASKS["text"].main_score):
-        say(line)
-    return tuned.metrics
+_NOT_IN_IDENTITY = ("base", "tokenizer", "text_model", "checkpoint_seconds")  # models count by their contents
+_LEAST = {"folds": 2, "min_patients": FEWEST_PATIENTS, "window_seconds": SHORTEST_WINDOW_SECONDS, "context_seconds": 0}
 
 
 def finetune(
@@ -161,6 +81,7 @@ def finetune(
     tokenizer: PathLike | None = None,
     sampling_rate: float | None = None,
     lead: str | int | None = None,
+    unit: str | None = None,
     file_column: str | None = None,
     label_column: str | Sequence[str] | None = None,
     patient_column: str | None = None,
@@ -173,6 +94,7 @@ def finetune(
     window_seconds: float | None = None,
     context_seconds: float | None = None,
     text_model: str | None = None,
+    overwrite: bool = False,
     **settings: Any,
 ) -> Report:
     """Train a model on labelled recordings, split by patient, and save it with its scores, figures and card.
@@ -185,12 +107,14 @@ def finetune(
         task: `"recordings"`, `"regression"`, `"beats"`, `"episodes"`, `"waves"`, `"windows"` or `"text"`.
         base: The checkpoint to start from. The default is the best one for the task.
         architecture: Start from scratch with this model family instead.
-        tokenizer: From scratch or for windows, the vocabulary to use.
+        tokenizer: From scratch or for windows, the vocabulary to use. The default is `wave-v2`, where it fits.
         sampling_rate: In Hz, for recordings that state none.
         lead: The one lead to use. The default is every ECG lead that the start can read.
+        unit: For recordings that state none: `"mV"`, `"uV"`, `"V"`, or `"none"` to do without size.
         file_column: The column of files or signals, if its name does not tell.
         label_column: The column of labels; or several, each of 0 and 1, or each of values for regression.
-        patient_column: The column of patients. An empty name means that there is none.
+        patient_column: The column of patients. An empty name means that there is none. Without one, recordings
+            that look like one person's are kept together.
         split_column: The column of splits or folds. An empty name means that there is none.
         annotations: The extension of the WFDB annotation files that hold the beats, rhythm notes, waves or windows.
         folds: Cross-validate: test every patient once, in so many folds. The saved model then learns from them all.
@@ -200,72 +124,260 @@ def finetune(
         window_seconds: The length of a window. The default is that of the labelled ones, or else 30.
         context_seconds: How far before and after a window the model reads. The default is chosen on validation.
         text_model: For the task `text`, a folder that holds the text model, in place of the Hub's.
+        overwrite: Replace files in `output` that this package did not write, and give up another unfinished run there.
         **settings: Changes to `TrainSettings`, such as `epochs`, `learning_rate` or `seed`.
 
     Returns:
         The scores on the `validation` and `test` patients, as saved in `metrics.json`.
     """
-    label_titles, covariates = (
+    label_columns, covariates = (
         [n] if isinstance(n, str) else list(n or ()) or None for n in (label_column, covariates)
     )
-    columns = {"file": file_column, "label": label_titles, "patient": patient_column, "split": split_column}
-    chosen = {role: title for role, title in columns.items() if title is not None}
+    columns = {"file": file_column, "label": label_columns, "patient": patient_column, "split": split_column}
+    chosen = {role: column for role, column in columns.items() if column is not None}
+    reading = Reading(sampling_rate, lead, unit)
     options: dict[str, Any] = {"task": task, "base": base, "architecture": architecture, "tokenizer": tokenizer}
-    options |= {"sampling_rate": sampling_rate, "lead": lead} | {f"{role}_column": n for role, n in chosen.items()}
+    options |= reading._asdict() | {f"{role}_column": column for role, column in chosen.items()}
     options |= {"annotations": annotations, "folds": folds, "covariates": covariates, "min_patients": min_patients}
     options |= {"sensitivity": sensitivity, "window_seconds": window_seconds, "context_seconds": context_seconds}
     options |= {"text_model": text_model}
     options = {name: value for name, value in options.items() if value is not None}
     _check_options(task, options)
-    if task == "windows":
-        base, architecture = base or tokenizer, None
-    base = None if architecture else base or TASKS[task].start
     seed = TrainSettings.from_preset(**settings).seed
-    _check_output(output, base)
-    start = starting.load_start(base, task) if base and task != "text" else None
+    if task == "windows":  # its network is always new, so it starts from a vocabulary
+        base = options["tokenizer"] = options.pop("base", tokenizer) or TASKS[task].base
+    elif not architecture:
+        base = options["base"] = base or TASKS[task].base
+    models = [name for name in (base, tokenizer) if name]
+    tables = [path for path in (data, labels) if isinstance(path, str | os.PathLike) and Path(path).is_file()]
+    check_folder(
+        output, inputs=[*tables, *map(resolve_folder, models), *shipped_folders().values()], overwrite=overwrite
+    )
+    start = None
+    if base:
+        start = Base(*load_text_base(base, text_model, seed)) if task == "text" else load_base(base, task)
 
     problems = Problems()
-    table = load_table(data, labels, chosen, not TASKS[task].per_token, problems, sampling_rate)
-    items = row_items(table, sampling_rate, lead, problems)
-    if task == "text":
-        return _finetune_text(data, table, items, output, options, settings, problems)
-    read_covariates(table, items, covariates or (), problems)
-    labelled = load_labels(table, items, task, annotations, problems)
-    check_recordings(labelled.items, task, problems)
-    if task == "windows":
-        labelled.window_seconds = cut_windows(labelled.items, window_seconds)
-    kept, rounds = _plan(labelled, task, folds, min_patients or FEWEST_PATIENTS, seed, problems)
+    table = load_table(data, labels, chosen, not TASKS[task].per_token, problems, reading)
+    labelled = load_data(table, task, reading, problems, annotations, covariates or (), window_seconds)
+    plan = plan_splits(labelled, folds, min_patients or FEWEST_PATIENTS, seed, problems)
     problems.raise_any()
-    wanted = wanted_sensitivities(sensitivity, labelled.classes, labelled.problem_type)
-    table.warn_of_unused()
+    sensitivities = wanted_sensitivities(sensitivity, labelled.classes, labelled.problem_type)
 
-    job = Job(labelled, task, start, architecture, tokenizer, settings, seed, lead is not None, wanted, context_seconds)
-    tested = []
-    for number, (fold, sides) in enumerate(rounds.items(), 1):
-        say(f"Fold {fold} of {len(rounds)}.")
-        tested += job.trial(sides, progress_folder(output) / f"fold-{number}", fold).test
-    trial = job.trial(kept, progress_folder(output))
-    tested += trial.test
-    if not trial.fitted.tuned:
-        say("Tuning did not clearly beat a linear probe of the pretrained model, so the probe is kept.")
-    metrics = {
-        "validation": scoring.report(trial.validation, labelled, task),
-        "test": scoring.report(tested, labelled, task),
-    }
-
-    folders = {"tokenizer": base} if task == "windows" else {"base": base, "tokenizer": tokenizer}
-    options = {name: value for name, value in options.items() if name != "base"}
-    options |= {name: _public_name(path) for name, path in folders.items() if path}
-    _record(trial.model, trial.fitted, data, kept, options | settings)
-    trial.model.config.training_record["kept"] = "tuned" if trial.fitted.tuned else "probe"
-    tables = {
-        "predictions": prediction_table(tested, labelled, task),
-        "splits": split_table(kept, rounds, labelled.items),
-    }
-    if task == "windows":
-        tables["nights"] = night_table(tested, labelled)
-    figures = trial_figures(trial, tested, metrics["test"], tables["predictions"])
-    save_results(trial.model, trial.tokenizer, output, metrics, tables, figures)
-    for line in verdict_lines(metrics["test"], TASKS[task].main_score):
+    with resuming(output, _identity(labelled, plan, models, options | settings), overwrite) as progress:
+        finished = _train_and_test(_Experiment(labelled, start, options, settings, sensitivities), plan, progress)
+        _record_training(finished, data, labelled, plan.final, options | settings)
+        saved = finished.tables | {"splits": split_table(plan, labelled.records)}
+        save_results(finished.model, finished.tokenizer, output, finished.scores, saved, finished.figures)
+    for line in verdict_lines(finished.scores["test"], TASKS[task].main_score):
         say(line)
-    return metrics
+    return finished.scores
+
+
+def _check_options(task: str, options: Mapping[str, Any]) -> None:
+    """`options` are those that were given."""
+    check_choice("task", task, TASKS)
+    check_unit(options.get("unit"))
+    architecture = options.get("architecture")
+    if ("base" in options and architecture) or ("tokenizer" in options and not architecture and task != "windows"):
+        raise EcgError("A checkpoint brings its own architecture and vocabulary. Give base, or else architecture.")
+    if architecture:
+        check_choice("architecture", architecture, FAMILIES)
+        if (architecture == WINDOW_FAMILY) != (task == "windows"):
+            raise EcgError(f"The task windows and the architecture {WINDOW_FAMILY} go only with each other.")
+    for name, tasks in _TASKS_OF_OPTION.items():
+        if name in options and task not in tasks:
+            raise EcgError(f"{name} is for the task {' or '.join(tasks)}, not {task}. Leave it out.")
+    for name, least in _LEAST.items():
+        value, whole = options.get(name, least), not name.endswith("seconds")
+        if not isinstance(value, int if whole else int | float) or not least <= value < math.inf:
+            raise EcgError(f"{name} is {value!r}. Give a {'whole ' * whole}number of at least {least:g}.")
+
+
+class _Run(NamedTuple):
+    """One model, fitted on one split, and how it did."""
+
+    model: PreTrainedModel
+    tokenizer: EcgTokenizer
+    fitted: Fitted
+    validation: list[Result]
+    test: list[Result]
+
+
+@dataclass
+class _Experiment:
+    """What the folds of a cross-validation share.
+
+    Attributes:
+        base: None to start from scratch, with the `architecture` and the `tokenizer` of the options.
+        options: Those of `finetune` that were given.
+        settings: The caller's changes to `TrainSettings`.
+        sensitivities: The one wanted for each class, if any.
+        encoded: Each record's encoding, under the fingerprint of the last vocabulary that was used.
+    """
+
+    data: LabelledData
+    base: Base | None
+    options: Mapping[str, Any]
+    settings: dict[str, Any]
+    sensitivities: list[float | None]
+    encoded: dict[str, dict[Record, Encoding]] = field(default_factory=dict)
+
+    @property
+    def seed(self) -> int:
+        return TrainSettings.from_preset(**self.settings).seed
+
+    def run(self, splits: Splits, state_dir: Path, fold: str | None = None) -> _Run:
+        """Without a `fold`, the model is the one to keep."""
+        data, task = self.data, self.data.task
+        covariates = fit_covariates(splits["train"], splits["validation"], data.records)
+        model, tokenizer = self._new_model(splits["train"], covariates)
+        train, validation, test = self._encode(splits, model, tokenizer, covariates)
+        if fold is None:
+            leads = remember_inputs(model.config, tokenizer, train, task, "lead" in self.options)
+            say(f"Training {_model_name(self.options)}. {leads}")
+
+        if task == "waves":
+            fitted = fit_waves(model, tokenizer, train, validation, self.settings, state_dir)
+            validated = predict(model, tokenizer, validation, task)
+        else:
+            if task == "windows":
+                chooses_context = "context_seconds" not in self.options
+                model, fitted = fit_windows(model, train, validation, chooses_context, self.settings, state_dir)
+            else:
+                fitted = fit(model, train, validation, TASKS[task].per_token, bool(self.base), self.settings, state_dir)
+            calibration = calibrate(fitted.held_out, _truth(train + validation), data, self.sensitivities)
+            validated = calibration.predictions(fitted.validation)
+            if calibration.scaling:
+                scale_outputs(model, calibration.scaling)
+            if calibration.thresholds is not None:
+                model.config.thresholds = dict(zip(data.classes, calibration.thresholds.tolist(), strict=True))
+
+        tested = []
+        if test:
+            mean = np.mean([encoding.record.values for encoding in train + validation], axis=0)
+            rows = zip(
+                test, predict(model, tokenizer, test, task), self._baseline(train + validation, test), strict=True
+            )
+            tested = [Result(*row, mean, fold) for row in rows]
+        return _Run(model, tokenizer, fitted, list(map(Result, validation, validated)), tested)
+
+    def _new_model(self, train: Sequence[Record], covariates: list[Covariate]) -> tuple[PreTrainedModel, EcgTokenizer]:
+        head = Head(self.data, covariates, self.seed)
+        if self.base is None:
+            return from_scratch(self.options["architecture"], self.options.get("tokenizer"), train, head)
+        if self.data.task == "windows":
+            return window_model(self.base.tokenizer, head, self.options.get("context_seconds")), self.base.tokenizer
+        return from_checkpoint(self.base, head), self.base.tokenizer
+
+    def _encode(
+        self, splits: Splits, model: PreTrainedModel, tokenizer: EcgTokenizer, covariates: Sequence[Covariate]
+    ) -> Iterator[list[Encoding]]:
+        """Each split's encodings. Those to learn from are sorted, so that the order of a table does not matter."""
+        vocabulary = tokenizer.vocabulary.fingerprint
+        if vocabulary not in self.encoded:
+            self.encoded = {vocabulary: encode(self.data, model, tokenizer)}
+        for name, records in splits.items():
+            if name != "test":
+                records = sorted(records, key=lambda record: (record.rank, natural_key(Path(record.name).stem)))
+            found = [encoding for record in records if (encoding := self.encoded[vocabulary][record]).examples]
+            if records and not found:
+                raise EcgError(f"Nothing that is labelled was found for {name}. Check the labels' samples.")
+            yield [with_covariates(encoding, covariates) for encoding in found]
+
+    def _baseline(self, known: list[Encoding], test: list[Encoding]) -> list[Prediction]:
+        if self.data.task == "waves":
+            return predict(*load_pair(TASKS["waves"].base, AutoModelForTokenClassification), test, "waves")
+        x, truth = np.concatenate([encoding.measures for encoding in known]), _truth(known)
+        tested = [encoding.measures for encoding in test]
+        if self.data.task == "windows":
+            return list(map(Prediction, tree_baseline(x, truth, tested, len(self.data.classes), self.seed)))
+        logits, held_out = linear_baseline(x, truth, fold_columns(known, self.seed), tested, self.data)
+        return calibrate(held_out, truth, self.data, self.sensitivities).predictions(logits)
+
+
+def _truth(encodings: Sequence[Encoding]) -> np.ndarray:
+    return np.concatenate([encoding.truth for encoding in encodings])
+
+
+class _Finished(NamedTuple):
+    """What is saved."""
+
+    model: PreTrainedModel
+    tokenizer: EcgTokenizer
+    fitted: Fitted | Tuned
+    scores: Report
+    tables: dict[str, pd.DataFrame]
+    figures: Iterable[tuple[str, Figure]] = ()
+
+
+def _train_and_test(experiment: _Experiment, plan: Plan, progress: Path) -> _Finished:
+    data, tested = experiment.data, []
+    if data.task == "text":
+        assert experiment.base
+        model, tokenizer = experiment.base
+        say(f"Training {_model_name(experiment.options)}. Reading every ECG lead that was given.")
+        tuned = fit_reports(model, tokenizer, data, plan.final, experiment.settings, progress)
+        return _Finished(model, tokenizer, tuned, tuned.metrics, {"predictions": tuned.predictions})
+    for number, (fold, splits) in enumerate(plan.folds.items(), 1):
+        say(f"Fold {fold} of {len(plan.folds)}.")
+        tested += experiment.run(splits, progress / f"fold-{number}", fold).test
+    run = experiment.run(plan.final, progress)
+    tested += run.test
+    if not run.fitted.tuned:
+        say("Tuning did not clearly beat a linear probe of the pretrained model, so the probe is kept.")
+    scores = {"validation": report(run.validation, data, intervals=False), "test": report(tested, data, intervals=True)}
+    figures = chain([("learning_curves", learning_figure(run.fitted))], result_figures(tested, scores["test"], data))
+    return _Finished(run.model, run.tokenizer, run.fitted, scores, result_tables(tested, data), figures)
+
+
+def _public_name(checkpoint: PathLike) -> str:
+    """A checkpoint's name for the card, which may be shared, so without the path of a local folder."""
+    return Path(checkpoint).name if Path(checkpoint).exists() else os.fspath(checkpoint)
+
+
+def _model_name(options: Mapping[str, Any]) -> str:
+    if "base" in options:
+        return f"from {options['base']}"
+    architecture = options.get("architecture", WINDOW_FAMILY)
+    vocabulary = DEFAULT_VOCABULARY if is_wave_family(architecture) else "a vocabulary of its own"
+    return f"a new {architecture} on {options.get('tokenizer', vocabulary)}"
+
+
+def _identity(data: LabelledData, plan: Plan, models: Sequence[PathLike], options: Mapping[str, Any]) -> Identity:
+    """The rows are hashed as they were read, since a table or its signals may be in memory."""
+    files = dict.fromkeys(record.path for record in data.records if record.path)
+    rows = [
+        part
+        for splits in (plan.final, *plan.folds.values())
+        for name, records in splits.items()
+        for r in records
+        for part in (name, r.group, r.labels, r.values, r.report, r.marks, r.part, r.covariates)
+    ]
+    given = {name: value for name, value in options.items() if name not in _NOT_IN_IDENTITY}
+    return identity(files, models, labels=digest(rows), **given)
+
+
+def _record_training(
+    finished: _Finished, source: Data, data: LabelledData, splits: Splits, options: Mapping[str, Any]
+) -> None:
+    """Note in the config how the model was made, with no path and no count of patients who were not named."""
+    sizes = []
+    for name, records in splits.items():
+        people = f" of {len(groups_of(records))} patients" if data.patients_are_known else ""
+        sizes += [f"{len(records)} recordings{people} for {name}"] if records else []
+    words = ["ecg-lm", "finetune", "FOLDER"]
+    for name, value in options.items():
+        if name in ("base", "tokenizer"):
+            value = _public_name(value)
+        each = [f"{key}={one}" for key, one in value.items()] if isinstance(value, Mapping) else value
+        if name != "text_model":
+            words += [f"--{name.replace('_', '-')}={one}" for one in (each if isinstance(each, list) else [each])]
+    model, fitted = finished.model, finished.fitted
+    inherited = (getattr(model.config, "training_record", None) or {}).get("data", [])
+    lines = [f"the author's own data: {', '.join(sizes)}", *inherited]
+    record_training(model, lines, shlex.join([*words, "--output", "DIR"]), fitted.settings, fitted.history)
+    if isinstance(fitted, Fitted):
+        model.config.training_record["kept"] = "tuned" if fitted.tuned else "probe"
+    if isinstance(source, str) and not Path(source).exists():  # the id of a data set on the Hub, for the card
+        model.config.training_record["datasets"] = [source]

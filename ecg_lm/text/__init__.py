@@ -1,1 +1,1 @@
-"""Training the dual encoder on reports."""
+# FORWARD

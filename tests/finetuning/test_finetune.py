@@ -1,5 +1,6 @@
 import json
 import shutil
+from pathlib import Path
 
 import pytest
 from datasets import Dataset
@@ -9,6 +10,8 @@ from ecg_lm import EcgError
 from ecg_lm.finetuning import finetune
 from ecg_lm.pipelines import BEATS, CLASSIFICATION, load_pipeline
 from tests.helpers import synthetic, twelve_leads
+
+OLD_MODEL = Path(__file__).parents[1] / "saved" / "v2-stored" / "roformer"
 
 
 def test_one_command(labelled_folder, tmp_path, cli):
@@ -34,7 +37,9 @@ def test_beats_from_a_data_set_with_new_labels(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "start", [{"architecture": "cnn"}, {"architecture": "mlp"}, {"base": "lm"}, {"base": "rhythm"}], ids=str
+    "start",
+    [{"architecture": "cnn"}, {"architecture": "mlp"}, {"base": OLD_MODEL}, {"base": "rhythm"}],
+    ids=["cnn", "mlp", "an old checkpoint", "rhythm"],
 )
 def test_other_starts(labelled_folder, tmp_path, start):
     finetune(labelled_folder, tmp_path, batch_size=4, **start)

@@ -12,11 +12,10 @@ from datasets import Dataset, DatasetDict
 
 from ecg_lm import EcgError, EcgWarning, read_recording
 from ecg_lm.errors import Problems
-from ecg_lm.finetuning import finetune, splitting
-from ecg_lm.finetuning.items import row_items
+from ecg_lm.finetuning import finetune, split
+from ecg_lm.finetuning.data import read_labels
 from ecg_lm.finetuning.layouts import load_table
-from ecg_lm.finetuning.loading import load_labels
-from ecg_lm.finetuning.rare_classes import leave_out_rare
+from ecg_lm.finetuning.records import Reading
 from ecg_lm.models.losses import MULTI_LABEL
 
 
@@ -28,21 +27,20 @@ def table(labelled_folder):
 
 
 def load(data, labels=None, **chosen):
-    found = load_table(data, labels, chosen, True, problems := Problems(), 250)
-    labelled = load_labels(found, row_items(found, None, None, problems), "recordings", None, problems)
+    found = load_table(data, labels, chosen, True, problems := Problems(), Reading(250))
+    labelled = read_labels(found, "recordings", Reading(), problems)
     problems.raise_any()
-    found.warn_of_unused()
     return labelled
 
 
 def contents(data, labels=None, **chosen):
     """Each side's signals and labels."""
 
-    def described(item):
-        return np.trim_zeros(item.read().signal[:, 0]).tobytes(), item.labels
+    def described(record):
+        return np.trim_zeros(record.read().signal[:, 0]).tobytes(), record.labels
 
-    sides = splitting.one_split(load(data, labels, **chosen).items, 0, Problems())
-    return {name: sorted(map(described, side)) for name, side in sides.items()}
+    splits = split.one_split(load(data, labels, **chosen).records, 0, Problems())
+    return {name: sorted(map(described, side)) for name, side in splits.items()}
 
 
 def copy_records(source, names, folders):
@@ -139,7 +137,10 @@ def test_challenge_headers(labelled_folder, table, tmp_path):
     copy_records(labelled_folder, table["file"][:4], [tmp_path / f"g{i % 2 + 1}" for i in range(4)])
     for i, path in enumerate(sorted(tmp_path.rglob("*.hea"))):
         path.write_text(f"{path.read_text()}#Age: 6{i}\n# Sex: Male\n#Dx: 426177001{',12345' * (i % 2)}\n")
-    assert [item.labels for item in load(tmp_path).items] == [["sinus bradycardia"], ["12345", "sinus bradycardia"]] * 2
+    assert [record.labels for record in load(tmp_path).records] == [
+        ["sinus bradycardia"],
+        ["12345", "sinus bradycardia"],
+    ] * 2
 
 
 def test_ptbxl_s_own_table(labelled_folder, table, tmp_path):
@@ -157,16 +158,16 @@ def test_ptbxl_s_own_table(labelled_folder, table, tmp_path):
     (tmp_path / "scp_statements.csv").write_text(",diagnostic_class\nNORM,NORM\nIMI,MI\nAMI,MI\nSR,\n")
     labelled = load(tmp_path)
     with pytest.warns(EcgWarning, match="fewer than 3 patients.*AMI"):
-        leave_out_rare(labelled, 3, Problems())
-    assert (labelled.classes, labelled.problem_type, len(labelled.items)) == (["IMI", "NORM", "SR"], MULTI_LABEL, 24)
+        split.leave_out_rare(labelled, 3, Problems())
+    assert (labelled.classes, labelled.problem_type, len(labelled.records)) == (["IMI", "NORM", "SR"], MULTI_LABEL, 24)
     assert load(tmp_path, label=["diagnostic_class"]).classes == ["MI", "NORM"]
 
 
 def test_a_rare_class_takes_its_recordings_with_it(labelled_folder, table):
     labelled = load(labelled_folder, table.drop(columns="array").assign(label=["rare"] * 6 + ["a", "b"] * 9))
     with pytest.warns(EcgWarning, match="rare. 6 of 24"):
-        leave_out_rare(labelled, 4, Problems())
-    assert (labelled.classes, len(labelled.items)) == (["a", "b"], 18)
+        split.leave_out_rare(labelled, 4, Problems())
+    assert (labelled.classes, len(labelled.records)) == (["a", "b"], 18)
 
 
 def test_what_is_refused(labelled_folder, table, tmp_path):

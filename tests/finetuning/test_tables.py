@@ -9,15 +9,14 @@ from hypothesis import strategies as st
 
 from ecg_lm import EcgError, EcgWarning
 from ecg_lm.errors import Problems
-from ecg_lm.finetuning import finetune, splitting
-from ecg_lm.finetuning.checking import check_recordings
-from ecg_lm.finetuning.items import Item, row_items
+from ecg_lm.finetuning import finetune, split
+from ecg_lm.finetuning.data import checked_recordings, read_labels
 from ecg_lm.finetuning.layouts import load_table
-from ecg_lm.finetuning.loading import load_labels
+from ecg_lm.finetuning.records import Reading, Record
 from ecg_lm.models.losses import MULTI_LABEL, SINGLE_LABEL
 
 COUNT = 12
-SIGNALS = {"array": [np.arange(1000.0)] * COUNT, "sampling_rate": [100] * COUNT}
+SIGNALS = {"array": [np.arange(1000.0) / 2000] * COUNT, "sampling_rate": [100] * COUNT}
 each_container = pytest.mark.parametrize("container", [pd.DataFrame, Dataset.from_dict], ids=["frame", "data set"])
 
 
@@ -27,18 +26,17 @@ def cycle(*values):
 
 def load(data, task="recordings", labels=None, **chosen):
     table = load_table(data, labels, chosen, True, problems := Problems())
-    labelled = load_labels(table, row_items(table, None, None, problems), task, None, problems)
-    check_recordings(labelled.items, task, problems)
+    labelled = read_labels(table, task, Reading(), problems)
+    list(checked_recordings(labelled, problems))
     problems.raise_any()
-    table.warn_of_unused()
     return labelled
 
 
-def sides_of(data):
-    items = load(data).items
-    sides = splitting.one_split(items, 0, problems := Problems())
+def splits_of(data):
+    records = load(data).records
+    splits = split.one_split(records, 0, problems := Problems())
     problems.raise_any()
-    return [next(name for name, side in sides.items() if item in side) for item in items]
+    return [next(name for name, side in splits.items() if record in side) for record in records]
 
 
 @each_container
@@ -56,7 +54,7 @@ def sides_of(data):
 )
 def test_several_labels(container, cells, first, classes):
     labelled = load(container(SIGNALS | {"label": cycle(*cells)}))
-    assert (labelled.items[0].labels, labelled.classes, labelled.problem_type) == (first, classes, MULTI_LABEL)
+    assert (labelled.records[0].labels, labelled.classes, labelled.problem_type) == (first, classes, MULTI_LABEL)
 
 
 def test_a_comma_inside_a_name_is_mentioned():
@@ -67,7 +65,7 @@ def test_a_comma_inside_a_name_is_mentioned():
 
 def test_columns_of_flags():
     labelled = load(pd.DataFrame(SIGNALS | {"MI": cycle(1, 0), "CD": cycle(True, True, False)}), label=["MI", "CD"])
-    assert [item.labels for item in labelled.items[:3]] == [["CD", "MI"], ["CD"], ["MI"]]
+    assert [record.labels for record in labelled.records[:3]] == [["CD", "MI"], ["CD"], ["MI"]]
     assert labelled.classes == ["MI", "CD"]
 
 
@@ -76,48 +74,57 @@ def test_classes_keep_their_order():
     frame = pd.DataFrame(SIGNALS | {"label": pd.Categorical(cycle("slow", "fast"), ["slow", "fast"])})
     lists = Dataset.from_dict(SIGNALS | {"labels": cycle([0], [0, 1])}).cast_column("labels", List(declared))
     for data in (rows.cast_column("label", declared), frame, lists):
-        assert (load(data).classes, load(data).items[0].labels) == (["slow", "fast"], ["slow"])
+        assert (load(data).classes, load(data).records[0].labels) == (["slow", "fast"], ["slow"])
     assert load(pd.DataFrame(SIGNALS | {"label": np.arange(12.0)})).classes == [str(i) for i in range(12)]
 
 
 @each_container
-@pytest.mark.parametrize("title", ["subject_id", "mrn", "group", "PatientID"])
-def test_patients_are_found(container, title):
-    items = load(container(SIGNALS | {"label": cycle("a", "b"), title: cycle(1, 2, 3)})).items
-    assert [item.patient for item in items] == cycle("1", "2", "3")
+@pytest.mark.parametrize("column", ["subject_id", "mrn", "group", "PatientID"])
+def test_patients_are_found(container, column):
+    records = load(container(SIGNALS | {"label": cycle("a", "b"), column: cycle(1, 2, 3)})).records
+    assert [record.patient for record in records] == cycle("1", "2", "3")
 
 
-@pytest.mark.parametrize("title", ["patient_hash", "is_test", "start", "group"])
-def test_no_telling_column_is_passed_over(title):
-    with pytest.warns(EcgWarning, match=title):
-        load(pd.DataFrame(SIGNALS | {"label": cycle("a", "b"), "patient": cycle(1, 2), title: cycle(1, 2, 3)}))
+@pytest.mark.parametrize("column", ["patient_hash", "start", "group"])
+def test_no_telling_column_is_passed_over(column):
+    with pytest.warns(EcgWarning, match=column):
+        load(pd.DataFrame(SIGNALS | {"label": cycle("a", "b"), "patient": cycle(1, 2), column: cycle(1, 2, 3)}))
+
+
+@pytest.mark.parametrize(("column", "role"), [("patient_hash", "patient"), ("is_test", "split")])
+def test_passing_over_the_only_column_of_patients_or_splits_must_be_asked_for(column, role):
+    data = pd.DataFrame(SIGNALS | {"label": cycle("a", "b"), column: cycle(0, 0, 1)})
+    with pytest.raises(EcgError, match=f"--{role}-column ''.*\n.*{column}"):
+        load(data)
+    with pytest.warns(EcgWarning, match=column):
+        assert len(load(data, **{role: ""}).records) == COUNT
 
 
 @each_container
 @pytest.mark.parametrize(
-    ("title", "cells"),
+    ("column", "cells"),
     [("split", (0, 0, 1, 2)), ("split", ("Train", "train", "dev", "test")), ("strat_fold", (1, 2, 9, 10))],
 )
-def test_a_given_split_is_kept(container, title, cells):
-    data = container(SIGNALS | {"label": cycle("a", "b", "c"), title: cycle(*cells)})
-    assert sides_of(data) == cycle("train", "train", "validation", "test")
+def test_a_given_split_is_kept(container, column, cells):
+    data = container(SIGNALS | {"label": cycle("a", "b", "c"), column: cycle(*cells)})
+    assert splits_of(data) == cycle("train", "train", "validation", "test")
 
 
 def test_validation_is_drawn_from_a_lone_training_split():
     rows = Dataset.from_dict(SIGNALS | {"label": cycle("a", "b")})
-    found = sides_of(DatasetDict(train=rows.select(range(8)), test=rows.select(range(8, 12))))
+    found = splits_of(DatasetDict(train=rows.select(range(8)), test=rows.select(range(8, 12))))
     assert (set(found[:8]), set(found[8:])) == ({"train", "validation"}, {"test"})
 
 
 @pytest.mark.parametrize("columns", [{"start": 200, "end": 700}, {"onset_s": 2, "duration": 5}], ids=str)
 def test_a_span_cuts_its_recording(columns):
-    signal = load(pd.DataFrame(SIGNALS | {"label": cycle("a", "b")} | columns)).items[0].read().signal
-    assert (signal[0, 0], len(signal)) == (200, 500)
+    signal = load(pd.DataFrame(SIGNALS | {"label": cycle("a", "b")} | columns)).records[0].read().signal
+    assert (signal[0, 0], len(signal)) == (pytest.approx(0.1), 500)
 
 
 def test_episodes_are_joined_by_recording_and_seconds_are_not_taken_for_samples():
     rows = SIGNALS | {"record": cycle("x", "y"), "label": "af", "start_s": np.arange(12) / 2, "end_s": 8}
-    first, _ = load(pd.DataFrame(rows), "episodes").items
+    first, _ = load(pd.DataFrame(rows), "episodes").records
     assert first.marks.tolist() == [[start, 800] for start in range(0, 600, 100)]
     with pytest.raises(EcgError, match="start_s and end_s"):
         load(pd.DataFrame(rows).rename(columns={"start_s": "start", "end_s": "end"}), "episodes")
@@ -125,7 +132,7 @@ def test_episodes_are_joined_by_recording_and_seconds_are_not_taken_for_samples(
 
 def test_an_empty_rate_leaves_it_to_the_file(labelled_folder):
     table = pd.read_csv(labelled_folder / "labels.csv").assign(sampling_rate=[250, None] * 12)
-    assert {item.read().sampling_rate for item in load(labelled_folder, labels=table).items} == {250}
+    assert {record.read().sampling_rate for record in load(labelled_folder, labels=table).records} == {250}
 
 
 def test_every_problem_is_in_one_message(labelled_folder, tmp_path):
@@ -157,8 +164,10 @@ def test_what_is_refused(columns, options, message, tmp_path):
 
 @given(st.lists(st.tuples(st.integers(0, 30), st.sampled_from("ab")), min_size=20), st.integers(2, 4))
 def test_each_patient_is_on_one_side_and_tested_once(rows, count):
-    items = [Item("", "", str(patient), None, None, None, labels=[label]) for patient, label in rows]
-    rounds = splitting.cross_validation(items, count, 0, Problems()).values()
-    for sides in (*rounds, splitting.one_split(items, 0, Problems())):
-        assert sum(len({item.patient for item in side}) for side in sides.values()) == len({p for p, _ in rows})
-    assert sorted(id(item) for sides in rounds for item in sides["test"]) == sorted(map(id, items))
+    records = [
+        Record("", "", str(patient), None, None, None, group=str(patient), labels=[label]) for patient, label in rows
+    ]
+    rounds = split.cross_validation(records, count, 0, Problems()).values()
+    for splits in (*rounds, split.one_split(records, 0, Problems())):
+        assert sum(len({record.patient for record in side}) for side in splits.values()) == len({p for p, _ in rows})
+    assert sorted(id(record) for splits in rounds for record in splits["test"]) == sorted(map(id, records))

@@ -15,11 +15,9 @@ from transformers import AutoModel, AutoModelForTokenClassification, AutoTokeniz
 from ecg_lm import EcgError, EcgWarning
 from ecg_lm.errors import Problems
 from ecg_lm.finetuning import finetune
-from ecg_lm.finetuning.checking import check_recordings
-from ecg_lm.finetuning.items import row_items
+from ecg_lm.finetuning.data import load_data
 from ecg_lm.finetuning.layouts import load_table
-from ecg_lm.finetuning.loading import load_labels
-from ecg_lm.finetuning.window_labels import cut_windows
+from ecg_lm.finetuning.records import Reading
 from ecg_lm.pipelines import WINDOWS, load_pipeline
 from ecg_lm.pipelines.windows import has_enough_beats, window_grid
 from tests.helpers import synthetic
@@ -58,11 +56,10 @@ def model(nights, tmp_path_factory):
 
 def windows_of(data, labels=None, extension=None, seconds=None):
     table = load_table(data, labels, {}, False, problems := Problems())
-    labelled = load_labels(table, row_items(table, None, None, problems), "windows", extension, problems)
-    check_recordings(labelled.items, "windows", problems)
+    labelled = load_data(table, "windows", Reading(), problems, extension, window_seconds=seconds)
     problems.raise_any()
-    length = cut_windows(labelled.items, seconds)
-    return length, (labelled.items[0].marks / labelled.items[0].rate).tolist(), labelled.items[0].labels
+    length = labelled.window_seconds
+    return length, (labelled.records[0].marks / labelled.records[0].rate).tolist(), labelled.records[0].labels
 
 
 def spans(*rows):

@@ -14,8 +14,8 @@ from transformers import AutoModelForSequenceClassification, AutoTokenizer, Bert
 
 from ecg_lm import EcgError, EcgWarning, pretrained, read_recording
 from ecg_lm.finetuning import finetune
-from ecg_lm.finetuning.calibration import HeldOut, choose_threshold, fit_scaling, fit_thresholds
-from ecg_lm.finetuning.verdict import compare_with_baseline, verdict_lines
+from ecg_lm.finetuning.calibrate import HeldOut, choose_threshold, fit_scaling, fit_thresholds
+from ecg_lm.finetuning.evaluate import verdict, verdict_lines
 from ecg_lm.models.losses import MULTI_LABEL, SINGLE_LABEL
 from ecg_lm.pipelines import CLASSIFICATION, load_pipeline
 from ecg_lm.pipelines.classification import squash
@@ -65,7 +65,7 @@ def test_two_classes_share_one_cut():
 
 
 @pytest.mark.parametrize(
-    ("positives", "ours", "theirs", "verdict", "words"),
+    ("positives", "ours", "theirs", "claim", "words"),
     [
         (2, 3, 0, None, "--folds"),
         (40, 0.25, 0.2, None, "not shown"),
@@ -73,15 +73,16 @@ def test_two_classes_share_one_cut():
         (40, 0, 3, False, "does not"),
     ],
 )
-def test_only_what_the_interval_shows_is_claimed(positives, ours, theirs, verdict, words):
+def test_only_what_the_interval_shows_is_claimed(positives, ours, theirs, claim, words):
     truth, patients, rng = (np.arange(80) < positives).astype(int), np.arange(80), np.random.default_rng(4)
     scores, plain = (squash(np.outer(k * truth + rng.normal(size=80), [0, 1]), SINGLE_LABEL) for k in (ours, theirs))
     report = metrics.probability_report(truth, scores, "ab", patients) | {"patients": 80}
     report["baseline"] = {"name": "plain", "macro_auroc": metrics.auroc(truth, plain[:, 1])}
     scorers = [metrics.probability_scorer(truth, each, each > 0.5) for each in (scores, plain)]
     difference = metrics.difference_interval(*scorers, "macro_auroc", patients)
-    report |= compare_with_baseline(report, "macro_auroc", difference, metrics.presence(truth, 2), patients)
-    assert report["beats_baseline"] is verdict
+    report["too_few_patients"] = ["a", "b"] if positives < 5 else []
+    report |= verdict(report, "macro_auroc", difference, True)
+    assert report["beats_baseline"] is claim
     assert words in " ".join(verdict_lines(report, "macro_auroc"))
     assert report["kappa"] == pytest.approx(cohen_kappa_score(truth, scores.argmax(axis=1)))
     assert report["macro_f1"] == pytest.approx(f1_score(truth, scores.argmax(axis=1), average="macro"))
@@ -128,7 +129,7 @@ def test_covariates_reach_the_model_and_the_baseline(covariate_model, labelled_f
     batch = classify.tokenizer(recording, return_tensors="pt")
     logits = classify.model(**batch, covariates={"age": [85], "sex": ["f"]}).logits
     assert logits.softmax(-1)[0, 1].item() == pytest.approx(old[0]["score"], abs=1e-5)
-    for values, message in (({"age": 1}, "also reads sex"), ({"age": 1, "sex": "x"}, "one of: f, m")):
+    for values, message in (({"age": 50}, "also reads sex"), ({"age": 50, "sex": "x"}, "one of: f, m")):
         with pytest.raises(EcgError, match=message):
             classify(recording, covariates=values)
     with pytest.raises(EcgError, match="also reads age and sex"):
@@ -162,7 +163,7 @@ def test_a_batch_is_scored_as_its_files_are(labelled_folder, cli):
     classify = load_pipeline(CLASSIFICATION, "rhythm")
     together = classify.score_batch([classify.preprocess(file) for file in files])
     assert together == [[pytest.approx(entry, abs=1e-5) for entry in classify(file)] for file in files]
-    rows = map(json.loads, cli("classify", *files, "--json").out.splitlines())
+    rows = map(json.loads, cli("classify", *files, "--model", "rhythm", "--json").out.splitlines())
     assert [row["predicted"] for row in rows] == [scores[0]["label"] for scores in together]
 
 

@@ -1,20 +1,26 @@
-"""Plain measurements, on which a simple model shows what can be had without tokens or a network."""
+"""Plain measurements, and the simple models on them that a fine-tuned one is compared with."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.signal import periodogram
+from sklearn.ensemble import HistGradientBoostingClassifier
 
-from ..io.beat_times import BeatTimes, Source
+from ..io.recording import BeatTimes, Source
+from ..models.losses import REGRESSION
 from ..pipelines.base import length_of
+from ..training.batches import class_weights
+from .calibrate import HeldOut
+from .probe import fit_probe
+from .records import LabelledData
 
-NAME = "linear model on heart rate, regularity and size"
-INTERVALS_NAME = "linear model on the intervals between beats"
-SPECTRA_NAME = "boosted trees on heart-rate spectra"
 _NEAR_BEATS = 15
 _SERIES_RATE, _SHORTEST_SPECTRUM = 2.0, 120.0  # Hz and seconds, of the intervals that a spectrum is made of
 _BAND_EDGES = np.geomspace(0.008, 0.5, 11)  # Hz
 _NEAR_WINDOWS = (1, 3, 7)
+_TREES = {"max_iter": 100, "max_depth": 4, "max_features": 0.3, "early_stopping": False}
 
 
 def recording_measures(recording: Source, peaks: np.ndarray) -> np.ndarray:
@@ -57,3 +63,30 @@ def spectral_measures(peaks: np.ndarray, windows: np.ndarray, sampling_rate: flo
     timing = [own.mean(axis=1), own.std(axis=1), steps.mean(axis=1), np.median(steps, axis=1)]
     each = np.log(np.column_stack([bands, *timing]) + 1e-6)
     return np.hstack([uniform_filter1d(each, count, axis=0) for count in _NEAR_WINDOWS]).astype(np.float32)
+
+
+def linear_baseline(
+    x: np.ndarray, truth: np.ndarray, held_out: np.ndarray, tested: Sequence[np.ndarray], data: LabelledData
+) -> tuple[list[np.ndarray], HeldOut]:
+    """The logits of each of `tested` from a linear model of `x`, `(rows, measures)`; and its out-of-fold logits."""
+    typical = pd.DataFrame(x).median().fillna(0).to_numpy()
+    count, problem = len(data.classes), data.problem_type
+    mean, spread, weights = 0.0, 1.0, None
+    if problem == REGRESSION:
+        mean, spread = truth.mean(axis=0), truth.std(axis=0) + 1e-12
+    else:
+        weights = class_weights([{"labels": truth}], count, "sqrt")
+    targets = (truth - mean) / spread if problem == REGRESSION else truth
+    everyone = np.ones((len(truth), 1), bool)
+    probe = fit_probe(np.where(np.isnan(x), typical, x), targets, held_out, everyone, count, problem, weights)
+    (model,) = probe.models
+    logits = [model(np.where(np.isnan(rows), typical, rows)) * spread + mean for rows in tested]
+    return logits, HeldOut(probe.held_out_logits, truth[probe.held_out], None if weights is None else weights.numpy())
+
+
+def tree_baseline(
+    x: np.ndarray, truth: np.ndarray, tested: Sequence[np.ndarray], classes: int, seed: int
+) -> list[np.ndarray]:
+    """The probabilities of each of `tested`, from boosted trees on `x`, `(rows, measures)`."""
+    trees = HistGradientBoostingClassifier(**_TREES, random_state=seed).fit(x, truth)
+    return [trees.predict_proba(rows)[:, : len(trees.classes_)] @ np.eye(classes)[trees.classes_] for rows in tested]

@@ -1,0 +1,88 @@
+"""From what the user gave to the checked records of a task. Every recording is read once, before any training."""
+
+from collections.abc import Iterator, Sequence
+
+from tqdm.auto import tqdm
+
+from ..errors import EcgError, Problems
+from ..io.recording import Recording, Source
+from ..io.tables import CUT_OUT_BEATS
+from ..io.units import unit_doubt
+from ..models.losses import SINGLE_LABEL
+from ..signal.faults import examine
+from .annotations import cut_windows, label_parts, settle_marks
+from .covariates import read_covariates
+from .labels import check_spelling, label_recordings, read_reports
+from .records import TASKS, LabelledData, Reading, Record, RecordWarnings, read_records
+from .tables import Table
+
+_LONGEST_BEAT = 2.0  # seconds
+
+
+def read_labels(
+    table: Table,
+    task: str,
+    reading: Reading,
+    problems: Problems,
+    annotations: str | None = None,
+    covariates: Sequence[str] = (),
+) -> LabelledData:
+    """A record for each recording of a table, with its labels and covariates. No signal is read yet."""
+    records = read_records(table, reading, problems)
+    read_covariates(table, records, covariates, problems)
+    if TASKS[task].per_token:
+        data = label_parts(table, records, task, annotations and annotations.lstrip("."), problems)
+    elif annotations:
+        raise EcgError("Annotation files label beats, episodes, waves or windows. Give one of those as the task.")
+    elif task == "text":
+        read_reports(table, records, problems)
+        data = LabelledData(records, task, [], SINGLE_LABEL)
+    else:
+        data = label_recordings(table, records, task, problems)
+    if task != "waves":
+        check_spelling({label for record in data.records for label in record.labels}, problems)
+    data.patients_are_known = table.column_for("patient", problems) is not None
+    table.check_unused(problems)
+    return data
+
+
+def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple[Record, Source]]:
+    """Each record that can be used, with its recording. The others are added to the `problems`."""
+    notes = RecordWarnings(data.warned)
+    found = [record for record in data.records if record.source]
+    for record in tqdm(found, "checking", unit="recording", leave=False, disable=None, delay=2):
+        usable = None
+        with notes.about(record, problems):
+            source = record.read()
+            if record.marks.shape[1]:
+                settle_marks(record, source, data.task)
+            record.rate, record.duration = source.sampling_rate, source.duration
+            record.has_signal = isinstance(source, Recording)
+            if isinstance(source, Recording):
+                if doubt := unit_doubt(source):
+                    raise EcgError(doubt)
+                record.has_size = source.unit is not None
+                examine(source).warned()
+            usable = source
+        if usable is not None:
+            yield record, usable
+    notes.give()
+    if found and all(record.path is None and 0 < record.duration < _LONGEST_BEAT for record in found):
+        problems.add(CUT_OUT_BEATS, f"no row lasts {_LONGEST_BEAT:g} s")
+
+
+def load_data(
+    table: Table,
+    task: str,
+    reading: Reading,
+    problems: Problems,
+    annotations: str | None = None,
+    covariates: Sequence[str] = (),
+    window_seconds: float | None = None,
+) -> LabelledData:
+    """The records, labelled, checked against their recordings, and in groups that no split may part."""
+    data = read_labels(table, task, reading, problems, annotations, covariates)
+    list(checked_recordings(data, problems))
+    if task == "windows":
+        data.window_seconds = cut_windows(data.records, window_seconds)
+    return data
