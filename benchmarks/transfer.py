@@ -100,7 +100,7 @@ def _depends_on(method: str, options: dict[str, Any]) -> list[Path]:
         return [ROOT / "benchmarks" / "transfer_measurements.py", *sorted(PACKAGE.glob("checkpoints/detector/*"))]
     start = pretrained("wave-v2") if method == "scratch" else resolve_folder(options.get("base", DEFAULT_BASE))
     code = sorted((PACKAGE / "finetuning").glob("*.py"))
-    code += sorted((PACKAGE / "pretraining").glob("*.py")) if method == "adapted" else []
+    code += sorted((PACKAGE / "training").glob("*.py")) if method == "adapted" else []
     return [*sorted(Path(start).glob("*.safetensors")), *code]
 
 

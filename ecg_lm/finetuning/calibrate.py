@@ -13,8 +13,7 @@ from scipy.special import log_expit, log_softmax
 
 from ..errors import EcgError
 from ..models.losses import MULTI_LABEL
-from ..pipelines.classification import squash
-from ..pipelines.thresholds import EVEN, decide
+from ..pipelines.classification import EVEN, decide, squash
 from ..training.metrics import presence
 from .records import TASKS, LabelledData
 

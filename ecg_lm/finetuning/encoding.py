@@ -15,7 +15,7 @@ from ..io.recording import BeatTimes, Recording, Source
 from ..models.covariates import Covariate, encode_covariates
 from ..models.losses import IGNORE_INDEX, MULTI_LABEL, REGRESSION, pool_windows
 from ..pipelines.base import length_of
-from ..pipelines.spans import classifier_spans
+from ..pipelines.classification import classifier_spans
 from ..signal.matching import match_events
 from ..signal.peaks import detect_r_peaks
 from ..tokenization.base import EcgTokenizer
@@ -24,8 +24,7 @@ from ..tokenization.encoding import Tokens, windows
 from ..tokenization.time_windows import step_windows
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training import batches
-from ..training.batches import Batch, Example
-from ..training.examples import beat_examples, recording_example
+from ..training.batches import Batch, Example, beat_examples, recording_example
 from ..training.metrics import BEAT_TOLERANCE
 from .baselines import interval_measures, recording_measures
 from .records import LabelledData, Record, RecordWarnings

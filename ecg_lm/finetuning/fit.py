@@ -24,7 +24,7 @@ from ..models.heads import SequenceClassifier, TokenClassifier
 from ..models.losses import REGRESSION, classification_loss, pool_windows
 from ..quiet import say
 from ..training.batches import Batch, Example, Examples, class_weights
-from ..training.state import copy_weights
+from ..training.saving import copy_weights
 from .calibrate import HeldOut, Scaling
 from .encoding import Encoding, collate, head_inputs, model_logits, pooled
 from .probe import Linear, Probe, as_truth, fit_probe, row_losses

@@ -13,10 +13,9 @@ from pandas.api.types import is_string_dtype
 from transformers import PreTrainedModel
 
 from ..hub.cards import model_card
-from ..io.result_tables import as_text
+from ..jobs.tables import as_text
 from ..models.losses import REGRESSION
-from ..outputs import keep_earlier
-from ..pipelines.thresholds import joined_names
+from ..pipelines.classification import joined_names
 from ..storage import PathLike, write_json, write_text
 from ..tokenization.base import EcgTokenizer
 from ..training import metrics
@@ -49,7 +48,6 @@ def save_results(
         for name, figure in figures:
             figure.savefig(folder / f"{name}.png", dpi=120)
         write_text(folder / "README.md", model_card(folder, Path(output).name))
-        keep_earlier(output)
 
 
 def _as_csv(table: pd.DataFrame) -> str:

@@ -12,24 +12,23 @@ from torch.nn import functional
 from transformers import AutoModel, PreTrainedModel
 
 from .. import training
+from ..analysis.embedding import embedding_windows, recording_vectors
 from ..data.reports import split_findings
 from ..errors import EcgError
 from ..io.recording import Source
-from ..language.embedding import embedding_windows, recording_vectors
 from ..models.configuration_text import EcgTextConfig
 from ..models.heads import RULED_OUT
 from ..models.loading import load_pair
 from ..models.modeling_encoder import EcgEncoderV2Model
 from ..models.modeling_text import EcgTextModel, matching_loss
-from ..models.prompts import plain
-from ..models.prompts import words_of
+from ..models.prompts import plain, words_of
 from ..storage import PathLike
 from ..tokenization.encoding import Tokens
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training import TrainSettings
 from ..training.batches import Batch, Examples
 from ..training.metrics import Report, bootstrap, mean_interval
-from ..training.objective import Loss, Objective
+from ..training.objectives import Loss, Objective
 from .covariates import FEWEST_NAMED
 from .encoding import Encoding, encode_records, leads_of
 from .evaluate import count_people, verdict

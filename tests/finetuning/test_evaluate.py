@@ -18,8 +18,7 @@ from ecg_lm.finetuning.calibrate import HeldOut, choose_threshold, fit_scaling, 
 from ecg_lm.finetuning.evaluate import verdict, verdict_lines
 from ecg_lm.models.losses import MULTI_LABEL, SINGLE_LABEL
 from ecg_lm.pipelines import CLASSIFICATION, load_pipeline
-from ecg_lm.pipelines.classification import squash
-from ecg_lm.pipelines.spans import classifier_spans
+from ecg_lm.pipelines.classification import classifier_spans, squash
 from ecg_lm.training import metrics
 from tests.helpers import synthetic, twelve_leads
 
