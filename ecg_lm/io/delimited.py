@@ -65,7 +65,7 @@ def open_text(path: Path, judged_from: int = 1 << 20) -> TextIO:
     match = charset_normalizer.from_bytes(start, cp_isolation=_ENCODINGS).best()
     if match is None:
         raise EcgError(
-            "It is binary, in no format known here, or is text in an unusual encoding. "
+            "It is binary, in no format known here, or is text that is truncated or in an unusual encoding. "
             "Export it as CSV in UTF-8, or a waveform as EDF, WFDB or DICOM."
         )
     return path.open(encoding=match.encoding.replace("utf_8", "utf_8_sig"), errors="replace")
@@ -133,7 +133,7 @@ def find_separator(lines: Sequence[str]) -> str:
     for separator in [*candidates, ONE_COLUMN]:
         with suppress(EcgError):
             rows = split_rows(texts, separator)
-            if separator not in (",", SPACES) or any(len(row.cells) > 1 for row in rows):
+            if separator not in (",", SPACES) or texts[0].endswith(",") or any(len(row.cells) > 1 for row in rows):
                 unread[separator] = sum(len(cell) for row in rows for cell in row.cells if kind_of(cell) == "text")
         if unread.get(separator) == 0:
             break
@@ -211,9 +211,9 @@ def shown_mark(cells: Sequence[str]) -> str | None:
     >>> [shown_mark([cell]) for cell in ["66,5", "1,234.5", "1.234.567", "1.650", "12"]]
     [',', '.', ',', None, None]
     """
-    for cell in map(bare, cells):
-        marks = re.findall("[.,]", cell)
-        if marks and not _EITHER_WAY.fullmatch(cell):
+    for cell in (bare(cell) for cell in cells if "." in cell or "," in cell):
+        if kind_of(cell) == "number" and not _EITHER_WAY.fullmatch(cell):
+            marks = re.findall("[.,]", cell)
             return marks[-1] if marks.count(marks[-1]) == 1 else _OTHER_MARK[marks[-1]]
     return None
 
@@ -228,7 +228,7 @@ def decimal_mark(cells: Sequence[str], elsewhere: str | None = None) -> str | No
     """
     if mark := shown_mark(cells):
         return mark
-    numbers = {bare(cell).lstrip("+-") for cell in cells}
+    numbers = {bare(cell).lstrip("+-") for cell in set(cells)}
     if not (marked := [cell for cell in numbers if _EITHER_WAY.fullmatch(cell)]):
         return None
     mark = marked[0][-4]
@@ -239,19 +239,17 @@ def decimal_mark(cells: Sequence[str], elsewhere: str | None = None) -> str | No
     return elsewhere or mark
 
 
-def _number(cell: str, mark: str) -> float | None:
-    if not (cell := bare(cell)):
-        return math.nan
+def read_number(cell: str, mark: str | None = None) -> float | None:
+    """NaN if the cell marks a gap, and None if it is no number. Without a decimal `mark`, the cell's own is taken."""
+    if mark != "," and _PLAIN.fullmatch(cell):
+        return float(cell)
+    if (kind := kind_of(cell)) != "number":
+        return math.nan if kind == "missing" else None
+    cell, mark = bare(cell), mark or decimal_mark([cell]) or "."
     grouping = _OTHER_MARK[mark]
-    strict = rf"[-+]?(\d*|[1-9]\d{{0,2}}([ {grouping}]\d{{3}})+)([{mark}]\d*)?([eE][-+]?\d+)?"
-    if kind_of(cell) != "number" or not re.fullmatch(strict, cell):
+    if not re.fullmatch(rf"[-+]?(\d*|[1-9]\d{{0,2}}([ {grouping}]\d{{3}})+)([{mark}]\d*)?([eE][-+]?\d+)?", cell):
         return None
     return float(cell.replace(" ", "").replace(grouping, "").replace(",", "."))
-
-
-def read_number(cell: str) -> float | None:
-    """One cell alone: NaN if it marks a gap, and None if it is no number."""
-    return float(cell) if _PLAIN.fullmatch(cell) else _number(cell, decimal_mark([cell]) or ".")
 
 
 def read_numbers(cells: Sequence[Any]) -> list[float | None]:
@@ -269,7 +267,7 @@ def read_numbers(cells: Sequence[Any]) -> list[float | None]:
     numbers = []
     for cell in cells:
         try:
-            number = _number(cell, texts.get(cell) or usual) if isinstance(cell, str) else float(cell)
+            number = read_number(cell, texts.get(cell) or usual) if isinstance(cell, str) else float(cell)
         except (TypeError, ValueError):
             number = None
         numbers.append(number if number is not None and math.isfinite(number) else None)
@@ -282,7 +280,7 @@ def parse_numbers(cells: Sequence[str], lines: Sequence[int], mark: str) -> np.n
     if "_" not in whole and _OTHER_MARK[mark] not in whole:
         with suppress(ValueError):
             return np.array([cell.replace(",", ".") or "nan" for cell in cells], float)
-    numbers = [_number(cell, mark) for cell in cells]
+    numbers = [read_number(cell, mark) for cell in cells]
     if None in numbers:
         at = numbers.index(None)
         raise EcgError(
@@ -347,7 +345,9 @@ def _seconds_after(origin: str, stamps: Sequence[str]) -> np.ndarray:
     """NaN for a stamp that is not in ISO form."""
     import pandas as pd
 
-    texts = [clean(stamp).replace(",", ".") for stamp in (origin, *stamps)]
+    texts = [origin, *stamps]
+    if "".join(texts).encode().translate(None, b"0123456789:.TZ +-"):  # anything else
+        texts = [clean(text).replace(",", ".") for text in texts]
     times = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce", cache=False)
     return np.asarray((times[1:] - times[0]) / pd.Timedelta(seconds=1))
 

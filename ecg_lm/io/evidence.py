@@ -4,17 +4,17 @@ import re
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..errors import EcgError
-from .lazy import LazySignal
 from .leads import PLAIN_NAME, is_ecg
-from .recording import Recording
+from .recording import LazySignal, Recording
 
 _WINDOW_SECONDS, _WINDOWS = 2.5, 16
 _WORKING_RATE = 125
 _SMOOTH_SECONDS, _QRS_SECONDS, _REFRACTORY_SECONDS = 0.02, 0.03, 0.16
-# A bend is how far a sample stands out from those 30 ms to either side. The largest in a window is a QRS complex if
-# it is as large as the whole swing, and far above the usual bend.
+# Curvature is how far a sample stands out from those 30 ms to either side. The largest in a window is a QRS complex if
+# it is as large as the whole swing, and far above the usual curvature.
 _SHARP, _BLUNT, _SPIKY = 0.55, 0.1, 8.0
 _PULSE_SHARPNESS, _PULSE_SKEW = 0.4, 0.6  # a pulse is blunt, and rises faster than it falls
 _FEWEST_LEVELS, _FEWEST_CHANGES = 5, 6  # the second, in a second
@@ -23,7 +23,10 @@ _LOOK_SECONDS, _BIN_SECONDS = 30, 0.1
 # Smoothness is the correlation of each step between values with the next. That of RR intervals is mostly negative,
 # though slow breathing raises it. Only noise brings that of a sampled signal near 0.
 _JAGGED, _SMOOTH = 0.35, 0.85
-_FEWEST_SIGNAL_SAMPLES = 600
+_FEWEST_SIGNAL_SAMPLES, _ENOUGH_SIGNAL_SAMPLES = 600, 2000
+_SHORTEST_SIGNAL_SECONDS = 5
+_STRETCH = 150  # samples that hold a beat, at 125 Hz
+_PEAKED = 4  # how far a complex stands above three in four of the samples around it
 _CLOSEST_SPIKES = 12  # samples
 _ELECTRODE = re.compile(r"(?:[A-H]|M|EXG)\d{1,2}([-:].*)?", re.I)
 
@@ -35,14 +38,14 @@ def _windows(signal: np.ndarray | LazySignal, rate: float, seconds: float = _WIN
     return np.array([signal[start : start + size] for start in starts], float).reshape(-1, size, signal.shape[1])
 
 
-def _bends(windows: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """One channel's smoothed windows, their bends, and the rate of both."""
+def _curvature(windows: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """One channel's smoothed windows, their curvature, and the rate of both."""
     group = max(1, int(rate / _WORKING_RATE))
     x = windows[:, : windows.shape[1] // group * group].reshape(len(windows), -1, group).mean(axis=2)
     rate /= group
     width = max(1, round(_SMOOTH_SECONDS * rate))
     lag = max(1, round(_QRS_SECONDS * rate))
-    x = np.lib.stride_tricks.sliding_window_view(x, width, axis=1).mean(axis=2)
+    x = sliding_window_view(x, width, axis=1).mean(axis=2)
     return x, np.abs(2 * x[:, lag:-lag] - x[:, : -2 * lag] - x[:, 2 * lag :]), rate
 
 
@@ -66,12 +69,12 @@ def _verdict(windows: np.ndarray, rate: float) -> bool | None:
         return False if len(windows) and np.isfinite(windows).all() else None
     if _is_bookkeeping(usable, rate):
         return False
-    x, bends, _ = _bends(usable, rate)
-    largest = bends.max(axis=1)
+    x, curvature, _ = _curvature(usable, rate)
+    largest = curvature.max(axis=1)
     sharpness = np.median(largest / np.maximum(np.ptp(x, axis=1), 1e-30))
     if sharpness < _BLUNT:
         return False
-    spiky = np.mean(largest > _SPIKY * np.median(bends, axis=1)) > 0.7
+    spiky = np.mean(largest > _SPIKY * np.median(curvature, axis=1)) > 0.7
     return True if sharpness > _SHARP and spiky else None
 
 
@@ -88,8 +91,8 @@ def looks_like_pulse(signal: np.ndarray | LazySignal, rate: float) -> bool:
     windows = _usable(_windows(signal, rate)[..., 0])
     if len(windows) < 3 or _is_bookkeeping(windows, rate):
         return False
-    x, bends, _ = _bends(windows, rate)
-    sharpness = np.quantile(bends.max(axis=1) / np.maximum(np.ptp(x, axis=1), 1e-30), 0.75)
+    x, curvature, _ = _curvature(windows, rate)
+    sharpness = np.quantile(curvature.max(axis=1) / np.maximum(np.ptp(x, axis=1), 1e-30), 0.75)
     slopes = np.diff(x, axis=1)
     slopes -= slopes.mean(axis=1, keepdims=True)
     skew = np.median((slopes**3).mean(axis=1) / np.maximum(slopes.std(axis=1) ** 3, 1e-90))
@@ -103,9 +106,9 @@ def _beat_samples(column: np.ndarray, rate: float) -> float | None:
     windows = _usable(_windows(column, rate, min(4 * _WINDOW_SECONDS, len(column) / rate))[:4, :, 0])
     if not len(windows):
         return None
-    _, bends, working = _bends(windows, rate)
+    _, curvature, working = _curvature(windows, rate)
     intervals = []
-    for row in bends:
+    for row in curvature:
         above = np.flatnonzero(row > 0.55 * np.quantile(row, 0.995))
         onsets = above[np.diff(above, prepend=-len(row)) > _REFRACTORY_SECONDS * working]
         intervals += np.diff(onsets).tolist()
@@ -149,11 +152,35 @@ def _has_steady_spikes(steps: np.ndarray) -> bool:
     return False
 
 
+def _has_noisy_complexes(values: np.ndarray) -> bool:
+    """Whether QRS complexes show once noise is averaged away, at any of the usual rates."""
+    # An amplifier's noise stays the same, while a heart's variability changes within the hour.
+    steps = np.abs(np.diff(values))
+    noise = np.median(steps[: len(steps) // _STRETCH * _STRETCH].reshape(-1, _STRETCH), axis=1)
+    steady_noise = noise.max() < 2 * noise.min()
+    for group in (1, 2, 4, 8):
+        if (length := len(values) // group) < 3 * _STRETCH:
+            break
+        averaged = values[: length * group].reshape(-1, group).mean(axis=1)
+        wide = np.median(sliding_window_view(averaged, 3), axis=1)  # an early beat is one value, and a complex several
+        if _has_steady_spikes(np.diff(wide)):
+            return True
+        above = wide[10:-10] - np.median(sliding_window_view(wide, 21), axis=1)
+        sizes = np.abs(above[: len(above) // _STRETCH * _STRETCH]).reshape(-1, _STRETCH)
+        peaked = sizes.max(axis=1) > _PEAKED * np.quantile(sizes, 0.75, axis=1)
+        if steady_noise and peaked.mean() > 0.75:
+            return True
+    return False
+
+
 def looks_like_intervals(values: np.ndarray, rate: float | None = None) -> bool | None:
     """Whether values of the size of RR intervals are such, and not a signal in ADC counts; None if it is not clear.
 
-    A caller who gives a `rate` more likely has a signal, so that intervals must then be plainer.
+    Noise makes a signal as jagged as intervals are. So with a `rate`, which intervals do not have, any that are
+    enough for a signal are one.
     """
+    if rate and len(values) >= min(_SHORTEST_SIGNAL_SECONDS * rate, _ENOUGH_SIGNAL_SAMPLES):
+        return False
     steps = np.diff(values)
     smoothness = steps[1:] @ steps[:-1] / (steps @ steps)
     spikes = _has_steady_spikes(steps)
@@ -161,9 +188,9 @@ def looks_like_intervals(values: np.ndarray, rate: float | None = None) -> bool 
         return not (spikes and smoothness > _JAGGED)
     if smoothness > _SMOOTH or (spikes and smoothness > 0):
         return False
-    if rate and smoothness > _JAGGED and looks_like_ecg(values[:, None], rate)[0]:
-        return False
-    return True if smoothness < (0 if rate else _JAGGED) and not spikes else None
+    if spikes or _has_noisy_complexes(values):
+        return None
+    return True if smoothness < (0 if rate else _JAGGED) else None
 
 
 def keep_ecg(recording: Recording, strict: bool = False) -> Recording:

@@ -3,13 +3,14 @@
 import os
 import re
 import unicodedata
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from statistics import median_low
 from typing import Any, NamedTuple
 
-from ..errors import EcgError
+from ..errors import EcgError, EcgWarning
 from .channels import naming
 from .delimited import ONE_COLUMN, Row, kind_of, open_text, split_rows
 from .read import find_recordings
@@ -146,6 +147,9 @@ def read_label_table(path: Path, files: "FileFinder | None" = None, chosen: Chos
     with naming(path):
         with open_text(path, judged_from=-1) as file:
             lines = file.read().rstrip("\0").split("\n")
+        if not file.encoding.startswith("utf") and (word := re.search(r"\w*[^\0-\x7f]\w*", "\n".join(lines))):
+            message = f"{path} was read as {file.encoding}. If {word[0]!r} looks wrong, save it as UTF-8."
+            warnings.warn(message, EcgWarning, stacklevel=2)
         separator, header = _find_header(lines, chosen or {}, files or FileFinder(None))
         from_header = ["" if number < header.line else line for number, line in enumerate(lines, 1)]
         rows = _filled_rows(from_header, separator)

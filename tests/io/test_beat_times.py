@@ -8,10 +8,9 @@ from datasets import Dataset
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ecg_lm.errors import EcgError, EcgWarning
-from ecg_lm.io.beat_times import BeatTimes
+from ecg_lm.errors import EcgError
 from ecg_lm.io.read import as_recording, as_source, find_recordings, open_source, read_recording, split_batch
-from ecg_lm.io.recording import Recording
+from ecg_lm.io.recording import BeatTimes, Recording
 from tests.helpers import synthetic, write_wfdb
 
 RR = np.rint(820 + 40 * np.sin(np.arange(900) * 1.4) + np.random.default_rng(0).normal(0, 20, 900)).astype(int)
@@ -23,6 +22,15 @@ STAMPS = [
 
 def lines(*columns, title="", separator=","):
     return title + "".join(separator.join(map(str, row)) + "\n" for row in zip(*columns, strict=True))
+
+
+# What a strap sends every two seconds, but for one packet that comes early and is empty.
+PACKETS = np.split(RR, sorted([*np.searchsorted(MS[1:], range(2000, MS[-1], 2000)), np.searchsorted(MS[1:], 20_000)]))
+
+
+def log(cell, names="rr", packets=PACKETS):
+    stamps = 1_600_000_000_000 + np.cumsum([2000 * bool(len(packet)) for packet in packets])
+    return lines(stamps, [73] * len(packets), [cell([*map(str, p)]) for p in packets], title=f"timestamp,hr,{names}\n")
 
 
 TEXTS = {
@@ -43,6 +51,17 @@ TEXTS = {
     "titled times in ms": lines(MS, title="beat time (ms)\n"),
     "VitalDB": "\ufefftime_second,beat_type,rhythm_label,bad\n0.0,N,N,False\n0.3,,Noise,True\n"
     + lines(MS[1:] / 1000, title="").replace("\n", ",N,AFIB/AFL,False\n"),
+    "Empatica": lines(MS[1:] / 1000 + 14.5, RR / 1000, title="1495437325.000000, IBI\n"),
+    "packets as cells": log(lambda rr: ",".join(rr)),
+    "packets as cells, without a closing comma": log(lambda rr: ",".join(rr)).replace(",\n", "\n"),
+    "packets in numbered columns": log(lambda rr: ",".join([*rr, "", "", ""][:3]), "rr1,rr2,rr3"),
+    "packets padded with zeros": log(lambda rr: ",".join([*rr, "0", "0", "0"][:3]), "RR 1 (ms),RR 2 (ms),RR 3 (ms)"),
+    "packets as lists": log(lambda rr: f'"[{", ".join(rr)}]"'),
+    "packets as lists without quotes": log(lambda rr: f"[{', '.join(rr)}]"),
+    "packets with spaces": log(" ".join),
+    "packets with semicolons": log(";".join),
+    "packets with commas in quotes": log(lambda rr: f'"{",".join(rr)}"'),
+    "packets alone": "rr\n" + "".join(f"{packet.tolist()}\n" for packet in PACKETS),
 }
 
 
@@ -66,11 +85,67 @@ def test_any_intervals_come_back(tmp_path_factory, intervals, title):
     assert np.diff(open_source(path).peaks).tolist() == intervals
 
 
+def test_packets_in_a_frame():
+    frame = pd.DataFrame({"hr": 73, "rr": [packet.tolist() for packet in PACKETS]})
+    np.testing.assert_array_equal(as_source(frame).peaks, MS)
+
+
+TICKS = np.diff(np.rint(MS * 1.024)).astype(int)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(lines(TICKS, title=f"{name}\n") for name in ["RR (1/1024 s)", "rr_1024", "RR 1/1024s", "RR\n1/1024 s"]),
+        log(",".join, packets=np.split(TICKS, np.cumsum([len(packet) for packet in PACKETS]))),
+    ],
+    ids=lambda text: text[:14],
+)
+def test_bluetooth_ticks_are_known_by_name_or_by_the_clock(tmp_path, text):
+    (path := tmp_path / "a.csv").write_text(text, encoding="utf-8")
+    np.testing.assert_allclose(open_source(path).peaks, MS, atol=1)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (lines(RR, RR[::-1], title="rr1,rr2\n"), "two series"),
+        (lines(TICKS, title="RR (ticks)\n"), "unit of"),
+        (lines([*MS[:20] / 1000, "nan", *MS[21:] / 1000], title="beat time (s)\n"), "no time at line 22"),
+    ],
+    ids=["two series", "unknown unit", "lost beat"],
+)
+def test_beats_that_could_be_misread_are_refused(tmp_path, text, cause):
+    (path := tmp_path / "a.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(EcgError, match=cause):
+        open_source(path)
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
 @pytest.mark.parametrize("rate", [100, 250, 1000])
-def test_counts_of_the_same_size_stay_a_signal(tmp_path, rate):
-    counts = np.rint(200 * synthetic(12, rate=rate)[0] + 800).astype(int)
+def test_counts_of_the_same_size_stay_a_signal(tmp_path, rate, noise):
+    ecg = synthetic(12, rate=rate)[0]
+    counts = np.rint(200 * np.random.default_rng(0).normal(ecg, noise) + 800).astype(int)
     (path := tmp_path / "a.txt").write_text(lines(counts), encoding="utf-8")
     np.testing.assert_array_equal(open_source(path, rate).signal[:, 0], counts)
+    with pytest.raises(EcgError, match="--sampling-rate"):
+        open_source(path)
+
+
+def test_the_misread_samples(data_dir):
+    folder = data_dir / "misread"
+    if not folder.is_dir():
+        pytest.skip("needs the folder misread")
+    for name in ("rr-packets-ragged.csv", "rr-packets-lists.csv", "rr-1024.csv"):
+        intervals = np.diff(open_source(folder / name).peaks)
+        assert len(intervals) == 600
+        assert 60_000 / intervals.mean() == pytest.approx(121.9, abs=0.05)
+        assert np.sqrt(np.mean(np.diff(intervals) ** 2)) == pytest.approx(24.3, abs=0.1)
+    assert read_recording(folder / "counts.txt", 360).duration == 30
+    with pytest.raises(EcgError, match="could be RR intervals or"):
+        open_source(folder / "counts.txt")
+    assert read_recording(folder / "dots.csv", 360).signal.max() == pytest.approx(2.61)
+    assert read_recording(folder / "sub-01_physio.tsv.gz").duration == 30
 
 
 def test_what_is_unclear_is_asked_and_can_be_answered(tmp_path):
@@ -97,7 +172,7 @@ def test_times_that_step_back_and_lost_intervals(tmp_path):
     with pytest.raises(EcgError, match="backwards at line 51"):
         open_source(path)
     path.write_text(lines([*RR[:20], 0, *RR[20:]], title="RR\n"), encoding="utf-8")
-    with pytest.warns(EcgWarning, match="1 intervals are empty"):
+    with pytest.raises(EcgError, match="no interval at line 22"):
         open_source(path)
     logged = np.r_[:300, 400:900]
     path.write_text(lines(np.array(STAMPS)[logged], RR[logged], title="time,rr\n"), encoding="utf-8")

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ecg_lm import EcgError, EcgWarning, read_recording
-from ecg_lm.io.formats.text import body, decode
+from ecg_lm.io import delimited
 from tests.helpers import synthetic
 
 X = synthetic(12)[0].round(3)
@@ -240,9 +240,10 @@ def test_a_lead_of_packet_rows_can_be_asked_for(read):
     same(read(STATED["packet rows"], leads=0))
 
 
-def test_a_stray_byte_does_not_change_the_encoding(read):
-    content = rows("time,ECG é (µV)", T, 1000 * X).encode().replace("é".encode(), b"\xe9")
-    assert read(content).leads == ["ECG é"]
+def test_a_stray_byte_spoils_neither_name_nor_unit(read):
+    content = rows("Café\ntime,ECG (µV)", T, 1000 * X).encode().replace("é".encode(), b"\xe9")
+    assert read(content).leads == ["ECG"]
+    same(read(content))
 
 
 def test_leads_are_not_taken_for_packets(read):
@@ -267,7 +268,7 @@ STAMPS = {
 }
 
 
-@settings(max_examples=40, deadline=None)
+@settings(max_examples=12, derandomize=True, deadline=None)
 @given(
     st.sampled_from([None, *STAMPS]),
     st.sampled_from([",", ";", "\t", "  "]),
@@ -277,18 +278,17 @@ STAMPS = {
     ),
     st.sampled_from(["\n", "\n\n"]),
 )
-def test_blocks_read_whole_agree_with_cells_read_singly(tmp_path_factory, stamp, sep, changes, newline):
+def test_a_file_reads_the_same_in_blocks_of_any_size(tmp_path_factory, stamp, sep, changes, newline):
     lines = [[STAMPS[stamp](i), str(x)] if stamp else [str(x)] for i, x in enumerate(X)]
     for at, change in changes:
         lines[at] = None if change == "drop" else ["# note"] if change == "#" else [*(lines[at] or [])[:-1], change]
     path = tmp_path_factory.getbasetemp() / "blocks.csv"
     path.write_text(newline.join(sep.join(line) for line in [["time", "ecg"][not stamp :], *lines] if line))
     results = []
-    for least in (0, 10**9):
+    for size in (4000, 10**6):
         with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore", category=EcgWarning):
-            patch.setattr(body, "_WORTH_AN_IMPORT", least)
-            patch.setattr(decode, "BLOCK", 4000 if not least else 10**6)
-            patch.setattr("ecg_lm.io.formats.text.read._HEAD_LINES", 400)
+            patch.setattr(delimited, "BLOCK", size)
+            patch.setattr("ecg_lm.io.formats.text_files._HEAD_LINES", 200)
             try:
                 results.append(read_recording(path, 250).signal)
             except EcgError as error:

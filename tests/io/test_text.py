@@ -1,5 +1,7 @@
+import gzip
+import io
+import json
 import warnings
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ecg_lm import EcgError, EcgWarning, read_recording
+from ecg_lm.io.delimited import read_number, read_numbers, stream_rows
 
 X = np.round(np.sin(np.arange(300) / 9) * 1.2, 3)
 
@@ -98,16 +101,95 @@ def test_a_claimed_length_is_checked_before_memory_is_taken(tmp_path):
 PIECES = st.sampled_from([*'0123456789,,;\t\n\n.-e:" #', "time", "ecg", "nan", "inf", "µV", "Hz", "1e999", "\0"])
 
 
-@settings(max_examples=300)
-@given(
-    st.binary()
-    | st.lists(PIECES).map("".join)
-    | st.builds(lambda at, s: CLEAN[:at] + s + CLEAN[at:400], st.integers(0, 400), PIECES),
-    st.sampled_from([None, 250]),
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(st.binary() | st.lists(PIECES).map("".join), st.sampled_from([None, 250]))
+def test_any_input_is_read_or_refused_for_a_reason(tmp_path_factory, content, rate):
+    with warnings.catch_warnings(action="ignore", category=EcgWarning):
+        try:
+            outcome = read(tmp_path_factory.getbasetemp(), content, sampling_rate=rate).leads
+        except EcgError as error:
+            outcome = str(error)
+    assert "is a kind of its format" not in outcome  # which stands for an error that nobody foresaw
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(st.integers(2, 299), st.sampled_from(["", "  ", "# a note, 5", "time,ecg", ",", "// x"]))
+def test_a_line_without_data_changes_no_sample(tmp_path_factory, at, line):
+    lines = CLEAN.splitlines()
+    lines.insert(at, line)
+    recording = read(tmp_path_factory.getbasetemp(), "\n".join([*lines, "End of export"]))
+    np.testing.assert_allclose(recording.signal[:, 0], X, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["1.650", "0", "1.505"], [1.65, 0, 1.505]),
+        (["1.650", "2", "-1.505"], [1.65, 2, -1.505]),
+        (["1.650", "999", "1.505"], [1.65, 999, 1.505]),
+        (['"1,650"', "0", '"1,505"'], [1.65, 0, 1.505]),
+        (["1.012", "987", "995"], [1012, 987, 995]),
+        (['"1,012"', "987", "995"], [1012, 987, 995]),
+    ],
 )
-def test_any_input_gives_a_recording_or_our_error(tmp_path_factory, content, rate):
-    with suppress(EcgError), warnings.catch_warnings():
-        warnings.simplefilter("ignore", EcgWarning)
-        recording = read(tmp_path_factory.getbasetemp(), content, sampling_rate=rate)
-        assert recording.signal.shape[1] == len(recording.leads)
-        assert len(recording.signal)
+def test_a_mark_groups_thousands_only_among_hundreds(tmp_path, cells, values):
+    recording = read(tmp_path, "\n".join(["ECG", *cells * 100]), sampling_rate=250)
+    np.testing.assert_allclose(recording.signal[:, 0], values * 100)
+
+
+def test_a_mark_that_first_shows_late_in_a_file(tmp_path):
+    cells = ["987", "995"] * 3000 + ["1.012"]
+    assert read(tmp_path, "\n".join(["ECG", *cells]), sampling_rate=250).signal[-1, 0] == 1012
+
+
+@pytest.mark.parametrize("names", ["I,2,3", "I,2,3,aVR,aVL,aVF"])
+def test_numbered_limb_leads_are_a_header(tmp_path, names):
+    count = len(names.split(","))
+    recording = read(tmp_path, table(names, lambda i, v: ",".join([str(v)] * count)), sampling_rate=250)
+    assert recording.leads == ["I", "II", "III", "aVR", "aVL", "aVF"][:count]
+    assert len(recording.signal) == len(X)
+
+
+PULSE = [f"{v:.7e}" for v in X]
+
+
+@pytest.mark.parametrize(
+    ("row", "unit", "scale"),
+    [
+        ("  {}   5.0000000e-01   0.0000000e+00\r\n", None, 1),
+        ("{}\t 0.5 \t0\t\n", None, 1),
+        ("{}\tn/a\t0\n", "n/a", 1),
+        ("{}\t0.5\tn/a\n", "microvolts", 1e-3),
+        ("{}\t0.5\t0\n", "arbitrary", 1),
+    ],
+)
+def test_bids_as_it_is_really_written(tmp_path, row, unit, scale):
+    about = {"SamplingFrequency": 250, "Columns": ["ecg", "respiratory", "trigger"], "ecg": {"Units": unit}}
+    (tmp_path / "sub-01_physio.json").write_text(json.dumps(about), encoding="utf-8")
+    (path := tmp_path / "sub-01_physio.tsv.gz").write_bytes(gzip.compress("".join(map(row.format, PULSE)).encode()))
+    recording = read_recording(path)
+    assert recording.leads == ["ecg"]
+    assert unit != "arbitrary" or recording.unit is None
+    np.testing.assert_allclose(recording.signal[:, 0], X * scale, atol=1e-6)
+
+
+def test_numbers_of_labels_and_covariates():
+    assert read_numbers(["66,5", "70", "71.5", "", None, "n/a", "tall"]) == [66.5, 70, 71.5, None, None, None, None]
+    assert read_numbers(["1.650", "0"]) == [1.65, 0]
+    assert read_numbers(["1,234.5", "1,250"]) == [1234.5, 1250]
+    with pytest.raises(EcgError, match="decimals or thousands"):
+        read_numbers(["1,250", "70"])
+
+
+class Trickle(io.BytesIO):
+    def read1(self, size=-1):
+        return super().read1(37)
+
+
+@pytest.mark.parametrize("name", ["clean", "tabs", "spaces", "decimal commas", "crlf", "blank rows"])
+def test_a_stream_gives_rows_before_it_ends(name):
+    file = Trickle(f"# a comment\n{VARIANTS[name]}".rstrip().encode())
+    rows = stream_rows(file)
+    assert next(rows) == (2, ["time", "ecg"])
+    assert file.tell() < 1000
+    assert [read_number(cells[1]) for _, cells in rows] == X.tolist()

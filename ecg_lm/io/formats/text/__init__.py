@@ -1,1 +1,2 @@
-"""Text tables as people save them: decoding, cells, layout, times, and what devices put above the data."""
+# FORWARD
+# ruff: noqa
