@@ -11,7 +11,7 @@ from scipy.signal import butter, sosfiltfilt
 from ecg_lm import pretrained
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
-from ecg_lm.hub.card_parts import saved_json
+from ecg_lm.storage import saved_json
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.signal.conditioning import WORKING_RATE
 from ecg_lm.tokenization.wave_v2.cutting import AFTER, BEFORE

@@ -26,7 +26,8 @@ DATA = (
 )
 GAP = int(10 * PULSE_RATE)
 _SHOWN = int(8 * PULSE_RATE)  # training crops the context to this, once the first guess has been made from all of it
-_GAPS = 8000  # training examples
+_GAPS = 18_000  # training examples
+_SPEEDS = (0.85, 1.0, 1.15)  # each training subject is also played slower and faster, since there are few
 
 
 def _channels(tokenizer: EcgWaveTokenizer, source: Sequence[Row]) -> Iterator[Example]:
@@ -41,7 +42,8 @@ def _channels(tokenizer: EcgWaveTokenizer, source: Sequence[Row]) -> Iterator[Ex
 def _gaps(tokenizer: EcgWaveTokenizer, source: Sequence[Row], count: int, seed: int) -> list[Example]:
     """Random gaps of 1 to 15 seconds, with a random added delay. One in eight has no pulse around it at all."""
     rng = np.random.default_rng(seed)
-    channels = list(_channels(tokenizer, source))
+    played = [row | {"sampling_rate": row["sampling_rate"] * speed} for row in source for speed in _SPEEDS]
+    channels = list(_channels(tokenizer, played))
     examples: list[Example] = []
     length = GAP + 2 * AROUND
     for item in (channels[i] for i in rng.integers(len(channels), size=count)):
@@ -63,7 +65,7 @@ def _gaps(tokenizer: EcgWaveTokenizer, source: Sequence[Row], count: int, seed: 
                 {
                     "input_ids": ids,
                     "step_beats": beats - beats[0],
-                    "context": example["context"][shown],
+                    "context": example["context"][shown].copy(),
                     "labels": labels,
                 }
             )
@@ -105,15 +107,15 @@ def _gap_scores(model: PreTrainedModel, channels: Sequence[Example], every: int,
     return {name: _report(found) for name, found in gaps.items()}
 
 
-def train(run: Run, epochs: int = 3) -> None:
+def train(run: Run, epochs: int = 2) -> None:
     """The epoch with the lowest error in the validation subjects' gaps is kept."""
     tokenizer = load_tokenizer("wave-v2")
     splits = {s: rows("bidmc", run.data_dir, s) + rows("ecg-abp", run.data_dir, s) for s in ("train", "validation")}
     torch.manual_seed(run.seed)
-    model = EcgTranslatorModel(EcgTranslatorConfig.from_preset(tokenizer=tokenizer))
+    model = EcgTranslatorModel(EcgTranslatorConfig.from_preset(tokenizer=tokenizer, hidden_size=48))
     set_embeddings(model, tokenizer.token_vectors(model.config.embedding_size, run.seed))
     held = list(_channels(tokenizer, splits["validation"]))
-    settings = training.TrainSettings(epochs, batch_size=16, learning_rate=3e-3, seed=run.seed)
+    settings = training.TrainSettings(epochs, batch_size=16, learning_rate=3e-3, optimizer="muon", seed=run.seed)
     history = training.train(
         model,
         _gaps(tokenizer, splits["train"], _GAPS, run.seed),
