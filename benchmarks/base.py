@@ -11,12 +11,12 @@ from scipy.signal import butter, sosfiltfilt
 from ecg_lm import pretrained
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
-from ecg_lm.storage import saved_json
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.signal.conditioning import WORKING_RATE
-from ecg_lm.tokenization.wave_v2.cutting import AFTER, BEFORE
-from ecg_lm.tokenization.wave_v2.fields import TEMPLATE
-from ecg_lm.tokenization.wave_v2.rebuild import parse_groups, template_beat
+from ecg_lm.storage import saved_json
+from ecg_lm.tokenization.wave.decoding import parse_groups, template_beat
+from ecg_lm.tokenization.wave.fields import TEMPLATE
+from ecg_lm.tokenization.wave.measuring import AFTER, BEFORE
 
 from .tables import Table
 

@@ -14,9 +14,9 @@ from ecg_lm.applications import Analyzer
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.data.holter import rhythm_at
-from ecg_lm.data.timing import VITALDB_NOISE
+from ecg_lm.data.monitored import VITALDB_NOISE
 from ecg_lm.io.recording import BeatTimes
-from ecg_lm.signal.beat_cleaning import flag_beats
+from ecg_lm.signal.rhythm import flag_beats
 from ecg_lm.signal.spans import inside
 from ecg_lm.training.metrics import count_scores, mean_of
 

@@ -14,10 +14,9 @@ from sklearn.preprocessing import StandardScaler
 
 from ecg_lm import EcgWaveTokenizer, training
 from ecg_lm.storage import atomic_file
-from ecg_lm.tokenization.counts import count_vectors
-from ecg_lm.training.batches import Examples
-from ecg_lm.training.examples import recording_example
+from ecg_lm.training.batches import Examples, recording_example
 from ecg_lm.training.metrics import Report
+from ecg_lm.vocabulary import count_vectors
 
 from .tables import ROOT
 

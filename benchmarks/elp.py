@@ -18,8 +18,7 @@ from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.models.losses import IGNORE_INDEX
 from ecg_lm.recipes.vocabularies import elp_recordings
 from ecg_lm.tokenization.encoding import Tokens
-from ecg_lm.training.batches import Examples
-from ecg_lm.training.examples import beat_examples
+from ecg_lm.training.batches import Examples, beat_examples
 from ecg_lm.training.metrics import Report, classification_report, confusion_report
 
 from .common import Fold, count_baseline, f1, fitted, folds, held_out_logits, labels_of, refitted, remembered, tokenized

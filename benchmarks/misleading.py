@@ -15,7 +15,7 @@ from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.data.holter import rhythm_at
 from ecg_lm.io.read import as_recording
-from ecg_lm.signal.screening.screen import screened
+from ecg_lm.signal.faults import screened
 from ecg_lm.signal.spans import between
 
 from . import faults

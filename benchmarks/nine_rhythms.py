@@ -21,8 +21,8 @@ from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.models.modeling_features import token_features
 from ecg_lm.recipes.corpus.sources import VFDB_RECORDS
 from ecg_lm.training import TrainSettings, predict
-from ecg_lm.training.augmenting import TokenAugmenter
 from ecg_lm.training.batches import Batch, Example, Examples
+from ecg_lm.training.masking import TokenAugmenter
 from ecg_lm.training.metrics import classification_report
 
 from .common import Fold, count_baseline, f1, fitted, folds, refitted, remembered, take, tokenized

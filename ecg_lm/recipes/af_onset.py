@@ -12,8 +12,7 @@ from ..models.loading import load_pair, load_tokenizer
 from ..pipelines.classification import BEAT_TIMES
 from ..storage import PathLike
 from ..tokenization.wave import EcgWaveTokenizer
-from ..training.batches import Example
-from ..training.examples import recording_example
+from ..training.batches import Example, recording_example
 from ..training.metrics import Report, auroc, auroc_interval
 from .run import Run, run_recipe
 

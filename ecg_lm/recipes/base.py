@@ -11,7 +11,7 @@ from .. import training
 from ..models.loading import load_pair
 from ..training.batches import Example
 from ..training.metrics import Report
-from ..training.objective import set_dropout
+from ..training.objectives import set_dropout
 from .corpus import beat_times
 from .corpus.labelled import COPIES, Corpus
 from .corpus.measured import measurement_targets, report_words

@@ -8,7 +8,7 @@ from .. import training
 from ..data.database import Row
 from ..data.holter import BEAT_LABELS
 from ..pipelines import BEATS, load_pipeline
-from ..pipelines.beat_labels import EcgBeatClassificationPipeline
+from ..pipelines.beats import EcgBeatClassificationPipeline
 from ..training.metrics import Report, beat_confusion, confusion_report, patients_report
 from . import base
 from .corpus import beat_times

@@ -13,9 +13,9 @@ from torch.nn import functional
 from .. import training
 from ..data import load_database
 from ..errors import EcgError
+from ..signal import network
 from ..signal.conditioning import WORKING_RATE
-from ..signal.detector import network
-from ..signal.detector.network import CELL, FILTER, FLOOR, FRAME, STEP, WEIGHTS_FILE
+from ..signal.network import CELL, FILTER, FLOOR, FRAME, STEP, WEIGHTS_FILE
 from ..signal.segments import QRS
 from ..storage import atomic_folder, write_json
 from .corpus.sources import (

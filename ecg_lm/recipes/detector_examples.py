@@ -12,7 +12,7 @@ from ..data.database import Row
 from ..data.holter import rhythm_at
 from ..signal.augment import add_artefact
 from ..signal.conditioning import WORKING_RATE, condition, resample_span, working_length
-from ..signal.detector.network import CELL, FRAME, SLOPE
+from ..signal.network import CELL, FRAME, SLOPE
 from .corpus.synthetic_signals import (
     Heart,
     draw_noise,

@@ -11,17 +11,20 @@ from transformers import AutoModel, AutoModelForCausalLM
 from .. import training
 from ..data.database import Row
 from ..models.loading import load_pair, load_tokenizer
-from ..pretraining.adapting import NextToken
-from ..pretraining.losses import labeller, mean_loss, next_tokens, summed_losses
-from ..pretraining.self_supervision import SelfSupervision, TwoViews, collate_views
-from ..pretraining.starts import new_language_model, tokenizer_to_save
 from ..tokenization.encoding import with_special_tokens
 from ..tokenization.wave import EcgWaveTokenizer
-from ..training.augmenting import TokenAugmenter
-from ..training.batches import Example, Examples
+from ..training.batches import Example, Examples, Mixture
+from ..training.language_models import (
+    labeller,
+    mean_loss,
+    new_language_model,
+    next_tokens,
+    summed_losses,
+    tokenizer_to_save,
+)
+from ..training.masking import TokenAugmenter
 from ..training.metrics import Report
-from ..training.mixture import Mixture
-from ..training.objective import set_dropout
+from ..training.objectives import NextToken, SelfSupervision, TwoViews, collate_views, set_dropout
 from .corpus.labelled import COPIES, Corpus
 from .corpus.records import SUPERCLASS_COLUMNS
 from .corpus.sources import rows

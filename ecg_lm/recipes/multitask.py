@@ -16,16 +16,13 @@ from ..io.leads import STANDARD_LEADS
 from ..models.families import label_settings
 from ..models.loading import load_pair
 from ..pipelines.episodes import EPISODE_LABELS
-from ..pretraining.self_supervision import contrastive_loss, distance
 from ..tokenization.encoding import with_special_tokens
 from ..tokenization.wave import EcgWaveTokenizer
-from ..tokenization.wave_v2.fields import COMPONENTS
-from ..training.augmenting import TokenAugmenter
-from ..training.batches import Batch, Example, Examples, collate
-from ..training.masking import WordMasker
+from ..tokenization.wave.fields import COMPONENTS
+from ..training.batches import Batch, Example, Examples, Mixture, collate
+from ..training.masking import TokenAugmenter, WordMasker
 from ..training.metrics import auroc
-from ..training.mixture import Mixture
-from ..training.objective import Loss, Objective
+from ..training.objectives import Loss, Objective, contrastive_loss, distance
 from .corpus.records import CHALLENGE_COLUMNS, FACTS, STATEMENT_COLUMNS, SUPERCLASS_COLUMNS, Rhythm, Truth
 
 # What may be known of a whole recording. Each is a row of numbers, with NaN for what is not.

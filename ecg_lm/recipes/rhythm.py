@@ -16,7 +16,7 @@ from ..data.database import Row
 from ..data.holter import BeatClass, rhythm_at
 from ..data.short import RHYTHM_LABELS
 from ..errors import EcgWarning
-from ..finetuning.calibration import HeldOut, fit_scaling
+from ..finetuning.calibrate import HeldOut, fit_scaling
 from ..models.families import label_settings
 from ..models.loading import load_pair
 from ..models.losses import SINGLE_LABEL
@@ -24,11 +24,10 @@ from ..pipelines import CLASSIFICATION, load_pipeline
 from ..signal.conditioning import WORKING_RATE
 from ..signal.spans import inside
 from ..tokenization.encoding import with_special_tokens
-from ..training.augmenting import TokenAugmenter
-from ..training.batches import Example
+from ..training.batches import Example, Mixture
+from ..training.masking import TokenAugmenter
 from ..training.metrics import Report, classification_report, confusion_matrix, patients_report
-from ..training.mixture import Mixture
-from ..training.objective import set_dropout
+from ..training.objectives import set_dropout
 from . import base
 from .corpus import annotated
 from .corpus.labelled import Corpus, some_leads

@@ -11,13 +11,13 @@ from sklearn.metrics import precision_recall_curve
 from .. import training
 from ..data import load_database
 from ..data.short import STATEMENTS
-from ..finetuning.calibration import HeldOut, fit_scaling
+from ..finetuning.calibrate import HeldOut, fit_scaling
 from ..models.loading import load_pair
 from ..models.losses import MULTI_LABEL
 from ..pipelines import CLASSIFICATION, TASKS
 from ..tokenization.encoding import with_special_tokens
 from ..training.metrics import Report, multi_label_report
-from ..training.objective import set_dropout
+from ..training.objectives import set_dropout
 from . import base
 from .corpus.labelled import Corpus
 from .corpus.records import STATEMENT_COLUMNS, Example

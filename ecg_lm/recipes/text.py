@@ -18,15 +18,25 @@ from ..analysis.statements import INFARCTS, TEXTS
 from ..data import load_database
 from ..data.reports import load_reports
 from ..data.short import STATEMENTS
+from ..finetuning.text import (
+    TOP,
+    Findings,
+    Paired,
+    Reports,
+    align,
+    common_words,
+    new_text_model,
+    report_ranks,
+    reported_findings,
+    retrieval_report,
+)
 from ..io.leads import STANDARD_LEADS
 from ..models.configuration_text import EcgTextConfig
 from ..models.loading import load_pair
 from ..models.modeling_text import EcgTextModel
 from ..models.prompts import plain
-from ..text.alignment import TOP, Paired, Reports, align, new_text_model, report_ranks, retrieval_report
-from ..text.findings import Findings, common_words, reported_findings
 from ..tokenization.wave import EcgWaveTokenizer
-from ..training.augmenting import TokenAugmenter
+from ..training.masking import TokenAugmenter
 from ..training.metrics import Report
 from .corpus.labelled import COPIES, Corpus
 from .corpus.measured import MEASURES, measurements

@@ -19,7 +19,7 @@ from ...jobs.identity import digest
 from ...signal.conditioning import WORKING_RATE
 from ...storage import atomic_file
 from ...tokenization.wave import EcgWaveTokenizer
-from ...tokenization.wave_v2.rebuild import parse_groups
+from ...tokenization.wave.decoding import parse_groups
 from .. import CORPUS_DATABASES
 from . import annotated
 from .records import (

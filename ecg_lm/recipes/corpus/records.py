@@ -18,8 +18,8 @@ from ...errors import EcgWarning
 from ...io.recording import Recording
 from ...pipelines.episodes import EPISODE_LABELS
 from ...signal.conditioning import WORKING_RATE, runs
-from ...signal.matching import match_events
-from ...signal.patterns import every_nth, fast_runs
+from ...signal.rhythm import every_nth, fast_runs
+from ...signal.spans import match_events
 from ...tokenization.wave import EcgWaveTokenizer
 from ...training.metrics import BEAT_TOLERANCE
 from .synthetic_signals import draw_noise, log_uniform
