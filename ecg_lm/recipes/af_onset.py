@@ -9,7 +9,7 @@ from .. import training
 from ..data.segments import ONSET_LABELS, load_af_onset_windows
 from ..models import build_model
 from ..models.loading import load_pair, load_tokenizer
-from ..pipelines.classification import BEAT_TIMES
+from ..pipelines.inputs import BEAT_TIMES
 from ..storage import PathLike
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training.batches import Example, recording_example

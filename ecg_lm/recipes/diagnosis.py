@@ -17,10 +17,10 @@ from ..models import build_model
 from ..pipelines import CLASSIFICATION, load_pipeline
 from ..signal.conditioning import Conditioned
 from ..signal.electrodes import LIMBS
+from ..tokenization.batching import each_recording
 from ..tokenization.encoding import with_special_tokens
 from ..tokenization.timestep import EcgTimestepTokenizer
 from ..tokenization.timestep.steps import prepare_steps
-from ..tokenization.wave import each_recording
 from ..training.batches import Example, Examples, Transform
 from ..training.metrics import Report, classification_report, multi_label_report
 from .run import Run

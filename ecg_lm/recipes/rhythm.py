@@ -21,6 +21,7 @@ from ..models.families import label_settings
 from ..models.loading import load_pair
 from ..models.losses import SINGLE_LABEL
 from ..pipelines import CLASSIFICATION, load_pipeline
+from ..pipelines.inputs import SIGNALS
 from ..signal.conditioning import WORKING_RATE
 from ..signal.spans import inside
 from ..tokenization.encoding import with_special_tokens
@@ -167,7 +168,8 @@ def train(run: Run, epochs: int = 2) -> None:
     """From `base-v2`, on a fixed schedule. The Challenge's validation split calibrates the scores."""
     backbone, tokenizer = load_pair(START, AutoModel)
     torch.manual_seed(run.seed)
-    settings = backbone.config.to_dict() | label_settings(RHYTHM_LABELS) | {"window_seconds": WINDOW_SECONDS}
+    settings = backbone.config.to_dict() | label_settings(RHYTHM_LABELS)
+    settings |= {"window_seconds": WINDOW_SECONDS, "trained_on": [SIGNALS], "needs_beats": True}
     model = AutoModelForSequenceClassification.from_config(type(backbone.config).from_dict(settings))
     model.base_model.load_state_dict(backbone.state_dict())
     model.get_input_embeddings().requires_grad_(False)  # they hold the tokens' values

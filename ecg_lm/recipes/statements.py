@@ -15,6 +15,7 @@ from ..finetuning.calibrate import HeldOut, fit_scaling
 from ..models.loading import load_pair
 from ..models.losses import MULTI_LABEL
 from ..pipelines import CLASSIFICATION, TASKS
+from ..pipelines.inputs import SIGNALS
 from ..tokenization.encoding import with_special_tokens
 from ..training.metrics import Report, multi_label_report
 from ..training.objectives import set_dropout
@@ -71,7 +72,7 @@ def train(run: Run, epochs: int = 4) -> None:
     scores = expit(model.fact_logits(held)[:, STATEMENT_COLUMNS])
     thresholds = {code: _threshold(*pair) for code, *pair in zip(STATEMENTS, _truth(held).T, scores.T, strict=True)}
     classifier = model.classifier(model.facts, STATEMENTS, STATEMENT_COLUMNS, window_seconds=10.0)
-    classifier.config.thresholds = thresholds
+    classifier.config.update({"thresholds": thresholds, "trained_on": [SIGNALS], "needs_beats": True})
     run.save(classifier, tokenizer, base.INHERITED, settings, history, compact=True)
 
 

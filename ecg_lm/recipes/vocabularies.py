@@ -35,9 +35,9 @@ def _holters(data_dir: str | None, seconds: int) -> list[Row]:
     ]
 
 
-def _save(tokenizer: EcgTokenizer, folder: Path) -> None:
+def _save(tokenizer: EcgTokenizer, folder: Path, overwrite: bool) -> None:
     keep_earlier(folder)
-    tokenizer.save_pretrained(folder)
+    tokenizer.save_pretrained(folder, overwrite=overwrite)
 
 
 def train_wave(run: Run) -> None:
@@ -45,7 +45,7 @@ def train_wave(run: Run) -> None:
     counts = {"SR": 1600, "AFIB": 250, "PVC": 400, "PACE": 80, "CLBBB": 80, "CRBBB": 80}
     tokenizer = EcgWaveTokenizer.train(_holters(run.data_dir, 180) + ptbxl_sample(run.data_dir, counts), seed=run.seed)
     tokenizer.vocabulary.training.update(data=list(WAVE_DATA), command=run.command)
-    _save(tokenizer, run.output)
+    _save(tokenizer, run.output, run.overwrite)
 
 
 def elp_recordings(data_dir: str | None) -> list[Row]:
@@ -61,6 +61,6 @@ def train_papers(run: Run) -> None:
         check_folder(run.output / name, overwrite=run.overwrite)
     tokenizer = EcgWaveTokenizer.train(elp_recordings(run.data_dir), preset="elp", seed=run.seed)
     tokenizer.vocabulary.training.update(data=list(ELP_DATA), command=run.command)
-    _save(tokenizer, run.output / "wave-elp")
+    _save(tokenizer, run.output / "wave-elp", run.overwrite)
     for name, checkpoint in _TIMESTEP.items():
-        _save(load_tokenizer(checkpoint), run.output / name)
+        _save(load_tokenizer(checkpoint), run.output / name, run.overwrite)

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 from ecg_lm import training
-from ecg_lm.training import autoencoder
 
 FILES = {
     "mitdb": ["10[01].*", "118.*"],
@@ -77,7 +76,10 @@ def brief(monkeypatch):
         return history
 
     monkeypatch.setattr(training, "train", two_steps)
-    monkeypatch.setattr(autoencoder, "train", two_steps)
+    learn = training.train_timestep_tokenizer
+    monkeypatch.setattr(
+        training, "train_timestep_tokenizer", lambda *data, **options: learn(*data, **options | {"steps": 20})
+    )
     for module, counts in COUNTS.items():
         for name, count in counts.items():
             monkeypatch.setattr(f"ecg_lm.recipes.{module}.{name}", count)
