@@ -139,6 +139,7 @@ def name_and_unit(cell: str) -> tuple[str, str]:
     cell = re.sub(r"[ _](1 ?/ ?\d+ ?\w*)$", r" (\1)", cell)
     match = _NAME_AND_UNIT.fullmatch(cell)
     unit = (match[2] or match[3]).strip() if match else ""
+    unit = unit.replace(" ", "") if millivolts(unit.replace(" ", "")) else unit
     if match and _is_unit(unit) and not re.fullmatch(r"(?i)(lead|ecg).V", cell):
         return match[1].strip(), unit
     if _is_unit(cell) and cell != "V":

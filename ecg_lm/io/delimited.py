@@ -206,37 +206,34 @@ def kind_of(cell: str) -> str:
 
 
 def shown_mark(cells: Sequence[str]) -> str | None:
-    """The decimal mark of a column of numbers, if a cell leaves no doubt of it. The other can only group thousands.
+    """The decimal mark of a column of numbers, if it leaves no doubt. The other mark can only group thousands.
 
-    >>> [shown_mark([cell]) for cell in ["66,5", "1,234.5", "1.234.567", "1.650", "12"]]
-    [',', '.', ',', None, None]
+    One such as `1.012` groups thousands where other values climb through the hundreds to reach it.
+
+    >>> [shown_mark(cells) for cells in (["66,5"], ["1.234.567"], ["1.012", "987", "995"], ["1.650", "0", "2"])]
+    [',', ',', ',', None]
     """
+    doubtful = []
     for cell in (bare(cell) for cell in cells if "." in cell or "," in cell):
-        if kind_of(cell) == "number" and not _EITHER_WAY.fullmatch(cell):
+        if _EITHER_WAY.fullmatch(cell):
+            doubtful.append(cell.lstrip("+-"))
+        elif kind_of(cell) == "number":
             marks = re.findall("[.,]", cell)
             return marks[-1] if marks.count(marks[-1]) == 1 else _OTHER_MARK[marks[-1]]
-    return None
+    if not doubtful:
+        return None
+    thousands = min(int(cell[:-4]) for cell in doubtful)
+    whole = {bare(cell).lstrip("+-") for cell in set(cells)}
+    hundreds = [cell for cell in whole if len(cell) == 3 and cell.isdecimal() and int(cell) >= 100 * thousands]
+    return _OTHER_MARK[doubtful[0][-4]] if len(hundreds) > 1 else None  # a single one may stand for a lost sample
 
 
 def decimal_mark(cells: Sequence[str], elsewhere: str | None = None) -> str | None:
-    """A column's decimal mark; None if it has whole numbers only. `elsewhere` is the one that other columns show.
-
-    If every mark could also group thousands, it does so only where the values climb through the hundreds to reach them.
-
-    >>> decimal_mark(["1.650", "0", "2"]), decimal_mark(["1.012", "987", "995"])
-    ('.', ',')
-    """
+    """The mark that a column shows, else the one that other columns show, else its own; None for whole numbers."""
     if mark := shown_mark(cells):
         return mark
-    numbers = {bare(cell).lstrip("+-") for cell in set(cells)}
-    if not (marked := [cell for cell in numbers if _EITHER_WAY.fullmatch(cell)]):
-        return None
-    mark = marked[0][-4]
-    least = min(int(cell[:-4]) for cell in marked)
-    hundreds = [cell for cell in numbers if cell.isdecimal() and 100 * least <= int(cell) < 1000]
-    if len(hundreds) > 1:  # a single one may stand for a lost sample
-        return _OTHER_MARK[mark]
-    return elsewhere or mark
+    marked = (bare(cell) for cell in cells if "." in cell or "," in cell)
+    return next((elsewhere or cell[-4] for cell in marked if _EITHER_WAY.fullmatch(cell)), None)
 
 
 def read_number(cell: str, mark: str | None = None) -> float | None:
@@ -260,9 +257,10 @@ def read_numbers(cells: Sequence[Any]) -> list[float | None]:
     """
     texts = {cell: shown_mark([cell]) for cell in cells if isinstance(cell, str) and kind_of(cell) == "number"}
     shown = set(filter(None, texts.values()))
-    doubtful = [cell for cell in texts if _EITHER_WAY.fullmatch(bare(cell)) and (shown or "," in cell)]
+    plain = not shown_mark(list(texts)) and not any("," in cell for cell in texts)
+    doubtful = [] if plain else [cell for cell in texts if _EITHER_WAY.fullmatch(bare(cell))]
     if doubtful and len(shown) != 1:
-        raise EcgError(f"{doubtful[0]!r} could have decimals or thousands. Use decimal points and no commas.")
+        raise EcgError(f"{doubtful[0]!r} could have decimals or thousands. Write such numbers as 1250 or 1.25.")
     usual = min(shown, default=".")
     numbers = []
     for cell in cells:

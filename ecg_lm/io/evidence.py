@@ -23,10 +23,9 @@ _LOOK_SECONDS, _BIN_SECONDS = 30, 0.1
 # Smoothness is the correlation of each step between values with the next. That of RR intervals is mostly negative,
 # though slow breathing raises it. Only noise brings that of a sampled signal near 0.
 _JAGGED, _SMOOTH = 0.35, 0.85
-_FEWEST_SIGNAL_SAMPLES, _ENOUGH_SIGNAL_SAMPLES = 600, 2000
+_FEWEST_SIGNAL_SAMPLES, _ENOUGH_SIGNAL_SAMPLES = 600, 1000  # the second is a resting ECG at 100 Hz
 _SHORTEST_SIGNAL_SECONDS = 5
-_STRETCH = 150  # samples that hold a beat, at 125 Hz
-_PEAKED = 4  # how far a complex stands above three in four of the samples around it
+_CHANGED = 1.5  # from the calmest eighth of a series to the liveliest
 _CLOSEST_SPIKES = 12  # samples
 _ELECTRODE = re.compile(r"(?:[A-H]|M|EXG)\d{1,2}([-:].*)?", re.I)
 
@@ -153,31 +152,27 @@ def _has_steady_spikes(steps: np.ndarray) -> bool:
 
 
 def _has_noisy_complexes(values: np.ndarray) -> bool:
-    """Whether QRS complexes show once noise is averaged away, at any of the usual rates."""
-    # An amplifier's noise stays the same, while a heart's variability changes within the hour.
-    steps = np.abs(np.diff(values))
-    noise = np.median(steps[: len(steps) // _STRETCH * _STRETCH].reshape(-1, _STRETCH), axis=1)
-    steady_noise = noise.max() < 2 * noise.min()
+    """Whether evenly spaced QRS complexes show once noise is averaged away, at any of the usual rates."""
     for group in (1, 2, 4, 8):
-        if (length := len(values) // group) < 3 * _STRETCH:
-            break
-        averaged = values[: length * group].reshape(-1, group).mean(axis=1)
+        averaged = values[: len(values) // group * group].reshape(-1, group).mean(axis=1)
         wide = np.median(sliding_window_view(averaged, 3), axis=1)  # an early beat is one value, and a complex several
         if _has_steady_spikes(np.diff(wide)):
             return True
-        above = wide[10:-10] - np.median(sliding_window_view(wide, 21), axis=1)
-        sizes = np.abs(above[: len(above) // _STRETCH * _STRETCH]).reshape(-1, _STRETCH)
-        peaked = sizes.max(axis=1) > _PEAKED * np.quantile(sizes, 0.75, axis=1)
-        if steady_noise and peaked.mean() > 0.75:
-            return True
     return False
+
+
+def _variability_changes(steps: np.ndarray) -> bool:
+    """A heart's variability changes within a quarter of an hour, while an amplifier's noise stays the same."""
+    sizes = np.minimum(np.abs(steps), 4 * np.median(np.abs(steps)))
+    levels = [part.mean() for part in np.array_split(sizes, 8)]
+    return bool(max(levels) > _CHANGED * min(levels))
 
 
 def looks_like_intervals(values: np.ndarray, rate: float | None = None) -> bool | None:
     """Whether values of the size of RR intervals are such, and not a signal in ADC counts; None if it is not clear.
 
     Noise makes a signal as jagged as intervals are. So with a `rate`, which intervals do not have, any that are
-    enough for a signal are one.
+    enough for a signal are one; and without it, a long series must show what a signal does not.
     """
     if rate and len(values) >= min(_SHORTEST_SIGNAL_SECONDS * rate, _ENOUGH_SIGNAL_SAMPLES):
         return False
@@ -188,9 +183,9 @@ def looks_like_intervals(values: np.ndarray, rate: float | None = None) -> bool 
         return not (spikes and smoothness > _JAGGED)
     if smoothness > _SMOOTH or (spikes and smoothness > 0):
         return False
-    if spikes or _has_noisy_complexes(values):
+    if len(values) >= _ENOUGH_SIGNAL_SAMPLES and (_has_noisy_complexes(values) or not _variability_changes(steps)):
         return None
-    return True if smoothness < (0 if rate else _JAGGED) else None
+    return True if smoothness < (0 if rate else _JAGGED) and not spikes else None
 
 
 def keep_ecg(recording: Recording, strict: bool = False) -> Recording:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from ..errors import EcgError, EcgWarning
 from .channels import naming
-from .delimited import ONE_COLUMN, Row, kind_of, open_text, split_rows
+from .delimited import ONE_COLUMN, Row, is_comment, kind_of, open_text, split_rows
 from .read import find_recordings
 
 _ID, _UNIT = r"s?_?(id|no|nr|num|number|name|code|key)?", r"(_?(samples?|index|idx|time|s|secs?|seconds|ms))*"
@@ -97,8 +97,9 @@ def _filled_rows(lines: list[str], separator: str) -> list[Row]:
     """Without blank rows, comments, and the fence around a table that was pasted from a chat."""
 
     def is_aside(cells: list[str]) -> bool:
-        is_header = cells[0].startswith("#") and any(candidates(cells, role) for role in _ROLES)
-        return cells[0].startswith(("#", "```")) and not is_header
+        if cells[0].startswith("#") and is_comment(cells[0]):
+            return not any(candidates(cells, role) for role in _ROLES)  # NumPy writes a header as a comment
+        return cells[0].startswith("```")
 
     rows = split_rows(lines, separator, most_cells=_MOST_COLUMNS)
     return [row for row in rows if row.cells and not is_aside(row.cells)]
@@ -146,7 +147,7 @@ def read_label_table(path: Path, files: "FileFinder | None" = None, chosen: Chos
         raise EcgError(f"There is no label table {path}. Give one with --labels: columns file, label and patient.")
     with naming(path):
         with open_text(path, judged_from=-1) as file:
-            lines = file.read().rstrip("\0").split("\n")
+            lines = file.read().replace("\0", "").split("\n")
         if not file.encoding.startswith("utf") and (word := re.search(r"\w*[^\0-\x7f]\w*", "\n".join(lines))):
             message = f"{path} was read as {file.encoding}. If {word[0]!r} looks wrong, save it as UTF-8."
             warnings.warn(message, EcgWarning, stacklevel=2)

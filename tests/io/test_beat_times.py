@@ -166,6 +166,13 @@ def test_what_is_unclear_is_asked_and_can_be_answered(tmp_path):
     assert (times.sampling_rate, times.peaks.tolist()) == (360, samples.tolist())
 
 
+def test_a_long_unnamed_series_is_intervals_if_its_variability_changes(tmp_path):
+    path = tmp_path / "a.txt"
+    night = np.rint(np.random.default_rng(0).normal(900, np.linspace(15, 45, 3000))).astype(int)
+    path.write_text(lines(night), encoding="utf-8")
+    assert np.diff(open_source(path).peaks).tolist() == night.tolist()
+
+
 def test_times_that_step_back_and_lost_intervals(tmp_path):
     path = tmp_path / "a.csv"
     path.write_text(lines(np.r_[MS[:50], MS[40:]] / 1000), encoding="utf-8")

@@ -1,10 +1,7 @@
 import pytest
 
-from ecg_lm import EcgError
-from ecg_lm.errors import Problems
-from ecg_lm.finetuning.items import row_items
-from ecg_lm.finetuning.layouts import load_table
-from ecg_lm.finetuning.loading import load_labels
+from ecg_lm import EcgError, EcgWarning
+from ecg_lm.io.label_table import FileFinder, candidates, find_column, read_label_table
 
 CLEAN = "file,label,patient\n001.npy,af,07\n002.npy,None,7\n"
 
@@ -14,12 +11,9 @@ def read(tmp_path):
     for name in ("001.npy", "002.npy"):
         (tmp_path / name).touch()
 
-    def read(content):
-        (tmp_path / "labels.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        table = load_table(tmp_path, None, {}, True, problems := Problems())
-        items = load_labels(table, row_items(table, None, None, problems), "recordings", None, problems).items
-        problems.raise_any()
-        return [(item.path.name, *item.labels, item.patient) for item in items]
+    def read(content, **chosen):
+        (path := tmp_path / "labels.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_label_table(path, FileFinder(tmp_path, path), chosen)
 
     return read
 
@@ -31,18 +25,48 @@ def read(tmp_path):
         CLEAN.replace(",", ";"),
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", " , "),
+        CLEAN.replace(",", "   "),
         CLEAN.replace("\n", "\r\n\r\n"),
-        CLEAN.replace(".npy", ""),
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-8-sig"),
         "My study\n" + CLEAN,
+        'My 12" study\n' + CLEAN,
+        "# " + CLEAN + "# a comment\n",
+        f"```csv\n{CLEAN}```\n",
         CLEAN.replace("file,label,patient", "File name,Class,Subject ID"),
     ],
 )
 def test_variants(read, content):
-    assert read(content) == [("001.npy", "af", "07"), ("002.npy", "None", "7")]
+    names, rows = read(content)
+    assert [candidates(names, role) for role in ("file", "label", "patient")] == [[name] for name in names]
+    assert [cells for _, cells in rows] == [["001.npy", "af", "07"], ["002.npy", "None", "7"]]
 
 
-def test_every_problem_is_named_at_once(read):
-    with pytest.raises(EcgError, match=r"(?s)more cells.*003.npy' is not in.*line 5: 001.npy has no label"):
-        read(CLEAN + "003.npy,af,1\n001.npy,,2\n001.npy,af,flutter,2\n")
+def test_rows_keep_their_lines_and_their_extra_cells(read):
+    _, rows = read(CLEAN + '001.npy,"two\nlines",1\n\n002.npy,n/a\n001.npy,af,flutter,2\n')
+    assert rows[2:] == [
+        (4, ["001.npy", "two\nlines", "1"]),
+        (7, ["002.npy", None, None]),
+        (8, ["001.npy", "af", "flutter", "2"]),
+    ]
+
+
+def test_a_table_without_a_header_is_files_and_labels(read):
+    assert read("001,af\n002,normal\n") == (["file", "label"], [(1, ["001", "af"]), (2, ["002", "normal"])])
+
+
+def test_covariates_under_a_heading_and_in_another_case(read):
+    names, rows = read("Cohort of 2024\nAge;SEX\n66,5;F\n#DIV/0!;M\n70;M\n")
+    assert [find_column(names, name) for name in ("age", "Sex", "weight")] == ["Age", "SEX", None]
+    assert [cells for _, cells in rows] == [["66,5", "F"], [None, "M"], ["70", "M"]]
+    assert read("My study\nFILE,Brugada\n001,yes\n", label=["brugada"]).names == ["FILE", "Brugada"]
+
+
+def test_a_code_page_is_named(read):
+    with pytest.warns(EcgWarning, match="cp1252.*'sévère'"):
+        assert read(CLEAN.replace("af", "sévère").encode("cp1252")).rows[0][1][1] == "sévère"
+
+
+def test_an_unclosed_quote_is_refused(read):
+    with pytest.raises(EcgError, match="never closed"):
+        read(CLEAN.replace("af", '"af'))

@@ -137,6 +137,11 @@ def test_a_mark_groups_thousands_only_among_hundreds(tmp_path, cells, values):
     np.testing.assert_allclose(recording.signal[:, 0], values * 100)
 
 
+def test_one_column_settles_the_mark_of_another(tmp_path):
+    recording = read(tmp_path, table("time (ms);ECG (u V)", lambda i, v: f"{4 * i:,};{3000 + round(1000 * v):,}"))
+    np.testing.assert_allclose(recording.signal[:, 0], 3 + X, atol=1e-6)
+
+
 def test_a_mark_that_first_shows_late_in_a_file(tmp_path):
     cells = ["987", "995"] * 3000 + ["1.012"]
     assert read(tmp_path, "\n".join(["ECG", *cells]), sampling_rate=250).signal[-1, 0] == 1012
@@ -177,8 +182,9 @@ def test_numbers_of_labels_and_covariates():
     assert read_numbers(["66,5", "70", "71.5", "", None, "n/a", "tall"]) == [66.5, 70, 71.5, None, None, None, None]
     assert read_numbers(["1.650", "0"]) == [1.65, 0]
     assert read_numbers(["1,234.5", "1,250"]) == [1234.5, 1250]
-    with pytest.raises(EcgError, match="decimals or thousands"):
-        read_numbers(["1,250", "70"])
+    for cells in (["1,250", "70"], ["1.250", "950", "800"]):
+        with pytest.raises(EcgError, match="decimals or thousands"):
+            read_numbers(cells)
 
 
 class Trickle(io.BytesIO):
