@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..errors import EcgError, EcgWarning
 from ..io.annotations import wfdb_annotations
+from ..io.formats.folders import files_below
 from ..io.leads import STANDARD_LEADS, arrange_leads
 from ..io.recording import Recording
 
@@ -54,7 +55,9 @@ class Database:
 
 def records(folder: Path, pattern: str = "*.hea") -> list[Path]:
     """The records in a folder, as paths without a suffix."""
-    found = sorted(path.with_suffix("") for path in folder.glob(pattern) if not path.name.startswith("."))
+    anywhere = pattern.startswith("**/")  # which `glob` takes to mean in no linked folder
+    paths = [path for path in files_below(folder) if path.match(pattern[3:])] if anywhere else folder.glob(pattern)
+    found = sorted(path.with_suffix("") for path in paths if not path.name.startswith("."))
     if not found:
         raise EcgError(f"{folder} has no {pattern} files. Give the database's folder, or pass download=True.")
     return found

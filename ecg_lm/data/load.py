@@ -13,6 +13,7 @@ from datasets import Array2D, ClassLabel, Dataset, DatasetDict, Features, List, 
 from datasets.exceptions import DatasetGenerationError
 
 from ..errors import EcgError, EcgWarning, check_choice
+from ..io.formats.folders import files_below
 from ..signal.segments import WAVES
 from ..storage import PathLike, write_json
 from . import delineated, holter, hospitals, monitored, short
@@ -122,10 +123,9 @@ def _locate(name: str, data_dir: PathLike | None, download: bool, options: dict[
 def _state(name: str, folder: Path) -> str:
     """Changes when any file in the folder does, so that a cached copy is never stale."""
     digest = hashlib.sha256(str(DATABASES[name].rows_version).encode())
-    for parent, _, names in sorted(os.walk(folder)):
-        for file in sorted(names):
-            stat = os.stat(os.path.join(parent, file))
-            digest.update(f"{file} {stat.st_size} {stat.st_mtime_ns}".encode(errors="replace"))
+    for path in sorted(filter(Path.is_file, files_below(folder)), key=lambda path: (str(path.parent), path.name)):
+        stat = path.stat()
+        digest.update(f"{path.name} {stat.st_size} {stat.st_mtime_ns}".encode(errors="replace"))
     return digest.hexdigest()
 
 

@@ -178,7 +178,7 @@ def edf_annotations(path: PathLike) -> list[EdfAnnotation]:
     with naming(path):
         for record in annotation_records(Path(path)):
             for onset, duration, joined in _TIMED_LIST.findall(record):
-                texts = [text.decode(errors="replace").strip() for text in joined.split(b"\x14")]
+                texts = [decode_field(text).strip() for text in joined.split(b"\x14")]
                 if origin is None:  # the first list has no text, and tells when the first sample was taken
                     origin = 0.0 if texts[0] else float(onset)
                 start = round(float(onset) - origin, 9)

@@ -94,11 +94,14 @@ def check_gaps(length: float, present: int, channels: int, where: str) -> None:
         raise EcgError(f"Time leaps {where}. Correct it, or split the file there.")
 
 
-def check_unpacked(size: float, path: Path) -> None:
-    """Refuse compressed content of `size` bytes that is out of all proportion to its file."""
-    limit = min(_MOST_UNPACKED, max(_ALWAYS_UNPACKED, _MOST_RATIO * path.stat().st_size))
+def check_unpacked(size: float, path: Path, whole: bool = True) -> None:
+    """Refuse content of `size` bytes that is out of all proportion to its file, or too large to unpack `whole`."""
+    limit = max(_ALWAYS_UNPACKED, _MOST_RATIO * path.stat().st_size)
+    limit = min(limit, _MOST_UNPACKED) if whole else limit
     if size > limit:
-        raise EcgError(f"It unpacks to more than its limit of {limit >> 20:,} MiB. Save it without compression.")
+        raise EcgError(
+            f"It unpacks to more than its limit of {limit >> 20:,} MiB. Save its values in full, without compression."
+        )
 
 
 def check_inflated(streams: Iterable[bytes], path: Path, raw: bool = False) -> None:

@@ -17,6 +17,7 @@ CODED_LEADS |= dict(enumerate(["III", "aVR", "aVL", "aVF", "-aVR", "V8", "V9", "
 
 # Each limb lead as a sum of leads I and II (Einthoven and Goldberger).
 _LIMB = {"I": (1, 0), "II": (0, 1), "III": (-1, 1), "aVR": (-0.5, -0.5), "aVL": (1, -0.5), "aVF": (-0.5, 1)}
+_MOST_LIMB_ERROR = 0.15  # of the derived leads' steps; rounding to counts leaves less
 _BY_UPPER_CASE = {name.upper(): name for name in STANDARD_LEADS} | {"DI": "I", "DII": "II", "DIII": "III"}
 _LONGEST_NAME = 120
 _ASIDE = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
@@ -26,12 +27,23 @@ _ECG_WORD = re.compile(r"e[ck]g|electrocardio|elektrokardio", re.I)
 _LEAD_WORD = re.compile(r"\blead|ableitung|d[ée]rivation", re.I)
 _OTHER_ECG_LEAD = re.compile(r"ML(I|II|III)?|MCL\d?|M?V\d?R?|C[MCS]\d|V[XYZ]|MOD\.?V\d", re.I)
 _LIMB_OR_SCALP = re.compile(r"D[1-3]", re.I)  # limb leads in French, and electrodes of an EEG cap
+_IEC_CHEST = re.compile(r"C([1-6])", re.I)  # chest leads on IEC cables, and electrodes of an EEG cap
+_AGAINST = r"( ?[-:] ?\w+)?\.*"  # an electrode's reference, and the dots that pad its name
+# The 10-5 system (Oostenveld and Praamstra 2001), which holds the 10-10 and 10-20 systems
+_SCALP = re.compile(
+    rf"(n|fp|afp|aff?|f|f[fc]c|f[ft]t|fc|ft|c|t|c[cp]p|t[tp]p|cp|tp|p|p[po]o|po|o|oi|i|cb)(\d{{1,2}}h?|z){_AGAINST}",
+    re.I,
+)
+# Beside the scalp's, these are electrodes too: ears, mastoids, eyes and a net's own numbers.
+_ON_THE_HEAD = re.compile(
+    rf"([am][12]|e\d{{1,3}}|[lr]pa|[lr]m|nas|v?ref|gnd|cms|drl|[hv]eo[glru]?|[is]o[12]?){_AGAINST}", re.I
+)
 _NOT_ECG = re.compile(
     r"(?<![a-z])(eeg|eog|emg|eda|gsr|ppg|pleth\w*|resp\w*|rsp|abp|art|n?bp|pap|cvp|icp|spo2|sao2|co2|temp\w*|"
     r"acc(el\w*|[xyz])?|gyro?\w*|mag(net\w*|[xyz])?|hrv?|bpm|rri?|ibi|heart.?rate|pulse|pressure|flow|airflow|"
     r"(?<!vation )thor\w*|abdo\w*|"
     r"snore|chin|mentalis|tibialis|[lr]oc|position|status|markers?|events?|trigger|annotations?|"
-    r"labels?|class|quality|battery|peaks?)(?![a-z])|^(fp|af|f|fc|ft|c|cp|tp|p|po|o|t)(\d{1,2}|z)([-:]\w+)?\.*$",
+    r"labels?|class|quality|battery|peaks?)(?![a-z])",
     re.I,
 )
 # What devices record about an ECG, and name after it.
@@ -45,8 +57,13 @@ PLAIN_NAME = re.compile(r"(raw|value|signal|sample|volt\w*|amplitude|data|adc|ch
 OTHER_UNIT = re.compile(r"mmhg|cmh2o|[kh]?pa|m?g|m/.*|bpm|%|°.*|deg.*|dps|rad/s|[km]?(ohms?|ω)|[uµμ]t|l/\w+", re.I)
 
 
+@lru_cache(maxsize=4096)
+def _bare(name: str) -> str:
+    return _FILLER.sub("", _ASIDE.sub("", name)).strip(" \t_:-")
+
+
 def _standard(name: str) -> str | None:
-    bare = _FILLER.sub("", _ASIDE.sub("", name)).strip(" \t_:-")
+    bare = _bare(name)
     return _BY_UPPER_CASE.get(re.sub(r"(?<=[AV])[\s_-]", "", bare.upper()))
 
 
@@ -76,9 +93,32 @@ def is_ecg(name: str) -> bool | None:
     if canonical_lead(name).removeprefix("-") in STANDARD_LEADS or _OTHER_ECG_LEAD.fullmatch(name):
         return True
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", _ASIDE.sub("", name))
-    if _NOT_ECG.search(name) or _NOT_ECG.search(words) or _ABOUT_ECG.search(words):
+    if _SCALP.fullmatch(name) or _NOT_ECG.search(name) or _NOT_ECG.search(words) or _ABOUT_ECG.search(words):
         return False
     return True if _ECG_WORD.search(name) or _LEAD_WORD.search(name) else None
+
+
+def names_in_context(names: Sequence[str]) -> list[str]:
+    """With the standard name for each lead that only the other names show to be one.
+
+    `C1` to `C6` are chest leads beside limb leads, or if they are called ECG; but not beside other electrodes of an
+    EEG, nor as the `C3` and `C4` of a sleep study. UK Biobank writes `I,2,3`.
+
+    >>> names_in_context(["I", "2", "3", "C1"]), names_in_context(["I", "II", "C3", "C4"])
+    (['I', 'II', 'III', 'V1'], ['I', 'II', 'C3', 'C4'])
+    """
+    found = list(names)
+    for at in range(len(names) - 2):
+        first, *following = map(canonical_lead, names[at : at + 4])
+        own_numbers = at == 1  # columns without a name go by their numbers from 0
+        if following[:2] == ["2", "3"] and ((first == "I" and not own_numbers) or following[2:] == ["aVR"]):
+            found[at : at + 3] = STANDARD_LEADS[:3]
+    chest = {i: f"V{match[1]}" for i, name in enumerate(names) if (match := _IEC_CHEST.fullmatch(_bare(name)))}
+    if not chest or set(chest.values()) & (standard := set(map(canonical_lead, found))):
+        return found
+    on_scalp = sum(bool(_SCALP.fullmatch(name.strip())) for i, name in enumerate(names) if i not in chest) > 1
+    beside_limbs = len(standard & set(_LIMB)) >= 2 and not on_scalp and not set(chest.values()) <= {"V3", "V4"}
+    return [chest[i] if i in chest and (beside_limbs or is_ecg(name)) else name for i, name in enumerate(found)]
 
 
 def find_lead(names: Sequence[str], lead: str | int) -> int:
@@ -106,11 +146,16 @@ def select_channels(
     names: Sequence[str], leads: Sequence[str | int] | None, units: Sequence[str] | None = None
 ) -> list[int]:
     """The channels asked for; else those named as ECG; else those that neither name nor unit rules out."""
+    stored, names = names, names_in_context(names)
     if leads is not None:
         if not len(leads):
             raise EcgError("The list of leads is empty. Name at least one, or pass None for the ECG channels.")
-        return [find_lead(names, _as_stored(names, lead)) for lead in leads]
+        renamed = {old.casefold(): new for old, new in zip(stored, names, strict=True) if old != new}
+        asked = [renamed.get(lead.casefold(), lead) if isinstance(lead, str) else lead for lead in leads]
+        return [find_lead(names, _as_stored(names, lead)) for lead in asked]
     possible = [i for i in range(len(names)) if not (units and OTHER_UNIT.fullmatch(units[i].strip()))]
+    if any(_SCALP.fullmatch(name.strip()) or "eeg" in name.lower() for name in names):
+        possible = [i for i in possible if not _ON_THE_HEAD.fullmatch(names[i].strip())]
     named = [i for i in possible if is_ecg(names[i])]
     unknown = [i for i in possible if is_ecg(names[i]) is None]
     if named and all(_LIMB_OR_SCALP.fullmatch(names[i]) for i in unknown):
@@ -122,6 +167,17 @@ def select_channels(
         f"No channel is named as an ECG (found: {', '.join(names) or 'none'}). "
         "If one is, choose it with --lead (leads= in Python)."
     )
+
+
+def standard_names(names: Sequence[str], asked: Sequence[str | int] | None = None) -> list[str]:
+    """`names_in_context` for the channels that were read. One that was `asked` for as `V1` has lost its context."""
+    found = names_in_context(names)
+    if asked is None or len(asked) != len(names):
+        return found
+    for i, wanted in enumerate(canonical_lead(str(lead)) for lead in asked):
+        if wanted in STANDARD_LEADS and (_IEC_CHEST.fullmatch(_bare(found[i])) or found[i].isdecimal()):
+            found[i] = wanted
+    return found
 
 
 def inverted_leads(names: Sequence[str]) -> dict[int, str]:
@@ -139,16 +195,17 @@ def preferred_order(names: Sequence[str]) -> list[int]:
 def limb_order(limbs: np.ndarray) -> list[str]:
     """The names of `(samples, 6)` limb leads that start with I and II. Data sets differ in how the rest follow.
 
-    It is the standard order, unless another plainly obeys Einthoven's and Goldberger's laws.
+    It is the standard order, unless another obeys Einthoven's and Goldberger's laws closely, and far better.
     """
     limbs = limbs[np.isfinite(limbs).all(axis=1)].astype(float)
     steps = np.diff(limbs, axis=0)
-    size = np.abs(steps[:, 2:]).sum()
-    for order in permutations(STANDARD_LEADS[2:6]):
-        derived = steps[:, :2] @ np.array([_LIMB[name] for name in order]).T
-        if np.abs(derived - steps[:, 2:]).sum() <= 0.15 * size:
-            return ["I", "II", *order]
-    return list(STANDARD_LEADS[:6])
+    errors = {
+        order: np.abs(steps[:, :2] @ np.array([_LIMB[name] for name in order]).T - steps[:, 2:]).sum()
+        for order in permutations(STANDARD_LEADS[2:6])
+    }
+    best = min(errors, key=errors.__getitem__)
+    plain = errors[best] <= min(_MOST_LIMB_ERROR * np.abs(steps[:, 2:]).sum(), errors[STANDARD_LEADS[2:6]] / 3)
+    return ["I", "II", *(best if plain else STANDARD_LEADS[2:6])]
 
 
 def arrange_leads(signal: np.ndarray, names: Sequence[str], wanted: Sequence[str]) -> np.ndarray:

@@ -25,7 +25,7 @@ from .recording import (
     default_leads,
     numeric_array,
     signal_only,
-    upright,
+    with_standard_leads,
 )
 from .tables import check_not_beats
 from .units import with_unit
@@ -84,7 +84,7 @@ def source_from_memory(
 ) -> Source:
     """`as_source` for everything but a path."""
     if isinstance(value, Recording) and lead is None:
-        return upright(value)
+        return with_standard_leads(value)
     leads = [leads] if isinstance(leads, str) else leads
     if times := beat_times_of(value, sampling_rate):
         return times
@@ -95,7 +95,7 @@ def source_from_memory(
             None if sampling_rate is None else check_rate(sampling_rate), None if lead is None else [lead]
         )
         source = from_frame(value, request, leads)
-        return source if isinstance(source, BeatTimes) else upright(source)
+        return source if isinstance(source, BeatTimes) else with_standard_leads(source, request.leads)
     if isinstance(value, Mapping):
         value = _with_own_unit(_from_mapping(value, sampling_rate, leads), value)
     if not isinstance(value, Recording):
@@ -103,8 +103,9 @@ def source_from_memory(
         signal = check_signal(_samples_first(array, leads, sampling_rate))
         names = default_leads(signal.shape[1]) if leads is None else list(leads)
         value = Recording(signal, check_rate(sampling_rate), names)
-    value = value if lead in value.leads else upright(value)
-    return value if lead is None else value.select(lead)
+    if lead is None:
+        return with_standard_leads(value)
+    return (value if lead in value.leads else with_standard_leads(value)).select(lead)
 
 
 def from_memory(

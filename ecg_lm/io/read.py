@@ -13,9 +13,8 @@ from ..storage import PathLike
 from .channels import Request, clock_after, naming
 from .formats.dispatch import files_of, read_file
 from .formats.folders import SUFFIXES, find_recordings
-from .leads import canonical_lead
 from .memory import is_batch, iter_batch, source_from_memory, split_batch
-from .recording import BeatTimes, LazySignal, Recording, Source, check_rate, signal_only, upright
+from .recording import BeatTimes, LazySignal, Recording, Source, check_rate, signal_only, with_standard_leads
 from .units import check_unit, with_unit
 
 __all__ = [
@@ -67,10 +66,7 @@ def open_source(
     request = Request(rate, [leads] if isinstance(leads, str | int | np.integer) else leads)
     with naming(path):
         source = read_file(Path(path), request)
-        asked_inverted = request.leads is not None and any(canonical_lead(str(n))[:1] == "-" for n in request.leads)
-        if isinstance(source, BeatTimes):
-            return source
-        return with_unit(source if asked_inverted else upright(source), unit)
+        return source if isinstance(source, BeatTimes) else with_unit(with_standard_leads(source, request.leads), unit)
 
 
 def open_recording(

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ..errors import EcgError
 from ..storage import PathLike
-from .leads import STANDARD_LEADS, canonical_lead, find_lead, inverted_leads, preferred_order
+from .leads import STANDARD_LEADS, canonical_lead, find_lead, inverted_leads, preferred_order, standard_names
 
 _BLOCK_VALUES = 2_000_000
 
 MAX_LEADS = 64
 MAX_DAYS = 31
+_MOST_SAMPLES = 2**62  # what int64 holds with room to spare
 MIN_RATE, MAX_RATE = 20.0, 50_000.0
 
 
@@ -218,9 +219,12 @@ class Recording:
 RecordingLike = Recording | PathLike | Mapping[str, Any] | ArrayLike
 
 
-def upright(recording: Recording) -> Recording:
-    """With a lead that is stored upside down, such as `-aVR`, turned over and renamed."""
-    if not (turned := inverted_leads(recording.leads)):
+def with_standard_leads(recording: Recording, asked: Sequence[str | int] | None = None) -> Recording:
+    """With `C1` named V1, and a lead that is stored upside down, such as `-aVR`, turned over unless `asked` for so."""
+    if (names := standard_names(recording.leads, asked)) != recording.leads:
+        recording = replace(recording, leads=names)
+    as_stored = asked is not None and any(canonical_lead(str(lead)).startswith("-") for lead in asked)
+    if as_stored or not (turned := inverted_leads(recording.leads)):
         return recording
     signal = recording.signal
     if isinstance(signal, LazySignal):
@@ -244,7 +248,7 @@ def check_peaks(peaks: ArrayLike, length: float) -> np.ndarray:
 
 @dataclass(eq=False)
 class BeatTimes:
-    """What a chest strap, a watch or an annotation file keeps.
+    """What a chest strap, a watch or an annotation file keeps. It lasts at most `MAX_DAYS`.
 
     Attributes:
         peaks: `(beats,)`, in samples from the start.
@@ -259,9 +263,14 @@ class BeatTimes:
     start_time: datetime.time | None = None
 
     def __post_init__(self) -> None:
-        self.peaks = check_peaks(self.peaks, self.length or np.inf)
+        self.peaks = check_peaks(self.peaks, self.length or _MOST_SAMPLES)
         self.sampling_rate = check_rate(self.sampling_rate)
         self.length = self.length or int(self.peaks.max(initial=0)) + 1
+        if not self.duration <= MAX_DAYS * 86_400:
+            raise EcgError(
+                f"The beats span {self.duration / 86_400:,.0f} days; the limit is {MAX_DAYS}. Give them as samples "
+                "from the recording's start, with the rate at which those are counted, or split them."
+            )
 
     @property
     def duration(self) -> float:
@@ -301,5 +310,5 @@ def beat_times_of(value: object, sampling_rate: float | None = None) -> BeatTime
     times = BeatTimes(value["peaks"], check_rate(sampling_rate if stated is None else stated))
     length = value.get("length")
     if length is not None and np.ndim(length) == 0 and length > times.length:
-        times.length = int(length)
+        return replace(times, length=int(min(length, _MOST_SAMPLES)))
     return times

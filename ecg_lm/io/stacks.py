@@ -18,11 +18,12 @@ from ..errors import EcgError, require
 from ..storage import PathLike
 from .channels import MAX_CHANNELS, Request, check_size, check_unpacked, naming, read_bytes, recording_of
 from .formats.array_files import LEADS_NAME, SIGNAL_NAME, attribute_values, local_datasets, npy_header, stated_rate
-from .leads import STANDARD_LEADS, is_ecg, limb_order, select_channels
-from .recording import MAX_LEADS, Recording, check_rate, default_leads, upright
+from .leads import STANDARD_LEADS, is_ecg, limb_order, select_channels, standard_names
+from .recording import MAX_LEADS, Recording, check_rate, default_leads, with_standard_leads
 from .tables import CUT_OUT_BEATS, check_not_beats
 from .units import check_unit, millivolts, unit_problem, with_unit
 
+MAX_RECORDS = 5_000_000  # in one file; the largest cohort, CODE, has 2.3 million
 _BLOCK_BYTES = 4 << 20  # of compressed rows that are unpacked together
 _MOST_CHUNK_BYTES = 256 << 20
 _PIECE = 1 << 14
@@ -229,7 +230,7 @@ class RecordStack(Sequence[Recording]):
             stored = _samples_first(self._array.row(row), self._leads_first)
             signal = _without_padding(stored, self.sampling_rate)[:, self._columns].astype(np.float32, order="C")
             signal *= np.array([millivolts(unit) or 1.0 for unit in self._units], np.float32)
-            recording = upright(recording_of(signal, self.sampling_rate, self.leads, self._units))
+            recording = with_standard_leads(recording_of(signal, self.sampling_rate, self.leads, self._units))
             if self._given_unit is not None:
                 return with_unit(recording, self._given_unit)
             return replace(recording, unit=None, unit_stated=False) if unit_problem(recording) else recording
@@ -332,7 +333,10 @@ def _open(path: Path, request: Request, unit: str | None) -> RecordStack | None:
     arrays, settings = stored_arrays(path.absolute())
     if (signals := _signals(arrays)) is None:
         return None
+    if signals.shape[0] > MAX_RECORDS:
+        raise EcgError(f"It claims {signals.shape[0]:,} records; the limit is {MAX_RECORDS:,}. Split it.")
     check_size(math.prod(signals.shape[1:]), 1)
+    check_unpacked(signals.shape[0] * signals.row_bytes, path, whole=False)
     first = signals.rows(0, min(_LOOKED_AT, signals.shape[0]))
     if first.ndim == 2:
         check_not_beats(first)
@@ -358,7 +362,7 @@ def _open(path: Path, request: Request, unit: str | None) -> RecordStack | None:
     if ids and ids[-1] in ("0", "") and not signals.row(length - 1).any():  # as each part of CODE-15 ends
         length -= 1
         ids.pop()
-    leads, units = [names[i] for i in columns], [units[i] for i in columns]
+    leads, units = standard_names([names[i] for i in columns], request.leads), [units[i] for i in columns]
     return RecordStack(path, ids, id_name, rate, leads, signals, length, leads_first, columns, units, unit)
 
 

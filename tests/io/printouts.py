@@ -22,8 +22,8 @@ def leads(seconds, seed=0):
     return np.stack([i, ii, ii - i, -(i + ii) / 2, i - ii / 2, ii - i / 2, *chest], axis=1)
 
 
-def write_pdf(path, contents, turn=0, shrink=1.0, form=False, trailer=""):
-    """One page for each content stream."""
+def write_pdf(path, contents, turn=0, shrink=1.0, form=0, trailer=""):
+    """One page for each content stream, inside so many forms."""
     size = np.array([WIDTH, HEIGHT] if turn in (0, 180) else [HEIGHT, WIDTH]) * 72 / 25.4
     mm = 72 / 25.4
     start = f"{mm:f} 0 0 {mm:f} 0 0 cm {TURNS[turn]} cm {shrink} 0 0 {shrink} 0 0 cm "
@@ -37,7 +37,7 @@ def write_pdf(path, contents, turn=0, shrink=1.0, form=False, trailer=""):
 
     for content in contents:
         resources = "/Font<</F 3 0 R>>"
-        if form:
+        for _ in range(form):
             inner = stream(content, f"/Type/XObject/Subtype/Form/BBox[0 0 {WIDTH} {HEIGHT}]/Resources<<{resources}>>")
             resources, content = f"/XObject<</X {inner} 0 R>>", "/X Do"
         number = stream(content if isinstance(content, bytes) else start + content)

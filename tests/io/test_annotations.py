@@ -1,5 +1,3 @@
-from contextlib import suppress
-
 import edfio
 import numpy as np
 import pytest
@@ -37,12 +35,16 @@ def test_annotations_are_those_that_the_library_reads(tmp_path_factory, marks, r
 
 
 @QUICK
-@given(st.binary(max_size=60))
-def test_any_bytes_are_read_or_refused(tmp_path_factory, data):
-    (path := tmp_path_factory.mktemp("bytes") / "r.atr").write_bytes(data + b"\0\0")
-    with suppress(EcgError):
-        found = wfdb_annotations(path)
-        assert len(found.samples) == len(found.symbols) == len(found.notes) <= len(data) // 2 + 1
+@given(st.lists(st.tuples(st.integers(1, 58), st.integers(1, 1023)), max_size=30), st.binary(min_size=2, max_size=9))
+def test_any_codes_are_read_and_data_after_the_end_is_refused(tmp_path_factory, marks, rest):
+    data = np.array([code << 10 | step for code, step in marks] + [0], "<u2").tobytes()
+    (path := tmp_path_factory.mktemp("bytes") / "r.atr").write_bytes(data)
+    found = wfdb_annotations(path)
+    assert found.samples.tolist() == np.cumsum([step for _, step in marks]).tolist()
+    assert len(found.symbols) == len(found.notes) == len(marks)
+    path.write_bytes(data + b"\1" + rest)
+    with pytest.raises(EcgError, match="data follows its end"):
+        wfdb_annotations(path)
 
 
 def test_a_truncated_file_is_refused(tmp_path):
@@ -88,3 +90,12 @@ def test_edf_annotations(tmp_path, signals):
     if not signals:
         with pytest.raises(EcgError, match="hypnogram"):
             read_recording(tmp_path / "a.edf")
+
+
+def test_edf_annotations_are_the_librarys_and_may_be_in_latin_1(tmp_path):
+    notes = [edfio.EdfAnnotation(1.5, 2, "Tur zu"), edfio.EdfAnnotation(3, 1, "Apnea")]
+    signal = edfio.BdfSignal(np.sin(np.arange(500)), 100, label="ECG")
+    edfio.Bdf([signal], annotations=notes).write(path := tmp_path / "a.bdf")
+    assert edf_annotations(path) == list(edfio.read_bdf(path).annotations)
+    path.write_bytes(path.read_bytes().replace(b"Tur", "Tür".encode("latin-1")))
+    assert edf_annotations(path)[0].text == "Tür zu"

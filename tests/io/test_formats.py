@@ -181,6 +181,45 @@ def test_the_ecg_among_other_channels(tmp_path, others, name):
             read_recording(path)
 
 
+def test_zeros_are_padding_only_in_long_runs(tmp_path):
+    group = dicom_group()
+    counts = writers.COUNTS.copy()
+    counts[300:500, 2], counts[-20:], counts[700:720, 3], counts[::50] = 0, 0, 0, 0
+    expected = counts / 200
+    expected[300:500, 2], expected[-20:] = np.nan, np.nan
+    expected[np.r_[500, 501 : 501 + np.argmax(counts[501:, 2] != 0)], 2] = np.nan
+    expected[300 - np.argmax(counts[299::-1, 2] != 0) : 300, 2] = np.nan
+    for padding in (0, -32768):
+        group.WaveformData = counts.tobytes()
+        group.add_new("WaveformPaddingValue", "OW", np.array(padding, "<i2").tobytes())
+        dicom(tmp_path / "a.dcm", [group])
+        is_twelve(read_recording(tmp_path / "a.dcm"), expected)
+        counts[7, 1] = -32768
+        expected = np.where(counts == -32768, np.nan, counts / 200)
+
+
+def test_muse_leads_that_were_taken_in_turn(tmp_path):
+    writers.muse(path := tmp_path / "a.xml")
+    path.write_text(path.read_text().replace("<LeadID>V6", "<LeadTimeOffset>2000</LeadTimeOffset><LeadID>V6"))
+    signal = read_recording(path).signal
+    np.testing.assert_allclose(signal[:, 11], np.r_[[np.nan] * 2 * RATE, TWELVE[:, 11]], atol=1e-6)
+    np.testing.assert_allclose(signal[:, 1], np.r_[II, [np.nan] * 2 * RATE], atol=1e-6)
+
+
+def test_edf_numbers_as_recorders_write_them(folder, tmp_path):
+    content = (folder / "a.edf").read_bytes()
+    for old, new in [
+        (b"163.835 ", b"163,835 "),
+        (b"-32768  ", b"-32768.0"),
+        (b"250     ", b"250\0\0\0\0\0"),
+        (b"6       1       ", b"2       1,0     "),  # a count of records that was not kept up
+    ]:
+        assert old in content
+        content = content.replace(old, new)
+    (tmp_path / "a.edf").write_bytes(content)
+    is_twelve(read_recording(tmp_path / "a.edf"))
+
+
 def test_an_edf_that_was_cut_off_or_runs_on(folder, tmp_path):
     content, path = (folder / "a.edf").read_bytes(), tmp_path / "a.edf"
     path.write_bytes(content[:236] + b"-1      " + content[244:-100])

@@ -3,7 +3,6 @@
 import gzip
 import json
 import warnings
-from contextlib import suppress
 
 import mne
 import numpy as np
@@ -14,7 +13,7 @@ from hypothesis import strategies as st
 from ecg_lm import EcgError, EcgWarning, read_recording
 from ecg_lm.io.channels import Request
 from ecg_lm.io.formats.dispatch import read_file
-from ecg_lm.io.read import find_recordings, open_source
+from ecg_lm.io.read import files_of, find_recordings, open_source
 from tests.helpers import synthetic
 
 QUICK = settings(max_examples=8, deadline=None, derandomize=True, phases=[Phase.generate])
@@ -45,6 +44,7 @@ def test_bids(tmp_path):
     path = bids(tmp_path, {"cardiac": breath, "ecg": X / 1000}, ecg={"Units": "V"})
     same(read_recording(path), ["ecg"])
     assert find_recordings(tmp_path) == [path]
+    assert files_of(path) == [path, path.with_name("sub-01_task-rest_physio.json")]
     with pytest.raises(EcgError, match="2 columns, but its JSON file names 1"):
         read_recording(bids(tmp_path, {"a": X, "b": X}, Columns=["cardiac"]))
 
@@ -86,6 +86,16 @@ def test_brainvision(tmp_path):
     for name, cause in (("b.eeg", "missing"), ("../a.eeg", "another folder")):
         with pytest.raises(EcgError, match=cause):
             read_recording(brainvision(tmp_path, name))
+
+
+def test_brainvision_may_name_its_parts_after_itself(tmp_path):
+    header = brainvision(tmp_path, "$b.eeg")
+    header.write_bytes(header.read_bytes().replace(b"=a.vmrk", b"=$b.vmrk"))
+    same(read_recording(header), ["EKG"])
+    assert [path.name for path in files_of(header)] == ["a.vhdr", "a.eeg", "a.vmrk"]
+    header.write_bytes(header.read_bytes().replace(b"Channels=2", b"Channels=1000000000"))
+    with pytest.raises(EcgError, match="limit is 512"):
+        read_recording(header)
 
 
 def test_fif(tmp_path):
@@ -145,6 +155,18 @@ VALUES = st.recursive(
 @given(VALUES, VALUES, VALUES)
 def test_any_bids_description_is_read_or_refused_for_a_reason(tmp_path_factory, rate, names, column):
     folder = tmp_path_factory.mktemp("bids")
-    for about in ({"SamplingFrequency": rate}, {"Columns": names}, {"cardiac": column}):
-        with suppress(EcgError), warnings.catch_warnings(action="ignore", category=EcgWarning):
-            assert len(read_file(bids(folder, {"cardiac": X[:200]}, **about), Request()).signal) == 200
+
+    def read(**about):
+        with warnings.catch_warnings(action="ignore", category=EcgWarning):
+            return read_file(bids(folder, {"cardiac": X[:200]}, **about), Request())
+
+    assert len(read(cardiac=column).signal) == 200
+    for about, valid in (
+        ({"SamplingFrequency": rate}, isinstance(rate, int | float) and 20 <= rate <= 50_000),
+        ({"Columns": names}, isinstance(names, list) and len(names) == 1 and isinstance(names[0], str)),
+    ):
+        if valid:
+            assert len(read(**about).signal) == 200
+        else:
+            with pytest.raises(EcgError):
+                read(**about)

@@ -1,10 +1,9 @@
 import warnings
 import zlib
-from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from ecg_lm import EcgError, EcgWarning, read_recording
@@ -190,13 +189,35 @@ def test_pages_without_traces(tmp_path):
         st.tuples(st.integers(0, 10**6), st.sampled_from(["", "0", "-9999", "1e9", "m", "c", "S", "re"])), max_size=40
     )
 )
+@example([])
 def test_a_damaged_page_is_read_or_refused_for_a_reason(tmp_path_factory, changes):
     words = page(X, [columns(4, 8)[0], *strips(["II"], 0, 8)], Style()).split()
     for at, word in changes:
         words[at % len(words)] = word
     path = write_pdf(tmp_path_factory.mktemp("pdf") / "a.pdf", [" ".join(words)])
-    with suppress(EcgError), warnings.catch_warnings(action="ignore", category=EcgWarning):
-        assert set(read.read_pdf(path, read.Request()).leads) <= {*STANDARD_LEADS, "ECG"}
+    try:
+        with warnings.catch_warnings(action="ignore", category=EcgWarning):
+            found = set(read.read_pdf(path, read.Request()).leads)
+    except EcgError:
+        found = None
+    assert found is None or found <= {*STANDARD_LEADS, "ECG"}
+    assert changes or found == {"I", "II", "aVR", "V1", "V4"}
+
+
+def test_a_trace_in_nested_forms_is_read_or_refused(tmp_path):
+    layout = [strips(["II"])]
+    check(read_recording(draw(tmp_path / "a.pdf", layout, Style(pdf={"form": 30}))), layout)
+    for depth in (31, 100):
+        path = draw(tmp_path / "a.pdf", layout, Style(pdf={"form": depth}))
+        assert extract.extract(str(path), 100, 10**6) == {"problem": "forms"}
+
+
+def test_the_process_names_forms_that_are_too_deep(tmp_path):
+    draw(tmp_path / "deep.pdf", [strips(["II"])], Style(pdf={"form": 31}))
+    for name in "ab":
+        np.save(tmp_path / f"{name}.npy", X[:, 0])
+    with pytest.raises(EcgError, match=r"deep\.pdf.*limit of 30 forms"):
+        read_recording(find_recordings(tmp_path)[-1])
 
 
 def test_the_limits_of_the_process(tmp_path, monkeypatch):

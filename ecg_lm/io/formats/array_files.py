@@ -228,6 +228,8 @@ def local_datasets(file: "h5py.File") -> list["h5py.Dataset"]:
     file.visititems(lambda _, item: found.append(item) if hasattr(item, "dtype") and hasattr(item, "shape") else None)
     if any(dataset.is_virtual or dataset.external for dataset in found):
         raise EcgError("It keeps its values in other files, which are never opened. Save it as one file.")
+    for dataset in found:  # a chunk is unpacked whole, however little of it is in use
+        check_unpacked(math.prod(dataset.chunks or (0,)) * dataset.dtype.itemsize, Path(file.filename))
     return [dataset for dataset in found if dataset.shape is not None]
 
 

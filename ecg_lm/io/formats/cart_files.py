@@ -149,8 +149,6 @@ def _parse(path: Path, title: str, module: str, name: str) -> Any:
     for pattern, notice in _NOTICES.items():
         if any(re.search(pattern, str(warning.message)) for warning in caught):
             warnings.warn(f"{path.name}: {notice}", EcgWarning, stacklevel=2)
-    if any(lead.annotations.get("LeadTimeOffset") for lead in record.leads):
-        warnings.warn(f"{path.name}: Its leads were not recorded at the same time.", EcgWarning, stacklevel=2)
     return record
 
 
@@ -159,6 +157,7 @@ def _channel(lead: "Lead") -> Channel:
     unit = (lead.resolution_unit if lead.is_raw else lead.units) or "counts"
     name = canonical_lead(lead.label)
     start = (int(lead.annotations.get("start_sample", 1)) - 1) / (lead.sampling_rate or 1)
+    start += float(lead.annotations.get("LeadTimeOffset", 0)) / 1000  # MUSE's, of carts that take the leads in turn
     return Channel(name if is_ecg(name) else f"ECG {name}", unit, lead.sampling_rate, values, start)
 
 

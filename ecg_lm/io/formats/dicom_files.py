@@ -27,6 +27,8 @@ _DERIVED_LEADS = {30 + code: CODED_LEADS[code] for code in range(1, 9)} | {
 _SAMPLE_TYPES = {"SB": "i1", "UB": "u1", "SS": "i2", "US": "u2", "SL": "i4", "UL": "u4", "SV": "i8", "UV": "u8"}
 _BEAT_LABEL = re.compile(r"median|averag|mean|represent|template|dominant", re.I)
 _LONGEST_BEAT = 2.5  # seconds
+# Seconds for which a lead may rest on one count, and for which all leads may do so at an end
+_LONGEST_REST, _LONGEST_REST_AT_END = 0.5, 0.04
 _DEFLATED = b"1.2.840.10008.1.2.1.99"
 _META_START = 144  # the preamble, the prefix, and the element that gives the length of the rest
 
@@ -62,6 +64,27 @@ def _start_time(text: str) -> datetime.time | None:
     return time_of_day(":".join(clock.groups("00"))) if clock else None
 
 
+def _padded(counts: np.ndarray, padding: int, rate: float) -> np.ndarray:
+    """Which of `(samples, channels)` are padding. If the signal passes through that count, as 0, only long runs are."""
+    marked = counts == padding
+    limits, others = np.iinfo(counts.dtype), counts[~marked]
+    if (
+        padding in (limits.min, limits.max)
+        or not others.size
+        or not int(others.min()) - 1 <= padding <= int(others.max()) + 1
+    ):
+        return marked
+    padded = np.zeros_like(marked)
+    for channel, column in enumerate(marked.T):
+        runs = np.flatnonzero(np.diff(column, prepend=False, append=False)).reshape(-1, 2)
+        for start, stop in runs[runs[:, 1] - runs[:, 0] > _LONGEST_REST * rate]:
+            padded[start:stop, channel] = True
+    first, last = np.flatnonzero(~marked.all(axis=1))[[0, -1]]
+    padded[:first] |= first > _LONGEST_REST_AT_END * rate
+    padded[last + 1 :] |= len(counts) - 1 - last > _LONGEST_REST_AT_END * rate
+    return padded
+
+
 def _channels(group: "Dataset", order: str, first: int) -> list[Channel]:
     """The library's own decoding takes every file for little-endian."""
     samples = group.NumberOfWaveformSamples
@@ -78,13 +101,15 @@ def _channels(group: "Dataset", order: str, first: int) -> list[Channel]:
     if held > samples + 1 or len(definitions) != count or not rate > 0:
         raise EcgError("It is inconsistent: its counts of samples or channels do not fit its data. Export it again.")
     counts = np.frombuffer(data, order + kind, samples * count).reshape(samples, count)
+    padding = group.get("WaveformPaddingValue")
+    padded = _padded(counts, int(np.frombuffer(padding, counts.dtype, 1)[0]), rate) if padding else None
     start = float(group.get("MultiplexGroupTimeOffset") or 0) / 1000
     channels: list[Channel] = []
     for i, one in enumerate(definitions):
         gain = float(one.get("ChannelSensitivity") or 1) * float(one.get("ChannelSensitivityCorrectionFactor") or 1)
         values = counts[:, i] * gain + float(one.get("ChannelBaseline") or 0)
-        if padding := group.get("WaveformPaddingValue"):
-            values[counts[:, i] == np.frombuffer(padding, counts.dtype, 1)[0]] = np.nan
+        if padded is not None:
+            values[padded[:, i]] = np.nan
         unit = str((one.get("ChannelSensitivityUnitsSequence") or [{}])[0].get("CodeValue", "counts"))
         name = _name(one, first + i)
         repeated = any(channel.name == name for channel in channels)

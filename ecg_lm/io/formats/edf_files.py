@@ -122,20 +122,27 @@ class _File:
                 columns.append(data.reshape(-1, signal.samples_per_data_record * self._sample_size))
             yield from ([row.tobytes() for row in record] for record in zip(*columns, strict=True))
 
+    def _holds_data(self, record: int) -> bool:
+        return bool(
+            read_bytes(self.path, _BLOCK + len(self._table) + record * self.record_size, self.record_size).any()
+        )
+
     def whole_records(self) -> int:
-        """How many data records to read. A recorder that was cut off leaves their count at -1."""
+        """How many data records to read. A recorder that was cut off leaves their count at -1, or too low."""
         claimed = int(_number(self.start[_RECORDS]))
         available = self.path.stat().st_size - _BLOCK - len(self._table)
         held, rest = divmod(available, self.record_size)
         if held < 1:
             raise EcgError("It is truncated: it holds no whole data record. Copy it again.")
+        if 0 < claimed < held and not rest and self._holds_data(claimed):
+            return held
         message = ""
         if held < claimed:
             message = f"It is truncated: it holds {held:,} of {claimed:,} data records. The whole ones were read."
         elif claimed <= 0 and rest:
             message = f"The recorder was cut off part-way through a data record. The {held:,} whole ones were read."
         elif claimed > 0 and (extra := available - claimed * self.record_size):
-            message = f"{extra:,} bytes follow the {claimed:,} data records announced, and were not read."
+            message = f"{extra:,} bytes follow the {claimed:,} data records announced, and are not records."
         if message:
             warnings.warn(message, EcgWarning, stacklevel=2)
         return min(held, claimed) if claimed > 0 else held

@@ -17,6 +17,7 @@ from ..channels import (
     check_inflated,
     check_parsed_whole,
     check_size,
+    check_unpacked,
     clock_after,
     recording_of,
 )
@@ -74,7 +75,7 @@ def read_acq(path: Path, request: Request) -> Recording:
     return assemble(channels, Request(request.sampling_rate, range(len(channels))))
 
 
-def _from_mne(raw: "BaseRaw", request: Request) -> Recording:
+def _from_mne(raw: "BaseRaw", path: Path, request: Request) -> Recording:
     kinds = raw.get_channel_types()
     names = [f"ECG {n}" if kind == "ecg" and not is_ecg(n) else n for n, kind in zip(raw.ch_names, kinds, strict=True)]
     units = ["mV" if channel["unit"] == _FIFF_VOLT else "other" for channel in raw.info["chs"]]
@@ -88,6 +89,7 @@ def _from_mne(raw: "BaseRaw", request: Request) -> Recording:
         chosen = [possible[i] for i in select_channels([names[i] for i in possible], None)]
     rate = request.rate(rate_of_interval(1 / raw.info["sfreq"]))
     check_size(raw.n_times, len(chosen), rate)
+    check_unpacked(raw.n_times * len(chosen), path, whole=False)  # a FIF file may skip any length of time
     signal = np.empty((raw.n_times, len(chosen)), np.float32)
     step = max(1, _BLOCK_VALUES // len(names))
     for start in range(0, raw.n_times, step):
@@ -99,21 +101,31 @@ def _from_mne(raw: "BaseRaw", request: Request) -> Recording:
     return recording_of(signal, rate, leads, [units[i] for i in chosen], start_time)
 
 
+def _brainvision_settings(header: Path) -> dict[str, str]:
+    """By name in lower case. In a file's name, `$b` stands for the header's own without its suffix."""
+    found = re.findall(r"^(\w+) *= *(.*?)\s*$", header.read_text("utf-8", "replace"), re.M)
+    return {name.lower(): value.replace("$b", header.stem) for name, value in reversed(found)}
+
+
 def brainvision_parts(header: Path) -> list[str]:
-    """The names of the files of samples and markers. In a header, `$b` stands for its own name without the suffix."""
-    names = re.findall(r"^(?:DataFile|MarkerFile) *= *(.*?)\s*$", header.read_text("utf-8", "replace"), re.M | re.I)
-    return [name.replace("$b", header.stem) for name in names]
+    """The names of the files of samples and of markers."""
+    settings = _brainvision_settings(header)
+    return [settings[name] for name in ("datafile", "markerfile") if settings.get(name)]
 
 
 def read_brainvision(path: Path, request: Request) -> Recording:
     """Read a `.vhdr` file and the samples that lie beside it."""
     mne = require("mne", "eeg")
     check_parsed_whole(path)
+    settings = _brainvision_settings(path)
+    check_size(0, int(settings.get("numberofchannels", 0)))
     if any(PureWindowsPath(name).name != name for name in brainvision_parts(path)):
         raise EcgError("It names a file in another folder, which is never opened. Put that beside it, and name it so.")
+    keys = {"datafile": "data_fname", "markerfile": "marker_fname"}
+    overrides = {key: settings[name] for name, key in keys.items() if name in settings and b"$b" in path.read_bytes()}
     try:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            return _from_mne(mne.io.read_raw_brainvision(path, verbose="error"), request)
+            return _from_mne(mne.io.read_raw_brainvision(path, overrides=overrides, verbose="error"), path, request)
     except FileNotFoundError as error:
         missing = Path(error.filename).name if error.filename else "A file that it names"
         raise EcgError(f"{missing} is missing. Put it beside the header.") from None
@@ -126,4 +138,4 @@ def read_fif(path: Path, request: Request) -> Recording:
         # By its path, MNE reads only what is asked for, but it accepts no other suffix.
         named = path.suffix == ".fif"
         options = {"preload": not named, "allow_maxshield": "yes", "verbose": "error"}
-        return _from_mne(mne.io.read_raw_fif(path if named else file, **options), request)
+        return _from_mne(mne.io.read_raw_fif(path if named else file, **options), path, request)

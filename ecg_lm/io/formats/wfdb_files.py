@@ -20,6 +20,7 @@ from ...errors import EcgError
 from ..channels import (
     Request,
     at_rate,
+    check_gaps,
     check_size,
     check_unpacked,
     decode_field,
@@ -456,6 +457,8 @@ def read_wfdb(base: Path, request: Request) -> Recording:
     per_frame = max(signal.per_frame for signal in found)
     rate = request.rate(None if header.rate is None else header.rate * per_frame)
     check_size(frames * per_frame, len(chosen), rate)
+    present = frames - sum(length for name, length in header.segments if name == _NO_FILE)
+    check_gaps(frames * per_frame, present * per_frame, len(chosen), "between its segments")
     signal = LazySignal(_Record(segments, per_frame), range(frames * per_frame), chosen, str(header.path))
     units = [doubtful_first(part.sources[i].signal.unit for part in segments if i in part.sources) for i in chosen]
     return recording_of(signal, rate, [signals[i].name for i in chosen], units, header.start_time)

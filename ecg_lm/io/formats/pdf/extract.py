@@ -14,12 +14,16 @@ from typing import Any, NamedTuple
 import pypdfium2 as pdfium
 import pypdfium2.raw as raw
 
-_DEEPEST_FORM = 16
+_DEEPEST_FORM = 30  # PDFium itself leaves out what lies deeper than about 40, and does not say so
 _FEWEST_CLIPPED = 20  # points; the clip of a shorter path is not looked up
 
 
 class _TooMuchError(Exception):
     """A page is past the limit on points."""
+
+
+class _TooDeepError(Exception):
+    """Forms are nested past the limit."""
 
 
 class _Placed(NamedTuple):
@@ -58,7 +62,9 @@ def _objects(items: Iterator[_Placed], depth: int = 0) -> Iterator[tuple[int, _P
         kind = raw.FPDFPageObj_GetType(item.handle)
         if kind != raw.FPDF_PAGEOBJ_FORM:
             yield kind, item
-        elif depth < _DEEPEST_FORM:
+        elif depth == _DEEPEST_FORM:
+            raise _TooDeepError
+        else:
             matrix, clips = _matrix(item), _clips(item)
             count = raw.FPDFFormObj_CountObjects(item.handle)
             inner = [_Placed(raw.FPDFFormObj_GetObject(item.handle, i), matrix, clips) for i in range(count)]
@@ -150,6 +156,8 @@ def extract(path: str, most_pages: int, most_points: int) -> dict[str, Any]:
         return {"pages": list(_pages(document, most_points))}
     except (_TooMuchError, MemoryError):
         return {"problem": "points"}
+    except _TooDeepError:
+        return {"problem": "forms"}
     except pdfium.PdfiumError:
         locked = raw.FPDF_GetLastError() in (raw.FPDF_ERR_PASSWORD, raw.FPDF_ERR_SECURITY)
         return {"problem": "password" if locked else "damaged"}

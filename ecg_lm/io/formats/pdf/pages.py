@@ -28,6 +28,7 @@ _PROBLEMS = {
     "pages": f"It has more than the limit of {MAX_PAGES} pages. Save the pages with the ECG alone.",
     "points": f"It draws more than the limit of {MAX_POINTS:,} points, or takes more than {_MOST_MEMORY >> 20} MiB or "
     f"{_MOST_SECONDS} s to read. Save fewer pages, or export the waveform itself.",
+    "forms": "Its drawings are nested past the limit of 30 forms. Export it again from the recorder's own program.",
     "password": "It is locked with a password. Open it with that, and save a copy without one.",
     "damaged": "It is a truncated or damaged PDF. Copy or export it again.",
 }
