@@ -12,7 +12,6 @@ import numpy as np
 from ..errors import EcgError
 from .channels import Request
 from .evidence import beats_coincide
-from .frames import from_frame
 from .leads import STANDARD_LEADS, canonical_lead
 from .recording import (
     MAX_LEADS,
@@ -27,7 +26,7 @@ from .recording import (
     signal_only,
     with_standard_leads,
 )
-from .tables import check_not_beats
+from .tables import check_not_beats, from_frame
 from .units import with_unit
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from ecg_lm.data.database import read_annotations
 from ecg_lm.data.holter import annotation_columns
 from ecg_lm.errors import EcgError
 from ecg_lm.finetuning.annotations import annotated
-from ecg_lm.finetuning.items import Item
+from ecg_lm.finetuning.records import Record
 from ecg_lm.io.annotations import edf_annotations, wfdb_annotations
 from ecg_lm.io.read import read_recording
 
@@ -70,7 +70,7 @@ def test_labels_count_at_the_rate_of_the_chosen_lead(tmp_path):
     np.zeros(2400, "<i2").tofile(tmp_path / "r.dat")
     wfdb.wrann("r", "atr", np.array([90, 180]), ["N", "V"], write_dir=str(tmp_path))
     for lead in ("II", "V1"):
-        item = Item("r", "r", "r", None, None, lambda: tmp_path / "r.hea", tmp_path / "r.hea", lead=lead)
+        item = Record("r", "r", "r", None, None, lambda: tmp_path / "r.hea", tmp_path / "r.hea", lead=lead)
         assert (annotated(item, "beats", None)[0].marks[:, 0] / item.read().sampling_rate).tolist() == [1, 2]
 
 

@@ -18,9 +18,9 @@ import numpy as np
 
 from ...errors import EcgError, EcgWarning, require
 from ..channels import Channel, Request, assemble, check_parsed_whole, check_size, time_of_day
+from ..delimited import open_text
 from ..leads import STANDARD_LEADS, arrange_leads, canonical_lead, is_ecg
 from ..recording import Recording, check_rate
-from .text.decode import open_text
 
 if TYPE_CHECKING:
     from ecgdatakit.models import Lead

@@ -21,7 +21,6 @@ from ..recording import BeatTimes, LazySignal, Recording, Source
 from ..units import unit_problem
 from .archives import unpack
 from .array_files import read_hdf5, read_matlab, read_numpy
-from .bids_files import PULSE_COLUMN, read_bids, sidecars
 from .cart_files import read_scp, read_xml
 from .dicom_files import read_dicom
 from .edf_files import read_edf
@@ -30,8 +29,8 @@ from .ishne_files import read_ishne
 from .json_files import read_json
 from .lab_files import BRAINVISION_PARTS, brainvision_parts, read_acq, read_brainvision, read_fif
 from .pdf.read import read_pdf
-from .sheet_files import read_parquet, read_workbook
-from .text.read import read_text
+from .table_files import PULSE_COLUMN, read_bids, read_parquet, read_workbook, sidecars
+from .text_files import read_text
 from .wfdb_files import lacks_signal, read_wfdb, record_files
 
 Reader = Callable[[Path, Request], Source]

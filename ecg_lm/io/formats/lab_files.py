@@ -21,9 +21,9 @@ from ..channels import (
     clock_after,
     recording_of,
 )
+from ..column_names import rate_of_interval
 from ..leads import is_ecg, select_channels
 from ..recording import Recording
-from .text.rates import rate_of_interval
 
 if TYPE_CHECKING:
     from bioread.reader import Reader
