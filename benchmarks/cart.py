@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ecg_lm import Recording, detect_r_peaks
-from ecg_lm.analysis.twelve_leads import BROKEN_SUMS, SWAPPED_ARMS, TwelveLeads, read_twelve_leads
+from ecg_lm.analysis.twelve_leads import TwelveLeads, read_twelve_leads
 from ecg_lm.data import load_database
 from ecg_lm.io.read import as_recording
 from ecg_lm.pipelines import DELINEATION, load_pipeline
+from ecg_lm.signal.electrodes import BROKEN_SUMS, SWAPPED_ARMS
 
 from .tables import Table
 

@@ -1,6 +1,7 @@
 """Running the checkpoints over a recording."""
 
 import os
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -10,16 +11,17 @@ from typing import Any
 import numpy as np
 from transformers import AutoModelForCausalLM
 
-from ..errors import EcgError
-from ..io.beat_times import BeatTimes, Source
+from ..errors import EcgError, EcgWarning
 from ..io.leads import STANDARD_LEADS, canonical_lead
-from ..io.read import as_source, open_source
-from ..io.recording import Recording, RecordingLike
+from ..io.read import as_source
+from ..io.recording import BeatTimes, Recording, RecordingLike, Source
+from ..io.units import NO_SIZE, unit_doubt, with_unit
 from ..models.loading import load_pair
 from ..pipelines import BEATS, CLASSIFICATION, DELINEATION, EPISODES, load_pipeline
 from ..pipelines.base import warn_if_implausible
+from ..signal.electrodes import has_standard_leads
+from ..signal.faults import Examined, examine
 from ..signal.quality import LeadState
-from ..signal.screening.screen import screen
 from ..storage import PathLike
 from ..tokenization.batching import run_each
 from .agreement import agree
@@ -27,19 +29,9 @@ from .detection import Detection, Models, clearest_first
 from .events import EPISODE_NAMES, GRAVE
 from .result import Analysis
 from .rhythm import FEWEST_BEATS, RHYTHMS, rhythm_timeline
-from .twelve_leads import TwelveLeads, has_standard_leads, read_twelve_leads
+from .twelve_leads import TwelveLeads, read_twelve_leads
 
 SURPRISE_MODEL = "lm-causal-v2"  # the causal language model behind `Analysis.surprise`
-_MOST_LOADED = 10_000_000  # values; a larger file stays on disk if its format allows, and is read in blocks
-
-
-def _open(source: object, sampling_rate: float | None, leads: Sequence[str] | None, lead: str | int | None) -> Source:
-    if not isinstance(source, str | os.PathLike):
-        return as_source(source, sampling_rate, leads, lead)
-    found = open_source(source, sampling_rate, lead)
-    if isinstance(found, BeatTimes) or np.prod(found.signal.shape) > _MOST_LOADED:
-        return found
-    return replace(found, signal=np.asarray(found.signal))
 
 
 class Analyzer:
@@ -61,15 +53,21 @@ class Analyzer:
         max_bpm: float | None = None,
     ) -> None:
         self.max_bpm = max_bpm
+        self._names = [os.fspath(name) for name in (beats, episodes, rhythm) if name is not None]
         self.beats = load_pipeline(BEATS, beats)
         self.episodes = load_pipeline(EPISODES, episodes)
         finders = [self.episodes]
         if not set(EPISODE_NAMES) <= set(self.episodes.labels):
             finders.insert(0, load_pipeline(EPISODES, "episodes"))
+            self._names.append("episodes")
         namer = None if rhythm is None else load_pipeline(CLASSIFICATION, rhythm)
         if namer is not None and not hasattr(namer.tokenizer, "fields"):
             raise EcgError(f"{rhythm} does not read wave tokens. Give a checkpoint made like `rhythm`.")
         self.models = Models(self.beats, finders, namer)
+
+    def names(self, waves: bool = False, statements: bool = False) -> list[str]:
+        """The models that find beats and episodes, with those for the waves and the statements if they ran too."""
+        return self._names + ["waves"] * waves + ["statements"] * statements
 
     @cached_property
     def delineation(self) -> Any:
@@ -91,12 +89,14 @@ class Analyzer:
         *,
         leads: Sequence[str] | None = None,
         max_bpm: float | None = None,
+        unit: str | None = None,
     ) -> Any:
         """An `Analysis` of one recording, a list for a batch, and an iterator for a generator or a data set.
 
         It takes what the pipelines take. Every ECG lead is used, unless `lead` keeps one. `leads` names an array's.
+        `unit` says what the values are: mV, uV, V or none. While it is in doubt, what it could change is withheld.
         """
-        options = {"sampling_rate": sampling_rate, "leads": leads, "lead": lead, "max_bpm": max_bpm}
+        options = {"sampling_rate": sampling_rate, "leads": leads, "lead": lead, "max_bpm": max_bpm, "unit": unit}
         return run_each(self._analyze, recording, options)
 
     def _analyze(
@@ -106,11 +106,12 @@ class Analyzer:
         leads: Sequence[str] | None,
         lead: str | int | None,
         max_bpm: float | None,
+        unit: str | None,
     ) -> Analysis:
-        opened = _open(source, sampling_rate, leads, lead)
+        opened = as_source(source, sampling_rate, leads, lead, unit, lazy=True)
         whole = None
         if lead is not None and isinstance(opened, Recording) and canonical_lead(opened.leads[0]) in STANDARD_LEADS:
-            others = _open(source, sampling_rate, leads, None)
+            others = as_source(source, sampling_rate, leads, None, unit, lazy=True)
             whole = others if isinstance(others, Recording) and has_standard_leads(others) else None
         analysis = self.analyze_opened(opened, self.max_bpm if max_bpm is None else max_bpm, whole)
         return replace(analysis, path=Path(source)) if isinstance(source, str | os.PathLike) else analysis
@@ -124,8 +125,12 @@ class Analyzer:
             blank = Recording(gap, source.sampling_rate, [""], None, source.start_time)
             return self._analysis(source, blank, found, max_bpm)
 
-        used = screen(source, max_bpm)
-        whole = used if whole is None else screen(whole, max_bpm)
+        examined = examine(source, max_bpm)
+        used, notes = examined.recording, examined.notes
+        if doubt := unit_doubt(used):
+            used, notes = with_unit(used, NO_SIZE), [*notes, doubt]
+        if whole is not None:
+            examined = examine(whole, max_bpm)
         found = self.models.detect(used, max_bpm)
         quality = found.quality
         assert quality is not None
@@ -133,10 +138,13 @@ class Analyzer:
         if not len(found.events.spans(*(GRAVE if len(found.tokens.peaks) < FEWEST_BEATS else ["vf"]))):
             warn_if_implausible(found.tokens, clearest, max_bpm)
         twelve = None
-        if has_standard_leads(whole):
-            twelve = self._read_twelve_leads(whole, found, as_detected=whole is used and max_bpm is None)
+        if has_standard_leads(examined.recording):
+            twelve = self._read_twelve_leads(examined, found, as_detected=whole is None and max_bpm is None)
+            notes = list(dict.fromkeys([*notes, *examined.notes, *twelve.notes]))
             twelve, events, probabilities = agree(twelve, found.events, found.probabilities, self.beats.labels)
             found = found._replace(events=events, probabilities=probabilities)
+        for note in notes:
+            warnings.warn(note, EcgWarning, stacklevel=2)
         live = np.flatnonzero((quality.state != LeadState.OFF).any(axis=0)).tolist() or list(range(len(used.leads)))
         return replace(
             self._analysis(used, clearest, found, max_bpm),
@@ -144,6 +152,7 @@ class Analyzer:
             used=[used.select(column) for column in live],
             clarity=quality.score[:, live],
             twelve_leads=twelve,
+            notes=notes,
         )
 
     def _analysis(self, source: Source, lead: Recording, found: Detection, max_bpm: float | None) -> Analysis:
@@ -161,10 +170,17 @@ class Analyzer:
             source=source,
         )
 
-    def _read_twelve_leads(self, recording: Recording, found: Detection, as_detected: bool) -> TwelveLeads:
+    def _read_twelve_leads(self, examined: Examined, found: Detection, as_detected: bool) -> TwelveLeads:
         """`as_detected` says that the beats were found on these very leads, at a human pace."""
         classifier = self.statements
         one_vocabulary = self.beats.tokenizer.vocabulary.fingerprint == classifier.tokenizer.vocabulary.fingerprint
         every_lead = not getattr(self.beats.model.config, "leads", None)
         tokens = found.tokens if as_detected and one_vocabulary and every_lead else None
-        return read_twelve_leads(recording, found.events.peaks, self.delineation, classifier, tokens=tokens)
+        return read_twelve_leads(
+            examined.recording,
+            found.events.peaks,
+            self.delineation,
+            classifier,
+            tokens=tokens,
+            electrodes=examined.electrodes,
+        )

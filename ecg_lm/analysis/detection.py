@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..io.beat_times import BeatTimes, Source
-from ..io.lazy import LazySignal
 from ..io.leads import preferred_order
-from ..io.recording import Recording
+from ..io.recording import BeatTimes, LazySignal, Recording, Source
 from ..pipelines.base import EcgPipeline
 from ..pipelines.beat_labels import EcgBeatClassificationPipeline
 from ..pipelines.beat_rules import relabelled

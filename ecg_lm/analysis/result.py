@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..io.beat_times import BeatTimes
-from ..io.recording import Recording
+from ..io.recording import BeatTimes, Recording
 from ..language.surprise import beat_surprise
 from ..pipelines.beat_rules import NEED_A_SIGNAL
 from ..pipelines.classification import UNREADABLE, Timeline
 from ..signal.conditioning import blocks
+from ..signal.electrodes import has_standard_leads
 from ..signal.intervals import INTERVALS, interval_columns, interval_table
 from ..signal.peaks import slowed_rate
 from ..signal.segments import PEAK
@@ -24,7 +24,7 @@ from .events import Events, findings, rounded
 from .holter import holter_figures
 from .hrv import fault_figures, hrv_figures
 from .rhythm import AF, rhythm, with_af_of
-from .twelve_leads import TwelveLeads, has_standard_leads
+from .twelve_leads import TwelveLeads
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,6 +64,7 @@ class Analysis:
         twelve_leads: Measurements and statements, if the recording has the standard leads.
         source: What the models read: the screened recording with all its leads, or beat times.
         path: The file that it was read from, if any.
+        notes: What is wrong with the recording, and what is withheld for it. Each was raised as a warning.
     """
 
     lead: Recording
@@ -81,6 +82,7 @@ class Analysis:
     twelve_leads: TwelveLeads | None = None
     source: Recording | BeatTimes | None = None
     path: Path | None = None
+    notes: Sequence[str] = ()
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -221,5 +223,6 @@ class Analysis:
             "diagnosis": self.diagnosis,
             "hrv": hrv_figures(events),
             "holter": holter,
+            "models": self.analyzer.names(waves=not timed, statements=self.twelve_leads is not None),
             "not_measured": NOT_MEASURED if timed else None,
         }

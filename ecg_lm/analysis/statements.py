@@ -89,6 +89,9 @@ TEXTS = {
 NORMAL = "NORM"
 SINUS = frozenset({"SR", "SARRH", "SBRAD", "STACH"})
 NEEDS_A_UNIT = frozenset({"LVH", "RVH", "SEHYP", "VCLVH", "HVOLT", "LVOLT", "LOWT", "RAO/RAE"})
+# What is told by timing and direction. The model's score of any other statement moves with the waves' size.
+FREE_OF_SIZE = SINUS | {"AFIB", "AFLT", "SVTAC", "PSVT", "PACE", "2AVB", "3AVB", "LAD", "RAD"}
+FREE_OF_SIZE |= {"PVC", "PAC", "PRC(S)", "BIGU", "TRIGU"}
 _TACHYCARDIAS = {"SVTAC", "PSVT"}
 WITHOUT_PR = frozenset({"AFIB", "AFLT", "3AVB", *_TACHYCARDIAS})
 NOT_SINUS = frozenset({*WITHOUT_PR, "2AVB", "PACE"})

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import EcgError, EcgWarning
-from ..io.beat_times import BeatTimes, beat_times_of
-from ..io.recording import MAX_LEADS, Recording, check_rate, check_signal, default_leads
+from ..io.recording import MAX_LEADS, BeatTimes, Recording, beat_times_of, check_rate, check_signal, default_leads
+from ..io.units import NO_SIZE, check_unit, unit_doubt, with_unit
 from ..signal.peaks import slowed_rate
 from ..signal.screening.pulses import pulse_columns
 from ..signal.screening.screen import screened
@@ -91,12 +91,20 @@ class Stream:
         sampling_rate: In Hz; required.
         leads: The names of the leads. Without them, the first piece sets their number.
         analyzer: For other checkpoints than the shipped ones, or for `max_bpm`. Streams may share one.
+        unit: Of the samples: mV, uV, V, or none to go on without their size.
     """
 
     def __init__(
-        self, sampling_rate: float | None = None, leads: Sequence[str] | None = None, analyzer: Analyzer | None = None
+        self,
+        sampling_rate: float | None = None,
+        leads: Sequence[str] | None = None,
+        analyzer: Analyzer | None = None,
+        *,
+        unit: str | None = None,
     ) -> None:
         self.sampling_rate = check_rate(sampling_rate)
+        check_unit(unit)
+        self.unit = unit
         self.analyzer = analyzer or Analyzer()
         self._slowed_rate = slowed_rate(self.sampling_rate, self.analyzer.max_bpm)
         names = [leads] if isinstance(leads, str) else leads
@@ -109,6 +117,7 @@ class Stream:
         self._peaks: list[int] | None = None  # the latest beat times, in a stream of those
         self._pulses: list[int] = []
         self._warned: set[str] = set()
+        self._doubt: str | None = None
 
     def _checked(self, samples: ArrayLike) -> np.ndarray:
         """A piece as `(samples, leads)`. Unlike a recording, it may be empty or have fewer samples than leads."""
@@ -205,6 +214,9 @@ class Stream:
         if self._now <= _PULSE_SECONDS * self._slowed_rate:
             self._pulses = pulse_columns(Recording(recording.signal, self._slowed_rate, recording.leads))
         recording, notes = screened(recording, self.analyzer.max_bpm, self._pulses)
+        if doubt := unit_doubt(recording):
+            self._doubt = self._doubt or doubt  # told once, though its figures change
+            recording, notes = with_unit(recording, NO_SIZE), [*notes, self._doubt]
         for note in set(notes) - self._warned:
             warnings.warn(note, EcgWarning, stacklevel=2)
         self._warned.update(notes)
@@ -218,7 +230,7 @@ class Stream:
         held = self._now - self._first
         if held < self._buffer.shape[1] or (held <= _AHEAD_SECONDS * rate and not last):
             return None
-        recording = self._screened(Recording(self._buffer[:held], rate, self.leads or []))
+        recording = self._screened(with_unit(Recording(self._buffer[:held], rate, self.leads or []), self.unit))
         since = max(0, held - round(_READ_SECONDS * rate))
         return models.detect_since(recording, max_bpm, since, None if last else self._can_wait)
 

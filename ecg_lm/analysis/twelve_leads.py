@@ -1,6 +1,5 @@
 """Reading a twelve-lead ECG as a cart does: ten seconds, checked, measured and put into words."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -8,23 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import EcgWarning
 from ..io.leads import STANDARD_LEADS, arrange_leads, canonical_lead
 from ..io.recording import Recording
-from ..io.units import unit_problem
+from ..io.units import NO_SIZE, unit_doubt, unit_problem, with_unit
 from ..pipelines.classification import EcgClassificationPipeline
 from ..pipelines.delineation import EcgDelineationPipeline
-from ..signal.electrodes import LIMBS, arms_look_swapped, breaks_einthoven, flat_leads, has_strange_limbs
+from ..signal.electrodes import LIMBS, Electrodes, electrode_faults, flat_leads
 from ..signal.flutter_waves import has_flutter_waves
-from ..signal.measurements import Boundaries, cut_waves, measure
+from ..signal.measurements import Boundaries, measure
 from ..signal.median_beat import MEASURING_RATE, MedianBeat, diagnostic_band, median_beat
 from ..signal.screening.printouts import with_whole_leads
 from ..tokenization.encoding import Tokens
 from .boundaries import find_boundaries
 from .statements import (
+    FREE_OF_SIZE,
     NEEDS_A_UNIT,
     NEEDS_THE_LIMBS,
     NORMAL,
+    TEXTS,
     WITHOUT_PR,
     Evidence,
     choose_statements,
@@ -33,16 +33,18 @@ from .statements import (
     with_flutter_waves,
 )
 
-SECONDS = 10
-SWAPPED_ARMS = "The arm electrodes look swapped: lead I is upside down. Check them, and record again."
-BROKEN_SUMS = "The limb leads break Einthoven's law (I + III = II), so no axis is given. Check their order and gains."
-STRANGE_LIMBS = "Some of the first six leads are no limb leads, so nothing is stated. Name each lead rightly."
-_UNREADABLE = "The twelve leads show no run of like beats, so nothing is measured or stated."
-STATEMENT_SECONDS = 60
-_FEWEST_LEADS, _FEWEST_BEATS = 7, 3
+AXES = ("p_axis_deg", "qrs_axis_deg", "t_axis_deg")
+SECONDS, STATEMENT_SECONDS = 10, 60
+_FEWEST_BEATS = 3
 _LONGEST_WAIT = 3.0  # seconds without a beat, in an ECG that may still be called normal
-_COMPLEX, _CLEAR_COMPLEX = (-0.08, 0.08), 0.8  # seconds from the peak; a lead of noise alone has a clarity near 0.4
+_MOST_LOST = 2  # leads, in an ECG that may still be called normal
+_COMPLEX = (-0.08, 0.08)  # seconds from the peak
 _STEADY_SHARE = 0.3  # of the beats must be of the dominant kind
+
+_UNREADABLE = "The twelve leads show no run of like beats, so nothing is measured or stated."
+_WITHOUT_LIMBS = "The axes, the limb leads' amplitudes and the findings that are read in those leads are withheld."
+_WITHOUT_NAMES = "The axes, the amplitudes and all statements are withheld."
+_WITHOUT_UNIT = "The amplitudes, and all statements but those of rhythm and axis, are withheld until the unit is known."
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class TwelveLeads:
         start_s: Where they begin in the whole recording.
         measurements: Rate, intervals, axes, and each lead's heights; None for what cannot be measured.
         statements: `[{"label", "text", "score", "certainty"}]`, the most certain first; None if no model was asked.
-        notes: What is wrong with the recording, a sentence or two each.
+        notes: What is wrong with the recording, and what is withheld for it, a sentence or two each.
         evidence: What the statements were chosen from, if any could be.
         diagnosis: The scores of PTB-XL's five superclasses, the highest first, unless a fault would spoil them.
     """
@@ -87,11 +89,6 @@ def statement_start(start: int, length: int, sampling_rate: float) -> int:
     """The first sample of the minute that the statements come from, if the ten seconds begin at `start`."""
     size = round(STATEMENT_SECONDS * sampling_rate)
     return max(0, min(start - size // 2, length - size))
-
-
-def has_standard_leads(recording: Recording) -> bool:
-    """Whether most of the twelve are there, by name."""
-    return len(set(map(canonical_lead, recording.leads)) & set(STANDARD_LEADS)) >= _FEWEST_LEADS
 
 
 def _is_among(names: list[str]) -> np.ndarray:
@@ -137,19 +134,23 @@ def _derive_limbs(signal: np.ndarray, wanted: np.ndarray, usable: np.ndarray) ->
         signal[:, targets] = arrange_leads(signal[:, sources], have, absent)
 
 
-def _names(leads: np.ndarray) -> str:
-    """The start of a sentence about some leads."""
-    names = ", ".join(compress(STANDARD_LEADS, leads))
-    return f"Leads {names} are" if leads.sum() > 1 else f"Lead {names} is"
-
-
-def _steady_beat(signal: np.ndarray, peaks: np.ndarray) -> tuple[MedianBeat | None, np.ndarray]:
-    """The median beat, if the beats are alike enough to have one, and the leads in which it stands clear of noise."""
+def _steady_beat(signal: np.ndarray, peaks: np.ndarray, noisy: np.ndarray) -> tuple[MedianBeat | None, np.ndarray]:
+    """The median beat, if the beats are alike enough to have one, and the leads that show it."""
     beat = median_beat(signal, peaks) if len(peaks) >= _FEWEST_BEATS else None
     if beat is None or len(beat.members) < max(2, _STEADY_SHARE * len(peaks)):
         return None, np.zeros(len(STANDARD_LEADS), bool)
-    clear = beat.clarity(*_COMPLEX) >= _CLEAR_COMPLEX
+    clear = (beat.clarity(*_COMPLEX) > 0) & ~noisy
     return (replace(beat, signal=np.where(clear, beat.signal, np.nan)) if clear.any() else None), clear
+
+
+def _trusted(measurements: dict[str, Any], electrodes: Electrodes, in_millivolts: bool) -> dict[str, Any]:
+    """Without the axes and amplitudes that a fault or an unknown unit would make wrong."""
+    wrong_limbs = electrodes.swapped or electrodes.broken
+    spoiled = STANDARD_LEADS[:LIMBS] if wrong_limbs else ()
+    if electrodes.scrambled or not in_millivolts:
+        spoiled = STANDARD_LEADS
+    leads = {name: dict.fromkeys(lead) if name in spoiled else lead for name, lead in measurements["leads"].items()}
+    return measurements | dict.fromkeys(AXES if wrong_limbs else ()) | {"leads": leads}
 
 
 def _scores(
@@ -175,8 +176,9 @@ def read_twelve_leads(
     classifier: EcgClassificationPipeline | None = None,
     *,
     tokens: Tokens | None = None,
+    electrodes: Electrodes | None = None,
 ) -> TwelveLeads:
-    """Check, measure and describe a recording that `has_standard_leads`. Each note is also raised as a warning.
+    """Measure and describe a recording that `has_standard_leads`.
 
     Args:
         recording: Of any length; only a minute of it is read.
@@ -184,62 +186,57 @@ def read_twelve_leads(
         delineation: The `ecg-delineation` pipeline of `waves`.
         classifier: The `ecg-classification` pipeline of `statements`, or None for measurements alone.
         tokens: The whole recording's in the classifier's vocabulary, if they are made; this saves time.
+        electrodes: What `examine` found, if it has been asked. Of a longer recording, the ten seconds are checked anew.
     """
-    rate = recording.sampling_rate
-    no_unit = unit_problem(recording)
-    peaks = np.asarray(peaks)
+    rate, peaks = recording.sampling_rate, np.asarray(peaks)
     start = _choose_start(recording, peaks)
     stop = min(len(recording.signal), start + round(SECONDS * rate))
     beats = np.rint((peaks[(peaks >= start) & (peaks < stop)] - start) * MEASURING_RATE / rate).astype(np.int64)
+    if electrodes is None or recording.duration >= 2 * SECONDS:
+        electrodes = electrode_faults(recording, start)
+    wrong_limbs = electrodes.swapped or electrodes.broken
+    in_millivolts = not unit_problem(recording)
+    doubt = None if in_millivolts else unit_doubt(recording)
 
-    given, recording = recording, with_whole_leads(recording)
-    signal = diagnostic_band(_standard_columns(recording, start, stop))
-    flat = flat_leads(signal)
+    whole = with_whole_leads(recording)
+    signal = diagnostic_band(_standard_columns(whole, start, stop))
+    flat = flat_leads(signal) | _is_among(electrodes.dead)
     signal[:, flat] = np.nan
-    # Of a printout, only what was recorded is checked and shown.
-    filled = np.zeros(signal.shape, bool)
-    if recording is not given:
-        filled, tokens = np.isnan(diagnostic_band(_standard_columns(given, start, stop))) & _is_among(given.leads), None
-    limbs = np.where(filled, np.nan, signal)[:, :LIMBS]
-    broken = breaks_einthoven(limbs)
-    scrambled = broken and has_strange_limbs(limbs)
     _derive_limbs(signal, ~_is_among(recording.leads), ~flat)
-    absent = np.isnan(signal).all(axis=0)
-    beat, clear = _steady_beat(signal, beats)
-
-    at, swapped = Boundaries(), False
+    beat, clear = _steady_beat(signal, beats, _is_among(electrodes.noisy))
+    at, rr = Boundaries(), np.nan
     if beat:
         independent = [*np.flatnonzero(clear[:LIMBS])[:2], *LIMBS + np.flatnonzero(clear[LIMBS:])]
-        at = find_boundaries(beat, independent, delineation)
-        swapped = arms_look_swapped(*cut_waves(beat, at))
-    faults = {
-        _UNREADABLE: not beat,
-        f"{_names(absent)} flat or missing, and left out.": absent.any(),
-        f"{_names(~clear & ~absent)} only noise, and left out.": beat and not (clear | absent).all(),
-        SWAPPED_ARMS: swapped,
-        BROKEN_SUMS: broken,
-        STRANGE_LIMBS: scrambled,
-        f"The amplitudes cannot be mV: {no_unit}. No voltage is given, nor any finding that rests on one.": no_unit,
-    }
-    notes = [note for note, found in faults.items() if found]
-    for note in notes:
-        warnings.warn(note, EcgWarning, stacklevel=2)
+        at, rr = find_boundaries(beat, independent, delineation), float(np.diff(beats).mean()) / MEASURING_RATE
+    measurements = _trusted(measure(beat, at, rr), electrodes, in_millivolts)
+    if whole is not recording:  # of a printout, only what was recorded is shown
+        signal[np.isnan(diagnostic_band(_standard_columns(recording, start, stop))) & _is_among(recording.leads)] = (
+            np.nan
+        )
+        tokens = None
 
-    rr = float(np.diff(beats).mean()) / MEASURING_RATE if beat else np.nan
-    measurements = measure(beat, at, rr, in_millivolts=not no_unit, with_axes=not broken)
-    signal[filled] = np.nan
-    statements: list[dict[str, Any]] | None = None if classifier is None else []
-    twelve = TwelveLeads(signal, not no_unit, start / rate, measurements, statements, notes)
-    if classifier is None or not beat or scrambled:
+    losses = {
+        _UNREADABLE: not beat,
+        _WITHOUT_NAMES if electrodes.scrambled else _WITHOUT_LIMBS: wrong_limbs,
+        doubt: doubt,
+        _WITHOUT_UNIT: doubt,
+    }
+    notes = electrodes.notes() + [note for note, applies in losses.items() if note and applies]
+    twelve = TwelveLeads(signal, in_millivolts, start / rate, measurements, None if classifier is None else [], notes)
+    if classifier is None or not beat or electrodes.scrambled:
         return twelve
 
     paused = _longest_wait(peaks, start, stop) >= _LONGEST_WAIT * rate
-    doubtful = swapped or broken or paused or np.isnan(at.qrs_on) or clear.sum() < len(STANDARD_LEADS) - 2
-    reasons = ((NEEDS_A_UNIT, no_unit), (NEEDS_THE_LIMBS, swapped or broken), ({NORMAL}, doubtful))
+    reasons = (
+        (NEEDS_A_UNIT, not in_millivolts),
+        (TEXTS.keys() - FREE_OF_SIZE, doubt),
+        (NEEDS_THE_LIMBS, wrong_limbs),
+        ({NORMAL}, wrong_limbs or paused or np.isnan(at.qrs_on) or np.sum(~clear) > _MOST_LOST),
+    )
     withheld = frozenset(code for codes, reason in reasons if reason for code in codes)
-    scores = _scores(classifier, replace(recording, unit=None) if no_unit else recording, start, clear, tokens)
-    if not (swapped or broken):
+    scores = _scores(classifier, whole if in_millivolts else with_unit(whole, NO_SIZE), start, clear, tokens)
+    if not (wrong_limbs or doubt):
         twelve = replace(twelve, diagnosis=superclass_scores(scores))
-    scores = with_flutter_waves(scores, partial(has_flutter_waves, given, peaks))
+    scores = with_flutter_waves(scores, partial(has_flutter_waves, recording, peaks))
     thresholds = getattr(classifier.model.config, "thresholds", None) or {}
     return restated(twelve, Evidence(scores, thresholds, measurements, withheld))

@@ -12,7 +12,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import EcgError, EcgWarning
 from ..processes import in_processes
-from .options import Commands, add_command, add_json, check_target, complain, files_in, positive, print_json, printable
+from .options import (
+    Commands,
+    add_command,
+    add_json,
+    add_overwrite,
+    add_unit,
+    complain,
+    files_in,
+    positive,
+    print_json,
+    printable,
+    say_used,
+)
 
 if TYPE_CHECKING:
     from ..analysis.analyzer import Analyzer
@@ -35,6 +47,26 @@ def _targets(args: Namespace, files: list[Path]) -> list[dict[str, Path]]:
     stems = Counter(path.with_suffix("") for path in files)
     names = [(p if stems[p.with_suffix("")] > 1 else p.with_suffix("")).relative_to(args.file) for p in files]
     return [{kind: folder / f"{name}{_ENDINGS[kind]}" for kind, folder in chosen.items()} for name in names]
+
+
+def _check_targets(jobs: list[tuple[Path, dict[str, Path]]], overwrite: bool) -> None:
+    """Refuse the whole run if any of its outputs would lose something."""
+    from ..report import writing
+
+    kinds = {"report": writing.REPORT, "csv": writing.BEATS, "annotations": writing.ANNOTATIONS, "plot": writing.PLOT}
+    by_place = {path.resolve(): path for path, _ in jobs}
+    for path, targets in jobs:
+        for name, target in targets.items():
+            kinds[name].check(target, [path, by_place.get(target.resolve())], overwrite)
+
+
+def _is_own_table(path: Path) -> bool:
+    """Whether a file of a folder is the table of beats that an earlier run left there."""
+    if not path.name.endswith(_ENDINGS["csv"]):
+        return False
+    from ..report.writing import BEATS
+
+    return BEATS.is_ours(path)
 
 
 def analyzer_for(args: Namespace) -> "Analyzer":
@@ -79,11 +111,9 @@ class _FileAnalyzer:
     def _analyze(self, analyzer: "Analyzer", path: Path, targets: dict[str, Path]) -> dict[str, Any]:
         from .. import report
 
-        for target in targets.values():
-            check_target(target, path)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EcgWarning)
-            analysis = analyzer(path, self.args.sampling_rate, self.args.lead)
+            analysis = analyzer(path, self.args.sampling_rate, self.args.lead, unit=self.args.unit)
             summary = analysis.summary()
         notes = list(dict.fromkeys(str(note.message) for note in caught if issubclass(note.category, EcgWarning)))
         writers: dict[str, Callable[..., None]] = {
@@ -93,7 +123,7 @@ class _FileAnalyzer:
             "plot": partial(report.write_plot, title=path.name),
         }
         for kind, target in targets.items():
-            writers[kind](analysis, target)
+            writers[kind](analysis, target, overwrite=self.args.overwrite)
         return summary | {"warnings": notes}
 
 
@@ -103,6 +133,8 @@ def _results(args: Namespace, files: list[Path]) -> Iterator[_Result]:
 
     work = _FileAnalyzer(args)
     jobs = list(zip(files, _targets(args, files), strict=True))
+    if jobs[0][1]:
+        _check_targets(jobs, args.overwrite)
     workers = min(thread_count(), len(files) // _FILES_A_WORKER)
     return in_processes(work, jobs, workers) if workers > 1 else map(work, jobs)
 
@@ -114,7 +146,7 @@ def analyze(args: Namespace) -> int:
     """
     from tqdm.auto import tqdm
 
-    files = [p for p in files_in([args.file]) if p == args.file or not p.name.endswith(_ENDINGS["csv"])]
+    files = [p for p in files_in([args.file]) if p == args.file or not _is_own_table(p)]
     if not files:
         raise EcgError(f"{args.file} holds only this command's own output. Give a folder of recordings.")
     several, results = args.file.is_dir(), []
@@ -129,6 +161,8 @@ def analyze(args: Namespace) -> int:
             complain("error", cause if path.name in cause else f"{path}: {cause}")
         elif not args.json:
             tqdm.write(printable(f"{path}\n{text}"), end="\n\n" if several else "\n")
+    if models := dict.fromkeys(name for result in results for name in result.get("models", ())):
+        say_used(", ".join(models), [lead for result in results for lead in result.get("leads", ())])
     failed = sum("error" in result for result in results)
     if args.json and (several or not failed):
         print_json(results if several else results[0])
@@ -140,11 +174,13 @@ def analyze(args: Namespace) -> int:
 def summarize(args: Namespace) -> None:
     """List the few strips of a long recording that are worth a person's time."""
     from .. import applications
+    from ..analysis.analyzer import SURPRISE_MODEL
     from ..report.text import clock
 
-    analysis = analyzer_for(args)(args.file, args.sampling_rate, args.lead)
+    analysis = analyzer_for(args)(args.file, args.sampling_rate, args.lead, unit=args.unit)
     strips = applications.summarize(analysis, args.count, args.seconds)
     rate, lead = analysis.lead.sampling_rate, None if analysis.events.timing_only else analysis.lead.leads[0]
+    say_used(", ".join([*analysis.analyzer.names(), SURPRISE_MODEL]), [each.leads[0] for each in analysis.used])
     if args.json:
         times = [{"start_s": round(s.start / rate, 3), "end_s": round(s.stop / rate, 3)} for s in strips]
         print_json([at | asdict(s) | {"lead": lead} for at, s in zip(times, strips, strict=True)])
@@ -157,6 +193,7 @@ def summarize(args: Namespace) -> None:
 def add_signal_options(parser: ArgumentParser) -> None:
     parser.add_argument("--sampling-rate", type=float, metavar="HZ", help="for input that states none")
     parser.add_argument("--lead", help="use one lead alone: a name, or a number from 0 (default: every ECG lead)")
+    add_unit(parser)
 
 
 def _add_file(parser: ArgumentParser, what: str) -> None:
@@ -178,6 +215,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--csv", type=Path, metavar="CSV", help="write a row for each beat")
     parser.add_argument("--annotations", type=Path, metavar="RECORD.EXT", help="write WFDB annotations")
     parser.add_argument("--plot", type=Path, metavar="PNG", help="draw the first ten seconds, or the twelve-lead sheet")
+    add_overwrite(parser)
     parser.add_argument("--rhythm", metavar="MODEL", help="a rhythm classifier, to name the rhythm and find AF")
     add_models(parser)
 

@@ -1,6 +1,5 @@
 """Beats for other programs: CSV, and WFDB annotations."""
 
-import shutil
 import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,12 +9,13 @@ from tqdm.auto import trange
 
 from ..analysis.events import NOISE_LABEL, Events
 from ..analysis.result import Analysis
-from ..errors import EcgError
+from ..io.result_tables import as_text
 from ..signal.intervals import INTERVALS
 from ..signal.matching import match_events
 from ..signal.spans import inside
 from ..storage import PathLike, atomic_file, write_text
 from .text import BEAT_NAMES
+from .writing import ANNOTATIONS, BEATS, UNSEALED, sealed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,41 +112,34 @@ def beat_table(analysis: Analysis) -> "pd.DataFrame":
     return table
 
 
-def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula."""
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")) else cell
-
-
-def write_beats(analysis: Analysis, path: PathLike) -> None:
+def write_beats(analysis: Analysis, path: PathLike, *, overwrite: bool = False) -> None:
     """`beat_table` as CSV. A missing value is an empty cell."""
+    BEATS.check(path, [analysis.path], overwrite)
     table = beat_table(analysis)
     texts = ["label", "lead", "rhythm"]
-    table[texts] = table[texts].map(_as_text)
+    table[texts] = table[texts].map(as_text)
     write_text(path, table.to_csv(index=False, lineterminator="\r\n"))
 
 
-def write_annotations(analysis: Analysis, path: PathLike) -> None:
+def write_annotations(analysis: Analysis, path: PathLike, *, overwrite: bool = False) -> None:
     """Beats and rhythm notes, which `wfdb.rdann("out/100", "ecglm")` reads if `path` is `out/100.ecglm`.
 
     A label that WFDB does not have is written as `Q`, with its name as the note. WFDB has one rhythm at a time,
     so of episodes that overlap the gravest is written. VF also lies between `[` and `]`, and time that was not read
-    between two `~`.
+    between two `~`. A comment at the first sample holds a checksum, by which the file is known again.
     """
     import wfdb
 
-    if not Path(path).suffix:
-        raise EcgError(f"WFDB annotations need an extension. Give a name such as {path}.ecglm.")
+    ANNOTATIONS.check(path, [analysis.path], overwrite)
     beats = [
         (sample, label, "", 0) if label in BEAT_NAMES else (sample, "Q", _plain(label), 0)
         for sample, label in zip(analysis.tokens.peaks.tolist(), analysis.labels.tolist(), strict=True)
     ]
     changes = [(sample, "+", note, 0) for sample, note in _rhythm_notes(analysis.events)]
+    spans = _span_marks(analysis.events) if beats or changes else []
+    marks = sorted(changes + spans + beats, key=lambda mark: mark[0])
+    samples, symbols, notes, subtypes = map(list, zip((0, '"', UNSEALED, 0), *marks, strict=True))
     with tempfile.TemporaryDirectory() as folder, atomic_file(path) as temporary:
-        if not beats and not changes:
-            temporary.write_bytes(b"\0\0")  # the end mark alone; the library refuses to write no annotations
-            return
-        marks = sorted(changes + _span_marks(analysis.events) + beats, key=lambda mark: mark[0])
-        samples, symbols, notes, subtypes = map(list, zip(*marks, strict=True))
-        options = {"aux_note": notes if any(notes) else None, "fs": analysis.lead.sampling_rate, "write_dir": folder}
+        options = {"aux_note": notes, "fs": analysis.lead.sampling_rate, "write_dir": folder}
         wfdb.wrann("record", "ann", np.array(samples), symbols, np.array(subtypes), **options)  # it allows few names
-        shutil.copyfile(Path(folder, "record.ann"), temporary)
+        temporary.write_bytes(sealed(Path(folder, "record.ann").read_bytes()))

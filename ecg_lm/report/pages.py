@@ -10,8 +10,8 @@ from ..analysis.strips import Strip, summarize
 from ..io.recording import Recording
 from ..storage import PathLike, write_text
 from . import drawings
-from .rendering import render
 from .sheet import lay_out, sheet_of
+from .writing import MATCHES, REPORT, render
 
 _LISTED_AF = 20  # episodes
 
@@ -42,20 +42,24 @@ def _strips(analysis: Analysis, strips: Sequence[Strip]) -> dict[str, Any]:
     }
 
 
-def write_report(analysis: Analysis, path: PathLike, title: str = "Recording", notes: Sequence[str] = ()) -> None:
+def write_report(
+    analysis: Analysis, path: PathLike, title: str = "Recording", notes: Sequence[str] = (), *, overwrite: bool = False
+) -> None:
     """Write the page: grave findings, a timeline, Holter and HRV tables, chosen strips, and the commonest beats.
 
-    That of a twelve-lead recording opens with the standard sheet. `notes` are warnings to show at the top.
+    That of a twelve-lead recording opens with the standard sheet. `notes` are shown at the top, beside the
+    analysis's own. Like every writer here, it replaces only its own earlier output unless `overwrite` is set.
     """
+    REPORT.check(path, [analysis.path], overwrite)
     events, summary, twelve = analysis.events, analysis.summary(), sheet_of(analysis)
     strips = summarize(analysis, seconds=drawings.TACHOGRAM_SECONDS if events.timing_only else drawings.STRIP_SECONDS)
     longest_af = sorted(summary["af_episodes"], key=lambda episode: episode["start_s"] - episode["end_s"])[:_LISTED_AF]
     page = render(
         "report.html",
-        mark="ecg-lm",
+        mark=REPORT.mark,
         title=title,
         summary=summary,
-        notes=[*notes, *filter(None, [summary["not_measured"]])],
+        notes=dict.fromkeys(filter(None, [*notes, *analysis.notes, summary["not_measured"]])),
         sheet=twelve and lay_out(twelve, title),
         trend=drawings.trend(analysis, strips),
         longest_af=sorted(longest_af, key=lambda episode: episode["start_s"]),
@@ -74,9 +78,12 @@ class Match(NamedTuple):
     recording: Recording | str
 
 
-def write_matches(path: PathLike, query: str, matches: Sequence[Match], notes: Sequence[str] = ()) -> None:
+def write_matches(
+    path: PathLike, query: str, matches: Sequence[Match], notes: Sequence[str] = (), *, overwrite: bool = False
+) -> None:
     """Draw the best matches of a search. `notes` are warnings about the query."""
+    MATCHES.check(path, (), overwrite)
     drawn = [
         (each, None if isinstance(each.recording, str) else drawings.first_seconds(each.recording)) for each in matches
     ]
-    write_text(path, render("matches.html", mark="ecg-lm", query=query, matches=drawn, notes=notes))
+    write_text(path, render("matches.html", mark=MATCHES.mark, query=query, matches=drawn, notes=notes))

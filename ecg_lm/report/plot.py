@@ -1,13 +1,11 @@
 """One strip, or the twelve-lead sheet, as a picture."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..analysis.events import EPISODE_NAMES, Events
 from ..analysis.result import Analysis
-from ..errors import check_choice
 from ..signal.segments import WAVES
 from ..storage import PathLike, atomic_file
 from .drawings import (
@@ -21,6 +19,7 @@ from .drawings import (
     excerpt,
 )
 from .sheet import sheet_of, write_sheet
+from .writing import PLOT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +28,13 @@ _EPISODE_ROW = 0.08  # of the picture's height
 
 
 def write_plot(
-    analysis: Analysis, path: PathLike, start: int | None = None, seconds: float | None = None, title: str = "Recording"
+    analysis: Analysis,
+    path: PathLike,
+    start: int | None = None,
+    seconds: float | None = None,
+    title: str = "Recording",
+    *,
+    overwrite: bool = False,
 ) -> None:
     """Draw the clearest lead with its beats' labels, tokens and episodes: by default, its first ten seconds.
 
@@ -38,7 +43,7 @@ def write_plot(
     """
     from matplotlib.figure import Figure
 
-    check_choice("picture format", Path(path).suffix.lower(), (".png", ".pdf", ".svg"))
+    PLOT.check(path, [analysis.path], overwrite)
     if start is None and seconds is None and (twelve := sheet_of(analysis)):
         write_sheet(twelve, path, title)
         return
@@ -56,7 +61,7 @@ def write_plot(
     for row, (kind, spans) in enumerate(episodes_in_view(events, start, stop).items()):
         _draw_episodes(axes, kind, start / events.sampling_rate + spans, row)
     with atomic_file(path) as temporary:
-        figure.savefig(temporary, dpi=110)
+        figure.savefig(temporary, dpi=110, metadata={"Creator": PLOT.mark})
 
 
 def _draw_episodes(axes: "Axes", kind: str, spans: np.ndarray, row: int) -> None:

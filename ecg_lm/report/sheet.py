@@ -16,8 +16,8 @@ from ..io.leads import STANDARD_LEADS, preferred_order
 from ..signal.median_beat import MEASURING_RATE
 from ..storage import PathLike, atomic_file, write_text
 from .drawings import SPEED, curve
-from .rendering import render
 from .text import INTERVAL_NAMES, NOTICE, capital, extent
+from .writing import PLOT, render
 
 GAIN = 10  # mm a mV
 _COLUMNS, _ROWS = 4, 3
@@ -195,7 +195,8 @@ def _save_figure(sheet: Sheet, path: Path) -> None:
         axes.text(text.x, text.y, text.words, size=size, color=text.colour, ha=side, weight=weight, parse_math=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a file's name may be in any script
-        figure.savefig(path, dpi=_DPI, bbox_inches=figure.bbox_inches)  # a user's "tight" setting would crop the page
+        # The box is given, since a user's "tight" setting would crop the page.
+        figure.savefig(path, dpi=_DPI, bbox_inches=figure.bbox_inches, metadata={"Creator": PLOT.mark})
 
 
 def write_sheet(twelve: TwelveLeads, path: PathLike, title: str = "Recording") -> None:
@@ -203,7 +204,7 @@ def write_sheet(twelve: TwelveLeads, path: PathLike, title: str = "Recording") -
     sheet = lay_out(twelve, title)
     if Path(path).suffix.lower() == ".svg":
         page = {"x": -_MARGIN_X, "y": -_MARGIN_Y, "width": PAGE_WIDTH, "height": PAGE_HEIGHT}
-        write_text(path, render("sheet.svg", mark="ecg-lm", sheet=sheet, page=page))
+        write_text(path, render("sheet.svg", mark=PLOT.mark, sheet=sheet, page=page))
         return
     with atomic_file(path) as temporary:
         _save_figure(sheet, temporary)

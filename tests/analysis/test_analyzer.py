@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ecg_lm import Recording, read_recording
+from ecg_lm import EcgWarning, Recording, read_recording
 from ecg_lm.applications import Analyzer
 from ecg_lm.data.holter import annotation_columns
 from ecg_lm.report import write_report
@@ -39,7 +39,8 @@ def test_a_few_seconds_give_what_can_be_said(analyzer):
 def test_every_lead_counts_and_the_summary_says_which(analyzer):
     early, late = np.where(np.arange(len(X)) < 3000, [X, X * np.nan], [X * np.nan, X])
     recording = Recording(np.stack([np.zeros(len(X)), early, late], axis=1), 250, ["II", "V1", "V5"])
-    analysis = analyzer(recording)
+    with pytest.warns(EcgWarning, match="Lead II is flat"):
+        analysis = analyzer(recording)
     summary = analysis.summary()
     assert (summary["leads"], summary["lead"], summary["unreadable_s"]) == (["V1", "V5"], "V1", 0)
     assert errors(PEAKS, analysis.tokens.peaks, 250) == 0
@@ -63,15 +64,31 @@ def test_twelve_leads_are_measured_and_open_the_report(cli, analyzer, tmp_path):
         cli("analyze", path, "--json", "--report", tmp_path / "a.html", "--plot", tmp_path / "a.svg").out
     )
     assert summary["measurements"]["qrs_axis_deg"] == pytest.approx(60, abs=10)
+    alone = json.loads(cli("analyze", path, "--json", "--lead", "V5").out)
+    assert summary["intervals"].items() <= summary["measurements"].items()
+    assert (summary["intervals_from"], alone["intervals_from"]) == ("all leads", "V5")
+    assert {entry["label"] for entry in summary["diagnosis"]} == {"NORM", "MI", "STTC", "CD", "HYP"}
     assert '<body><section class="sheet">' in (tmp_path / "a.html").read_text()
     assert "aVF" in (tmp_path / "a.svg").read_text()
     one = analyzer(X, 250).summary()
     assert (one["measurements"], one["statements"]) == (None, None)
 
 
+def test_the_command_withholds_until_it_is_told_the_unit(cli, analyzer, tmp_path):
+    recording, _ = heart()
+    np.save(tmp_path / "a.npy", 1000 * recording.signal)
+    command = ("analyze", tmp_path / "a.npy", "--sampling-rate", 500, "--json")
+    doubtful = json.loads(cli(*command).out)
+    assert doubtful["diagnosis"] is doubtful["measurements"]["leads"]["V5"]["r_mv"] is None
+    assert ["--unit" in doubtful["warnings"][0], "withheld" in doubtful["warnings"][1]] == [True, True]
+    printed = cli(*command, "--unit", "uV")
+    assert printed.err.startswith("note: Used beats-v2, episodes, waves, statements on leads I, II, III,")
+    assert json.loads(printed.out)["measurements"] == analyzer(recording).summary()["measurements"]
+
+
 def test_a_long_file_stays_on_disk_and_gives_the_same(analyzer, tmp_path, monkeypatch):
     path = write_wfdb(tmp_path / "a", np.stack([X, -X], axis=1), 250, ["II", "V1"])
-    monkeypatch.setattr("ecg_lm.analysis.analyzer._MOST_LOADED", 0)
+    monkeypatch.setattr("ecg_lm.io.read._MOST_LOADED", 0)
     analysis = analyzer(path)
     assert not isinstance(analysis.lead.signal, np.ndarray)
     assert analysis.summary() == analyzer(read_recording(path)).summary()

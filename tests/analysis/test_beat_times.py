@@ -1,6 +1,5 @@
 """Beat times as a recording. The models' scores are made up, since the rules must hold whatever they say."""
 
-import io
 import json
 
 import numpy as np
@@ -15,6 +14,7 @@ from ecg_lm.applications import Stream, summarize
 from ecg_lm.pipelines import load_pipeline
 from ecg_lm.pipelines.episode_rules import EPISODE_LABELS
 from ecg_lm.signal.beat_cleaning import flag_beats
+from tests.analysis.test_stream import piped
 
 
 def sinus(beats=600, sway=30, seed=0):
@@ -159,14 +159,12 @@ def test_a_stream_of_beat_times_gives_those_of_the_whole(analyzer, saying):
 @pytest.mark.parametrize(("title", "scale", "climbs"), [("", 1, False), ("RR (s)\n", 1000, False), ("", 1000, True)])
 def test_the_stream_command_tells_intervals_and_times(cli, saying, monkeypatch, title, scale, climbs):
     peaks = sinus(40) - sinus(40)[0]
-    monkeypatch.setattr(
-        "sys.stdin", io.StringIO(title + "\n".join(map(str, (peaks if climbs else np.diff(peaks)) / scale)))
-    )
+    monkeypatch.setattr("sys.stdin", piped(title + "\n".join(map(str, (peaks if climbs else np.diff(peaks)) / scale))))
     assert [json.loads(line)["sample"] for line in cli("stream").out.splitlines()] == peaks.tolist()
 
 
 def test_the_stream_command_takes_counts_for_a_signal(cli, monkeypatch, toy):
-    monkeypatch.setattr("sys.stdin", io.StringIO("\n".join(map(str, np.rint(1000 + 200 * toy[:1500])))))
+    monkeypatch.setattr("sys.stdin", piped("\n".join(map(str, np.rint(1000 + 200 * toy[:1500])))))
     assert 5 < len(cli("stream", "--sampling-rate", 360).out.splitlines()) < 12
 
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from ecg_lm import EcgError, read_recording
+from ecg_lm import EcgError, EcgWarning, read_recording
 from ecg_lm.analysis.stream import _Episodes
 from ecg_lm.applications import Stream
 from ecg_lm.data.holter import annotation_columns
@@ -13,6 +13,10 @@ from ecg_lm.signal.matching import match_events
 from tests.helpers import errors, synthetic
 
 X, PEAKS = synthetic(24)
+
+
+def piped(text):
+    return io.TextIOWrapper(io.BytesIO(text.encode()))
 
 
 def pushed(live, signal, sizes):
@@ -110,14 +114,28 @@ def test_the_rate_is_required_and_nothing_gives_nothing(analyzer):
 @pytest.mark.parametrize(("header", "row"), [("", "{x}"), ("time,II,V1\n", "{t},{x},"), ("# a note\n", "{x} {x}\r")])
 def test_the_command(cli, monkeypatch, header, row):
     lines = (row.format(t=i / 250, x=x) + "\n" for i, x in enumerate(X[:1500]))
-    monkeypatch.setattr("sys.stdin", io.StringIO(header + "".join(lines)))
+    monkeypatch.setattr("sys.stdin", piped(header + "".join(lines)))
     events = map(json.loads, cli("stream", "--sampling-rate", 250).out.splitlines())
     assert errors(PEAKS[PEAKS < 1500], beats_of(events), 250) == 0
 
 
 @pytest.mark.parametrize(("line", "cause"), [("1,2", "Line 1501 has 2 values"), ("oops", "Line 1501 is not numbers")])
 def test_a_bad_line_is_named_after_what_came_before_it(cli, monkeypatch, line, cause):
-    monkeypatch.setattr("sys.stdin", io.StringIO("\n".join([*map(str, X[:1500]), line])))
+    monkeypatch.setattr("sys.stdin", piped("\n".join([*map(str, X[:1500]), line])))
     printed = cli("stream", "--sampling-rate", 250, status=1)
     assert cause in printed.err
     assert len(printed.out.splitlines()) == (PEAKS < 1500).sum()
+
+
+def test_a_unit_is_applied_and_a_doubtful_one_is_told_once(cli, analyzer, monkeypatch):
+    def events(x, **options):
+        live = Stream(250, analyzer=analyzer, **options)
+        return live.push(x[:2000]) + live.finish()
+
+    with pytest.warns(EcgWarning, match="unit is in doubt") as caught:
+        events(1000 * X)
+    assert len(caught) == 1
+    expected = [event["score"] for event in events(X)]
+    assert [event["score"] for event in events(1000 * X, unit="uV")] == pytest.approx(expected, abs=1e-3)
+    monkeypatch.setattr("sys.stdin", piped("II (uV)\n" + "\n".join(map(str, 1000 * X[:2000]))))
+    assert cli("stream", "--sampling-rate", 250).err == "note: Used beats-v2, episodes on lead II.\n"

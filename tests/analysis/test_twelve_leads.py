@@ -10,9 +10,11 @@ from hypothesis import strategies as st
 
 from ecg_lm import EcgWarning, Recording
 from ecg_lm.analysis.statements import NEEDS_A_UNIT, SINUS, TEXTS, choose_statements
-from ecg_lm.analysis.twelve_leads import has_standard_leads, read_twelve_leads
+from ecg_lm.analysis.twelve_leads import read_twelve_leads
 from ecg_lm.data.short import STATEMENTS
 from ecg_lm.io.leads import STANDARD_LEADS
+from ecg_lm.io.units import with_unit
+from ecg_lm.signal.electrodes import has_standard_leads
 from tests.hearts import heart
 from tests.helpers import twelve_leads
 
@@ -35,9 +37,15 @@ class Scorer:
 
 @pytest.fixture(scope="module")
 def read(analyzer):
-    return lambda recording, peaks, *more, **options: read_twelve_leads(
-        recording, peaks, analyzer.delineation, *more, **options
-    )
+    """Warns of each note, as `Analyzer` does, so that a test fails on one that it does not expect."""
+
+    def read(recording, peaks, *more, **options):
+        twelve = read_twelve_leads(recording, peaks, analyzer.delineation, *more, **options)
+        for note in twelve.notes:
+            warnings.warn(note, EcgWarning, stacklevel=2)
+        return twelve
+
+    return read
 
 
 def labels(statements):
@@ -105,8 +113,12 @@ def test_swapped_arms(read, kept):
     recording, peaks = heart()
     recording.signal[:, :6] = recording.signal[:, [0, 2, 1, 4, 3, 5]] * [-1, 1, 1, 1, 1, 1]
     with pytest.warns(EcgWarning) as caught:
-        assert labels(read(columns(recording, kept), peaks, Scorer("SR", "NORM")).statements) == ["SR"]
-    assert "swapped" in str(caught[-1].message)
+        twelve = read(columns(recording, kept), peaks, Scorer("SR", "NORM"))
+    assert any("swapped" in str(note.message) for note in caught)
+    found = twelve.measurements
+    assert labels(twelve.statements) == ["SR"]
+    assert twelve.diagnosis is found["qrs_axis_deg"] is found["leads"]["I"]["r_mv"] is None
+    assert found["leads"]["V3"]["r_mv"] == pytest.approx(0.9, abs=0.04)
 
 
 def test_a_right_axis_is_not_a_swap(read):
@@ -117,7 +129,7 @@ def test_a_right_axis_is_not_a_swap(read):
 def test_limb_leads_that_do_not_add_up(read, column, gain):
     recording, peaks = heart()
     recording.signal[:, column] *= gain
-    with pytest.warns(EcgWarning, match="Einthoven"):
+    with pytest.warns(EcgWarning, match="Einthoven|are withheld"):
         assert read(recording, peaks).measurements["qrs_axis_deg"] is None
 
 
@@ -135,9 +147,14 @@ def test_a_dead_lead_is_named_and_left_out(read, noise, said):
 @pytest.mark.parametrize(("gain", "unit"), [(1000, "mV"), (0.001, "mV"), (1, None)])
 def test_no_unit_no_voltage(read, gain, unit):
     recording, peaks = heart()
-    with pytest.warns(EcgWarning, match="cannot be mV"):
-        twelve = read(replace(recording, signal=gain * recording.signal, unit=unit), peaks, Scorer("SR", *NEEDS_A_UNIT))
-    assert labels(twelve.statements) == ["SR"]
+    recording, scorer = (
+        replace(recording, signal=gain * recording.signal, unit=unit),
+        Scorer("SR", "IMI", *NEEDS_A_UNIT),
+    )
+    assert set(labels(read(with_unit(recording, "none"), peaks, scorer).statements)) == {"SR", "IMI"}
+    with pytest.warns(EcgWarning, match="unit is in doubt|until the unit is known"):
+        twelve = read(recording, peaks, scorer)
+    assert (labels(twelve.statements), twelve.diagnosis) == (["SR"], None)
     assert {value for lead in twelve.measurements["leads"].values() for value in lead.values()} == {None}
     assert (twelve.measurements["qrs_ms"], twelve.measurements["qrs_axis_deg"]) == pytest.approx((90, 45), abs=12)
 
@@ -237,7 +254,7 @@ def test_nothing_is_stated_when_a_chest_lead_stands_among_the_limb_leads(read):
     recording.signal[:, [2, 3, 6, 8]] = recording.signal[:, [6, 8, 2, 3]]
     with pytest.warns(EcgWarning) as caught:
         assert read(recording, peaks, Scorer("SR", "IMI")).statements == []
-    assert "no limb leads" in str(caught[-1].message)
+    assert any("no limb leads" in str(note.message) for note in caught)
 
 
 def test_reusing_the_tokens_changes_no_statement(read, analyzer):
