@@ -9,11 +9,13 @@ import numpy as np
 
 from ecg_lm import Recording, detect_r_peaks
 from ecg_lm.analysis.twelve_leads import TwelveLeads, read_twelve_leads
+from ecg_lm.analysis.statements import SINUS
 from ecg_lm.data import load_database
 from ecg_lm.io.read import as_recording
 from ecg_lm.pipelines import DELINEATION, load_pipeline
 from ecg_lm.signal.electrodes import BROKEN_SUMS, SWAPPED_ARMS
 
+from .intervals import pooled_share
 from .tables import Table
 
 _AGAINST_THE_CART = {
@@ -50,6 +52,28 @@ def measurements() -> Iterator[Table]:
         rows.append({"Ours less the cart's": title, "Records": len(errors)} | sizes)
     method = f"Against the GE cart's own values, on all {len(source)} Chapman records here. Nothing was set on them."
     yield Table("measurements", method, rows, 1)
+
+
+def p_axis() -> Iterator[Table]:
+    held = load_database("ptbxl", split="validation")
+    codes = held.with_format(None)["statements"][:]
+    sinus = [i for i, own in enumerate(codes) if SINUS & set(own)]
+    groups = {"Every third in sinus rhythm": sinus[::_PTBXL_STEP], "With first-degree block": [i for i in sinus if "1AVB" in codes[i]]}
+    rows = []
+    for name, chosen in groups.items():
+        source = held.select(chosen)
+        axes = np.array([read(as_recording(row)).measurements["p_axis_deg"] for row in source], float)
+        known, patients = np.isfinite(axes), np.array(source.with_format(None)["patient"][:])
+        row = {"PTB-XL fold 9": name, "Records": len(axes), "With a P axis": f"{known.mean():.0%}"}
+        for low, high in ((0, 90), (-30, 110)):
+            outside = (axes < low) | (axes > high)
+            row[f"Outside {low} to {high}°"] = pooled_share(outside[known], 1, patients[known], ".1%")
+        rows.append(row)
+    method = (
+        "A sinus P wave usually points between 0 and 90°. No database here has a reference axis, so this counts what is "
+        "unusual, some of which is true. The method was set on folds 1 to 8 and Chapman. Intervals are over patients."
+    )
+    yield Table("p-axis", method, rows)
 
 
 def electrodes() -> Iterator[Table]:

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from ecg_lm.analysis.stream import Event
 from ecg_lm.applications import Analyzer, Stream
 from ecg_lm.data import load_database
-from ecg_lm.signal.matching import match_events
+from ecg_lm.signal.spans import match_events
 
 from .tables import Table
 

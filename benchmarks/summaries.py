@@ -9,8 +9,8 @@ from ecg_lm.applications import Analyzer, summarize
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.data.holter import BEAT_LABELS, rhythm_at
-from ecg_lm.recipes.beat_scores import FEWEST_BEATS
-from ecg_lm.signal.matching import match_events
+from ecg_lm.recipes.beats import FEWEST_BEATS
+from ecg_lm.signal.spans import match_events
 from ecg_lm.training.metrics import BEAT_TOLERANCE, auroc, mean_of
 
 from .tables import Table

@@ -8,14 +8,13 @@ import numpy as np
 
 from ecg_lm import training
 from ecg_lm.data import load_database
-from ecg_lm.data.oversampling import oversample
+from ecg_lm.data.segments import oversample
 from ecg_lm.data.short import SUPERCLASSES
 from ecg_lm.io.read import as_recording
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.recipes import diagnosis as recipe
-from ecg_lm.tokenization.timestep.packing import codes_of
-from ecg_lm.tokenization.timestep.steps import prepare_steps
+from ecg_lm.tokenization.timestep.steps import codes_of, prepare_steps
 
 from .common import fitted
 from .tables import Table

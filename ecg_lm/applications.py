@@ -1,11 +1,22 @@
 """Uses of the shipped checkpoints that go beyond one pipeline."""
 
 from .analysis.analyzer import Analyzer
+from .analysis.cohort import measure
+from .analysis.continuation import continue_recording
+from .analysis.embedding import embed
 from .analysis.result import Analysis
 from .analysis.stream import Stream
 from .analysis.strips import summarize
-from .language.continuation import continue_recording
-from .language.embedding import embed
-from .translation import fill_gaps, translate
+from .analysis.translation import fill_gaps, translate
 
-__all__ = ["Analysis", "Analyzer", "Stream", "continue_recording", "embed", "fill_gaps", "summarize", "translate"]
+__all__ = [
+    "Analysis",
+    "Analyzer",
+    "Stream",
+    "continue_recording",
+    "embed",
+    "fill_gaps",
+    "measure",
+    "summarize",
+    "translate",
+]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..pipelines.beat_rules import relabelled
+from ..pipelines.beats import relabelled
 from ..signal.spans import between, inside, without
 from .events import NOISE_LABEL, Events
 from .rhythm import NORMAL as NORMAL_RHYTHM

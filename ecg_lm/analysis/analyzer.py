@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from transformers import AutoModelForCausalLM
@@ -29,9 +29,43 @@ from .detection import Detection, Models, clearest_first
 from .events import EPISODE_NAMES, GRAVE
 from .result import Analysis
 from .rhythm import FEWEST_BEATS, RHYTHMS, rhythm_timeline
-from .twelve_leads import TwelveLeads, read_twelve_leads
+from .twelve_leads import TwelveLeads, fault_notes, read_twelve_leads
 
 SURPRISE_MODEL = "lm-causal-v2"  # the causal language model behind `Analysis.surprise`
+
+
+class Checked(NamedTuple):
+    """A recording whose faults are known.
+
+    Attributes:
+        source: What the beats are looked for in: screened, and without its size if the unit is in doubt.
+        twelve: The standard leads, if there are any, with their faults.
+        notes: What is wrong, and what is withheld for it.
+    """
+
+    source: Source
+    twelve: Examined | None = None
+    notes: Sequence[str] = ()
+
+
+def _warn(notes: Iterable[str]) -> None:
+    for note in notes:
+        warnings.warn(note, EcgWarning, stacklevel=3)
+
+
+def check(source: Source, max_bpm: float | None, whole: Recording | None = None) -> Checked:
+    """Find a recording's faults, and warn of them. `whole` is a twelve-lead recording of which it is a part."""
+    if isinstance(source, BeatTimes):
+        return Checked(source)
+    examined = examine(source, max_bpm)
+    twelve = examined if whole is None else examine(whole, max_bpm)
+    standard = has_standard_leads(twelve.recording)
+    doubt = unit_doubt(twelve.recording)
+    told = fault_notes(twelve.electrodes, doubt) if standard else [doubt] if doubt else []
+    notes = list(dict.fromkeys([*examined.notes, *twelve.notes, *told]))
+    _warn(notes)
+    used = with_unit(examined.recording, NO_SIZE) if doubt else examined.recording
+    return Checked(used, twelve if standard else None, notes)
 
 
 class Analyzer:
@@ -113,43 +147,38 @@ class Analyzer:
         if lead is not None and isinstance(opened, Recording) and canonical_lead(opened.leads[0]) in STANDARD_LEADS:
             others = as_source(source, sampling_rate, leads, None, unit, lazy=True)
             whole = others if isinstance(others, Recording) and has_standard_leads(others) else None
-        analysis = self.analyze_opened(opened, self.max_bpm if max_bpm is None else max_bpm, whole)
+        max_bpm = self.max_bpm if max_bpm is None else max_bpm
+        analysis = self.analyze_checked(check(opened, max_bpm, whole), max_bpm)
         return replace(analysis, path=Path(source)) if isinstance(source, str | os.PathLike) else analysis
 
-    def analyze_opened(self, source: Source, max_bpm: float | None, whole: Recording | None = None) -> Analysis:
-        """`whole` is the twelve-lead recording of which `source` is a part, and is read for its statements."""
+    def analyze_checked(self, checked: Checked, max_bpm: float | None) -> Analysis:
+        """The models' part of the work."""
+        source, notes = checked.source, list(checked.notes)
+        found = self.models.detect(source, max_bpm)
         if isinstance(source, BeatTimes):
-            found = self.models.detect(source, max_bpm)
             warn_if_implausible(found.tokens, source, max_bpm)
             gap = np.broadcast_to(np.float32("nan"), (source.length, 1))  # which takes no memory
             blank = Recording(gap, source.sampling_rate, [""], None, source.start_time)
             return self._analysis(source, blank, found, max_bpm)
 
-        examined = examine(source, max_bpm)
-        used, notes = examined.recording, examined.notes
-        if doubt := unit_doubt(used):
-            used, notes = with_unit(used, NO_SIZE), [*notes, doubt]
-        if whole is not None:
-            examined = examine(whole, max_bpm)
-        found = self.models.detect(used, max_bpm)
         quality = found.quality
         assert quality is not None
-        clearest = used.select(clearest_first(used.leads, quality.score)[0])
+        clearest = source.select(clearest_first(source.leads, quality.score)[0])
         if not len(found.events.spans(*(GRAVE if len(found.tokens.peaks) < FEWEST_BEATS else ["vf"]))):
             warn_if_implausible(found.tokens, clearest, max_bpm)
         twelve = None
-        if has_standard_leads(examined.recording):
-            twelve = self._read_twelve_leads(examined, found, as_detected=whole is None and max_bpm is None)
-            notes = list(dict.fromkeys([*notes, *examined.notes, *twelve.notes]))
+        if checked.twelve:
+            as_detected = checked.twelve.recording is source and max_bpm is None
+            twelve = self._read_twelve_leads(checked.twelve, found, as_detected)
+            notes += [note for note in twelve.notes if note not in checked.notes]
+            _warn(notes[len(checked.notes) :])
             twelve, events, probabilities = agree(twelve, found.events, found.probabilities, self.beats.labels)
             found = found._replace(events=events, probabilities=probabilities)
-        for note in notes:
-            warnings.warn(note, EcgWarning, stacklevel=2)
-        live = np.flatnonzero((quality.state != LeadState.OFF).any(axis=0)).tolist() or list(range(len(used.leads)))
+        live = np.flatnonzero((quality.state != LeadState.OFF).any(axis=0)).tolist() or list(range(len(source.leads)))
         return replace(
-            self._analysis(used, clearest, found, max_bpm),
+            self._analysis(source, clearest, found, max_bpm),
             diagnosis=twelve.diagnosis if twelve else None,
-            used=[used.select(column) for column in live],
+            used=[source.select(column) for column in live],
             clarity=quality.score[:, live],
             twelve_leads=twelve,
             notes=notes,

@@ -10,12 +10,10 @@ from tqdm.auto import tqdm
 from ..io.leads import preferred_order
 from ..io.recording import BeatTimes, LazySignal, Recording, Source
 from ..pipelines.base import EcgPipeline
-from ..pipelines.beat_labels import EcgBeatClassificationPipeline
-from ..pipelines.beat_rules import relabelled
+from ..pipelines.beats import EcgBeatClassificationPipeline, relabelled
 from ..pipelines.classification import EcgClassificationPipeline, Timeline
-from ..pipelines.episode_rules import NEED_A_SIGNAL
-from ..pipelines.episodes import EcgEpisodeDetectionPipeline
-from ..pipelines.trained_leads import trained_leads
+from ..pipelines.episodes import NEED_A_SIGNAL, EcgEpisodeDetectionPipeline
+from ..pipelines.inputs import trained_leads
 from ..signal.conditioning import WORKING_RATE, blocks, condition
 from ..signal.peaks import slowed_rate
 from ..signal.quality import Quality

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..signal.beat_cleaning import BeatFlags, flag_beats
+from ..signal.rhythm import BeatFlags, flag_beats
 from ..signal.spans import NO_SPANS, between, inside, union, without
 
 # Every kind of episode in words, the gravest first.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..signal.timing import running_quantile
+from ..signal.rhythm import running_quantile
 from .events import Events, rounded
 
 _NOT_SINUS = ("af", "flutter", "svt", "vt", "vf", "asystole", "av_block", "paced", "noise")

@@ -9,16 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..io.recording import BeatTimes, Recording
-from ..language.surprise import beat_surprise
-from ..pipelines.beat_rules import NEED_A_SIGNAL
+from ..pipelines.beats import NEED_A_SIGNAL
 from ..pipelines.classification import UNREADABLE, Timeline
 from ..signal.conditioning import blocks
 from ..signal.electrodes import has_standard_leads
-from ..signal.intervals import INTERVALS, interval_columns, interval_table
 from ..signal.peaks import slowed_rate
-from ..signal.segments import PEAK
+from ..signal.segments import INTERVALS, PEAK, interval_columns, interval_table
 from ..tokenization.encoding import Tokens
 from .agreement import agreed_rhythm
+from .continuation import beat_surprise
 from .detection import clearest_first, wave_ids
 from .events import Events, findings, rounded
 from .holter import holter_figures

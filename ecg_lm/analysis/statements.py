@@ -173,7 +173,7 @@ class Evidence:
     Attributes:
         scores: The probability of each code. One that is left out is ruled out.
         thresholds: From which each is stated.
-        measurements: As `measure` gives them, with any PR that was found.
+        measurements: As `measure_beat` gives them, with any PR that was found.
         withheld: Codes that may not be stated.
     """
 

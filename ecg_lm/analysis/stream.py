@@ -14,9 +14,8 @@ from numpy.typing import ArrayLike
 from ..errors import EcgError, EcgWarning
 from ..io.recording import MAX_LEADS, BeatTimes, Recording, beat_times_of, check_rate, check_signal, default_leads
 from ..io.units import NO_SIZE, check_unit, unit_doubt, with_unit
+from ..signal.faults import pulse_columns, screened
 from ..signal.peaks import slowed_rate
-from ..signal.screening.pulses import pulse_columns
-from ..signal.screening.screen import screened
 from .analyzer import Analyzer
 from .detection import SLACK_SECONDS, Detection
 from .events import GRAVE, Events

@@ -14,11 +14,9 @@ from ..pipelines.classification import EcgClassificationPipeline
 from ..pipelines.delineation import EcgDelineationPipeline
 from ..signal.electrodes import LIMBS, Electrodes, electrode_faults, flat_leads
 from ..signal.flutter_waves import has_flutter_waves
-from ..signal.measurements import Boundaries, measure
-from ..signal.median_beat import MEASURING_RATE, MedianBeat, diagnostic_band, median_beat
-from ..signal.screening.printouts import with_whole_leads
+from ..signal.median_beat import MEASURING_RATE, MedianBeat, diagnostic_band, median_beat, with_whole_leads
 from ..tokenization.encoding import Tokens
-from .boundaries import find_boundaries
+from .measurements import AXES, Boundaries, find_boundaries, measure_beat
 from .statements import (
     FREE_OF_SIZE,
     NEEDS_A_UNIT,
@@ -33,7 +31,6 @@ from .statements import (
     with_flutter_waves,
 )
 
-AXES = ("p_axis_deg", "qrs_axis_deg", "t_axis_deg")
 SECONDS, STATEMENT_SECONDS = 10, 60
 _FEWEST_BEATS = 3
 _LONGEST_WAIT = 3.0  # seconds without a beat, in an ECG that may still be called normal
@@ -143,6 +140,14 @@ def _steady_beat(signal: np.ndarray, peaks: np.ndarray, noisy: np.ndarray) -> tu
     return (replace(beat, signal=np.where(clear, beat.signal, np.nan)) if clear.any() else None), clear
 
 
+def fault_notes(electrodes: Electrodes, doubt: str | None) -> list[str]:
+    """Each fault of a twelve-lead recording, and any doubt about its unit, with what is withheld for it."""
+    notes = electrodes.notes()
+    if electrodes.swapped or electrodes.broken:
+        notes.append(_WITHOUT_NAMES if electrodes.scrambled else _WITHOUT_LIMBS)
+    return [*notes, doubt, _WITHOUT_UNIT] if doubt else notes
+
+
 def _trusted(measurements: dict[str, Any], electrodes: Electrodes, in_millivolts: bool) -> dict[str, Any]:
     """Without the axes and amplitudes that a fault or an unknown unit would make wrong."""
     wrong_limbs = electrodes.swapped or electrodes.broken
@@ -208,20 +213,14 @@ def read_twelve_leads(
     if beat:
         independent = [*np.flatnonzero(clear[:LIMBS])[:2], *LIMBS + np.flatnonzero(clear[LIMBS:])]
         at, rr = find_boundaries(beat, independent, delineation), float(np.diff(beats).mean()) / MEASURING_RATE
-    measurements = _trusted(measure(beat, at, rr), electrodes, in_millivolts)
+    measurements = _trusted(measure_beat(beat, at, rr), electrodes, in_millivolts)
     if whole is not recording:  # of a printout, only what was recorded is shown
         signal[np.isnan(diagnostic_band(_standard_columns(recording, start, stop))) & _is_among(recording.leads)] = (
             np.nan
         )
         tokens = None
 
-    losses = {
-        _UNREADABLE: not beat,
-        _WITHOUT_NAMES if electrodes.scrambled else _WITHOUT_LIMBS: wrong_limbs,
-        doubt: doubt,
-        _WITHOUT_UNIT: doubt,
-    }
-    notes = electrodes.notes() + [note for note, applies in losses.items() if note and applies]
+    notes = fault_notes(electrodes, doubt) + ([] if beat else [_UNREADABLE])
     twelve = TwelveLeads(signal, in_millivolts, start / rate, measurements, None if classifier is None else [], notes)
     if classifier is None or not beat or electrodes.scrambled:
         return twelve

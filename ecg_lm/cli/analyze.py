@@ -1,33 +1,42 @@
-"""`analyze` and `summarize`: what the shipped checkpoints find in a file or a folder."""
+"""`analyze`, `measure` and `summarize`: what the shipped checkpoints find in a file, a folder or a cohort."""
 
 import gc
+import io
+import sys
 import warnings
 from argparse import ArgumentParser, Namespace
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import redirect_stdout
 from dataclasses import asdict
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import EcgError, EcgWarning
-from ..processes import in_processes
+from ..processes import in_processes, rank_and_count
 from .options import (
     Commands,
     add_command,
     add_json,
     add_overwrite,
+    add_recordings,
+    add_table_output,
     add_unit,
     complain,
     files_in,
+    given,
+    open_corpus,
     positive,
     print_json,
     printable,
+    run_to_table,
     say_used,
 )
 
 if TYPE_CHECKING:
     from ..analysis.analyzer import Analyzer
+    from ..analysis.cohort import MeasuringJob
 
 # Each output's option, and the ending of its files when a folder is analysed.
 _ENDINGS = {"report": ".html", "csv": ".beats.csv", "annotations": ".ecglm", "plot": ".png"}
@@ -171,6 +180,53 @@ def analyze(args: Namespace) -> int:
     return int(failed > 0)
 
 
+def _measuring_job(args: Namespace) -> "MeasuringJob":
+    from ..analysis.cohort import MeasuringJob
+
+    return MeasuringJob(analyzer_for(args))
+
+
+def _draw_cohort(args: Namespace, table: Path | io.StringIO) -> None:
+    import pandas as pd
+
+    from ..report import write_cohort
+
+    if isinstance(table, Path) and table.suffix.lower() == ".parquet":
+        rows = pd.read_parquet(table)
+    else:
+        rows = pd.read_csv(
+            table, dtype={"file": str, "record": str}, keep_default_na=False, na_values="", low_memory=False
+        )
+    title = args.files[0].absolute().name if len(args.files) == 1 else "Cohort"
+    write_cohort(rows, args.report, title, overwrite=args.overwrite)
+
+
+def measure(args: Namespace) -> int:
+    """Write a table with a row of measures for each recording: rate, intervals, axes, amplitudes, findings and HRV.
+
+    A file that cannot be used has its error in its row. Run the command again to finish an interrupted job.
+    """
+    from ..analysis.cohort import MEASURES
+
+    corpus = open_corpus(args, MEASURES)
+    if args.report:
+        from ..report.writing import COHORT
+
+        if args.output and args.output.resolve() == args.report.resolve():
+            raise EcgError("Two outputs have the same name. Give each its own.")
+        COHORT.check(args.report, {name.file for name in corpus.names}, args.overwrite)
+    models = [args.beats or "beats-v2", args.episodes or "episodes", "waves", "statements"]
+    run = partial(run_to_table, args, corpus, partial(_measuring_job, args), models, **given(args, "max_bpm"))
+    if not args.report:
+        return run()
+    with redirect_stdout(io.StringIO()) as printed:  # without --output, this is the table
+        status = run()
+    sys.stdout.write(printed.getvalue())
+    if rank_and_count()[0] == 0:
+        _draw_cohort(args, args.output or io.StringIO(printed.getvalue()))
+    return status
+
+
 def summarize(args: Namespace) -> None:
     """List the few strips of a long recording that are worth a person's time."""
     from .. import applications
@@ -217,6 +273,12 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--plot", type=Path, metavar="PNG", help="draw the first ten seconds, or the twelve-lead sheet")
     add_overwrite(parser)
     parser.add_argument("--rhythm", metavar="MODEL", help="a rhythm classifier, to name the rhythm and find AF")
+    add_models(parser)
+
+    parser = add_command(commands, measure)
+    add_recordings(parser)
+    add_table_output(parser)
+    parser.add_argument("--report", type=Path, metavar="HTML", help="draw the cohort on one page")
     add_models(parser)
 
     parser = add_command(commands, summarize)

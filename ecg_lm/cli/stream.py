@@ -86,7 +86,7 @@ def stream(args: Namespace) -> None:
     Lines of RR intervals or beat times, in seconds or ms, need no sampling rate; positions are then in ms.
     """
     from ..analysis.stream import Stream
-    from ..io.column_names import name_and_unit
+    from ..io.formats.text.titles import name_and_unit
     from ..io.delimited import stream_rows
     from ..io.recording import check_rate, default_leads
     from ..io.units import millivolts

@@ -9,10 +9,9 @@ from tqdm.auto import trange
 
 from ..analysis.events import NOISE_LABEL, Events
 from ..analysis.result import Analysis
-from ..io.result_tables import as_text
-from ..signal.intervals import INTERVALS
-from ..signal.matching import match_events
-from ..signal.spans import inside
+from ..jobs.tables import as_text
+from ..signal.segments import INTERVALS
+from ..signal.spans import inside, match_events
 from ..storage import PathLike, atomic_file, write_text
 from .text import BEAT_NAMES
 from .writing import ANNOTATIONS, BEATS, UNSEALED, sealed

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 
 from ecg_lm.analysis.agreement import agree, agreed_rhythm
 from ecg_lm.analysis.events import Events
+from ecg_lm.analysis.measurements import Boundaries, measure_beat
 from ecg_lm.analysis.statements import SINUS, TEXTS, Evidence
 from ecg_lm.analysis.twelve_leads import TwelveLeads
-from ecg_lm.signal.measurements import Boundaries, measure
 
 NAMES = list("NSVFQ")
-MEASURED = measure(None, Boundaries(-0.2, -0.1, -0.04, 0.05, 0.34), 0.8)
+MEASURED = measure_beat(None, Boundaries(-0.2, -0.1, -0.04, 0.05, 0.34), 0.8)
 
 
 def agreed(scores, episodes=(), beats=(), seconds=10, top="NORM"):

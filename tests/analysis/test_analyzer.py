@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,8 @@ import pytest
 from ecg_lm import EcgWarning, Recording, read_recording
 from ecg_lm.applications import Analyzer
 from ecg_lm.data.holter import annotation_columns
+from ecg_lm.models import build_model
+from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.report import write_report
 from tests.hearts import heart
 from tests.helpers import errors, synthetic, write_wfdb
@@ -185,12 +188,20 @@ def test_a_malignant_record_leads_with_its_grave_rhythm(cli, data_dir, record, k
     assert sum(summary["holter"]["burden"][kind]["duration_s"] for kind in kinds) > 300
 
 
-def test_the_older_checkpoints_still_serve(tmp_path):
+def test_a_rhythm_classifier_finds_the_af():
     x = np.concatenate([synthetic(90)[0], synthetic(90, 110, irregular=True)[0]])
-    analysis = Analyzer("beats", "rhythm")(np.stack([0 * x, x], axis=1), 250)
-    summary = analysis.summary()
-    assert summary["beat_counts"]["N"] > 0.8 * summary["beats"]
+    summary = Analyzer(rhythm="rhythm")(x, 250).summary()
     assert summary["af_episodes"] == [pytest.approx({"start_s": 90, "end_s": 180}, abs=20)]
     assert "vf" in summary["holter"]["burden"]
+
+
+def test_saved_folders_of_format_1_still_serve(tmp_path):
+    tokenizer = load_tokenizer(Path(__file__).parents[1] / "saved/v1/tokenizers/wave")
+    for name, labels, per_token in (("beats", "NSVFQ", True), ("rhythm", ["normal", "af"], False)):
+        build_model("bilstm_attention", tokenizer, list(labels), per_token=per_token).save_pretrained(tmp_path / name)
+        tokenizer.save_pretrained(tmp_path / name)
+    analysis = Analyzer(tmp_path / "beats", tmp_path / "rhythm")(np.stack([-0.5 * X, X], axis=1), 250)
+    assert errors(PEAKS, analysis.tokens.peaks, 250) == 0
+    assert {"normal", "af"} <= set(analysis.summary()["rhythm"]["scores"])
     write_report(analysis, tmp_path / "a.html")
     assert "attention</text>" in (tmp_path / "a.html").read_text()

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from ecg_lm import EcgError, EcgWarning
 from ecg_lm.applications import Stream, summarize
 from ecg_lm.pipelines import load_pipeline
-from ecg_lm.pipelines.episode_rules import EPISODE_LABELS
-from ecg_lm.signal.beat_cleaning import flag_beats
+from ecg_lm.pipelines.episodes import EPISODE_LABELS
+from ecg_lm.signal.rhythm import flag_beats
 from tests.analysis.test_stream import piped
 
 

@@ -9,7 +9,7 @@ from ecg_lm import EcgError, EcgWarning, read_recording
 from ecg_lm.analysis.stream import _Episodes
 from ecg_lm.applications import Stream
 from ecg_lm.data.holter import annotation_columns
-from ecg_lm.signal.matching import match_events
+from ecg_lm.signal.spans import match_events
 from tests.helpers import errors, synthetic
 
 X, PEAKS = synthetic(24)

@@ -14,7 +14,7 @@ from ecg_lm.analysis.twelve_leads import read_twelve_leads
 from ecg_lm.data.short import STATEMENTS
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.io.units import with_unit
-from ecg_lm.signal.electrodes import has_standard_leads
+from ecg_lm.signal.electrodes import LIMB_VECTORS, has_standard_leads
 from tests.hearts import heart
 from tests.helpers import twelve_leads
 
@@ -66,6 +66,23 @@ def test_intervals_and_axes(read, rate, pr, qrs, qt, axis):
     assert found["heart_rate_bpm"] == 71
     assert found["qtc_bazett_ms"] == pytest.approx(found["qt_ms"] / 0.85**0.5, abs=1.5)
     assert found["qtc_fridericia_ms"] == pytest.approx(found["qt_ms"] / 0.85 ** (1 / 3), abs=1.5)
+
+
+def test_the_p_axis_is_not_turned_by_the_slope_that_the_wave_rides_on(read):
+    recording, peaks = heart(pr=0.24)
+    times = (np.arange(5000)[:, None] - peaks) / 500
+    slope = np.interp(times, [-0.45, -0.32, -0.14, 0.1], [0, 0.1, -0.1, 0]).sum(axis=1)
+    recording.signal[:, :6] += np.outer(slope, LIMB_VECTORS @ [0, 0.7])
+    assert read(recording, peaks).measurements["p_axis_deg"] == pytest.approx(55, abs=12)
+
+
+@pytest.mark.parametrize("record", ["05740", "09372", "09742", "21557"])
+def test_a_p_wave_that_is_upright_in_lead_ii_has_no_upward_axis(analyzer, data_dir, record):
+    whole = (data_dir / "ptbxl" / "ptbxl_database.csv").resolve().parent
+    if not (path := whole / "records100" / f"{record[:2]}000" / f"{record}_lr.hea").exists():
+        pytest.skip("The whole of PTB-XL is not there")
+    axis = analyzer(path).summary()["measurements"]["p_axis_deg"]
+    assert 0 <= axis <= 90
 
 
 def test_heights_survive_wander_and_hum(read):

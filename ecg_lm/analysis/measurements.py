@@ -1,10 +1,11 @@
-"""Where a median beat's waves begin and end, over all its leads.
+"""A cart's measurements of a twelve-lead median beat: where its waves begin and end, their axes and their heights.
 
-Two opinions are averaged, since their errors differ: the segmenter's, and the time at which the leads together start
-or stop moving. The shares and quantiles here were set on LUDB's training side and PTB-XL's.
+Each boundary is the mean of two opinions, since their errors differ: the segmenter's, and the time at which the leads
+together start or stop moving. The shares and quantiles here were set on LUDB's training side and PTB-XL's.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,9 +13,14 @@ from scipy.ndimage import gaussian_filter1d
 
 from ..io.recording import Recording
 from ..pipelines.delineation import EcgDelineationPipeline
-from ..signal.measurements import Boundaries
-from ..signal.median_beat import MEASURING_RATE, MedianBeat, samples
+from ..io.leads import STANDARD_LEADS
+from ..signal.electrodes import LIMB_VECTORS, LIMBS
+from ..signal.intervals import INTERVALS
+from ..signal.median_beat import MEASURING_RATE, MedianBeat, nan_median, samples
 from ..signal.segments import END, KIND, LONGEST_PR, PEAK, QRS, START, P, T, best_path, path_waves
+
+AXES = ("p_axis_deg", "qrs_axis_deg", "t_axis_deg")
+HEIGHTS = ("r_mv", "s_mv", "st_mv")
 
 _LONGEST_CYCLE, _SHORTEST_CYCLE, _SHARE_BEFORE_PEAK = 1.25, 0.2, 0.36
 _CONTEXT = 0.5  # seconds of the neighbouring cycles that the segmenter sees
@@ -23,6 +29,20 @@ _QRS_SMOOTHING, _QRS_SEARCH, _QRS_SPEED = 0.004, 0.024, 0.04  # seconds, seconds
 _T_SMOOTHING, _T_SEARCH, _T_SPEED = 0.012, (-0.09, 0.05), 0.1
 _EARLIEST, _LATEST = 0.25, 0.75  # quantiles over the leads; the very first and last are too often mistakes
 _CLEAR_P = 1.5  # in fibrillation a bump before the complex differs from beat to beat as much as it stands out
+_LEVEL = 0.016  # seconds before a wave's onset that give its zero
+_ST_POINT, _ST_HALF_WIDTH = 0.06, 0.006  # seconds after the end of the complex
+_LEAST_R = 0.03  # of the complex's size; a smaller rise is no R wave
+_P_MARGIN = 0.02  # seconds on either side of a P wave, whose faint ends the segmenter may cut off
+
+
+class Boundaries(NamedTuple):
+    """In seconds from the median beat's peak. NaN for a wave that is absent."""
+
+    p_on: float = np.nan
+    p_off: float = np.nan
+    qrs_on: float = np.nan
+    qrs_off: float = np.nan
+    t_off: float = np.nan
 
 
 def _repeated(beat: MedianBeat, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -102,3 +122,72 @@ def find_boundaries(beat: MedianBeat, columns: Sequence[int], delineation: EcgDe
     if not (p_on < min(p_off, qrs_on) and np.fmax.reduce(beat.clarity(p_on, p_off)[columns]) >= _CLEAR_P):
         p_on = p_off = np.nan
     return Boundaries(p_on, min(p_off, qrs_on), qrs_on, qrs_off, t_off)
+
+
+def _stretch(beat: MedianBeat, start: float, stop: float, zero_at: float) -> np.ndarray:
+    """Part of the beat, above its level just before `zero_at`. One row of NaN if a time is unknown."""
+    if not np.isfinite([start, stop, zero_at]).all() or not len(part := beat.signal[beat.between(start, stop)]):
+        return np.full((1, beat.signal.shape[1]), np.nan)
+    return part - nan_median(beat.signal[beat.between(zero_at - _LEVEL, zero_at)])
+
+
+def frontal_axis(wave: np.ndarray) -> float:
+    """Degrees from lead I towards aVF of a wave's net area, from any two limb leads or more of `(samples, 12)`.
+
+    >>> round(frontal_axis(np.array([[0.5, 1.0, 0.5, *[np.nan] * 9]])))
+    60
+    """
+    limbs = wave[:, :LIMBS]
+    known = np.isfinite(limbs).any(axis=0)
+    if known.sum() < 2:
+        return np.nan
+    leftward, downward = np.linalg.lstsq(LIMB_VECTORS[known], np.nansum(limbs[:, known], axis=0))[0]
+    return float(np.degrees(np.arctan2(downward, leftward)))
+
+
+def _p_axis(beat: MedianBeat, at: Boundaries) -> float:
+    """Above the line between the levels on either side of the wave, and not above a flat one.
+
+    A P wave rides on a slope: the tail of the last T wave, and then the atria's own repolarisation. Where that slope
+    falls further than the wave stands above it, the two cannot be told apart, and there is no axis.
+    """
+    start, stop = at.p_on - _P_MARGIN, np.minimum(at.p_off + _P_MARGIN, at.qrs_on)
+    wave = _stretch(beat, start, stop, start)
+    slope = nan_median(wave[-samples(_LEVEL) :])
+    wave = wave - np.outer(np.linspace(0, 1, len(wave)), slope)
+    fall, size = (np.linalg.norm(np.nan_to_num(each[:, :LIMBS]), axis=1).max() for each in (slope[None], wave))
+    return frontal_axis(wave) if fall < size else np.nan
+
+
+def _heights(complex_: np.ndarray, st: np.ndarray) -> tuple[float, float, float]:
+    """R, the depth of S, and the ST level of one lead. A complex with no R wave is all S."""
+    if not np.isfinite(complex_).all():
+        return np.nan, np.nan, np.nan
+    first_rise = int(np.argmax(complex_ > _LEAST_R * np.ptp(complex_)))
+    return max(0.0, complex_.max()), max(0.0, -complex_[first_rise:].min()), float(st.mean())
+
+
+def _rounded(names: tuple[str, ...], values: Iterable[float], digits: int = 0) -> dict[str, float | None]:
+    pairs = zip(names, values, strict=True)
+    return {name: round(float(value), digits) + 0.0 if np.isfinite(value) else None for name, value in pairs}
+
+
+def measure_beat(beat: MedianBeat | None, at: Boundaries, rr: float) -> dict[str, Any]:
+    """JSON values, None for what cannot be measured. The leads are the standard ones, and `rr` is in seconds."""
+    qt = at.t_off - at.qrs_on
+    seconds = np.array([at.qrs_on - at.p_on, at.qrs_off - at.qrs_on, qt, qt / np.sqrt(rr), qt / np.cbrt(rr)])
+    axes = np.full(len(AXES), np.nan)
+    heights = np.full((len(STANDARD_LEADS), len(HEIGHTS)), np.nan)
+    if beat:
+        complex_ = _stretch(beat, at.qrs_on, at.qrs_off, at.qrs_on)
+        st_and_t = _stretch(beat, at.qrs_off, at.t_off, at.qrs_on)
+        st_point = at.qrs_off + _ST_POINT
+        st = _stretch(beat, st_point - _ST_HALF_WIDTH, st_point + _ST_HALF_WIDTH, at.qrs_on)
+        axes[:] = _p_axis(beat, at), frontal_axis(complex_), frontal_axis(st_and_t)
+        heights[:] = [_heights(*lead) for lead in zip(complex_.T, st.T, strict=True)]
+    return {
+        **_rounded(("heart_rate_bpm",), [60 / rr]),
+        **_rounded(INTERVALS, 1000 * seconds),
+        **_rounded(AXES, axes),
+        "leads": {name: _rounded(HEIGHTS, lead, 3) for name, lead in zip(STANDARD_LEADS, heights, strict=True)},
+    }
