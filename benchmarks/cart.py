@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ecg_lm import Recording, detect_r_peaks
-from ecg_lm.analysis.twelve_leads import TwelveLeads, read_twelve_leads
 from ecg_lm.analysis.statements import SINUS
+from ecg_lm.analysis.twelve_leads import TwelveLeads, read_twelve_leads
 from ecg_lm.data import load_database
 from ecg_lm.io.read import as_recording
 from ecg_lm.pipelines import DELINEATION, load_pipeline
@@ -58,7 +58,10 @@ def p_axis() -> Iterator[Table]:
     held = load_database("ptbxl", split="validation")
     codes = held.with_format(None)["statements"][:]
     sinus = [i for i, own in enumerate(codes) if SINUS & set(own)]
-    groups = {"Every third in sinus rhythm": sinus[::_PTBXL_STEP], "With first-degree block": [i for i in sinus if "1AVB" in codes[i]]}
+    groups = {
+        "Every third in sinus rhythm": sinus[::_PTBXL_STEP],
+        "With first-degree block": [i for i in sinus if "1AVB" in codes[i]],
+    }
     rows = []
     for name, chosen in groups.items():
         source = held.select(chosen)
@@ -70,8 +73,8 @@ def p_axis() -> Iterator[Table]:
             row[f"Outside {low} to {high}°"] = pooled_share(outside[known], 1, patients[known], ".1%")
         rows.append(row)
     method = (
-        "A sinus P wave usually points between 0 and 90°. No database here has a reference axis, so this counts what is "
-        "unusual, some of which is true. The method was set on folds 1 to 8 and Chapman. Intervals are over patients."
+        "A sinus P wave usually points between 0 and 90°. No database here has a reference axis, so this counts the "
+        "unusual ones, some of which are true. The method was set on folds 1 to 8 and Chapman. Intervals are over patients."
     )
     yield Table("p-axis", method, rows)
 

@@ -33,6 +33,7 @@ _LEVEL = 0.016  # seconds before a wave's onset that give its zero
 _ST_POINT, _ST_HALF_WIDTH = 0.06, 0.006  # seconds after the end of the complex
 _LEAST_R = 0.03  # of the complex's size; a smaller rise is no R wave
 _P_MARGIN = 0.02  # seconds on either side of a P wave, whose faint ends the segmenter may cut off
+_STEEPEST_P_SLOPE = 1.5  # the fall of the level under a P wave, over the wave's own size
 
 
 class Boundaries(NamedTuple):
@@ -149,14 +150,14 @@ def _p_axis(beat: MedianBeat, at: Boundaries) -> float:
     """Above the line between the levels on either side of the wave, and not above a flat one.
 
     A P wave rides on a slope: the tail of the last T wave, and then the atria's own repolarisation. Where that slope
-    falls further than the wave stands above it, the two cannot be told apart, and there is no axis.
+    falls much further than the wave stands above it, the two cannot be told apart, and there is no axis.
     """
     start, stop = at.p_on - _P_MARGIN, np.minimum(at.p_off + _P_MARGIN, at.qrs_on)
     wave = _stretch(beat, start, stop, start)
     slope = nan_median(wave[-samples(_LEVEL) :])
     wave = wave - np.outer(np.linspace(0, 1, len(wave)), slope)
     fall, size = (np.linalg.norm(np.nan_to_num(each[:, :LIMBS]), axis=1).max() for each in (slope[None], wave))
-    return frontal_axis(wave) if fall < size else np.nan
+    return frontal_axis(wave) if fall < _STEEPEST_P_SLOPE * size else np.nan
 
 
 def _heights(complex_: np.ndarray, st: np.ndarray) -> tuple[float, float, float]:

@@ -32,7 +32,11 @@ def _is_header(row: "Row") -> bool:
 def _samples(rows: Iterable["Row"], columns: list[int]) -> Iterator[list[float]]:
     from ..io.delimited import read_number
 
+    points = False
     for number, cells in rows:
+        points = points or any("." in cells[column] for column in columns)
+        if points and (cell := next((cells[column] for column in columns if "," in cells[column]), None)):
+            raise EcgError(f"Line {number} has 2 values in {cell[:30]}, or a comma among decimal points. Correct it.")
         values = [value for column in columns if (value := read_number(cells[column])) is not None]
         if len(values) < len(columns):
             raise EcgError(f"Line {number} is not numbers: {', '.join(cells)[:60]}. Give a sample on each line.")
@@ -86,7 +90,7 @@ def stream(args: Namespace) -> None:
     Lines of RR intervals or beat times, in seconds or ms, need no sampling rate; positions are then in ms.
     """
     from ..analysis.stream import Stream
-    from ..io.formats.text.titles import name_and_unit
+    from ..io.column_names import name_and_unit
     from ..io.delimited import stream_rows
     from ..io.recording import check_rate, default_leads
     from ..io.units import millivolts
