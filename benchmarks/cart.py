@@ -13,7 +13,7 @@ from ecg_lm.analysis.twelve_leads import TwelveLeads, read_twelve_leads
 from ecg_lm.data import load_database
 from ecg_lm.io.read import as_recording
 from ecg_lm.pipelines import DELINEATION, load_pipeline
-from ecg_lm.signal.electrodes import BROKEN_SUMS, SWAPPED_ARMS
+from ecg_lm.signal.faults import examine
 
 from .intervals import pooled_share
 from .tables import Table
@@ -74,7 +74,8 @@ def p_axis() -> Iterator[Table]:
         rows.append(row)
     method = (
         "A sinus P wave usually points between 0 and 90°. No database here has a reference axis, so this counts the "
-        "unusual ones, some of which are true. The method was set on folds 1 to 8 and Chapman. Intervals are over patients."
+        "unusual ones, some of which are true. The method was set on folds 1 to 8 and Chapman. "
+        "Intervals are over patients."
     )
     yield Table("p-axis", method, rows)
 
@@ -84,13 +85,13 @@ def electrodes() -> Iterator[Table]:
     rows = []
     for name, source in (("PTB-XL fold 10, every third", tested), ("Chapman", load_database("chapman", split="all"))):
         recordings = [as_recording(row) for row in source]
-        as_given = [read(recording) for recording in recordings]
-        swapped = [read(replace(r, signal=r.signal[:, _SWAPPED_ORDER] * _SWAPPED_SIGNS)) for r in recordings]
+        as_given = [examine(recording) for recording in recordings]
+        swapped = [examine(replace(r, signal=r.signal[:, _SWAPPED_ORDER] * _SWAPPED_SIGNS)) for r in recordings]
         shares = {
-            "Swaps found": [SWAPPED_ARMS in twelve.notes for twelve in swapped],
-            "False swap warnings": [SWAPPED_ARMS in twelve.notes for twelve in as_given],
-            "Einthoven warnings": [BROKEN_SUMS in twelve.notes for twelve in as_given],
-            "Any warning": [bool(twelve.notes) for twelve in as_given],
+            "Swaps found": [found.electrodes.swapped for found in swapped],
+            "False swap warnings": [found.electrodes.swapped for found in as_given],
+            "Einthoven warnings": [found.electrodes.broken for found in as_given],
+            "Any warning": [bool(found.notes) for found in as_given],
         }
         rows.append({"Data": name, "Records": len(source)} | {k: f"{np.mean(v):.1%}" for k, v in shares.items()})
     method = (

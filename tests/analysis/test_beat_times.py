@@ -37,9 +37,7 @@ def saying(monkeypatch):
         monkeypatch.setattr("ecg_lm.pipelines.episodes.token_logits", lambda *given: row.repeat(len(given[2]), 1))
 
     say()
-    monkeypatch.setattr(
-        "ecg_lm.pipelines.beat_labels.token_logits", lambda *given: 9 * torch.eye(5)[[0] * len(given[2])]
-    )
+    monkeypatch.setattr("ecg_lm.pipelines.beats.token_logits", lambda *given: 9 * torch.eye(5)[[0] * len(given[2])])
     return say
 
 
