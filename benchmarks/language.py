@@ -8,7 +8,7 @@ from transformers import AutoModelForCausalLM
 from ecg_lm.data.database import Row
 from ecg_lm.models.loading import load_pair, load_tokenizer
 from ecg_lm.recipes.corpus.sources import rows
-from ecg_lm.recipes.lm_causal_v2 import whole_recordings
+from ecg_lm.recipes.language_models import whole_recordings
 from ecg_lm.training.language_models import summed_losses
 from ecg_lm.vocabulary import train_bpe
 

@@ -11,9 +11,9 @@ from transformers import AutoModel
 from ecg_lm.applications import embed
 from ecg_lm.data import load_database
 from ecg_lm.models.loading import load_config, load_pair
-from ecg_lm.recipes.corpus.parts import Corpus
-from ecg_lm.recipes.linear_probe import SHARES, pooled_states
-from ecg_lm.recipes.lm_v2 import PROBE_SEEDS, probed
+from ecg_lm.recipes.corpus.labelled import Corpus
+from ecg_lm.recipes.language_models import PROBE_SEEDS, SHARES, probed
+from ecg_lm.recipes.multitask import pooled_states
 from ecg_lm.training.batches import Examples
 from ecg_lm.training.language_models import new_language_model
 from ecg_lm.training.objectives import ValueSummary

@@ -1,7 +1,6 @@
 """What the commands share: options, finding their input, and printing."""
 
 import json
-import os
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable, Sequence
@@ -10,7 +9,6 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from ..errors import EcgError
 from ..processes import rank_and_count
-from ..tokenization.defaults import KeptDefault
 
 if TYPE_CHECKING:
     from ..io.recording import Recording
@@ -193,12 +191,6 @@ def say_used(model: object, leads: Iterable[str | None] = ()) -> None:
     if rank_and_count()[0] == 0:
         on_leads = f" on lead{'s' * (len(names) > 1)} {', '.join(names)}" if names else ""
         complain("note", f"Used {model}{on_leads}.")
-
-
-def warn_once(name: str, message: str) -> None:
-    """Warn if `name` is a default that the user did not choose. Of several processes, the first speaks."""
-    if isinstance(name, KeptDefault) and os.environ.get("RANK", "0") == "0":
-        complain("warning", message)
 
 
 class Teller:

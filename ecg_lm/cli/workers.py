@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ..processes import in_processes
