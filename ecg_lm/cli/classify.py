@@ -36,6 +36,7 @@ def _pictures(args: Namespace, corpus: "Corpus") -> "dict[Name, Path]":
     """Each recording's picture, checked. Files of one name in several folders are told apart by a digest."""
     from ..jobs.identity import digest
     from ..outputs import check_file
+    from ..pipelines.windows import is_night_figure
 
     if len(corpus) > 1:
         folder = args.plot or args.output.with_name(f"{args.output.stem}-plots")
@@ -45,7 +46,7 @@ def _pictures(args: Namespace, corpus: "Corpus") -> "dict[Name, Path]":
     else:
         pictures = {corpus.names[0]: args.plot or args.output.with_suffix(".png")}
     for name, path in pictures.items():
-        check_file(path, "picture of windows", lambda _: False, inputs=[name.file], overwrite=args.overwrite)
+        check_file(path, "picture of windows", is_night_figure, inputs=[name.file], overwrite=args.overwrite)
     return pictures
 
 
@@ -65,7 +66,7 @@ def _start(args: Namespace, corpus: "Corpus") -> "partial[RecordingScores | Wind
 
 
 def _print_windows(prepared: "Prepared", as_json: bool) -> None:
-    source, windows = prepared
+    source, windows, _ = prepared
     if as_json:
         print_json(windows)
         return

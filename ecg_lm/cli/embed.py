@@ -46,20 +46,22 @@ class _Embedding:
     """The job that gives each recording a row: its vector, and what made it."""
 
     def __init__(self, model: str) -> None:
+        from ..analysis.embedding import Embedder
         from ..jobs.embeddings import Origin
-        from ..language.embedding import Embedder
 
         self.embedder, self.origin = Embedder(model), str(Origin.of(model))
 
     def prepare(self, source: "Source", name: "Name") -> "Prepared":
         from ..jobs.runner import Prepared
+        from ..pipelines.inputs import leads_read
 
-        return Prepared(source)
+        source = self.embedder.read(source)
+        return Prepared(source, leads_read=leads_read(source, self.embedder.tokenizer))
 
     def run(self, batch: "list[Prepared]") -> "Sequence[Sequence[Row]]":
         from ..jobs.embeddings import EMBEDDING, MODEL
 
-        vectors = self.embedder([prepared.source for prepared in batch])
+        vectors = self.embedder.vectors([prepared.source for prepared in batch])
         return [[{MODEL: self.origin, EMBEDDING: vector}] for vector in vectors]
 
 
@@ -67,7 +69,7 @@ def _one_vector(corpus: "Corpus", model: str) -> "tuple[np.ndarray, list[str]]":
     """With the leads that the model read."""
     job = _Embedding(model)
     prepared = job.prepare(corpus[0], corpus.names[0])
-    return job.embedder([prepared.source])[0], prepared.leads
+    return job.embedder.vectors([prepared.source])[0], prepared.leads
 
 
 def embed(args: Namespace) -> int:
@@ -133,8 +135,9 @@ def _by_words(prompt: str, name: str, text_folder: str | None) -> Scorer:
 
     from ..models.loading import load_pair
     from ..models.modeling_text import EcgTextModel
-    from ..models.prompts import Prompts
+    from ..models.prompts import Prompts, check_length
 
+    check_length(prompt)
     model = load_pair(name, AutoModel)[0]
     if not isinstance(model, EcgTextModel):
         raise EcgError(f"{name} knows no words. Use `text`, or one fine-tuned with --task text.")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import EcgError
-from ..io.recording import Source
+from ..io.recording import Recording, Source
 from ..storage import PathLike
 from .corpus import Name
 from .identity import model_files
@@ -31,6 +31,14 @@ def labels_windows(model: PathLike) -> bool:
 
 def covariate_values(wanted: Any, row: Covariates) -> dict[str, str | None]:
     return {each.name: row[each.name] for each in wanted if row.get(each.name) is not None}
+
+
+def _prepared(source: Source, details: object, pipeline: Any) -> Prepared:
+    from ..pipelines.inputs import leads_read, varying_columns
+
+    if isinstance(source, Recording) and not varying_columns(source):
+        raise EcgError("The recording is flat or missing, so it has no score. Check its leads, or leave it out.")
+    return Prepared(source, details, leads_read(source, pipeline.tokenizer))
 
 
 class RecordingScores:
@@ -61,7 +69,7 @@ class RecordingScores:
 
     def prepare(self, source: Source, name: Name) -> Prepared:
         inputs = self.pipeline.preprocess(source, covariates=self.shared | self.each.get(name, {}))
-        return Prepared(inputs["recording"], inputs)
+        return _prepared(inputs["recording"], inputs, self.pipeline)
 
     def results(self, batch: list[Prepared]) -> list[Results]:
         return self.pipeline.score_batch([prepared.details for prepared in batch])
@@ -69,7 +77,7 @@ class RecordingScores:
     def row(self, results: Results) -> Row:
         """The answer at the model's thresholds, and each label's score."""
         from ..models.losses import REGRESSION, SINGLE_LABEL
-        from ..pipelines.thresholds import decide, joined_names, saved_thresholds
+        from ..pipelines.classification import decide, joined_names, saved_thresholds
 
         labels, problem, config = self.pipeline.labels, self.pipeline.problem_type, self.pipeline.model.config
         scores = {entry["label"]: entry["score"] for entry in results}
@@ -98,9 +106,9 @@ class WindowLabels:
     def prepare(self, source: Source, name: Name) -> Prepared:
         """All the work, since one night's windows fill a batch. The details are the pipeline's results."""
         inputs = self.pipeline.preprocess(source)
-        outputs = self.pipeline.forward(inputs)
-        windows = self.pipeline.postprocess(outputs, plot=self.pictures.get(name))
-        return Prepared(inputs["recording"], windows)
+        prepared = _prepared(inputs["recording"], None, self.pipeline)
+        windows = self.pipeline.postprocess(self.pipeline.forward(inputs), plot=self.pictures.get(name))
+        return prepared._replace(details=windows)
 
     def _row(self, window: dict[str, Any], sampling_rate: float) -> Row:
         samples = {name: window[name] for name in ("start", "end")}
@@ -109,4 +117,4 @@ class WindowLabels:
         return samples | seconds | {"label": window["label"], "score": window["score"]} | scores
 
     def run(self, batch: list[Prepared]) -> Sequence[Sequence[Row]]:
-        return [[self._row(window, source.sampling_rate) for window in windows] for source, windows in batch]
+        return [[self._row(window, source.sampling_rate) for window in windows] for source, windows, _ in batch]

@@ -30,13 +30,16 @@ _STAMP = b"stamp"  # in a piece's metadata
 
 
 class Prepared(NamedTuple):
-    """A recording as the model reads it, and whatever else its job needs to know of it."""
+    """A recording as the model reads it, whatever else its job needs to know of it, and the leads read if not all."""
 
     source: Source
     details: Any = None
+    leads_read: list[str] | None = None
 
     @property
     def leads(self) -> list[str]:
+        if self.leads_read is not None:
+            return self.leads_read
         return self.source.leads if isinstance(self.source, Recording) else []
 
 

@@ -23,6 +23,7 @@ from ..jobs.identity import Identity, differences, digest, files_digest
 from ..jobs.progress import another_job, locked
 from ..jobs.runner import Prepared, run_part, split_into_parts
 from ..outputs import check_file
+from ..pipelines.inputs import leads_read
 from ..processes import rank_and_count, wait_for_everyone
 from ..storage import FORMAT_VERSION, MODEL_FILES, PathLike, atomic_file, check_format, matching, write_json
 from ..tokenization.base import EcgTokenizer
@@ -135,9 +136,8 @@ class _Tokenizing:
         source = as_source(item, self.sampling_rate, unit=self.unit)
         if self.reads_size and (doubt := unit_doubt(source)):
             raise EcgError(doubt)
-        if not isinstance(item, Mapping):
-            return Prepared(source, source)
-        return Prepared(source, {**item, "unit": self.unit} if self.unit else item)
+        row = {**item, "unit": self.unit or item.get("unit")} if isinstance(item, Mapping) else source
+        return Prepared(source, row, leads_read(source, self.tokenizer))
 
     def _rows(self, tokens: Tokens, item: object) -> list[Example]:
         if self.skip_bad and (tokens.ids == NOISE_ID).all():
@@ -226,7 +226,7 @@ def _begin(
     folder: Path, tokenizer: EcgTokenizer, job: Identity, shard: Callable[[int], _Shard], overwrite: bool
 ) -> None:
     """Make the folder this job's. The shards of another are given up only with `overwrite`, or if they are empty."""
-    changed = _differences(folder, job, shard) if holds_shards(folder) else ["owner"]
+    changed = _differences(folder, job, shard) if holds_shards(folder) else ["origin"]
     earlier = list(folder.glob(SHARD_FILES))
     if changed and not overwrite and any(pq.read_metadata(path).num_rows for path in earlier):
         raise another_job(folder, changed)
