@@ -69,7 +69,6 @@ def pretrain(args: Namespace) -> None:
 
 
 def add_commands(commands: Commands) -> None:
-    commands.choices.pop("tokenize-corpus", None)  # FORWARD
     parser = add_command(commands, tokenize_corpus)
     add_corpus(parser)
     parser.add_argument("--tokenizer", default=VOCABULARY, help=f"a name, folder or Hub id (default: {VOCABULARY})")

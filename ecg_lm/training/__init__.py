@@ -1,6 +1,6 @@
 """One training loop and one set of metrics for every task, and learning from recordings without labels."""
 
-from .autoencoder import train_timestep_tokenizer
+from ..tokenization.timestep import train_timestep_tokenizer
 from .loop import evaluate, predict, train, validator
 from .masking import BeatMasker
 from .settings import TrainSettings

@@ -8,9 +8,8 @@ import torch
 from ..errors import EcgError
 from ..models.losses import IGNORE_INDEX
 from ..signal.segments import WAVES
-from ..tokenization.vocabulary import MASK_ID, RESERVED
+from ..tokenization.vocabulary import LEADS, MASK_ID, RESERVED
 from ..tokenization.wave import EcgWaveTokenizer
-from ..tokenization.wave_v2.fields import LEADS
 from .batches import Batch, Example, collate
 
 _LIMB_LEADS, _DERIVED_LEADS = 6, slice(2, 6)

@@ -16,8 +16,8 @@ from ..models.modeling_encoder import EcgEncoderV2ForMaskedLM
 from ..tokenization.encoding import with_special_tokens
 from ..tokenization.vocabulary import CLS_ID, SEP_ID
 from ..tokenization.wave import EcgWaveTokenizer
-from ..tokenization.wave_v2.fields import GROUP_KINDS, TEMPLATE
-from ..tokenization.wave_v2.vectors import KINDS, LEAD, OPENS_LEAD, SHAPE, SIZE, SIZE_KNOWN, token_values
+from ..tokenization.wave.decoding import KINDS, LEAD, OPENS_LEAD, SHAPE, SIZE, SIZE_KNOWN, token_values
+from ..tokenization.wave.fields import GROUP_KINDS, TEMPLATE
 from .batches import Batch, Example, Examples, collate
 from .masking import TokenAugmenter, WordMasker
 

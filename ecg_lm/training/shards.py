@@ -136,7 +136,8 @@ class _Tokenizing:
         source = as_source(item, self.sampling_rate, unit=self.unit)
         if self.reads_size and (doubt := unit_doubt(source)):
             raise EcgError(doubt)
-        row = {**item, "unit": self.unit or item.get("unit")} if isinstance(item, Mapping) else source
+        stated = {"unit": self.unit} if self.unit else {}
+        row = {**stated, **item} if isinstance(item, Mapping) else source
         return Prepared(source, row, leads_read(source, self.tokenizer))
 
     def _rows(self, tokens: Tokens, item: object) -> list[Example]:

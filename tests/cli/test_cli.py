@@ -60,11 +60,11 @@ def test_no_output_names_the_patient(cli, tmp_path):
         ("analyze {d}/a.hea --csv {d}/a.dat", "overwrite"),
         ("analyze {d}/a.hea --report {d}/a.dat/page.html", "a.dat"),
         ("analyze {d}/a.hea --beats rhythm", "another task"),
-        ("tokenize {d}/a.hea --tokenizer nonesuch", "wave-default"),
+        ("tokenize {d}/a.hea --tokenizer nonesuch", "wave-v2"),
         ("train-tokenizer --output {d}/t", "--database"),
-        ("train beats --output {d}/m --data {d}/none", "--download"),
+        ("train beats-v2 --output {d}/m --data {d}/none", "--download"),
         ("train waves --output {d}/m --epochs 2", "--epochs"),
-        ("evaluate beats --model {d}/none", "no folder"),
+        ("evaluate beats-v2 --model {d}/none", "no folder"),
         ("finetune {d} --output {d}/m", "--labels"),
         ("pretrain {d} --output {d}/m --base base", "base-v2"),
     ],
@@ -77,9 +77,9 @@ def test_a_mistake_is_one_clear_message(cli, record, command, cause):
 
 
 def test_vocabulary_commands(cli, record, tmp_path):
-    cli("train-tokenizer", record.parent, "--output", tmp_path / "t", "--preset", "compact", "--clusters", 3)
+    cli("train-tokenizer", record.parent, "--output", tmp_path / "t", "--clusters", 3)
     lines = cli("tokenize", record, "--tokenizer", tmp_path / "t").out.splitlines()
-    assert len(lines) == len(PEAKS)
+    assert sum(line.startswith("RR") for line in lines) == len(PEAKS)
     assert " ".join(lines).split() == load_tokenizer(tmp_path / "t").tokenize(record)
     cli("bpe", record, "--tokenizer", tmp_path / "t", "--output", tmp_path / "tokenizer.json")
     assert json.loads((tmp_path / "tokenizer.json").read_text())["model"]["type"] == "BPE"
@@ -87,8 +87,9 @@ def test_vocabulary_commands(cli, record, tmp_path):
 
 def test_application_commands(cli, record, tmp_path):
     assert {"start_s", "reason", "score"} < set(json.loads(cli("summarize", record, "--json").out)[0])
-    assert len(json.loads(cli("embed", record).out)) == 64
-    assert len(cli("generate", record, "--beats", 4, "--output", tmp_path / "next.csv").out.split()) == 24
+    assert len(json.loads(cli("embed", record).out)) == 512
+    words = cli("generate", record, "--beats", 4, "--output", tmp_path / "next.csv").out.split()
+    assert sum(word.startswith("RR") for word in words) == 4
     assert read_recording(tmp_path / "next.csv").sampling_rate == pytest.approx(250)
 
     pulse = np.where(np.abs(np.arange(len(X)) - 7000) < 500, np.nan, np.roll(X, 50))
