@@ -216,14 +216,19 @@ def run_to_table(
     start: "StartJob",
     models: Sequence[str],
     tables: Sequence[Path] = (),
+    per_worker: int | None = None,
     **options: object,
 ) -> int:
-    """Write or print a job's table, and return the exit status. All that changes its rows must be an argument."""
+    """Write or print a job's table, and return the exit status. All that changes its rows must be an argument.
+
+    `per_worker` is as for `write_results`, and the `options` are as for `identity`.
+    """
     from ..jobs.identity import identity
     from ..jobs.runner import write_results
 
     tell = Teller()
-    failed = write_results(corpus, start, args.output, identity(tables, models, job=args.run.__name__, **options), tell)
+    job = identity(tables, models, command=args.run.__name__, **options)
+    failed = write_results(corpus, start, args.output, job, tell, per_worker)
     if failed == len(corpus):
         raise EcgError("No recording could be used, so no table was written. Mend what the errors above name.")
     say_used(", ".join(models), tell.leads)

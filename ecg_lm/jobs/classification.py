@@ -29,10 +29,6 @@ def labels_windows(model: PathLike) -> bool:
         return False
 
 
-def covariate_values(wanted: Any, row: Covariates) -> dict[str, str | None]:
-    return {each.name: row[each.name] for each in wanted if row.get(each.name) is not None}
-
-
 def _prepared(source: Source, details: object, pipeline: Any) -> Prepared:
     from ..pipelines.inputs import leads_read, varying_columns
 
@@ -51,7 +47,7 @@ class RecordingScores:
     """
 
     def __init__(self, model: str, shared: Covariates, each: Mapping[Name, Covariates]) -> None:
-        from ..models.covariates import encode_covariates, saved_covariates
+        from ..models.covariates import covariate_values, encode_covariates, saved_covariates
         from ..pipelines import CLASSIFICATION, load_pipeline
 
         self.pipeline = load_pipeline(CLASSIFICATION, model)

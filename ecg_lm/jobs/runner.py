@@ -4,7 +4,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -25,7 +25,7 @@ from .tables import ERROR, FILE, RECORD, WARNING, Row, as_table, write_csv, writ
 _LARGEST_PART = 256  # recordings
 _FEWEST_PARTS = 32  # so that a few long recordings are shared out too
 _BATCH_VALUES = 4_000_000  # a batch ends once its signals hold this many
-_RECORDINGS_A_WORKER = 500  # fewer do not repay its start
+PER_WORKER = 500  # recordings; for one pass of a model, fewer do not repay a worker's start
 _STAMP = b"stamp"  # in a piece's metadata
 
 
@@ -121,8 +121,8 @@ def split_into_parts(count: int, size: int | None = None) -> list[range]:
 class _Worker:
     """Runs a job on parts of a corpus. It can be sent to another process."""
 
-    def __init__(self, corpus: Corpus, start: StartJob) -> None:
-        self.corpus, self.start = corpus, start
+    def __init__(self, corpus: Corpus, start: StartJob, per_worker: int) -> None:
+        self.corpus, self.start, self.per_worker = corpus, start, per_worker
 
     @cached_property
     def job(self) -> Job:
@@ -135,7 +135,7 @@ class _Worker:
 def _outcomes(worker: _Worker, parts: Sequence[range], undone: int) -> Iterator[Outcome]:
     """A few `undone` recordings are done here, where threads share each batch; many are shared among processes."""
     rank, ranks = rank_and_count()
-    count = min(thread_count(), undone // _RECORDINGS_A_WORKER) if ranks == 1 else 1
+    count = min(thread_count(), undone // worker.per_worker) if ranks == 1 else 1
     finished = in_processes(worker, parts, count) if count > 1 else map(worker, parts)
     with tqdm(total=sum(map(len, parts)), unit="recording", leave=False, disable=True if rank else None) as bar:
         for outcomes, part in zip(finished, parts, strict=True):
@@ -143,16 +143,16 @@ def _outcomes(worker: _Worker, parts: Sequence[range], undone: int) -> Iterator[
             bar.update(len(part))
 
 
-def each_outcome(corpus: Corpus, start: StartJob) -> Iterator[Outcome]:
+def each_outcome(corpus: Corpus, start: StartJob, per_worker: int = PER_WORKER) -> Iterator[Outcome]:
     """In the corpus's order, with a progress bar on a terminal."""
-    return _outcomes(_Worker(corpus, start), split_into_parts(len(corpus)), len(corpus))
+    return _outcomes(_Worker(corpus, start, per_worker), split_into_parts(len(corpus)), len(corpus))
 
 
 class _PieceWriter(_Worker):
     """Saves each part's rows in a folder, as a piece of the table that is stamped with all that they depend on."""
 
-    def __init__(self, corpus: Corpus, start: StartJob, folder: Path, identity: Identity) -> None:
-        super().__init__(corpus, start)
+    def __init__(self, corpus: Corpus, start: StartJob, per_worker: int, folder: Path, identity: Identity) -> None:
+        super().__init__(corpus, start, per_worker)
         self.folder, self.identity = folder, identity
 
     def piece(self, part: range) -> Path:
@@ -217,7 +217,7 @@ def _write_pieces(writer: _PieceWriter, tell: Callable[[Outcome], None], output:
 
 
 def write_results(
-    corpus: Corpus, start: StartJob, output: Path | None, identity: Identity, tell: Callable[[Outcome], None]
+    corpus: Corpus, start: StartJob, output: Path | None, identity: Identity, tell: Callable[[Outcome], None], per_worker: int | None = None
 ) -> int:
     """Write every recording's rows as one table, unless all of them fail. Returns how many failed.
 
@@ -230,11 +230,13 @@ def write_results(
         output: A name that `TableKind.check` has passed. None prints CSV.
         identity: Of the job's models and options. The corpus and how it is read are added here.
         tell: Is shown each outcome as it comes.
+        per_worker: The recordings that repay the start of a worker, if the job is slower than one pass of a model.
     """
+    writer = partial(_PieceWriter, corpus, start, per_worker or PER_WORKER, identity=identity)
     if output:
         with resuming(output, identity, folder=output.with_name(f".{output.name}.progress")) as folder:
-            return _write_pieces(_PieceWriter(corpus, start, folder, identity), tell, output)
+            return _write_pieces(writer(folder), tell, output)
     if rank_and_count()[1] > 1:
         raise EcgError("Several processes cannot print one table. Give --output.")
     with tempfile.TemporaryDirectory(prefix="ecg-lm-") as temporary:
-        return _write_pieces(_PieceWriter(corpus, start, Path(temporary), identity), tell, None)
+        return _write_pieces(writer(Path(temporary)), tell, None)
