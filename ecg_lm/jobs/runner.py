@@ -217,7 +217,12 @@ def _write_pieces(writer: _PieceWriter, tell: Callable[[Outcome], None], output:
 
 
 def write_results(
-    corpus: Corpus, start: StartJob, output: Path | None, identity: Identity, tell: Callable[[Outcome], None], per_worker: int | None = None
+    corpus: Corpus,
+    start: StartJob,
+    output: Path | None,
+    identity: Identity,
+    tell: Callable[[Outcome], None],
+    per_worker: int | None = None,
 ) -> int:
     """Write every recording's rows as one table, unless all of them fail. Returns how many failed.
 
