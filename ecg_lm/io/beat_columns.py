@@ -29,6 +29,7 @@ _FEWEST_UNNAMED = 10
 _INTERVAL_SECONDS = (0.2, 3.0)  # of a median interval whose unit is not stated
 _STATED_SECONDS = (0.05, 5.0)  # ... and of one whose unit is
 _RESTING_SECONDS = (0.46, 1.5)
+_SAME_SECONDS = 0.003  # rounding may part an interval from the step between its times by this much
 _LOST_SECONDS = 2.5  # a strap's packets arrive about once a second, so less than this may be mere delay
 _BLUETOOTH_TICK = 1 / 1024  # seconds, in the Heart Rate Service
 _TICK_BEATS, _TICK_SECONDS = 200, 25  # the most and the least over which intervals are held against a clock
@@ -286,8 +287,11 @@ def _from_intervals(layout: BeatLayout, columns: Sequence[Column], where: Callab
     _check_order(stamps, rows, where, _LOST_SECONDS)
     if layout.seconds == 1e-3 and not columns[layout.column].unit and _outruns(ends, stamps):
         ends *= _BLUETOOTH_TICK / layout.seconds
-    if np.mean(np.abs(np.diff(stamps) - np.diff(ends)) < 0.003) > 0.8 and (np.diff(stamps) > 0).all():
-        return np.append(0, ends[0] + stamps)  # they are the beats' own times
+    skipped = np.diff(stamps) - np.diff(ends)
+    if np.mean(np.abs(skipped) < _SAME_SECONDS) > 0.3 and skipped.min() > -_INTERVAL_SECONDS[0]:
+        # They are the beats' own times. After a skip, as Empatica makes many, an interval also places the beat before.
+        before = (stamps[1:] - np.diff(ends))[skipped > _INTERVAL_SECONDS[0]]
+        return np.append(0, ends[0] + np.sort([*stamps, *before]))
     rises = lasting_rises(stamps - ends)
     return np.append(0, ends + np.append(0, np.cumsum(np.where(rises > _LOST_SECONDS, rises, 0))))
 

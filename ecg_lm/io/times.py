@@ -20,7 +20,7 @@ _CATCH_UP = 6  # packets within which a late one is made up for
 _MOST_STRAY = 12.5  # samples by which a steady clock may run ahead or behind
 _MOST_STEPS_BACK = 200
 _ROLLOVERS = (2**16, 2**32)
-_USUAL_BPM, _POSSIBLE_BPM = (22, 320), (12, 900)  # a mouse's heart lies between the two
+_USUAL_BPM = (22, 320)
 
 
 class Grid(NamedTuple):
@@ -138,8 +138,9 @@ def checked_rate(rate: float, values: np.ndarray, request: Request, source: str,
     if given:
         warnings.warn(f"{problem} The {given:g} Hz given is used.", EcgWarning, stacklevel=2)
         return given
-    if guessed and not _POSSIBLE_BPM[0] <= bpm <= _POSSIBLE_BPM[1]:
+    if guessed:
         raise EcgError(f"{problem} Pass the true rate with --sampling-rate (sampling_rate=).")
+    # Every sample is stamped in a stated unit, and the heart may be a mouse's.
     warnings.warn(f"{problem} If that is wrong, pass --sampling-rate (sampling_rate=).", EcgWarning, stacklevel=2)
     return rate
 

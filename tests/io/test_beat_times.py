@@ -85,6 +85,14 @@ def test_any_intervals_come_back(tmp_path_factory, intervals, title):
     assert np.diff(open_source(path).peaks).tolist() == intervals
 
 
+def test_empatica_skips_beats_and_shifts_none(tmp_path):
+    kept = np.flatnonzero(np.arange(len(RR)) % 5 != 3)
+    (path := tmp_path / "IBI.csv").write_text(
+        lines(MS[1:][kept] / 1000 + 14.5, RR[kept] / 1000, title="1495437325.000000, IBI\n"), encoding="utf-8"
+    )
+    np.testing.assert_array_equal(open_source(path).peaks, MS)
+
+
 def test_packets_in_a_frame():
     frame = pd.DataFrame({"hr": 73, "rr": [packet.tolist() for packet in PACKETS]})
     np.testing.assert_array_equal(as_source(frame).peaks, MS)

@@ -208,8 +208,9 @@ def test_rows_out_of_order_or_repeated_are_refused(read, order):
         read(rows("time,ecg", T[order], X[order]))
 
 
-def test_an_inferred_rate_must_give_a_possible_heart_rate(read):
-    content = rows("time,ecg", (N / 5000).round(5), X)
+@pytest.mark.parametrize("rate", [2000, 5000])
+def test_an_inferred_rate_must_give_a_usual_heart_rate(read, rate):
+    content = rows("time,ecg", (N / rate).round(5), X)
     with pytest.raises(EcgError, match="heart rate"):
         read(content)
     with pytest.warns(EcgWarning, match="250 Hz given is used"):

@@ -131,7 +131,9 @@ def read_bids(path: Path, request: Request) -> Source:
     """Read the columns that are named as ECG, or else `cardiac`."""
     about = _description(path)
     names = [" ".join(name.split()) for name in about["Columns"]]
-    described = [about[name] if isinstance(about.get(name), dict) else {} for name in about["Columns"]]
+    described: list[dict[str, Any]] = [
+        about[name] if isinstance(about.get(name), dict) else {} for name in about["Columns"]
+    ]
     units = [str(column.get("Units") or "").replace("n/a", "") for column in described]
     leads = request.leads
     if leads is None and not any(map(is_ecg, names)) and PULSE_COLUMN in names:

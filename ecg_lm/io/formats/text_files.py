@@ -104,7 +104,8 @@ def read_described(blocks: Iterator[str], header: Header, request: Request) -> R
     if (width := max((len(row.cells) for row in rows), default=0)) != len(header.names):
         raise EcgError(f"It has {width} columns, but its JSON file names {len(header.names)}. Correct Columns there.")
     preamble = head[: rows[0].line] if rows[0].cells == header.cells else []
-    layout = Layout(separator, _kinds([row.cells for row in rows[len(rows) // 2 :]], width), preamble)
+    kinds = [kind.replace("missing", "number") for kind in _kinds([row.cells for row in rows[1:]], width)]
+    layout = Layout(separator, kinds, preamble)
     return _read_signal(Body(blocks, layout, header, rows), request)
 
 
@@ -157,16 +158,15 @@ def _arrange(head: list[str], sample: list[str], separator: str) -> tuple[Layout
     needed = min(width for width, count in widths.items() if count >= len(sampled) / max(4, len(widths)))
     kinds = _kinds([row.cells for row in sampled], max(widths))
     rows = split_rows(["" if is_comment(line) else line for line in head], separator, most_cells=len(kinds) + 1)
+    ragged = len(widths) > 1
     for at, (line, cells) in enumerate(rows):
         found = [(kind_of(cell), kind) for cell, kind in zip(cells, kinds, strict=False) if kind != "text"]
-        fits = all(got in ("missing", kind) or (kind == "missing" and got != "text") for got, kind in found)
-        ragged = fits and len(cells) > 1 and len(widths) > 1
         if not found or set(cells) <= {"", "-"} or _SETTING.match(head[line - 1]):
             continue
-        if (ragged or _width(head[line - 1], cells, separator) >= needed) and (
-            fits or _is_spoiled(cells, kinds, needed)
-        ):
-            return Layout(separator, kinds, head[: line - 1], len(widths) > 1), [row for row in rows[at:] if row.cells]
+        fits = all(got in ("missing", kind) or (kind == "missing" and got != "text") for got, kind in found)
+        wide_enough = _width(head[line - 1], cells, separator) >= needed or (ragged and fits and len(cells) > 1)
+        if wide_enough and (fits or _is_spoiled(cells, kinds, needed)):
+            return Layout(separator, kinds, head[: line - 1], ragged), [row for row in rows[at:] if row.cells]
     raise EcgError(_NO_TABLE)
 
 
