@@ -67,7 +67,7 @@ _RESTING = {"AFIB": 900, "NORM": 700, "PVC": 300, "PAC": 300, "AFLT": 50, "SVARR
 _ARRHYTHMIAS = {"PVC", "PAC", "BIGU", "TRIGU", "AFLT", "PACE", "SVTAC", "PSVT", "SVARR", "2AVB", "3AVB"}
 _ARRHYTHMIAS |= {"CLBBB", "CRBBB"}  # the Challenge calls a wide complex "other" too
 _STRIPS_A_HOLTER, _STRIPS_WITH_AF, _STRIPS_OF_AFPDB, _SYNTHETIC, _NOISES = 30, 200, 8, 1000, 150
-_DROPOUT = 0.1
+_DROPOUT = 0.35  # strong, as is the weight decay, since `base-v2` has already learned these records
 
 Labelled = tuple[AnnotatedRecord, str | None]
 
@@ -164,7 +164,7 @@ def _calibrate(model: PreTrainedModel, held: list[Example]) -> None:
     head.bias.mul_(slope).add_(shift)
 
 
-def train(run: Run, epochs: int = 2) -> None:
+def train(run: Run, epochs: int = 1) -> None:
     """From `base-v2`, on a fixed schedule. The Challenge's validation split calibrates the scores."""
     backbone, tokenizer = load_pair(START, AutoModel)
     torch.manual_seed(run.seed)
@@ -184,7 +184,7 @@ def train(run: Run, epochs: int = 2) -> None:
         held_out = _held_out(model, held)
         return {"challenge": base.challenge_score(held_out.truth, held_out.logits.argmax(axis=1))}
 
-    schedule = training.TrainSettings(epochs, 64, 3e-4, 0.02, "muon", seed=run.seed, head_learning_rate=5e-3)
+    schedule = training.TrainSettings(epochs, 64, 1e-3, 0.5, "muon", seed=run.seed, head_learning_rate=5e-3)
     data = Mixture([(1, _labelled(corpus.challenge())), (1, _labelled(_other_strips(corpus)))], schedule.batch_size)
     history = training.train(model, data, schedule, validate=validate, transform=transform, state_dir=run.progress)
     _calibrate(model, held)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...data import load_database
 from ...data.database import Row
-from ...data.load import _locate, _state
+from ...data.load import database_state
 from ...errors import EcgError
 from ...jobs.identity import digest
 from ...signal.conditioning import condition
@@ -24,7 +24,7 @@ def data_digest(names: Iterable[str], data_dir: str | None) -> str:
     states = []
     for name in names:
         with suppress(EcgError):
-            states.append(_state(_locate(name, data_dir, download=False)))
+            states.append(database_state(name, data_dir))
     return digest(states)
 
 
