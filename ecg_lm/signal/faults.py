@@ -135,7 +135,7 @@ def _padded_ends(recording: Recording, seconds: _Seconds) -> Iterator[tuple[int,
 
 _WINDOW_SECONDS, _SHORTEST_PULSE_SECONDS, _MOST_WINDOWS = 4.0, 3.0, 16
 _STEP = round(0.024 * WORKING_RATE)
-# Sharpness is a window's largest bend over its range. Only VT and VF are as smooth as a pulse.
+# Sharpness is a window's largest curvature over its range. Only VT and VF are as smooth as a pulse.
 _SMOOTH, _VERY_SMOOTH, _COMPLEX = 0.45, 0.27, 0.7
 _MOST_WITH_COMPLEXES = 0.25  # of the windows
 _SAWTOOTH = 0.8  # the skewness of the slope: a pulse rises faster than it falls, as VT and VF do not
