@@ -167,12 +167,6 @@ def clock_after(clock: datetime.time | None, seconds: float) -> datetime.time | 
     return (datetime.datetime.combine(datetime.date.min, clock) + datetime.timedelta(seconds=seconds % 86_400)).time()
 
 
-def common_unit(names: Sequence[str], units: Sequence[str]) -> str | None:
-    """None if a channel states a unit that is no voltage. A pulse or the like counts only where there is no ECG."""
-    of_ecg = [unit for name, unit in zip(names, units, strict=True) if is_ecg(name) is not False]
-    return "mV" if all(millivolts(unit) or not unit.strip("-? ") for unit in of_ecg or units) else None
-
-
 def doubtful_first(units: Iterable[str]) -> str:
     """The unit of a lead that comes in pieces: that of one which is no voltage, if there is such."""
     return min(units, key=lambda unit: millivolts(unit) is not None, default="")
@@ -185,8 +179,12 @@ def recording_of(
     units: Sequence[str],
     start_time: datetime.time | None = None,
 ) -> Recording:
-    """A reader's result. `units` are as the file gives them, one a lead, and the voltages are already in mV."""
-    unit = common_unit(leads, units)
+    """A reader's result. `units` are as the file gives them, one a lead, and the voltages are already in mV.
+
+    It has no unit if a lead states one that is no voltage. A pulse or the like counts only where there is no ECG.
+    """
+    of_ecg = [unit for name, unit in zip(leads, units, strict=True) if is_ecg(name) is not False]
+    unit = "mV" if all(millivolts(unit) or not unit.strip("-? ") for unit in of_ecg or units) else None
     return Recording(signal, rate, list(leads), unit, start_time, unit == "mV" and any(map(millivolts, units)))
 
 

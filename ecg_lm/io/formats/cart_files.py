@@ -131,7 +131,7 @@ def is_cart_xml(path: Path) -> bool:
         return True  # reading it will say what is wrong
 
 
-def _parse(path: Path, title: str, module: str, name: str) -> Any:
+def _parse(path: Path, kind: str, module: str, name: str) -> Any:
     parser = getattr(require(f"ecgdatakit.parsing.parsers.{module}", "carts"), name)
     check_parsed_whole(path)
     try:
@@ -140,10 +140,10 @@ def _parse(path: Path, title: str, module: str, name: str) -> Any:
     except Exception as error:
         if "Unsupported" in type(error).__name__:
             raise EcgError(
-                f"It is a kind of {title} that is not supported. Export it uncompressed, or as DICOM."
+                f"It is a kind of {kind} that is not supported. Export it uncompressed, or as DICOM."
             ) from None
         raise EcgError(
-            f"No rhythm waveform could be read: it is truncated, holds only a median beat, or is a kind of {title} "
+            f"No rhythm waveform could be read: it is truncated, holds only a median beat, or is a kind of {kind} "
             "that is not known here. Copy or export it again."
         ) from None
     for pattern, notice in _NOTICES.items():
@@ -188,8 +188,8 @@ def _without_calibration(channels: list[Channel]) -> list[Channel]:
     return [channel._replace(values=channel.values[: live[-1] + 1]) for channel in channels]
 
 
-def _read(path: Path, request: Request, title: str, module: str, name: str) -> Recording:
-    record = _parse(path, title, module, name)
+def _read(path: Path, request: Request, kind: str, module: str, name: str) -> Recording:
+    record = _parse(path, kind, module, name)
     channels = [_channel(lead) for lead in record.leads if len(lead.samples)]
     if not channels:
         raise EcgError("It holds no rhythm waveform, and a median beat is no recording. Export it with the rhythm.")
@@ -202,9 +202,9 @@ def read_xml(path: Path, request: Request) -> Recording:
     if (root := xml_root(path)) == _CARDIOSOFT_ROOT:
         return _read_cardiosoft(path, request)
     if root not in _XML_PARSERS:
-        known = ", ".join(title for title, *_ in _XML_PARSERS.values())
-        kind = "an SVG picture" if root == "svg" else "XML of a kind that is not known here"
-        raise EcgError(f"It is {kind}. Export it as {known}, CardioSoft XML, DICOM, PDF or CSV.")
+        known = ", ".join(kind for kind, *_ in _XML_PARSERS.values())
+        seen = "an SVG picture" if root == "svg" else "XML of a kind that is not known here"
+        raise EcgError(f"It is {seen}. Export it as {known}, CardioSoft XML, DICOM, PDF or CSV.")
     return _read(path, request, *_XML_PARSERS[root])
 
 

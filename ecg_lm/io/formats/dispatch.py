@@ -102,6 +102,11 @@ _NOT_READ = {
     rb"(?i)\s*<(!doctype html|html)": "It is a web page, as a failed download may leave. Download the file again.",
     rb"version https://git-lfs": "It is a Git LFS pointer, and not the file itself. Run `git lfs pull`.",
 }
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")  # but for NUL, with which loggers pad their text
+_MOST_CONTROL = 0.05  # of a text's bytes; a serial log may open with a few
+_UTF_16_MARKS = (b"\xff\xfe", b"\xfe\xff")
+_MOSTLY_OTHER_SIGNALS = (read_edf, read_acq, read_brainvision, read_fif)
+_CALIBRATED = (read_dicom, read_xml, read_scp, read_acq, read_pdf)  # as are all formats that are read in blocks
 
 
 def _start(path: Path, size: int = 1024) -> bytes:
@@ -125,7 +130,7 @@ def _is_annotation_file(path: Path) -> bool:
     """The format has no signature, so its suffix or a header beside it must say so."""
     suffix, start = path.suffix.lower(), _start(path)
     if suffix in BEAT_SUFFIXES and suffix not in SUFFIXES:
-        return bool(re.search(rb"[\0-\x08]", start)) and not start.startswith((b"\xff\xfe", b"\xfe\xff"))
+        return bool(re.search(rb"[\0-\x08]", start)) and not start.startswith(_UTF_16_MARKS)
     if (suffix in SUFFIXES and suffix not in BEAT_SUFFIXES) or not path.with_suffix(".hea").is_file():
         return False
     with path.open("rb") as file:
@@ -151,7 +156,11 @@ def _reader(path: Path) -> Reader:
     if path.suffix.lower() == ".dat" and b"\0" in start:
         raise EcgError(f"The header {path.stem}.hea is missing. Put it beside the signal file.")
     is_text = b"\n" in start and not re.search(rb"[\0-\x08]", start)
-    return read_text if is_text else _BY_SUFFIX.get(path.suffix.lower(), read_text)
+    if not is_text and (reader := _BY_SUFFIX.get(path.suffix.lower())):
+        return reader
+    if len(_CONTROL.findall(start)) > _MOST_CONTROL * len(start) and not start.startswith(_UTF_16_MARKS):
+        raise EcgError(f"It is binary, in no format known here; it may be a recorder's own. {_EXPORT}")
+    return read_text
 
 
 def _wfdb_base(path: Path) -> Path | None:
@@ -222,16 +231,9 @@ def read_file(path: Path, request: Request) -> Source:
     if isinstance(recording, BeatTimes):
         return recording
     if request.leads is None:
-        recording = keep_ecg(recording, strict=reader in (read_edf, read_acq, read_brainvision, read_fif))
+        recording = keep_ecg(recording, strict=reader in _MOSTLY_OTHER_SIGNALS)
         if reader is not _read_packed:
             _warn_of_pulse(recording, path)
-    states_units = isinstance(recording.signal, LazySignal) or reader in (
-        read_dicom,
-        read_xml,
-        read_scp,
-        read_acq,
-        read_pdf,
-    )
-    return (
-        recording if states_units or not unit_problem(recording) else replace(recording, unit=None, unit_stated=False)
-    )
+    if isinstance(recording.signal, LazySignal) or reader in _CALIBRATED or not unit_problem(recording):
+        return recording
+    return replace(recording, unit=None, unit_stated=False)
