@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import EcgError
 from .channels import MAX_DAYS, Request, check_size
 from .column_names import INDEX_NAME, INTERVAL_NAME, MOST_PACKET_INTERVALS, TIME_NAME, seconds_in
+from .delimited import bare
 from .evidence import looks_like_intervals
 from .leads import PLAIN_NAME, is_ecg
 from .recording import BeatTimes
@@ -116,14 +117,11 @@ def _intervals_layout(columns: Sequence[Column], at: int, request: Request) -> B
     also = _further_intervals(columns, at)
     if _IN_SAMPLES.search(column.name) and INTERVAL_NAME.search(column.name):
         return BeatLayout(Holds.INTERVALS, at, 1 / request.rate(None), clock, request.rate(None), also)
-    seconds = _BLUETOOTH_TICK if "1024" in column.name else _unit_of(float(np.median(values)), column)
-    if (
-        seconds
-        and re.search(r"(?i)tick|raw", column.name)
-        and not seconds_in(column.unit)
-        and "1024" not in column.name
-    ):
+    if "1024" in column.name:
+        return BeatLayout(Holds.INTERVALS, at, _BLUETOOTH_TICK, clock, also=also)
+    if "tick" in column.name.lower() and not seconds_in(column.unit):
         raise EcgError(f"The unit of {column.name!r} is not known. Name it `RR (ms)`, `RR (s)` or `RR (1/1024 s)`.")
+    seconds = _unit_of(float(np.median(values)), column)
     return BeatLayout(Holds.INTERVALS, at, seconds, clock, also=also) if seconds else None
 
 
@@ -134,18 +132,15 @@ def _further_intervals(columns: Sequence[Column], at: int) -> tuple[int, ...]:
     also = tuple(takewhile(lambda i: re.sub(r"[\W\d_]", "", columns[i].name) == stem, range(at + 1, len(columns))))
     if not (stem and also):
         return ()
-    further = np.concatenate([columns[i].values for i in also])
     if (columns[also[0]].values > 0).all() and columns[also[0]].name != first.name:
         raise EcgError(
             f"{first.name!r} and {columns[also[0]].name!r} could be successive intervals, or two series of them. "
             "Give one interval a row."
         )
-    if (further > 0).any() and not 0.3 < np.median(further[further > 0]) / np.median(
-        first.values[first.values > 0]
-    ) < 3:
-        raise EcgError(
-            f"Its rows have more cells than names, and those after {first.name!r} are no intervals. Name them."
-        )
+    further = np.concatenate([columns[i].values for i in also])
+    ratios = further[further > 0] / np.median(first.values[first.values > 0])
+    if len(ratios) and not 0.3 < np.median(ratios) < 3:
+        raise EcgError(f"The cells after {first.name!r} have no name, and are no intervals. Name their columns.")
     return also
 
 
@@ -154,9 +149,12 @@ def listed_intervals(name: str, unit: str, cells: Sequence[str]) -> list[Column]
 
     There are none if it is another kind of column, or if what parts the numbers is a decimal or thousands mark.
     """
-    whole = "\n".join(cells) if INTERVAL_NAME.search(name) else ""
+    if not INTERVAL_NAME.search(name):
+        return []
+    whole = "\n".join(cell for cell in set(cells) if bare(cell))
     bracketed = bool(re.search(r"[\[\](){}]", whole))
-    if (not bracketed and not re.search(r"\d[,;| ]+\d", whole)) or re.search(r"[^\d\s.,;|'\[\](){}]", whole):
+    several = bracketed or re.search(r"\d[,;| ]+\d", whole)
+    if not several or re.search(r"[^\d\s.,;|'\[\](){}]", whole):
         return []
     lists = [re.findall(r"\d+(?:\.\d+)?", cell) for cell in cells]
     if not 0 < max(map(len, lists)) <= MOST_PACKET_INTERVALS:

@@ -188,14 +188,16 @@ def _row_of_names(layout: Layout) -> Header | None:
     cells = names = rows[-1]
     if _KEYED_LINE.fullmatch(cells[0]) and _keyed(layout):
         return None
-    ends_in_intervals = INTERVAL_NAME.search(cells[-1]) and not any(map(is_ecg, cells))
+    of_intervals = any(map(INTERVAL_NAME.search, cells)) and not any(map(is_ecg, cells))
     if layout.separator == ONE_COLUMN:
         names = [_lone_name(cells[0])]
         if not (names[0] or units):
             return None
-    elif ends_in_intervals and (layout.ragged or len(cells) >= layout.used):
+    elif of_intervals and INTERVAL_NAME.search(cells[-1]) and (layout.ragged or len(cells) >= layout.used):
         more = MOST_PACKET_INTERVALS - 1  # a packet's intervals run on past the last name
         names, units = cells + cells[-1:] * more, units + units[-1:] * more
+    elif of_intervals and layout.ragged and len(cells) < layout.used:
+        raise EcgError("Some rows have more cells than names. Put a row's intervals last, or in one quoted cell.")
     elif len(cells) == layout.used - 1 > 1 and cells[0] and not lines[-1].rstrip(" \n").endswith(layout.separator):
         names, units = ["", *cells], ["", *units]  # R names no column for its row numbers
     elif len(cells) < layout.used or _is_pair(cells, layout.used):

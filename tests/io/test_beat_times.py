@@ -58,6 +58,7 @@ TEXTS = {
     "packets padded with zeros": log(lambda rr: ",".join([*rr, "0", "0", "0"][:3]), "RR 1 (ms),RR 2 (ms),RR 3 (ms)"),
     "packets as lists": log(lambda rr: f'"[{", ".join(rr)}]"'),
     "packets as lists without quotes": log(lambda rr: f"[{', '.join(rr)}]"),
+    "packets with None for an empty one": log(lambda rr: "|".join(rr) or "None"),
     "packets with spaces": log(" ".join),
     "packets with semicolons": log(";".join),
     "packets with commas in quotes": log(lambda rr: f'"{",".join(rr)}"'),
@@ -93,6 +94,12 @@ def test_empatica_skips_beats_and_shifts_none(tmp_path):
     np.testing.assert_array_equal(open_source(path).peaks, MS)
 
 
+def test_lists_that_first_show_far_down(tmp_path):
+    packets = [np.array([2000])] * 1200 + PACKETS
+    (path := tmp_path / "a.csv").write_text(log(" ".join, packets=packets), encoding="utf-8")
+    np.testing.assert_array_equal(np.diff(open_source(path).peaks), np.concatenate(packets))
+
+
 def test_packets_in_a_frame():
     frame = pd.DataFrame({"hr": 73, "rr": [packet.tolist() for packet in PACKETS]})
     np.testing.assert_array_equal(as_source(frame).peaks, MS)
@@ -120,8 +127,9 @@ def test_bluetooth_ticks_are_known_by_name_or_by_the_clock(tmp_path, text):
         (lines(RR, RR[::-1], title="rr1,rr2\n"), "two series"),
         (lines(TICKS, title="RR (ticks)\n"), "unit of"),
         (lines([*MS[:20] / 1000, "nan", *MS[21:] / 1000], title="beat time (s)\n"), "no time at line 22"),
+        (log(lambda rr: ",".join([*rr, "1"]), "rr,contact"), "intervals last"),
     ],
-    ids=["two series", "unknown unit", "lost beat"],
+    ids=["two series", "unknown unit", "lost beat", "packets before a flag"],
 )
 def test_beats_that_could_be_misread_are_refused(tmp_path, text, cause):
     (path := tmp_path / "a.csv").write_text(text, encoding="utf-8")

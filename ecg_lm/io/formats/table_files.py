@@ -47,7 +47,7 @@ def _cell(value: object) -> str:
 
 def _blocks(rows: list[list[Any]]) -> Iterator[str]:
     """A sheet as text, so that names, units and times mean the same as in a CSV file."""
-    names = rows[0][1:] if rows[0][:1] == [""] else rows[0]  # an index has no title
+    names = rows[0][1:] if rows[0][:1] == [""] else rows[0]  # an index has no name
     if len(rows[0]) > 2 and names == list(range(len(names))):
         rows = rows[1:]  # pandas' names for unnamed columns
     lines = ("\t".join(map(_cell, row)) + "\n" for row in rows)

@@ -467,20 +467,22 @@ def _read_beats(body: Body, request: Request) -> BeatTimes | None:
     if found is None:
         return None
 
-    of_lists = [at for at in first if len(first[at]) > 1]
-    frames = list(body.frames(list(first), timed=True, as_text=[*of_lists, *([] if kinds is None else [kinds])]))
+    of_intervals = [at for at, (column, *_) in first.items() if INTERVAL_NAME.search(column.name)]
+    as_text = [at for at in [*of_intervals, kinds] if at is not None and layout.kinds[at] != "missing"]
+    frames = list(body.frames(list(first), timed=True, as_text=as_text))
     if kinds is not None:
         frames = [frame[are_beats([clean(cell) for cell in _texts(frame, kinds)])] for frame in frames]
     if not (frames := [frame for frame in frames if len(frame)]):
         raise EcgError("It holds no beats. Give a longer recording.")
     columns: list[Column] = []
-    for at, (column, *further) in first.items():
-        if not further:
-            columns.append(column._replace(values=np.concatenate([body.values(frame, at) for frame in frames])))
-        elif lists := listed_intervals(column.name, column.unit, [c for frame in frames for c in _texts(frame, at)]):
-            columns += lists
-        else:
-            raise EcgError(f"Not every cell of {column.name!r} is a list of intervals. Correct it, or export it again.")
+    for at, (column, *_) in first.items():
+        cells = [cell for frame in frames for cell in _texts(frame, at)] if at in as_text else []
+        lists = listed_intervals(column.name, column.unit, cells)
+        columns += lists or [column._replace(values=np.concatenate([body.values(frame, at) for frame in frames]))]
+    if of_intervals:  # lists may first show far down, when the heart speeds up
+        found = find_beat_layout(columns, request, kinds is not None, by_values=False)
+    if found is None:
+        raise EcgError("Only its first rows hold RR intervals. Split the file where they end.")
     lines = np.concatenate([frame.index for frame in frames])
     return from_beat_columns(found, columns, lambda row: f"line {lines[row]}", body.start_time)
 
