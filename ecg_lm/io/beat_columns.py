@@ -161,7 +161,7 @@ def listed_intervals(name: str, unit: str, cells: Sequence[str]) -> list[Column]
         return []
     values = np.array([found + ["nan"] * (MOST_PACKET_INTERVALS - len(found)) for found in lists], float)
     if not bracketed:
-        first, further = (_known(part) for part in (values[:, 0], values[:, 1:]))
+        first, further = values[np.isfinite(values[:, 1]), 0], _known(values[:, 1:])
         low, high = np.quantile(further, [0.1, 0.9])
         if not np.median(first) / 2.5 < low <= high < 2.5 * np.median(first):
             return []

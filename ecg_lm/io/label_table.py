@@ -191,6 +191,3 @@ class FileFinder:
         if found := self._by_name.get(_key(name)):
             return found
         return [Path(f"{exact}.hea")] if os.path.isfile(f"{exact}.hea") else []
-
-
-Title, plain_title, id_titles = ColumnName, plain_name, id_columns  # FORWARD
