@@ -14,12 +14,13 @@ import numpy as np
 import torch
 from transformers import AutoModel
 
+from ecg_lm import EcgError
 from ecg_lm.analysis.embedding import Embedder
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.models.loading import load_pair
 from ecg_lm.models.modeling_text import EcgTextModel
-from ecg_lm.models.prompts import Prompts
+from ecg_lm.models.prompts import Prompts, text_directions
 from ecg_lm.recipes.text import recipe
 from ecg_lm.text.alignment import TOP
 from ecg_lm.training.metrics import auroc
@@ -125,12 +126,21 @@ class _Archive:
     def scores(self, prompt: str) -> np.ndarray:
         return Prompts(self.model, [prompt])(self.vectors)[:, 0]
 
-    def area(self, acronym: str, prompt: str | None) -> float | None:
-        return auroc(self.truth[acronym], self.scores(prompt)) if prompt else None
+    def ranking(self, phrase: str) -> np.ndarray:
+        """As the model itself orders the records, even for a phrase that the pipeline refuses."""
+        return self.vectors @ text_directions(self.model, [phrase])[0] / np.linalg.norm(self.vectors, axis=1)
+
+    def area(self, acronym: str, prompt: str) -> str:
+        area = f"{auroc(self.truth[acronym], self.ranking(prompt)):.3f}"
+        try:
+            Prompts(self.model, [prompt])
+        except EcgError:
+            return f"{area}, refused"
+        return area
 
     def mean_area(self, acronyms: Sequence[str], wording: str = "plain") -> str:
         truth = np.stack([self.truth[acronym] for acronym in acronyms], axis=1)
-        scores = np.stack([self.scores(getattr(_FINDINGS[acronym], wording)) for acronym in acronyms], axis=1)
+        scores = np.stack([self.ranking(getattr(_FINDINGS[acronym], wording)) for acronym in acronyms], axis=1)
         return mean_auroc(truth, scores, self.patients)
 
 
@@ -143,7 +153,7 @@ def _prompts(archive: _Archive) -> Table:
     for acronym, truth in archive.truth.items():
         plain, paraphrase, abbreviation, _ = _FINDINGS[acronym]
         prompts = {"Plain": plain, "Paraphrase": paraphrase, "Abbreviation": abbreviation}
-        areas = {title: archive.area(acronym, prompt) or "" for title, prompt in prompts.items()}
+        areas = {title: archive.area(acronym, prompt) if prompt else "" for title, prompt in prompts.items()}
         rows.append({"Prompt": plain, "Cases": int(truth.sum())} | areas)
     every = list(archive.truth)
     short = [acronym for acronym in every if _FINDINGS[acronym].abbreviation]
@@ -155,7 +165,8 @@ def _prompts(archive: _Archive) -> Table:
     method = (
         f"AUROC in {len(archive.vectors)} Chapman records, for the findings that at least {_FEWEST_CASES} have. Means "
         "have their 95% interval over patients. No Chapman record was trained on, but these findings were, most of "
-        "them under the plain prompt and the abbreviation themselves. No paraphrase was a training phrase."
+        "them under the plain prompt and the abbreviation themselves. No paraphrase was a training phrase. The pipeline "
+        "refuses those so marked, since it cannot tell them from findings that the model never learned."
     )
     return Table("words", method, rows)
 

@@ -6,24 +6,24 @@ Usage: python examples/explain.py MODEL_FOLDER RECORDING OUTPUT.png [COVARIATE=V
 """
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from transformers import AutoModelForSequenceClassification, AutoTokenizer
+from transformers import pipeline
 
-import ecg_lm
 from ecg_lm.io.leads import STANDARD_LEADS, canonical_lead
 
 SECONDS, STEPS = 10, 32
 
 folder, path, output, *pairs = sys.argv[1:]
 covariates = {name: [value] for name, value in (pair.split("=", 1) for pair in pairs)}
-tokenizer, model = AutoTokenizer.from_pretrained(folder), AutoModelForSequenceClassification.from_pretrained(folder)
-whole, trained_on = ecg_lm.read_recording(path), getattr(model.config, "leads", None) or ()
-rate, names = whole.sampling_rate, [name for name in whole.leads if name in trained_on] or whole.leads
-columns = [whole.leads.index(name) for name in names]
-recording = ecg_lm.Recording(whole.signal[: int(SECONDS * rate), columns], rate, names)
+classify = pipeline("ecg-classification", model=folder)
+tokenizer, model = classify.tokenizer, classify.model.cpu()
+whole = classify.preprocess(path, covariates={name: value for name, (value,) in covariates.items()})["recording"]
+rate, trained_on = whole.sampling_rate, getattr(model.config, "leads", None) or ()
+recording = replace(whole, signal=whole.signal[: int(SECONDS * rate)])
 
 encoding = tokenizer(recording, return_offsets_mapping=True, return_tensors="pt")
 ids = encoding["input_ids"]

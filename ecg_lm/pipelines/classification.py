@@ -147,11 +147,9 @@ class EcgClassificationPipeline(EcgPipeline):
         given = options.pop("covariates", None) or {}
         wanted = saved_covariates(self.model.config)
         names = [covariate.name for covariate in wanted]
-        if not isinstance(given, Mapping) or not set(given) <= set(names):
-            reads = (
-                f"reads the covariates {', '.join(names)}. Give those" if names else "reads no covariates. Give none"
-            )
-            raise EcgError(f"The model {reads}, not {given!r}.")
+        if not isinstance(given, Mapping) or {str(name).casefold() for name in given} - set(map(str.casefold, names)):
+            reads = f"the covariates {', '.join(names)}. Give those" if names else "no covariates. Give none"
+            raise EcgError(f"The model reads {reads}, not {given!r}.")
         values = {**(input_ if isinstance(input_, Mapping) else {}), **given}
         columns = torch.from_numpy(encode_covariates(wanted, values))[None] if wanted else None
         return super().preprocess(input_, max_bpm, **options) | {"covariates": columns}

@@ -20,8 +20,8 @@ from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.models.words import NO_SLOT, published_words, words_of
-from ecg_lm.pretraining.starts import new_language_model
 from ecg_lm.tokenization.vocabulary import MASK_ID, SEP_ID
+from ecg_lm.training.language_models import new_language_model
 from ecg_lm.training.masking import WordMasker
 from tests.helpers import ROOT, synthetic, twelve_leads, well_formed
 
