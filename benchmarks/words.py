@@ -18,11 +18,11 @@ from ecg_lm import EcgError
 from ecg_lm.analysis.embedding import Embedder
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
+from ecg_lm.finetuning.text import TOP
 from ecg_lm.models.loading import load_pair
 from ecg_lm.models.modeling_text import EcgTextModel
 from ecg_lm.models.prompts import Prompts, text_directions
-from ecg_lm.recipes.text import recipe
-from ecg_lm.text.alignment import TOP
+from ecg_lm.recipes import text as recipe
 from ecg_lm.training.metrics import auroc
 from ecg_lm.training.saving import save_checkpoint
 
@@ -165,8 +165,8 @@ def _prompts(archive: _Archive) -> Table:
     method = (
         f"AUROC in {len(archive.vectors)} Chapman records, for the findings that at least {_FEWEST_CASES} have. Means "
         "have their 95% interval over patients. No Chapman record was trained on, but these findings were, most of "
-        "them under the plain prompt and the abbreviation themselves. No paraphrase was a training phrase. The pipeline "
-        "refuses those so marked, since it cannot tell them from findings that the model never learned."
+        "them under the plain prompt and the abbreviation themselves. No paraphrase was a training phrase. The "
+        "pipeline refuses those so marked, since it cannot tell them from findings that the model never learned."
     )
     return Table("words", method, rows)
 

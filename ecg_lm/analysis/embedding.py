@@ -1,7 +1,7 @@
 """A vector for each recording."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import torch
@@ -92,6 +92,17 @@ def recording_vectors(model: PreTrainedModel, recordings: Sequence[list[np.ndarr
     return np.stack([own.mean(axis=0) for own in np.split(pooled, ends[:-1])])
 
 
+@contextmanager
+def _naming(number: int) -> Iterator[None]:
+    """An error about any but the first recording says which it is."""
+    try:
+        yield
+    except EcgError as error:
+        if number == 1:
+            raise
+        raise EcgError(f"Recording {number}: {error}") from error
+
+
 class Embedder:
     """A model, loaded once, that turns batches of recordings into `(recordings, size)`."""
 
@@ -104,9 +115,16 @@ class Embedder:
         sampling_rate: float | None = None,
         unit: str | None = None,
     ) -> np.ndarray:
-        config = self.network.config
-        sources = (self.read(open_for(config, item, sampling_rate=sampling_rate, unit=unit)) for item in recordings)
-        vectors = list(map(self.vectors, in_batches(sources, lambda source: source, "embedding")))
+        def each_source() -> Iterator[Source]:
+            for number, item in enumerate(recordings, 1):
+                with _naming(number):
+                    source = self.read(open_for(self.network.config, item, sampling_rate=sampling_rate, unit=unit))
+                yield source
+
+        vectors, done = [], 0
+        for batch in in_batches(each_source(), lambda source: source, "embedding"):
+            vectors.append(self.vectors(batch, done))
+            done += len(batch)
         if not vectors:
             raise EcgError("The batch is empty. Give at least one recording.")
         return np.concatenate(vectors)
@@ -119,11 +137,12 @@ class Embedder:
             raise EcgError("The text model learned from signals, but only beat times were given. Give the ECG itself.")
         return prepare_for(self.network.config, self.tokenizer, source)
 
-    def vectors(self, sources: Sequence[Source]) -> np.ndarray:
-        """`(sources, size)`, for a batch of what `read` gave."""
+    def vectors(self, sources: Sequence[Source], done: int = 0) -> np.ndarray:
+        """`(sources, size)`, for a batch of what `read` gave, after `done` others."""
         batch = self.tokenizer.encode_batch(sources)
-        for tokens, source in zip(batch, sources, strict=True):
-            self._check(tokens, source)
+        for number, (tokens, source) in enumerate(zip(batch, sources, strict=True), done + 1):
+            with _naming(number):
+                self._check(tokens, source)
         if getattr(self.network.config, "summarizes_at_cls", False):
             rates = [source.sampling_rate for source in sources]
             return recording_vectors(self.network, list(map(embedding_windows, batch, rates)))

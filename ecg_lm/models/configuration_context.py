@@ -5,8 +5,8 @@ import numpy as np
 from ..errors import EcgError
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.wave import EcgWaveTokenizer
-from ..tokenization.wave_v2.fields import WORDS
-from ..tokenization.wave_v2.vectors import SHAPE, VECTOR_SIZE
+from ..tokenization.wave.decoding import SHAPE, VECTOR_SIZE
+from ..tokenization.wave.fields import WORDS
 from .wave_input import WaveModelConfig
 
 BEAT_COLUMNS = {field.name: column for column, field in enumerate(WORDS["beat"], SHAPE.start)}  # of a word's values

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
-from ..tokenization.wave_v2.fields import LEADS
-from ..tokenization.wave_v2.vectors import KINDS, NOISE_COLUMN, OPENS_GROUP, OPENS_LEAD, SIZE, VECTOR_SIZE
+from ..tokenization.vocabulary import LEADS
+from ..tokenization.wave.decoding import KINDS, NOISE_COLUMN, OPENS_GROUP, OPENS_LEAD, SIZE, VECTOR_SIZE
 from .configuration_context import BEAT_COLUMNS, EcgContextConfig
 from .heads import Encoded, TokenClassifier
 from .layers import length_mask, masked_mean

@@ -10,8 +10,7 @@ from torch.nn import functional
 from transformers import GenerationMixin, LogitsProcessor, LogitsProcessorList
 from transformers.modeling_outputs import BaseModelOutput, CausalLMOutput
 
-from ..tokenization.vocabulary import MASK_ID, NOISE_ID, PAD_ID, SEP_ID
-from ..tokenization.wave_v2.fields import LEADS
+from ..tokenization.vocabulary import LEADS, MASK_ID, NOISE_ID, PAD_ID, SEP_ID
 from .base import EcgPreTrainedModel
 from .configuration_decoder import EcgDecoderConfig
 from .heads import RULED_OUT, FieldScorer, by_slot, real_tokens

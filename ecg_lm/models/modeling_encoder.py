@@ -15,9 +15,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from transformers.modeling_outputs import MaskedLMOutput
 
-from ..tokenization.vocabulary import MASK_ID, RESERVED
-from ..tokenization.wave_v2.fields import LEADS
-from ..tokenization.wave_v2.vectors import LEAD, SHAPE, SIZE, SIZE_KNOWN
+from ..tokenization.vocabulary import LEADS, MASK_ID, RESERVED
+from ..tokenization.wave.decoding import LEAD, SHAPE, SIZE, SIZE_KNOWN
 from .base import EcgPreTrainedModel
 from .configuration_encoder import EcgEncoderV2Config
 from .heads import RULED_OUT, Encoded, FieldScorer, SequenceClassifier, TokenClassifier, by_slot, real_tokens

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..signal.jit import compiled
-from ..tokenization.vocabulary import NOISE_ID
-from ..tokenization.wave_v2.fields import GROUP_KINDS, LEADS, RHYTHM_LEADS, TEMPLATE
+from ..tokenization.vocabulary import LEADS, NOISE_ID
+from ..tokenization.wave.fields import GROUP_KINDS, RHYTHM_LEADS, TEMPLATE
 from .words import NO_SLOT, Slots, Words
 
 # What is kept of the past at each step: nothing but the last, about four, about thirty, and everything.

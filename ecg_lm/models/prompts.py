@@ -214,9 +214,6 @@ class Prompts:
         self._weights = text_directions(model, self.findings) * model.logit_scale.exp().item()
         self._bias = model.logit_bias.item()
 
-    doubts: list[str] = []  # FORWARD
-    warn = lambda self: None  # noqa: E731  # fmt: skip  # FORWARD
-
     def __call__(self, features: np.ndarray) -> np.ndarray:
         """The findings of a prompt are taken to be independent."""
         logits = features @ self._weights.T / np.linalg.norm(features, axis=1, keepdims=True)

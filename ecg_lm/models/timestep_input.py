@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedConfig
 
-from ..tokenization.timestep.packing import FIRST_ID, KNEE, LIMIT
+from ..tokenization.timestep.steps import FIRST_ID, KNEE, LIMIT
 from .base import EcgConfig
 from .heads import Backbone
 from .layers import exporting

@@ -10,10 +10,9 @@ from transformers import PreTrainedConfig
 
 from ..errors import EcgError
 from ..tokenization.base import EcgTokenizer
-from ..tokenization.vocabulary import MASK_ID, PAD_ID
+from ..tokenization.vocabulary import LEADS, MASK_ID, PAD_ID
 from ..tokenization.wave import EcgWaveTokenizer
-from ..tokenization.wave_v2.fields import LEADS
-from ..tokenization.wave_v2.vectors import VECTOR_SIZE
+from ..tokenization.wave.decoding import VECTOR_SIZE
 from .base import EcgConfig
 from .heads import Backbone
 from .layers import exporting, length_mask

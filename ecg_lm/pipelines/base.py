@@ -15,7 +15,9 @@ from ..tokenization.base import EcgTokenizer
 from ..tokenization.batching import run_each
 from ..tokenization.encoding import Tokens, windows
 from ..tokenization.vocabulary import CLS_ID, PAD_ID, SEP_ID
-from .inputs import length_of, open_for, prepare_for, warn_if_implausible  # noqa: F401  # FORWARD
+from .inputs import open_for, prepare_for
+
+from .inputs import length_of, warn_if_implausible  # noqa: F401  # isort: skip  # FORWARD
 
 CLASSIFIER_BATCH_TOKENS = 100_000
 LANGUAGE_BATCH_TOKENS = 6000  # a stock model's attention and logits take far more memory a token

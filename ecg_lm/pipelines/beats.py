@@ -8,10 +8,9 @@ from transformers import PreTrainedModel
 
 from ..errors import EcgError
 from ..io.recording import BeatTimes
-from ..signal.beat_cleaning import BeatFlags, flag_beats
 from ..signal.drift import drifting_tachycardia
 from ..signal.peaks import slowed_rate
-from ..signal.timing import rr_intervals
+from ..signal.rhythm import BeatFlags, flag_beats, rr_intervals
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
 from ..tokenization.wave import EcgWaveTokenizer

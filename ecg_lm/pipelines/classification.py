@@ -14,22 +14,18 @@ from transformers import PreTrainedConfig, PreTrainedModel
 
 from ..errors import EcgError, EcgWarning
 from ..io.recording import BeatTimes, Recording, RecordingLike, Source
-from ..models.covariates import encode_covariates, saved_covariates
+from ..models.covariates import covariate_values, encode_covariates, saved_covariates
 from ..models.losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL, pool_windows
 from ..models.modeling_text import EcgTextModel
 from ..models.prompts import Prompts
 from ..signal.quality import has_beats
 from ..tokenization.base import EcgTokenizer
-from ..tokenization.encoding import Tokens, windows, with_special_tokens
-from ..tokenization.time_windows import step_windows, time_windows
+from ..tokenization.encoding import Tokens, step_windows, time_windows, windows, with_special_tokens
 from ..tokenization.wave import EcgWaveTokenizer
 from .base import EcgPipeline, run_windows
-from .inputs import (
-    BEAT_TIMES,
-    SIGNALS,  # noqa: F401  # FORWARD
-    length_of,
-    warn_if_implausible,
-)
+from .inputs import BEAT_TIMES, length_of, warn_if_implausible
+
+from .inputs import SIGNALS  # noqa: F401  # isort: skip  # FORWARD
 
 UNREADABLE = "unreadable"
 EVEN = 0.5  # the threshold of a class that has none of its own
@@ -147,10 +143,11 @@ class EcgClassificationPipeline(EcgPipeline):
         given = options.pop("covariates", None) or {}
         wanted = saved_covariates(self.model.config)
         names = [covariate.name for covariate in wanted]
-        if not isinstance(given, Mapping) or {str(name).casefold() for name in given} - set(map(str.casefold, names)):
+        if not isinstance(given, Mapping) or len(covariate_values(wanted, given)) < len(given):
             reads = f"the covariates {', '.join(names)}. Give those" if names else "no covariates. Give none"
             raise EcgError(f"The model reads {reads}, not {given!r}.")
-        values = {**(input_ if isinstance(input_, Mapping) else {}), **given}
+        row = input_ if isinstance(input_, Mapping) else {}
+        values = covariate_values(wanted, row) | covariate_values(wanted, given)
         columns = torch.from_numpy(encode_covariates(wanted, values))[None] if wanted else None
         return super().preprocess(input_, max_bpm, **options) | {"covariates": columns}
 

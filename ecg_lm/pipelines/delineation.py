@@ -11,9 +11,8 @@ from ..io.read import as_recording
 from ..io.recording import Recording, RecordingLike
 from ..models.modeling_segmenter import check_segmenter, delineate
 from ..signal.faults import examine
-from ..signal.intervals import interval_table
 from ..signal.quality import find_unreadable
-from ..signal.segments import PEAK, WAVES
+from ..signal.segments import PEAK, WAVES, interval_table
 from ..signal.spans import inside
 from ..tokenization.base import EcgTokenizer
 from .base import EcgPipeline

@@ -13,8 +13,8 @@ from ..signal.conditioning import blocks, runs
 from ..signal.conduction import conducts_every_p
 from ..signal.drift import drifting_rhythm
 from ..signal.flutter_waves import has_flutter_waves
-from ..signal.patterns import FEWEST_BEATS, every_nth, fast_runs
 from ..signal.peaks import slowed_rate
+from ..signal.rhythm import FEWEST_BEATS, every_nth, fast_runs
 from ..signal.spans import inside
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens

@@ -19,7 +19,8 @@ from ..io.read import as_recording, as_source
 from ..io.recording import BeatTimes, Recording, RecordingLike, Source
 from ..io.units import NO_SIZE, unit_doubt, with_unit
 from ..signal.faults import examine
-from ..signal.screening.printouts import with_whole_leads
+from ..signal.median_beat import with_whole_leads
+from ..signal.millivolts import is_plainly_millivolts
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
 
@@ -57,7 +58,7 @@ def prepare_for(
     if reads_steps and max_bpm is not None:
         raise EcgError("This model reads time steps and knows nothing of beats. Leave max_bpm= out.")
     if isinstance(source, BeatTimes):
-        if reads_steps or getattr(config, "trained_on", None) == [SIGNALS] or getattr(config, "reads_waves", False):
+        if reads_steps or getattr(config, "reads_waves", getattr(config, "trained_on", None) == [SIGNALS]):
             raise EcgError(
                 "This model learned from signals, but only beat times were given. Give the ECG itself; "
                 "`ecg-lm analyze` reads the rhythm from beat times."
@@ -74,16 +75,14 @@ def prepare_for(
 
 def _in_known_unit(recording: Recording, config: PreTrainedConfig, tokenizer: EcgTokenizer) -> Recording:
     """A model that learned from mV reads no values of doubtful unit. One that learned without size is shown none."""
-    steps = tokenizer.vocabulary.settings.get("steps")
-    needs_size = bool(steps) and not steps["normalize"]
-    if not (needs_size or tokenizer.vocabulary.is_wave_v2):
+    if not tokenizer.reads_millivolts:
         return recording
     timing_only = getattr(config, "trained_on", None) == [BEAT_TIMES] or not getattr(config, "reads_waves", True)
     if timing_only or getattr(config, "without_size", False):
         return with_unit(recording, NO_SIZE)
-    if doubt := unit_doubt(recording):
+    if not is_plainly_millivolts(recording) and (doubt := unit_doubt(recording)):
         raise EcgError(doubt)
-    if needs_size and recording.unit is None:
+    if recording.unit is None and "steps" in tokenizer.vocabulary.settings:  # which cannot leave a size unknown
         raise EcgError("This model reads mV, and cannot go on without size. Give the unit, or use `statements`.")
     return recording
 

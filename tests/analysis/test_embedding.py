@@ -71,8 +71,8 @@ def test_a_flat_recording_has_no_vector(name, level):
 
 
 def test_nor_has_the_last_bit_of_a_dead_lead(pooling):
-    with pytest.raises(EcgError, match="No beats"):
-        pooling([np.random.default_rng(0).integers(0, 2, 2500) * 0.005], 250)
+    with pytest.raises(EcgError, match="Recording 2: No beats"):
+        pooling([synthetic(10)[0], np.random.default_rng(0).integers(0, 2, 2500) * 0.005], 250)
 
 
 def test_clean_time_without_beats_has_a_vector_but_no_words(pooling):

@@ -1,1 +1,0 @@
-DEFAULT_MODEL, ONE_LEAD_WARNING = "base-v2", ""  # FORWARD
