@@ -58,7 +58,8 @@ class EcgTaeModel(EcgPreTrainedModel):
         seen = frames
         if not self.config.see_centre:
             seen = torch.cat([frames[..., :middle, :], frames[..., middle + 1 :, :]], -2)
-        latent = self.encoder(seen.flatten(-2).to(self.encoder.layers[0].weight))
+        first: Any = self.encoder.layers[0]
+        latent = self.encoder(seen.flatten(-2).to(first.weight.dtype))
         reconstruction = self.decoder(latent)
         loss = nn.functional.mse_loss(reconstruction.float(), frames[..., middle, :])
         return EcgTaeOutput(loss, reconstruction, latent)

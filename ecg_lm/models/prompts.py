@@ -90,7 +90,7 @@ class KnownFindings:
         """
         if text not in self._verdicts:
             own, (direction,) = _stems(text), text_directions(self.model, [text])
-            alike = np.flatnonzero(self._directions @ direction >= _TAKEN_FOR)
+            alike = np.flatnonzero(self._directions @ direction >= _TAKEN_FOR).tolist()
             covered = any(self._stems[i] and self._stems[i] <= own <= self._synonyms_stems(i) for i in alike)
             self._verdicts[text] = covered and set(words_of(text)) <= set(self.model.config.known_words)
         return self._verdicts[text]

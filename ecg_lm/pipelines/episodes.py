@@ -66,14 +66,6 @@ _ATRIAL_KINDS = ("af", "flutter", "svt")
 _SUSPECTED = 0.25  # the mean of their summed scores, from which the atrial waves are looked at
 
 
-class _Rule(NamedTuple):
-    """An episode lasts `seconds` and holds `beats`, at least. A break of up to `bridge` seconds does not end it."""
-
-    seconds: float = 0.0
-    beats: int = 0
-    bridge: float = 0.0
-
-
 class EpisodeScores(NamedTuple):
     """A recording's groups in time.
 

@@ -31,7 +31,7 @@ _PLAUSIBLE_BPM = (25, 230)
 
 def open_for(config: PreTrainedConfig, value: RecordingLike | BeatTimes, **options: Any) -> Source:
     """`as_source`, which takes the options. A model that learned from a channel with no ECG's name gets that one."""
-    wanted = getattr(config, "leads", None) or ()
+    wanted = list(getattr(config, "leads", None) or ())
     if options.get("lead") is None and len(wanted) == 1 and not (is_ecg(wanted[0]) or wanted[0].isdecimal()):
         with suppress(EcgError):  # a file gives such a channel only when asked
             return as_recording(value, **(options | {"lead": wanted[0]}))
