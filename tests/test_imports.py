@@ -5,7 +5,7 @@ import pytest
 import ecg_lm
 from ecg_lm import cli
 from ecg_lm.signal.pulse import CHANNELS
-from ecg_lm.tokenization.wave_shared.clustering import CLUSTER_METHODS
+from ecg_lm.tokenization.quantizing import CLUSTER_METHODS
 from tests.helpers import python, synthetic, write_wfdb
 
 REGISTERED = """

@@ -19,7 +19,7 @@ def _saved_rows(source: str) -> Any:
     """The rows in a folder from `save_to_disk`, or of Parquet files named by their split. None for a model."""
     import datasets
 
-    from ..io.result_tables import is_result_table
+    from ..jobs.tables import is_result_table
 
     folder = Path(source)
     if source in shipped_folders() or matching(folder, MODEL_FILES):

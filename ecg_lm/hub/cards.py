@@ -9,7 +9,7 @@ from typing import Any
 from huggingface_hub import DatasetCardData, EvalResult, ModelCardData
 
 from ..data import DATABASES
-from ..data.schema import features
+from ..data.load import features
 from ..models.base import inherited_record
 from ..models.losses import MULTI_LABEL, REGRESSION
 from ..signal.segments import SEGMENTS

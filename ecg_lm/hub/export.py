@@ -13,17 +13,17 @@ from torch import Tensor, nn
 from transformers import PreTrainedConfig, PreTrainedModel
 
 from ..errors import EcgError, require
-from ..models.decoder.modeling_decoder import EcgDecoderModel
-from ..models.encoder_v2.modeling_encoder_v2 import EcgEncoderV2Model
 from ..models.families import AUTO_CLASSES
 from ..models.loading import load_config, load_pair
-from ..models.text.modeling_text import EcgTextModel
-from ..models.word_order import Words, published_words
+from ..models.modeling_decoder import EcgDecoderModel
+from ..models.modeling_encoder import EcgEncoderV2Model
+from ..models.modeling_text import EcgTextModel
+from ..models.words import Words, published_words
 from ..outputs import check_file
 from ..storage import MODEL_FILES, PathLike, atomic_file, matching, resolve_folder
 from ..tokenization.vocabulary import CLS_ID, RESERVED
 
-_OUTPUTS = {"logits", "waveform", "last_hidden_state", "pooler_output"}
+_OUTPUTS = {"logits", "waveform", "last_hidden_state", "pooler_output", "lead_states", "lead_mask"}
 _TRACED, _CHECKED = (2, 64), ((1, 37), (3, 301))  # batch sizes and lengths
 _TOLERANCE = 1e-3  # of the largest output
 
@@ -71,7 +71,8 @@ def _trace(plain: _Plain, inputs: dict[str, Tensor]) -> bytes:
     axes = {}
     for name, value in (inputs | outputs).items():
         along = "steps" if name in ("context", "step_beats", "waveform") else "tokens"
-        axes[name] = {0: "batch", 1: along} if name in inputs or value.ndim > 2 or name == "waveform" else {0: "batch"}
+        has_length = name in inputs or name == "waveform" or (value.ndim > 2 and name != "lead_states")
+        axes[name] = {0: "batch", 1: along} if has_length else {0: "batch"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the tracer's doubts are settled by the check that follows
         # The tracing exporter keeps an LSTM as one operator of any length, in every release of torch that we support.
@@ -100,8 +101,8 @@ def onnx_bytes(model: PreTrainedModel, vocabulary_size: int) -> tuple[bytes, flo
             inputs = _random_inputs(config, vocabulary_size, *shape)
             found = session.run(None, {given.name: inputs[given.name].numpy() for given in session.get_inputs()})
             for theirs, ours in zip(found, plain(*inputs.values()), strict=True):
-                difference = float(np.abs(theirs - ours.numpy()).max())
-                if not difference <= _TOLERANCE * max(1.0, float(ours.abs().max())):
+                difference = float(np.abs(theirs - ours.float().numpy()).max())
+                if not difference <= _TOLERANCE * max(1.0, float(ours.float().abs().max())):
                     raise EcgError(f"The ONNX model differs from torch's by {difference:.2g}. Try another torch.")
                 worst = max(worst, difference)
     return saved, worst

@@ -102,9 +102,9 @@ def _gather(source: Path, folder: Path) -> None:
 
 
 def _refuse_unpooled_categories(folder: Path) -> None:
-    """Release 0.3 saved every category of a covariate, even one that a single patient had."""
+    """Release 0.3 saved every category of a covariate, even one that a single patient had. It saved no `low`."""
     for covariate in saved_json(folder, "config.json").get("covariates") or ():
-        if covariate.get("categories") and "pooled" not in covariate:
+        if covariate.get("categories") and "low" not in covariate:
             raise EcgError(
                 f"config.json names each {covariate['name']} that training met ({', '.join(covariate['categories'])}), "
                 "and a rare one can identify a patient. Push it privately, or fine-tune again, which pools rare ones."

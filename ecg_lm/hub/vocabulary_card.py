@@ -113,7 +113,7 @@ def tokenizer_card(folder: Path, name: str, gallery: bool = True, license: str |
 
 def write_gallery(tokenizer: EcgTokenizer, folder: Path) -> None:
     """Draw the card's picture, if the vocabulary has clusters. It shows what the vocabulary holds, and no recording."""
-    from ..tokenization.plots import plot_centroids
+    from ..tokenization.wave.plots import plot_centroids
 
     if tokenizer.vocabulary.under("codebook"):
         plot_centroids(tokenizer.vocabulary).savefig(folder / GALLERY)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from sklearn import metrics as sklearn_metrics
 
-from ..signal.matching import match_events
 from ..signal.segments import END, KIND, QRS, START, P, T
+from ..signal.spans import match_events
 
 Report = dict[str, Any]
 BEAT_TOLERANCE = 0.15  # seconds, as in AAMI EC57

@@ -18,7 +18,7 @@ from transformers import (
 
 from ecg_lm import EcgError, pretrained
 from ecg_lm.applications import embed
-from ecg_lm.language.embedding_table import load_embeddings
+from ecg_lm.jobs.embeddings import load_embeddings
 from ecg_lm.storage import PACKAGE
 from tests.helpers import synthetic
 
