@@ -1,6 +1,7 @@
 """The command that scores recordings with a classifier."""
 
 from argparse import ArgumentTypeError, Namespace
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -50,7 +51,7 @@ def _pictures(args: Namespace, corpus: "Corpus") -> "dict[Name, Path]":
     return pictures
 
 
-def _start(args: Namespace, corpus: "Corpus") -> "partial[RecordingScores | WindowLabels]":
+def _start(args: Namespace, corpus: "Corpus") -> "Callable[[], RecordingScores | WindowLabels]":
     """What makes the job for the model's kind."""
     from ..jobs.classification import RecordingScores, WindowLabels, labels_windows
     from .covariate_table import read_covariate_table

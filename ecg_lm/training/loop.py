@@ -101,6 +101,7 @@ class _Run:
         self.progress = Progress({})
         self.state_file: Path | None = None
         self.overflows = 0
+        self.started = self.saved_at = time.monotonic()
 
     def resume(self, state_file: Path, overwrite: bool) -> None:
         """A state that this run does not go on from is moved aside."""

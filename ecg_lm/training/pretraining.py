@@ -144,8 +144,8 @@ def hold_out(shards: TokenShards, places: np.ndarray, seed: int) -> tuple[Window
     return Windows(shards, places[~held]), Windows(shards, places[sample]), count
 
 
-def _fit(start: _Start, plan: _Plan, schedule: TrainSettings, shards: TokenShards, **resume: Any) -> Report:
-    """Train the model in place, and report as `pretrain` does."""
+def _fit(start: _Start, plan: _Plan, schedule: TrainSettings, shards: TokenShards, **options: Any) -> Report:
+    """Train the model in place, and report as `pretrain` does. The options are for `train`."""
     if shards.vocabulary != start.tokenizer.vocabulary.fingerprint:
         raise EcgError(
             f"The shards in {shards.folder} were tokenized with another vocabulary than the start's. "
@@ -160,8 +160,8 @@ def _fit(start: _Start, plan: _Plan, schedule: TrainSettings, shards: TokenShard
         return {"held_out_loss": mean_loss(start.model, held)}
 
     before = validate(plan.objective)["held_out_loss"]
-    batches = {"transform": plan.transform, "collate": plan.collate}
-    history = train(plan.objective, rows, schedule, validate=validate, **batches, **resume)
+    options |= {"validate": validate, "transform": plan.transform, "collate": plan.collate}
+    history = train(plan.objective, rows, schedule, **options)
     return {
         "held_out": {"recordings": held_recordings, "loss_before": before, "loss_after": history[-1]["held_out_loss"]},
         "rows": len(rows),
