@@ -19,6 +19,7 @@ from .options import (
     add_recordings,
     add_table_output,
     corpus_of,
+    files_in,
     is_one_file,
     open_corpus,
     positive,
@@ -96,8 +97,9 @@ def _words_and_paths(args: Namespace) -> tuple[str, list[Path]]:
             'Give words and then recordings, as in `search "atrial flutter" recordings`, or use --like FILE.'
         )
     if args.report:
-        if args.report.suffix.lower() not in (".html", ".htm"):
-            raise EcgError(f"The report is a web page. Give a name that ends in .html, not {args.report}.")
+        from ..report.writing import MATCHES
+
+        MATCHES.check(args.report, [*files_in(map(Path, paths)), args.like], args.overwrite)
     return words, list(map(Path, paths))
 
 
@@ -193,7 +195,7 @@ def search(args: Namespace) -> int:
         from ..report.pages import Match, write_matches
 
         matches = [Match(str(name), value, _signal(name, args)) for name, value in best]
-        write_matches(args.report, words or f"Like {args.like}", matches)
+        write_matches(args.report, words or f"Like {args.like}", matches, overwrite=args.overwrite)
     if args.json:
         print_json([name._asdict() | {"score": value} for name, value in best])
     else:

@@ -162,18 +162,6 @@ def corpus(args: Namespace) -> Any:
     return load_database(args.database, args.data, split=split, download=args.download)
 
 
-def check_target(target: Path, source: Path) -> None:
-    """Refuse to write over a recording, or over a part or the reference annotations of a WFDB record."""
-    from ..io.formats.wfdb_files import named_files
-
-    header = source if source.suffix == ".hea" else source.with_name(source.name.removesuffix(".dat") + ".hea")
-    inputs = {source.resolve(), *(header.with_name(name).resolve() for name in named_files(header))}
-    if target.resolve() in inputs or (target.exists() and target.suffix in (".hea", ".dat", ".atr")):
-        raise EcgError(f"Writing {target} would overwrite a recording's own file. Choose another name.")
-    if target.is_dir():
-        raise EcgError(f"{target} is a folder. For one recording, give a file's name.")
-
-
 def printable(text: object) -> str:
     """Text from a file cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in str(text))
