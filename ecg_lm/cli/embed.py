@@ -99,6 +99,8 @@ def _words_and_paths(args: Namespace) -> tuple[str, list[Path]]:
     if args.report:
         from ..report.writing import MATCHES
 
+        if args.report.suffix.lower() not in (".html", ".htm"):
+            raise EcgError(f"The report is a web page. Give a name that ends in .html, not {args.report}.")
         MATCHES.check(args.report, [*files_in(map(Path, paths)), args.like], args.overwrite)
     return words, list(map(Path, paths))
 

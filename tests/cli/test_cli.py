@@ -57,7 +57,7 @@ def test_no_output_names_the_patient(cli, tmp_path):
         ("analyze {d}/none.hea", "none.hea"),
         ("analyze {d}/x.npy", "--sampling-rate"),
         ("analyze {d}/a.hea --lead V9", "II"),
-        ("analyze {d}/a.hea --csv {d}/a.dat", "overwrite"),
+        ("analyze {d}/a.hea --csv {d}/a.dat", "is an input"),
         ("analyze {d}/a.hea --report {d}/a.dat/page.html", "a.dat"),
         ("analyze {d}/a.hea --beats rhythm", "another task"),
         ("tokenize {d}/a.hea --tokenizer nonesuch", "wave-v2"),
