@@ -28,6 +28,7 @@ SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 # A table has few letters to judge by: among all encodings, the two bytes of "µV" pass for one Chinese character.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "cp1251"]
 _BEYOND_ASCII = bytes(range(128, 256))
+_MOST_CELLS = 5_000_000  # that a table may have beyond those that it spells out
 _STREAM_HEAD = 30  # lines that show a stream's separator
 
 _GAP_MARKS = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", "?", "inf", "-inf"}
@@ -85,6 +86,10 @@ def read_frame(text: str, separator: str, width: int, numeric: Collection[int] =
     """
     import pandas as pd
 
+    if width * text.count("\n") > max(_MOST_CELLS, 2 * len(text)):  # every line takes the memory of the widest
+        raise EcgError(
+            f"Some lines have {width - 1:,} cells or more, and most far fewer. Delete those that are no data."
+        )
     if separator == SPACES:
         text = text.replace("\t", " ")
     first_line = separator.join(map(str, range(width)))  # sets the width, however ragged the rows are

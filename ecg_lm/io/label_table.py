@@ -101,7 +101,7 @@ def _filled_rows(lines: list[str], separator: str) -> list[Row]:
             return not any(candidates(cells, role) for role in _ROLES)  # NumPy writes a header as a comment
         return cells[0].startswith("```")
 
-    rows = split_rows(lines, separator, most_cells=_MOST_COLUMNS)
+    rows = split_rows(lines, separator, most_cells=_MOST_COLUMNS + 1)
     return [row for row in rows if row.cells and not is_aside(row.cells)]
 
 
@@ -152,6 +152,8 @@ def read_label_table(path: Path, files: "FileFinder | None" = None, chosen: Chos
             message = f"{path} was read as {file.encoding}. If {word[0]!r} looks wrong, save it as UTF-8."
             warnings.warn(message, EcgWarning, stacklevel=2)
         separator, header = _find_header(lines, chosen or {}, files or FileFinder(None))
+        if len(header.cells) > _MOST_COLUMNS:
+            raise EcgError(f"It has over {_MOST_COLUMNS:,} columns. Keep those that are needed.")
         from_header = ["" if number < header.line else line for number, line in enumerate(lines, 1)]
         rows = _filled_rows(from_header, separator)
     table = TextTable(header.cells, [])

@@ -98,6 +98,11 @@ def test_a_claimed_length_is_checked_before_memory_is_taken(tmp_path):
         read(tmp_path, CLEAN + "90000000,1\n")
 
 
+def test_a_few_wide_rows_do_not_claim_memory_for_all(tmp_path):
+    with pytest.raises(EcgError, match="far fewer"):
+        read(tmp_path, ("0.5," * 500 + "\n") * 20 + "\n" * 400_000 + "1\n", sampling_rate=250)
+
+
 PIECES = st.sampled_from([*'0123456789,,;\t\n\n.-e:" #', "time", "ecg", "nan", "inf", "µV", "Hz", "1e999", "\0"])
 
 
