@@ -121,7 +121,7 @@ def _cinc2021(folder: Path, sources: Sequence[str] | str = SOURCES) -> Iterator[
     for name, record in sorted(found.items()):
         with skipped_if_damaged(name):
             source = str(_source(name))
-            row = (
+            row: Row = (
                 {"record": name, "source": source} | twelve_lead_columns(read_recording(record)) | header_facts(record)
             )
             digest = hashlib.sha256(row["array"].tobytes()).digest()

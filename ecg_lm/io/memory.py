@@ -63,9 +63,9 @@ def _from_mapping(value: Mapping[Any, Any], rate: float | None, leads: Sequence[
     if stated is not None:
         rate = Request(None if rate is None else check_rate(rate)).rate(check_rate(stated))
     if "array" in value:
-        return from_memory(value["array"], rate, value.get("leads", leads))
+        return signal_only(source_from_memory(value["array"], rate, value.get("leads", leads)))
     if names := [name for name in value if canonical_lead(str(name)) in STANDARD_LEADS]:
-        return from_memory([numeric_array(value[name]) for name in names], rate, names)
+        return signal_only(source_from_memory([numeric_array(value[name]) for name in names], rate, names))
     raise EcgError(f"A recording needs the keys 'array' (or 'peaks') and 'sampling_rate', but has {list(value)}.")
 
 
@@ -105,13 +105,6 @@ def source_from_memory(
     if lead is None:
         return with_standard_leads(value)
     return (value if lead in value.leads else with_standard_leads(value)).select(lead)
-
-
-def from_memory(
-    value: object, sampling_rate: float | None = None, leads: Sequence[str] | None = None, lead: str | int | None = None
-) -> Recording:
-    """`as_recording` for everything but a path."""
-    return signal_only(source_from_memory(value, sampling_rate, leads, lead))
 
 
 class _NestedRows:

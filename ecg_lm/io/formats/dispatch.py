@@ -156,8 +156,8 @@ def _reader(path: Path) -> Reader:
     if path.suffix.lower() == ".dat" and b"\0" in start:
         raise EcgError(f"The header {path.stem}.hea is missing. Put it beside the signal file.")
     is_text = b"\n" in start and not re.search(rb"[\0-\x08]", start)
-    if not is_text and (reader := _BY_SUFFIX.get(path.suffix.lower())):
-        return reader
+    if not is_text and path.suffix.lower() in _BY_SUFFIX:
+        return _BY_SUFFIX[path.suffix.lower()]
     if len(_CONTROL.findall(start)) > _MOST_CONTROL * len(start) and not start.startswith(_UTF_16_MARKS):
         raise EcgError(f"It is binary, in no format known here; it may be a recorder's own. {_EXPORT}")
     return read_text

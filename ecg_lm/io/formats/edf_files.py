@@ -1,6 +1,6 @@
 """EDF, EDF+ and BDF, through `edfio`.
 
-The library would load a BDF file whole, so it is handed the header with a few data records at a time.
+The library would load all of a BDF file, so it is handed the chosen signals alone, a few data records at a time.
 """
 
 import datetime
@@ -35,7 +35,8 @@ if TYPE_CHECKING:
     Signal = edfio.EdfSignal | edfio.BdfSignal
 
 _BLOCK = 256  # bytes of header for the file, and again for each signal
-_BEFORE_NUMBERS = 104  # of a signal's bytes: its label, sensor and unit
+# A signal's label, sensor and unit, its physical and digital ranges, its filter, its samples a record, and a spare
+_FIELD_WIDTHS, _FIRST_NUMBER = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32), 3
 _START_TIME, _HEADER_SIZE, _KIND = slice(176, 184), slice(184, 192), slice(192, 197)
 _RECORDS, _DURATION, _SIGNALS = slice(236, 244), slice(244, 252), slice(252, 256)
 _BDF_MARK = 0xFF
@@ -51,12 +52,17 @@ def _number(field: bytes) -> float:
     return float(text)
 
 
-def _as_specified(table: bytes, count: int) -> bytes:
-    """The signals' headers with numbers as the library takes them. Writers put `0,5`, `32767.0` and NUL padding."""
+def _signal_headers(table: bytes, count: int) -> list[list[bytes]]:
+    """Each field of each signal, as the library takes it. Writers put `0,5`, `32767.0` and NUL padding."""
     table = table.replace(b"\0", b" ").replace(b"DF Annotations ", _NOTES.encode())
-    start = _BEFORE_NUMBERS * count
-    fields = (table[at : at + 8].strip().replace(b",", b".") for at in range(start, len(table), 8))
-    return table[:start] + b"".join(re.sub(rb"(?<=\d)\.0*$", b"", field).ljust(8) for field in fields)
+    fields, at = [], 0
+    for number, width in enumerate(_FIELD_WIDTHS):
+        values = [table[at + width * i : at + width * (i + 1)] for i in range(count)]
+        if number >= _FIRST_NUMBER:
+            values = [re.sub(rb"\.0*$", b"", value.strip().replace(b",", b".")).ljust(width) for value in values]
+        fields.append(values)
+        at += width * count
+    return fields
 
 
 def _text(field: str) -> str:
@@ -84,57 +90,55 @@ class _File:
         check_size(0, count)
         if count < 1:
             raise EcgError("Its header lists no signals. Copy or export it again.")
-        self._table = _as_specified(read_bytes(path, _BLOCK, count * _BLOCK).tobytes(), count)
-        self._sample_size = 3 if self.start[0] == _BDF_MARK else 2
-        self.record_size = 0
-        signals = self.signals(0, 0)
+        self._fields = _signal_headers(read_bytes(path, _BLOCK, count * _BLOCK).tobytes(), count)
+        self._header_size = (count + 1) * _BLOCK
+        self._is_bdf = self.start[0] == _BDF_MARK
+        signals = self._parsed(range(count), np.empty((0, 0), np.uint8))
         self.labels = [_text(signal.label) for signal in signals]
         self.units = [_text(signal.physical_dimension) for signal in signals]
         self.samples = [signal.samples_per_data_record for signal in signals]
         self.notes = [i for i, label in enumerate(self.labels) if label.endswith(_NOTES)]
         self.ordinary = [i for i in range(count) if i not in self.notes]
-        self.record_size = self._sample_size * sum(self.samples)
+        self._edges = (np.cumsum([0, *self.samples]) * (3 if self._is_bdf else 2)).tolist()  # in a data record
+        self.record_size = self._edges[-1]
 
-    def signals(self, first: int, last: int) -> Sequence["Signal"]:
-        """Every signal, with the samples of these data records."""
+    def _parsed(self, numbers: Sequence[int], records: np.ndarray) -> Sequence["Signal"]:
+        """What the library makes of a file of these signals alone, with `(records, bytes)` of their data."""
         import edfio
 
-        size = _BLOCK + len(self._table)
         start = bytearray(self.start)
-        for field, value in ((_HEADER_SIZE, size), (_RECORDS, last - first), (_DURATION, 1)):
+        for field, value in ((_HEADER_SIZE, (len(numbers) + 1) * _BLOCK), (_RECORDS, len(records)), (_DURATION, 1)):
             start[field] = b"%-8d" % value
-        start[_SIGNALS] = b"%-4d" % (len(self._table) // _BLOCK)
-        data = read_bytes(self.path, size + first * self.record_size, (last - first) * self.record_size)
-        read = edfio.read_bdf if self._sample_size == 3 else edfio.read_edf
-        return read(b"".join([start, self._table, data.data]), header_encoding="latin-1").signals
+        start[_SIGNALS] = b"%-4d" % len(numbers)
+        table = (values[number] for values in self._fields for number in numbers)
+        read = edfio.read_bdf if self._is_bdf else edfio.read_edf
+        return read(b"".join([start, *table, records.tobytes()]), header_encoding="latin-1").signals
 
-    def pieces(self, first: int, last: int) -> Iterator[Sequence["Signal"]]:
-        """`signals`, a few records at a time, since a record may be mostly other channels."""
+    def stored(self, first: int, last: int, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        """`(records, bytes)` of some signals, in pieces, since a data record may be mostly other channels."""
         step = max(1, _READ_BYTES // self.record_size)
-        return (self.signals(low, min(low + step, last)) for low in range(first, last, step))
+        for low in range(first, last, step):
+            offset, size = self._header_size + low * self.record_size, min(step, last - low) * self.record_size
+            records = read_bytes(self.path, offset, size).reshape(-1, self.record_size)
+            yield np.hstack([records[:, self._edges[number] : self._edges[number + 1]] for number in numbers])
 
-    def annotations(self, records: int) -> Iterator[list[bytes]]:
-        """For each of the first data records, the bytes of each annotation signal."""
-        for signals in self.pieces(0, records):
-            columns = []
-            for signal in (signals[number] for number in self.notes):
-                data = signal.digital.astype("<i4").view(np.uint8).reshape(-1, 4)[:, : self._sample_size]
-                columns.append(data.reshape(-1, signal.samples_per_data_record * self._sample_size))
-            yield from ([row.tobytes() for row in record] for record in zip(*columns, strict=True))
-
-    def _holds_data(self, record: int) -> bool:
-        return bool(
-            read_bytes(self.path, _BLOCK + len(self._table) + record * self.record_size, self.record_size).any()
-        )
+    def signals(self, first: int, last: int, numbers: Sequence[int]) -> Sequence["Signal"]:
+        """Some signals, with the samples of these data records."""
+        return self._parsed(numbers, np.concatenate(list(self.stored(first, last, numbers))))
 
     def whole_records(self) -> int:
         """How many data records to read. A recorder that was cut off leaves their count at -1, or too low."""
         claimed = int(_number(self.start[_RECORDS]))
-        available = self.path.stat().st_size - _BLOCK - len(self._table)
+        available = self.path.stat().st_size - self._header_size
         held, rest = divmod(available, self.record_size)
         if held < 1:
             raise EcgError("It is truncated: it holds no whole data record. Copy it again.")
-        if 0 < claimed < held and not rest and self._holds_data(claimed):
+        if (
+            0 < claimed < held
+            and not rest
+            and self.ordinary
+            and next(self.stored(claimed, claimed + 1, self.ordinary)).any()
+        ):
             return held
         message = ""
         if held < claimed:
@@ -169,11 +173,9 @@ class _Samples:
     def _values(self, first: int, last: int, channels: Sequence[int]) -> np.ndarray:
         out = np.empty(((last - first) * self.each, len(channels)), np.float32)
         # One record more lets a slower channel be interpolated up to the end.
-        pieces = self.file.pieces(first, min(last + 1, self.records))
-        parts = [[_physical(signals[channel]) for channel in channels] for signals in pieces]
-        for column, channel in enumerate(channels):
-            values = np.concatenate([part[column] for part in parts])
-            values = at_rate(values, self.file.samples[channel], self.each)
+        signals = self.file.signals(first, min(last + 1, self.records), channels)
+        for column, (channel, signal) in enumerate(zip(channels, signals, strict=True)):
+            values = at_rate(_physical(signal), self.file.samples[channel], self.each)
             out[:, column] = values[: len(out)] * (millivolts(self.file.units[channel]) or 1.0)
         return out
 
@@ -192,7 +194,7 @@ class _Samples:
 
 def _onsets(file: _File, records: int) -> np.ndarray:
     """When each of the first data records starts, in seconds, by its time-keeping annotation; NaN if it has none."""
-    found = (_ONSET.match(notes[0]) for notes in file.annotations(records))
+    found = (_ONSET.match(note.tobytes()) for piece in file.stored(0, records, file.notes[:1]) for note in piece)
     return np.array([float(match[0]) if match else np.nan for match in found])
 
 
@@ -222,8 +224,9 @@ def annotation_records(path: Path) -> Iterator[bytes]:
     file = _File(path)
     if not file.notes:
         raise EcgError("It is plain EDF, which has no annotations. Give the EDF+ file that holds them.")
-    for record in file.annotations(file.whole_records()):
-        yield from record
+    records = file.whole_records()
+    for number in file.notes:
+        yield from (record.tobytes() for piece in file.stored(0, records, [number]) for record in piece)
 
 
 def read_edf(path: Path, request: Request) -> Recording:

@@ -1,7 +1,7 @@
 """WFDB records of one segment or many: their headers, and their signals, which are read in blocks.
 
 The `wfdb` library refuses many headers that the Challenges issued, and takes five times as long over a ten-second
-record, which would slow a corpus job by far more than a seventh. Tests hold the samples equal to the library's.
+record. Tests hold the samples equal to the library's.
 """
 
 import datetime

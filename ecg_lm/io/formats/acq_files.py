@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .lab_files import read_acq

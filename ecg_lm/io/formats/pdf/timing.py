@@ -1,4 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .read import Trace
-from .read import place_traces

@@ -1,4 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ..stacks import StoredArray
-from ..stacks import stored_arrays

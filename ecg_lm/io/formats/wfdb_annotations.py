@@ -1,4 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ..annotations import AnnotationFile
-from ..annotations import parse_annotations
