@@ -11,7 +11,6 @@ import numpy as np
 
 from ..errors import EcgError, EcgWarning
 from .channels import Request, check_gaps, check_size
-from .column_names import TIME_NAME  # noqa: F401  # FORWARD
 from .evidence import implied_heart_rate
 from .recording import check_rate
 

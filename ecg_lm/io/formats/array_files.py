@@ -14,11 +14,11 @@ import numpy as np
 from ...errors import EcgError, require
 from ..beat_columns import Column, find_beat_layout, from_beat_columns
 from ..channels import MAX_CHANNELS, Channel, Request, assemble, check_inflated, check_size, check_unpacked, time_of_day
-from ..column_names import RATE_NAME, name_and_unit, opensignals_scale, rate_of_interval
+from ..column_names import RATE_NAME, TIME_NAME, name_and_unit, opensignals_scale, rate_of_interval
 from ..leads import is_ecg, select_channels
 from ..recording import MAX_LEADS, MIN_RATE, BeatTimes, Recording, Source, check_rate, default_leads
 from ..tables import Table, check_not_beats, from_table
-from ..times import TIME_NAME, looks_like_time
+from ..times import looks_like_time
 from ..units import SECONDS, millivolts
 
 if TYPE_CHECKING:
