@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.metrics import roc_auc_score
 
 from ecg_lm import Recording
-from ecg_lm.analysis.statements import INFARCTS, NORMAL, choose_statements
+from ecg_lm.analysis.statements import INFARCTS, NORMAL, SUPERCLASS_MEMBERS, choose_statements
 from ecg_lm.data import load_database
 from ecg_lm.data.short import STATEMENTS, SUPERCLASSES
 from ecg_lm.io.leads import STANDARD_LEADS
@@ -20,13 +20,6 @@ from ecg_lm.training.metrics import mean_of, ranking_scorer
 from .intervals import pooled_share, with_interval
 from .tables import Table
 
-_MEMBERS = {
-    "NORM": "NORM",
-    "MI": "IMI ASMI ILMI AMI ALMI INJAS LMI INJAL IPLMI IPMI INJIN INJLA PMI INJIL",
-    "STTC": "NDT NST_ DIG LNGQT ISC_ ISCAL ISCIN ISCIL ISCAS ISCLA ANEUR EL ISCAN",
-    "CD": "LAFB IRBBB 1AVB IVCD CRBBB CLBBB LPFB WPW ILBBB 3AVB 2AVB",
-    "HYP": "LVH LAO/LAE RVH RAO/RAE SEHYP",
-}
 _LEAD_SETS = {"Twelve": 12, "Six limb leads": 6, "Lead I": 1}  # the first so many of the standard order
 _SHOWN = ("AFIB", "CLBBB", "PVC", "IMI", "ASMI", "LVH")
 
@@ -51,9 +44,12 @@ def _ptbxl_row(
 ) -> dict[str, Any]:
     truth = pd.DataFrame([{code: code in codes for code in STATEMENTS} for codes in stated])
     each = {code: roc_auc_score(truth[code], scores[code]) for code in STATEMENTS}
-    classes = pd.DataFrame({name: truth[_MEMBERS[name].split()].any(axis=1) for name in SUPERCLASSES})
+    classes = pd.DataFrame({name: truth[sorted(SUPERCLASS_MEMBERS[name])].any(axis=1) for name in SUPERCLASSES})
     known = classes.any(axis=1)
-    broad = [roc_auc_score(classes[name][known], _any_of(scores, _MEMBERS[name])[known]) for name in SUPERCLASSES]
+    broad = [
+        roc_auc_score(classes[name][known], _any_of(scores, " ".join(SUPERCLASS_MEMBERS[name]))[known])
+        for name in SUPERCLASSES
+    ]
     rankers = [ranking_scorer(truth[code].to_numpy(), scores[code].to_numpy()) for code in STATEMENTS]
     macro = with_interval(lambda weights: mean_of([rank(weights)["auroc"] for rank in rankers]), patients, draws=200)
     means = {"71 statements": macro, "Five superclasses": float(np.mean(broad))}
