@@ -48,6 +48,10 @@ class Checked(NamedTuple):
     notes: Sequence[str] = ()
 
 
+def _is_part_of_twelve(recording: Recording) -> bool:
+    return canonical_lead(recording.leads[0]) in STANDARD_LEADS and not has_standard_leads(recording)
+
+
 def _warn(notes: Iterable[str]) -> None:
     for note in notes:
         warnings.warn(note, EcgWarning, stacklevel=3)
@@ -144,7 +148,7 @@ class Analyzer:
     ) -> Analysis:
         opened = as_source(source, sampling_rate, leads, lead, unit, lazy=True)
         whole = None
-        if lead is not None and isinstance(opened, Recording) and canonical_lead(opened.leads[0]) in STANDARD_LEADS:
+        if lead is not None and isinstance(opened, Recording) and _is_part_of_twelve(opened):
             others = as_source(source, sampling_rate, leads, None, unit, lazy=True)
             whole = others if isinstance(others, Recording) and has_standard_leads(others) else None
         max_bpm = self.max_bpm if max_bpm is None else max_bpm

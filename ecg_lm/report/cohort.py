@@ -21,18 +21,18 @@ if TYPE_CHECKING:
 
 _BINS, _COMMONEST, _NAMED = 24, 15, 5  # of a histogram; findings in a table; files beside a reason
 _NUMBER = re.compile(r"(?<!\w)\d[\d,.]*")
-_UNITS = {"bpm": "bpm", "ms": "ms", "deg": "°", "s": "s", "percent": "%", "ms2": "ms²"}
+_UNITS = {"bpm": " bpm", "ms": " ms", "deg": "°", "s": " s", "percent": "%", "ms2": " ms²"}
 _DRAWN = {
     "heart_rate_bpm": "Heart rate",
     **INTERVAL_NAMES,
     **{f"{wave.lower()}_axis_deg": f"{wave} axis" for wave in ("P", "QRS", "T")},
     "duration_s": "Duration",
-    "judged_percent": "Time that was judged",
-    "quality_score": "Quality, from 0 to 1",
+    "judged_percent": "Time judged",
+    "quality_score": "Quality",
     "lowest_rate_bpm": "Lowest rate",
     "highest_rate_bpm": "Highest rate",
-    "ventricular_beats": "Ventricular beats",
-    "supraventricular_beats": "Supraventricular beats",
+    "ventricular_beats": "V beats",
+    "supraventricular_beats": "S beats",
     "pauses": "Pauses",
     "longest_pause_s": "Longest pause",
     **{f"{kind}_burden_percent": f"{name} burden" for kind, name in SHORT_NAMES.items()},
