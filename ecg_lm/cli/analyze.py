@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 # Each output's option, and the ending of its files when a folder is analysed.
 _ENDINGS = {"report": ".html", "csv": ".beats.csv", "annotations": ".ecglm", "plot": ".png"}
 _MODEL_OPTIONS = ("beats", "episodes", "rhythm", "max_bpm")
-_FILES_A_WORKER = 10  # fewer do not repay its start
+_FILES_A_WORKER, _MEASURED_A_WORKER = 10, 100  # fewer do not repay its start
 
 
 def _targets(args: Namespace, files: list[Path]) -> list[dict[str, Path]]:
@@ -216,7 +216,15 @@ def measure(args: Namespace) -> int:
             raise EcgError("Two outputs have the same name. Give each its own.")
         COHORT.check(args.report, {name.file for name in corpus.names}, args.overwrite)
     models = [args.beats or "beats-v2", args.episodes or "episodes", "waves", "statements"]
-    run = partial(run_to_table, args, corpus, partial(_measuring_job, args), models, **given(args, "max_bpm"))
+    run = partial(
+        run_to_table,
+        args,
+        corpus,
+        partial(_measuring_job, args),
+        models,
+        per_worker=_MEASURED_A_WORKER,
+        **given(args, "max_bpm"),
+    )
     if not args.report:
         return run()
     with redirect_stdout(io.StringIO()) as printed:  # without --output, this is the table
