@@ -151,10 +151,24 @@ class Backbone(EcgPreTrainedModel):
         return _finish(EcgEncoderOutput(states, encoded.pooled, **extras, **leads), return_dict)
 
 
-class _Classifier(EcgPreTrainedModel):
+class WithHead(EcgPreTrainedModel):
+    """A `backbone` under any head."""
+
+    accepts_loss_kwargs = False  # the loss is a plain mean, which `Trainer` must scale itself
+
+    def get_input_embeddings(self) -> nn.Module:
+        return self.backbone.get_input_embeddings()
+
+    def set_input_embeddings(self, value: nn.Module) -> None:
+        self.backbone.set_input_embeddings(value)
+
+    def get_output_embeddings(self) -> None:
+        """There is no one output matrix to resize or to tie."""
+
+
+class _Classifier(WithHead):
     backbone_class: ClassVar[type[Backbone]]
     per_token: ClassVar[bool]
-    accepts_loss_kwargs = False  # the loss is a plain mean, which `Trainer` must scale itself
 
     def __init__(self, config: PreTrainedConfig) -> None:
         super().__init__(config)
@@ -169,12 +183,6 @@ class _Classifier(EcgPreTrainedModel):
         self.head = nn.Sequential(*layers)
         self.classifier = nn.Linear(size, config.num_labels)
         self.post_init()
-
-    def get_input_embeddings(self) -> nn.Module:
-        return self.backbone.get_input_embeddings()
-
-    def set_input_embeddings(self, value: nn.Module) -> None:
-        self.backbone.set_input_embeddings(value)
 
     def with_covariates(self, pooled: Tensor, given: Tensor | Mapping[str, Sequence[object]] | None) -> Tensor:
         """What the head reads, `(batch, pooled_size + width)`."""

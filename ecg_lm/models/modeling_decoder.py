@@ -13,7 +13,7 @@ from transformers.modeling_outputs import BaseModelOutput, CausalLMOutput
 from ..tokenization.vocabulary import LEADS, MASK_ID, NOISE_ID, PAD_ID, SEP_ID
 from .base import EcgPreTrainedModel
 from .configuration_decoder import EcgDecoderConfig
-from .heads import RULED_OUT, FieldScorer, by_slot, real_tokens
+from .heads import RULED_OUT, FieldScorer, WithHead, by_slot, real_tokens
 from .layers import Recurrent, ResidualBlock, Tower
 from .losses import IGNORE_INDEX, mean_of_known
 from .prefixes import (
@@ -237,24 +237,17 @@ class WithinLength(LogitsProcessor):
         return allowed
 
 
-class EcgDecoderForCausalLM(EcgPreTrainedModel, GenerationMixin):
+class EcgDecoderForCausalLM(WithHead, GenerationMixin):
     """Only the tokens that may come next have any probability, so whatever is sampled is well formed."""
 
     config_class = EcgDecoderConfig
     supports_gradient_checkpointing = True
-    accepts_loss_kwargs = False  # the loss is a plain mean, which `Trainer` must scale itself
 
     def __init__(self, config: EcgDecoderConfig) -> None:
         super().__init__(config)
         self.backbone = EcgDecoderModel(config)
         self.lm_head = NextTokenHead(config)
         self.post_init()
-
-    def get_input_embeddings(self) -> nn.Module:
-        return self.backbone.get_input_embeddings()
-
-    def get_output_embeddings(self) -> None:
-        """There is no one output matrix to resize or to tie."""
 
     def _blocks(self, past: Past, wanted: np.ndarray) -> Iterator[Block]:
         return self.lm_head(self.backbone.states_of(past, wanted), past.prefixes, past.rows, past.following, wanted)

@@ -19,7 +19,7 @@ from ..tokenization.vocabulary import LEADS, MASK_ID, RESERVED
 from ..tokenization.wave.decoding import LEAD, SHAPE, SIZE, SIZE_KNOWN
 from .base import EcgPreTrainedModel
 from .configuration_encoder import EcgEncoderV2Config
-from .heads import RULED_OUT, Encoded, FieldScorer, SequenceClassifier, TokenClassifier, by_slot, real_tokens
+from .heads import RULED_OUT, Encoded, FieldScorer, SequenceClassifier, TokenClassifier, WithHead, by_slot, real_tokens
 from .layers import (
     AttentionPool,
     Recurrent,
@@ -362,27 +362,17 @@ class MaskedHead(nn.Module):
         return self.norm(self.block(functional.gelu(joined)))
 
 
-class EcgEncoderV2ForMaskedLM(EcgPreTrainedModel):
+class EcgEncoderV2ForMaskedLM(WithHead):
     """Only the tokens of the field that belongs at a position have any probability there."""
 
     config_class = EcgEncoderV2Config
     supports_gradient_checkpointing = True
-    accepts_loss_kwargs = False  # the loss is a plain mean, which `Trainer` must scale itself
 
     def __init__(self, config: EcgEncoderV2Config) -> None:
         super().__init__(config)
         self.backbone = EcgEncoderV2Model(config)
         self.lm_head = MaskedHead(config)
         self.post_init()
-
-    def get_input_embeddings(self) -> nn.Module:
-        return self.backbone.get_input_embeddings()
-
-    def set_input_embeddings(self, value: nn.Module) -> None:
-        self.backbone.set_input_embeddings(value)
-
-    def get_output_embeddings(self) -> None:
-        """There is no one output matrix to resize or to tie."""
 
     def read_masked(self, input_ids: Tensor, mask: Tensor) -> tuple[Reading, Tensor]:
         """The encoder's result, and each token's slot, `(batch, tokens)`."""

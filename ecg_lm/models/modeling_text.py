@@ -18,7 +18,7 @@ from ..errors import EcgError
 from ..quiet import quietly
 from .base import EcgPreTrainedModel
 from .configuration_text import DEFAULT_TEXT_MODEL, EcgTextConfig
-from .heads import Encoded
+from .heads import Encoded, WithHead
 from .layers import masked_mean
 from .modeling_encoder import EcgEncoderV2Model
 
@@ -100,7 +100,7 @@ def matching_loss(logits: Tensor) -> Tensor:
     return (functional.cross_entropy(logits, own) + functional.cross_entropy(logits.T, own)) / 2
 
 
-class EcgTextModel(EcgPreTrainedModel):
+class EcgTextModel(WithHead):
     """The sentence encoder is loaded when a text is first given, and is never saved.
 
     Attributes:
@@ -122,9 +122,6 @@ class EcgTextModel(EcgPreTrainedModel):
         self.text_folder: str | None = None
         self._checked_text_model: str | None = None
         self.post_init()
-
-    def get_input_embeddings(self) -> nn.Module:
-        return self.backbone.get_input_embeddings()
 
     def _text_model(self) -> str:
         return os.fspath(self.text_folder or chosen_text_model(self.config.text_model))
