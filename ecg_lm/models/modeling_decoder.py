@@ -11,7 +11,6 @@ from transformers import GenerationMixin, LogitsProcessor, LogitsProcessorList
 from transformers.modeling_outputs import BaseModelOutput, CausalLMOutput
 
 from ..tokenization.vocabulary import LEADS, MASK_ID, NOISE_ID, PAD_ID, SEP_ID
-from .base import EcgPreTrainedModel
 from .configuration_decoder import EcgDecoderConfig
 from .heads import RULED_OUT, FieldScorer, WithHead, by_slot, real_tokens
 from .layers import Recurrent, ResidualBlock, Tower

@@ -16,7 +16,6 @@ from transformers.utils import ModelOutput
 
 from ..errors import EcgError
 from ..quiet import quietly
-from .base import EcgPreTrainedModel
 from .configuration_text import DEFAULT_TEXT_MODEL, EcgTextConfig
 from .heads import Encoded, WithHead
 from .layers import masked_mean
