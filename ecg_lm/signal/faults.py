@@ -335,7 +335,3 @@ def examine(recording: Recording, max_bpm: float | None = None, pulses: Sequence
     return Examined(recording, notes + electrodes.notes(), electrodes)
 
 
-def screen(
-    recording: Recording, max_bpm: float | None = None, pulses: Sequence[int] | None = None
-) -> Recording:  # FORWARD
-    return Examined(*screened(recording, max_bpm, pulses), Electrodes([], [])).warned()  # FORWARD

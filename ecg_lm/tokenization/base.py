@@ -60,7 +60,7 @@ def _call(item: Any, options: Mapping[str, Any]) -> Call:
     return None if item is _NO_SIGNAL else item, {name: value for name, value in options.items() if value is not None}
 
 
-def _saved_json(path: Path) -> dict[str, Any]:
+def _json_or_empty(path: Path) -> dict[str, Any]:
     """Empty if there is no such file, or it holds something else."""
     try:
         saved = json.loads(path.read_bytes())
@@ -71,7 +71,7 @@ def _saved_json(path: Path) -> dict[str, Any]:
 
 def _make_way(folder: Path, fingerprint: str, overwrite: bool) -> None:
     """Before a vocabulary is saved: keep another that is there, and with it the model that reads that one."""
-    earlier = _saved_json(folder / FILES["vocabulary_file"]).get("fingerprint")
+    earlier = _json_or_empty(folder / FILES["vocabulary_file"]).get("fingerprint")
     if earlier is None:
         in_the_way = [name for name in _SAVED_FILES if (folder / name).exists()]
         if in_the_way and not overwrite:
@@ -81,7 +81,7 @@ def _make_way(folder: Path, fingerprint: str, overwrite: bool) -> None:
             )
     elif earlier != fingerprint:
         # A model that does not name the earlier vocabulary may just have been saved, to go with this one.
-        tied = _saved_json(folder / "config.json").get("vocabulary") == earlier
+        tied = _json_or_empty(folder / "config.json").get("vocabulary") == earlier
         alone = not (folder / "config.json").exists()
         if tied or alone:
             keep_earlier(folder)
@@ -119,7 +119,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     ) -> None:
         self.vocabulary = vocabulary or Vocabulary.load(vocabulary_file, arrays_file)
         self._prepare()
-        config = _saved_json(Path(vocabulary_file).with_name("config.json")) if vocabulary_file else {}
+        config = _json_or_empty(Path(vocabulary_file).with_name("config.json")) if vocabulary_file else {}
         self._positions = config.get("max_position_embeddings")
         limit = self._positions or config.get("window")
         if limit and (kwargs.get("model_max_length") or np.inf) > LARGE_INTEGER:  # transformers' mark for no limit
@@ -202,9 +202,6 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
     def model_settings(self) -> dict[str, Any]:
         """What a model's config must know to read this tokenizer's ids."""
         raise NotImplementedError
-
-    def warn_about_units(self, recording: Recording) -> None:  # FORWARD
-        """Does nothing: a vocabulary that cannot leave sizes unknown now refuses."""  # FORWARD
 
     def _text_tokens(self, ids: np.ndarray) -> Tokens:
         """Ids that came as text, with as much of their grouping as they show."""

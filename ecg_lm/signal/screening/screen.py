@@ -4,4 +4,3 @@ from ecg_lm.signal.faults import SPIKES
 from ecg_lm.signal.faults import BURSTS
 from ecg_lm.signal.faults import Screened
 from ecg_lm.signal.faults import screened
-from ecg_lm.signal.faults import screen

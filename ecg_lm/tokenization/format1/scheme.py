@@ -75,12 +75,6 @@ def rebuild_waveform(
     return out, times
 
 
-def wave_of(field: str) -> int | None:
-    """The wave that a field describes, as an index into `WAVES`; None for timing."""
-    if field in TIMING_FIELDS:
-        return None
-    initial = field.removeprefix("d")[0]
-    return WAVES.index({"P": "P", "Q": "QRS"}.get(initial, "T"))
 
 
 class Format1Scheme:
@@ -106,7 +100,10 @@ class Format1Scheme:
         self._segmenter = embedded_segmenter(self.vocabulary)
 
     def wave_of(self, field: str) -> int | None:
-        return wave_of(field)
+        if field in TIMING_FIELDS:
+            return None
+        initial = field.removeprefix("d")[0]
+        return WAVES.index({"P": "P", "Q": "QRS"}.get(initial, "T"))
 
     def _beats(self, request: Request) -> tuple[Beats, float, int]:
         """The beats, and the rate and length of the signal that they index."""
@@ -148,7 +145,7 @@ class Format1Scheme:
             windows = to_samples(beats.windows, WORKING_RATE, rate, length + 1)
             last_peaks = np.where(np.isnan(beats.rr), beats.peaks, np.roll(beats.peaks, 1))
             interval = np.stack([last_peaks, beats.peaks + 1], axis=1)
-            spans = [interval if wave is None else windows[:, wave] for wave in map(wave_of, self.fields)]
+            spans = [interval if wave is None else windows[:, wave] for wave in map(self.wave_of, self.fields)]
             tokens.offsets = np.insert(np.stack(spans, axis=1).reshape(-1, 2), at, unreadable, axis=0)
         return tokens
 

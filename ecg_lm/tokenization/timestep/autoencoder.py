@@ -120,7 +120,9 @@ def _fit(pieces: np.ndarray, shape: Architecture, steps: int, seed: int) -> tupl
     encoder = _new_half([seen, *shape.hidden_sizes, shape.latent_size], shape.shortcut)
     decoder = _new_half([shape.latent_size, *shape.hidden_sizes[::-1], leads], shape.shortcut)
     parameters = [*encoder.values(), *decoder.values()]
-    optimizer = torch.optim.AdamW(parameters, _LEARNING_RATE, weight_decay=_WEIGHT_DECAY)
+    matrices, biases = ([each for each in parameters if each.ndim == ndim] for ndim in (2, 1))
+    groups = [{"params": matrices, "weight_decay": _WEIGHT_DECAY}, {"params": biases, "weight_decay": 0.0}]
+    optimizer = torch.optim.AdamW(groups, _LEARNING_RATE)
     schedule = get_cosine_schedule_with_warmup(optimizer, int(_WARM_UP * steps), steps)
     losses = []
     for _ in trange(steps, desc="training", leave=False, disable=None, delay=SECONDS_BEFORE_A_BAR):
