@@ -333,5 +333,3 @@ def examine(recording: Recording, max_bpm: float | None = None, pulses: Sequence
     with np.errstate(over="ignore", invalid="ignore"):
         electrodes = electrode_faults(replace(recording, sampling_rate=pace))
     return Examined(recording, notes + electrodes.notes(), electrodes)
-
-

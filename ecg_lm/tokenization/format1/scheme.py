@@ -75,8 +75,6 @@ def rebuild_waveform(
     return out, times
 
 
-
-
 class Format1Scheme:
     """What `EcgWaveTokenizer` does with a vocabulary of format 1."""
 
