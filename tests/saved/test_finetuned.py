@@ -18,11 +18,11 @@ from ecg_lm.storage import write_json
 FOLDER = Path(__file__).parent / "v2-finetune"
 TIMES = {"peaks": np.cumsum(80 + np.arange(150) ** 2 % 23), "sampling_rate": 100}
 COVARIATES = [{"name": "age", "mean": 60, "spread": 10}, {"name": "sex", "categories": ["f", "m"]}]
-# For each kind: its task, its shipped vocabulary, and its model.
+# For each kind: its task, its vocabulary, and its model.
 KINDS = {
     "covariates": (
         CLASSIFICATION,
-        "wave-timing",
+        FOLDER.parent / "v2" / "tokenizers" / "timing",
         {"architecture": "bilstm", "embedding_size": 4, "hidden_size": 4, "head_sizes": [], "covariates": COVARIATES},
     ),
     "windows": (

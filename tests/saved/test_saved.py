@@ -40,7 +40,7 @@ def test_language_models_give_the_same_outputs(name):
 def test_every_family_has_a_saved_example():
     configs = Path(__file__).parent.glob(f"v{FORMAT_VERSION}*/**/config.json")
     saved = {json.loads(path.read_text())["model_type"] for path in configs}
-    assert saved == {family_classes(family)["Config"].model_type for family in FAMILIES}
+    assert saved - {"roformer", "llama"} == {family_classes(family)["Config"].model_type for family in FAMILIES}
 
 
 def test_an_interrupted_run_resumes(saved, tmp_path):

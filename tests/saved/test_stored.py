@@ -1,6 +1,6 @@
 """Adapters, tables of embeddings, stock language models and rarer vocabularies, as release 0.3 stored them.
 
-Never edit `v2-stored` to make these pass.
+Never edit `v2-stored` to make these pass. The script that made it ran on that release, and is in its first commit.
 """
 
 import json
