@@ -9,8 +9,8 @@ from transformers import AutoModel, PreTrainedModel
 
 from ecg_lm import training
 from ecg_lm.cli import main
-from ecg_lm.models import build_model
-from ecg_lm.models.loading import load_pair
+from ecg_lm.models import EcgTranslatorConfig, build_model
+from ecg_lm.models.loading import load_pair, load_tokenizer
 from ecg_lm.processes import process_state
 from ecg_lm.recipes import multitask, translator
 from ecg_lm.recipes.corpus.records import Truth, blank_record, tokenized
@@ -67,7 +67,8 @@ fit(
     [{"input_ids": ids, "labels": [i % 2 for i in ids]} for ids in pieces],
 )
 
-model, tokenizer = load_pair("translator", AutoModel)
+tokenizer = load_tokenizer("wave-v2")
+model = AutoModel.from_config(EcgTranslatorConfig.from_preset(tokenizer=tokenizer))
 ecg = synthetic(120)[0]
 row = {"array": ecg, "sampling_rate": 250, "ppg": ecg, "abp": [], "patient": "p"}
 fit(model, translator._gaps(tokenizer, [row], 5, 0))

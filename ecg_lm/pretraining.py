@@ -1,5 +1,5 @@
 """Learning from recordings without labels."""
 
-from ..training.pretraining import pretrain
+from .training.pretraining import pretrain
 
 __all__ = ["pretrain"]

@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ..training.objectives import Adaptation, NextToken
