@@ -127,14 +127,12 @@ class _Tokenizing:
 
     def __init__(self, tokenizer: EcgTokenizer, job: Identity, skip_bad: bool) -> None:
         self.tokenizer, self.skip_bad = tokenizer, skip_bad
-        steps = tokenizer.vocabulary.settings.get("steps")
-        self.reads_size = not steps["normalize"] if steps else tokenizer.vocabulary.is_wave_v2
         self.sampling_rate, self.unit, self.max_length = job["sampling_rate"], job["unit"], job["max_length"]
 
     def prepare(self, item: Any, name: Name) -> Prepared:
         """The details are what the tokenizer is given. A data set's row stays one, since it may bring its beats."""
         source = as_source(item, self.sampling_rate, unit=self.unit)
-        if self.reads_size and (doubt := unit_doubt(source)):
+        if self.tokenizer.reads_millivolts and (doubt := unit_doubt(source)):
             raise EcgError(doubt)
         stated = {"unit": self.unit} if self.unit else {}
         row = {**stated, **item} if isinstance(item, Mapping) else source
