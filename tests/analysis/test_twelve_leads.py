@@ -76,13 +76,14 @@ def test_the_p_axis_is_not_turned_by_the_slope_that_the_wave_rides_on(read):
     assert read(recording, peaks).measurements["p_axis_deg"] == pytest.approx(55, abs=12)
 
 
-@pytest.mark.parametrize("record", ["05740", "09372", "09742", "21557"])
-def test_a_p_wave_that_is_upright_in_lead_ii_has_no_upward_axis(analyzer, data_dir, record):
+@pytest.mark.parametrize(("record", "found"), [("05740", True), ("09372", True), ("21557", True), ("09742", False)])
+def test_a_p_wave_that_is_upright_in_lead_ii_has_no_upward_axis(analyzer, data_dir, record, found):
+    """Each has a long PR. The last one's P merges with the T wave before it, so it has no axis at all."""
     whole = (data_dir / "ptbxl" / "ptbxl_database.csv").resolve().parent
     if not (path := whole / "records100" / f"{record[:2]}000" / f"{record}_lr.hea").exists():
         pytest.skip("The whole of PTB-XL is not there")
     axis = analyzer(path).summary()["measurements"]["p_axis_deg"]
-    assert 0 <= axis <= 90
+    assert 0 <= axis <= 90 if found else axis is None
 
 
 def test_heights_survive_wander_and_hum(read):
