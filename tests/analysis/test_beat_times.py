@@ -58,9 +58,7 @@ def test_what_times_allow_and_no_more(analyzer, saying):
 
 
 def test_a_beat_model_that_says_v_is_heard_as_early(analyzer, monkeypatch):
-    monkeypatch.setattr(
-        "ecg_lm.pipelines.beats.token_logits", lambda *given: 9 * torch.eye(5)[[2] * len(given[2])]
-    )
+    monkeypatch.setattr("ecg_lm.pipelines.beats.token_logits", lambda *given: 9 * torch.eye(5)[[2] * len(given[2])])
     peaks = sinus()
     peaks[[100, 200]] -= [300, 150]
     beats = analyzer.beats(times(peaks))
