@@ -2,15 +2,17 @@
 
 import ast
 import json
+import re
 
 import pytest
 
 from ecg_lm.storage import PACKAGE, shipped_folders
 
 # A part may import those before it.
-ORDER = """errors registration storage processes quiet remote_code io signal data tokenization models pipelines training
-vocabulary pretraining text language translation twelve_leads analysis applications report hub finetuning recipes cli"""
+ORDER = """errors registration storage processes quiet remote_code io outputs signal data tokenization vocabulary models
+pipelines jobs training pretraining analysis applications report hub finetuning recipes cli"""
 WITHOUT = {"io": ["torch", "transformers"], "signal": ["torch", "transformers"], "tokenization": ["torch"]}
+FITS_WITH_TORCH = PACKAGE / "tokenization" / "timestep" / "autoencoder.py"  # only when a vocabulary is learned
 
 
 def imports(path):
@@ -27,8 +29,17 @@ def test_imports_run_one_way():
     order = ORDER.split()
     for path in set(PACKAGE.rglob("*.py")) - {*PACKAGE.glob("__*.py"), *PACKAGE.glob("checkpoints/*/*.py")}:
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        later = order[order.index(part) + 1 :] + WITHOUT.get(part, [])
+        later = order[order.index(part) + 1 :] + (WITHOUT.get(part, []) if path != FITS_WITH_TORCH else [])
         assert not set(imports(path)) & set(later), path
+
+
+def test_only_the_tokenizer_opens_format_1():
+    importers = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        if "format1" not in path.parts and re.search(r"^\s*from \S*format1", path.read_text(encoding="utf-8"), re.M)
+    }
+    assert importers == {"tokenization/wave/tokenizer.py"}
 
 
 @pytest.mark.parametrize(

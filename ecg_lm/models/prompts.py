@@ -87,12 +87,14 @@ class KnownFindings:
         """The text must hold a phrase that the model takes it for, and add only words of that phrase's synonyms.
 
         So "ventricular fibrillation" is not known, nor is "ventricular tachycardia", though "tachycardia" is.
+        The general end of such a phrase is known too, as "hypertrophy" is by "left ventricular hypertrophy".
         """
         if text not in self._verdicts:
             own, (direction,) = _stems(text), text_directions(self.model, [text])
             alike = np.flatnonzero(self._directions @ direction >= _TAKEN_FOR).tolist()
             covered = any(self._stems[i] and self._stems[i] <= own <= self._synonyms_stems(i) for i in alike)
-            self._verdicts[text] = covered and set(words_of(text)) <= set(self.model.config.known_words)
+            general = any(self.phrases[i].endswith(f" {text}") for i in alike)
+            self._verdicts[text] = (covered or general) and set(words_of(text)) <= set(self.model.config.known_words)
         return self._verdicts[text]
 
     def _synonyms_stems(self, phrase: int) -> set[str]:

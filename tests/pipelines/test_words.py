@@ -127,6 +127,11 @@ def test_an_unknown_finding_is_refused(classify, prompt):
         classify(SLOW, prompt)
 
 
+def test_the_general_name_of_known_findings_is_scored(classify):
+    scores = {entry["label"]: entry["score"] for entry in classify(SLOW, ["hypertrophy", "sinus bradycardia"])}
+    assert scores["hypertrophy"] < scores["sinus bradycardia"]
+
+
 @pytest.mark.parametrize(
     ("labels", "cause"),
     [(None, "candidate_labels"), ([], "no prompts"), ([" "], "empty"), (["anything that isn't AF"], "negation")],
