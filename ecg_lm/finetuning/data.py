@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 
-from tqdm.auto import tqdm
-
 from ..errors import EcgError, Problems
 from ..io.recording import Recording, Source
 from ..io.tables import CUT_OUT_BEATS
@@ -13,6 +11,7 @@ from ..signal.faults import examine
 from .annotations import cut_windows, label_parts, settle_marks
 from .covariates import read_covariates
 from .labels import check_spelling, label_recordings, read_reports
+from .patients import group_records
 from .records import TASKS, LabelledData, Reading, Record, RecordWarnings, read_records
 from .tables import Table
 
@@ -50,7 +49,7 @@ def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple
     """Each record that can be used, with its recording. The others are added to the `problems`."""
     notes = RecordWarnings(data.warned)
     found = [record for record in data.records if record.source]
-    for record in tqdm(found, "checking", unit="recording", leave=False, disable=None, delay=2):
+    for record in found:
         usable = None
         with notes.about(record, problems):
             source = record.read()
@@ -82,7 +81,7 @@ def load_data(
 ) -> LabelledData:
     """The records, labelled, checked against their recordings, and in groups that no split may part."""
     data = read_labels(table, task, reading, problems, annotations, covariates)
-    list(checked_recordings(data, problems))
+    group_records(data, checked_recordings(data, problems))
     if task == "windows":
         data.window_seconds = cut_windows(data.records, window_seconds)
     return data

@@ -218,7 +218,7 @@ def _listed(names: Sequence[str]) -> str:
 def _caveats(scores: Report, data: LabelledData) -> Iterator[str]:
     """For the card, so they name no recording."""
     if not data.leaks_are_ruled_out:
-        yield "No patients were named, and these recordings do not tell people apart, so the scores may flatter."
+        yield "No patients were named, and one person may lie in two splits, so the scores may flatter."
     elif not data.patients_are_known:
         yield (
             "No patients were named. Recordings that look like one person's were kept together, "
