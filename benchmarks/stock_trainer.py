@@ -66,8 +66,8 @@ def _ages() -> Dataset:
 def age_error(rate: float, epochs: int) -> float:
     ages = np.array(_ages()["age"], float)
     test = np.arange(0, len(ages), 3)
-    said = trained_logits(_ids(list(map(as_recording, _ages()))), ages, test, rate, epochs)
-    return float(np.abs(said[:, 0] - ages[test]).mean())
+    predicted = trained_logits(_ids(list(map(as_recording, _ages()))), ages, test, rate, epochs)
+    return float(np.abs(predicted[:, 0] - ages[test]).mean())
 
 
 def stock_trainer() -> Iterator[Table]:

@@ -25,6 +25,7 @@ from ecg_lm import EcgError, EcgWarning, Recording, pretrained
 from ecg_lm.finetuning import finetune
 from ecg_lm.finetuning.records import DEFAULT_BASE
 from ecg_lm.hub.markdown import markdown_table
+from ecg_lm.io.units import unit_doubt
 from ecg_lm.pretraining import pretrain
 from ecg_lm.storage import PACKAGE, resolve_folder, write_json
 from ecg_lm.training.metrics import mean_of, ranking_scorer
@@ -51,6 +52,7 @@ def _finetuned(data: Cases, split: Sides, seed: int, **options: Any) -> np.ndarr
         "patient": [data.patients[i] for _, i in chosen],
         "split": [side for side, _ in chosen],
     }
+    options["unit"] = "none" if any(map(unit_doubt, recordings)) else None
     with tempfile.TemporaryDirectory() as folder:
         finetune(Dataset.from_dict(columns), Path(folder, "model"), seed=seed, **options)
         predictions = pd.read_csv(Path(folder, "model", "predictions.csv"), dtype={"patient": str})

@@ -8,6 +8,7 @@ from ..io.tables import CUT_OUT_BEATS
 from ..io.units import unit_doubt
 from ..models.losses import SINGLE_LABEL
 from ..signal.faults import examine
+from ..jobs.identity import digest
 from .annotations import cut_windows, label_parts, settle_marks
 from .covariates import read_covariates
 from .labels import check_spelling, label_recordings, read_reports
@@ -62,6 +63,8 @@ def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple
                     raise EcgError(doubt)
                 record.has_size = source.unit is not None
                 examine(source).warned()
+            if record.path is None:
+                record.checksum = digest([source.signal if isinstance(source, Recording) else source.peaks, record.rate])
             usable = source
         if usable is not None:
             yield record, usable
@@ -81,7 +84,7 @@ def load_data(
 ) -> LabelledData:
     """The records, labelled, checked against their recordings, and in groups that no split may part."""
     data = read_labels(table, task, reading, problems, annotations, covariates)
-    group_records(data, checked_recordings(data, problems))
+    group_records(data, checked_recordings(data, problems), problems)
     if task == "windows":
         data.window_seconds = cut_windows(data.records, window_seconds)
     return data

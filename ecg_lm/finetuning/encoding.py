@@ -16,12 +16,11 @@ from ..models.covariates import Covariate, encode_covariates
 from ..models.losses import IGNORE_INDEX, MULTI_LABEL, REGRESSION, pool_windows
 from ..pipelines.base import length_of
 from ..pipelines.classification import classifier_spans
-from ..signal.matching import match_events
 from ..signal.peaks import detect_r_peaks
+from ..signal.spans import match_events
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.batching import in_batches
-from ..tokenization.encoding import Tokens, windows
-from ..tokenization.time_windows import step_windows
+from ..tokenization.encoding import Tokens, step_windows, windows
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training import batches
 from ..training.batches import Batch, Example, beat_examples, recording_example

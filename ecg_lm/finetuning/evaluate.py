@@ -23,6 +23,7 @@ from .windows import encode_windows, window_logits
 
 FEWEST_TESTED = 5  # patients with a class, and without it, below which a bootstrap's interval is too narrow
 _CHANCE = 0.5  # the AUROC of guessing
+_Z_95 = 1.96
 _MOST_LISTED = 8
 
 
@@ -78,11 +79,11 @@ class _Rows:
             self.predicted = np.concatenate([result.model.predicted(data.problem_type) for result in results])
 
     def patients_by_class(self) -> np.ndarray | None:
-        """`(classes,)`: how many have each class, or lack it if those are fewer."""
+        """`(classes, 2)`: how many have each class, and how many lack it."""
         if not self.are_classes:
             return None
         present = metrics.presence(self.truth, len(self.data.classes))
-        return np.array([min(len(set(self.groups[has])), len(set(self.groups[~has]))) for has in present.T])
+        return np.array([[len(set(self.groups[has])), len(set(self.groups[~has]))] for has in present.T])
 
     def scores(self, averaged: np.ndarray | None, intervals: bool = False) -> Report:
         """`averaged`, `(classes,)`, is True for the classes in the means."""
@@ -107,12 +108,14 @@ def report(results: Sequence[Result], data: LabelledData, intervals: bool) -> Re
     """The scores of `metrics.json`. Results that have a baseline are compared with it."""
     rows = _Rows(results, data)
     counts = rows.patients_by_class()
-    averaged = None if counts is None else _common_classes(counts)
+    averaged = None if counts is None else _common_classes(counts.min(axis=1))
     scores = rows.scores(averaged, intervals) | count_people(rows.groups, data)
     if counts is not None and averaged is not None:
-        scores["too_few_patients"] = np.array(data.classes)[counts < FEWEST_TESTED].tolist()
+        scores["too_few_patients"] = np.array(data.classes)[counts.min(axis=1) < FEWEST_TESTED].tolist()
         scores["not_averaged"] = np.array(data.classes)[~averaged].tolist()
         _add_thresholds(scores, results, rows.truth, data)
+        if intervals:
+            _widen_rare_intervals(scores, counts, averaged)
     if lost := {"beats": "undetected_beats", "windows": "unreadable_windows"}.get(data.task):
         scores[lost] = sum(result.encoding.undetected for result in results)
     if data.task == "windows":
@@ -132,6 +135,29 @@ def report(results: Sequence[Result], data: LabelledData, intervals: bool) -> Re
 def _common_classes(counts: np.ndarray) -> np.ndarray:
     """Those that enough patients have to be in a mean. Failing any, those that two have, or else all."""
     return next(common for fewest in (FEWEST_TESTED, 2, 0) if (common := counts >= fewest).any())
+
+
+def _plausible_aurocs(auroc: float, having: int, lacking: int) -> np.ndarray:
+    """The true AUROCs, in steps of 0.001, from which so many patients could give this one, at the 95% level.
+
+    The variance is Hanley and McNeil's, at the true value and with the mean of the two counts.
+    """
+    true = np.linspace(0, 1, 1001)
+    others = (having + lacking) / 2 - 1
+    variance = true * (1 - true) * (1 + others * ((1 - true) / (2 - true) + true / (1 + true))) / (having * lacking)
+    return true[np.abs(true - auroc) <= _Z_95 * np.sqrt(variance)]
+
+
+def _widen_rare_intervals(scores: Report, counts: np.ndarray, averaged: np.ndarray) -> None:
+    """A bootstrap of a few patients, whom chance put in order, says "1 to 1". It cannot draw what it has not seen."""
+    widened = []
+    for own, (having, lacking), in_mean in zip(scores["classes"].values(), counts, averaged, strict=True):
+        if own["auroc"] is not None and min(having, lacking) < FEWEST_TESTED:
+            ends = [*_plausible_aurocs(own["auroc"], having, lacking).tolist(), *(own["intervals"]["auroc"] or ())]
+            own["intervals"]["auroc"] = [min(ends), max(ends)]
+            widened += [own["intervals"]["auroc"]] if in_mean else []
+    if widened:
+        scores["intervals"]["macro_auroc"] = np.mean(widened, axis=0).tolist()
 
 
 def count_people(groups: np.ndarray, data: LabelledData) -> Report:

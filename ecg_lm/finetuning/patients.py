@@ -19,7 +19,7 @@ from sklearn.preprocessing import normalize
 from transformers import AutoModel
 
 from ..analysis.embedding import recording_vectors
-from ..errors import EcgWarning
+from ..errors import EcgWarning, Problems
 from ..io.recording import BeatTimes, Recording, Source
 from ..models.loading import load_pair
 from ..models.losses import MULTI_LABEL
@@ -47,7 +47,7 @@ _PEOPLE_NEARBY, _ROUNDS = 6, 4  # the neighbour lies beyond so many people's rec
 _MOST_CLUSTERED = 8000  # recordings, as clustering needs the distance of every pair
 
 
-def group_records(data: LabelledData, recordings: Iterable[tuple[Record, Source]]) -> None:
+def group_records(data: LabelledData, recordings: Iterable[tuple[Record, Source]], problems: Problems) -> None:
     """Join the groups of records that are copies or look like one person's, in place, and say what was found."""
     records, fingerprints = [], []
     embedded: dict[str, np.ndarray] = {}  # one signal stands for each group; embedded beat times join nearly everyone
@@ -57,7 +57,7 @@ def group_records(data: LabelledData, recordings: Iterable[tuple[Record, Source]
         if not data.patients_are_known:
             new = {r.group: source for r, source in batch if r.group not in embedded and isinstance(source, Recording)}
             embedded |= zip(new, embed_people(list(new.values())), strict=True)
-    if not records:
+    if problems.found or not records:
         return
 
     names = [record.group for record in records]
@@ -88,9 +88,8 @@ def _joined(records: Sequence[Record], labellings: Sequence[tuple[Sequence[str],
     pairs = []
     for members, labels in labellings:
         first: dict[object, int] = {}
-        pairs += [
-            (index[name], first.setdefault(label, index[name])) for name, label in zip(members, labels, strict=True)
-        ]
+        for name, label in zip(members, labels, strict=True):
+            pairs.append((index[name], first.setdefault(label, index[name])))
     components = _components(len(names), *np.reshape(pairs, (-1, 2)).T)
     firsts = np.unique(components, return_index=True)[1]
     return {name: names[firsts[component]] for name, component in zip(names, components, strict=True)}
@@ -126,14 +125,11 @@ def _say_who_was_guessed(data: LabelledData, groups: dict[str, str], is_used: bo
         found = f"those that look like one person's, such as {example}, stay in one split: {count}"
     else:
         found = "no two recordings look like one person's"
-    if data.leaks_are_ruled_out:
-        say(f"No column names the patients, and {found}.")
-    else:
-        warnings.warn(
-            f"No column names the patients, and {found}. One person may still lie in two splits, so no gain will be "
-            "claimed. Give a column `patient`, even if it only says that each recording is another person's.",
-            EcgWarning,
-            stacklevel=2,
+    say(f"No column names the patients, and {found}.")
+    if not data.leaks_are_ruled_out:
+        say(
+            "One person may still lie in two splits, so no gain will be claimed. "
+            "Give a column `patient`, even if it only says that each recording is another person's."
         )
 
 

@@ -85,6 +85,7 @@ class Record:
         rank: Sorts the groups before they are split, the same however their files are laid out.
         rate: In Hz. Like `duration`, in seconds, and `has_signal`, it is known once the recording has been checked.
         has_size: Its values are in mV, and not of no unit.
+        checksum: Of a recording that is no file of its own, so that no other run resumes this one.
         warnings: What is wrong with the recording.
     """
 
@@ -112,6 +113,7 @@ class Record:
     duration: float = 0.0
     has_signal: bool = True
     has_size: bool = True
+    checksum: str = ""
     warnings: tuple[str, ...] = ()
 
     def read(self) -> Source:

@@ -356,7 +356,8 @@ def _identity(data: LabelledData, plan: Plan, models: Sequence[PathLike], option
         for part in (name, r.group, r.labels, r.values, r.report, r.marks, r.part, r.covariates)
     ]
     given = {name: value for name, value in options.items() if name not in _NOT_IN_IDENTITY}
-    return identity(files, models, labels=digest(rows), **given)
+    recordings = digest(record.checksum for record in data.records)
+    return identity(files, models, recordings=recordings, labels=digest(rows), **given)
 
 
 def _record_training(

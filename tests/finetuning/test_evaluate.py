@@ -13,9 +13,11 @@ from sklearn.metrics import cohen_kappa_score, f1_score
 from transformers import AutoModelForSequenceClassification, AutoTokenizer, BertConfig, BertForMaskedLM
 
 from ecg_lm import EcgError, EcgWarning, pretrained, read_recording
-from ecg_lm.finetuning import finetune
-from ecg_lm.finetuning.calibrate import HeldOut, choose_threshold, fit_scaling, fit_thresholds
-from ecg_lm.finetuning.evaluate import verdict, verdict_lines
+from ecg_lm.finetuning import evaluate, finetune
+from ecg_lm.finetuning.calibrate import HeldOut, Prediction, choose_threshold, fit_scaling, fit_thresholds
+from ecg_lm.finetuning.encoding import Encoding
+from ecg_lm.finetuning.evaluate import Result, verdict, verdict_lines
+from ecg_lm.finetuning.records import LabelledData, Record
 from ecg_lm.models.losses import MULTI_LABEL, SINGLE_LABEL
 from ecg_lm.pipelines import CLASSIFICATION, load_pipeline
 from ecg_lm.pipelines.classification import classifier_spans, squash
@@ -187,3 +189,17 @@ def test_a_stock_bert_reads_every_lead_in_pieces(tmp_path):
     starts, stops = np.array(classifier_spans(tokens, 400, 100, classify.model.config)).T
     assert (starts[0], *starts[1:], len(tokens.ids)) == (0, *stops)
     assert (stops - starts).max() <= 126
+
+
+def test_a_class_of_one_patient_does_not_lift_the_mean():
+    truth, rng = np.array([2, *[0, 1] * 20]), np.random.default_rng(0)
+    scores = squash(rng.normal(size=(41, 3)) + 9 * np.outer(truth == 2, [0, 0, 1]), SINGLE_LABEL)
+    records = [Record("", "", str(i), None, None, None, group=str(i)) for i in range(41)]
+    results = [
+        Result(Encoding(r, [], t[None], []), Prediction(s[None]))
+        for r, t, s in zip(records, truth, scores, strict=True)
+    ]
+    found = evaluate.report(results, LabelledData(records, "recordings", ["a", "b", "rare"], SINGLE_LABEL), True)
+    each = [found["classes"][name]["auroc"] for name in ("a", "b", "rare")]
+    assert (found["macro_auroc"], each[2], found["not_averaged"]) == (pytest.approx(np.mean(each[:2])), 1, ["rare"])
+    assert found["classes"]["rare"]["intervals"]["auroc"][0] < 0.5

@@ -1,14 +1,18 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from datasets import Dataset
 
 import ecg_lm
-from ecg_lm import EcgError
-from ecg_lm.finetuning import finetune
+from ecg_lm import EcgError, EcgWarning
+from ecg_lm.io.read import as_source
+from ecg_lm.finetuning import finetune, run
 from ecg_lm.pipelines import BEATS, CLASSIFICATION, load_pipeline
+from ecg_lm.signal.faults import examine
 from tests.helpers import synthetic, twelve_leads
 
 OLD_MODEL = Path(__file__).parents[1] / "saved" / "v2-stored" / "roformer"
@@ -75,3 +79,58 @@ def test_another_vocabulary_is_refused(labelled_folder, tmp_path):
     shutil.copytree(ecg_lm.pretrained("wave-elp"), base, dirs_exist_ok=True)
     with pytest.raises(EcgError, match="another vocabulary"):
         finetune(labelled_folder, tmp_path / "out", base=base)
+
+
+def test_a_users_own_files_are_not_replaced(labelled_folder, tmp_path, cli):
+    (tmp_path / "README.md").write_text("mine")
+    assert "--overwrite" in cli("finetune", labelled_folder, "--output", tmp_path, status=1).err
+    table = shutil.copy(labelled_folder / "labels.csv", tmp_path / "splits.csv")
+    with pytest.raises(EcgError, match="is an input"):
+        finetune(labelled_folder, tmp_path, labels=table, overwrite=True)
+    assert (tmp_path / "README.md").read_text() == "mine"
+    Path(table).unlink()
+    printed = cli(
+        "finetune", labelled_folder, "--output", tmp_path, "--overwrite", "--architecture", "cnn", "--epochs", 1
+    )
+    assert "a new cnn on wave-v2. Reading lead II" in printed.err
+    assert load_pipeline(CLASSIFICATION, tmp_path).tokenizer.reads_all_leads
+
+
+def test_an_interrupted_run_resumes_only_itself(labelled_folder, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(run, "save_results", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            finetune(labelled_folder, tmp_path, epochs=1)
+    swapped = pd.read_csv(labelled_folder / "labels.csv").replace({"slow": "fast", "fast": "slow"})
+    for other, what in (({"base": "lm-v2"}, "model"), ({"labels": swapped}, "labels")):
+        with pytest.raises(EcgError, match=f"differs in: {what}"):
+            finetune(labelled_folder, tmp_path, epochs=1, **other)
+    assert finetune(labelled_folder, tmp_path, epochs=1)["test"]["accuracy"] == 1
+    assert not (tmp_path / ".progress").exists()
+
+
+def test_a_doubtful_unit_is_refused_until_it_is_given(tmp_path):
+    signals = [synthetic(8, (50, 120)[i % 2] + i, seed=i)[0] for i in range(8)]
+    rows = pd.DataFrame({"label": ["slow", "fast"] * 4, "patient": range(8), "sampling_rate": 250})
+    microvolts = rows.assign(array=[1000 * x for x in signals])
+    with pytest.raises(EcgError, match=r"row 0.*--unit"):
+        finetune(microvolts, tmp_path / "no")
+    finetune(microvolts, tmp_path / "uV", unit="uV", epochs=1)
+    finetune(rows.assign(array=signals), tmp_path / "mV", epochs=1)
+    ours, theirs = (pd.read_csv(tmp_path / unit / "predictions.csv")["score_fast"].tolist() for unit in ("uV", "mV"))
+    assert ours == pytest.approx(theirs, abs=1e-4)
+    finetune(microvolts, tmp_path / "none", unit="none", epochs=1)
+    assert load_pipeline(CLASSIFICATION, tmp_path / "none")(1000 * signals[1], sampling_rate=250)[0]["label"] == "fast"
+
+
+def test_a_fault_of_a_recording_is_reported(tmp_path):
+    signals = [twelve_leads(5, seed=i) for i in range(6)]
+    signals[2][:, 8] = 0
+    (note,) = examine(as_source(signals[2], 100)).notes
+    data = pd.DataFrame({"array": signals, "label": ["a", "b"] * 3, "patient": range(6)})
+    with pytest.warns(EcgWarning, match=re.escape(f"row 2: {note}")):
+        finetune(data, tmp_path, sampling_rate=100, epochs=1)
+    assert pd.read_csv(tmp_path / "splits.csv")["warning"].dropna().to_dict() == {2: note}

@@ -174,6 +174,10 @@ def test_what_is_refused(labelled_folder, table, tmp_path):
     _, stack = padded_hdf5_with_ids(labelled_folder, table, tmp_path)
     with pytest.raises(EcgError, match="ids do not match: the table has 0, 1"):
         load(stack, table[["label"]].assign(exam_id=table.index))
+    with pytest.raises(EcgError, match="names its records by exam_id"):
+        load(stack, table[["label"]])
+    with pytest.raises(EcgError, match="in another order"):
+        load(npy_by_order(labelled_folder, table, tmp_path)[1], table[["label"]].assign(id=table.index[::-1]))
     with pytest.raises(EcgError, match="24 records, but the table has 23 rows"):
         load(npy_by_order(labelled_folder, table, tmp_path)[1], table[["label"]][1:])
     _, folder = class_folders(labelled_folder, table, tmp_path / "in")

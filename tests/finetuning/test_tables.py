@@ -14,9 +14,10 @@ from ecg_lm.finetuning.data import checked_recordings, read_labels
 from ecg_lm.finetuning.layouts import load_table
 from ecg_lm.finetuning.records import Reading, Record
 from ecg_lm.models.losses import MULTI_LABEL, SINGLE_LABEL
+from tests.helpers import synthetic
 
 COUNT = 12
-SIGNALS = {"array": [np.arange(1000.0) / 2000] * COUNT, "sampling_rate": [100] * COUNT}
+SIGNALS = {"array": [synthetic(10, 60 + i, 100, seed=i)[0] for i in range(COUNT)], "sampling_rate": [100] * COUNT}
 each_container = pytest.mark.parametrize("container", [pd.DataFrame, Dataset.from_dict], ids=["frame", "data set"])
 
 
@@ -119,7 +120,7 @@ def test_validation_is_drawn_from_a_lone_training_split():
 @pytest.mark.parametrize("columns", [{"start": 200, "end": 700}, {"onset_s": 2, "duration": 5}], ids=str)
 def test_a_span_cuts_its_recording(columns):
     signal = load(pd.DataFrame(SIGNALS | {"label": cycle("a", "b")} | columns)).records[0].read().signal
-    assert (signal[0, 0], len(signal)) == (pytest.approx(0.1), 500)
+    assert signal[:, 0] == pytest.approx(SIGNALS["array"][0][200:700])
 
 
 def test_episodes_are_joined_by_recording_and_seconds_are_not_taken_for_samples():
@@ -153,7 +154,7 @@ def test_every_problem_is_in_one_message(labelled_folder, tmp_path):
         ({"label": np.arange(12) / 7}, {}, "--task regression"),
         ({"label": cycle("1", "old")}, {"task": "regression"}, "row 1 has 'old'"),
         ({"label": cycle(1, 2), "split": cycle("train", "test", "spare")}, {}, "'spare'"),
-        ({"label": cycle(1, 2), "fold": cycle(1, 2, 3)}, {"folds": 4}, "it has 3, not 4"),
+        ({"label": cycle(1, 2), "fold": cycle(1, 2, 3), "patient": range(12)}, {"folds": 4}, "it has 3, not 4"),
         ({"label": cycle(1, 2)}, {"task": "beats"}, "peaks, beat_labels"),
     ],
 )
@@ -171,3 +172,26 @@ def test_each_patient_is_on_one_side_and_tested_once(rows, count):
     for splits in (*rounds, split.one_split(records, 0, Problems())):
         assert sum(len({record.patient for record in side}) for side in splits.values()) == len({p for p, _ in rows})
     assert sorted(id(record) for splits in rounds for record in splits["test"]) == sorted(map(id, records))
+
+
+@pytest.mark.parametrize(
+    ("splits", "options"),
+    [(["test"], {}), (["2"], {}), (["external_test"], {}), ([1, 1, 0], {}), (["train", "test"], {"folds": 3})],
+    ids=str,
+)
+def test_a_row_marked_test_is_never_trained_on(splits, options, tmp_path):
+    data = pd.DataFrame(SIGNALS | {"label": cycle("a", "b"), "split": cycle(*splits)})
+    with pytest.raises(EcgError, match="--split-column ''"):
+        finetune(data, tmp_path, **options)
+
+
+def test_nor_is_a_data_set_that_has_only_a_test_split(tmp_path):
+    with pytest.raises(EcgError, match="never trained on"):
+        finetune(DatasetDict(test=Dataset.from_dict(SIGNALS | {"label": cycle("a", "b")})), tmp_path)
+
+
+def test_a_column_of_values_has_one_decimal_mark():
+    records = load(pd.DataFrame(SIGNALS | {"Age": cycle("66,5", "1,250")}), "regression", label=["age"]).records
+    assert [record.values for record in records[:2]] == [[66.5], [1.25]]
+    with pytest.raises(EcgError, match="decimals or thousands"):
+        load(pd.DataFrame(SIGNALS | {"label": cycle("70", "1,250")}), "regression")

@@ -69,7 +69,7 @@ def test_a_long_recording_is_judged_as_a_whole(tmp_path):
     signals = [synthetic(240, 60 + i, 100, seed=i)[0] for i in range(16)]
     for i, x in enumerate(signals[::2]):
         x[2000 * i + 1000 :][:2000] = synthetic(20, 150, 100, seed=i)[0]
-    data = pd.DataFrame({"array": signals, "label": ["burst", "none"] * 8})
+    data = pd.DataFrame({"array": signals, "label": ["burst", "none"] * 8, "patient": range(16)})
     assert finetune(data, tmp_path, sampling_rate=100, batch_size=2, epochs=6)["test"]["accuracy"] == 1
     classify = load_pipeline(CLASSIFICATION, tmp_path)
     for row in pd.read_csv(tmp_path / "predictions.csv").itertuples():
