@@ -180,7 +180,9 @@ def finetune_calibration() -> Iterator[Table]:
         for seed in range(_SEEDS):
             known = _drawn(table[table["strat_fold"] == 9], _CALIBRATION_RECORDS, prevalence, seed)
             new = _drawn(table[table["strat_fold"] == 10], _CALIBRATION_RECORDS, prevalence, seed)
-            data = pd.concat([known.assign(split="train"), new.assign(split="test")])[["file", "label", "split", "patient_id"]]
+            data = pd.concat([known.assign(split="train"), new.assign(split="test")])[
+                ["file", "label", "split", "patient_id"]
+            ]
             with tempfile.TemporaryDirectory() as output:
                 found.append(finetune(data, output, lead="II", seed=seed)["test"]["classes"]["old"])
         scores = pd.DataFrame(found)

@@ -6,9 +6,9 @@ from ..errors import EcgError, Problems
 from ..io.recording import Recording, Source
 from ..io.tables import CUT_OUT_BEATS
 from ..io.units import unit_doubt
+from ..jobs.identity import digest
 from ..models.losses import SINGLE_LABEL
 from ..signal.faults import examine
-from ..jobs.identity import digest
 from .annotations import cut_windows, label_parts, settle_marks
 from .covariates import read_covariates
 from .labels import check_spelling, label_recordings, read_reports
@@ -64,7 +64,9 @@ def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple
                 record.has_size = source.unit is not None
                 examine(source).warned()
             if record.path is None:
-                record.checksum = digest([source.signal if isinstance(source, Recording) else source.peaks, record.rate])
+                record.checksum = digest(
+                    [source.signal if isinstance(source, Recording) else source.peaks, record.rate]
+                )
             usable = source
         if usable is not None:
             yield record, usable

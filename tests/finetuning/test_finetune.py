@@ -9,8 +9,8 @@ from datasets import Dataset
 
 import ecg_lm
 from ecg_lm import EcgError, EcgWarning
-from ecg_lm.io.read import as_source
 from ecg_lm.finetuning import finetune, run
+from ecg_lm.io.read import as_source
 from ecg_lm.pipelines import BEATS, CLASSIFICATION, load_pipeline
 from ecg_lm.signal.faults import examine
 from tests.helpers import synthetic, twelve_leads
