@@ -16,7 +16,7 @@ from ..vocabulary import Vocabulary, prefixed
 from .measuring import find_beats
 
 # docs/tokenizers.md describes each.
-_PAPER = {
+_PAPER: dict[str, Any] = {
     "clusters": 20,
     "clustering": "kmeans",
     "shared": True,

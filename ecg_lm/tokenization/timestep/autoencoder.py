@@ -3,13 +3,14 @@
 Its output layer is linear. The TAE-CLSA paper's ends in a ReLU, which cannot give a negative voltage.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from tqdm.auto import trange
+from tqdm.auto import tqdm
 
 from ...errors import EcgError, check_choice
 from ...io.recording import Recording
@@ -124,9 +125,12 @@ def _fit(pieces: np.ndarray, shape: Architecture, steps: int, seed: int) -> tupl
     groups = [{"params": matrices, "weight_decay": _WEIGHT_DECAY}, {"params": biases, "weight_decay": 0.0}]
     optimizer = torch.optim.AdamW(groups, _LEARNING_RATE)
     schedule = get_cosine_schedule_with_warmup(optimizer, int(_WARM_UP * steps), steps)
+    epochs = math.ceil(steps * _BATCH_PIECES / len(pieces))
+    order = np.concatenate([rng.permutation(len(pieces)) for _ in range(epochs)])
+    batches = order[: steps * _BATCH_PIECES].reshape(steps, _BATCH_PIECES)
     losses = []
-    for _ in trange(steps, desc="training", leave=False, disable=None, delay=SECONDS_BEFORE_A_BAR):
-        framed = _frames_of(pieces[rng.integers(len(pieces), size=_BATCH_PIECES)], shape.frame_size)
+    for batch in tqdm(batches, "training", leave=False, disable=None, delay=SECONDS_BEFORE_A_BAR):
+        framed = _frames_of(pieces[batch], shape.frame_size)
         rebuilt = dense(dense(torch.tensor(_inputs(framed, shape.see_centre)), encoder), decoder)
         loss = torch.nn.functional.mse_loss(rebuilt, torch.tensor(framed[:, shape.frame_size // 2]))
         optimizer.zero_grad()

@@ -70,7 +70,7 @@ def describe(scheme: "Scheme", ids: np.ndarray, names: list[str]) -> "pd.DataFra
     """See `EcgWaveTokenizer.describe`."""
     import pandas as pd  # it is slow to import
 
-    meanings = {}
+    meanings: dict[int, tuple[str | None, str | None, float, str | None]] = {}
     for field, span in scheme.field_ids.items():
         values, unit = _values(scheme, field)
         wave = _wave(scheme, field)
