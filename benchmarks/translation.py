@@ -22,6 +22,6 @@ def translation() -> Iterator[Table]:
     yield Table(
         "translation",
         "Ten-second gaps, one every 30 s, in the unseen test subjects of bidmc and ecg-abp. The shipped `translator` "
-        "had 3 epochs of 8,000 gaps. The error is in standard deviations of the subject's channel.",
+        "had 2 epochs of 18,000 gaps. The error is in standard deviations of the subject's channel.",
         rows,
     )

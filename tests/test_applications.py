@@ -40,5 +40,5 @@ def test_like_recordings_embed_closer():
 @pytest.mark.parametrize("bpm", [55, 110])
 def test_generation_keeps_the_rate(bpm):
     made = continue_recording(synthetic(bpm=bpm)[0], 250, beats=12)
-    assert len(made["text"].split()) == 12 * 6
+    assert sum(token.startswith("RR") for token in made["text"].split()) == 12
     assert 60 * 250 / np.median(np.diff(detect_r_peaks(made["array"], 250))) == pytest.approx(bpm, rel=0.15)
