@@ -1,9 +1,9 @@
 """Products of a tall matrix and a small one, which compiled code can call a few rows at a time.
 
 Here a tile of the result stays in the processor's registers, which Numba cannot be told in Python, so that one loop
-is written in LLVM's terms. The libraries cost too much: the detector's layers take twice as long with BLAS, which also
-rounds otherwise, and three times as long or more in plain Numba. Each sum is taken in order, so a row's result does not
-depend on the other rows.
+is written in LLVM's terms. BLAS rounds otherwise, which changes an id now and then; plain Numba keeps the ids, but the
+layers take three times as long or more, and they are a third of the work of reading and tokenizing a file. Each sum is
+taken in order, so a row's result does not depend on the other rows.
 """
 
 import math
