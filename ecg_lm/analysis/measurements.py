@@ -11,13 +11,12 @@ import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter1d
 
+from ..io.leads import STANDARD_LEADS
 from ..io.recording import Recording
 from ..pipelines.delineation import EcgDelineationPipeline
-from ..io.leads import STANDARD_LEADS
 from ..signal.electrodes import LIMB_VECTORS, LIMBS
-from ..signal.intervals import INTERVALS
 from ..signal.median_beat import MEASURING_RATE, MedianBeat, nan_median, samples
-from ..signal.segments import END, KIND, LONGEST_PR, PEAK, QRS, START, P, T, best_path, path_waves
+from ..signal.segments import END, INTERVALS, KIND, LONGEST_PR, PEAK, QRS, START, P, T, best_path, path_waves
 
 AXES = ("p_axis_deg", "qrs_axis_deg", "t_axis_deg")
 HEIGHTS = ("r_mv", "s_mv", "st_mv")

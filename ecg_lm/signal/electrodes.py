@@ -127,11 +127,12 @@ def arms_look_swapped(p: np.ndarray, qrs: np.ndarray, t: np.ndarray) -> bool:
     def upright(wave: np.ndarray) -> float:
         return _cosine(wave[:, _LEAD_I], np.ones(len(wave)))
 
-    evidence = upright(p) + 2 * upright(qrs)
+    level_p = p - np.linspace(p[:3].mean(axis=0), p[-3:].mean(axis=0), len(p))  # less the slope that it rides on
     for chest in _LEFT_CHEST:
         if np.isfinite(qrs[:, chest]).all():
-            return evidence + sum(_cosine(wave[:, _LEAD_I], wave[:, chest]) for wave in (qrs, t)) < _SWAPPED
-    return evidence < _SWAPPED_WITHOUT_CHEST
+            likeness = sum(_cosine(wave[:, _LEAD_I], wave[:, chest]) for wave in (level_p, qrs, t))
+            return upright(p) + upright(qrs) + likeness < _SWAPPED
+    return upright(p) + 2 * upright(qrs) < _SWAPPED_WITHOUT_CHEST
 
 
 def _strip_starts(length: int) -> list[int]:
