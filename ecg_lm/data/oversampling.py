@@ -1,4 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .segments import oversample
-from .segments import smote

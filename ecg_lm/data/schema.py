@@ -1,4 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .load import COLUMNS
-from .load import features

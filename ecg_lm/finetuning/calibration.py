@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .calibrate import HeldOut, fit_scaling

@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .records import Record as Item

@@ -1,5 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .memory import is_batch
-from .memory import iter_batch
-from .memory import split_batch

@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ..jobs.corpus import Corpus, Name, files_in

@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .memory import numpy_rows

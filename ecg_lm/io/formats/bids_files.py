@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .table_files import PULSE_COLUMN, read_bids, sidecars

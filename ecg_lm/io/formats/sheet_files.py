@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .table_files import read_parquet, read_workbook

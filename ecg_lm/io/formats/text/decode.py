@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ...delimited import open_text

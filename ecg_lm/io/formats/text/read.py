@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ..text_files import read_text

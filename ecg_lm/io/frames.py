@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .tables import from_frame

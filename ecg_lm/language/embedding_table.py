@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ..jobs.embeddings import load_embeddings

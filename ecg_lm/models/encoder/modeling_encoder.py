@@ -1,6 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ecg_lm.models.modeling_first_encoder import EcgEncoderModel
-from ecg_lm.models.modeling_first_encoder import EcgEncoderForSequenceClassification
-from ecg_lm.models.modeling_first_encoder import EcgEncoderForTokenClassification
-from ecg_lm.models.configuration_encoder import EcgEncoderConfig

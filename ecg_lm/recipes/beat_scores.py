@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .beats import FEWEST_BEATS, record_confusions

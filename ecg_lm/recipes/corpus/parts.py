@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .labelled import Corpus

@@ -1,4 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .language_models import SHARES
-from .multitask import pooled_states

@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .language_models import PROBE_SEEDS, probed

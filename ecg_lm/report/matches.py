@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ecg_lm.report.pages import Match, write_matches

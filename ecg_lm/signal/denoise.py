@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ecg_lm.signal.conditioning import wavelet_denoise

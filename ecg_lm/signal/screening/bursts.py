@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ecg_lm.signal.interference import burst_spans

@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ecg_lm.signal.electrodes import true_order

@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ecg_lm.signal.faults import pulse_columns

@@ -1,4 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ecg_lm.signal.interference import patches_for
-from ecg_lm.signal.interference import lone_spikes

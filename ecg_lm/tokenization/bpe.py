@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ecg_lm.vocabulary import train_bpe

@@ -1,4 +1,0 @@
-# FORWARD
-# ruff: noqa
-from ecg_lm.tokenization.wave.measuring import CONTEXT
-from ecg_lm.tokenization.wave.measuring import beatless_values

@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .objectives import Loss, Objective, set_dropout

@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa
-from .analysis.translation import fill_gaps, translate
