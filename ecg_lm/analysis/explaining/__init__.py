@@ -1,0 +1,1 @@
+"""Why a model gave its answer: `reference` to `attribution`, `explainer` to `explanation`, and `run` for callers."""
