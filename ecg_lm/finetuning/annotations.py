@@ -18,7 +18,7 @@ from ..io.leads import find_lead
 from ..io.read import read_recording
 from ..io.recording import BeatTimes, Source, check_peaks
 from ..models.losses import MULTI_LABEL, SINGLE_LABEL
-from ..pipelines.base import length_of
+from ..pipelines.inputs import length_of
 from ..pipelines.windows import window_grid
 from ..quiet import say
 from ..signal.segments import SEGMENTS, WAVES

@@ -10,7 +10,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 
 from ..io.recording import BeatTimes, Source
 from ..models.losses import REGRESSION
-from ..pipelines.base import length_of
+from ..pipelines.inputs import length_of
 from ..training.batches import class_weights
 from .calibrate import HeldOut
 from .probe import fit_probe

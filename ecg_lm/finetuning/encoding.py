@@ -14,8 +14,8 @@ from ..errors import EcgError, Problems
 from ..io.recording import BeatTimes, Recording, Source
 from ..models.covariates import Covariate, encode_covariates
 from ..models.losses import IGNORE_INDEX, MULTI_LABEL, REGRESSION, pool_windows
-from ..pipelines.base import length_of
 from ..pipelines.classification import classifier_spans
+from ..pipelines.inputs import length_of
 from ..signal.peaks import detect_r_peaks
 from ..signal.spans import match_events
 from ..tokenization.base import EcgTokenizer

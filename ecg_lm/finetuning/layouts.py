@@ -19,6 +19,7 @@ from pyarrow import parquet
 from ..data.hospitals import SOURCES, header_facts
 from ..errors import EcgError, EcgWarning, Problems
 from ..io.annotations import BEAT_SUFFIXES
+from ..io.formats.folders import files_below
 from ..io.label_table import Chosen, ColumnName, FileFinder, candidates, id_columns, plain_name
 from ..io.read import open_source
 from ..io.recording import MAX_LEADS
@@ -167,7 +168,7 @@ def _holds_recordings(path: Path, chosen: Chosen) -> bool:
 
 def _parquet_shards(folder: Path, chosen: Chosen) -> list[Path]:
     """The files of a Parquet data set in a folder; none if it holds no such data set."""
-    found = sorted(p for p in folder.rglob("*.parquet") if not any(n[0] == "." for n in p.relative_to(folder).parts))
+    found = sorted(path for path in files_below(folder) if path.suffix == ".parquet")
     return found if found and _holds_recordings(found[0], chosen) else []
 
 

@@ -24,7 +24,8 @@ from ..models.configuration_context import EcgContextConfig
 from ..models.covariates import Covariate
 from ..models.families import family_classes, label_settings
 from ..models.loading import load_pair, load_tokenizer
-from ..pipelines.classification import BEAT_TIMES, SIGNALS, token_room
+from ..pipelines.classification import token_room
+from ..pipelines.inputs import BEAT_TIMES, SIGNALS
 from ..signal.segments import SEGMENTS
 from ..storage import PathLike
 from ..tokenization.base import EcgTokenizer

@@ -14,7 +14,7 @@ from ..errors import EcgError, EcgWarning, Problems
 from ..io.label_table import ColumnName, candidates
 from ..io.read import as_source
 from ..io.recording import BeatTimes, Recording, Source
-from ..pipelines.base import length_of
+from ..pipelines.inputs import length_of
 from ..quiet import say
 from .tables import FIX_ROWS, Table, name_of, natural_key, number_of
 

@@ -315,8 +315,8 @@ def _train_and_test(experiment: _Experiment, plan: Plan, progress: Path) -> _Fin
     data, tested = experiment.data, []
     if data.task == "text":
         assert experiment.base
-        assert experiment.base.model
         model, tokenizer = experiment.base
+        assert model
         say(f"Training {_model_name(experiment.options)}. Reading every ECG lead that was given.")
         tuned = fit_reports(model, tokenizer, data, plan.final, experiment.settings, progress)
         return _Finished(model, tokenizer, tuned, tuned.metrics, {"predictions": tuned.predictions})
