@@ -12,7 +12,7 @@ import numpy as np
 from transformers import AutoModelForCausalLM
 
 from ..errors import EcgError, EcgWarning
-from ..io.leads import STANDARD_LEADS, canonical_lead
+from ..io.leads import STANDARD_LEADS, LeadChoice, canonical_lead
 from ..io.read import as_source
 from ..io.recording import BeatTimes, Recording, RecordingLike, Source
 from ..io.units import NO_SIZE, unit_doubt, with_unit
@@ -123,7 +123,7 @@ class Analyzer:
         self,
         recording: RecordingLike | BeatTimes | Iterable[RecordingLike | BeatTimes],
         sampling_rate: float | None = None,
-        lead: str | int | None = None,
+        lead: LeadChoice = None,
         *,
         leads: Sequence[str] | None = None,
         max_bpm: float | None = None,
@@ -131,7 +131,7 @@ class Analyzer:
     ) -> Any:
         """An `Analysis` of one recording, a list for a batch, and an iterator for a generator or a data set.
 
-        It takes what the pipelines take. Every ECG lead is used, unless `lead` keeps one. `leads` names an array's.
+        It takes what the pipelines take. Every ECG lead is used, unless `lead` keeps some. `leads` names an array's.
         `unit` says what the values are: mV, uV, V or none. While it is in doubt, what it could change is withheld.
         """
         options = {"sampling_rate": sampling_rate, "leads": leads, "lead": lead, "max_bpm": max_bpm, "unit": unit}
@@ -142,7 +142,7 @@ class Analyzer:
         source: object,
         sampling_rate: float | None,
         leads: Sequence[str] | None,
-        lead: str | int | None,
+        lead: LeadChoice,
         max_bpm: float | None,
         unit: str | None,
     ) -> Analysis:

@@ -9,7 +9,7 @@ from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
 
 from ..errors import EcgWarning
-from ..io.leads import STANDARD_LEADS
+from ..io.leads import STANDARD_LEADS, LeadChoice
 from ..io.read import as_source
 from ..io.recording import BeatTimes, RecordingLike, Source
 from ..io.units import check_unit
@@ -145,7 +145,7 @@ class _Unopened:
 
 
 def _openers(
-    item: object, sampling_rate: float | None, leads: Sequence[str] | None, lead: str | int | None, unit: str | None
+    item: object, sampling_rate: float | None, leads: Sequence[str] | None, lead: LeadChoice, unit: str | None
 ) -> dict[Name, Callable[[], Source]]:
     """Each recording in a file, a folder or a stacked array; or the one in memory, which has no name."""
     if not isinstance(item, str | os.PathLike):
@@ -163,7 +163,7 @@ def _as_row(outcome: Outcome) -> Row:
 def measure(
     recordings: RecordingLike | BeatTimes | Iterable[RecordingLike | BeatTimes],
     sampling_rate: float | None = None,
-    lead: str | int | None = None,
+    lead: LeadChoice = None,
     *,
     leads: Sequence[str] | None = None,
     unit: str | None = None,
@@ -177,7 +177,7 @@ def measure(
     Args:
         recordings: Files, folders or stacked arrays, or whatever an `Analyzer` takes.
         sampling_rate: In Hz, for recordings that state none.
-        lead: The one lead to read. The default is every ECG lead.
+        lead: The leads to read, as in `"II"` or `"I,II,V2"`. The default is every ECG lead.
         leads: The names of an array's leads.
         unit: What the values are: mV, uV, V, or none to go on without their size.
         analyzer: For other checkpoints than the shipped ones, or for `max_bpm`.

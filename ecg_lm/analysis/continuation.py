@@ -7,6 +7,7 @@ import torch
 from transformers import AutoModelForCausalLM, LogitsProcessor, PreTrainedModel
 
 from ..errors import EcgError
+from ..io.leads import LeadChoice
 from ..io.recording import RecordingLike
 from ..models.loading import load_pair
 from ..models.modeling_decoder import EcgDecoderForCausalLM
@@ -81,7 +82,7 @@ def continue_recording(
     temperature: float = 0.8,
     seed: int = 0,
     model: PathLike = "lm-causal-v2",
-    lead: str | int | None = None,
+    lead: LeadChoice = None,
     unit: str | None = None,
 ) -> dict[str, Any]:
     """Sample the beats that might follow a recording. `lead` and `unit` are as for the pipelines.

@@ -19,10 +19,10 @@ from .options import (
     Commands,
     add_command,
     add_json,
+    add_lead_and_unit,
     add_overwrite,
     add_recordings,
     add_table_output,
-    add_unit,
     complain,
     files_in,
     given,
@@ -256,8 +256,7 @@ def summarize(args: Namespace) -> None:
 
 def add_signal_options(parser: ArgumentParser) -> None:
     parser.add_argument("--sampling-rate", type=float, metavar="HZ", help="for input that states none")
-    parser.add_argument("--lead", help="use one lead alone: a name, or a number from 0 (default: every ECG lead)")
-    add_unit(parser)
+    add_lead_and_unit(parser)
 
 
 def _add_file(parser: ArgumentParser, what: str) -> None:

@@ -53,9 +53,12 @@ def translate(args: Namespace) -> None:
 
     from .. import applications
     from ..io.read import as_recording, read_recording
+    from ..io.recording import check_one_lead
 
     _check_output(args, "pulse waveform", _TRANSLATED)
-    ecg = as_recording(args.file, args.sampling_rate, lead=args.lead, unit=args.unit).select()
+    ecg = as_recording(args.file, args.sampling_rate, lead=args.lead, unit=args.unit)
+    check_one_lead(ecg, args.lead, "translate")
+    ecg = ecg.select()
     say_used(args.model, ecg.leads)
     options = {"channel": args.channel, "model": args.model}
     if args.fill is None:

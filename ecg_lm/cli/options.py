@@ -48,11 +48,12 @@ def seed(text: str) -> int:
 
 def add_reading(parser: ArgumentParser) -> None:
     parser.add_argument("--sampling-rate", type=float, metavar="HZ", help="for files that state none")
-    parser.add_argument("--lead", help="a name, or a number from 0 (default: every ECG lead that the model reads)")
-    add_unit(parser)
+    add_lead_and_unit(parser)
 
 
-def add_unit(parser: ArgumentParser) -> None:
+def add_lead_and_unit(parser: ArgumentParser) -> None:
+    about = "names or numbers from 0, such as II or I,II,V2 (default: every ECG lead that the model reads)"
+    parser.add_argument("--lead", help=about)
     about = "of the values, where a file states none or a wrong one; none goes on without their size"
     parser.add_argument("--unit", choices=UNITS, help=about)
 

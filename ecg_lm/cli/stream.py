@@ -45,9 +45,9 @@ def _samples(rows: Iterable["Row"], columns: list[int]) -> Iterator[list[float]]
 
 def _leads(names: list[str], lead: str | None) -> list[int]:
     """The columns that hold the signal."""
-    from ..io.leads import select_channels
+    from ..io.leads import select_channels, with_chosen_leads
 
-    columns = select_channels(names, None if lead is None else [lead])
+    columns = with_chosen_leads(lead, lambda asked: select_channels(names, asked))
     if lead is None and not (columns := [i for i in columns if not _NOT_A_LEAD.fullmatch(names[i])]):
         raise EcgError(f"No column is named as an ECG (found: {', '.join(names)}). Choose one with --lead.")
     return columns

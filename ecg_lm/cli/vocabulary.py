@@ -63,6 +63,7 @@ def _in_words(row: Any) -> str:
 def tokenize(args: Namespace) -> None:
     """Print the tokens of a recording or a file of beat times, a token group to a line."""
     from ..io.read import as_source
+    from ..io.recording import check_one_lead
     from ..models.loading import load_tokenizer
     from ..tokenization.batching import of_known_unit
     from ..tokenization.wave import EcgWaveTokenizer
@@ -71,6 +72,8 @@ def tokenize(args: Namespace) -> None:
     if args.describe and not isinstance(tokenizer, EcgWaveTokenizer):
         raise EcgError("--describe is for wave vocabularies. Leave it out, or give --tokenizer wave-v2.")
     source = as_source(args.file, args.sampling_rate, lead=args.lead, unit=args.unit)
+    if len(_leads_read(tokenizer, source)) == 1 and not tokenizer.reads_all_leads:
+        check_one_lead(source, args.lead, args.tokenizer)
     tokens = tokenizer.encode_recording(of_known_unit(source) if tokenizer.reads_millivolts else source)
     say_used(args.tokenizer, _leads_read(tokenizer, source))
     names = tokenizer.convert_ids_to_tokens(tokens.ids.tolist())

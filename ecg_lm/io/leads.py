@@ -1,13 +1,18 @@
 """Channel names: which are ECG, which lead to prefer, and the twelve standard leads."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from itertools import permutations
+from typing import TypeVar
 
 import numpy as np
 
 from ..errors import EcgError
+
+Opened = TypeVar("Opened")
+LeadChoice = str | int | Sequence[str | int] | None  # a name, a number from 0, a list of those, or "I,II,V2"
 
 STANDARD_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
 
@@ -119,6 +124,21 @@ def names_in_context(names: Sequence[str]) -> list[str]:
     on_scalp = sum(bool(_SCALP.fullmatch(name.strip())) for i, name in enumerate(names) if i not in chest) > 1
     beside_limbs = len(standard & set(_LIMB)) >= 2 and not on_scalp and not set(chest.values()) <= {"V3", "V4"}
     return [chest[i] if i in chest and (beside_limbs or is_ecg(name)) else name for i, name in enumerate(found)]
+
+
+def with_chosen_leads(choice: LeadChoice, opening: Callable[[list[str | int] | None], Opened]) -> Opened:
+    """Open something with the leads that a user chose. A text is split at its commas, unless a channel is so named.
+
+    >>> with_chosen_leads("V1, I", lambda leads: select_channels(["I", "II", "V1"], leads))
+    [2, 0]
+    """
+    if choice is None:
+        return opening(None)
+    if isinstance(choice, str) and "," in choice:
+        with suppress(EcgError):
+            return opening([choice])
+        return opening(list(dict.fromkeys(name.strip() for name in choice.split(",") if name.strip())))
+    return opening([choice] if isinstance(choice, str | int | np.integer) else list(choice))
 
 
 def find_lead(names: Sequence[str], lead: str | int) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import EcgError
 from .channels import Request
 from .evidence import beats_coincide
-from .leads import STANDARD_LEADS, canonical_lead
+from .leads import STANDARD_LEADS, canonical_lead, select_channels
 from .recording import (
     MAX_LEADS,
     BeatTimes,
@@ -79,10 +79,13 @@ def _with_own_unit(recording: Recording, row: Mapping[Any, Any]) -> Recording:
 
 
 def source_from_memory(
-    value: Any, sampling_rate: float | None = None, leads: Sequence[str] | None = None, lead: str | int | None = None
+    value: Any,
+    sampling_rate: float | None = None,
+    leads: Sequence[str] | None = None,
+    asked: Sequence[str | int] | None = None,
 ) -> Source:
     """`as_source` for everything but a path."""
-    if isinstance(value, Recording) and lead is None:
+    if isinstance(value, Recording) and asked is None:
         return with_standard_leads(value)
     leads = [leads] if isinstance(leads, str) else leads
     if times := beat_times_of(value, sampling_rate):
@@ -90,21 +93,21 @@ def source_from_memory(
     if hasattr(value, "to_pandas"):
         value = value.to_pandas()
     if hasattr(value, "iloc"):
-        request = Request(
-            None if sampling_rate is None else check_rate(sampling_rate), None if lead is None else [lead]
-        )
+        request = Request(None if sampling_rate is None else check_rate(sampling_rate), asked)
         source = from_frame(value, request, leads)
         return source if isinstance(source, BeatTimes) else with_standard_leads(source, request.leads)
     if isinstance(value, Mapping):
         value = _with_own_unit(_from_mapping(value, sampling_rate, leads), value)
     if not isinstance(value, Recording):
-        array = numeric_array(list(value) if isinstance(value, Iterator) else value)
+        array = numeric_array(value)
         signal = check_signal(_samples_first(array, leads, sampling_rate))
         names = default_leads(signal.shape[1]) if leads is None else list(leads)
         value = Recording(signal, check_rate(sampling_rate), names)
-    if lead is None:
+    if asked is None:
         return with_standard_leads(value)
-    return (value if lead in value.leads else with_standard_leads(value)).select(lead)
+    columns = select_channels(value.leads, asked)
+    chosen = replace(value, signal=value.signal[:, columns], leads=[value.leads[i] for i in columns])
+    return with_standard_leads(chosen, asked)
 
 
 class _NestedRows:

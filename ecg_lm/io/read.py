@@ -2,8 +2,9 @@
 
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..storage import PathLike
 from .channels import Request, clock_after, naming
 from .formats.dispatch import files_of, read_file
 from .formats.folders import SUFFIXES, find_recordings
+from .leads import LeadChoice, with_chosen_leads
 from .memory import is_batch, iter_batch, source_from_memory, split_batch
 from .recording import BeatTimes, LazySignal, Recording, Source, check_rate, signal_only, with_standard_leads
 from .units import check_unit, with_unit
@@ -57,22 +59,25 @@ def _crop(recording: Recording, start: int | None, stop: int | None) -> Recordin
 def open_source(
     path: PathLike,
     sampling_rate: float | None = None,
-    leads: Sequence[str | int] | str | int | None = None,
+    leads: LeadChoice = None,
     unit: str | None = None,
 ) -> Source:
     """As `open_recording`, but a file of RR intervals, beat times or WFDB beat annotations gives `BeatTimes`."""
     check_unit(unit)
     rate = None if sampling_rate is None else check_rate(sampling_rate)
-    request = Request(rate, [leads] if isinstance(leads, str | int | np.integer) else leads)
+
+    def opening(asked: list[str | int] | None) -> Source:
+        source = read_file(Path(path), Request(rate, asked))
+        return source if isinstance(source, BeatTimes) else with_unit(with_standard_leads(source, asked), unit)
+
     with naming(path):
-        source = read_file(Path(path), request)
-        return source if isinstance(source, BeatTimes) else with_unit(with_standard_leads(source, request.leads), unit)
+        return with_chosen_leads(leads, opening)
 
 
 def open_recording(
     path: PathLike,
     sampling_rate: float | None = None,
-    leads: Sequence[str | int] | str | int | None = None,
+    leads: LeadChoice = None,
     start: int | None = None,
     stop: int | None = None,
     unit: str | None = None,
@@ -97,7 +102,7 @@ def _loaded(recording: Recording, path: PathLike) -> Recording:
 def read_recording(
     path: PathLike,
     sampling_rate: float | None = None,
-    leads: Sequence[str | int] | str | int | None = None,
+    leads: LeadChoice = None,
     start: int | None = None,
     stop: int | None = None,
     unit: str | None = None,
@@ -123,7 +128,7 @@ def as_source(
     value: object,
     sampling_rate: float | None = None,
     leads: Sequence[str] | None = None,
-    lead: str | int | None = None,
+    lead: LeadChoice = None,
     unit: str | None = None,
     *,
     lazy: bool = False,
@@ -136,12 +141,14 @@ def as_source(
             `BeatTimes`: a mapping with `peaks`, a DataFrame with a column such as `RR (ms)`, or such a file.
         sampling_rate: In Hz, for what states none.
         leads: The names of an array's leads.
-        lead: The one channel to keep, which in a file or a DataFrame need not be named as an ECG.
+        lead: The channels to keep: a name, a number from 0, a list, or a text such as `"I,II,V2"`. In a file or a
+            DataFrame they need not be named as an ECG.
         unit: As `read_recording` takes it. A mapping's own `unit` comes first.
         lazy: Leave a long signal in its file, if its format is read in blocks.
     """
     if not isinstance(value, str | os.PathLike):
-        source = source_from_memory(value, sampling_rate, leads, lead)
+        value = list(value) if isinstance(value, Iterator) else value
+        source = with_chosen_leads(lead, partial(source_from_memory, value, sampling_rate, leads))
         return source if isinstance(source, BeatTimes) else with_unit(source, unit)
     source = open_source(value, sampling_rate, lead, unit)
     if isinstance(source, BeatTimes) or (lazy and source.signal.size > _MOST_LOADED):
@@ -153,7 +160,7 @@ def as_recording(
     value: object,
     sampling_rate: float | None = None,
     leads: Sequence[str] | None = None,
-    lead: str | int | None = None,
+    lead: LeadChoice = None,
     unit: str | None = None,
 ) -> Recording:
     """As `as_source`, where a signal is needed and beat times will not do."""

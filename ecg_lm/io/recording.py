@@ -11,7 +11,15 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ..errors import EcgError
 from ..storage import PathLike
-from .leads import STANDARD_LEADS, canonical_lead, find_lead, inverted_leads, preferred_order, standard_names
+from .leads import (
+    STANDARD_LEADS,
+    LeadChoice,
+    canonical_lead,
+    find_lead,
+    inverted_leads,
+    preferred_order,
+    standard_names,
+)
 
 _BLOCK_VALUES = 2_000_000
 
@@ -289,6 +297,12 @@ def signal_only(source: Source) -> Recording:
             "Give the ECG itself; `ecg-lm analyze`, `finetune` and `wave-v2` also take beat times alone."
         )
     return source
+
+
+def check_one_lead(source: Source, choice: LeadChoice, reader: str) -> None:
+    """Refuse a choice of several leads for a `reader` of one. `source` was opened with that choice."""
+    if choice is not None and isinstance(source, Recording) and len(source.leads) > 1:
+        raise EcgError(f"{reader} reads one lead, but {', '.join(source.leads)} were chosen. Name one of them.")
 
 
 def _is_absent(value: object) -> bool:

@@ -18,7 +18,7 @@ from ..errors import EcgError, require
 from ..storage import PathLike
 from .channels import MAX_CHANNELS, Request, check_size, check_unpacked, naming, read_bytes, recording_of
 from .formats.array_files import LEADS_NAME, SIGNAL_NAME, attribute_values, local_datasets, npy_header, stated_rate
-from .leads import STANDARD_LEADS, is_ecg, limb_order, select_channels, standard_names
+from .leads import STANDARD_LEADS, LeadChoice, is_ecg, limb_order, select_channels, standard_names, with_chosen_leads
 from .recording import MAX_LEADS, Recording, check_rate, default_leads, with_standard_leads
 from .tables import CUT_OUT_BEATS, check_not_beats
 from .units import check_unit, millivolts, unit_problem, with_unit
@@ -369,7 +369,7 @@ def _open(path: Path, request: Request, unit: str | None) -> RecordStack | None:
 def open_stack(
     path: PathLike,
     sampling_rate: float | None = None,
-    leads: Sequence[str | int] | str | int | None = None,
+    leads: LeadChoice = None,
     unit: str | None = None,
 ) -> RecordStack | None:
     """Open a file that holds `(records, samples, leads)`, `(records, leads, samples)` or `(records, samples)`.
@@ -388,4 +388,4 @@ def open_stack(
     check_unit(unit)
     rate = None if sampling_rate is None else check_rate(sampling_rate)
     with naming(path):
-        return _open(Path(path), Request(rate, [leads] if isinstance(leads, str | int | np.integer) else leads), unit)
+        return with_chosen_leads(leads, lambda asked: _open(Path(path), Request(rate, asked), unit))

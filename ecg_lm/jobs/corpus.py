@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple, overload
 
 from ..errors import EcgError
+from ..io.leads import LeadChoice
 from ..io.read import as_source, find_recordings
 from ..io.recording import Source
 from ..io.stacks import RecordStack, open_stack
@@ -55,7 +56,7 @@ class Corpus(Sequence[Source]):
     Args:
         paths: Files, folders of them, and stacked arrays, each of whose records is one recording.
         sampling_rate: In Hz, for files that state none.
-        lead: The one channel to read. The default is every ECG lead.
+        lead: The channels to read, as in `"I,II,V2"`. The default is every ECG lead.
         unit: Of the values, as `read_recording` takes it.
 
     Attributes:
@@ -67,7 +68,7 @@ class Corpus(Sequence[Source]):
         self,
         paths: Iterable[PathLike],
         sampling_rate: float | None = None,
-        lead: str | int | None = None,
+        lead: LeadChoice = None,
         unit: str | None = None,
     ) -> None:
         self.sampling_rate, self.lead, self.unit = sampling_rate, lead, unit

@@ -88,7 +88,7 @@ def _has_trained_head(model: PreTrainedModel) -> bool:
 class EcgPipeline(Pipeline):
     """Takes a file's path, or any recording, beat times or batch that a tokenizer takes.
 
-    `lead=` picks a lead by name or number, `leads=` names an array's columns, and `max_bpm=` is for small animals.
+    `lead=` picks leads by name or number, `leads=` names an array's columns, and `max_bpm=` is for small animals.
     `unit=` says what the values are; a model that learned from mV refuses those whose unit is in doubt.
     """
 

@@ -8,7 +8,7 @@ from transformers import PreTrainedModel
 
 from ..errors import EcgError
 from ..io.read import as_recording
-from ..io.recording import Recording, RecordingLike
+from ..io.recording import Recording, RecordingLike, check_one_lead
 from ..models.modeling_segmenter import check_segmenter, delineate
 from ..signal.faults import examine
 from ..signal.quality import find_unreadable
@@ -16,6 +16,7 @@ from ..signal.segments import PEAK, WAVES, interval_table
 from ..signal.spans import inside
 from ..tokenization.base import EcgTokenizer
 from .base import EcgPipeline
+from .inputs import open_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,12 +46,14 @@ class EcgDelineationPipeline(EcgPipeline):
         return interval_table(found["waves"], found["sampling_rate"], found["unreadable"])
 
     def preprocess(self, input_: RecordingLike, all_leads: bool = False, **options: Any) -> dict[str, Any]:  # type: ignore[override]
-        if all_leads and options.get("lead") is not None:
-            raise EcgError("`lead` keeps one lead and `all_leads` reads every one. Pass only one of the two.")
+        recording = as_recording(input_, **options) if all_leads else open_for(self.model.config, input_, **options)
         if all_leads:
-            recording = examine(as_recording(input_, **options)).warned()
+            if len(recording.leads) == 1 and options.get("lead") is not None:
+                raise EcgError("`lead` keeps one lead and `all_leads` reads every one. Pass only one of the two.")
+            recording = examine(recording).warned()
         else:
-            recording = super().preprocess(input_, **options)["recording"]
+            check_one_lead(recording, options.get("lead"), "Without all_leads=True, delineation")
+            recording = self.prepared(recording)
         lead = recording.select()
         chosen = recording.leads.index(lead.leads[0])
         others = [recording.select(i) for i in range(len(recording.leads)) if i != chosen] if all_leads else []

@@ -7,7 +7,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..errors import EcgError
-from ..io.memory import is_batch, iter_batch, numpy_rows
+from ..io.memory import iter_batch, numpy_rows
 from ..io.recording import Recording, Source
 from ..io.units import unit_doubt
 
@@ -61,7 +61,10 @@ def per_item(name: str, value: Any, count: int) -> list[Any]:
         if len(value) != count or any(item is not None and np.ndim(item) != 1 for item in value):
             raise EcgError(f"The batch has {count} recordings, so peaks must be a list of {count} arrays.")
         return list(value)
-    one_each = (is_batch(value) and not isinstance(value[0], str)) if name == "leads" else np.ndim(value) > 0
+    if name in ("lead", "leads"):  # a plain list names the leads of every recording
+        one_each = isinstance(value, list | tuple) and any(each is None or np.ndim(each) for each in value)
+    else:
+        one_each = np.ndim(value) > 0
     if not one_each:
         return [value] * count
     if len(value) != count:

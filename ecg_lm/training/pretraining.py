@@ -11,6 +11,7 @@ from torch import nn
 from transformers import AutoModelForCausalLM, AutoModelForMaskedLM, PreTrainedModel
 
 from ..errors import EcgError
+from ..io.leads import LeadChoice
 from ..io.read import files_of
 from ..jobs.corpus import Corpus
 from ..jobs.identity import digest, identity
@@ -187,7 +188,7 @@ def pretrain(
     causal: bool = False,
     tokenizer: PathLike | None = None,
     sampling_rate: float | None = None,
-    lead: str | int | None = None,
+    lead: LeadChoice = None,
     unit: str | None = None,
     overwrite: bool = False,
     **settings: Any,
@@ -202,7 +203,7 @@ def pretrain(
         causal: Predict the next token, not masked ones. A causal `base` does so anyway.
         tokenizer: The vocabulary of a new model. The default is that of the shards, or else `wave-v2`.
         sampling_rate: In Hz, for files that state none.
-        lead: The one channel to read. The default is every ECG lead.
+        lead: The channels to read, as in `"I,II,V2"`. The default is every ECG lead.
         unit: Of the values, where the files state none: `"mV"`, `"uV"`, `"V"`, or `"none"` to go on without size.
         overwrite: Replace files that this package did not write, and the unfinished training of another job.
         **settings: For `TrainSettings`, such as `epochs`.

@@ -78,3 +78,27 @@ def test_a_wrong_gain_does_not_reorder_limb_leads(data_dir):
 def test_misread_samples(data_dir):
     assert read_recording(data_dir / "misread" / "chest-named-C.hea").leads == list(STANDARD_LEADS)
     assert np.isfinite(read_recording(data_dir / "misread" / "padding-zero.dcm").signal).all()
+
+
+@pytest.mark.parametrize("lead", ["V2, i,II", ["V2", "I", 1], ("V2", "I", "II")])
+def test_several_leads_are_chosen_alike_everywhere(tmp_path, lead):
+    frame = pd.DataFrame(X, columns=STANDARD_LEADS)
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    np.save(tmp_path / "a.npy", np.stack([X, X]))
+    values = [X, frame, tmp_path / "a.csv", write_edf(tmp_path / "a.edf", STANDARD_LEADS, X)]
+    for chosen in [
+        *(as_recording(value, 100, lead=lead) for value in values),
+        open_stack(tmp_path / "a.npy", 100, lead)[0],
+    ]:
+        assert chosen.leads == ["V2", "I", "II"]
+        np.testing.assert_allclose(chosen.signal, X[:, [7, 0, 1]], atol=0.003)
+
+
+def test_a_name_with_a_comma_is_one_lead(tmp_path):
+    names = ["ECG", "raw", "ECG, raw"]
+    path = write_edf(tmp_path / "a.edf", names, X)
+    assert (
+        as_recording(path, lead="ECG, raw").leads == as_recording(X[:, :3], 100, names, "ECG, raw").leads == names[2:]
+    )
+    with pytest.raises(EcgError, match="no lead 'V9'"):
+        as_recording(path, lead="ECG,V9")

@@ -43,3 +43,11 @@ def test_a_batch_gives_each_recording_its_own_tokens(order, threads):
 
 def test_an_empty_batch_has_no_tokens():
     assert V2.encode_batch([]) == []
+
+
+def test_a_list_of_leads_holds_for_every_recording(tokenizer):
+    signal = np.random.default_rng(0).normal(0, 0.2, (1000, 12))
+    both = tokenizer(signal, sampling_rate=100, lead="I,V2")["input_ids"]
+    assert tokenizer([signal, signal], sampling_rate=100, lead=["I", "V2"])["input_ids"] == [both, both]
+    each = tokenizer([signal, signal], sampling_rate=100, lead=[["I", "V2"], ["I"]])["input_ids"]
+    assert each == [both, tokenizer(signal, sampling_rate=100, lead="I")["input_ids"]]

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from tokenizers import AddedToken
 
 from ...errors import EcgError
-from ...io.leads import find_lead
+from ...io.leads import LeadChoice, find_lead
 from ...io.read import as_recording, as_source
-from ...io.recording import BeatTimes, Recording, RecordingLike, check_rate
+from ...io.recording import BeatTimes, Recording, RecordingLike, check_one_lead, check_rate
 from ...signal.conditioning import Conditioned, condition, runs, to_samples
 from ..base import EcgTokenizer
 from ..batching import each_recording
@@ -56,7 +56,7 @@ class EcgTimestepTokenizer(EcgTokenizer):
         recording: RecordingLike | BeatTimes | None,
         sampling_rate: float | None = None,
         *,
-        lead: str | int | None = None,
+        lead: LeadChoice = None,
         leads: list[str] | None = None,
         unit: str | None = None,
         peaks: ArrayLike | None = None,
@@ -69,6 +69,8 @@ class EcgTimestepTokenizer(EcgTokenizer):
             raise EcgError("A timestep tokenizer reads a signal, but only beat times were given. Use `wave-v2`.")
         if peaks is not None or max_bpm is not None:
             raise EcgError("A timestep tokenizer knows nothing of beats. Leave peaks= and max_bpm= out.")
+        if self.steps.leads is None:
+            check_one_lead(source, lead, "This vocabulary")
         prepared = prepare_steps(source, self.steps)
         ids = self.encode_steps(prepared)
         scale = (self.steps.rate, source.sampling_rate, len(source.signal) + 1)

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import EcgError, check_choice
+from ...io.leads import LeadChoice
 from ...io.read import as_recording, as_source
-from ...io.recording import BeatTimes, Recording, RecordingLike, check_rate
+from ...io.recording import BeatTimes, Recording, RecordingLike, check_one_lead, check_rate
 from ..base import Call, EcgTokenizer
 from ..batching import each_recording, in_batches, of_known_unit
 from ..encoding import Request, Tokens
@@ -108,10 +109,11 @@ def _learner(preset: str, seed: int, max_beats: int, like: Vocabulary | None, ch
 
 
 def _request(
+    scheme: Scheme,
     recording: RecordingLike | BeatTimes | None,
     sampling_rate: float | None = None,
     peaks: ArrayLike | None = None,
-    lead: str | int | None = None,
+    lead: LeadChoice = None,
     leads: list[str] | None = None,
     unit: str | None = None,
     max_bpm: float | None = None,
@@ -121,6 +123,8 @@ def _request(
             raise EcgError("There is nothing to tokenize. Give a signal, or beat times as peaks=.")
         return Request(BeatTimes(np.asarray(peaks), check_rate(sampling_rate)), None, max_bpm)
     source = as_source(recording, sampling_rate, leads, lead, unit)
+    if not scheme.reads_all_leads:
+        check_one_lead(source, lead, "This vocabulary")
     if isinstance(source, BeatTimes) and peaks is not None:
         raise EcgError("The recording is itself a list of beat times. Leave peaks= out, or give it alone.")
     return Request(source, peaks, max_bpm)
@@ -232,7 +236,7 @@ class EcgWaveTokenizer(EcgTokenizer):
         sampling_rate: float | None = None,
         *,
         peaks: ArrayLike | None = None,
-        lead: str | int | None = None,
+        lead: LeadChoice = None,
         leads: list[str] | None = None,
         unit: str | None = None,
         offsets: bool = False,
@@ -240,13 +244,14 @@ class EcgWaveTokenizer(EcgTokenizer):
     ) -> Tokens:
         """One recording's tokens as arrays.
 
-        `lead` keeps one of several leads. Without it `wave-v2` reads them all, and the others II, else the first.
+        `lead` keeps some of the leads. Without it `wave-v2` reads them all, and the others II, else the first.
         `wave-v2` also takes beat times alone: `peaks=`, or a mapping with `peaks` and no `array`.
         """
-        return self.scheme.encode([_request(recording, sampling_rate, peaks, lead, leads, unit, max_bpm)], offsets)[0]
+        request = _request(self.scheme, recording, sampling_rate, peaks, lead, leads, unit, max_bpm)
+        return self.scheme.encode([request], offsets)[0]
 
     def _encode_each(self, calls: Iterable[Call], offsets: bool, total: int | None) -> list[Tokens]:
-        requests = (_request(item, **options) for item, options in calls)
+        requests = (_request(self.scheme, item, **options) for item, options in calls)
         batches = in_batches(requests, lambda request: request.source, "tokenizing", total)
         return [tokens for batch in batches for tokens in self.scheme.encode(batch, offsets)]
 
