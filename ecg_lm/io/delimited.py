@@ -63,7 +63,8 @@ def open_text(path: Path, judged_from: int = 1 << 20) -> TextIO:
         start = file.read(judged_from)
     if len(start) == judged_from:
         start = start.rstrip(_BEYOND_ASCII)  # it may stop within a character
-    match = charset_normalizer.from_bytes(start, cp_isolation=_ENCODINGS).best()
+    matches = charset_normalizer.from_bytes(start, cp_isolation=_ENCODINGS)  # the likeliest first
+    match = min(matches, key=lambda each: each.encoding != "utf_8", default=None)  # no code page is UTF-8 by chance
     if match is None:
         raise EcgError(
             "It is binary, in no format known here, or is text that is truncated or in an unusual encoding. "

@@ -62,6 +62,12 @@ def test_covariates_under_a_heading_and_in_another_case(read):
     assert read("My study\nFILE,Brugada\n001,yes\n", label=["brugada"]).names == ["FILE", "Brugada"]
 
 
+def test_utf_8_is_no_code_page_however_odd_its_text(read):
+    label = "Nibo \U0001f468\u200d\U0001f4bb \u2705"
+    table = f"file,label,patient,age\nr0.npy,{label},p0,66.5\nr1.npy,fast,p1,41.25\nr2.npy,{label},p2,70\n"
+    assert read(table).rows[0][1][1] == label
+
+
 def test_a_code_page_is_named(read):
     with pytest.warns(EcgWarning, match="cp1252.*'sévère'"):
         assert read(CLEAN.replace("af", "sévère").encode("cp1252")).rows[0][1][1] == "sévère"
