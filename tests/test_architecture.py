@@ -16,21 +16,23 @@ FITS_WITH_TORCH = PACKAGE / "tokenization" / "timestep" / "autoencoder.py"  # on
 
 
 def imports(path):
-    """The package's own parts and the libraries that a module imports, wherever in it."""
+    """What a module imports, wherever in it: libraries, and the package's own parts with a dot before them."""
     package = path.relative_to(PACKAGE).parts[:-1]
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".")[0] for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and node.level in (0, len(package) + 1):
-            yield from [node.module.split(".")[0]] if node.module else (alias.name for alias in node.names)
+            names = [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
+            yield from (f".{name}" if node.level else name for name in names)
 
 
 def test_imports_run_one_way():
     order = ORDER.split()
     for path in set(PACKAGE.rglob("*.py")) - {*PACKAGE.glob("__*.py"), *PACKAGE.glob("checkpoints/*/*.py")}:
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        later = order[order.index(part) + 1 :] + (WITHOUT.get(part, []) if path != FITS_WITH_TORCH else [])
-        assert not set(imports(path)) & set(later), path
+        later = [f".{name}" for name in order[order.index(part) + 1 :]]
+        libraries = WITHOUT.get(part, []) if path != FITS_WITH_TORCH else []
+        assert not set(imports(path)) & {*later, *libraries}, path
 
 
 def test_only_the_tokenizer_opens_format_1():
