@@ -1,4 +1,4 @@
-"""The ELP paper's three experiments: its figure, our `elp` preset and `wave-v2`, for each network."""
+"""The ELP paper's three experiments: each of its networks on our `elp` preset, and on `wave-v2`."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -21,7 +21,7 @@ from ecg_lm.tokenization.encoding import Tokens
 from ecg_lm.training.batches import Examples, beat_examples
 from ecg_lm.training.metrics import Report, classification_report, confusion_report
 
-from .common import Fold, count_baseline, f1, fitted, folds, held_out_logits, labels_of, refitted, remembered, tokenized
+from .common import Fold, count_baseline, f1, fitted, folds, held_out_logits, labels_of, refitted, tokenized
 from .tables import Table
 
 NETWORKS = {"cnn": "CNN", "bilstm": "BiLSTM", "bilstm_attention": "BiLSTM-attention"}
@@ -52,13 +52,10 @@ def _scores(
     return classification_report(labels_of(data)[tested], logits.argmax(1), labels)
 
 
-def _table(paper: str, figures: Sequence[float], columns: dict[str, dict[str, float]]) -> list[dict[str, Any]]:
-    """A row for each network and for the count vectors. Each column has a score for each of them."""
-    return [
-        {"Network": NETWORKS.get(network, network), paper: figure}
-        | {name: own[network] for name, own in columns.items()}
-        for network, figure in zip(_METHODS, (*figures, None), strict=True)
-    ]
+def _rows(scores: dict[str, float], paper: Sequence[float], title: str = "Paper") -> list[dict[str, Any]]:
+    """Our score for each method, beside the paper's for each of its networks."""
+    figures = dict(zip(NETWORKS, paper, strict=True))
+    return [{"Network": NETWORKS.get(name, name), title: figures.get(name), "`elp`": scores[name]} for name in scores]
 
 
 def _beats_alone(records: list[Tokens], labels: np.ndarray) -> Examples:
@@ -90,38 +87,26 @@ def _first_leads(tokenizer: Any, source: Sequence[Row]) -> list[Tokens]:
     return [tokenizer.encode_recording(row, lead=0, peaks=row["peaks"]) for row in source]
 
 
-def _elp_beats(source: Sequence[Row], labels: np.ndarray, fold: Fold) -> dict[str, float]:
+def _annotated_beats() -> tuple[list[Row], np.ndarray, Fold]:
+    """MIT-BIH's records, all their beats' classes, and the first of ten folds over those."""
+    source = list(load_database("mitdb", split="all"))
+    labels = np.concatenate([row["beat_labels"] for row in source])
+    return source, labels, folds(labels, 10)[0]
+
+
+def elp_beats() -> Iterator[Table]:
+    source, labels, fold = _annotated_beats()
     tokenizer = load_tokenizer("wave-elp")
     data = _beats_alone(_first_leads(tokenizer, source), labels)
     scores = {name: _scores(name, tokenizer, data, [fold], BEAT_LABELS, 1, "elp_beat")["accuracy"] for name in _METHODS}
     _, word = np.unique([example["input_ids"] for example in data], axis=0, return_inverse=True)
-    return scores | {_BEST: pd.crosstab(word, labels).max(axis=1).sum() / len(labels)}
-
-
-def _wave_beats(source: Sequence[Row], labels: np.ndarray, fold: Fold) -> dict[str, float]:
-    tokenizer = load_tokenizer("wave-v2")
-    records = _first_leads(tokenizer, source)
-    scores = {network: _in_context(network, tokenizer, records, labels, fold) for network in NETWORKS}
-    return scores | {
-        _COUNTS: _scores(_COUNTS, tokenizer, _beats_alone(records, labels), [fold], BEAT_LABELS, 1)["accuracy"]
-    }
-
-
-def elp_beats() -> Iterator[Table]:
-    source = list(load_database("mitdb", split="all"))
-    labels = np.concatenate([row["beat_labels"] for row in source])
-    fold = folds(labels, 10)[0]
-    columns = {
-        "`elp`": remembered("elp/beats-elp", partial(_elp_beats, source, labels, fold)),
-        "`wave-v2`": remembered("elp/beats-wave", partial(_wave_beats, source, labels, fold)),
-    }
+    scores[_BEST] = pd.crosstab(word, labels).max(axis=1).sum() / len(labels)
     yield Table(
         "elp-beats",
-        "Accuracy on MIT-BIH's five classes at the annotated positions of the first lead, in the first of ten folds "
-        "over beats. **This mixes patients**, and the vocabularies were fitted on some of these records. `wave-v2`: 4 "
-        "epochs, each beat among its neighbours. `elp` (1 epoch) and count vectors: each beat alone. The last row "
-        "gives each triple of tokens its commonest class in all the data.",
-        [*_table("Paper", (0.97, 0.9696, 0.97), columns), {"Network": _BEST, "`elp`": columns["`elp`"][_BEST]}],
+        "Accuracy on MIT-BIH's five classes at the annotated positions, in the first of ten folds over beats. **This "
+        "mixes patients**, and the vocabulary was fitted on some of these records. Each beat is read alone, for 1 "
+        "epoch. The last row gives each triple of tokens its commonest class in all the data.",
+        _rows(scores, (0.97, 0.9696, 0.97)),
         4,
     )
 
@@ -137,15 +122,12 @@ def _challenge_f1(vocabulary: str, preset: str, epochs: dict[str, int]) -> dict[
 
 
 def elp_challenge() -> Iterator[Table]:
-    elp = partial(_challenge_f1, "wave-elp", "elp", dict.fromkeys(_METHODS, 3) | {"cnn": 12})
-    wave = partial(_challenge_f1, "wave-v2", "default", dict.fromkeys(_METHODS, 5))
-    columns = {"`elp`": remembered("elp/challenge-elp", elp), "`wave-v2`": remembered("elp/challenge-wave", wave)}
+    scores = _challenge_f1("wave-elp", "elp", dict.fromkeys(_METHODS, 3) | {"cnn": 12})
     yield Table(
         "elp-challenge",
         "Macro F1 of the 2017 Challenge's four classes (version 3 labels), on the first of five folds over 7,491 "
-        "records, with no augmentation. `elp`: 12 epochs for the CNN and 3 for the LSTMs, where the paper had up to "
-        "25. `wave-v2`: 5 epochs; its peak detector learned from a fifth of the records, without their classes.",
-        _table("Paper", (0.644, 0.5589, 0.6424), columns),
+        "records, with no augmentation: 12 epochs for the CNN and 3 for the LSTMs, where the paper had up to 25.",
+        _rows(scores, (0.644, 0.5589, 0.6424)),
     )
 
 
@@ -167,7 +149,7 @@ def elp_tokens() -> Iterator[Table]:
         rows.append(
             {"Tokens": name, **{label: f1(report, label) for label in RHYTHM_LABELS}, "Macro F1": report["macro_f1"]}
         )
-    method = "F1 on the same fold, with `detect_r_peaks` and the default BiLSTM-attention for 6 epochs."
+    method = "F1 on the fold of `elp_challenge`, with `detect_r_peaks` and the default BiLSTM-attention for 6 epochs."
     yield Table("elp-tokens", method, rows)
 
 
@@ -189,16 +171,45 @@ def _af_by_patient(source: Sequence[Row]) -> dict[str, float]:
 
 def elp_af() -> Iterator[Table]:
     source = list(balance_classes(load_af_segments("mitdb")))
-    columns = {
-        "`elp`": remembered("elp/af-elp", partial(_af_mixed, source, "wave-elp", 6, "elp_af")),
-        "`wave-v2`": remembered("elp/af-wave", partial(_af_mixed, source, "wave-v2", 4, "default")),
-        "The same, by patient": remembered("elp/af-by-patient", partial(_af_by_patient, source)),
-    }
     yield Table(
         "elp-af",
-        f"Accuracy on {len(source):,} five-second segments of MIT-BIH, half of them AF, at the annotated beats. The "
-        "paper's protocol balances before it splits and **mixes patients**; we ran two of its ten folds (`elp` 6 "
-        "epochs, `wave-v2` 4). The last column uses four folds by patient, each with a vocabulary fitted on its "
-        "training side, and 3 epochs.",
-        _table("Paper (afdb)", (0.9817, 0.9793, 0.9796), columns),
+        f"Accuracy on {len(source):,} five-second segments of MIT-BIH, half of them AF, at the annotated beats. "
+        "The paper's protocol balances before it splits and **mixes patients**; we ran two of its ten folds, for "
+        "6 epochs.",
+        _rows(_af_mixed(source, "wave-elp", 6, "elp_af"), (0.9817, 0.9793, 0.9796), "Paper (afdb)"),
     )
+
+
+def _on_wave(name: str, method: str, columns: dict[str, dict[str, float]]) -> Table:
+    rows = [
+        {"Network": NETWORKS.get(key, key)} | {title: own[key] for title, own in columns.items()} for key in _METHODS
+    ]
+    return Table(name, f"The paper's networks at their default sizes, on `wave-v2`. {method}", rows)
+
+
+def wave_beats() -> Iterator[Table]:
+    source, labels, fold = _annotated_beats()
+    tokenizer = load_tokenizer("wave-v2")
+    records = _first_leads(tokenizer, source)
+    scores = {network: _in_context(network, tokenizer, records, labels, fold) for network in NETWORKS}
+    scores[_COUNTS] = _scores(_COUNTS, tokenizer, _beats_alone(records, labels), [fold], BEAT_LABELS, 1)["accuracy"]
+    method = (
+        "The fold of `elp_beats`, which **mixes patients**. A network sees each beat among its neighbours; 4 epochs."
+    )
+    yield _on_wave("wave-beats", method, {"Accuracy": scores})
+
+
+def wave_challenge() -> Iterator[Table]:
+    scores = _challenge_f1("wave-v2", "default", dict.fromkeys(_METHODS, 5))
+    method = "The fold of `elp_challenge`; 5 epochs. The peak detector learned from a fifth of the records' signals."
+    yield _on_wave("wave-challenge", method, {"Macro F1": scores})
+
+
+def wave_af() -> Iterator[Table]:
+    source = list(balance_classes(load_af_segments("mitdb")))
+    columns = {"Mixing patients": _af_mixed(source, "wave-v2", 4, "default"), "By patient": _af_by_patient(source)}
+    method = (
+        "Accuracy on the segments of `elp_af`: in its folds, for 4 epochs; and in four folds by patient, each with a "
+        "vocabulary fitted on its training side, for 3."
+    )
+    yield _on_wave("wave-af", method, columns)

@@ -7,16 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from sklearn.ensemble import HistGradientBoostingClassifier
 from torch.nn import functional
-from transformers import AutoModelForSequenceClassification
 
-import ecg_lm
 from ecg_lm.data import load_database, load_rhythm_segments
 from ecg_lm.data.database import Row
 from ecg_lm.data.segments import NINE_RHYTHMS
 from ecg_lm.models import build_model
-from ecg_lm.models.families import label_settings
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.models.modeling_features import token_features
 from ecg_lm.recipes.corpus.sources import VFDB_RECORDS
@@ -32,7 +28,6 @@ _TWO_CLASSES = ("normal", "arrhythmia")
 _FOLDS = 3
 _ADAM = TrainSettings(30, batch_size=64)
 _ENCODER = TrainSettings(12, 64, 3e-3, 0.1, "muon")
-_FROM_BASE = TrainSettings(4, 64, 5e-4, 0.05, "muon", head_learning_rate=5e-3)
 
 
 def _convolved(layers: torch.nn.Sequential, features: torch.Tensor) -> torch.Tensor:
@@ -98,27 +93,15 @@ def _small_network(
     return data.answers(model)
 
 
-def _boosted_trees(data: _Tokenized) -> np.ndarray:
-    features = data.features.numpy()
-    trees = HistGradientBoostingClassifier(l2_regularization=1.0, random_state=0)
-    return trees.fit(features[data.train], data.labels[data.train]).predict(features[data.test])
-
-
-def _encoder(data: _Tokenized, pretrained: bool) -> np.ndarray:
-    if pretrained:
-        torch.manual_seed(0)
-        labels = label_settings(NINE_RHYTHMS)
-        model = AutoModelForSequenceClassification.from_pretrained(ecg_lm.pretrained("base-v2"), **labels)
-    else:
-        model = build_model("encoder_v2", data.tokenizer, NINE_RHYTHMS)
+def _encoder(data: _Tokenized) -> np.ndarray:
+    model = build_model("encoder", data.tokenizer, NINE_RHYTHMS)
     model.get_input_embeddings().requires_grad_(False)
     augment = TokenAugmenter(data.tokenizer)
 
     def transform(example: Example, rng: np.random.Generator) -> Example:
         return example | {"input_ids": augment(example["input_ids"], rng)}
 
-    settings = _FROM_BASE if pretrained else _ENCODER
-    return data.answers(fitted(model, take(data.examples, data.train), settings, transform=transform))
+    return data.answers(fitted(model, take(data.examples, data.train), _ENCODER, transform=transform))
 
 
 class _Method(NamedTuple):
@@ -133,8 +116,7 @@ def _paper(architecture: str, classes: Sequence[str]) -> Callable[[_Tokenized], 
 
 _METHODS = {
     "MLP, default": _Method("mlp", partial(_small_network, architecture="mlp", preset="default", settings=_ADAM)),
-    "Boosted trees": _Method("trees", _boosted_trees),
-    "Encoder": _Method("encoder", partial(_encoder, pretrained=False)),
+    "Encoder": _Method("encoder", _encoder),
 }
 
 
@@ -147,8 +129,8 @@ def _answers(source: Sequence[Row], fold: Fold, name: str, methods: dict[str, _M
     }
 
 
-def _new_to_base() -> set[str]:
-    """The patients whom neither `base-v2`, its vocabulary nor the detector learned from."""
+def _new_to_detector() -> set[str]:
+    """The patients whom the detector did not learn from."""
     held = [load_database("mitdb", split="ds2"), *(load_database("ptbxl", split=s) for s in ("validation", "test"))]
     malignant = {row["patient"] for row in load_database("vfdb", split="all") if row["record"] not in VFDB_RECORDS}
     return malignant.union(*(part["patient"][:] for part in held))
@@ -176,13 +158,11 @@ def nine_rhythms() -> Iterator[Table]:
     leaky = _answers(source, mixed, "mixed", _METHODS)
     tokenizer = load_tokenizer("wave-v2")
     examples = remembered("nine-rhythms/tokens", partial(tokenized, tokenizer, source))
-    found, tuned = {title: np.empty(len(labels), int) for title in _METHODS}, np.empty(len(labels), int)
+    found = {title: np.empty(len(labels), int) for title in _METHODS}
     for number, (train, test) in enumerate(by_patient):
         for title, answers in _answers(source, (train, test), f"fold{number}", _METHODS).items():
             found[title][test] = answers
-        tune = partial(_encoder, _Tokenized((train, test), tokenizer, examples), pretrained=True)
-        tuned[test] = remembered(f"nine-rhythms/fold{number}-base", tune)
-    new = np.isin(patients, list(_new_to_base()))
+    new = np.isin(patients, list(_new_to_detector()))
 
     def accuracy(right: np.ndarray, whose: np.ndarray) -> str:
         person = np.unique(whose, return_inverse=True)[1]
@@ -195,17 +175,16 @@ def nine_rhythms() -> Iterator[Table]:
             f"{name}, by patient": accuracy(_is_right(apart, labels, two_classes), patients),
         }
 
-    def new_to_base(answers: np.ndarray) -> dict[str, Any]:
-        return {"Nine, new to `base-v2`": accuracy(answers[new] == labels[new], patients[new])}
+    def new_to_detector(answers: np.ndarray) -> dict[str, Any]:
+        return {"Nine, new to the detector": accuracy(answers[new] == labels[new], patients[new])}
 
     def nine_cells(mixing: np.ndarray, apart: np.ndarray) -> dict[str, Any]:
-        return cells(mixing, apart, False) | new_to_base(apart)
+        return cells(mixing, apart, False) | new_to_detector(apart)
 
     rows = [
         {"Model": title} | cells(leaky[title], found[title], True) | nine_cells(leaky[title], found[title])
         for title in _METHODS
     ]
-    rows.append({"Model": "`base-v2`, fine-tuned"} | new_to_base(tuned))  # it has seen most of the other patients
 
     merged = np.minimum(labels, 1)
     of_two = cells(_commonest(merged, [mixed]), _commonest(merged, by_patient), True)
@@ -215,9 +194,9 @@ def nine_rhythms() -> Iterator[Table]:
         "nine-rhythms",
         f"Accuracy on {len(labels):,} segments, with the mean over patients in brackets. The paper's 80/20 split "
         f"**mixes patients**; the other columns pool {_FOLDS} folds by patient. The last keeps the {new.sum():,} "
-        "segments of patients whom neither `base-v2` nor the peak detector learned from. Except for `base-v2`, each "
-        f"split has a vocabulary fitted on its training side. The MLP had {_ADAM.epochs} epochs of AdamW, the encoder "
-        f"{_ENCODER.epochs} and `base-v2` {_FROM_BASE.epochs}. For two classes, the answers for nine are merged.",
+        "segments of patients whom the peak detector did not learn from. Each split has a vocabulary of `wave-v2`'s "
+        f"kind, fitted on its training side. The MLP had {_ADAM.epochs} epochs of AdamW, and the `encoder` family "
+        f"{_ENCODER.epochs}. For two classes, the answers for nine are merged.",
         rows,
     )
 

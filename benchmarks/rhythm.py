@@ -41,5 +41,8 @@ def holter_af() -> Iterator[Table]:
         pooled = {key.capitalize(): scores[key] for key in ("sensitivity", "specificity", "precision", "f1")}
         by_patient = {"Mean F1 over patients": scores["patient_mean_f1"], "Patients with AF": scores["patients"]}
         rows.append({"Data": name} | pooled | by_patient)
-    method = "AF episodes of the shipped `rhythm` on DS2, which it never saw, second by second. Flutter is not AF."
+    method = (
+        "AF episodes of the shipped `rhythm` on DS2, second by second. Flutter is not AF. It never saw DS2, but the "
+        "figure is not blind: DS2's errors shaped the synthetic rhythms that it and `base-v2` learned from."
+    )
     yield Table("holter-af", method, rows)

@@ -46,7 +46,8 @@ from .corpus.records import (
     tokenized,
 )
 from .corpus.sources import ALSO_IN_DS2, every_row, ptbxl_sample, rows
-from .corpus.synthetic_rhythms import hard_negative_script, invented_script, synthetic_record
+from .corpus.synthetic_rhythms import Script, hard_negative_script, invented_script, synthetic_record
+from .corpus.synthetic_signals import log_uniform
 from .multitask import START
 from .run import Run
 
@@ -62,6 +63,8 @@ WINDOW_SECONDS = 30.0
 _NORMAL_RR = (0.6, 1.2)  # seconds: 50 to 100 beats a minute
 _JUMP = 0.25  # of the log interval, from one beat to the next: more than breathing makes
 _MOSTLY = 0.7  # of a strip must be AF for it to count as AF; one with less, but some, is left out
+_AF_RR, _SHORTEST_RR = (0.4, 1.1), 0.28  # seconds
+_AF_SPREAD = (0.15, 0.3)  # the SD of the log interval
 _STRIP_SECONDS = (12, 20, 30, 30)
 _RESTING = {"AFIB": 900, "NORM": 700, "PVC": 300, "PAC": 300, "AFLT": 50, "SVARR": 100, "PACE": 100, "CLBBB": 80}
 _ARRHYTHMIAS = {"PVC", "PAC", "BIGU", "TRIGU", "AFLT", "PACE", "SVTAC", "PSVT", "SVARR", "2AVB", "3AVB"}
@@ -144,6 +147,21 @@ def _other_strips(corpus: Corpus) -> list[Example]:
     return corpus.cached("rhythm-strips", make)
 
 
+def _fibrillating_strips(corpus: Corpus) -> list[Example]:
+    """Synthetic AF, often with waves too fine to see. Without it, a spotless irregular strip would be called other."""
+
+    def make(rng: np.random.Generator) -> Iterator[Example]:
+        for _ in range(_SYNTHETIC):
+            seconds, rr, script = rng.choice(_STRIP_SECONDS), log_uniform(*_AF_RR, rng), Script(conducted=[False])
+            intervals = rr * np.exp(rng.normal(0, rng.uniform(*_AF_SPREAD), int(seconds / rr)))
+            script.add(np.maximum(intervals, _SHORTEST_RR), conducted=False, rhythm=Rhythm.AF)
+            if strip := synthetic_record(script, some_leads(corpus.donor(rng), rng), rng):
+                strip = augmented(strip, corpus.stock, rng, noisy=0.1) if rng.random() < 0.5 else strip
+                yield tokenized(corpus.tokenizer, strip) | {"facts": known_facts(RHYTHM_LABELS, ["af"])}
+
+    return corpus.cached("rhythm-af", make)
+
+
 def _labelled(examples: list[Example]) -> list[Example]:
     return [example | {"labels": example["facts"][CHALLENGE_COLUMNS].argmax()} for example in examples]
 
@@ -185,7 +203,8 @@ def train(run: Run, epochs: int = 1) -> None:
         return {"challenge": base.challenge_score(held_out.truth, held_out.logits.argmax(axis=1))}
 
     schedule = training.TrainSettings(epochs, 64, 1e-3, 0.5, "muon", seed=run.seed, head_learning_rate=5e-3)
-    data = Mixture([(1, _labelled(corpus.challenge())), (1, _labelled(_other_strips(corpus)))], schedule.batch_size)
+    parts = (corpus.challenge(), _other_strips(corpus), _fibrillating_strips(corpus))
+    data = Mixture([(1, _labelled(part)) for part in parts], schedule.batch_size)
     history = training.train(model, data, schedule, validate=validate, transform=transform, state_dir=run.progress)
     _calibrate(model, held)
     run.save(model, tokenizer, DATA, schedule, history, compact=True)
