@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecg_lm import EcgWaveTokenizer, detect_r_peaks, training
+from ecg_lm import training
 from ecg_lm.data import balance_classes, load_af_segments, load_database
 from ecg_lm.data.database import Row
 from ecg_lm.data.holter import BEAT_LABELS
@@ -16,12 +16,11 @@ from ecg_lm.data.short import RHYTHM_LABELS
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.models.losses import IGNORE_INDEX
-from ecg_lm.recipes.vocabularies import elp_recordings
 from ecg_lm.tokenization.encoding import Tokens
 from ecg_lm.training.batches import Examples, beat_examples
 from ecg_lm.training.metrics import Report, classification_report, confusion_report
 
-from .common import Fold, count_baseline, f1, fitted, folds, held_out_logits, labels_of, refitted, tokenized
+from .common import Fold, count_baseline, fitted, folds, held_out_logits, labels_of, refitted, tokenized
 from .tables import Table
 
 NETWORKS = {"cnn": "CNN", "bilstm": "BiLSTM", "bilstm_attention": "BiLSTM-attention"}
@@ -129,28 +128,6 @@ def elp_challenge() -> Iterator[Table]:
         "records, with no augmentation: 12 epochs for the CNN and 3 for the LSTMs, where the paper had up to 25.",
         _rows(scores, (0.644, 0.5589, 0.6424)),
     )
-
-
-def elp_tokens() -> Iterator[Table]:
-    source = [
-        row | {"peaks": detect_r_peaks(row["array"], row["sampling_rate"])}
-        for row in load_database("cinc2017", split="all")
-    ]
-    splits = folds([row["label"] for row in source], 5)[:1]
-    learn = partial(EcgWaveTokenizer.train, elp_recordings(None)[::2], preset="elp")
-    tokenizers = {
-        "`elp`: P, QRS and T": learn(),
-        "the same, and the RR interval": learn(fields=("P", "QRS", "T", "RR")),
-    }
-    rows = []
-    for name, tokenizer in tokenizers.items():
-        data = tokenized(tokenizer, source, known_peaks=True)
-        report = _scores("bilstm_attention", tokenizer, data, splits, RHYTHM_LABELS, 6)
-        rows.append(
-            {"Tokens": name, **{label: f1(report, label) for label in RHYTHM_LABELS}, "Macro F1": report["macro_f1"]}
-        )
-    method = "F1 on the fold of `elp_challenge`, with `detect_r_peaks` and the default BiLSTM-attention for 6 epochs."
-    yield Table("elp-tokens", method, rows)
 
 
 def _af_mixed(source: Sequence[Row], vocabulary: str, epochs: int, preset: str) -> dict[str, float]:

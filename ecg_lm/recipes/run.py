@@ -71,5 +71,5 @@ def run_recipe(
     run = Run(name, Path(output), data_dir, seed, overwrite, usual | budget)
     check_folder(output, overwrite=overwrite)
     data = data_digest(RECIPES[name].databases.split(), data_dir)
-    with resuming(output, identity(recipe=name, data=data, seed=seed, **run.budget), overwrite):
+    with resuming(output, identity(recipe=name, data=data, seed=seed, budget=run.budget), overwrite):
         train(run, **run.budget)

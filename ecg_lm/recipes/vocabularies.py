@@ -48,7 +48,7 @@ def train_wave(run: Run) -> None:
     _save(tokenizer, run.output, run.overwrite)
 
 
-def elp_recordings(data_dir: str | None) -> list[Row]:
+def _elp_recordings(data_dir: str | None) -> list[Row]:
     """They hold no record that a shipped checkpoint is scored on, and none of the 2017 Challenge."""
     strips = ptbxl_sample(data_dir, {"SR": 4000, "AFIB": 600, "PVC": 400})
     leads = [{"array": row["array"][:, i % 12], "sampling_rate": row["sampling_rate"]} for i, row in enumerate(strips)]
@@ -59,7 +59,7 @@ def train_papers(run: Run) -> None:
     """Write `wave-elp` and the timestep vocabularies, each in a folder of its name."""
     for name in ("wave-elp", *_TIMESTEP):
         check_folder(run.output / name, overwrite=run.overwrite)
-    tokenizer = EcgWaveTokenizer.train(elp_recordings(run.data_dir), preset="elp", seed=run.seed)
+    tokenizer = EcgWaveTokenizer.train(_elp_recordings(run.data_dir), preset="elp", seed=run.seed)
     tokenizer.vocabulary.training.update(data=list(ELP_DATA), command=run.command)
     _save(tokenizer, run.output / "wave-elp", run.overwrite)
     for name, checkpoint in _TIMESTEP.items():
