@@ -25,6 +25,7 @@ _LOCAL_FILES = (
     "splits.csv",
     "nights.csv",
     "agreement.png",
+    "kaplan_meier.png",
     "explanation.png",
 )
 _OVERWRITE = "Choose another name, or give --overwrite (overwrite=True in Python)."

@@ -17,7 +17,7 @@ from .options import (
     show_metrics,
 )
 
-TASKS = ("recordings", "regression", "beats", "episodes", "waves", "windows", "text")
+TASKS = ("recordings", "regression", "survival", "beats", "episodes", "waves", "windows", "text")
 
 
 def sensitivity(text: str) -> tuple[str, float]:
@@ -37,7 +37,7 @@ def finetune(args: Namespace) -> None:
     from .. import finetuning
 
     names = ("labels", "task", "base", "architecture", "tokenizer", "sampling_rate", "lead", "patience", *SETTINGS)
-    columns = ("file_column", "label_column", "patient_column", "split_column")
+    columns = ("file_column", "label_column", "time_column", "horizon", "patient_column", "split_column")
     options = given(args, *names, *columns, "annotations", "folds", "head_learning_rate")
     options |= given(args, "min_patients", "window_seconds", "context_seconds", "text_model", "unit", "overwrite")
     if args.covariates:
@@ -58,6 +58,8 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--task", choices=TASKS, help="what is labelled (default: recordings)")
     parser.add_argument("--file-column", metavar="NAME", help="where the table's titles do not tell")
     parser.add_argument("--label-column", metavar="NAME", action="append", help="repeat it for several labels")
+    parser.add_argument("--time-column", metavar="NAME", help="for survival: until the event or the follow-up's end")
+    parser.add_argument("--horizon", type=float, metavar="TIME", help="for survival: judge the event's chance by then")
     parser.add_argument("--patient-column", metavar="NAME", help="'' for none: people are then guessed")
     parser.add_argument("--split-column", metavar="NAME", help="of splits or folds; '' for none")
     parser.add_argument("--annotations", metavar="EXT", help="read the labels from these WFDB files, such as atr")

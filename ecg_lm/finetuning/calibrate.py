@@ -8,11 +8,13 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import torch
+from scipy.optimize import minimize, minimize_scalar
 from scipy.special import log_expit, log_softmax
 
 from ..errors import EcgError
 from ..models.losses import MULTI_LABEL
+from ..models.survival import EVENT, BaselineHazard, cox_loss
 from ..pipelines.classification import EVEN, decide, squash
 from ..training.metrics import presence
 from .records import TASKS, LabelledData
@@ -49,7 +51,10 @@ class Scaling(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """What a model gave for a recording: its rows' probabilities or values, or for waves its confusion matrix."""
+    """What a model gave for a recording: its rows' probabilities or values, or for waves its confusion matrix.
+
+    A log hazard has the chance of the event beside it, if there is a baseline hazard. For text, the value is a rank.
+    """
 
     values: np.ndarray
     thresholds: np.ndarray | None = None
@@ -72,9 +77,12 @@ class Calibration(NamedTuple):
     problem_type: str
     scaling: Scaling | None = None
     thresholds: np.ndarray | None = None
+    hazard: BaselineHazard | None = None
 
     def predictions(self, logits: Sequence[np.ndarray]) -> list[Prediction]:
         scaled = (self.scaling(rows) if self.scaling else rows.astype(float) for rows in logits)
+        if hazard := self.hazard:
+            return [Prediction(np.hstack([rows, hazard.chance(rows, hazard.horizon)])) for rows in scaled]
         return [Prediction(squash(rows, self.problem_type), self.thresholds) for rows in scaled]
 
 
@@ -83,6 +91,8 @@ def calibrate(
 ) -> Calibration:
     """`truth` is of all the rows that were learned from. Windows take their likeliest class, but for a sensitivity."""
     problem = data.problem_type
+    if held_out is not None and data.task == "survival":
+        return Calibration(problem, fit_hazard_scaling(held_out))
     if held_out is None or not TASKS[data.task].calibrated:
         return Calibration(problem)
     scaling = fit_scaling(held_out, presence(truth, len(data.classes)).mean(axis=0), problem)
@@ -130,6 +140,19 @@ def fit_scaling(held_out: HeldOut, prevalence: np.ndarray, problem_type: str) ->
     best = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds).x
     slope = np.exp(best[:-count]) * np.ones(count)
     return Scaling(slope, best[-count:] - slope * centre)
+
+
+def fit_hazard_scaling(held_out: HeldOut) -> Scaling:
+    """The likeliest slope of log hazards, and the shift that puts their mean at 0."""
+    centre = held_out.logits.mean(axis=0)
+    centred, truth = torch.from_numpy(held_out.logits - centre)[:, 0].float(), torch.from_numpy(held_out.truth)
+
+    def loss(log_slope: float) -> float:
+        total = cox_loss(centred * np.exp(log_slope), truth) * truth[:, EVENT].sum()
+        return float(total) + log_slope**2 / (2 * _SLOPE_SPREAD**2)
+
+    slope = np.exp([minimize_scalar(loss, bounds=(-_SLOPE_LIMIT, _SLOPE_LIMIT), options={"xatol": 0.01}).x])
+    return Scaling(slope, -slope * centre)
 
 
 def choose_threshold(present: np.ndarray, scores: np.ndarray, sensitivity: float | None, both: bool = False) -> float:

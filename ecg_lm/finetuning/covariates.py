@@ -25,7 +25,7 @@ def read_covariates(table: Table, records: Sequence[Record], names: Sequence[str
     for name in names:
         if (column := table.named(name, "covariate", problems)) is None:
             continue
-        if column in table.label_columns():
+        if column in (*table.label_columns(), table.chosen.get("time") and table.spelled(table.chosen["time"])):
             problems.add("A label cannot be its own covariate:", repr(name))
         cells = table.names(column)
         numbers = table.numbers(column, cells, problems)

@@ -1,4 +1,4 @@
-"""The labels of whole recordings: classes, values or a report, however they were written."""
+"""The labels of whole recordings: classes, values, an event or a report, however they were written."""
 
 import re
 import warnings
@@ -21,13 +21,14 @@ _REPORT_COLUMN = re.compile(r"(ecg_?)?(report|text|description|interpretation|st
 
 def label_recordings(table: Table, records: list[Record], task: str, problems: Problems) -> LabelledData:
     """Give each record its classes or values, joining the rows that are of one recording."""
-    are_values = task == "regression"
+    are_values = task in ("regression", "survival")
     if table.signal is None and candidates(table.column_names, "sample") and not are_values:
         problems.add("Give --task beats, or remove the column:", "the table has a `sample` column, for beats")
     if not (columns := required_label_columns(table, problems)):
         return LabelledData(records, task, [], SINGLE_LABEL)
     _set_parts(table, records, problems)
-    rows, classes = (read_values if are_values else read_classes)(table, columns, problems)
+    readers: dict[str, Any] = {"regression": read_values, "survival": read_events, "recordings": read_classes}
+    rows, classes = readers[task](table, columns, problems)
     repeats: dict[Hashable, list[Record]] = {}
     for record, row in zip(records, rows, strict=True):
         if row is None:
@@ -38,7 +39,8 @@ def label_recordings(table: Table, records: list[Record], task: str, problems: P
     if are_values:
         if len({tuple(record.values) for record in records}) == 1 and records[0].values:
             problems.add("Give labels that differ:", f"every one is {records[0].values[0]:g}")
-        return LabelledData(records, task, classes or [], REGRESSION)
+        time_column = table.spelled(table.chosen["time"]) if table.chosen.get("time") else None
+        return LabelledData(records, task, classes or [], REGRESSION, time_column=time_column and str(time_column))
     if empty := sum(row == [] for row in rows):
         say(f"{empty} recordings have none of the labels, and count against each.")
     several = empty or len(columns) > 1 or any(len(record.labels) > 1 for record in records)
@@ -79,10 +81,15 @@ def _separators(texts: set[str]) -> str:
     return found
 
 
+def flag_of(cell: object) -> bool | None:
+    """None for a cell that says neither yes nor no."""
+    return _YES_NO.get(name_of(cell).lower().removesuffix(".0"))
+
+
 def _from_flag_columns(table: Table, column_names: Sequence[ColumnName], problems: Problems) -> list[Names]:
     rows: list[Names] = []
     for place, *cells in zip(table.places, *map(table.names, column_names), strict=True):
-        flags = [_YES_NO.get(name_of(cell).lower().removesuffix(".0")) for cell in cells]
+        flags = list(map(flag_of, cells))
         wrong = (
             f"{place}: {t} is {c!r}" for t, c, flag in zip(column_names, cells, flags, strict=True) if flag is None
         )
@@ -144,6 +151,33 @@ def read_values(
     return values, list(map(str, column_names)) if width == len(column_names) else [
         f"{column_names[0]} {i}" for i in range(width)
     ]
+
+
+def read_events(
+    table: Table, column_names: Sequence[ColumnName], problems: Problems
+) -> tuple[list[list[float]], list[str]]:
+    """Each row's event and time, or neither if one is wrong; and the event's name."""
+    event_column = column_names[0]
+    advice = "Name one event with --label-column, and its time with --time-column:"
+    if len(column_names) > 1:
+        problems.add(advice, f"{len(column_names)} events are named")
+    if not table.chosen.get("time"):
+        problems.add("Name the column of follow-up times with --time-column. " + table.listing(), "none is named")
+    elif (time_column := table.column_for("time", problems)) == event_column:
+        problems.add(advice, f"both are {time_column!r}")
+    problems.raise_any()
+
+    rows, cells = [], table.cells(time_column)
+    times = table.numbers(time_column, cells, problems)
+    for place, event, cell, time in zip(table.places, table.names(event_column), cells, times, strict=True):
+        if (happened := flag_of(event)) is None:
+            advice = f"In {event_column!r}, give 1 for the event, and 0 for a follow-up that ended without it:"
+            problems.add(advice, f"{place} has {'nothing' if event is None else repr(event)}")
+        if time is None or time < 0:
+            advice = f"In {time_column!r}, give the time from the recording to the event or the last visit, 0 or more:"
+            problems.add(advice, f"{place} has {'nothing' if cell is None else repr(cell)}")
+        rows.append([] if happened is None or time is None else [float(happened), time])
+    return rows, [str(event_column)]
 
 
 def read_reports(table: Table, records: Sequence[Record], problems: Problems) -> None:

@@ -85,6 +85,8 @@ def _prepare(model: PreTrainedModel, tokenizer: EcgTokenizer, head: Head) -> Non
     """Set the problem, and the windows in which the pipeline will show the model a recording."""
     config = model.config
     config.problem_type = head.data.problem_type
+    if head.data.task == "survival":
+        config.survival = {}
     config.pools_windows = not head.per_token
     config.vocabulary = tokenizer.vocabulary.fingerprint
     window = getattr(config, "window", None)

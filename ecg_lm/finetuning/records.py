@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import EcgError, EcgWarning, Problems
 from ..io.label_table import ColumnName, candidates
+from ..io.leads import LeadChoice
 from ..io.read import as_source
 from ..io.recording import BeatTimes, Recording, Source
 from ..pipelines.inputs import length_of
@@ -35,6 +36,7 @@ class Task(NamedTuple):
         baseline: What that is.
         per_token: It labels parts of a recording, and not the whole.
         calibrated: Its scores are made probabilities, and its classes get thresholds.
+        has_classes: Its labels are classes that the user names.
     """
 
     base: str
@@ -42,16 +44,18 @@ class Task(NamedTuple):
     baseline: str
     per_token: bool = False
     calibrated: bool = False
+    has_classes: bool = True
 
 
 TASKS = {
     "recordings": Task(DEFAULT_BASE, "macro_auroc", _ON_MEASURES, calibrated=True),
-    "regression": Task(DEFAULT_BASE, "mae", _ON_MEASURES),
+    "regression": Task(DEFAULT_BASE, "mae", _ON_MEASURES, has_classes=False),
+    "survival": Task(DEFAULT_BASE, "c_index", _ON_MEASURES, has_classes=False),
     "beats": Task("beats-v2", "macro_f1", _ON_INTERVALS, per_token=True),
     "episodes": Task("episodes", "macro_f1", _ON_INTERVALS, per_token=True, calibrated=True),
-    "waves": Task("waves", "macro_f1", "`waves` as it is shipped", per_token=True),
+    "waves": Task("waves", "macro_f1", "`waves` as it is shipped", per_token=True, has_classes=False),
     "windows": Task(DEFAULT_VOCABULARY, "macro_auroc", _ON_SPECTRA, per_token=True, calibrated=True),
-    "text": Task("text", "mean_reciprocal_rank", "the start as it is"),
+    "text": Task("text", "mean_reciprocal_rank", "the start as it is", has_classes=False),
 }
 
 
@@ -59,7 +63,7 @@ class Reading(NamedTuple):
     """What the caller said of the recordings, as `as_source` takes it."""
 
     sampling_rate: float | None = None
-    lead: str | int | None = None
+    lead: LeadChoice = None
     unit: str | None = None
 
 
@@ -74,7 +78,7 @@ class Record:
         split: As it was written, like `fold`; None if there is no such column.
         source: Gives what `as_source` takes. None if its file was not found.
         labels: The recording's classes, or one for each mark.
-        values: For regression.
+        values: For regression; or for survival, the event and its time.
         report: For the task `text`.
         marks: `(marks, 1)` for beats, `(marks, 2)` for episodes and windows, and start, peak and end for waves.
             An unknown one is -1.
@@ -97,7 +101,7 @@ class Record:
     source: Callable[[], object] | None
     path: Path | None = None
     sampling_rate: float | None = None
-    lead: str | int | None = None
+    lead: LeadChoice = None
     unit: str | None = None
     group: str = ""
     labels: list[str] = field(default_factory=list)
@@ -146,6 +150,7 @@ class LabelledData:
         classes: The model's labels, in order.
         patients_are_known: A column named them. If none did, the records' groups are only a guess at people.
         leaks_are_ruled_out: False if one person may lie in several groups, so that no test can show a gain.
+        time_column: For survival, its name; and the `horizon` is the time by which the event's chance is given.
         warned: The kinds of warning that have been given of the recordings.
     """
 
@@ -154,6 +159,8 @@ class LabelledData:
     classes: list[str]
     problem_type: str
     window_seconds: float | None = None
+    time_column: str | None = None
+    horizon: float | None = None
     patients_are_known: bool = True
     leaks_are_ruled_out: bool = True
     warned: set[str] = field(default_factory=set)

@@ -15,19 +15,21 @@ from transformers import PreTrainedModel
 from ..hub.cards import model_card
 from ..jobs.tables import as_text
 from ..models.losses import REGRESSION
+from ..models.survival import EVENT, TIME
 from ..pipelines.classification import joined_names
 from ..storage import PathLike, write_json, write_text
 from ..tokenization.base import EcgTokenizer
 from ..training import metrics
 from ..training.metrics import Report, calibration_curve, presence
 from ..training.saving import saving
-from .evaluate import Result, class_shares
 from .fit import Fitted
 from .records import LabelledData, Record
+from .scores import Result, class_shares
 from .split import Plan
 from .tables import number_of
 
 _PANELS_A_ROW, _MOST_PANELS, _MOST_NUMBERED = 6, 24, 20
+_RISK_COLOURS = dict(zip(metrics.THIRDS, ("tab:blue", "tab:orange", "tab:red"), strict=True))
 
 
 def save_results(
@@ -38,16 +40,23 @@ def save_results(
     tables: Mapping[str, pd.DataFrame],
     figures: Iterable[tuple[str, Figure]] = (),
 ) -> None:
-    """Tables and figures are saved under their names."""
+    """The model with all that was found of it, and its card."""
     with saving(model, tokenizer, output) as folder:
         if folder is None:
             return
-        write_json(folder / "metrics.json", metrics)
-        for name, table in tables.items():
-            write_text(folder / f"{name}.csv", _as_csv(table))
-        for name, figure in figures:
-            figure.savefig(folder / f"{name}.png", dpi=120)
+        write_results(folder, metrics, tables, figures)
         write_text(folder / "README.md", model_card(folder, Path(output).name))
+
+
+def write_results(
+    folder: Path, metrics: Report, tables: Mapping[str, pd.DataFrame], figures: Iterable[tuple[str, Figure]]
+) -> None:
+    """Tables and figures are saved under their names."""
+    write_json(folder / "metrics.json", metrics)
+    for name, table in tables.items():
+        write_text(folder / f"{name}.csv", _as_csv(table))
+    for name, figure in figures:
+        figure.savefig(folder / f"{name}.png", dpi=120)
 
 
 def _as_csv(table: pd.DataFrame) -> str:
@@ -105,6 +114,12 @@ def _prediction_table(results: Sequence[Result], data: LabelledData) -> pd.DataF
     }
     truth = np.concatenate([encoding.truth for encoding in encodings])
     scores = np.concatenate([result.model.values for result in results])
+    if data.task == "text":
+        return table.assign(rank=1 + scores[:, 0])
+    if data.task == "survival":
+        chances = {f"chance_by_{data.horizon:g}": scores[:, 1]} if data.horizon else {}
+        times = [encoding.record.values[TIME] for encoding in encodings]
+        return table.assign(label=truth[:, EVENT], time=times, predicted=scores[:, 0], **chances)
     if data.problem_type == REGRESSION:
         for i, name in enumerate(classes):
             ending = f"_{name}" if len(classes) > 1 else ""
@@ -131,9 +146,16 @@ def _night_table(results: Sequence[Result], data: LabelledData) -> pd.DataFrame:
 def result_figures(results: Sequence[Result], scores: Report, data: LabelledData) -> Iterator[tuple[str, Figure]]:
     if data.task == "regression":
         yield "agreement", _agreement_figure(_prediction_table(results, data), data.classes)
-    else:
+    elif data.task == "survival":
+        truth = np.concatenate([result.encoding.truth for result in results])
+        yield "kaplan_meier", _kaplan_meier_figure(truth, np.array([r.model.values[0, 0] for r in results]), data)
+    elif data.task != "text":
         yield "confusion_matrix", _confusion_figure(scores)
-    if "calibration_error" in scores:
+    if scores.get("calibration_error") is None:
+        return
+    if data.task == "survival":
+        yield "calibration", _horizon_figure(scores, data)
+    else:
         present = presence(np.concatenate([result.encoding.truth for result in results]), len(data.classes))
         probabilities = np.concatenate([result.model.values for result in results])
         yield "calibration", _calibration_figure(present, probabilities, data.classes)
@@ -194,6 +216,44 @@ def _calibration_figure(present: np.ndarray, probabilities: np.ndarray, labels: 
         axes.errorbar(scores, shares, np.sqrt(shares * (1 - shares) / rows), marker="o")
         axes.set_title(labels[column], parse_math=False)
         axes.set(xlabel="mean score", ylabel="share that has it")
+    return figure
+
+
+def _kaplan_meier_figure(truth: np.ndarray, risks: np.ndarray, data: LabelledData) -> Figure:
+    """The share without the event in each third of risk, with its 95% band, above how many are still followed."""
+    figure = Figure((6.5, 5), layout="constrained")
+    curves, counts = figure.subplots(2, sharex=True, height_ratios=(5, 1))
+    end, thirds = truth[:, TIME].max() or 1, metrics.risk_thirds(risks)
+    ticks = [tick for tick in MaxNLocator(7).tick_values(0, end) if tick <= end]
+    for row, (name, own) in enumerate(thirds.items()):
+        times, shares = metrics.kaplan_meier(truth[own])
+        free, low, high = 1 - shares.T
+        label = f"{name} risk: {truth[own, EVENT].sum():.0f} of {own.sum()} had it"
+        curves.step(times, free, where="post", color=_RISK_COLOURS[name], label=label)
+        curves.fill_between(times, low, high, step="post", color=_RISK_COLOURS[name], alpha=0.12, linewidth=0)
+        for tick in ticks:
+            counts.text(tick, row, (truth[own, TIME] >= tick).sum(), ha="center", va="center")
+    curves.legend(loc="lower left")
+    curves.set_ylabel(f"share without {data.classes[0]}", parse_math=False)
+    counts.set_yticks(range(len(thirds)), list(thirds))
+    counts.set(xticks=ticks, ylim=(len(thirds) - 0.5, -0.5), ylabel="at risk")
+    counts.set_xlabel(str(data.time_column), parse_math=False)
+    return figure
+
+
+def _horizon_figure(scores: Report, data: LabelledData) -> Figure:
+    """In each third of risk, the share that had the event by the horizon against the mean chance."""
+    figure, (axes,) = _panels(1, 4)
+    axes.axline((0, 0), slope=1, color="grey", linewidth=1)
+    for name, third in scores["thirds"].items():
+        if third["observed"] is not None:
+            ends = third["intervals"]["observed"] or [third["observed"]] * 2
+            axes.plot([third["expected"]] * 2, ends, color=_RISK_COLOURS[name])
+            axes.plot(third["expected"], third["observed"], "o", color=_RISK_COLOURS[name], label=f"{name} risk")
+    top = max(axes.get_xlim()[1], axes.get_ylim()[1])
+    axes.set(xlim=(0, top), ylim=(-top / 50, top), xlabel="mean chance", ylabel="share that had it, with 95% interval")
+    axes.set_title(f"{data.classes[0]} by {scores['horizon']:g} ({data.time_column})", parse_math=False)
+    axes.legend(loc="lower right")
     return figure
 
 

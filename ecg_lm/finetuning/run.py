@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from transformers import AutoModelForTokenClassification, PreTrainedModel
 
 from ..errors import EcgError, Problems, check_choice
+from ..io.leads import LeadChoice
 from ..io.units import check_unit
 from ..jobs.identity import Identity, digest, identity
 from ..jobs.progress import resuming
@@ -30,11 +31,11 @@ from ..training.metrics import Report
 from ..training.saving import record_training
 from .annotations import SHORTEST_WINDOW_SECONDS
 from .baselines import linear_baseline, tree_baseline
-from .calibrate import Prediction, Sensitivity, calibrate, wanted_sensitivities
+from .calibrate import Calibration, Prediction, Sensitivity, calibrate, wanted_sensitivities
 from .covariates import fit_covariates
 from .data import load_data
-from .encoding import Encoding, with_covariates
-from .evaluate import Result, encode, predict, report, verdict_lines
+from .encoding import Encoding, model_logits, with_covariates
+from .explanation import explanation_figures
 from .fit import Fitted, fit, fold_columns, scale_outputs
 from .layouts import Data, Labels, load_table
 from .model import (
@@ -50,15 +51,19 @@ from .model import (
 )
 from .records import DEFAULT_VOCABULARY, TASKS, LabelledData, Reading, Record, groups_of
 from .results import learning_figure, result_figures, result_tables, save_results, split_table
+from .scores import Result, encode, predict, report, verdict_lines
 from .split import FEWEST_PATIENTS, Plan, Splits, plan_splits
-from .tables import natural_key
+from .survival import fit_hazard, plan_horizon
+from .tables import as_names, chosen_columns, natural_key
 from .text import Tuned, fit_reports, load_text_base
 from .waves import fit_waves
 from .windows import fit_windows
 
 # The options that only some tasks take.
 _TASKS_OF_OPTION = {
-    "covariates": ("recordings", "regression"),
+    "covariates": ("recordings", "regression", "survival"),
+    "time_column": ("survival",),
+    "horizon": ("survival",),
     "sensitivity": tuple(name for name, task in TASKS.items() if task.calibrated),
     "min_patients": ("recordings", "beats", "episodes", "windows"),
     "window_seconds": ("windows",),
@@ -80,10 +85,11 @@ def finetune(
     architecture: str | None = None,
     tokenizer: PathLike | None = None,
     sampling_rate: float | None = None,
-    lead: str | int | None = None,
+    lead: LeadChoice = None,
     unit: str | None = None,
     file_column: str | None = None,
     label_column: str | Sequence[str] | None = None,
+    time_column: str | None = None,
     patient_column: str | None = None,
     split_column: str | None = None,
     annotations: str | None = None,
@@ -91,6 +97,7 @@ def finetune(
     covariates: str | Sequence[str] | None = None,
     min_patients: int | None = None,
     sensitivity: Sensitivity = None,
+    horizon: float | None = None,
     window_seconds: float | None = None,
     context_seconds: float | None = None,
     text_model: str | None = None,
@@ -104,15 +111,17 @@ def finetune(
             memory, streaming or not. A row has a `file`, or an `array` or `peaks` with its `sampling_rate`.
         output: The folder to save into. A run that was interrupted there resumes, and a finished model is kept aside.
         labels: For a folder or a stack, its label table: a path or a DataFrame. The default is `labels.csv`.
-        task: `"recordings"`, `"regression"`, `"beats"`, `"episodes"`, `"waves"`, `"windows"` or `"text"`.
+        task: `"recordings"`, `"regression"`, `"survival"`, `"beats"`, `"episodes"`, `"waves"`, `"windows"` or `"text"`.
         base: The checkpoint to start from. The default is the best one for the task.
         architecture: Start from scratch with this model family instead.
         tokenizer: From scratch or for windows, the vocabulary to use. The default is `wave-v2`, where it fits.
         sampling_rate: In Hz, for recordings that state none.
-        lead: The one lead to use. The default is every ECG lead that the start can read.
+        lead: The leads to use, such as `"II"` or `"I,II,V2"`. The default is every ECG lead that the start can read.
         unit: For recordings that state none: `"mV"`, `"uV"`, `"V"`, or `"none"` to do without size.
         file_column: The column of files or signals, if its name does not tell.
         label_column: The column of labels; or several, each of 0 and 1, or each of values for regression.
+            For survival, it is 1 for the event and 0 for none.
+        time_column: For survival, the column of times to the event or to the end of the follow-up, in any one unit.
         patient_column: The column of patients. An empty name means that there is none. Without one, recordings
             that look like one person's are kept together.
         split_column: The column of splits or folds. An empty name means that there is none.
@@ -121,6 +130,7 @@ def finetune(
         covariates: Columns, such as age and sex, that the model and the baseline read too.
         min_patients: Labels that fewer patients have are left out. The default, and the least, is 3.
         sensitivity: Set the thresholds for this sensitivity, or for each named class's, and not for the best F1.
+        horizon: For survival, the time by which chances are given and judged. The default is near the median time.
         window_seconds: The length of a window. The default is that of the labelled ones, or else 30.
         context_seconds: How far before and after a window the model reads. The default is chosen on validation.
         text_model: For the task `text`, a folder that holds the text model, in place of the Hub's.
@@ -130,17 +140,14 @@ def finetune(
     Returns:
         The scores on the `validation` and `test` patients, as saved in `metrics.json`.
     """
-    label_columns, covariates = (
-        [n] if isinstance(n, str) else list(n or ()) or None for n in (label_column, covariates)
-    )
-    columns = {"file": file_column, "label": label_columns, "patient": patient_column, "split": split_column}
-    chosen = {role: column for role, column in columns.items() if column is not None}
+    covariates = as_names(covariates)
+    chosen = chosen_columns(file_column, label_column, time_column, patient_column, split_column)
     reading = Reading(sampling_rate, lead, unit)
     options: dict[str, Any] = {"task": task, "base": base, "architecture": architecture, "tokenizer": tokenizer}
     options |= reading._asdict() | {f"{role}_column": column for role, column in chosen.items()}
     options |= {"annotations": annotations, "folds": folds, "covariates": covariates, "min_patients": min_patients}
     options |= {"sensitivity": sensitivity, "window_seconds": window_seconds, "context_seconds": context_seconds}
-    options |= {"text_model": text_model}
+    options |= {"text_model": text_model, "horizon": horizon}
     options = {name: value for name, value in options.items() if value is not None}
     _check_options(task, options)
     seed = TrainSettings.from_preset(**settings).seed
@@ -161,6 +168,8 @@ def finetune(
     table = load_table(data, labels, chosen, not TASKS[task].per_token, problems, reading)
     labelled = load_data(table, task, reading, problems, annotations, covariates or (), window_seconds)
     plan = plan_splits(labelled, folds, min_patients or FEWEST_PATIENTS, seed, problems)
+    if task == "survival" and not problems.found:
+        labelled.horizon = plan_horizon(labelled, plan, horizon, problems)
     problems.raise_any()
     sensitivities = wanted_sensitivities(sensitivity, labelled.classes, labelled.problem_type)
 
@@ -247,19 +256,20 @@ class _Experiment:
             else:
                 fitted = fit(model, train, validation, TASKS[task].per_token, bool(self.base), self.settings, state_dir)
             calibration = calibrate(fitted.held_out, _truth(train + validation), data, self.sensitivities)
-            validated = calibration.predictions(fitted.validation)
             if calibration.scaling:
                 scale_outputs(model, calibration.scaling)
+            if task == "survival":
+                calibration = _with_hazard(calibration, model, fitted, train + validation, data)
+            validated = calibration.predictions(fitted.validation)
             if calibration.thresholds is not None:
                 model.config.thresholds = dict(zip(data.classes, calibration.thresholds.tolist(), strict=True))
 
         tested = []
         if test:
-            mean = np.mean([encoding.record.values for encoding in train + validation], axis=0)
-            rows = zip(
-                test, predict(model, tokenizer, test, task), self._baseline(train + validation, test), strict=True
-            )
-            tested = [Result(*row, mean, fold) for row in rows]
+            known = train + validation
+            rivals = self._baseline(known, test), self._without_ecg(known, test, covariates)
+            rows = zip(test, predict(model, tokenizer, test, task), *rivals, strict=True)
+            tested = [Result(*row, fold) for row in rows]
         return _Run(model, tokenizer, fitted, list(map(Result, validation, validated)), tested)
 
     def _new_model(self, train: Sequence[Record], covariates: list[Covariate]) -> tuple[PreTrainedModel, EcgTokenizer]:
@@ -295,6 +305,33 @@ class _Experiment:
         logits, held_out = linear_baseline(x, truth, fold_columns(known, self.seed), tested, self.data)
         return calibrate(held_out, truth, self.data, self.sensitivities).predictions(logits)
 
+    def _without_ecg(
+        self, known: list[Encoding], test: list[Encoding], covariates: Sequence[Covariate]
+    ) -> Sequence[Prediction | None]:
+        """What can be said without the recording: the mean of values, or the hazard from the covariates alone."""
+        truth, width = _truth(known), sum(covariate.width for covariate in covariates)
+        if self.data.task == "regression":
+            return [Prediction(truth.mean(axis=0, keepdims=True))] * len(test)
+        if self.data.task != "survival" or not width:
+            return [None] * len(test)
+        x = np.concatenate([encoding.measures[:, -width:] for encoding in known])
+        tested = [encoding.measures[:, -width:] for encoding in test]
+        logits, held_out = linear_baseline(x, truth, fold_columns(known, self.seed), tested, self.data)
+        return calibrate(held_out, truth, self.data, self.sensitivities).predictions(logits)
+
+
+def _with_hazard(
+    calibration: Calibration, model: PreTrainedModel, fitted: Fitted, known: Sequence[Encoding], data: LabelledData
+) -> Calibration:
+    """Fit the baseline hazard of a model that is scaled, and note it in its config. Out-of-fold logits serve best."""
+    if calibration.scaling and fitted.held_out and len(fitted.held_out.truth) == len(known):
+        logits = calibration.scaling(fitted.held_out.logits)
+    else:
+        logits = np.concatenate(model_logits(model, known))
+    hazard = fit_hazard(logits[:, 0], [encoding.record for encoding in known], data)
+    model.config.survival = hazard._asdict()
+    return calibration._replace(hazard=hazard)
+
 
 def _truth(encodings: Sequence[Encoding]) -> np.ndarray:
     return np.concatenate([encoding.truth for encoding in encodings])
@@ -319,7 +356,8 @@ def _train_and_test(experiment: _Experiment, plan: Plan, progress: Path) -> _Fin
         assert model
         say(f"Training {_model_name(experiment.options)}. Reading every ECG lead that was given.")
         tuned = fit_reports(model, tokenizer, data, plan.final, experiment.settings, progress)
-        return _Finished(model, tokenizer, tuned, tuned.metrics, {"predictions": tuned.predictions})
+        scores = {name: report(results, data, intervals=True) for name, results in tuned.results.items()}
+        return _Finished(model, tokenizer, tuned, scores, result_tables(tuned.results["test"], data))
     for number, (fold, splits) in enumerate(plan.folds.items(), 1):
         say(f"Fold {fold} of {len(plan.folds)}.")
         tested += experiment.run(splits, progress / f"fold-{number}", fold).test
@@ -328,7 +366,11 @@ def _train_and_test(experiment: _Experiment, plan: Plan, progress: Path) -> _Fin
     if not run.fitted.tuned:
         say("Tuning did not clearly beat a linear probe of the pretrained model, so the probe is kept.")
     scores = {"validation": report(run.validation, data, intervals=False), "test": report(tested, data, intervals=True)}
-    figures = chain([("learning_curves", learning_figure(run.fitted))], result_figures(tested, scores["test"], data))
+    figures = chain(
+        [("learning_curves", learning_figure(run.fitted))],
+        result_figures(tested, scores["test"], data),
+        explanation_figures(run.model, run.tokenizer, [result.encoding for result in tested]),
+    )
     return _Finished(run.model, run.tokenizer, run.fitted, scores, result_tables(tested, data), figures)
 
 

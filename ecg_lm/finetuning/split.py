@@ -15,7 +15,7 @@ from ..errors import EcgWarning, Problems
 from ..models.losses import MULTI_LABEL
 from ..quiet import say
 from .covariates import check_tested_covariates
-from .records import LabelledData, Record
+from .records import TASKS, LabelledData, Record
 from .tables import SPLIT_NAMES, in_order, number_of
 
 SHARES = {"train": 0.7, "validation": 0.15, "test": 0.15}
@@ -37,7 +37,9 @@ class Plan(NamedTuple):
 def plan_splits(data: LabelledData, folds: int | None, fewest: int, seed: int, problems: Problems) -> Plan:
     """Classes that cannot be learned, as fewer than `fewest` patients have them, are left out of `data`."""
     several = data.problem_type == MULTI_LABEL
-    if data.task not in ("regression", "waves", "text") and not problems.found:  # else broken rows may make one rare
+    if (
+        data.task not in ("regression", "survival", "waves", "text") and not problems.found
+    ):  # else broken rows may make one rare
         leave_out_rare(data, fewest, problems)
         classes = sorted({label for record in data.records for label in record.labels})
         if len(classes) < (1 if several else 2):
@@ -71,10 +73,12 @@ def _patients_by_class(records: Sequence[Record]) -> dict[str, set[str]]:
 
 
 def _strata(records: Sequence[Record]) -> dict[str, set[str]]:
-    """The strata to spread over the splits: classes, or for regression, ranges of the value."""
-    values = {record.group: record.values[0] for record in records if record.values}
+    """The strata to spread over the splits: classes; a value's ranges; or each of a few values, as of an event."""
+    values = {record.group: record.values[0] for record in sorted(records, key=lambda r: r.values) if record.values}
     if not values or len(values) < len({record.group for record in records}):
         return _patients_by_class(records)
+    if len(kinds := set(values.values())) <= _VALUE_BINS:
+        return {str(kind): {patient for patient in values if values[patient] == kind} for kind in kinds}
     count = int(np.clip(len(values) // _PATIENTS_A_BIN, 1, _VALUE_BINS))
     ranked = np.array(sorted(values, key=lambda patient: (values[patient], patient)), object)
     return {str(i): set(patients) for i, patients in enumerate(np.array_split(ranked, count))}

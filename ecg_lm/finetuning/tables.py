@@ -47,9 +47,27 @@ _LOOKS_LIKE = {
     "patient": re.compile(r"(patient|subject|participant|person)(?!.*(age|sex|gender|weight|height))|(^|_)mrn(_|$)"),
     "split": re.compile(r"(^|_)splits?(_|$)|^(is|in)_?(train|test|val)"),
 }
-_OPTIONS = ("file", "label", "patient", "split")  # the roles whose column an option can name
+# The option that names each role's column, where there is one.
+_OPTIONS = {
+    **{role: f"--{role}-column" for role in ("file", "label", "time", "patient", "split")},
+    "covariate": "--covariates",
+    "subgroup": "--by",
+}
 _SPLIT_KEY = "(the DatasetDict's splits)"
 _ROWS_IN_MEMORY = 32  # while a data set is copied to disk
+
+
+def as_names(given: str | Sequence[str] | None) -> list[str] | None:
+    """The columns of an option that takes one or several."""
+    return [given] if isinstance(given, str) else list(given or ()) or None
+
+
+def chosen_columns(
+    file: str | None, label: str | Sequence[str] | None, time: str | None, patient: str | None, split: str | None
+) -> Chosen:
+    """By their roles, those that the caller named."""
+    columns = {"file": file, "label": as_names(label), "time": time, "patient": patient, "split": split}
+    return {role: column for role, column in columns.items() if column is not None}
 
 
 def name_of(value: object) -> str:
@@ -193,7 +211,7 @@ class Table:
         ]
         found = candidates([column for column in self.column_names if column not in taken], role)
         if len(found) > 1:
-            advice = f"Name the {role}'s column with --{role}-column:" if role in _OPTIONS else "Rename or remove one:"
+            advice = f"Name the {role}'s column with {_OPTIONS[role]}:" if role in _OPTIONS else "Rename or remove one:"
             problems.add(advice, f"{' and '.join(map(repr, found))} could each be the {role}")
         return found[0] if found else None
 
@@ -204,7 +222,8 @@ class Table:
     def named(self, name: ColumnName, role: str, problems: Problems) -> ColumnName:
         """As `spelled`, for a column that must be there."""
         if (column := self.spelled(name)) is None:
-            problems.add("Name columns that exist. " + self.listing(), f"there is no {role} column {name!r}")
+            advice = f"Name a column that exists with {_OPTIONS[role]}. {self.listing()}"
+            problems.add(advice, f"there is no {role} column {name!r}")
         return column
 
     def label_columns(self) -> list[ColumnName]:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -23,26 +22,26 @@ from ..models.modeling_encoder import EcgEncoderV2Model
 from ..models.modeling_text import EcgTextModel, matching_loss
 from ..models.prompts import plain, words_of
 from ..storage import PathLike
+from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training import TrainSettings
 from ..training.batches import Batch, Examples
-from ..training.metrics import Report, bootstrap, mean_interval
+
+from ..training.metrics import TOP, retrieval_report  # noqa: F401  # isort: skip  # FORWARD
 from ..training.objectives import Loss, Objective
+from .calibrate import Prediction
 from .covariates import FEWEST_NAMED
 from .encoding import Encoding, encode_records, leads_of
-from .evaluate import count_people, verdict
-from .records import TASKS, LabelledData, Record
-from .results import record_table
+from .records import LabelledData, Record
+from .scores import Result
 from .split import FEWEST_PATIENTS, Splits
 
-TOP = 10
 _DROPOUT = 0.2
 _FINDING_WEIGHT = 0.08  # of each finding's loss, beside that of matching whole reports
 _WORDING_NOISE = 0.015  # on each of a sentence vector's values, so that like wordings come to score alike
 _MOST_FINDINGS = 400
 _SAYS_THE_SAME = 0.7  # the cosine from which another finding of a report leaves this one unknown, not absent
-_MAIN_SCORE = TASKS["text"].main_score
 _SETTINGS: dict[str, Any] = {"epochs": 30, "batch_size": 64, "learning_rate": 1e-3}
 _REPORTED_WEIGHT, _KNOWN_WEIGHT = 4.0, 0.5  # of each finding of the user's, and of each that the start knew
 
@@ -195,27 +194,15 @@ def report_ranks(model: EcgTextModel, states: np.ndarray, reports: Reports) -> n
     return (scores > own[:, None]).sum(axis=1)
 
 
-def retrieval_report(ranks: np.ndarray, patients: np.ndarray, reports: int) -> Report:
-    """How often a recording's own report is first, and among the first ten, of so many distinct ones."""
-
-    def score(weights: np.ndarray) -> Report:
-        each = {"recall_at_1": ranks < 1, f"recall_at_{TOP}": ranks < TOP, "mean_reciprocal_rank": 1 / (1 + ranks)}
-        return {name: float(weights @ values / weights.sum()) for name, values in each.items()}
-
-    counts = {"support": len(ranks), "distinct_reports": reports}
-    return score(np.ones(len(ranks))) | counts | {"intervals": bootstrap(score, patients)}
-
-
 # A user's own reports
 
 
 class Tuned(NamedTuple):
-    """`predictions` has a row for each test recording: where its own report ranks among the test's distinct ones."""
+    """`results` has, for validation and test, where each recording's own report ranks, after training and before."""
 
     settings: TrainSettings
     history: list[dict[str, float]]
-    metrics: Report
-    predictions: pd.DataFrame
+    results: dict[str, list[Result]]
 
 
 def load_text_base(base: PathLike, text_model: str | None, seed: int) -> tuple[EcgTextModel, EcgWaveTokenizer]:
@@ -234,7 +221,7 @@ def _windows(record: Record, source: Source, tokens: Tokens) -> Encoding:
     if not record.has_signal or not len(tokens.peaks):
         raise EcgError("It holds no signal with beats, so its report cannot be learned. Remove it.")
     examples = [{"input_ids": ids} for ids in embedding_windows(tokens, source.sampling_rate)]
-    return Encoding(record, examples, np.empty(0), leads_of(source))
+    return Encoding(record, examples, np.zeros(1), leads_of(source))
 
 
 @torch.no_grad()
@@ -247,13 +234,37 @@ def _base_scores(model: EcgTextModel, states: np.ndarray, reported: Findings) ->
     return Findings([[model.config.findings[row]] for row in rows], scores.cpu().numpy())
 
 
-def _compared(ranks: np.ndarray, before: np.ndarray, groups: np.ndarray, reports: int, data: LabelledData) -> Report:
-    """The scores of the ranks, beside those from `before` training."""
-    scores, baseline = (retrieval_report(each, groups, reports) for each in (ranks, before))
-    scores |= count_people(groups, data)
-    scores["baseline"] = {"name": TASKS["text"].baseline} | {name: baseline[name] for name in scores["intervals"]}
-    difference = mean_interval(1 / (1 + ranks) - 1 / (1 + before), groups)
-    return scores | verdict(scores, _MAIN_SCORE, difference, data.leaks_are_ruled_out)
+def _report_states(
+    model: EcgTextModel, tokenizer: EcgTokenizer, data: LabelledData
+) -> dict[Record, tuple[Encoding, np.ndarray]]:
+    """Each record's encoding, and its state from the frozen encoder."""
+    encodings = encode_records(data, tokenizer, _windows).values()
+    windows = [[example["input_ids"] for example in encoding.examples] for encoding in encodings]
+    states = recording_vectors(model.backbone, windows)
+    return {encoding.record: (encoding, state) for encoding, state in zip(encodings, states, strict=True)}
+
+
+class _Ranked:
+    """Some recordings, whose own reports are ranked among theirs by the model as it is at the time."""
+
+    def __init__(self, model: EcgTextModel, encoded: Iterable[tuple[Encoding, np.ndarray]]) -> None:
+        self.model = model
+        self.encodings, states = zip(*encoded, strict=True)
+        self.states = np.stack(states)
+        self.reports = Reports.of(model, [encoding.record.report for encoding in self.encodings])
+
+    def ranks(self) -> np.ndarray:
+        return report_ranks(self.model, self.states, self.reports)
+
+    def predictions(self) -> list[Prediction]:
+        """Each is the rank, and the number of reports that it is among."""
+        return [Prediction(np.array([[rank, len(self.reports.vectors)]])) for rank in self.ranks()]
+
+
+def rank_reports(model: EcgTextModel, tokenizer: EcgTokenizer, data: LabelledData) -> list[Result]:
+    """Where each recording's own report ranks, for a finished model."""
+    ranked = _Ranked(model, _report_states(model, tokenizer, data).values())
+    return list(map(Result, ranked.encodings, ranked.predictions()))
 
 
 def fit_reports(
@@ -265,34 +276,24 @@ def fit_reports(
     state_dir: PathLike,
 ) -> Tuned:
     """Train the projections in place, and keep the epoch at which validation finds its own reports best."""
-    encodings = encode_records(data, tokenizer, _windows)
-    states, groups, reports = {}, {}, {}
-    for name, records in splits.items():
-        windows = [[example["input_ids"] for example in encodings[record].examples] for record in records]
-        states[name] = recording_vectors(model.backbone, windows)
-        groups[name] = np.array([record.group for record in records])
-        reports[name] = [record.report for record in records]
-    scored = {name: Reports.of(model, reports[name]) for name in ("validation", "test")}
-
-    def ranks(name: str) -> np.ndarray:
-        return report_ranks(model, states[name], scored[name])
+    encoded = _report_states(model, tokenizer, data)
+    scored = {name: _Ranked(model, map(encoded.__getitem__, splits[name])) for name in ("validation", "test")}
+    before = {name: ranked.predictions() for name, ranked in scored.items()}
 
     def validate(_: nn.Module) -> dict[str, float]:
-        return {"score": float(np.mean(1 / (1 + ranks("validation"))))}
+        return {"score": float(np.mean(1 / (1 + scored["validation"].ranks())))}
 
-    before = {name: ranks(name) for name in scored}
-    reported = reported_findings(model, reports["train"], FEWEST_PATIENTS)
-    known = _base_scores(model, states["train"], reported)
+    states = np.stack([encoded[record][1] for record in splits["train"]])
+    reports = [record.report for record in splits["train"]]
+    reported = reported_findings(model, reports, FEWEST_PATIENTS)
+    known = _base_scores(model, states, reported)
     weights = np.repeat([_REPORTED_WEIGHT, _KNOWN_WEIGHT], [len(reported.wordings), len(known.wordings)])
     model.remember(*_safe_to_save(reported.phrases, splits["train"], data.records))
     settings = TrainSettings.from_preset(**(_SETTINGS | dict(changes)))
-    pairs = Paired(states["train"], np.arange(len(states["train"])), reports["train"])
+    pairs = Paired(states, np.arange(len(states)), reports)
     history = align(model, pairs, reported.beside(known), weights, settings, validate, state_dir)
-
-    scores = {
-        name: _compared(ranks(name), before[name], groups[name], len(scored[name].vectors), data) for name in scored
-    }
-    return Tuned(settings, history, scores, record_table(splits["test"]).assign(rank=1 + ranks("test")))
+    results = {name: list(map(Result, own.encodings, own.predictions(), before[name])) for name, own in scored.items()}
+    return Tuned(settings, history, results)
 
 
 def _safe_to_save(

@@ -52,6 +52,10 @@ _TASKS = {
     ),
 }
 _VALUES = ("predicts values from an ECG recording", "Values beyond those that it was trained on will be pulled inward.")
+_HAZARD = (
+    "gives the log hazard of an event from an ECG recording: higher means sooner",
+    "Its chances hold for patients like those that it was trained on, and take hazards to be proportional.",
+)
 _TASK_BY_ENDING = {
     "TokenClassification": "ecg-beat-classification",
     "SequenceClassification": "ecg-classification",
@@ -173,6 +177,7 @@ def model_card(folder: Path, name: str, license: str | None = None) -> str:
     leads = saved_json(folder, "vocabulary.json").get("settings", {}).get("steps", {}).get("leads")
     does, limit = _TASKS[task] if task else ("is an ECG model with no task head", "Fine-tune it before use.")
     does, limit = _VALUES if config.get("problem_type") == REGRESSION else (does, limit)
+    does, limit = _HAZARD if config.get("survival") is not None else (does, limit)
     sections = {
         "Use": _use(task, name, leads, config.get("covariates") or ()),
         "Figures": figure_tables(metrics),

@@ -16,6 +16,9 @@ _SCORES = (
     "f1",
     "patient_mean_f1",
     "kappa",
+    "c_index",
+    "expected",
+    "observed",
     "calibration_error",
     "perplexity",
     "mae",
@@ -78,6 +81,8 @@ def _comparisons(name: str, report: Report) -> tuple[list[dict[str, object]], li
             notes.append("**The model is not shown to beat the baseline.**")
     if few := report.get("too_few_patients"):
         notes.append(f"Too few {name} patients have, or lack, {', '.join(map(literal, few))} to trust their scores.")
+    if alone := report.get("covariates_alone"):
+        rows.append({"Data": f"{name}, covariates alone", "c_index": alone["c_index"]})
     if "mean_guess_mae" in report:
         rows.append({"Data": f"{name}, guessing the mean", "mae": report["mean_guess_mae"]})
     return rows, notes
@@ -94,10 +99,15 @@ def figure_tables(metrics: Report) -> str:
         for name, report in reports.items()
         for label, scores in report.get("classes", {}).items()
     ]
+    thirds = [
+        {"Data": name, "Risk": risk} | {key: value for key, value in scores.items() if key != "intervals"}
+        for name, report in reports.items()
+        for risk, scores in report.get("thirds", {}).items()
+    ]
     notes = []
     for name, report in reports.items():
         rows, own_notes = _comparisons(name, report)
         overall += rows
         notes += own_notes
-    tables = [markdown_table(rows) for rows in (overall, classes) if rows]
-    return "\n\n".join([*tables, " ".join(notes)]).strip() or "It has not been evaluated."
+    tables = [markdown_table(rows) for rows in (overall, classes, thirds) if rows]
+    return "\n\n".join([*tables, " ".join(dict.fromkeys(notes))]).strip() or "It has not been evaluated."

@@ -29,7 +29,7 @@ _ENDINGS = {
     "AutoModelForCausalLM": "ForCausalLM",
 }
 _CLASS_FACTS = {"presets", "embeds_values", "summarizes_at_cls"}  # of a family, and so not saved
-ABOUT_LABELS = ("id2label", "label2id", "problem_type", "thresholds", "needs_beats")
+ABOUT_LABELS = ("id2label", "label2id", "problem_type", "thresholds", "needs_beats", "survival")
 
 
 class EcgConfig(SharedByImport, PreTrainedConfig):
@@ -47,7 +47,7 @@ class EcgConfig(SharedByImport, PreTrainedConfig):
         pools_windows: It learned to judge a long recording by `pool_windows`, not by its windows' mean score.
 
     A saved config may also hold `without_size`, if the model learned from values with no unit, and `needs_beats`, if
-    it never learned from time without beats and so must not score any.
+    it never learned from time without beats and so must not score any. One that gives a log hazard has `survival`.
     """
 
     presets: ClassVar[dict[str, dict[str, Any]]] = {}

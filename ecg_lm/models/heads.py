@@ -16,7 +16,7 @@ from ..tokenization.vocabulary import PAD_ID
 from .base import EcgPreTrainedModel
 from .covariates import encode_covariates, saved_covariates
 from .layers import gather_positions
-from .losses import classification_loss, problem_type_of
+from .losses import REGRESSION, SURVIVAL, classification_loss, problem_type_of
 
 RULED_OUT = -1e4  # the logit of a token that cannot stand at a position
 _RANK = 8
@@ -203,7 +203,9 @@ class _Classifier(WithHead):
         """Training also notes in the config what the head now is, for the pipelines to read."""
         kind = problem_type_of(logits, labels, self.config.problem_type)
         if self.training:
-            self.config.problem_type = kind
+            self.config.problem_type = REGRESSION if kind == SURVIVAL else kind
+            if kind == SURVIVAL or hasattr(self.config, "survival"):  # a baseline hazard fits only the old weights
+                self.config.survival = {} if kind == SURVIVAL else None
             self.config.architectures = [type(self).__name__]
         return classification_loss(logits, labels, kind)
 

@@ -5,13 +5,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..errors import EcgError
+from .survival import cox_loss
 
 SINGLE_LABEL, MULTI_LABEL, REGRESSION = "single_label_classification", "multi_label_classification", "regression"
+SURVIVAL = "survival"  # never a config's `problem_type`: see survival.py
 IGNORE_INDEX = -100  # a label that is not known, or padding
 
 
 def problem_type_of(logits: Tensor, labels: Tensor, stated: str | None) -> str:
     """The labels' shape decides, since a checkpoint's `problem_type` was set for the labels that it had then."""
+    if logits.shape[1:] == (1,) and labels.shape[1:] == (2,):
+        return SURVIVAL
     if logits.shape[-1] == 1:
         return MULTI_LABEL if stated == MULTI_LABEL else REGRESSION
     if labels.shape == logits.shape:
@@ -27,15 +31,18 @@ def problem_type_of(logits: Tensor, labels: Tensor, stated: str | None) -> str:
 def classification_loss(
     logits: Tensor, labels: Tensor, problem_type: str | None, weights: Tensor | None = None
 ) -> Tensor:
-    """Cross-entropy, binary cross-entropy for several labels, or squared error: the mean over the known labels.
+    """Cross-entropy, binary cross-entropy for several labels, squared error or Cox's: the mean over the known labels.
 
     Args:
         logits: `(batch, classes)` or `(batch, tokens, classes)`.
         labels: A class index for each row of logits, or a value for each logit. A class label of -100 is unknown.
+            For one logit, `(batch, 2)` is an event and its time.
         problem_type: As in a config. It settles only what the labels' shape leaves open.
         weights: `(classes,)`. With several labels, they weigh each class's positives.
     """
     logits, kind = logits.float(), problem_type_of(logits, labels, problem_type)
+    if kind == SURVIVAL:
+        return cox_loss(logits[:, 0], labels)
     if kind == REGRESSION:
         values = labels.float().view_as(logits)
         known = (values != IGNORE_INDEX) | (logits.ndim <= 2)  # only tokens are padded; a recording's value may be -100
@@ -80,7 +87,7 @@ def pool_windows(logits: Tensor, owner: Tensor, shares: Tensor, problem_type: st
         return logits
     empty = logits.new_zeros(count, *logits.shape[1:])
     column = (-1, *[1] * (logits.ndim - 1))
-    if problem_type == REGRESSION:
+    if problem_type in (REGRESSION, SURVIVAL):
         return empty.index_add(0, owner, logits * shares.view(column))
     top = empty.scatter_reduce(0, owner.view(column).expand_as(logits), logits.detach(), "amax", include_self=False)
     return top + torch.log(empty.index_add(0, owner, (logits - top[owner]).exp() * shares.view(column)))

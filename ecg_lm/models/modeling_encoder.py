@@ -489,7 +489,8 @@ class EcgEncoderV2ForSequenceClassification(_QuickHead, SequenceClassifier):
     def prepare_for(self, labels: Tensor) -> None:
         """A new head for values starts at the mean of its first ones, which small steps would never reach."""
         bias, kind = self.classifier.bias, self.config.problem_type
-        if (kind == REGRESSION or (kind is None and len(bias) == 1)) and not bias.any():
+        are_values = labels.numel() == len(labels) * len(bias)  # and not events with their times
+        if (kind == REGRESSION or (kind is None and len(bias) == 1)) and are_values and not bias.any():
             mean = labels.reshape(-1, len(bias)).float().mean(0)
             if torch.distributed.is_available() and torch.distributed.is_initialized():
                 torch.distributed.broadcast(mean, 0)

@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from scipy import stats
 from sklearn import metrics as sklearn_metrics
 
+from ..models.survival import EVENT, TIME
 from ..signal.segments import END, KIND, QRS, START, P, T
 from ..signal.spans import match_events
 
@@ -16,6 +18,8 @@ Report = dict[str, Any]
 BEAT_TOLERANCE = 0.15  # seconds, as in AAMI EC57
 _CALIBRATION_BINS = 10
 _FEWEST_IN_A_BIN = 20
+TOP = 10  # reports, among which a recording's own counts as found
+THIRDS = ("low", "middle", "high")  # of risk
 
 
 def _ratio(part: float, whole: float) -> float | None:
@@ -420,6 +424,107 @@ def regression_report(
     if len(labels) > 1:
         each = (regression_scorer(truth[:, [i]], predicted[:, [i]])(ones) for i in range(len(labels)))
         report["classes"] = dict(zip(labels, each, strict=True))
+    return report | ({"intervals": bootstrap(score, patients)} if intervals else {})
+
+
+def c_index(truth: np.ndarray, risks: np.ndarray) -> float | None:
+    """Harrell's C: of the pairs whose order is known, the share in which the higher risk had the event first.
+
+    `truth` is `(rows, 2)`, the event and its time.
+
+    >>> round(c_index(np.array([[1, 1.0], [1, 2.0], [0, 3.0], [0, 0.5]]), np.array([2.0, 0.0, 1.0, 9.0])), 3)
+    0.667
+    """
+    from torchsurv.metrics.cindex import ConcordanceIndex  # here, since it takes a second to import
+
+    turns = _turns(truth)
+    if not (turns[truth[:, EVENT] == 1] < turns.max()).any():
+        return None
+    ranks = torch.from_numpy(stats.rankdata(risks))  # since it takes nearly equal risks for tied
+    events, times = torch.from_numpy(truth).T
+    return float(ConcordanceIndex()(ranks, events.bool(), times, instate=False))
+
+
+def _turns(truth: np.ndarray) -> np.ndarray:
+    """`(rows,)`, higher for those known to outlast others. At one time, an event comes before a follow-up's end."""
+    return 2 * np.unique(truth[:, TIME], return_inverse=True)[1] + (truth[:, EVENT] == 0)
+
+
+def concordance_scorer(truth: np.ndarray, risks: np.ndarray) -> Scorer:
+    """`c_index` under any weights, counted here for the same reason as in `ranking_scorer`."""
+    events, turns = np.flatnonzero(truth[:, EVENT]), _turns(truth)
+    ranks, stride = np.unique(risks, return_inverse=True)[1], turns.max() + 1
+
+    def pairs(blocks: np.ndarray, wanted: np.ndarray) -> Callable[[np.ndarray], float]:
+        """Weighs the pairs of an event and a row that outlasts it in the block that is `wanted` for that event."""
+        order = np.lexsort((turns, blocks))
+        ends = wanted * stride + turns[events], (wanted + 1) * stride - 1
+        first, last = np.searchsorted((blocks * stride + turns)[order], ends, side="right")
+
+        def weigh(weights: np.ndarray) -> float:
+            totals = np.append(0, weights[order].cumsum())
+            return float(weights[events] @ (totals[last] - totals[first]))
+
+        return weigh
+
+    known, tied = pairs(0 * ranks, 0 * events), pairs(ranks, ranks[events])
+    # The ranks below one are a few blocks, one for each bit that is set in it. Block -1 is empty.
+    levels = (ranks >> bit for bit in range(int(ranks.max()).bit_length()))
+    lower = [pairs(blocks, np.where(blocks[events] % 2, blocks[events] - 1, -1)) for blocks in levels]
+    return lambda weights: {"c_index": _ratio(sum(part(weights) for part in lower) + tied(weights) / 2, known(weights))}
+
+
+def kaplan_meier(truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Times from 0; and `(times, 3)`, the share that has had the event by each, and its 95% interval or NaN."""
+    curve = stats.ecdf(stats.CensoredData.right_censored(truth[:, TIME], truth[:, EVENT] == 0)).cdf
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # there is none at a share of 0 or 1
+        ends = curve.confidence_interval(method="log-log")
+    shares = np.column_stack([curve.probabilities, ends.low.probabilities, ends.high.probabilities])
+    return np.append(0, curve.quantiles), np.vstack([[0, np.nan, np.nan], shares])
+
+
+def risk_thirds(risks: np.ndarray) -> dict[str, np.ndarray]:
+    """Which rows lie in each third. Equal risks stay together, so a third may be missing."""
+    third = np.searchsorted(np.quantile(risks, [1 / 3, 2 / 3]), risks)
+    return {name: third == i for i, name in enumerate(THIRDS) if (third == i).any()}
+
+
+def horizon_report(truth: np.ndarray, chances: np.ndarray, horizon: float) -> Report:
+    """The mean chance of the event by the horizon, and the share that had it, unless the follow-up ends sooner."""
+    report: Report = {"support": len(truth), "events": int(truth[:, EVENT].sum()), "expected": float(chances.mean())}
+    times, shares = kaplan_meier(truth)
+    observed, *ends = shares[times <= np.array(horizon, truth.dtype)][-1].tolist()
+    if times[-1] < np.array(horizon, truth.dtype) and observed < 1:
+        return report | {"observed": None, "intervals": {"observed": None}}
+    return report | {"observed": observed, "intervals": {"observed": None if np.isnan(ends).any() else ends}}
+
+
+def survival_report(
+    truth: np.ndarray, predicted: np.ndarray, horizon: float | None, patients: np.ndarray, intervals: bool = True
+) -> Report:
+    """`predicted` is `(rows, 1)` log hazards; or `(rows, 2)`, with the chances by the horizon to judge too."""
+    risks = predicted[:, 0]
+    report: Report = {"c_index": c_index(truth, risks), "support": len(truth), "events": int(truth[:, EVENT].sum())}
+    if horizon and predicted.shape[1] > 1:
+        chances = predicted[:, 1]
+        thirds = {name: horizon_report(truth[own], chances[own], horizon) for name, own in risk_thirds(risks).items()}
+        errors = [abs(own["expected"] - own["observed"]) for own in thirds.values() if own["observed"] is not None]
+        whole = horizon_report(truth, chances, horizon)
+        report |= {"expected": whole["expected"], "observed": whole["observed"]}
+        report |= {"horizon": horizon, "calibration_error": mean_of(errors), "thirds": thirds}
+    return report | ({"intervals": bootstrap(concordance_scorer(truth, risks), patients)} if intervals else {})
+
+
+def retrieval_scorer(ranks: np.ndarray) -> Scorer:
+    """How often a recording's own report is first, and among the first ten. `ranks` count from 0."""
+    each = {"recall_at_1": ranks < 1, f"recall_at_{TOP}": ranks < TOP, "mean_reciprocal_rank": 1 / (1 + ranks)}
+    return lambda weights: {name: float(weights @ values / weights.sum()) for name, values in each.items()}
+
+
+def retrieval_report(ranks: np.ndarray, patients: np.ndarray, reports: int, intervals: bool = True) -> Report:
+    """`retrieval_scorer`'s scores, of ranks among so many distinct reports."""
+    score = retrieval_scorer(ranks)
+    report = score(np.ones(len(ranks))) | {"support": len(ranks), "distinct_reports": reports}
     return report | ({"intervals": bootstrap(score, patients)} if intervals else {})
 
 

@@ -13,11 +13,11 @@ from sklearn.metrics import cohen_kappa_score, f1_score
 from transformers import AutoModelForSequenceClassification, AutoTokenizer, BertConfig, BertForMaskedLM
 
 from ecg_lm import EcgError, EcgWarning, pretrained, read_recording
-from ecg_lm.finetuning import evaluate, finetune
+from ecg_lm.finetuning import finetune
 from ecg_lm.finetuning.calibrate import HeldOut, Prediction, choose_threshold, fit_scaling, fit_thresholds
 from ecg_lm.finetuning.encoding import Encoding
-from ecg_lm.finetuning.evaluate import Result, verdict, verdict_lines
 from ecg_lm.finetuning.records import LabelledData, Record
+from ecg_lm.finetuning.scores import Result, report, verdict, verdict_lines
 from ecg_lm.models.losses import MULTI_LABEL, SINGLE_LABEL
 from ecg_lm.pipelines import CLASSIFICATION, load_pipeline
 from ecg_lm.pipelines.classification import classifier_spans, squash
@@ -199,7 +199,7 @@ def test_a_class_of_one_patient_does_not_lift_the_mean():
         Result(Encoding(r, [], t[None], []), Prediction(s[None]))
         for r, t, s in zip(records, truth, scores, strict=True)
     ]
-    found = evaluate.report(results, LabelledData(records, "recordings", ["a", "b", "rare"], SINGLE_LABEL), True)
+    found = report(results, LabelledData(records, "recordings", ["a", "b", "rare"], SINGLE_LABEL), True)
     each = [found["classes"][name]["auroc"] for name in ("a", "b", "rare")]
     assert (found["macro_auroc"], each[2], found["not_averaged"]) == (pytest.approx(np.mean(each[:2])), 1, ["rare"])
     assert found["classes"]["rare"]["intervals"]["auroc"][0] < 0.5

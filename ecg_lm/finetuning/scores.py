@@ -11,6 +11,7 @@ from transformers import PreTrainedModel
 from ..errors import EcgWarning
 from ..hub.markdown import literal
 from ..models.losses import SINGLE_LABEL
+from ..models.survival import EVENT, saved_hazard
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training import metrics
@@ -22,18 +23,18 @@ from .waves import encode_waves, wave_confusion
 from .windows import encode_windows, window_logits
 
 FEWEST_TESTED = 5  # patients with a class, and without it, below which a bootstrap's interval is too narrow
-_CHANCE = 0.5  # the AUROC of guessing
+_CHANCE = 0.5  # the AUROC, or the C, of guessing
 _Z_95 = 1.96
 _MOST_LISTED = 8
 
 
 class Result(NamedTuple):
-    """A recording with the model's prediction. A test's has the baseline's, and the training `mean` of values."""
+    """A recording with the model's prediction. A test's has the baseline's, and perhaps a guess `without_ecg`."""
 
     encoding: Encoding
     model: Prediction
     baseline: Prediction | None = None
-    mean: np.ndarray | None = None
+    without_ecg: Prediction | None = None
     fold: str | None = None
 
 
@@ -60,14 +61,14 @@ def predict(
     logits = (window_logits if task == "windows" else model_logits)(model, encodings)
     saved = getattr(model.config, "thresholds", None)
     thresholds = np.array([saved[name] for name in model.config.label2id]) if saved else None
-    return Calibration(model.config.problem_type, None, thresholds).predictions(logits)
+    return Calibration(model.config.problem_type, None, thresholds, saved_hazard(model.config)).predictions(logits)
 
 
 class _Rows:
     """Many recordings' rows together. For waves a row is a recording, and there is no `truth`."""
 
     def __init__(self, results: Sequence[Result], data: LabelledData) -> None:
-        self.data, self.are_classes = data, data.task not in ("regression", "waves")
+        self.data, self.are_classes = data, TASKS[data.task].has_classes
         self.groups = np.array([result.encoding.record.group for result in results])
         if data.task == "waves":
             self.values = np.stack([result.model.values for result in results])
@@ -92,6 +93,10 @@ class _Rows:
             return metrics.segment_report(self.values, classes, self.groups, intervals)
         if self.data.task == "regression":
             return metrics.regression_report(self.truth, self.values, classes, self.groups, intervals)
+        if self.data.task == "survival":
+            return metrics.survival_report(self.truth, self.values, self.data.horizon, self.groups, intervals)
+        if self.data.task == "text":
+            return metrics.retrieval_report(self.values[:, 0], self.groups, int(self.values[0, 1]), intervals)
         return metrics.probability_report(
             self.truth, self.values, classes, self.groups, intervals, self.predicted, averaged
         )
@@ -101,6 +106,10 @@ class _Rows:
             return metrics.segment_scorer(self.values, self.data.classes)
         if self.data.task == "regression":
             return metrics.regression_scorer(self.truth, self.values)
+        if self.data.task == "survival":
+            return metrics.concordance_scorer(self.truth, self.values[:, 0])
+        if self.data.task == "text":
+            return metrics.retrieval_scorer(self.values[:, 0])
         return metrics.probability_scorer(self.truth, self.values, self.predicted, averaged)
 
 
@@ -116,6 +125,8 @@ def report(results: Sequence[Result], data: LabelledData, intervals: bool) -> Re
         _add_thresholds(scores, results, rows.truth, data)
         if intervals:
             _widen_rare_intervals(scores, counts, averaged)
+    if data.task == "survival":
+        scores["too_few_patients"] = data.classes if patients_with_event(results) < FEWEST_TESTED else []
     if lost := {"beats": "undetected_beats", "windows": "unreadable_windows"}.get(data.task):
         scores[lost] = sum(result.encoding.undetected for result in results)
     if data.task == "windows":
@@ -130,6 +141,10 @@ def report(results: Sequence[Result], data: LabelledData, intervals: bool) -> Re
     if intervals and (note := " ".join(_caveats(scores, data))):
         scores["note"] = note
     return scores
+
+
+def patients_with_event(results: Sequence[Result]) -> int:
+    return len({result.encoding.record.group for result in results if result.encoding.truth[0, EVENT]})
 
 
 def _common_classes(counts: np.ndarray) -> np.ndarray:
@@ -193,7 +208,7 @@ def _by_recording(results: Sequence[Result], data: LabelledData, intervals: bool
 
 
 def _add_baseline(scores: Report, results: Sequence[Result], data: LabelledData, averaged: np.ndarray | None) -> None:
-    """The baseline's scores, and the verdict. For values, the rival is the better of it and guessing the mean."""
+    """The baseline's scores, and the verdict. The rival is the better of it and any guess without the ECG."""
     task = TASKS[data.task]
     plain = [result._replace(model=result.baseline) for result in results if result.baseline]
     ours, rival = _Rows(results, data), _Rows(plain, data)
@@ -201,8 +216,15 @@ def _add_baseline(scores: Report, results: Sequence[Result], data: LabelledData,
     scores["baseline"] = {"name": task.baseline} | {key: theirs[key] for key in scores["intervals"]}
     if data.task == "windows":
         scores["baseline"]["nights"] = _by_recording(plain, data, intervals=False)
-    if data.task == "regression":
-        guesses = _Rows([result._replace(model=Prediction(np.array([result.mean]))) for result in results], data)
+    guessed = [result._replace(model=result.without_ecg) for result in results if result.without_ecg]
+    if guessed and data.task == "survival":
+        guesses = _Rows(guessed, data)
+        alone = guesses.scores(None, intervals=True)
+        gain = metrics.difference_interval(ours.scorer(None), guesses.scorer(None), "c_index", ours.groups)
+        scores["covariates_alone"] = {"c_index": alone["c_index"], "intervals": alone["intervals"], "difference": gain}
+        rival = guesses if (alone["c_index"] or 0) > (theirs["c_index"] or 0) else rival
+    elif guessed:
+        guesses = _Rows(guessed, data)
         scores["mean_guess_mae"] = guesses.scores(None)["mae"]
         rival = guesses if scores["mean_guess_mae"] < theirs["mae"] else rival
     difference = metrics.difference_interval(
@@ -225,12 +247,14 @@ def verdict(scores: Report, main: str, difference: list[float] | None, leaks_are
         leaks_are_ruled_out: Without that, nothing is shown.
     """
     too_few = scores.get("too_few_patients", [])
-    enough = _tested(scores) >= FEWEST_TESTED and not (too_few and len(too_few) == len(scores["classes"]))
+    enough = _tested(scores) >= FEWEST_TESTED and not (too_few and len(too_few) >= len(scores.get("classes", ())))
     ours, theirs, sign = scores[main], scores["baseline"][main], 1
     if main == "mae":
         theirs, sign = min(theirs, scores["mean_guess_mae"]), -1
+    if "covariates_alone" in scores and theirs is not None:
+        theirs = max(theirs, scores["covariates_alone"][main])
     shown = leaks_are_ruled_out and enough and difference is not None and min(sign * end for end in difference) > 0
-    if main == "macro_auroc":
+    if main in ("macro_auroc", "c_index"):
         shown = shown and scores["intervals"][main][0] > _CHANCE
     behind = None not in (ours, theirs) and sign * ours <= sign * theirs
     beats = False if behind else shown or None
@@ -250,6 +274,11 @@ def _caveats(scores: Report, data: LabelledData) -> Iterator[str]:
             "No patients were named. Recordings that look like one person's were kept together, "
             f"and the intervals are over {scores['groups']} such groups."
         )
+    if "horizon" in scores:
+        yield (
+            f"The expected and observed shares are of those with the event by {scores['horizon']:g}, "
+            f"in the unit of {literal(str(data.time_column))}."
+        )
     if rare := scores.get("not_averaged"):
         yield f"The means leave out {literal(_listed(rare))}."
 
@@ -265,6 +294,8 @@ def verdict_lines(test: Report, main: str) -> Iterator[str]:
         figures = f"{main} {_with_interval(test[main], test['intervals'][main])} against {baseline[main]:.3g}"
         if "mean_guess_mae" in test:
             figures += f", and {test['mean_guess_mae']:.3g} for guessing the mean"
+        if "covariates_alone" in test:
+            figures += f", and {test['covariates_alone'][main]:.3g} for the covariates alone"
         if ends := test["baseline_difference"]:
             figures += f"; the difference lies from {ends[0]:+.3g} to {ends[1]:+.3g}"
         yield f"On the test patients the model {verb} the baseline ({baseline['name']}): {figures}."
