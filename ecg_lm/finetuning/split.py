@@ -37,9 +37,7 @@ class Plan(NamedTuple):
 def plan_splits(data: LabelledData, folds: int | None, fewest: int, seed: int, problems: Problems) -> Plan:
     """Classes that cannot be learned, as fewer than `fewest` patients have them, are left out of `data`."""
     several = data.problem_type == MULTI_LABEL
-    if (
-        data.task not in ("regression", "survival", "waves", "text") and not problems.found
-    ):  # else broken rows may make one rare
+    if TASKS[data.task].has_classes and not problems.found:  # else broken rows may make one rare
         leave_out_rare(data, fewest, problems)
         classes = sorted({label for record in data.records for label in record.labels})
         if len(classes) < (1 if several else 2):
