@@ -26,7 +26,7 @@ def challenge() -> Iterator[Table]:
         f"F1 of the shipped `rhythm`, through the pipeline, on {len(truth):,} test records of the 2017 Challenge, with "
         "version 3 labels and a 95% interval over records. Neither it nor `base-v2`, `lm-v2` or the detector saw them, "
         "with labels or without; the recipe was chosen on the validation split. The Challenge does not identify "
-        "people, so the split is by record.",
+        "people, so the split is by record. One earlier run of the recipe was scored on them too.",
         [
             {label: f1(report, label) for label in RHYTHM_LABELS}
             | {"Mean of the first three": score, "Macro F1": report["macro_f1"]}
