@@ -14,7 +14,6 @@ from sklearn.model_selection import train_test_split
 from ecg_lm import Recording
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
-from ecg_lm.data.hospitals import SOURCES
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.signal.conditioning import condition
 
@@ -23,7 +22,7 @@ from .common import folds
 SECONDS, FOLDS = 10, 3
 _VALIDATION_SHARE = 0.2
 _OLD_AGE = 65
-_UNSEEN_SOURCES = tuple(source for source in SOURCES if source not in ("chapman_shaoxing", "ptb", "ptb-xl"))
+_UNSEEN_SOURCES = ("cpsc_2018", "cpsc_2018_extra", "georgia", "ningbo")  # of cinc2021
 _ST_T_CHANGES = {
     "nonspecific ST-T abnormality", "abnormal ST segment", "ST changes", "ST depression", "ST elevation",
     "abnormal T wave", "T wave inversion", "myocardial ischemia", "anterior ischemia", "inferior ischemia",
