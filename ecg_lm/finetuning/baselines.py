@@ -4,16 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.signal import periodogram
 from sklearn.ensemble import HistGradientBoostingClassifier
 
 from ..io.recording import BeatTimes, Source
-from ..models.losses import REGRESSION
+from ..models.losses import REGRESSION, SURVIVAL
 from ..pipelines.inputs import length_of
 from ..training.batches import class_weights
 from .calibrate import HeldOut
-from .probe import fit_probe
+from .probe import Problem, as_truth, fit_probe
 from .records import LabelledData
 
 _NEAR_BEATS = 15
@@ -70,18 +71,20 @@ def linear_baseline(
 ) -> tuple[list[np.ndarray], HeldOut]:
     """The logits of each of `tested` from a linear model of `x`, `(rows, measures)`; and its out-of-fold logits."""
     typical = pd.DataFrame(x).median().fillna(0).to_numpy()
-    count, problem = len(data.classes), data.problem_type
+    count, kind = len(data.classes), SURVIVAL if data.task == "survival" else data.problem_type
     mean, spread, weights = 0.0, 1.0, None
-    if problem == REGRESSION:
+    if kind == REGRESSION:
         mean, spread = truth.mean(axis=0), truth.std(axis=0) + 1e-12
-    else:
+    elif kind != SURVIVAL:
         weights = class_weights([{"labels": truth}], count, "sqrt")
-    targets = (truth - mean) / spread if problem == REGRESSION else truth
-    everyone = np.ones((len(truth), 1), bool)
-    probe = fit_probe(np.where(np.isnan(x), typical, x), targets, held_out, everyone, count, problem, weights)
-    (model,) = probe.models
-    logits = [model(np.where(np.isnan(rows), typical, rows)) * spread + mean for rows in tested]
-    return logits, HeldOut(probe.held_out_logits, truth[probe.held_out], None if weights is None else weights.numpy())
+    targets = as_truth((truth - mean) / spread if kind == REGRESSION else truth)
+    everyone = torch.ones(len(truth), 1, dtype=torch.bool)
+    problem = Problem(targets, count, kind, torch.from_numpy(held_out), everyone, torch.arange(len(truth)), weights)
+    features = torch.from_numpy(np.where(np.isnan(x), typical, x)).float()
+    probe = fit_probe(features, problem)
+    logits = [probe.model(-1)(np.where(np.isnan(rows), typical, rows)) * spread + mean for rows in tested]
+    out_of_fold = problem.out_of_fold(probe(features))[problem.scored].numpy()
+    return logits, HeldOut(out_of_fold, truth[held_out.any(axis=1)], None if weights is None else weights.numpy())
 
 
 def tree_baseline(

@@ -13,6 +13,7 @@ from .. import training
 from ..errors import EcgError, Problems
 from ..io.recording import BeatTimes, Recording, Source
 from ..models.covariates import Covariate, encode_covariates
+from ..models.layers import gather_positions
 from ..models.losses import IGNORE_INDEX, MULTI_LABEL, REGRESSION, pool_windows
 from ..pipelines.classification import classifier_spans
 from ..pipelines.inputs import length_of
@@ -197,14 +198,13 @@ def _run(model: PreTrainedModel, encodings: Sequence[Encoding], extract: Extract
     return [np.concatenate([next(found) for _ in encoding.examples]) for encoding in encodings]
 
 
-def head_inputs(model: PreTrainedModel, encodings: Sequence[Encoding]) -> list[np.ndarray]:
-    """For each recording, what a linear head would read: a row for each window, or for each labelled token."""
+def head_inputs(model: PreTrainedModel, encodings: Sequence[Encoding], columns: torch.Tensor) -> list[np.ndarray]:
+    """For each recording, some columns of what a linear head reads: a row for each window, or each labelled token."""
 
     def extract(model: PreTrainedModel, batch: Batch) -> Iterable[np.ndarray]:
-        output = model.base_model(input_ids=batch["input_ids"], attention_mask=batch["attention_mask"])
-        if model.per_token:
-            return _rows(model.head(output.last_hidden_state), batch)
-        return _rows(model.head(model.with_covariates(output.pooler_output, batch.get("covariates"))), batch)
+        encoded, _ = model.base_model.read(batch["input_ids"], batch["attention_mask"])
+        inputs = model.head(model.head_inputs(encoded, batch.get("covariates")))[..., columns]
+        return _rows(gather_positions(inputs, encoded.position) if model.per_token else inputs, batch)
 
     return _run(model, encodings, extract)
 

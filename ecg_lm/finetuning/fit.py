@@ -1,6 +1,6 @@
 """From a starting model and tokenized recordings to a fitted one.
 
-A pretrained model with a linear head first gets that head from a probe. It is then tuned gently, and the tuning is
+A pretrained model with a linear head first gets that head from probes. It is then tuned gently, and the tuning is
 kept only if it does clearly better on the validation patients. Few recordings can so hardly make it worse.
 """
 
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,13 +21,16 @@ from .. import training
 from ..errors import EcgError
 from ..models.base import EcgConfig
 from ..models.heads import SequenceClassifier, TokenClassifier
-from ..models.losses import REGRESSION, classification_loss, pool_windows
+from ..models.losses import REGRESSION, SURVIVAL, classification_loss, pool_windows
+from ..models.survival import EVENT, cox_loss, is_survival
 from ..quiet import say
+from ..tokenization.vocabulary import LEADS, lead_token
 from ..training.batches import Batch, Example, Examples, class_weights
 from ..training.saving import copy_weights
 from .calibrate import HeldOut, Scaling
 from .encoding import Encoding, collate, head_inputs, model_logits, pooled
-from .probe import Linear, Probe, as_truth, fit_probe, row_losses
+from .lead_probes import LeadColumns, joined_probe
+from .probe import Linear, Probe, Problem, as_truth, row_losses
 from .split import assign
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -45,6 +48,7 @@ _SHOWN = 16  # of a recording's windows in one step
 _TEMPERATURES = (1.0, 0.3, 0.45, 0.67, 1.5, 2.2, 3.3)
 _STANDARD_ERRORS = 1.5  # by which tuning must beat the probe
 _ROWS_AN_EPOCH = 100  # tuning seldom beats the probe on few rows, so they get few epochs
+_RISK_SETS = 8
 _NARROW = 128  # a stock model that is wider than this is tuned at a lower rate
 LIKELIHOOD = "likelihood of the true labels"
 
@@ -84,6 +88,8 @@ def _tuning_settings(
     settings = default_settings(start, examples, given)
     if start == "probed" and "epochs" not in given:
         rows = sum(max(len(encoding.truth), len(encoding.examples)) for encoding in train)
+        if is_survival(config):  # which learns from its events
+            rows = max(1, sum(int(encoding.truth[0, EVENT]) for encoding in train))
         return replace(settings, epochs=min(settings.epochs, math.ceil(rows / _ROWS_AN_EPOCH)))
     if not isinstance(config, EcgConfig) and "learning_rate" not in given:
         narrowness = min(1, _NARROW / getattr(config, "hidden_size", _NARROW))
@@ -126,36 +132,84 @@ def scale_outputs(model: PreTrainedModel, scaling: Scaling) -> None:
     _set_head(model, Linear(layer.weight * slope[:, None], layer.bias * slope + shift))
 
 
+def _head_columns(model: PreTrainedModel, encodings: Sequence[Encoding]) -> tuple[Tensor, dict[str, LeadColumns]]:
+    """The head's inputs without the leads that no recording has, and where each of the others lies among those."""
+    inputs, width = torch.arange(model.classifier.in_features), getattr(model.config, "lead_summary_width", 0)
+    if not width:
+        return inputs, {}
+    start = model.base_model.pooled_size
+    pooled, leads, covariates = inputs.tensor_split([start, start + len(LEADS) * width])
+    found = sorted({lead_token(name) for encoding in encodings for name in encoding.leads})
+    places = {LEADS[lead]: LeadColumns.at(start + i * width, model.config.lead_size) for i, lead in enumerate(found)}
+    return torch.cat([pooled, leads.view(len(LEADS), width)[found].flatten(), covariates]), places
+
+
+class _Probed(NamedTuple):
+    """A linear head from the training split, and the `final` one from the validation split too.
+
+    Attributes:
+        logits: The `first` head's, for each recording of both splits: a row for each window or labelled token.
+        held_out_logits: `(rows, outputs)`, each from the fold that held its row out.
+        held_out_truth: Of those rows.
+    """
+
+    first: Linear
+    final: Linear
+    logits: list[np.ndarray]
+    held_out_logits: np.ndarray
+    held_out_truth: np.ndarray
+
+
 def _probe(
     model: PreTrainedModel, train: Sequence[Encoding], validation: Sequence[Encoding], weights: Tensor | None, seed: int
-) -> tuple[Probe, np.ndarray, list[np.ndarray]]:
-    """A head from the training split and one from both; the held-out rows' truth; and each recording's features."""
+) -> _Probed:
     encodings, config = [*train, *validation], model.config
-    found = head_inputs(model, encodings)
+    columns, leads = _head_columns(model, encodings)
+    found = head_inputs(model, encodings, columns)
     x = np.concatenate(found)
     truth = np.concatenate([encoding.truth for encoding in encodings])
-    held = fold_columns(encodings, seed)
+    folds = fold_columns(encodings, seed)
     trains = np.arange(len(truth)) < sum(len(encoding.truth) for encoding in train)
-    owner = None if len(x) == len(truth) else np.repeat(np.arange(len(encodings)), list(map(len, found)))
-    if owner is None and len(x) > _MOST_PROBE_ROWS:
+    owner = torch.arange(len(truth))
+    if len(x) > len(truth):
+        owner = owner.repeat_interleave(torch.tensor([len(rows) for rows in found]))
+    elif len(x) > _MOST_PROBE_ROWS:
         kept = np.random.default_rng(seed).choice(len(x), _MOST_PROBE_ROWS, replace=False)
-        x, truth, held, trains = x[kept], truth[kept], held[kept], trains[kept]
-    fitted_on = np.stack([trains, np.ones_like(trains)], axis=1)
-    width = sum(covariate.width for covariate in model.covariates)
-    probe = fit_probe(x, truth, held, fitted_on, config.num_labels, config.problem_type, weights, owner, width)
-    return probe, truth[probe.held_out], found
+        x, truth, folds, trains, owner = x[kept], truth[kept], folds[kept], trains[kept], owner[: len(kept)]
+    fitted_on = torch.from_numpy(np.stack([trains, np.ones_like(trains)], axis=1))
+    problem = Problem(
+        as_truth(truth), config.num_labels, _kind(config), torch.from_numpy(folds), fitted_on, owner, weights
+    )
+    features, covariates = torch.from_numpy(x), sum(covariate.width for covariate in model.covariates)
+    probe = joined_probe(features, problem, leads, covariates)
+    held_out = problem.pooled(problem.out_of_fold(probe(features)))[problem.scored].numpy()
+    whole = torch.zeros(model.classifier.in_features, *probe.bias.shape).index_copy(0, columns, probe.weight)
+    first, final = (Probe(whole, probe.bias).model(index) for index in (-2, -1))
+    return _Probed(first, final, list(map(probe.model(-2), found)), held_out, truth[problem.scored.numpy()])
+
+
+def _kind(config: PreTrainedConfig) -> str:
+    return SURVIVAL if is_survival(config) else config.problem_type
 
 
 def _patient_losses(
     logits: Sequence[np.ndarray], encodings: Sequence[Encoding], problem_type: str, weights: Tensor | None
 ) -> np.ndarray:
-    """Each patient's share of the mean loss, at the temperature that suits: being more or less sure ranks no better."""
+    """Each patient's share of the mean loss, at the temperature that suits: being more or less sure ranks no better.
+
+    Cox's loss compares patients with one another, so for survival the shares are those of a few sets of patients.
+    """
     temperatures = torch.tensor(_TEMPERATURES[:1] if problem_type == REGRESSION else _TEMPERATURES)
     scaled = torch.from_numpy(np.concatenate(logits))[:, None] / temperatures[:, None]
     truth = as_truth(np.concatenate([encoding.truth for encoding in encodings]))
-    losses = row_losses(scaled, truth, problem_type, weights).numpy() / (truth.shape[1] if truth.ndim > 1 else 1)
     patients = np.unique([encoding.record.group for encoding in encodings], return_inverse=True)[1]
     rows = np.repeat(patients, [len(encoding.truth) for encoding in encodings])
+    if problem_type == SURVIVAL:
+        sets = [torch.from_numpy(rows % _RISK_SETS == number) for number in range(_RISK_SETS)]
+        shares = [float(truth[own, EVENT].sum() / truth[:, EVENT].sum().clamp(min=1)) for own in sets]
+        means = [[float(cox_loss(each[own, 0], truth[own])) for own in sets] for each in scaled.unbind(1)]
+        return min(np.multiply(means, shares), key=np.sum)
+    losses = row_losses(scaled, truth, problem_type, weights).numpy() / (truth.shape[1] if truth.ndim > 1 else 1)
     return np.bincount(rows, losses[:, losses.mean(axis=0).argmin()]) / len(rows)
 
 
@@ -239,13 +293,14 @@ def fit(
 ) -> Fitted:
     """Fit in place, for every task but waves and windows. `given` are the caller's own settings."""
     config = model.config
-    problem = config.problem_type
+    problem = _kind(config)
     _last_layer(model)
     probed = pretrained and isinstance(model, SequenceClassifier | TokenClassifier) and not config.head_sizes
     scale = None
     if problem == REGRESSION:
         values = np.concatenate([encoding.truth for encoding in train])
         scale = Scaling(values.std(axis=0) + 1e-12, values.mean(axis=0))
+    if problem in (REGRESSION, SURVIVAL):
         given = given | {"class_weights": None}
     train, validation = (
         [_for_training(encoding, per_token, scale) for encoding in each] for each in (train, validation)
@@ -262,11 +317,10 @@ def fit(
 
     first_logits: list[Any] = [None] * len(train)
     if probed:
-        probe, probe_truth, found = _probe(model, train, validation, weights, settings.seed)
-        first, final = probe.models
-        _set_head(model, first)
+        probe = _probe(model, train, validation, weights, settings.seed)
+        _set_head(model, probe.first)
         untuned = copy_weights(model)
-        first_logits = [first(rows) for rows in found]
+        first_logits = probe.logits
         probe_logits = [
             pooled(rows, encoding, problem)
             for rows, encoding in zip(first_logits[len(train) :], validation, strict=True)
@@ -292,8 +346,8 @@ def fit(
         fitted.probe_score = math.exp(-losses(probe_logits).sum())
         if not _clearly_better(losses(logits), losses(probe_logits)):
             model.load_state_dict(untuned)
-            _set_head(model, final)
-            out_of_fold = held_out(probe.held_out_logits, probe_truth)
+            _set_head(model, probe.final)
+            out_of_fold = held_out(probe.held_out_logits, probe.held_out_truth)
             fitted = replace(fitted, validation=probe_logits, held_out=out_of_fold, tuned=False)
     if scale is not None:  # so that the model itself gives the label's own unit
         scale_outputs(model, scale)

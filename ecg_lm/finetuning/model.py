@@ -21,6 +21,7 @@ from ..io.recording import signal_only
 from ..models import build_model
 from ..models.base import ABOUT_LABELS, EcgConfig
 from ..models.configuration_context import EcgContextConfig
+from ..models.configuration_encoder import EcgEncoderV2Config
 from ..models.covariates import Covariate
 from ..models.families import family_classes, label_settings
 from ..models.loading import load_pair, load_tokenizer
@@ -30,6 +31,7 @@ from ..signal.segments import SEGMENTS
 from ..storage import PathLike
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.wave import EcgWaveTokenizer
+from ..tokenization.wave.fields import TEMPLATE
 from ..training import train_timestep_tokenizer
 from .covariates import FEWEST_NAMED
 from .encoding import Encoding
@@ -44,6 +46,7 @@ _ABOUT_TRAINING = (
     "trained_on",
     "trained_seconds",
     "without_size",
+    "component_spreads",
 )  # not inherited from a base
 
 
@@ -89,6 +92,9 @@ def _prepare(model: PreTrainedModel, tokenizer: EcgTokenizer, head: Head) -> Non
         config.survival = {}
     config.pools_windows = not head.per_token
     config.vocabulary = tokenizer.vocabulary.fingerprint
+    signals = [record for record in head.data.records if record.has_signal]
+    if signals and not any(record.has_size for record in signals):
+        config.without_size = True
     window = getattr(config, "window", None)
     if head.data.task == "waves":
         if tuple(config.id2label.values()) != SEGMENTS:
@@ -136,6 +142,8 @@ def from_checkpoint(base: Base, head: Head) -> PreTrainedModel:
         kept = {name: value for name, value in base.model.config.to_dict().items() if name not in _ABOUT_TRAINING}
         if "head_gain" in kept:  # which is for the small rates of `Trainer`
             kept["head_gain"] = 1.0
+        if isinstance(base.model.config, EcgEncoderV2Config) and not head.per_token and not kept["head_sizes"]:
+            kept["component_spreads"] = base.tokenizer.vocabulary.arrays[f"{TEMPLATE}.spread"].tolist()
         config = type(base.model.config).from_dict(kept | label_settings(head.data.classes) | head.covariate_settings())
         auto_class = AutoModelForTokenClassification if head.per_token else AutoModelForSequenceClassification
         torch.manual_seed(head.seed)
@@ -205,8 +213,6 @@ def remember_inputs(
     config.leads = config.lead_counts = None
     if BEAT_TIMES in config.trained_on and (task == "windows" or SIGNALS not in config.trained_on):
         return "Reading beat times alone."
-    if not any(record.has_size for record in records if record.has_signal):
-        config.without_size = True
     if fixed := getattr(getattr(tokenizer, "steps", None), "leads", None):
         return f"Reading {len(fixed)} leads: {', '.join(fixed)}."
 

@@ -16,6 +16,8 @@ class EcgEncoderV2Config(ValueModelConfig):
         lead_size: The width of the layers that read one lead of a template beat.
         decoder_size: The width of the masked head.
         head_gain: A classifier reads the states times this, so that it learns at the rates that are usual for text.
+        component_spreads: The SD of each principal component of a template beat, from the vocabulary. With them, a
+            recording's head reads each lead's state and template beat beside the pooled state.
     """
 
     model_type = "ecg_encoder_v2"
@@ -27,6 +29,7 @@ class EcgEncoderV2Config(ValueModelConfig):
     num_hidden_layers: int = 1
     num_attention_heads: int = 4
     head_gain: float = 16.0
+    component_spreads: list[float] | None = None
 
     @property
     def gain(self) -> float:
@@ -37,6 +40,11 @@ class EcgEncoderV2Config(ValueModelConfig):
     def group_size(self) -> int:
         """The width of the layers that read single token groups, and their order."""
         return self.hidden_size // 4
+
+    @property
+    def lead_summary_width(self) -> int:
+        """What a recording's head reads of each lead: its state, its template's components and size, and two flags."""
+        return self.lead_size + len(self.component_spreads) + 3 if self.component_spreads else 0
 
     @classmethod
     def from_preset(cls, preset: str = "default", tokenizer: EcgTokenizer | None = None, **changes: Any) -> Self:

@@ -35,6 +35,7 @@ class Encoded(NamedTuple):
         earlier: The states of the layers before the last, each `(batch, positions, its own size)`.
         lead_states: `(batch, leads, width)`, if the backbone reads each lead alone.
         lead_mask: `(batch, leads)`, True for the leads that it read.
+        lead_summary: `(batch, leads * its own width)`, if a recording's head is to read each lead too.
     """
 
     states: Tensor
@@ -44,6 +45,7 @@ class Encoded(NamedTuple):
     earlier: tuple[Tensor, ...] = ()
     lead_states: Tensor | None = None
     lead_mask: Tensor | None = None
+    lead_summary: Tensor | None = None
 
 
 @dataclass
@@ -84,6 +86,7 @@ class Backbone(EcgPreTrainedModel):
     embeddings: nn.Module
     state_size: int
     pooled_size: int
+    lead_summary_size = 0
 
     def get_input_embeddings(self) -> nn.Module:
         return self.embeddings
@@ -173,7 +176,9 @@ class _Classifier(WithHead):
     def __init__(self, config: PreTrainedConfig) -> None:
         super().__init__(config)
         self.backbone = self.backbone_class(config)
-        size = self.backbone.state_size if self.per_token else self.backbone.pooled_size
+        size = (
+            self.backbone.state_size if self.per_token else self.backbone.pooled_size + self.backbone.lead_summary_size
+        )
         self.covariates = [] if self.per_token else saved_covariates(config)
         size += sum(covariate.width for covariate in self.covariates)
         layers: list[nn.Module] = [nn.Dropout(config.dropout)] if config.head_sizes else []
@@ -184,8 +189,13 @@ class _Classifier(WithHead):
         self.classifier = nn.Linear(size, config.num_labels)
         self.post_init()
 
-    def with_covariates(self, pooled: Tensor, given: Tensor | Mapping[str, Sequence[object]] | None) -> Tensor:
-        """What the head reads, `(batch, pooled_size + width)`."""
+    def head_inputs(self, encoded: Encoded, given: Tensor | Mapping[str, Sequence[object]] | None) -> Tensor:
+        """Each position's state; or `(batch, features)`: the pooled state, any leads, and the covariates `given`."""
+        if self.per_token:
+            return encoded.states
+        pooled = (
+            encoded.pooled if encoded.lead_summary is None else torch.cat([encoded.pooled, encoded.lead_summary], 1)
+        )
         if not self.covariates:
             return pooled
         if not isinstance(given, Tensor):
@@ -229,10 +239,9 @@ class _Classifier(WithHead):
         encoded, extras = self.backbone.read(
             input_ids, attention_mask, inputs_embeds, output_attentions, output_hidden_states
         )
-        states = encoded.states if self.per_token else self.with_covariates(encoded.pooled, covariates)
         if self.training and labels is not None:
             self.prepare_for(labels)
-        logits = self.classifier(self.head(states))
+        logits = self.classifier(self.head(self.head_inputs(encoded, covariates)))
         if self.per_token:
             logits = gather_positions(logits, encoded.position)
         loss = None if labels is None else self._loss(logits, labels)

@@ -5,7 +5,8 @@
 3. Each lead of a beat is read alone, and then its token group (`BeatLeadEncoder`, `GroupEncoder`).
 4. The groups are read in order, and summed up as the rhythm (`SequenceEncoder`, `RhythmPooler`).
 
-A recording's state is its mean template beat beside its rhythm.
+A recording's state is its mean template beat beside its rhythm. A head from `finetune` also reads each lead's own
+state and template beat (`lead_summary`).
 """
 
 from typing import Any, NamedTuple
@@ -41,6 +42,7 @@ _LARGEST_LOG_SIZE, _SOFT_LIMIT = 3, 4  # so that an artefact gives no huge value
 _SHARPNESS, _LARGEST_EXPONENT = 2, 30  # of the soft maximum
 LOWEST_STATE = -10  # stands for the maximum over no groups
 _NEW_HEAD_SD = 0.002
+_SHAPE_GAIN = 3  # brings a template beat's main components to about the spread of its size
 
 
 def _rounded_up(count: int) -> int:
@@ -199,6 +201,22 @@ def lead_slots(words: Tensor, grouping: Grouping) -> Tensor:
     return leads.add_up(slots, grouping.template_of_lead(), grouping.templates.index_.shape[0])
 
 
+def lead_summary(words: Tensor, states: Tensor, grouping: Grouping, config: EcgEncoderV2Config) -> Tensor:
+    """`(batch, LEADS * config.lead_summary_width)`, from each of `template_leads`' `states`; zero where a lead is not.
+
+    For each lead: its state and a one; then its template beat's components and size in mV, and a one if those are
+    known. The ones let a linear head take a missing lead for the mean one.
+    """
+    own = words[grouping.template_leads.index_]
+    ones = torch.ones_like(own[:, :1])
+    known = ones if getattr(config, "without_size", False) else own[:, SIZE_KNOWN, None]
+    size = own[:, SIZE, None].clamp(max=_LARGEST_LOG_SIZE).exp()
+    shape = own[:, SHAPE] * own.new_tensor(config.component_spreads) * _SHAPE_GAIN
+    template = torch.cat([shape, ones], 1) * size / (1 + size / _SOFT_LIMIT)
+    means, _ = grouping.mean_by_lead(torch.cat([states, ones, template * known, known], 1))
+    return means.flatten(1) / len(LEADS)  # so that a step of training moves the logits no further than without them
+
+
 class TemplateEncoder(nn.Module):
     """Reads each lead alone, then all of them together."""
 
@@ -312,6 +330,7 @@ class EcgEncoderV2Model(ValueBackbone):
         self.rhythm = RhythmPooler(config)
         self.slots = Slots(config.words, config.cluster_starts)
         self.state_size = self.pooled_size = config.hidden_size
+        self.lead_summary_size = len(LEADS) * config.lead_summary_width
         self.post_init()
 
     def encode_words(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Reading:
@@ -332,7 +351,8 @@ class EcgEncoderV2Model(ValueBackbone):
         states = torch.cat([at_cls, states[:, 1:]], 1)
         position = grouping.group_of_word.gather(1, word_of_token)
         lead_states, lead_mask = grouping.mean_by_lead(template_leads)  # (batch, 13, lead_size), (batch, 13)
-        encoded = Encoded(states, pooled, position, attention, lead_states=lead_states, lead_mask=lead_mask)
+        summary = lead_summary(words, template_leads, grouping, self.config) if self.lead_summary_size else None
+        encoded = Encoded(states, pooled, position, attention, (), lead_states, lead_mask, summary)
         words = words.reshape(batch, -1, words.shape[1])
         return Reading(encoded, input_ids, words, word_of_token, grouping.group_of_word)
 
