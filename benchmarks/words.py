@@ -18,12 +18,11 @@ from ecg_lm import EcgError
 from ecg_lm.analysis.embedding import Embedder
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
-from ecg_lm.finetuning.text import TOP
 from ecg_lm.models.loading import load_pair
 from ecg_lm.models.modeling_text import EcgTextModel
 from ecg_lm.models.prompts import Prompts, text_directions
 from ecg_lm.recipes import text as recipe
-from ecg_lm.training.metrics import auroc
+from ecg_lm.training.metrics import TOP, auroc
 from ecg_lm.training.saving import save_checkpoint
 
 from .common import cached

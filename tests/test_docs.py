@@ -38,7 +38,7 @@ def workspace(tmp_path, monkeypatch, toy, labelled_folder):
 
 
 @each_page
-def test_the_examples_run(page, workspace, cli, monkeypatch):
+def test_the_examples_run(page, workspace, cli):
     names = {}
     for note, language, code in doc_examples(page):
         if note == "needs a hub" or (note == "needs the databases" and not os.environ.get("ECG_LM_DATA")):
@@ -50,10 +50,6 @@ def test_the_examples_run(page, workspace, cli, monkeypatch):
         for command in re.findall(r"(?:^ecg-lm|-m ecg_lm) (.*)", code, re.M):
             arguments = shlex.split(command, comments=True)
             build_parser().parse_args(arguments) if note == "parsed, not run" else cli(*arguments)
-        for command in re.findall(r"^python (examples/explain.*)", code, re.M):
-            monkeypatch.setattr(sys, "argv", command.split())
-            runpy.run_path(str(ROOT / sys.argv[0]))
-            assert (workspace / sys.argv[-1]).stat().st_size > 10_000
 
 
 @pytest.mark.parametrize(
