@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,6 +29,7 @@ _VOLTS = (2e-5, 0.012)
 _ROUND_GAINS = (2000, 1024)  # counts a mV; their divisors cover the usual gains
 
 
+@lru_cache(maxsize=256)
 def millivolts(unit: str | None) -> float | None:
     """How many mV one `unit` is; None if it is not a voltage.
 

@@ -14,6 +14,7 @@ from ..io.recording import LazySignal
 from .jit import compiled
 
 WORKING_RATE = 125.0  # Hz: the working rate of the detectors and the wave vocabularies
+_BASELINE = round(WORKING_RATE)  # half the width of the mean that is taken off: wide enough to leave the ST segment be
 _PHASES = 128
 _VALUES_AT_ONCE = 250_000  # so many of a span's samples, or else one lead, are copied at a time
 _BLOCK_SECONDS = 300.0
@@ -170,6 +171,20 @@ def moving_mean(x: np.ndarray, half: int) -> np.ndarray:
         for i in (edge, n - 1 - edge):
             low, high = max(0, i - half), min(n, i + half + 1)
             out[i] = (sums[high] - sums[low]) / (high - low)
+    return out
+
+
+@compiled
+def without_baseline(signal: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The rows of `(leads, samples)`, in this order."""
+    out = np.empty_like(signal)
+    for row in range(len(order)):
+        lead = signal[order[row]]
+        baseline = lead
+        for _ in range(2):
+            baseline = moving_mean(baseline, _BASELINE)
+        for i in range(len(lead)):
+            out[row, i] = lead[i] - baseline[i]
     return out
 
 

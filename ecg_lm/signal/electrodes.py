@@ -1,13 +1,15 @@
 """Faults in how an ECG was hooked up or exported: dead or noisy leads, broken sums, swapped arms, a wrong order."""
 
+from functools import cache
 from itertools import combinations, compress
+from statistics import median as middle_of
 from typing import NamedTuple
 
 import numpy as np
 
 from ..io.leads import STANDARD_LEADS, canonical_lead
 from ..io.recording import Recording
-from .conditioning import WORKING_RATE, moving_mean, resample_span, working_length
+from .conditioning import WORKING_RATE, resample_span, without_baseline, working_length
 from .median_beat import nan_median
 from .peaks import detect_r_peaks
 
@@ -33,10 +35,13 @@ _DETECTING_LEADS = 3
 _FEWEST_BEATS = 3
 _ALIKE, _STEADY_SHARE = 0.85, 0.3  # the correlation of two beats of one kind, and the share of the commonest kind
 _CLEAR_COMPLEX = 0.8  # the median complex over the way that beats differ from it; noise alone gives about 0.4
+# Nine in ten of PTB-XL's and Chapman's records pass these. Of 470 with swapped arms none did, and one of 336 with noise.
+_STEEP = 2.0  # a lead's slope during the complexes over its mean slope; noise alone gives 1
+_LIKE_V6 = 0.4  # the correlation of lead I with it
 
 # In samples at the working rate.
 _STRIP = round(10 * WORKING_RATE)
-_BASELINE = round(WORKING_RATE)
+_SLOPE = round(0.04 * WORKING_RATE)
 _BEAT = np.arange(round(-0.24 * WORKING_RATE), round(0.4 * WORKING_RATE))  # around its peak
 _P_WAVE, _T_WAVE = _BEAT < -0.08 * WORKING_RATE, _BEAT > 0.08 * WORKING_RATE
 _COMPLEX = ~_P_WAVE & ~_T_WAVE
@@ -82,19 +87,35 @@ def has_standard_leads(recording: Recording) -> bool:
 
 def flat_leads(signal: np.ndarray) -> np.ndarray:
     """Which columns of a filtered `(samples, leads)` are mostly missing, or tiny beside the others."""
-    sizes = np.nan_to_num(signal).std(axis=0)
-    usual = np.median(sizes[sizes > 0]) if sizes.any() else 0.0
-    return (np.isfinite(signal).mean(axis=0) < _LEAST_KNOWN) | (sizes <= _FLAT_SHARE * usual)
+    known = np.isfinite(signal)
+    values = signal if known.all() else np.where(known, signal, 0)
+    means = np.einsum("ij->j", values) / len(values)
+    sizes = np.sqrt(np.maximum(np.einsum("ij,ij->j", values, values) / len(values) - means**2, 0))
+    usual = middle_of(sizes[sizes > 0].tolist()) if sizes.any() else 0.0
+    return (np.count_nonzero(known, axis=0) < _LEAST_KNOWN * len(known)) | (sizes <= _FLAT_SHARE * usual)
+
+
+def _given_limbs(limbs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of `(samples, 6)` are there, and their samples at the times when all of those are known."""
+    known = np.isfinite(limbs)
+    given = known.any(axis=0)
+    return given, limbs if known.all() else limbs[:, given][known[:, given].all(axis=1)]
+
+
+@cache
+def _projection(given: tuple[bool, ...]) -> np.ndarray:
+    """From some limb leads to the part of them that two directions explain."""
+    vectors = LIMB_VECTORS[list(given)]
+    return vectors @ np.linalg.pinv(vectors)
 
 
 def breaks_einthoven(limbs: np.ndarray) -> bool:
     """Whether filtered limb leads, `(samples, 6)` with NaN for an absent one, fail the sums that tie them."""
-    given = np.isfinite(limbs).any(axis=0)
-    values = limbs[:, given][np.isfinite(limbs[:, given]).all(axis=1)].T
+    given, values = _given_limbs(limbs)
     if given.sum() < 3 or not values.size:
         return False
-    explained = LIMB_VECTORS[given] @ np.linalg.pinv(LIMB_VECTORS[given]) @ values
-    return bool(np.linalg.norm(values - explained) > _BROKEN_SUMS * np.linalg.norm(values))
+    explained = _projection(tuple(given.tolist())) @ values.T
+    return bool(np.linalg.norm(values.T - explained) > _BROKEN_SUMS * np.linalg.norm(values))
 
 
 def _off_plane(leads: np.ndarray) -> float:
@@ -105,16 +126,14 @@ def _off_plane(leads: np.ndarray) -> float:
 
 def has_strange_limbs(limbs: np.ndarray) -> bool:
     """Whether no gains or signs could mend those sums, since a column holds something other than a limb lead."""
-    given = np.isfinite(limbs).any(axis=0)
-    values = limbs[:, given][np.isfinite(limbs[:, given]).all(axis=1)].astype(float)
-    if given.sum() < 3 or not values.size:
-        return False
-    return _off_plane(values) > _STRANGE
+    given, values = _given_limbs(limbs)
+    return bool(given.sum() >= 3 and values.size and _off_plane(values.astype(float)) > _STRANGE)
 
 
 def _cosine(a: np.ndarray, b: np.ndarray) -> float:
     """0 where either is unknown, so that it counts for neither side."""
-    return float(np.nan_to_num(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-20)))
+    cosine = float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-20))
+    return cosine if np.isfinite(cosine) else 0.0
 
 
 def arms_look_swapped(p: np.ndarray, qrs: np.ndarray, t: np.ndarray) -> bool:
@@ -145,8 +164,7 @@ def _strip_starts(length: int) -> list[int]:
 def _strip(recording: Recording, start: int, length: int) -> np.ndarray:
     """Ten seconds at the working rate, `(samples, leads)`, without their baseline. Holes are NaN."""
     signal, _, holes = resample_span(recording.signal, recording.sampling_rate, start, min(start + _STRIP, length))
-    for lead in signal:
-        lead -= moving_mean(moving_mean(lead, _BASELINE), _BASELINE)
+    signal = without_baseline(signal, np.arange(len(signal)))
     signal[holes] = np.nan
     return signal.T
 
@@ -159,6 +177,20 @@ def _as_twelve_leads(strip: np.ndarray, leads: list[str]) -> tuple[np.ndarray, n
     signal[:, given] = strip[:, [names.index(name) for name in compress(STANDARD_LEADS, given)]]
     signal[:, flat_leads(signal)] = np.nan
     return signal, given
+
+
+def _needs_a_closer_look(signal: np.ndarray) -> bool:
+    """Unless each of twelve leads is steep when the chest leads are, and lead I stands upright and resembles V6."""
+    if len(signal) <= len(_BEAT):
+        return True
+    leads, v6 = signal.T, _LEFT_CHEST[0]
+    slopes = leads[:, _SLOPE:] - leads[:, :-_SLOPE]
+    steepness = np.abs(slopes)
+    steepness /= steepness.mean(axis=1, keepdims=True)
+    complexes = steepness[LIMBS:].mean(axis=0) > _STEEP
+    clear = complexes.any() and steepness[:, complexes].mean(axis=1).min() > _STEEP
+    like_v6 = min(_cosine(each[_LEAD_I], each[v6]) for each in (leads, slopes)) > _LIKE_V6
+    return not (clear and like_v6 and np.square(leads[_LEAD_I]) @ leads[_LEAD_I] > 0)
 
 
 def _like_beats(signal: np.ndarray) -> np.ndarray | None:
@@ -222,6 +254,8 @@ def electrode_faults(recording: Recording, start: int | None = None) -> Electrod
     beatless = []
     for strip in strips:
         signal, given = _as_twelve_leads(strip, recording.leads)
+        if not _needs_a_closer_look(signal):
+            return _twelve_lead_faults(signal, given, None)
         beats = _like_beats(signal)
         if beats is not None:
             return _twelve_lead_faults(signal, given, beats)
@@ -262,7 +296,8 @@ def true_order(recording: Recording) -> tuple[list[int], bool] | None:
     piece = np.asarray(recording.signal[start : start + round(_ORDER_SECONDS * rate)])[
         :: max(1, round(_STEP_SECONDS * rate))
     ]
-    slopes = np.diff(piece[np.isfinite(piece).all(axis=1)].astype(float), axis=0)
+    known = np.isfinite(piece)
+    slopes = np.diff((piece if known.all() else piece[known.all(axis=1)]).astype(float), axis=0)
     products = slopes.T @ slopes
     if len(slopes) < 1 / _STEP_SECONDS or not np.diag(products)[:2].all():
         return None

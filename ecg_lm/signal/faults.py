@@ -113,7 +113,7 @@ def _padded_samples(leads: np.ndarray, sampling_rate: float, millivolt: float) -
 
 def _padded_ends(recording: Recording, seconds: _Seconds) -> Iterator[tuple[int, int]]:
     """`(start, stop)` at either end, where every lead is quieter than one that is connected to a body can be."""
-    ranges = np.nan_to_num(seconds.high - seconds.low)
+    ranges = np.fmax(seconds.high - seconds.low, 0)  # which makes a gap 0
     if ranges.shape[1] <= _SHORTEST_SECONDS:
         return
     length, rate = len(recording.signal), recording.sampling_rate
@@ -268,10 +268,10 @@ def _scan(recording: Recording, human: bool) -> tuple[_Seconds, np.ndarray, list
         if human and rate >= _LOWEST_RATE:
             points = sharp_points(leads, rate)
             bursts.append(low + burst_spans(leads, points, rate))
-            found = low + lone_spikes(leads, points, rate)
-            mine = (found[:, 0] >= start) & (found[:, 0] < stop) & ~inside(bursts[-1], found[:, 0])
-            spikes.append(found[mine])
-            patches.extend(compress(patches_for(leads, found - low, rate), mine))
+            if len(found := low + lone_spikes(leads, points, rate)):
+                mine = (found[:, 0] >= start) & (found[:, 0] < stop) & ~inside(bursts[-1], found[:, 0])
+                spikes.append(found[mine])
+                patches.extend(compress(patches_for(leads, found - low, rate), mine))
     whole = _Seconds(*map(np.hstack, zip(*seconds, strict=True)))
     return whole, np.concatenate(spikes), patches, union(*bursts)
 
@@ -301,9 +301,9 @@ def screened(recording: Recording, max_bpm: float | None = None, pulses: Sequenc
                 "was left out. If it is one, name it ECG; if its sampling rate is wrong, correct that."
             )
     notes += [note for note, spans in ((SPIKES, spikes), (BURSTS, bursts)) if len(spans)]
-    edits = _Edits([union(*spans) for spans in gaps], spikes, patches)
-    changed = len(spikes) or any(map(len, edits.gaps))
-    return Screened(_edited(recording, edits) if changed else recording, notes)
+    if not len(spikes) and not any(len(spans) for own in gaps for spans in own):
+        return Screened(recording, notes)
+    return Screened(_edited(recording, _Edits([union(*spans) for spans in gaps], spikes, patches)), notes)
 
 
 class Examined(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from .conditioning import runs
+from .jit import compiled
 from .spans import NO_SPANS, union
 
 _CELL_SECONDS = 0.1
@@ -52,25 +53,45 @@ def around(x: np.ndarray, samples: np.ndarray, before: int, after: int) -> np.nd
     return x[..., np.clip(samples[:, None] + np.arange(-before, after + 1), 0, x.shape[-1] - 1)]
 
 
+@compiled
+def _curvature(x: np.ndarray, reach: int) -> np.ndarray:
+    """Ringing whose period is one reach has no curvature at that reach but most at half of it, so both count."""
+    out = np.zeros_like(x)
+    for step in (reach, -(-reach // 2)):
+        middle, after, inner = x[step:], x[2 * step :], out[step:]
+        for i in range(len(x) - 2 * step):
+            inner[i] = np.maximum(inner[i], abs(middle[i] - (x[i] + after[i]) * np.float32(0.5)))
+    return out
+
+
+@compiled
+def _sharp_samples(x: np.ndarray, reach: int, size: int) -> np.ndarray:
+    """In one lead, at most one for each cell of `size` samples. NaN fails every comparison."""
+    curvature, cells = _curvature(x, reach), len(x) // size
+    means = np.zeros(cells)
+    for cell in range(cells):
+        mean = curvature[cell * size : (cell + 1) * size].sum() / size
+        means[cell] = 0 if np.isnan(mean) else mean
+    found, count = np.empty(cells, np.int64), 0
+    for cell in range(cells):
+        nearby = 0.0
+        for other in range(cell - CELLS_A_SECOND // 2, cell + CELLS_A_SECOND // 2):
+            nearby += means[max(0, min(max(other, -1 - other), 2 * cells - 1 - other))]  # mirrored at the ends
+        tip = cell * size + curvature[cell * size : (cell + 1) * size].argmax()
+        near = slice(max(0, tip - size // 2), tip + size // 2 + 1)
+        stands_out = curvature[tip] > _STANDS_OUT * nearby / CELLS_A_SECOND and curvature[tip] >= curvature[near].max()
+        if stands_out and curvature[tip] > _SHARP * (x[near].max() - x[near].min()):
+            found[count] = tip
+            count += 1
+    return found[:count]
+
+
 def sharp_points(leads: np.ndarray, sampling_rate: float) -> SharpPoints:
-    """The points that stand out from their neighbours as sharply as spikes do, and few complexes."""
-    stride = -(-len(leads) // _MOST_LEADS)
-    leads = leads[::stride]
+    """The points of float32 `(leads, samples)` that stand out as sharply as spikes do, and few complexes."""
+    rows = np.arange(0, len(leads), -(-len(leads) // _MOST_LEADS))
     reach, size = curvature_reach(sampling_rate), second_size(sampling_rate) // CELLS_A_SECOND
-    curvature = np.zeros_like(leads)
-    # Ringing whose period is one reach has no curvature at that reach, but most at half of it.
-    for step in {reach, -(-reach // 2)}:
-        inner, chord = curvature[:, step:-step], (leads[:, : -2 * step] + leads[:, 2 * step :]) / 2
-        np.maximum(inner, np.abs(leads[:, step:-step] - chord), out=inner)
-    cells = tiles(curvature, size)
-    places = cells.argmax(axis=2)
-    sizes = np.take_along_axis(cells, places[..., None], 2)[..., 0]
-    nearby = uniform_filter1d(np.nan_to_num(cells @ np.full(size, 1 / size, np.float32)), CELLS_A_SECOND, axis=1)
-    lead, cell = np.nonzero(sizes > _STANDS_OUT * nearby)
-    found, sizes = SharpPoints(lead, cell * size + places[lead, cell]), sizes[lead, cell]
-    kept = sizes >= found.around(curvature, size // 2).max(axis=1)
-    kept &= sizes > _SHARP * np.ptp(found.around(leads, size // 2), axis=1)
-    return SharpPoints(stride * found.leads[kept], found.samples[kept])
+    found = [_sharp_samples(leads[row], reach, size) for row in rows]
+    return SharpPoints(rows.repeat([len(samples) for samples in found]), np.concatenate(found))
 
 
 # Pacing spikes that do not capture, and so hide a standstill.
@@ -106,17 +127,25 @@ class _Spikes(NamedTuple):
     clear: np.ndarray
 
 
-def _levels_beside(leads: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """The level of `(leads, samples)` before and after each `(start, stop)`, `(spans, 2, leads)`. Ringing cancels."""
-    sides = around(leads, spans[:, 0], _LEVEL_SAMPLES, -1), around(leads, spans[:, 1], 0, _LEVEL_SAMPLES - 1)
-    return np.mean(sides, axis=3).transpose(2, 0, 1)
+@compiled
+def _bridged(leads: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """With a line across each `(start, stop)`, between the means of a few samples, in which ringing cancels."""
+    out, last = leads.copy(), leads.shape[1] - 1
+    for lead in range(len(leads)):
+        for span in range(len(spans)):
+            start, stop = spans[span, 0], spans[span, 1]
+            before = after = 0.0
+            for step in range(_LEVEL_SAMPLES):
+                before += leads[lead, max(0, start - 1 - step)] / _LEVEL_SAMPLES
+                after += leads[lead, min(last, stop + step)] / _LEVEL_SAMPLES
+            for i in range(start, stop):
+                out[lead, i] = before + (after - before) * (i - start) / (stop - start)
+    return out
 
 
 def _smoothed_without(leads: np.ndarray, spans: np.ndarray, rate: float) -> np.ndarray:
     """With a line across each span. Gaps stay NaN."""
-    leads = leads.copy()
-    for (start, stop), (before, after) in zip(spans.tolist(), _levels_beside(leads, spans), strict=True):
-        leads[:, start:stop] = before[:, None] + (after - before)[:, None] * (np.arange(stop - start) / (stop - start))
+    leads = _bridged(leads, spans)
     width, gaps = 2 * max(2, round(_SMOOTHING_SECONDS * rate / 2)), np.isnan(leads)
     leads[gaps] = 0  # the filter's running sum would carry a NaN on to the end
     smooth = uniform_filter1d(leads, width, axis=1)
@@ -142,7 +171,7 @@ def _swings(smooth: np.ndarray, rate: float) -> np.ndarray:
     step = round(_SWING_SECONDS * rate)
     swings = np.zeros_like(smooth)
     swings[:, step:] = np.abs(smooth[:, step:] - smooth[:, :-step])
-    return np.nan_to_num(swings, copy=False)
+    return np.fmax(swings, 0, out=swings)
 
 
 def _removed(tips: np.ndarray, rate: float, body: int, length: int) -> np.ndarray:
@@ -180,6 +209,8 @@ def patches_for(leads: np.ndarray, spans: np.ndarray, rate: float) -> list[np.nd
 
 def lone_spikes(leads: np.ndarray, points: SharpPoints, rate: float) -> np.ndarray:
     """The `(start, stop)` of the spikes in `(leads, samples)` that follow one another with no complex in any lead."""
+    if len(points.samples) < _FEWEST_THIN:
+        return NO_SPANS
     body, length = max(_BODY_SAMPLES, round(_BODY_SECONDS * rate)), leads.shape[1]
     spikes = _candidates(leads, points, rate, body)
     if len(spikes.tips) < _FEWEST_THIN:
@@ -197,6 +228,8 @@ def lone_spikes(leads: np.ndarray, points: SharpPoints, rate: float) -> np.ndarr
     lone &= spikes.heights > _QUIET * beats[spikes.leads]
     waits = np.diff(spikes.tips) / rate
     linked = (between <= allowed).all(axis=0)[:-1] & (waits < _CYCLE_SECONDS[1])
+    if np.count_nonzero(lone) < _FEWEST_THIN:
+        return NO_SPANS
     found = [NO_SPANS]
     for first, last in runs(linked).tolist():
         run = _Spikes(*(column[first : last + 1][lone[first : last + 1]] for column in spikes))
@@ -320,7 +353,7 @@ def _hides_a_heart(x: np.ndarray, train: np.ndarray, rate: float) -> bool:
 def burst_spans(leads: np.ndarray, points: SharpPoints, rate: float) -> np.ndarray:
     """The `(start, stop)` in which some lead of `(leads, samples)` holds a train of bursts that are no heartbeats."""
     found = [NO_SPANS]
-    for lead in np.unique(points.leads) if rate >= _LOWEST_RATE else ():
+    for lead in np.flatnonzero(np.bincount(points.leads) >= _FEWEST_BURSTS - 1) if rate >= _LOWEST_RATE else ():
         x = leads[lead]
         for train in _trains(points.samples[points.leads == lead], rate):
             if (rate >= _RINGING_RATE and _rings(x, train, rate)) or _hides_a_heart(x, train, rate):

@@ -208,7 +208,8 @@ def files_of(path: PathLike) -> list[Path]:
         if base := _wfdb_base(path):
             header = base.with_name(base.name + ".hea")
             files += record_files(header)
-            files += beat_files(header) if lacks_signal(header) else []
+            has_signal = any(file.suffix != ".hea" and file.is_file() for file in files[1:])
+            files += beat_files(header) if not has_signal and lacks_signal(header) else []
         elif path.suffix.lower() in (".vhdr", *BRAINVISION_PARTS) and (header := path.with_suffix(".vhdr")).is_file():
             files += [header, *(header.parent / name for name in brainvision_parts(header))]
         elif path.is_file():

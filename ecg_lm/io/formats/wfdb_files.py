@@ -11,6 +11,7 @@ import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -39,6 +40,7 @@ _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _RECORD = re.compile(rf"(?P<count>\d+)(?: (?P<rate>{_NUMBER})(?:/\S+)?(?: (?P<length>{_NUMBER})(?P<when> .*)?)?)?")
 _FORMAT = re.compile(r"(?P<format>\d+)(?:x(?P<per_frame>\d+))?(?::(?P<skew>\d+))?(?:\+(?P<offset>\d+))?")
 _GAIN = re.compile(rf"(?P<gain>{_NUMBER})(?:\((?P<baseline>{_NUMBER})\))?(?:/(?P<unit>\S*))?")
+_SETTING = re.compile(_NUMBER)
 _SETTINGS = ("resolution", "zero", "initial", "checksum", "block")
 
 _NO_FILE = "~"
@@ -68,8 +70,18 @@ class Header:
     rate: float | None
     length: int
     start_time: datetime.time | None
-    signals: list[Signal] = field(default_factory=list)
+    signal_lines: list[list[str]] = field(default_factory=list)
     segments: list[tuple[str, int]] = field(default_factory=list)
+
+    @cached_property
+    def signals(self) -> list[Signal]:
+        """Parsed only when they are needed, since listing and hashing a corpus need just the `signal_files`."""
+        return [_signal(fields, number, self.path.name) for number, fields in enumerate(self.signal_lines)]
+
+    @property
+    def signal_files(self) -> list[str]:
+        lines = enumerate(self.signal_lines)
+        return list(dict.fromkeys(_file_and_format(fields, number, self.path.name)[0] for number, fields in lines))
 
 
 def _lines(path: Path) -> list[list[str]]:
@@ -80,24 +92,31 @@ def _lines(path: Path) -> list[list[str]]:
     if content.startswith((b"\xff\xfe", b"\xfe\xff")):
         raise EcgError(f"{path.name} is in UTF-16, which WFDB does not allow. Save it as UTF-8.")
     lines = (line.split() for line in content.rstrip(b"\0\x1a").splitlines())
-    return [list(map(decode_field, fields)) for fields in lines if fields and not fields[0].startswith(b"#")]
+    decode = bytes.decode if content.isascii() and b"\0" not in content else decode_field
+    return [list(map(decode, fields)) for fields in lines if fields and not fields[0].startswith(b"#")]
+
+
+def _file_and_format(fields: list[str], number: int, header: str) -> tuple[str, re.Match[str], list[str]]:
+    """Also the fields that follow. A file's name may have spaces."""
+    for at in range(1, len(fields)):
+        if layout := _FORMAT.fullmatch(fields[at]):
+            return " ".join(fields[:at]), layout, fields[at + 1 :]
+    raise EcgError(f"Signal {number} of {header} has no format. Its line should read: file, format, gain.")
 
 
 def _signal(fields: list[str], number: int, header: str) -> Signal:
-    at = next((i for i in range(1, len(fields)) if _FORMAT.fullmatch(fields[i])), None)  # a file's name may have spaces
-    if at is None or not (layout := _FORMAT.fullmatch(fields[at])):
-        raise EcgError(f"Signal {number} of {header} has no format. Its line should read: file, format, gain.")
-    stated, *rest = fields[at + 1 :] or ["0"]
+    file, layout, following = _file_and_format(fields, number, header)
+    stated, *rest = following or ["0"]
     scale = _GAIN.fullmatch(stated[:100])
     if not scale or not all(math.isfinite(float(scale[key] or 0)) for key in ("gain", "baseline")):
         raise EcgError(f"{header} has the gain {stated[:30]!r}. Write it like 200.5(0)/mV.")
     settings = {}
     for key in _SETTINGS:
-        if rest and re.fullmatch(_NUMBER, rest[0]):
+        if rest and _SETTING.fullmatch(rest[0]):
             settings[key] = float(rest.pop(0))
     zero = settings.get("zero", 0.0)
     return Signal(
-        file=" ".join(fields[:at]),
+        file=file,
         format=int(layout["format"]),
         per_frame=int(layout["per_frame"] or 1) or 1,
         skew=int(layout["skew"] or 0),
@@ -145,7 +164,7 @@ def read_header(path: Path) -> Header:
     if segmented:
         header.segments = [(name, int(length)) for name, length in lines]
     else:
-        header.signals = [_signal(fields, number, path.name) for number, fields in enumerate(lines)]
+        header.signal_lines = lines
     return header
 
 
@@ -169,7 +188,7 @@ def named_files(header: Path) -> set[str]:
     """The names of the signal files and segment headers that belong to a header."""
     try:
         parsed = read_header(header)
-        names = [signal.file for signal in parsed.signals] + [name for name, _ in parsed.segments]
+        names = parsed.signal_files + [name for name, _ in parsed.segments]
     except (OSError, ValueError):
         names = [f"{header.stem}.dat", f"{header.stem}.mat"]
     bare = {PurePosixPath(name.replace("\\", "/")).name for name in names} - {""}
@@ -419,9 +438,9 @@ def lacks_signal(path: Path) -> bool:
     """Whether a header names no signal file that is there, as in the databases that keep only beat times."""
     try:
         header = read_header(path)
+        return not header.segments and not any(locate(path, name).is_file() for name in header.signal_files)
     except (EcgError, OSError):
         return False
-    return not header.segments and not any(locate(path, signal.file).is_file() for signal in header.signals)
 
 
 def record_files(path: Path) -> list[Path]:
@@ -432,9 +451,7 @@ def record_files(path: Path) -> list[Path]:
         segments = [locate(path, f"{name}.hea") for name, _ in header.segments if name != _NO_FILE]
         files += segments
         for part in map(read_header, segments) if segments else [header]:
-            files += [
-                locate(part.path, name) for name in dict.fromkeys(s.file for s in part.signals) if name != _NO_FILE
-            ]
+            files += [locate(part.path, name) for name in part.signal_files if name != _NO_FILE]
     except (EcgError, OSError):
         files += [path.with_suffix(".dat"), path.with_suffix(".mat")]
     return files

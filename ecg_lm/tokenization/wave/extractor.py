@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from ...errors import EcgWarning
 from ...io.recording import Recording, check_peaks
-from ...signal.conditioning import WORKING_RATE, moving_mean, to_samples, working_length
-from ...signal.jit import compiled, compiled_exactly
+from ...signal.conditioning import WORKING_RATE, to_samples, without_baseline, working_length
+from ...signal.jit import compiled_exactly
 from ...signal.millivolts import quick_unit_problem
 from ...signal.network import CELL, FRAME, Network
 from ...signal.quality import LONGEST_NOISY_RR, SECOND, LeadState, Quality, QualityTracker, Seconds, gap_runs
@@ -36,7 +36,6 @@ from .measuring import (
     trailing_quantile,
 )
 
-_BASELINE = round(WORKING_RATE)  # half the width of the mean that is taken off: wide enough to leave the ST segment be
 _CLEARANCE = round(0.104 * WORKING_RATE)  # a cut beat ends this far from its neighbours' centres
 _SHORTEST_TAIL = round(3 * WORKING_RATE)  # a recording's last part gets a template beat of its own if it is this long
 _SUREST_ODDS = 9.0  # log odds of noise beyond this count for no more
@@ -68,20 +67,6 @@ def _lead_order(names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
     tokens = np.array([lead_token(name) for name in names])
     order = np.argsort([(*RHYTHM_ORDER, "?").index(LEADS[token]) for token in tokens], kind="stable")
     return order, tokens[order]
-
-
-@compiled
-def _without_baseline(signal: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """The rows of `(leads, samples)`, in this order."""
-    out = np.empty_like(signal)
-    for row in range(len(order)):
-        lead = signal[order[row]]
-        baseline = lead
-        for _ in range(2):
-            baseline = moving_mean(baseline, _BASELINE)
-        for i in range(len(lead)):
-            out[row, i] = lead[i] - baseline[i]
-    return out
 
 
 @compiled_exactly
@@ -154,7 +139,7 @@ class Extractor:
         """Also the block's seconds, and the `(start, stop)` at which every lead is missing."""
         seconds = self._quality(block, peaks)
         gaps = gap_runs(block)
-        signal = _without_baseline(block.signal, self._order)
+        signal = without_baseline(block.signal, self._order)
         beatless = self._beatless_groups(block, signal, peaks, seconds) if seconds.beatless.any() else None
         beats = self._beat_cuts(block, signal, peaks, seconds, gaps)
         return BlockCuts(beats, self._template_cuts(block, signal), beatless, self._sized), seconds, gaps
