@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,21 +16,22 @@ from ..errors import EcgError, EcgWarning
 from ..io.leads import STANDARD_LEADS, LeadChoice, canonical_lead
 from ..io.read import as_source
 from ..io.recording import BeatTimes, Recording, RecordingLike, Source
-from ..io.units import NO_SIZE, unit_doubt, with_unit
+from ..io.units import NO_SIZE, with_unit
 from ..models.loading import load_pair
 from ..pipelines import BEATS, CLASSIFICATION, DELINEATION, EPISODES, load_pipeline
-from ..pipelines.base import warn_if_implausible
+from ..pipelines.inputs import warn_if_implausible
 from ..signal.electrodes import has_standard_leads
 from ..signal.faults import Examined, examine
+from ..signal.millivolts import quick_unit_doubt
 from ..signal.quality import LeadState
 from ..storage import PathLike
-from ..tokenization.batching import run_each
+from ..tokenization.batching import Calls, Steps, run_calls
 from .agreement import agree
 from .detection import Detection, Models, clearest_first
 from .events import EPISODE_NAMES, GRAVE
 from .result import Analysis
 from .rhythm import FEWEST_BEATS, RHYTHMS, rhythm_timeline
-from .twelve_leads import TwelveLeads, fault_notes, read_twelve_leads
+from .twelve_leads import Request, TwelveLeads, fault_notes, read_each
 
 SURPRISE_MODEL = "lm-causal-v2"  # the causal language model behind `Analysis.surprise`
 
@@ -39,13 +41,25 @@ class Checked(NamedTuple):
 
     Attributes:
         source: What the beats are looked for in: screened, and without its size if the unit is in doubt.
+        max_bpm: The fastest rate to expect, for a small animal.
         twelve: The standard leads, if there are any, with their faults.
         notes: What is wrong, and what is withheld for it.
+        path: The file that it was read from, if any.
     """
 
     source: Source
+    max_bpm: float | None
     twelve: Examined | None = None
     notes: Sequence[str] = ()
+    path: Path | None = None
+
+
+class Read(NamedTuple):
+    """What the models made of a recording."""
+
+    checked: Checked
+    found: Detection
+    twelve: TwelveLeads | None
 
 
 def _is_part_of_twelve(recording: Recording) -> bool:
@@ -60,16 +74,16 @@ def _warn(notes: Iterable[str]) -> None:
 def check(source: Source, max_bpm: float | None, whole: Recording | None = None) -> Checked:
     """Find a recording's faults, and warn of them. `whole` is a twelve-lead recording of which it is a part."""
     if isinstance(source, BeatTimes):
-        return Checked(source)
+        return Checked(source, max_bpm)
     examined = examine(source, max_bpm)
     twelve = examined if whole is None else examine(whole, max_bpm)
     standard = has_standard_leads(twelve.recording)
-    doubt = unit_doubt(twelve.recording)
+    doubt = quick_unit_doubt(twelve.recording)
     told = fault_notes(twelve.electrodes, doubt) if standard else [doubt] if doubt else []
     notes = list(dict.fromkeys([*examined.notes, *twelve.notes, *told]))
     _warn(notes)
     used = with_unit(examined.recording, NO_SIZE) if doubt else examined.recording
-    return Checked(used, twelve if standard else None, notes)
+    return Checked(used, max_bpm, twelve if standard else None, notes)
 
 
 class Analyzer:
@@ -128,59 +142,74 @@ class Analyzer:
         leads: Sequence[str] | None = None,
         max_bpm: float | None = None,
         unit: str | None = None,
+        batch_size: int | None = None,
     ) -> Any:
         """An `Analysis` of one recording, a list for a batch, and an iterator for a generator or a data set.
 
         It takes what the pipelines take. Every ECG lead is used, unless `lead` keeps some. `leads` names an array's.
         `unit` says what the values are: mV, uV, V or none. While it is in doubt, what it could change is withheld.
+        One of a batch that cannot be used is named in a warning, and has None for its analysis.
         """
         options = {"sampling_rate": sampling_rate, "leads": leads, "lead": lead, "max_bpm": max_bpm, "unit": unit}
-        return run_each(self._analyze, recording, options)
+        return run_calls(self.steps, Calls.of(recording, options), "analysing", batch_size)
 
-    def _analyze(
+    @property
+    def steps(self) -> Steps:
+        return Steps(self._prepare, self._run_batch, self._finish, attrgetter("source"))
+
+    def _prepare(
         self,
         source: object,
-        sampling_rate: float | None,
-        leads: Sequence[str] | None,
-        lead: LeadChoice,
-        max_bpm: float | None,
-        unit: str | None,
-    ) -> Analysis:
+        sampling_rate: float | None = None,
+        leads: Sequence[str] | None = None,
+        lead: LeadChoice = None,
+        max_bpm: float | None = None,
+        unit: str | None = None,
+    ) -> Checked:
         opened = as_source(source, sampling_rate, leads, lead, unit, lazy=True)
         whole = None
         if lead is not None and isinstance(opened, Recording) and _is_part_of_twelve(opened):
             others = as_source(source, sampling_rate, leads, None, unit, lazy=True)
             whole = others if isinstance(others, Recording) and has_standard_leads(others) else None
-        max_bpm = self.max_bpm if max_bpm is None else max_bpm
-        analysis = self.analyze_checked(check(opened, max_bpm, whole), max_bpm)
-        return replace(analysis, path=Path(source)) if isinstance(source, str | os.PathLike) else analysis
+        checked = check(opened, self.max_bpm if max_bpm is None else max_bpm, whole)
+        return checked._replace(path=Path(source)) if isinstance(source, str | os.PathLike) else checked
 
-    def analyze_checked(self, checked: Checked, max_bpm: float | None) -> Analysis:
-        """The models' part of the work."""
-        source, notes = checked.source, list(checked.notes)
-        found = self.models.detect(source, max_bpm)
+    def _run_batch(self, batch: Sequence[Checked]) -> list[Read]:
+        pairs = list(zip(batch, self.models.detect([(each.source, each.max_bpm) for each in batch]), strict=True))
+        requests = [self._request(checked, checked.twelve, found) for checked, found in pairs if checked.twelve]
+        twelves = iter(read_each(requests, self.delineation, self.statements) if requests else ())
+        return [Read(checked, found, next(twelves) if checked.twelve else None) for checked, found in pairs]
+
+    def _request(self, checked: Checked, twelve: Examined, found: Detection) -> Request:
+        """The beat model's tokens serve the statements too, if they are of these very leads at a human pace."""
+        as_detected = twelve.recording is checked.source and checked.max_bpm is None
+        vocabularies = {each.tokenizer.vocabulary.fingerprint for each in (self.beats, self.statements)}
+        every_lead = not getattr(self.beats.model.config, "leads", None)
+        tokens = found.tokens if as_detected and len(vocabularies) == 1 and every_lead else None
+        return Request(twelve.recording, found.events.peaks, tokens, twelve.electrodes)
+
+    def _finish(self, read: Read) -> Analysis:
+        checked, found, twelve = read
+        source, max_bpm, notes = checked.source, checked.max_bpm, list(checked.notes)
         if isinstance(source, BeatTimes):
             warn_if_implausible(found.tokens, source, max_bpm)
             gap = np.broadcast_to(np.float32("nan"), (source.length, 1))  # which takes no memory
             blank = Recording(gap, source.sampling_rate, [""], None, source.start_time)
-            return self._analysis(source, blank, found, max_bpm)
+            return self._analysis(checked, blank, found)
 
         quality = found.quality
         assert quality is not None
         clearest = source.select(clearest_first(source.leads, quality.score)[0])
         if not len(found.events.spans(*(GRAVE if len(found.tokens.peaks) < FEWEST_BEATS else ["vf"]))):
             warn_if_implausible(found.tokens, clearest, max_bpm)
-        twelve = None
-        if checked.twelve:
-            as_detected = checked.twelve.recording is source and max_bpm is None
-            twelve = self._read_twelve_leads(checked.twelve, found, as_detected)
+        if twelve:
             notes += [note for note in twelve.notes if note not in checked.notes]
             _warn(notes[len(checked.notes) :])
             twelve, events, probabilities = agree(twelve, found.events, found.probabilities, self.beats.labels)
             found = found._replace(events=events, probabilities=probabilities)
         live = np.flatnonzero((quality.state != LeadState.OFF).any(axis=0)).tolist() or list(range(len(source.leads)))
         return replace(
-            self._analysis(source, clearest, found, max_bpm),
+            self._analysis(checked, clearest, found),
             diagnosis=twelve.diagnosis if twelve else None,
             used=[source.select(column) for column in live],
             clarity=quality.score[:, live],
@@ -188,7 +217,7 @@ class Analyzer:
             notes=notes,
         )
 
-    def _analysis(self, source: Source, lead: Recording, found: Detection, max_bpm: float | None) -> Analysis:
+    def _analysis(self, checked: Checked, lead: Recording, found: Detection) -> Analysis:
         return Analysis(
             lead,
             found.tokens,
@@ -199,21 +228,7 @@ class Analyzer:
             None,
             self,
             detected=found.events,
-            max_bpm=max_bpm,
-            source=source,
-        )
-
-    def _read_twelve_leads(self, examined: Examined, found: Detection, as_detected: bool) -> TwelveLeads:
-        """`as_detected` says that the beats were found on these very leads, at a human pace."""
-        classifier = self.statements
-        one_vocabulary = self.beats.tokenizer.vocabulary.fingerprint == classifier.tokenizer.vocabulary.fingerprint
-        every_lead = not getattr(self.beats.model.config, "leads", None)
-        tokens = found.tokens if as_detected and one_vocabulary and every_lead else None
-        return read_twelve_leads(
-            examined.recording,
-            found.events.peaks,
-            self.delineation,
-            classifier,
-            tokens=tokens,
-            electrodes=examined.electrodes,
+            max_bpm=checked.max_bpm,
+            source=checked.source,
+            path=checked.path,
         )

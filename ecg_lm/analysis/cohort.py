@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
 
 from ..errors import EcgWarning
@@ -14,10 +13,10 @@ from ..io.read import as_source
 from ..io.recording import BeatTimes, RecordingLike, Source
 from ..io.units import check_unit
 from ..jobs.corpus import Corpus, Name
-from ..jobs.runner import Outcome, Prepared, run_part
+from ..jobs.runner import Outcome, Prepared, outcomes_of
 from ..jobs.tables import ERROR, FILE, RECORD, WARNING, Row, TableKind
 from ..signal.segments import INTERVALS
-from ..tokenization.batching import run_each
+from ..tokenization.batching import Calls
 from .events import EPISODE_NAMES
 from .statements import NORMAL, SUPERCLASS_MEMBERS, TEXTS, with_definitions
 
@@ -29,7 +28,6 @@ if TYPE_CHECKING:  # a process that only hands files to workers need not import 
 
 BURDEN_SECONDS = 30  # the shortest recording that has burdens; it is also the shortest AF that counts in the clinic
 SEPARATOR = ";"  # between the items of one cell
-_BATCH_RECORDINGS = 256
 _HRV = ("mean_nn_ms", "sdnn_ms", "sdann_ms", "rmssd_ms", "pnn50_percent", "lf_ms2", "hf_ms2", "sd1_ms", "sd2_ms")
 
 TEXT_COLUMNS = ("intervals_from", "rhythm", "episodes", "statements", "interpretation", "leads")
@@ -121,27 +119,17 @@ class MeasuringJob:
     """For the corpus runner: each recording's faults are found alone, and then the models are given a batch."""
 
     def __init__(self, analyzer: "Analyzer") -> None:
-        self.analyzer = analyzer
+        self.steps = analyzer.steps
 
     def prepare(self, source: Source, name: Name) -> Prepared:
-        from .analyzer import check
-
-        checked = check(source, self.analyzer.max_bpm)
+        checked = self.steps.prepare(source)
         return Prepared(checked.source, checked)
 
-    def run(self, batch: list[Prepared]) -> list[list[Row]]:
-        analyses = (self.analyzer.analyze_checked(each.details, self.analyzer.max_bpm) for each in batch)
-        return [[measures_of(analysis)] for analysis in analyses]
+    def run(self, batch: list[Prepared]) -> Sequence[Any]:
+        return self.steps.run([prepared.details for prepared in batch])
 
-
-class _Unopened:
-    """Recordings that are opened when they are indexed, so that one which cannot be read fails alone."""
-
-    def __init__(self, openers: Sequence[Callable[[], Source]]) -> None:
-        self.openers = openers
-
-    def __getitem__(self, index: int) -> Source:
-        return self.openers[index]()
+    def finish(self, output: Any) -> list[Row]:
+        return [measures_of(self.steps.finish(output))]
 
 
 def _openers(
@@ -183,20 +171,13 @@ def measure(
         analyzer: For other checkpoints than the shipped ones, or for `max_bpm`.
     """
     import pandas as pd
-    from tqdm.auto import tqdm
 
     from .analyzer import Analyzer
 
     check_unit(unit)
-    found = run_each(_openers, recordings, {"sampling_rate": sampling_rate, "leads": leads, "lead": lead, "unit": unit})
-    waiting = chain.from_iterable(each.items() for each in ([found] if isinstance(found, dict) else found))
-    job, rows = MeasuringJob(analyzer or Analyzer()), list[Row]()
-    with tqdm(desc="measuring", unit="recording", leave=False, disable=None, delay=2) as bar:
-        while batch := list(islice(waiting, _BATCH_RECORDINGS)):
-            names, openers = zip(*batch, strict=True)
-            unopened: Any = _Unopened(openers)
-            rows += map(_as_row, run_part(job, unopened, names, range(len(batch))))
-            bar.update(len(batch))
+    calls = Calls.of(recordings, {"sampling_rate": sampling_rate, "leads": leads, "lead": lead, "unit": unit})
+    openers = (named for item, options in calls.each for named in _openers(item, **options).items())
+    rows = list(map(_as_row, outcomes_of(MeasuringJob(analyzer or Analyzer()), openers, "measuring")))
     if rows and all(row[ERROR] for row in rows):
         warnings.warn(f"No recording could be used. {rows[0][ERROR]}", EcgWarning, stacklevel=2)
     stacked = any(row[RECORD] for row in rows)

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from tqdm.auto import tqdm
 
 from ..io.leads import preferred_order
@@ -13,7 +15,7 @@ from ..pipelines.base import EcgPipeline
 from ..pipelines.beats import EcgBeatClassificationPipeline, relabelled
 from ..pipelines.classification import EcgClassificationPipeline, Timeline
 from ..pipelines.episodes import NEED_A_SIGNAL, EcgEpisodeDetectionPipeline
-from ..pipelines.inputs import trained_leads
+from ..pipelines.inputs import length_of, trained_leads
 from ..signal.conditioning import WORKING_RATE, blocks, condition
 from ..signal.peaks import slowed_rate
 from ..signal.quality import Quality
@@ -82,9 +84,11 @@ def _tokens_since(tokens: Tokens, sample: int) -> Tokens:
 class _Encoder:
     """A recording's tokens for each model: the same beats for all, and one pass for each vocabulary."""
 
-    def __init__(self, source: Source, tokenizer: EcgWaveTokenizer, max_bpm: float | None, since: int = 0) -> None:
-        self.source, self.max_bpm = source, max_bpm
-        self.first = tokenizer.encode_recording(source, max_bpm=max_bpm)
+    def __init__(
+        self, source: Source, max_bpm: float | None, tokenizer: EcgWaveTokenizer, first: Tokens, since: int
+    ) -> None:
+        """`first` are its tokens from that `tokenizer`."""
+        self.source, self.max_bpm, self.first = source, max_bpm, first
         self.since = int(self.first.peaks[-_LAST_BEATS:].min(initial=since))
         self._made = {self._key(tokenizer, source): _tokens_since(self.first, self.since)}
 
@@ -134,6 +138,20 @@ def _silent_ends(times: BeatTimes, pace: float) -> np.ndarray:
     return ends[ends[:, 1] - ends[:, 0] > _LONGEST_WAIT * pace]
 
 
+def _with_episodes(
+    pipeline: EcgEpisodeDetectionPipeline, found: Detection, encode: _Encoder, logits: torch.Tensor
+) -> Detection:
+    events = found.events
+    kinds = [kind for kind in pipeline.labels if not (events.timing_only and kind in NEED_A_SIGNAL)]
+    episodes = pipeline.episodes(encode(pipeline), logits, encode.source, encode.max_bpm, events.labels)
+    return found._replace(events=events.with_episodes(kinds, episodes))
+
+
+def _needs_parts(source: Source, max_bpm: float | None) -> bool:
+    pace = slowed_rate(source.sampling_rate, max_bpm)
+    return isinstance(source, Recording) and len(source.signal) > round((_PART_SECONDS + _MARGIN_SECONDS) * pace)
+
+
 @dataclass
 class Models:
     """Pipelines. Each of `episodes`, and then `rhythm`, has the last word on the kinds that it knows."""
@@ -142,78 +160,77 @@ class Models:
     episodes: Sequence[EcgEpisodeDetectionPipeline]
     rhythm: EcgClassificationPipeline | None = None
 
-    def detect(self, recording: Source, max_bpm: float | None = None) -> Detection:
-        """On every lead of a recording of any length, or on beat times."""
-        if isinstance(recording, BeatTimes):
-            return self._detect_in_times(recording, max_bpm)
-        length = len(recording.signal)
+    def detect(self, batch: Sequence[tuple[Source, float | None]]) -> list[Detection]:
+        """For pairs of a source and its `max_bpm`: on every lead of a recording of any length, or on beat times."""
+        whole = iter(self.detect_since([each for each in batch if not _needs_parts(*each)]))
+        return [self._detect_in_parts(*each) if _needs_parts(*each) else next(whole) for each in batch]
+
+    def _detect_in_parts(self, recording: Source, max_bpm: float | None) -> Detection:
+        assert isinstance(recording, Recording)
         pace = slowed_rate(recording.sampling_rate, max_bpm)
-        size = round(_PART_SECONDS * pace)
-        margin = round(_MARGIN_SECONDS * pace)
-        if length <= size + margin:
-            return self.detect_since(recording, max_bpm)
         joined = _Joined(recording, SLACK_SECONDS * pace)
-        parts = list(blocks(length, size, margin))
+        parts = list(blocks(len(recording.signal), round(_PART_SECONDS * pace), round(_MARGIN_SECONDS * pace)))
         for low, start, stop, high in tqdm(parts, "analysing", unit="part", leave=False, disable=None):
             signal = recording.signal
             part = replace(
                 recording, signal=signal.crop(low, high) if isinstance(signal, LazySignal) else signal[low:high]
             )
-            joined.add(self.detect_since(part, max_bpm), self.beats.tokenizer, low, start, stop)
+            joined.add(self.detect_since([(part, max_bpm)])[0], self.beats.tokenizer, low, start, stop)
         return joined.whole()
 
     def detect_since(
         self,
-        recording: Recording,
-        max_bpm: float | None,
+        batch: Sequence[tuple[Source, float | None]],
         since: int = 0,
         enough: Callable[[Events], bool] | None = None,
-    ) -> Detection:
-        """In one part. What comes before the sample `since` only shapes the tokens of what follows.
+    ) -> list[Detection]:
+        """Each in one part. What comes before the sample `since` only shapes the tokens of what follows.
 
-        No episodes are looked for if the beats alone are `enough`.
+        No episodes are looked for if the beats alone are `enough` for all.
         """
-        rate = recording.sampling_rate
-        pace = slowed_rate(rate, max_bpm)
-        encode = _Encoder(recording, self.episodes[0].tokenizer, max_bpm, since)
-        first, tokens = encode(self.episodes[0]), encode(self.beats)
-        probabilities = self.beats.probabilities(tokens, pace)
-        labels = self._labels(probabilities)
-        lost = union(first.unreadable, _false_pauses(recording, first.peaks, pace))
-        events = Events(len(recording.signal), rate, first.peaks, labels, (), lost, (), recording.start_time)
-        timeline = None
-        if not (enough and enough(events)):
-            events, timeline = self._find_episodes(events, encode, pace)
-        return Detection(events, probabilities, tokens, encode.first.quality, timeline)
-
-    def _detect_in_times(self, times: BeatTimes, max_bpm: float | None) -> Detection:
-        """No beat is early in AF, and every beat of an SVT is."""
-        pace = slowed_rate(times.sampling_rate, max_bpm)
-        encode = _Encoder(times, self.episodes[0].tokenizer, max_bpm)
-        tokens = encode(self.beats)
-        probabilities = self.beats.probabilities(tokens, timing_only=True)
-        labels = self._labels(probabilities)
-        lost = union(encode.first.unreadable, _silent_ends(times, pace))
-        events = Events(times.length, times.sampling_rate, times.peaks, labels, (), lost, (), times.start_time, True)
-        events, timeline = self._find_episodes(events, encode, pace)
-
-        in_af, in_svt = (inside(events.spans(kind), times.peaks) for kind in ("af", "svt"))
-        for beats, old, new in ((in_af, "S", "N"), (in_af | in_svt, "Q", "N"), (in_svt, "N", "S")):
-            probabilities = relabelled(probabilities, self.beats.labels, beats, old, new)
-        return Detection(replace(events, labels=self._labels(probabilities)), probabilities, tokens, None, timeline)
+        tokenizer = self.episodes[0].tokenizer
+        firsts = self.episodes[0].encode_each([{"recording": source, "max_bpm": bpm} for source, bpm in batch])
+        encoders = [_Encoder(*each, tokenizer, first, since) for each, first in zip(batch, firsts, strict=True)]
+        found = list(map(self._beats, encoders, self.beats.logits([encode(self.beats) for encode in encoders])))
+        if enough and all(enough(each.events) for each in found):
+            return found
+        for pipeline in self.episodes:
+            logits = pipeline.logits([encode(pipeline) for encode in encoders])
+            found = list(map(partial(_with_episodes, pipeline), found, encoders, logits))
+        return [self._timed_beats(self._with_rhythm(*each)) for each in zip(found, encoders, strict=True)]
 
     def _labels(self, probabilities: np.ndarray) -> np.ndarray:
         return np.array(self.beats.labels)[probabilities.argmax(axis=1)]
 
-    def _find_episodes(self, events: Events, encode: _Encoder, pace: float) -> tuple[Events, Timeline | None]:
-        for pipeline in self.episodes:
-            kinds = [kind for kind in pipeline.labels if not (events.timing_only and kind in NEED_A_SIGNAL)]
-            found = pipeline.episodes(encode(pipeline), pace, events.labels, encode.source)
-            events = events.with_episodes(kinds, found)
+    def _beats(self, encode: _Encoder, logits: torch.Tensor) -> Detection:
+        source, first, tokens = encode.source, encode(self.episodes[0]), encode(self.beats)
+        rate, timed = source.sampling_rate, isinstance(source, BeatTimes)
+        pace = slowed_rate(rate, encode.max_bpm)
+        probabilities = self.beats.probabilities(tokens, logits, source, encode.max_bpm)
+        if isinstance(source, BeatTimes):
+            lost = union(first.unreadable, _silent_ends(source, pace))
+        else:
+            lost = union(first.unreadable, _false_pauses(source, first.peaks, pace))
+        labels = self._labels(probabilities)
+        events = Events(length_of(source), rate, first.peaks, labels, (), lost, (), source.start_time, timed)
+        return Detection(events, probabilities, tokens, encode.first.quality, None)
+
+    def _with_rhythm(self, found: Detection, encode: _Encoder) -> Detection:
         if self.rhythm is None:
-            return events, None
-        timeline = self.rhythm.timeline(encode(self.rhythm), events.length, pace, attention=True)
-        return with_af_of(events, self.rhythm.labels, timeline), timeline
+            return found
+        pace = slowed_rate(found.events.sampling_rate, encode.max_bpm)
+        timeline = self.rhythm.timeline(encode(self.rhythm), found.events.length, pace, attention=True)
+        return found._replace(events=with_af_of(found.events, self.rhythm.labels, timeline), timeline=timeline)
+
+    def _timed_beats(self, found: Detection) -> Detection:
+        """In beat times, no beat is early in AF, and every beat of an SVT is."""
+        events, probabilities = found.events, found.probabilities
+        if not events.timing_only:
+            return found
+        in_af, in_svt = (inside(events.spans(kind), events.peaks) for kind in ("af", "svt"))
+        for beats, old, new in ((in_af, "S", "N"), (in_af | in_svt, "Q", "N"), (in_svt, "N", "S")):
+            probabilities = relabelled(probabilities, self.beats.labels, beats, old, new)
+        return found._replace(events=replace(events, labels=self._labels(probabilities)), probabilities=probabilities)
 
 
 class _Joined:

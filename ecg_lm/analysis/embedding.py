@@ -1,14 +1,15 @@
 """A vector for each recording."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from transformers import AutoModel, AutoModelForMaskedLM, PreTrainedModel
 
 from ..errors import EcgError
-from ..io.read import iter_batch
+from ..io.leads import LeadChoice
 from ..io.recording import BeatTimes, Recording, RecordingLike, Source
 from ..models.loading import load_pair
 from ..models.modeling_text import EcgTextModel
@@ -16,9 +17,9 @@ from ..pipelines.base import LANGUAGE_BATCH_TOKENS, run_windows, window_tokens
 from ..pipelines.inputs import is_mostly_unreadable, open_for, prepare_for, varying_columns, warn_if_implausible
 from ..storage import PathLike
 from ..tokenization.base import EcgTokenizer
-from ..tokenization.batching import in_batches
-from ..tokenization.encoding import Tokens, pad_column, windows, with_special_tokens
-from ..tokenization.vocabulary import NOISE_ID, PAD_ID
+from ..tokenization.batching import Calls, Steps, run_calls
+from ..tokenization.encoding import Tokens, like_lengths, padded, windows, with_special_tokens
+from ..tokenization.vocabulary import NOISE_ID
 
 _LONGEST_WINDOW = 600  # seconds that a model which summarizes at `[CLS]` reads at once
 _POOLED_BATCH_TOKENS = 70_000  # such a model is not asked for each token's state, so a token takes little memory
@@ -53,12 +54,12 @@ def _mean_state(model: PreTrainedModel, tokens: Tokens) -> np.ndarray:
     for first, output in run_windows(model, tokens.ids, spans, LANGUAGE_BATCH_TOKENS):
         for states, (start, stop) in zip(output.last_hidden_state, spans[first:], strict=False):
             total += states[1 : stop - start + 1].float().sum(0).cpu().numpy()
-    return np.asarray(total / len(tokens.ids))
+    return np.asarray(total / max(1, len(tokens.ids)))
 
 
 def embedding_windows(tokens: Tokens, sampling_rate: float) -> list[np.ndarray]:
     """The ids of the fewest equal windows of up to ten minutes, but for those in which every lead is off."""
-    if tokens.group_spans is None:
+    if tokens.group_spans is None or not len(tokens.ids):
         return [tokens.ids]
     ends = tokens.group_spans[:, 1]
     count = int(np.ceil(ends[-1] / (_LONGEST_WINDOW * sampling_rate)))
@@ -70,64 +71,46 @@ def embedding_windows(tokens: Tokens, sampling_rate: float) -> list[np.ndarray]:
     return [ids for ids in pieces if (ids != NOISE_ID).any()] or [tokens.ids]
 
 
-def _like_lengths(rows: Sequence[np.ndarray]) -> Iterator[list[int]]:
-    """Indices of the rows in batches, the longest first, so that little is padding."""
-    order = sorted(range(len(rows)), key=lambda index: -len(rows[index]))
-    while order:
-        size = max(1, _POOLED_BATCH_TOKENS // len(rows[order[0]]))
-        yield order[:size]
-        order = order[size:]
-
-
 @torch.inference_mode()
 def recording_vectors(model: PreTrainedModel, recordings: Sequence[list[np.ndarray]]) -> np.ndarray:
     """`(recordings, size)`: the mean of `pooler_output` over each recording's windows of ids."""
     rows = [with_special_tokens(ids) for own in recordings for ids in own]
     pooled = np.empty((len(rows), model.pooled_size), np.float32)
-    for batch in _like_lengths(rows):
-        padded = np.stack([pad_column(rows[index], len(rows[batch[0]]), PAD_ID) for index in batch])
-        encoded, _ = model.read(torch.from_numpy(padded).to(model.device))
+    for batch in like_lengths(rows, _POOLED_BATCH_TOKENS):
+        encoded, _ = model.read(torch.from_numpy(padded([rows[index] for index in batch])).to(model.device))
         pooled[batch] = encoded.pooled.float().cpu().numpy()
     ends = np.cumsum([len(own) for own in recordings])
     return np.stack([own.mean(axis=0) for own in np.split(pooled, ends[:-1])])
 
 
-@contextmanager
-def _naming(number: int) -> Iterator[None]:
-    """An error about any but the first recording says which it is."""
-    try:
-        yield
-    except EcgError as error:
-        if number == 1:
-            raise
-        raise EcgError(f"Recording {number}: {error}") from error
+class Embedded(NamedTuple):
+    """A recording's vector, and what tells whether it means anything."""
+
+    vector: np.ndarray
+    tokens: Tokens
+    source: Source
 
 
 class Embedder:
-    """A model, loaded once, that turns batches of recordings into `(recordings, size)`."""
+    """A model, loaded once. Call it as `embed`."""
 
     def __init__(self, model: PathLike) -> None:
         self.network, self.tokenizer = _load(model)
 
-    def __call__(
-        self,
-        recordings: Iterable[RecordingLike | BeatTimes],
-        sampling_rate: float | None = None,
-        unit: str | None = None,
-    ) -> np.ndarray:
-        def each_source() -> Iterator[Source]:
-            for number, item in enumerate(recordings, 1):
-                with _naming(number):
-                    source = self.read(open_for(self.network.config, item, sampling_rate=sampling_rate, unit=unit))
-                yield source
+    def __call__(self, recordings: object, sampling_rate: float | None = None, **options: Any) -> np.ndarray:
+        def prepare(item: RecordingLike, **own: Any) -> Source:
+            return self.read(open_for(self.network.config, item, **own))
 
-        vectors, done = [], 0
-        for batch in in_batches(each_source(), lambda source: source, "embedding"):
-            vectors.append(self.vectors(batch, done))
-            done += len(batch)
-        if not vectors:
+        calls = Calls.of(recordings, {"sampling_rate": sampling_rate, **options})
+        if getattr(recordings, "ndim", None) == 3 and calls.total == 1:  # one recording, with a spare axis
+            calls = calls._replace(is_batch=False)
+        found = run_calls(Steps(prepare, self.run_batch, self.checked, lambda source: source), calls, "embedding")
+        if not calls.is_batch:
+            return found
+        if not (vectors := list(found)):
             raise EcgError("The batch is empty. Give at least one recording.")
-        return np.concatenate(vectors)
+        missing = np.full_like(next(vector for vector in vectors if vector is not None), np.nan)
+        return np.stack([missing if vector is None else vector for vector in vectors])
 
     def read(self, source: Source) -> Source:
         """One opened source as the model reads it, with a warning for each of its faults."""
@@ -137,25 +120,26 @@ class Embedder:
             raise EcgError("The text model learned from signals, but only beat times were given. Give the ECG itself.")
         return prepare_for(self.network.config, self.tokenizer, source)
 
-    def vectors(self, sources: Sequence[Source], done: int = 0) -> np.ndarray:
-        """`(sources, size)`, for a batch of what `read` gave, after `done` others."""
+    def run_batch(self, sources: Sequence[Source]) -> list[Embedded]:
+        """For some of what `read` gave."""
         batch = self.tokenizer.encode_batch(sources)
-        for number, (tokens, source) in enumerate(zip(batch, sources, strict=True), done + 1):
-            with _naming(number):
-                self._check(tokens, source)
         if getattr(self.network.config, "summarizes_at_cls", False):
             rates = [source.sampling_rate for source in sources]
-            return recording_vectors(self.network, list(map(embedding_windows, batch, rates)))
-        return np.stack([_mean_state(self.network, tokens) for tokens in batch])
+            vectors = list(recording_vectors(self.network, list(map(embedding_windows, batch, rates))))
+        else:
+            vectors = [_mean_state(self.network, tokens) for tokens in batch]
+        return list(map(Embedded, vectors, batch, sources))
 
-    def _check(self, tokens: Tokens, source: Source) -> None:
+    def checked(self, embedded: Embedded) -> np.ndarray:
         """Clean time without beats, such as VF, has a vector, except from the text model, which never saw any."""
+        vector, tokens, source = embedded
         if not len(tokens.ids):
             raise EcgError("The recording gives no tokens, so it has no vector. Give a longer one, with beats.")
         if len(tokens.peaks):
             warn_if_implausible(tokens, source)
         elif is_mostly_unreadable(tokens, source) or isinstance(self.network, EcgTextModel):
             raise EcgError("No beats were found, so the recording has no vector. Check its sampling rate and leads.")
+        return vector
 
 
 def embed(
@@ -163,6 +147,7 @@ def embed(
     sampling_rate: float | None = None,
     *,
     model: PathLike = "base-v2",
+    lead: LeadChoice = None,
     unit: str | None = None,
 ) -> np.ndarray:
     """A vector for a recording, `(size,)`, or for each of a batch, `(recordings, size)`.
@@ -174,13 +159,11 @@ def embed(
         recordings: Whatever the model's tokenizer takes, beat times included, or paths.
         sampling_rate: In Hz, for recordings that state none.
         model: A shipped name, a folder or a Hub id.
+        lead: The leads to read, as in `"II"` or `"I,II,V2"`. The default is every ECG lead.
         unit: `"mV"`, `"uV"` or `"V"` for recordings that state none, or `"none"` to go on without their size.
 
     Raises:
-        EcgError: For a recording that is flat or unreadable, or whose unit is in doubt.
+        EcgError: For a recording that is flat or unreadable, or whose unit is in doubt. Among others that can be used,
+            such a one is named in a warning, and its row is NaN.
     """
-    embedder = Embedder(model)
-    has_spare_axis = getattr(recordings, "ndim", None) == 3 and getattr(recordings, "shape", ())[:1] == (1,)
-    batch = None if has_spare_axis else iter_batch(recordings)
-    vectors = embedder([recordings] if batch is None else batch, sampling_rate, unit)  # type: ignore[list-item]
-    return vectors[0] if batch is None else vectors
+    return Embedder(model)(recordings, sampling_rate, lead=lead, unit=unit)

@@ -5,18 +5,20 @@ together start or stop moving. The shares and quantiles here were set on LUDB's 
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy.ndimage import gaussian_filter1d
 
 from ..io.leads import STANDARD_LEADS
 from ..io.recording import Recording
+from ..models.modeling_segmenter import row_logits
 from ..pipelines.delineation import EcgDelineationPipeline
 from ..signal.electrodes import LIMB_VECTORS, LIMBS
 from ..signal.median_beat import MEASURING_RATE, MedianBeat, nan_median, samples
 from ..signal.segments import END, INTERVALS, KIND, LONGEST_PR, PEAK, QRS, START, P, T, best_path, path_waves
+from ..tokenization.timestep.steps import prepare_steps
 
 AXES = ("p_axis_deg", "qrs_axis_deg", "t_axis_deg")
 HEIGHTS = ("r_mv", "s_mv", "st_mv")
@@ -100,17 +102,14 @@ def _agreed(times: np.ndarray, quantile: float) -> float:
     return float(np.quantile(known, quantile)) if 2 * len(known) >= len(times) else np.nan
 
 
-def find_boundaries(beat: MedianBeat, columns: Sequence[int], delineation: EcgDelineationPipeline) -> Boundaries:
-    """From the leads in `columns`, with the `ecg-delineation` pipeline of `waves`."""
-    signal, times = _repeated(beat, columns)
-    tokenizer, model = delineation.tokenizer, delineation.model
-    ids = np.stack([tokenizer.encode_recording(Recording(lead, MEASURING_RATE, ["lead"])).ids for lead in signal.T])
-    with torch.inference_mode():
-        logits = model(input_ids=torch.from_numpy(ids).to(model.device)).logits.float().cpu().numpy()
-    pooled = _segmented(logits.mean(axis=0), tokenizer.steps.rate, times[0])
+def _boundaries(
+    beat: MedianBeat, columns: Sequence[int], signal: np.ndarray, times: np.ndarray, logits: np.ndarray, rate: float
+) -> Boundaries:
+    """`signal` and `times` are what `_repeated` gave, and `logits` is `(columns, steps, 7)` at this `rate`."""
+    pooled = _segmented(logits.mean(axis=0), rate, times[0])
     if np.isnan(pooled.qrs_on):
         return pooled
-    p_ons, p_offs, _, _, t_offs = np.transpose([_segmented(lead, tokenizer.steps.rate, times[0]) for lead in logits])
+    p_ons, p_offs, _, _, t_offs = np.transpose([_segmented(lead, rate, times[0]) for lead in logits])
 
     edges = pooled.qrs_on, pooled.qrs_off
     qrs_on, qrs_off = np.mean([edges, _complex_edges(signal, times, *edges)], axis=0)
@@ -122,6 +121,26 @@ def find_boundaries(beat: MedianBeat, columns: Sequence[int], delineation: EcgDe
     if not (p_on < min(p_off, qrs_on) and np.fmax.reduce(beat.clarity(p_on, p_off)[columns]) >= _CLEAR_P):
         p_on = p_off = np.nan
     return Boundaries(p_on, min(p_off, qrs_on), qrs_on, qrs_off, t_off)
+
+
+def each_boundaries(
+    beats: Sequence[tuple[MedianBeat, Sequence[int]]], delineation: EcgDelineationPipeline
+) -> list[Boundaries]:
+    """For pairs of a beat and the columns that it is measured in, with the `ecg-delineation` pipeline of `waves`."""
+    tokenizer = delineation.tokenizer
+    cycles = [_repeated(beat, columns) for beat, columns in beats]
+    leads = (Recording(lead, MEASURING_RATE, ["lead"]) for signal, _ in cycles for lead in signal.T)
+    rows = [tokenizer.encode_steps(prepare_steps(lead, tokenizer.steps)) for lead in leads]
+    scores = iter(row_logits(delineation.model, rows))
+    return [
+        _boundaries(beat, columns, *cycle, np.stack(list(islice(scores, len(columns)))), tokenizer.steps.rate)
+        for (beat, columns), cycle in zip(beats, cycles, strict=True)
+    ]
+
+
+def find_boundaries(beat: MedianBeat, columns: Sequence[int], delineation: EcgDelineationPipeline) -> Boundaries:
+    """`each_boundaries` for one beat."""
+    return each_boundaries([(beat, columns)], delineation)[0]
 
 
 def _stretch(beat: MedianBeat, start: float, stop: float, zero_at: float) -> np.ndarray:

@@ -15,6 +15,7 @@ from ..signal.conditioning import blocks
 from ..signal.electrodes import has_standard_leads
 from ..signal.peaks import slowed_rate
 from ..signal.segments import INTERVALS, PEAK, interval_columns, interval_table
+from ..signal.spans import inside
 from ..tokenization.encoding import Tokens
 from .agreement import agreed_rhythm
 from .continuation import beat_surprise
@@ -137,14 +138,18 @@ class Analysis:
 
     def waves(self, start: int, stop: int, lead: Recording | None = None) -> np.ndarray:
         """The waves that peak between two samples, `(waves, 4)`: kind, start, peak and end. `lead` is one of `used`."""
+        return self._each_waves([(start, stop)], lead or self.lead)[0]
+
+    def _each_waves(self, spans: Sequence[tuple[int, int]], lead: Recording) -> list[np.ndarray]:
         if self.events.timing_only:
-            return np.empty((0, 4), np.int64)
-        margin = int(2 * self.lead.sampling_rate)
-        low = max(0, start - margin)
-        pace = slowed_rate(self.lead.sampling_rate, self.max_bpm)
-        piece = replace(_crop(lead or self.lead, low, stop + margin), sampling_rate=pace)
-        waves = self.analyzer.delineation.waves(piece, self.events.beatless - low) + np.array([0, low, low, low])
-        return waves[(waves[:, PEAK] >= start) & (waves[:, PEAK] < stop)]
+            return [np.empty((0, 4), np.int64) for _ in spans]
+        margin, pace = int(2 * lead.sampling_rate), slowed_rate(lead.sampling_rate, self.max_bpm)
+        lows = [max(0, start - margin) for start, _ in spans]
+        pieces = [_crop(lead, max(0, start - margin), stop + margin) for start, stop in spans]
+        batch = [[replace(piece, sampling_rate=pace)] for piece in pieces]
+        found = self.analyzer.delineation.each_waves(batch, [self.events.beatless - low for low in lows])
+        moved = (waves + np.array([0, low, low, low]) for waves, low in zip(found, lows, strict=True))
+        return [waves[inside(np.array([span]), waves[:, PEAK])] for waves, span in zip(moved, spans, strict=True)]
 
     def intervals(self, start: int = 0, stop: int | None = None) -> "pd.DataFrame":
         """The intervals of each QRS complex between two samples."""
@@ -176,7 +181,8 @@ class Analysis:
         spans = [(0, length)]
         if length > size * _EXCERPTS:
             spans = [(start, start + size) for start in np.linspace(0, length - size, _EXCERPTS).astype(int)]
-        parts = [interval_columns(self.waves(*span), self.lead.sampling_rate, self.events.beatless) for span in spans]
+        found = self._each_waves(spans, self.lead)
+        parts = [interval_columns(waves, self.lead.sampling_rate, self.events.beatless) for waves in found]
         medians = {}
         for name in INTERVALS:
             values = np.concatenate([part[name] for part in parts])

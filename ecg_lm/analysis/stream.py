@@ -225,13 +225,13 @@ class Stream:
         """In what is held, whose positions count from `_first`."""
         rate, models, max_bpm = self.sampling_rate, self.analyzer.models, self.analyzer.max_bpm
         if self._peaks is not None:
-            return models.detect(BeatTimes(np.array(self._peaks), rate), max_bpm)
+            return models.detect([(BeatTimes(np.array(self._peaks), rate), max_bpm)])[0]
         held = self._now - self._first
         if held < self._buffer.shape[1] or (held <= _AHEAD_SECONDS * rate and not last):
             return None
         recording = self._screened(with_unit(Recording(self._buffer[:held], rate, self.leads or []), self.unit))
         since = max(0, held - round(_READ_SECONDS * rate))
-        return models.detect_since(recording, max_bpm, since, None if last else self._can_wait)
+        return models.detect_since([(recording, max_bpm)], since, None if last else self._can_wait)[0]
 
     def _analyze(self, last: bool) -> list[Event]:
         if (detection := self._detect(last)) is None:

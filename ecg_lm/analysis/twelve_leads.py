@@ -1,22 +1,24 @@
 """Reading a twelve-lead ECG as a cart does: ten seconds, checked, measured and put into words."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..io.leads import STANDARD_LEADS, arrange_leads, canonical_lead
 from ..io.recording import Recording
-from ..io.units import NO_SIZE, unit_doubt, unit_problem, with_unit
+from ..io.units import NO_SIZE, unit_doubt, with_unit
 from ..pipelines.classification import EcgClassificationPipeline
 from ..pipelines.delineation import EcgDelineationPipeline
 from ..signal.electrodes import LIMBS, Electrodes, electrode_faults, flat_leads
 from ..signal.flutter_waves import has_flutter_waves
 from ..signal.median_beat import MEASURING_RATE, MedianBeat, diagnostic_band, median_beat, with_whole_leads
+from ..signal.millivolts import quick_unit_problem
 from ..tokenization.encoding import Tokens
-from .measurements import AXES, Boundaries, find_boundaries, measure_beat
+from .measurements import AXES, Boundaries, each_boundaries, measure_beat
 from .statements import (
     FREE_OF_SIZE,
     NEEDS_A_UNIT,
@@ -90,7 +92,8 @@ def statement_start(start: int, length: int, sampling_rate: float) -> int:
 
 def _is_among(names: list[str]) -> np.ndarray:
     """For each standard lead."""
-    return np.isin(STANDARD_LEADS, [canonical_lead(name) for name in names])
+    given = set(map(canonical_lead, names))
+    return np.array([name in given for name in STANDARD_LEADS])
 
 
 def _longest_wait(peaks: np.ndarray, start: int, stop: int) -> int:
@@ -158,20 +161,115 @@ def _trusted(measurements: dict[str, Any], electrodes: Electrodes, in_millivolts
     return measurements | dict.fromkeys(AXES if wrong_limbs else ()) | {"leads": leads}
 
 
-def _scores(
-    classifier: EcgClassificationPipeline, recording: Recording, start: int, usable: np.ndarray, tokens: Tokens | None
-) -> dict[str, float]:
-    """From the minute around the ten seconds, so that a beat just outside them is not lost."""
-    size = round(STATEMENT_SECONDS * recording.sampling_rate)
-    start = statement_start(start, len(recording.signal), recording.sampling_rate)
-    minute = _standard_columns(recording, start, start + size)
-    absent = np.isnan(minute.signal).all(axis=0)
-    _derive_limbs(minute.signal, absent, usable & ~absent)
-    names = list(compress(STANDARD_LEADS, usable))
-    if tokens is None or names != recording.leads or len(recording.signal) > size:
-        recording = replace(minute, signal=minute.signal[:, usable], leads=names)
-        tokens = classifier.tokenizer.encode_recording(recording)
-    return {entry["label"]: entry["score"] for entry in classifier.from_tokens(tokens, recording)}
+class Request(NamedTuple):
+    """A recording that `has_standard_leads`. It may be of any length; only a minute of it is read.
+
+    Attributes:
+        peaks: Its beats, as sorted samples.
+        tokens: The whole recording's in the classifier's vocabulary, if they are made; this saves time.
+        electrodes: What `examine` found, if it has been asked. Of a longer recording, the ten seconds are checked anew.
+    """
+
+    recording: Recording
+    peaks: np.ndarray
+    tokens: Tokens | None = None
+    electrodes: Electrodes | None = None
+
+
+class _Strip:
+    """The ten seconds that are measured, with all that takes no model."""
+
+    def __init__(self, request: Request) -> None:
+        recording, peaks, electrodes = request.recording, np.asarray(request.peaks), request.electrodes
+        rate = recording.sampling_rate
+        start = _choose_start(recording, peaks)
+        stop = min(len(recording.signal), start + round(SECONDS * rate))
+        if electrodes is None or recording.duration >= 2 * SECONDS:
+            electrodes = electrode_faults(recording, start)
+        self.recording, self.peaks, self.electrodes, self.start = recording, peaks, electrodes, start
+        self.paused = _longest_wait(peaks, start, stop) >= _LONGEST_WAIT * rate
+        self.in_millivolts = not quick_unit_problem(recording)
+        self.doubt = None if self.in_millivolts else unit_doubt(recording)
+
+        self.whole = with_whole_leads(recording)
+        self.signal = signal = diagnostic_band(_standard_columns(self.whole, start, stop))
+        flat = flat_leads(signal) | _is_among(electrodes.dead)
+        signal[:, flat] = np.nan
+        _derive_limbs(signal, ~_is_among(recording.leads), ~flat)
+        beats = np.rint((peaks[(peaks >= start) & (peaks < stop)] - start) * MEASURING_RATE / rate).astype(np.int64)
+        self.beat, self.clear = _steady_beat(signal, beats, _is_among(electrodes.noisy))
+        self.rr = float(np.diff(beats).mean()) / MEASURING_RATE if self.beat else np.nan
+        self.tokens = request.tokens
+        if self.whole is not recording:  # of a printout, only what was recorded is shown
+            unprinted = np.isnan(diagnostic_band(_standard_columns(recording, start, stop)))
+            signal[unprinted & _is_among(recording.leads)] = np.nan
+            self.tokens = None
+
+    @property
+    def independent(self) -> list[int]:
+        """The clear leads, with no more than two of the limbs'."""
+        return [*np.flatnonzero(self.clear[:LIMBS])[:2], *LIMBS + np.flatnonzero(self.clear[LIMBS:])]
+
+    def minute(self) -> tuple[Recording, Tokens | None]:
+        """The clear leads of the minute around it, so that a beat just outside is not lost, and any tokens of those."""
+        recording = self.whole if self.in_millivolts else with_unit(self.whole, NO_SIZE)
+        size = round(STATEMENT_SECONDS * recording.sampling_rate)
+        names = list(compress(STANDARD_LEADS, self.clear))
+        if self.tokens is not None and names == recording.leads and len(recording.signal) <= size:
+            return recording, self.tokens
+        start = statement_start(self.start, len(recording.signal), recording.sampling_rate)
+        minute = _standard_columns(recording, start, start + size)
+        absent = np.isnan(minute.signal).all(axis=0)
+        _derive_limbs(minute.signal, absent, self.clear & ~absent)
+        return replace(minute, signal=minute.signal[:, self.clear], leads=names), None
+
+    def measured(self, at: Boundaries) -> TwelveLeads:
+        measurements = _trusted(measure_beat(self.beat, at, self.rr), self.electrodes, self.in_millivolts)
+        notes = fault_notes(self.electrodes, self.doubt) + ([] if self.beat else [_UNREADABLE])
+        start_s = self.start / self.recording.sampling_rate
+        return TwelveLeads(self.signal, self.in_millivolts, start_s, measurements, None, notes)
+
+    def stated(self, twelve: TwelveLeads, scores: dict[str, float], thresholds: dict[str, float]) -> TwelveLeads:
+        """What was `measured`, with the statements that follow from a model's scores."""
+        wrong_limbs = self.electrodes.swapped or self.electrodes.broken
+        unmeasured = twelve.measurements["qrs_ms"] is None
+        reasons = (
+            (NEEDS_A_UNIT, not self.in_millivolts),
+            (TEXTS.keys() - FREE_OF_SIZE, self.doubt),
+            (NEEDS_THE_LIMBS, wrong_limbs),
+            ({NORMAL}, wrong_limbs or self.paused or unmeasured or np.sum(~self.clear) > _MOST_LOST),
+        )
+        withheld = frozenset(code for codes, reason in reasons if reason for code in codes)
+        if not (wrong_limbs or self.doubt):
+            twelve = replace(twelve, diagnosis=superclass_scores(scores))
+        scores = with_flutter_waves(scores, partial(has_flutter_waves, self.recording, self.peaks))
+        return restated(twelve, Evidence(scores, thresholds, twelve.measurements, withheld))
+
+
+def _scores(classifier: EcgClassificationPipeline, strips: Sequence[_Strip]) -> Iterator[dict[str, float]]:
+    minutes = [strip.minute() for strip in strips]
+    made = iter(classifier.tokenizer.encode_batch([minute for minute, tokens in minutes if tokens is None]))
+    batch = [tokens or next(made) for _, tokens in minutes]
+    for logits in classifier.window_logits(batch, [minute for minute, _ in minutes]):
+        yield {entry["label"]: entry["score"] for entry in classifier.scores(logits)}
+
+
+def read_each(
+    requests: Sequence[Request], delineation: EcgDelineationPipeline, classifier: EcgClassificationPipeline | None
+) -> list[TwelveLeads]:
+    """Measure and describe some recordings, with the pipelines of `waves` and, if it is given, of `statements`."""
+    strips = list(map(_Strip, requests))
+    found = iter(each_boundaries([(strip.beat, strip.independent) for strip in strips if strip.beat], delineation))
+    measured = [strip.measured(next(found) if strip.beat else Boundaries()) for strip in strips]
+    if classifier is None:
+        return measured
+    thresholds = getattr(classifier.model.config, "thresholds", None) or {}
+    legible = [strip for strip in strips if strip.beat and not strip.electrodes.scrambled]
+    scores = dict(zip(legible, _scores(classifier, legible), strict=True)) if legible else {}
+    return [
+        strip.stated(twelve, scores[strip], thresholds) if strip in scores else replace(twelve, statements=[])
+        for strip, twelve in zip(strips, measured, strict=True)
+    ]
 
 
 def read_twelve_leads(
@@ -179,63 +277,6 @@ def read_twelve_leads(
     peaks: np.ndarray,
     delineation: EcgDelineationPipeline,
     classifier: EcgClassificationPipeline | None = None,
-    *,
-    tokens: Tokens | None = None,
-    electrodes: Electrodes | None = None,
 ) -> TwelveLeads:
-    """Measure and describe a recording that `has_standard_leads`.
-
-    Args:
-        recording: Of any length; only a minute of it is read.
-        peaks: Its beats, as sorted samples.
-        delineation: The `ecg-delineation` pipeline of `waves`.
-        classifier: The `ecg-classification` pipeline of `statements`, or None for measurements alone.
-        tokens: The whole recording's in the classifier's vocabulary, if they are made; this saves time.
-        electrodes: What `examine` found, if it has been asked. Of a longer recording, the ten seconds are checked anew.
-    """
-    rate, peaks = recording.sampling_rate, np.asarray(peaks)
-    start = _choose_start(recording, peaks)
-    stop = min(len(recording.signal), start + round(SECONDS * rate))
-    beats = np.rint((peaks[(peaks >= start) & (peaks < stop)] - start) * MEASURING_RATE / rate).astype(np.int64)
-    if electrodes is None or recording.duration >= 2 * SECONDS:
-        electrodes = electrode_faults(recording, start)
-    wrong_limbs = electrodes.swapped or electrodes.broken
-    in_millivolts = not unit_problem(recording)
-    doubt = None if in_millivolts else unit_doubt(recording)
-
-    whole = with_whole_leads(recording)
-    signal = diagnostic_band(_standard_columns(whole, start, stop))
-    flat = flat_leads(signal) | _is_among(electrodes.dead)
-    signal[:, flat] = np.nan
-    _derive_limbs(signal, ~_is_among(recording.leads), ~flat)
-    beat, clear = _steady_beat(signal, beats, _is_among(electrodes.noisy))
-    at, rr = Boundaries(), np.nan
-    if beat:
-        independent = [*np.flatnonzero(clear[:LIMBS])[:2], *LIMBS + np.flatnonzero(clear[LIMBS:])]
-        at, rr = find_boundaries(beat, independent, delineation), float(np.diff(beats).mean()) / MEASURING_RATE
-    measurements = _trusted(measure_beat(beat, at, rr), electrodes, in_millivolts)
-    if whole is not recording:  # of a printout, only what was recorded is shown
-        signal[np.isnan(diagnostic_band(_standard_columns(recording, start, stop))) & _is_among(recording.leads)] = (
-            np.nan
-        )
-        tokens = None
-
-    notes = fault_notes(electrodes, doubt) + ([] if beat else [_UNREADABLE])
-    twelve = TwelveLeads(signal, in_millivolts, start / rate, measurements, None if classifier is None else [], notes)
-    if classifier is None or not beat or electrodes.scrambled:
-        return twelve
-
-    paused = _longest_wait(peaks, start, stop) >= _LONGEST_WAIT * rate
-    reasons = (
-        (NEEDS_A_UNIT, not in_millivolts),
-        (TEXTS.keys() - FREE_OF_SIZE, doubt),
-        (NEEDS_THE_LIMBS, wrong_limbs),
-        ({NORMAL}, wrong_limbs or paused or np.isnan(at.qrs_on) or np.sum(~clear) > _MOST_LOST),
-    )
-    withheld = frozenset(code for codes, reason in reasons if reason for code in codes)
-    scores = _scores(classifier, whole if in_millivolts else with_unit(whole, NO_SIZE), start, clear, tokens)
-    if not (wrong_limbs or doubt):
-        twelve = replace(twelve, diagnosis=superclass_scores(scores))
-    scores = with_flutter_waves(scores, partial(has_flutter_waves, recording, peaks))
-    thresholds = getattr(classifier.model.config, "thresholds", None) or {}
-    return restated(twelve, Evidence(scores, thresholds, measurements, withheld))
+    """`read_each` for one recording and its beats."""
+    return read_each([Request(recording, peaks)], delineation, classifier)[0]

@@ -80,7 +80,7 @@ def _print_scores(job: "RecordingScores", prepared: "Prepared", as_json: bool) -
     """Of many labels, those at their thresholds and the likeliest. PTB-XL's codes get their words."""
     from ..analysis.statements import TEXTS
 
-    (results,) = job.results([prepared])
+    results = job.pipeline.postprocess(job.run([prepared])[0])
     predicted = job.row(results).get("predicted")
     shown = results
     if len(results) > _MOST_LISTED and isinstance(predicted, str) and not as_json:

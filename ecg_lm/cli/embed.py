@@ -32,6 +32,7 @@ from .options import (
 if TYPE_CHECKING:
     import numpy as np
 
+    from ..analysis.embedding import Embedded
     from ..io.recording import Recording, Source
     from ..jobs.corpus import Corpus, Name
     from ..jobs.embeddings import Embeddings
@@ -59,18 +60,20 @@ class _Embedding:
         source = self.embedder.read(source)
         return Prepared(source, leads_read=leads_read(source, self.embedder.tokenizer))
 
-    def run(self, batch: "list[Prepared]") -> "Sequence[Sequence[Row]]":
+    def run(self, batch: "list[Prepared]") -> "list[Embedded]":
+        return self.embedder.run_batch([prepared.source for prepared in batch])
+
+    def finish(self, output: "Embedded") -> "Sequence[Row]":
         from ..jobs.embeddings import EMBEDDING, MODEL
 
-        vectors = self.embedder.vectors([prepared.source for prepared in batch])
-        return [[{MODEL: self.origin, EMBEDDING: vector}] for vector in vectors]
+        return [{MODEL: self.origin, EMBEDDING: self.embedder.checked(output)}]
 
 
 def _one_vector(corpus: "Corpus", model: str) -> "tuple[np.ndarray, list[str]]":
     """With the leads that the model read."""
     job = _Embedding(model)
     prepared = job.prepare(corpus[0], corpus.names[0])
-    return job.embedder.vectors([prepared.source])[0], prepared.leads
+    return job.embedder.checked(job.run([prepared])[0]), prepared.leads
 
 
 def embed(args: Namespace) -> int:

@@ -63,7 +63,7 @@ def _from_mapping(value: Mapping[Any, Any], rate: float | None, leads: Sequence[
     if stated is not None:
         rate = Request(None if rate is None else check_rate(rate)).rate(check_rate(stated))
     if "array" in value:
-        return signal_only(source_from_memory(value["array"], rate, value.get("leads", leads)))
+        return signal_only(source_from_memory(_column(value, "array"), rate, value.get("leads", leads)))
     if names := [name for name in value if canonical_lead(str(name)) in STANDARD_LEADS]:
         return signal_only(source_from_memory([numeric_array(value[name]) for name in names], rate, names))
     raise EcgError(f"A recording needs the keys 'array' (or 'peaks') and 'sampling_rate', but has {list(value)}.")
@@ -110,6 +110,22 @@ def source_from_memory(
     return with_standard_leads(chosen, asked)
 
 
+def _is_nested(kind: Any) -> bool:
+    """Whether an Arrow type is a list of lists."""
+    return hasattr(getattr(getattr(kind, "storage_type", kind), "value_type", None), "value_type")
+
+
+def _nested_signal(cell: Any) -> Any:
+    """Arrow's list of lists as an array, or as lists if they are uneven."""
+    cell = cell.value if hasattr(cell.type, "storage_type") else cell
+    if cell is None or (samples := cell.values) is None:
+        return None
+    widths = np.unique(samples.value_lengths().to_numpy(zero_copy_only=False))
+    if len(widths) != 1 or samples.null_count:
+        return samples.to_pylist()
+    return samples.flatten().to_numpy(zero_copy_only=False).reshape(len(samples), -1).copy()
+
+
 class _NestedRows:
     """For a column of lists of lists, which `datasets` itself converts sample by sample, a hundred times slower."""
 
@@ -122,13 +138,7 @@ class _NestedRows:
         return len(self._signals)
 
     def __getitem__(self, index: int) -> dict[str, Any]:
-        samples = self._signals[int(index)][self._column][0].values
-        signal = None
-        if samples is not None:
-            values = samples.flatten().to_numpy(zero_copy_only=False)
-            widths = np.unique(samples.value_lengths().to_numpy(zero_copy_only=False))
-            even = len(widths) == 1 and not samples.null_count
-            signal = values.reshape(len(samples), -1).copy() if even else samples.to_pylist()
+        signal = _nested_signal(self._signals[int(index)][self._column][0])
         return (dict(self._others[index]) if self._others is not None else {}) | {self._column: signal}
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
@@ -207,6 +217,17 @@ def _is_mapped(value: object, kind: str) -> bool:
     return formatting is not None and isinstance(value, getattr(formatting, kind))
 
 
+def _column(mapping: Mapping[str, Any], key: str) -> Any:
+    """`mapping[key]`. The signals that `Dataset.map` passes are taken from Arrow, and never become Python's lists."""
+    batched = _is_mapped(mapping, "LazyBatch")
+    mapped: Any = mapping
+    if key != "array" or not (batched or _is_mapped(mapping, "LazyRow")) or key not in mapped.keys_to_format:
+        return mapping[key]
+    if not _is_nested((cells := mapped.pa_table[key]).type):
+        return mapping[key]
+    return list(map(_nested_signal, cells)) if batched else _nested_signal(cells[0])
+
+
 def _is_row_of_leads(row: Mapping[str, Any]) -> bool:
     """Whether a mapping whose `array` is a list of lists is one row of a data set, and not a slice of it."""
     if (leads := _as_leads(row["array"])) is None:
@@ -241,7 +262,7 @@ def _mapping_rows(columns: Mapping[str, Any]) -> Iterator[dict[str, Any]] | None
     """The rows of a batch as `Dataset.map(batched=True)`, a slice of a `Dataset` or a `DataLoader` gives it."""
     if _is_mapped(columns, "LazyRow"):
         return None
-    given = {key: columns[key] for key in _ROW_KEYS if key in columns}
+    given = {key: _column(columns, key) for key in _ROW_KEYS if key in columns}
     arrays = given.get("array")
     if "peaks" in columns and _holds_several_peaks(columns["peaks"]):
         return _rows(given | {key: columns[key] for key in _BEAT_KEYS if key in columns}, "peaks")

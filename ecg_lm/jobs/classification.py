@@ -67,8 +67,8 @@ class RecordingScores:
         inputs = self.pipeline.preprocess(source, covariates=self.shared | self.each.get(name, {}))
         return _prepared(inputs["recording"], inputs, self.pipeline)
 
-    def results(self, batch: list[Prepared]) -> list[Results]:
-        return self.pipeline.score_batch([prepared.details for prepared in batch])
+    def run(self, batch: list[Prepared]) -> list[dict[str, Any]]:
+        return self.pipeline.run_batch([prepared.details for prepared in batch])
 
     def row(self, results: Results) -> Row:
         """The answer at the model's thresholds, and each label's score."""
@@ -87,8 +87,8 @@ class RecordingScores:
             row["above_threshold"] = joined_names(values >= thresholds, labels)[0]
         return row | {f"score_{name}": scores[name] for name in labels}
 
-    def run(self, batch: list[Prepared]) -> Sequence[Sequence[Row]]:
-        return [[self.row(results)] for results in self.results(batch)]
+    def finish(self, output: dict[str, Any]) -> Sequence[Row]:
+        return [self.row(self.pipeline.postprocess(output))]
 
 
 class WindowLabels:
@@ -112,5 +112,8 @@ class WindowLabels:
         scores = {f"score_{name}": window["scores"].get(name) for name in self.pipeline.labels}
         return samples | seconds | {"label": window["label"], "score": window["score"]} | scores
 
-    def run(self, batch: list[Prepared]) -> Sequence[Sequence[Row]]:
-        return [[self._row(window, source.sampling_rate) for window in windows] for source, windows, _ in batch]
+    def run(self, batch: list[Prepared]) -> list[Prepared]:
+        return batch
+
+    def finish(self, output: Prepared) -> Sequence[Row]:
+        return [self._row(window, output.source.sampling_rate) for window in output.details]

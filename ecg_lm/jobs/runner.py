@@ -2,9 +2,10 @@
 
 import sys
 import tempfile
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
+from itertools import tee
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -12,11 +13,12 @@ import pyarrow.parquet as pq
 from tqdm.auto import tqdm
 
 from .. import __version__
-from ..errors import EcgError, EcgWarning
+from ..errors import EcgError
 from ..io.recording import Recording, Source
 from ..processes import in_processes, rank_and_count, wait_for_everyone
 from ..signal.threads import thread_count
 from ..storage import atomic_file
+from ..tokenization.batching import Attempt, Steps, attempts
 from .corpus import Corpus, Name
 from .identity import Identity, digest, files_digest
 from .progress import is_full_disk, resuming
@@ -24,7 +26,6 @@ from .tables import ERROR, FILE, RECORD, WARNING, Row, as_table, write_csv, writ
 
 _LARGEST_PART = 256  # recordings
 _FEWEST_PARTS = 32  # so that a few long recordings are shared out too
-_BATCH_VALUES = 4_000_000  # a batch ends once its signals hold this many
 PER_WORKER = 500  # recordings; for one pass of a model, fewer do not repay a worker's start
 _STAMP = b"stamp"  # in a piece's metadata
 
@@ -44,13 +45,16 @@ class Prepared(NamedTuple):
 
 
 class Job(Protocol):
-    """What is done with each recording. Either step may warn, or raise an `EcgError` if it cannot use one."""
+    """What is done with each recording. These are the three `Steps`."""
 
     def prepare(self, source: Source, name: Name) -> Prepared:
         """All that concerns one recording alone, such as finding its faults."""
 
-    def run(self, batch: list[Prepared]) -> Sequence[Sequence[Row]]:
-        """The rows of each."""
+    def run(self, batch: list[Prepared]) -> Sequence[Any]:
+        """The models' output for each."""
+
+    def finish(self, output: Any) -> Sequence[Row]:
+        """One recording's rows."""
 
 
 # Loads the model, once in each process. It is sent to them, so it must be a class, a function or a `partial` of one.
@@ -67,49 +71,27 @@ class Outcome(NamedTuple):
     leads: Sequence[str] = ()
 
 
-def _attempt(step: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str], str | None]:
-    """A step's result, its warnings about the input, and why it failed if it did."""
-    result, failure = None, None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EcgWarning)
-        try:
-            result = step(*arguments)
-        except (EcgError, OSError, MemoryError) as error:
-            if is_full_disk(error):  # which is no fault of the recording
-                raise
-            failure = str(error) or "There is too little memory for it."
-    return result, [str(note.message) for note in caught if issubclass(note.category, EcgWarning)], failure
-
-
-def _run_batch(job: Job, batch: list[tuple[Outcome, Prepared | None]]) -> list[Outcome]:
-    """Complete the outcomes. A batch that fails or warns is run again a recording at a time, to learn which it was."""
-    usable = [prepared for _, prepared in batch if prepared]
-    results, notes, failure = _attempt(job.run, usable) if usable else ([], [], None)
-    if len(usable) > 1 and (failure or notes):
-        return [outcome for one in batch for outcome in _run_batch(job, [one])]
-    rows = iter([()] if failure else results)
-    return [
-        Outcome(begun.name, next(rows), list(dict.fromkeys([*begun.warnings, *notes])), failure, prepared.leads)
-        if prepared
-        else begun
-        for begun, prepared in batch
-    ]
+def outcomes_of(
+    job: Job, openers: Iterable[tuple[Name, Callable[[], Any]]], description: str | None = None
+) -> Iterator[Outcome]:
+    """In order, for recordings that are each opened when they are reached, so that one may fail alone."""
+    steps = Steps(
+        lambda named: job.prepare(named[1](), named[0]),
+        lambda batch: list(zip(batch, job.run(batch), strict=True)),
+        lambda ran: (job.finish(ran[1]), ran[0].leads),
+        attrgetter("source"),
+    )
+    to_name, to_run = tee(openers)
+    for (result, notes, error), (name, _) in zip(attempts(steps, to_run, description), to_name, strict=True):
+        if error and is_full_disk(error):  # which is no fault of the recording
+            raise error
+        rows, leads = result or ((), ())
+        yield Outcome(name, rows, list(notes), str(error) if error else None, leads)
 
 
 def run_part(job: Job, recordings: Sequence[Any], names: Sequence[Name], part: range) -> list[Outcome]:
-    """The outcomes of some recordings, in order. Only a batch of them is in memory at a time."""
-    outcomes: list[Outcome] = []
-    batch: list[tuple[Outcome, Prepared | None]] = []
-    values = 0
-    for index in part:
-        prepared, notes, failure = _attempt(lambda at: job.prepare(recordings[at], names[at]), index)
-        batch.append((Outcome(names[index], (), notes, failure), prepared))
-        if prepared and isinstance(prepared.source, Recording):
-            values += prepared.source.signal.size
-        if values >= _BATCH_VALUES or index == part[-1]:
-            outcomes += _run_batch(job, batch)
-            batch, values = [], 0
-    return outcomes
+    """The outcomes of some of a corpus's recordings."""
+    return list(outcomes_of(job, ((names[index], partial(recordings.__getitem__, index)) for index in part)))
 
 
 def split_into_parts(count: int, size: int | None = None) -> list[range]:
@@ -245,3 +227,8 @@ def write_results(
         raise EcgError("Several processes cannot print one table. Give --output.")
     with tempfile.TemporaryDirectory(prefix="ecg-lm-") as temporary:
         return _write_pieces(writer(Path(temporary)), tell, None)
+
+
+def _attempt(step: Callable[[], Any]) -> tuple[Any, list[str], str | None]:  # FORWARD
+    value, notes, error = Attempt(step).then(lambda call: call())
+    return value, list(notes), str(error) if error else None

@@ -1,7 +1,7 @@
 """The sequence-to-sequence segmenter, and running it over a lead of any length."""
 
-from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice, pairwise, zip_longest
 from typing import Self
 
 import numpy as np
@@ -11,9 +11,10 @@ from transformers import PreTrainedModel
 
 from ..errors import EcgError
 from ..io.recording import Recording
-from ..signal.conditioning import blocks, to_samples
+from ..signal.conditioning import Conditioned, blocks, to_samples
 from ..signal.quality import find_unreadable
 from ..signal.segments import END, NONE, PEAK, SEGMENTS, START, best_path, path_waves
+from ..tokenization.encoding import like_lengths, padded
 from ..tokenization.timestep import EcgTimestepTokenizer
 from ..tokenization.timestep.steps import prepare_steps
 from ..tokenization.vocabulary import NOISE_ID
@@ -24,7 +25,7 @@ from .timestep_input import TimestepBackbone
 
 _STEP_FEATURES = 8
 _BLOCK_SECONDS, _MARGIN_SECONDS = 900, 8
-_BATCH = 16
+_BATCH_STEPS = 80_000
 _NO_WAVE = np.where(np.arange(len(SEGMENTS)) == NONE, 0, -20)
 
 
@@ -79,7 +80,7 @@ class EcgSegmenterForTokenClassification(TokenClassifier):
 
     def delineate(self, tokenizer: EcgTimestepTokenizer, lead: Recording) -> np.ndarray:
         """`(waves, 4)`: kind, start, peak and end, in the lead's own samples."""
-        return delineate(self, tokenizer, lead)
+        return delineate_each(self, tokenizer, [[lead]])[0]
 
 
 def check_segmenter(model: PreTrainedModel, tokenizer: object) -> None:
@@ -89,62 +90,97 @@ def check_segmenter(model: PreTrainedModel, tokenizer: object) -> None:
         raise EcgError("This checkpoint is not a segmenter. Use `waves`, or a model trained like it.")
 
 
+@torch.inference_mode()
+def row_logits(model: PreTrainedModel, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """`(steps, 7)` for each row of ids, which is read whole."""
+    found = {}
+    for together in like_lengths(rows, _BATCH_STEPS):
+        input_ids = torch.from_numpy(padded([rows[index] for index in together])).to(model.device)
+        scores = model(input_ids=input_ids).logits.float().cpu().numpy()
+        found |= {index: own[: len(rows[index])] for index, own in zip(together, scores, strict=True)}
+    return [found[index] for index in range(len(rows))]
+
+
+def _windows(length: int, window: int | None) -> list[tuple[slice, slice]]:
+    """Overlapping windows of the steps, each with its middle part as a slice of itself. Those parts tile the steps."""
+    size = min(window or length, length)
+    starts = np.unique(np.minimum(np.arange(0, length, max(1, size * 4 // 5)), length - size))
+    edges = [0, *(starts[:-1] + size + starts[1:]) // 2, length]
+    parts = zip(starts, pairwise(edges), strict=True)
+    return [(slice(start, start + size), slice(low - start, high - start)) for start, (low, high) in parts]
+
+
+def each_segment_logits(model: PreTrainedModel, leads: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """`(steps, 7)` for each lead's ids, of any length."""
+    windows = [_windows(len(ids), model.config.window) for ids in leads]
+    scores = iter(row_logits(model, [ids[at] for ids, own in zip(leads, windows, strict=True) for at, _ in own]))
+    found = [np.concatenate([next(scores)[middle] for _, middle in own]) for own in windows]
+    for logits, ids in zip(found, leads, strict=True):
+        logits[ids == NOISE_ID] = _NO_WAVE
+    return found
+
+
 def segment_logits(model: PreTrainedModel, ids: np.ndarray) -> np.ndarray:
-    """`(steps, 7)`. Windows overlap, and each step's scores come from the window in whose middle part it lies."""
-    size = min(model.config.window or len(ids), len(ids))
-    starts = np.unique(np.minimum(np.arange(0, len(ids), max(1, size * 4 // 5)), len(ids) - size))
-    edges = [0, *(starts[:-1] + size + starts[1:]) // 2, len(ids)]
-    logits = np.empty((len(ids), len(SEGMENTS)), np.float32)
-    for first in range(0, len(starts), _BATCH):
-        batch = torch.from_numpy(ids[starts[first : first + _BATCH, None] + np.arange(size)]).to(model.device)
-        with torch.inference_mode():
-            scores = model(input_ids=batch).logits.float().cpu().numpy()
-        for i, row in enumerate(scores, first):
-            logits[edges[i] : edges[i + 1]] = row[edges[i] - starts[i] : edges[i + 1] - starts[i]]
-    logits[ids == NOISE_ID] = _NO_WAVE
-    return logits
+    """`(steps, 7)` for one lead's ids."""
+    return each_segment_logits(model, [ids])[0]
 
 
 def _pooled(
-    model: PreTrainedModel, tokenizer: EcgTimestepTokenizer, logits: np.ndarray, others: Sequence[Recording]
+    leads: Sequence[Recording], steps: Sequence[Conditioned], scores: list[np.ndarray], rate: float
 ) -> np.ndarray:
-    """The mean of one lead's scores and the other leads', each of which counts only where it is readable."""
-    counts = np.ones((len(logits), 1), np.float32)
-    for other in others:
-        prepared = prepare_steps(other, tokenizer.steps)
-        usable = ~prepared.gap
-        scale = tokenizer.steps.rate / other.sampling_rate
+    """The mean of the first lead's scores and the other leads', each of which counts only where it is readable."""
+    total, counts = scores[0], np.ones((len(scores[0]), 1), np.float32)
+    for other, prepared, logits in zip(leads[1:], steps[1:], scores[1:], strict=True):
+        usable, scale = ~prepared.gap, rate / other.sampling_rate
         for start, stop in find_unreadable(other.signal[:, 0], other.sampling_rate):
             usable[int(start * scale) : int(np.ceil(stop * scale))] = False
-        logits = logits + segment_logits(model, tokenizer.encode_steps(prepared)) * usable[:, None]
+        total = total + logits * usable[:, None]
         counts[usable] += 1
-    return logits / counts
+    return total / counts
 
 
-def delineate(
-    model: PreTrainedModel, tokenizer: EcgTimestepTokenizer, lead: Recording, others: Sequence[Recording] = ()
-) -> np.ndarray:
-    """`(waves, 4)`: kind, start, peak and end, in the lead's own samples. Waves that touch a gap are left out.
-
-    `others` are simultaneous leads that share in placing the boundaries.
-    """
+def _block_waves(
+    model: PreTrainedModel, tokenizer: EcgTimestepTokenizer, batch: Sequence[Sequence[Recording]]
+) -> Iterator[np.ndarray]:
+    """`delineate_each` for blocks, which are held in memory whole."""
     rate = tokenizer.steps.rate
-    found = [np.empty((0, 4), np.int64)]
-    sizes = (int(seconds * lead.sampling_rate) for seconds in (_BLOCK_SECONDS, _MARGIN_SECONDS))
-    last_end = 0
-    for low, start, stop, high in blocks(len(lead.signal), *sizes):
-        piece, *rest = (Recording(one.signal[low:high], one.sampling_rate, one.leads) for one in (lead, *others))
-        prepared = prepare_steps(piece, tokenizer.steps)
-        logits = _pooled(model, tokenizer, segment_logits(model, tokenizer.encode_steps(prepared)), rest)
-        logits[prepared.gap] = _NO_WAVE
-        waves = path_waves(best_path(logits), prepared.signal[:, 0], rate)
-        touches_gap = prepared.gap[waves[:, START] - 1] | prepared.gap[waves[:, END]]
-        waves = waves[~touches_gap]
-        waves[:, START:] = low + to_samples(waves[:, START:], rate, lead.sampling_rate, high - low)
-        # Blocks overlap by a second here; a wave that both found is kept from the first.
-        fresh = (waves[:, PEAK] > max(last_end, start - lead.sampling_rate)) & (waves[:, PEAK] < stop)
-        waves = waves[fresh & (waves[:, END] > waves[:, START])]
-        waves[:, START] = np.maximum(waves[:, START], last_end)
-        last_end = waves[:, END].max(initial=last_end)
-        found.append(waves)
-    return np.concatenate(found)
+    prepared = [[prepare_steps(lead, tokenizer.steps) for lead in leads] for leads in batch]
+    scores = iter(each_segment_logits(model, [tokenizer.encode_steps(lead) for own in prepared for lead in own]))
+    for leads, steps in zip(batch, prepared, strict=True):
+        signal, gap = steps[0]
+        logits = _pooled(leads, steps, list(islice(scores, len(leads))), rate)
+        logits[gap] = _NO_WAVE
+        waves = path_waves(best_path(logits), signal[:, 0], rate)
+        waves = waves[~(gap[waves[:, START] - 1] | gap[waves[:, END]])]
+        waves[:, START:] = to_samples(waves[:, START:], rate, leads[0].sampling_rate, len(leads[0].signal))
+        yield waves
+
+
+def delineate_each(
+    model: PreTrainedModel, tokenizer: EcgTimestepTokenizer, batch: Sequence[Sequence[Recording]]
+) -> list[np.ndarray]:
+    """`(waves, 4)` for each: kind, start, peak and end, in its own samples. Waves that touch a gap are left out.
+
+    Each item is a lead, and then any simultaneous ones that share in placing its boundaries.
+    """
+    spans = []
+    for lead, *_ in batch:
+        sizes = (int(seconds * lead.sampling_rate) for seconds in (_BLOCK_SECONDS, _MARGIN_SECONDS))
+        spans.append(blocks(len(lead.signal), *sizes))
+    found = [[np.empty((0, 4), np.int64)] for _ in batch]
+    last_ends = [0] * len(batch)
+    for turn in zip_longest(*spans):  # every lead's first block, then the second of those that have one
+        going = [(index, *span) for index, span in enumerate(turn) if span]
+        pieces = [
+            [Recording(lead.signal[low:high], lead.sampling_rate, lead.leads) for lead in batch[index]]
+            for index, low, _, _, high in going
+        ]
+        for (index, low, start, stop, _), waves in zip(going, _block_waves(model, tokenizer, pieces), strict=True):
+            waves[:, START:] += low
+            # Blocks overlap by a second here; a wave that both found is kept from the first.
+            earliest = max(last_ends[index], start - batch[index][0].sampling_rate)
+            waves = waves[(waves[:, PEAK] > earliest) & (waves[:, PEAK] < stop) & (waves[:, END] > waves[:, START])]
+            waves[:, START] = np.maximum(waves[:, START], last_ends[index])
+            last_ends[index] = waves[:, END].max(initial=last_ends[index])
+            found[index].append(waves)
+    return list(map(np.concatenate, found))

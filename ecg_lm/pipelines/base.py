@@ -1,6 +1,9 @@
 """What the ECG pipelines share: how they are called, and running a model over a recording of any length."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -12,12 +15,10 @@ from ..io.recording import RecordingLike, Source
 from ..models.base import check_pair
 from ..processes import on_cpu
 from ..tokenization.base import EcgTokenizer
-from ..tokenization.batching import run_each
-from ..tokenization.encoding import Tokens, windows
-from ..tokenization.vocabulary import CLS_ID, PAD_ID, SEP_ID
+from ..tokenization.batching import Calls, Steps, run_calls
+from ..tokenization.encoding import Tokens, like_lengths, padded, windows, with_special_tokens
+from ..tokenization.vocabulary import PAD_ID
 from .inputs import open_for, prepare_for
-
-from .inputs import length_of, warn_if_implausible  # noqa: F401  # isort: skip  # FORWARD
 
 CLASSIFIER_BATCH_TOKENS = 100_000
 LANGUAGE_BATCH_TOKENS = 6000  # a stock model's attention and logits take far more memory a token
@@ -26,9 +27,19 @@ _OVERLAP_GROUPS = 48  # at most; a window holds hundreds where there are only be
 _BATCH_GROUPS = 5000  # the states of more token groups no longer fit a CPU's cache
 
 
+Case = dict[str, Any]  # what a pipeline knows of one recording; each step adds to it
+
+
 def window_tokens(model: PreTrainedModel) -> int:
     """How many tokens a model is shown at once, without the two special ones."""
     return (getattr(model.config, "window", None) or _DEFAULT_WINDOW) - 2
+
+
+@torch.inference_mode()
+def run_rows(model: PreTrainedModel, rows: Sequence[np.ndarray], **options: Any) -> Any:
+    """The model's output for one padded batch, of `[CLS] row [SEP]` for each."""
+    input_ids = torch.from_numpy(padded([with_special_tokens(row) for row in rows])).to(model.device)
+    return model(input_ids=input_ids, attention_mask=input_ids != PAD_ID, **options)
 
 
 def run_windows(
@@ -38,43 +49,38 @@ def run_windows(
     batch_tokens: int = CLASSIFIER_BATCH_TOKENS,
     **options: Any,
 ) -> Iterator[tuple[int, Any]]:
-    """Run the model on `[CLS] ids[start:stop] [SEP]` for each span. Yields each batch's first index and output."""
+    """Run the model on some spans of one recording's ids, in order. Yields each batch's first index and output."""
     size = max(1, batch_tokens // max((stop - start + 2 for start, stop in spans), default=1))
     for first in range(0, len(spans), size):
-        part = spans[first : first + size]
-        batch = np.full((len(part), max(stop - start for start, stop in part) + 2), PAD_ID)
-        for row, (start, stop) in zip(batch, part, strict=True):
-            row[0] = CLS_ID
-            row[1 : stop - start + 1] = ids[start:stop]
-            row[stop - start + 1] = SEP_ID
-        input_ids = torch.from_numpy(batch).to(model.device)
-        with torch.inference_mode():
-            output = model(input_ids=input_ids, attention_mask=input_ids != PAD_ID, **options)
-        yield first, output
+        yield first, run_rows(model, [ids[start:stop] for start, stop in spans[first : first + size]], **options)
 
 
-def token_logits(model: PreTrainedModel, tokens: Tokens, chosen: np.ndarray) -> torch.Tensor:
-    """`(chosen, labels)` for sorted token indices. Each is scored in the window in whose middle part it lies."""
-    cuts = tokens.cuts()
-    room = window_tokens(model)
-    out = torch.empty(len(chosen), model.config.num_labels)
+def _token_windows(tokens: Tokens, chosen: np.ndarray, room: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The ids of each window in whose middle part some `chosen` tokens lie, and the places of those in it."""
     if not len(chosen):
-        return out
-    group_tokens = len(tokens.ids) / (len(cuts) - 1)
-    overlap = min(room // 4, int(_OVERLAP_GROUPS * group_tokens))
+        return
+    cuts = tokens.cuts()
+    overlap = min(room // 4, int(_OVERLAP_GROUPS * len(tokens.ids) / (len(cuts) - 1)))
     spans = windows(cuts, room, overlap, overflow=True, from_right=False)
     spans[-1] = (min(spans[-1][0], int(cuts[np.searchsorted(cuts, cuts[-1] - room)])), spans[-1][1])
-    starts, stops = np.array(spans).T
-    owner = np.searchsorted((stops[:-1] + starts[1:]) / 2, chosen, side="right")
-    needed, owner = np.unique(owner, return_inverse=True)
-    spans, starts = [spans[window] for window in needed], starts[needed]
-    batch_tokens = min(CLASSIFIER_BATCH_TOKENS, int(_BATCH_GROUPS * group_tokens))
-    for first, output in run_windows(model, tokens.ids, spans, batch_tokens):
-        mine = slice(*np.searchsorted(owner, [first, first + len(output.logits)]))
-        rows = owner[mine] - first
-        columns = chosen[mine] - starts[owner[mine]] + 1
-        out[mine] = output.logits[torch.from_numpy(rows), torch.from_numpy(columns)].float().cpu()
-    return out
+    middles = [(stop + start) / 2 for (_, stop), (start, _) in pairwise(spans)]
+    for (start, stop), own in zip(spans, np.split(chosen, np.searchsorted(chosen, middles)), strict=True):
+        if len(own):
+            yield tokens.ids[start:stop], own - start
+
+
+def token_logits(model: PreTrainedModel, batch: Sequence[Tokens], chosen: Sequence[np.ndarray]) -> list[torch.Tensor]:
+    """For each recording, `(chosen, labels)` at some sorted indices of its tokens."""
+    room = window_tokens(model)
+    found = [window for each in zip(batch, chosen, strict=True) for window in _token_windows(*each, room)]
+    rows, places = [ids for ids, _ in found], [torch.from_numpy(own + 1) for _, own in found]  # after [CLS]
+    group_tokens = sum(len(tokens.ids) for tokens in batch) / max(1, sum(len(tokens.cuts()) - 1 for tokens in batch))
+    logits = {}
+    for together in like_lengths(rows, min(CLASSIFIER_BATCH_TOKENS, int(_BATCH_GROUPS * group_tokens))):
+        output = run_rows(model, [rows[index] for index in together]).logits.float().cpu()
+        logits |= {index: row[places[index]] for index, row in zip(together, output, strict=True)}
+    in_order = torch.cat([torch.empty(0, model.config.num_labels), *(logits[index] for index in range(len(rows)))])
+    return list(in_order.split([len(own) for own in chosen]))
 
 
 def _has_trained_head(model: PreTrainedModel) -> bool:
@@ -125,16 +131,16 @@ class EcgPipeline(Pipeline):
     ) -> Any:
         """One result for a recording, a list for a batch, and an iterator for a generator or a data set.
 
-        Recordings run one at a time and each one's windows are batched, so `batch_size` has no effect.
+        Recordings run `batch_size` at a time; by default, up to 256 short ones. One of a batch that cannot be
+        used is named in a warning, and has None for its result.
         """
         reading, _, output = self._sanitize_parameters(**options)
+        finish = partial(self.postprocess, **(self._postprocess_params | output))
+        steps = Steps(self.preprocess, self.run_batch, finish, itemgetter("recording"))
+        calls = Calls.of(inputs, self._preprocess_params | reading)
+        return run_calls(steps, calls, self.task or "scoring", self._batch_size if batch_size is None else batch_size)
 
-        def run(item: object, **chosen: object) -> object:
-            return self.run_single(item, chosen, {}, self._postprocess_params | output)
-
-        return run_each(run, inputs, self._preprocess_params | reading)
-
-    def preprocess(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> dict[str, Any]:
+    def preprocess(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> Case:
         """The source as the model reads it, under `recording`."""
         source = self.prepared(open_for(self.model.config, input_, **options), max_bpm)
         return {"recording": source, "max_bpm": max_bpm}
@@ -142,7 +148,27 @@ class EcgPipeline(Pipeline):
     def prepared(self, source: Source, max_bpm: float | None = None) -> Source:
         return prepare_for(self.model.config, self.tokenizer, source, max_bpm, self.fills_printouts)
 
-    def encode(self, inputs: dict[str, Any]) -> Tokens:
-        """The tokens of what `preprocess` gave."""
-        options = {} if inputs["max_bpm"] is None else {"max_bpm": inputs["max_bpm"]}
-        return self.tokenizer.encode_recording(inputs["recording"], **options)
+    def encode_each(self, batch: Sequence[Case]) -> list[Tokens]:
+        """The tokens of each of what `preprocess` gave."""
+        calls = [(case["recording"], {"max_bpm": case["max_bpm"]}) for case in batch]
+        return self.tokenizer.encode_calls(calls, total=len(calls))
+
+    def encode(self, case: Case) -> Tokens:
+        return self.encode_each([case])[0]
+
+    def logits(self, batch: Sequence[Tokens]) -> list[torch.Tensor]:
+        """For a model that labels tokens: each recording's `(scored_tokens, labels)`."""
+        return token_logits(self.model, batch, list(map(self.scored_tokens, batch)))
+
+    def scored_tokens(self, tokens: Tokens) -> np.ndarray:
+        """The indices of the tokens whose labels count."""
+        return tokens.beat_starts()
+
+    def run_batch(self, batch: Sequence[Case]) -> list[Case]:
+        """Add the `tokens` and `logits` that `postprocess` reads."""
+        encoded = self.encode_each(batch)
+        outputs = zip(batch, encoded, self.logits(encoded), strict=True)
+        return [case | {"tokens": tokens, "logits": logits} for case, tokens, logits in outputs]
+
+    def _forward(self, input_tensors: Case, **unused: Any) -> Case:
+        return self.run_batch([input_tensors])[0]

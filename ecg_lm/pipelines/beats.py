@@ -4,17 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from transformers import PreTrainedModel
 
 from ..errors import EcgError
-from ..io.recording import BeatTimes
+from ..io.recording import BeatTimes, Source
 from ..signal.drift import drifting_tachycardia
 from ..signal.peaks import slowed_rate
 from ..signal.rhythm import BeatFlags, flag_beats, rr_intervals
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
 from ..tokenization.wave import EcgWaveTokenizer
-from .base import EcgPipeline, token_logits
+from .base import Case, EcgPipeline
 from .inputs import warn_if_implausible
 
 BEAT_CLASSES = ("N", "S", "V", "F", "Q")
@@ -70,31 +71,20 @@ class EcgBeatClassificationPipeline(EcgPipeline):
         if not isinstance(tokenizer, EcgWaveTokenizer):
             raise EcgError("Labelling beats needs a wave tokenizer. Use `beats-v2`, or a model fine-tuned on beats.")
 
-    def probabilities(
-        self, tokens: Tokens, sampling_rate: float | None = None, timing_only: bool = False
-    ) -> np.ndarray:
-        """`(beats, labels)`. With the `sampling_rate`, sinus tachycardia is told from a run of S beats."""
-        firsts = tokens.beat_starts()
-        if timing_only and tuple(self.labels) == BEAT_CLASSES:
+    def probabilities(self, tokens: Tokens, logits: torch.Tensor, source: Source, max_bpm: float | None) -> np.ndarray:
+        """`(beats, labels)`. In a signal, sinus tachycardia is told from a run of S beats."""
+        if not isinstance(source, BeatTimes):
+            seconds = tokens.peaks / slowed_rate(source.sampling_rate, max_bpm)
+            return without_sinus_tachycardia(logits.softmax(-1).numpy(), self.labels, seconds)
+        if tuple(self.labels) == BEAT_CLASSES:
             flags = token_flags(tokens)
-            doubted = token_logits(self.model, tokens, firsts[flags.perhaps_early])
-            return timed_probabilities(flags, doubted.softmax(-1).numpy())
-        logits = token_logits(self.model, tokens, firsts)
-        if timing_only:
-            logits[:, [label in NEED_A_SIGNAL for label in self.labels]] = -np.inf
-        probabilities = logits.softmax(-1).numpy()
-        if sampling_rate is None:
-            return probabilities
-        return without_sinus_tachycardia(probabilities, self.labels, tokens.peaks / sampling_rate)
+            return timed_probabilities(flags, logits.softmax(-1).numpy()[flags.perhaps_early])
+        unknowable = torch.tensor([label in NEED_A_SIGNAL for label in self.labels])
+        return logits.masked_fill(unknowable, -np.inf).softmax(-1).numpy()
 
-    def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
-        source, max_bpm = input_tensors["recording"], input_tensors["max_bpm"]
-        tokens = self.encode(input_tensors)
+    def postprocess(self, model_outputs: Case, **unused: Any) -> list[dict[str, Any]]:
+        tokens, source, max_bpm = (model_outputs[name] for name in ("tokens", "recording", "max_bpm"))
         warn_if_implausible(tokens, source, max_bpm)
-        pace = slowed_rate(source.sampling_rate, max_bpm)
-        return {"peaks": tokens.peaks, "probabilities": self.probabilities(tokens, pace, isinstance(source, BeatTimes))}
-
-    def postprocess(self, model_outputs: dict[str, Any], **unused: Any) -> list[dict[str, Any]]:
-        scores = model_outputs["probabilities"]
-        columns = (model_outputs["peaks"].tolist(), scores.argmax(axis=1).tolist(), scores.max(axis=1).tolist())
+        scores = self.probabilities(tokens, model_outputs["logits"], source, max_bpm)
+        columns = (tokens.peaks.tolist(), scores.argmax(axis=1).tolist(), scores.max(axis=1).tolist())
         return [{"sample": at, "label": self.labels[i], "score": score} for at, i, score in zip(*columns, strict=True)]

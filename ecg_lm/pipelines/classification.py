@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -20,18 +20,24 @@ from ..models.modeling_text import EcgTextModel
 from ..models.prompts import Prompts
 from ..signal.quality import has_beats
 from ..tokenization.base import EcgTokenizer
-from ..tokenization.encoding import Tokens, step_windows, time_windows, windows, with_special_tokens
+from ..tokenization.encoding import (
+    Tokens,
+    like_lengths,
+    padded,
+    step_windows,
+    time_windows,
+    windows,
+    with_special_tokens,
+)
+from ..tokenization.vocabulary import PAD_ID
 from ..tokenization.wave import EcgWaveTokenizer
-from .base import EcgPipeline, run_windows
+from .base import CLASSIFIER_BATCH_TOKENS, Case, EcgPipeline, run_rows, run_windows
 from .inputs import BEAT_TIMES, length_of, warn_if_implausible
-
-from .inputs import SIGNALS  # noqa: F401  # isort: skip  # FORWARD
 
 UNREADABLE = "unreadable"
 EVEN = 0.5  # the threshold of a class that has none of its own
 _MUCH_LONGER, _SHORT_SECONDS = 4, 120  # a recording longer than both is more than the spans that a model learned from
 _SPARE_POSITIONS = 4  # for [CLS] and [SEP], and for the two that RoBERTa and its like leave unused
-_WINDOWS_A_BATCH = 32
 
 
 def token_room(config: PreTrainedConfig) -> int | None:
@@ -100,6 +106,22 @@ class Timeline(NamedTuple):
     attention: np.ndarray  # `(beats,)`, as a multiple of an even share; ones for a model without attention
 
 
+def _by_window(
+    read: Callable[[list[np.ndarray], list[int]], torch.Tensor],
+    batch: Sequence[Tokens],
+    spans: Sequence[list[tuple[int, int]]],
+) -> list[np.ndarray]:
+    """Each recording's `(windows, size)`. `read` is given some windows' ids, and the recording that each is of."""
+    rows = [tokens.ids[start:stop] for tokens, own in zip(batch, spans, strict=True) for start, stop in own]
+    counts = list(map(len, spans))
+    owners = np.repeat(np.arange(len(batch)), counts)
+    found: dict[int, np.ndarray] = {}
+    for together in like_lengths(rows, CLASSIFIER_BATCH_TOKENS):
+        output = read([rows[index] for index in together], owners[together].tolist())
+        found |= zip(together, output.float().cpu().numpy(), strict=True)
+    return np.split(np.array([found[index] for index in range(len(rows))]), np.cumsum(counts)[:-1])
+
+
 class EcgClassificationPipeline(EcgPipeline):
     """Scores a whole recording: `[{"label", "score"}, ...]`, best first. `top_k=` keeps the first few.
 
@@ -139,7 +161,7 @@ class EcgClassificationPipeline(EcgPipeline):
         mean_focus = np.where(focus[1] > 0, focus[0] / np.maximum(focus[1], 1), 1.0)
         return Timeline(starts, stops, self._squash(np.concatenate(logits)), mean_focus)
 
-    def preprocess(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> dict[str, Any]:
+    def preprocess(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> Case:
         given = options.pop("covariates", None) or {}
         wanted = saved_covariates(self.model.config)
         names = [covariate.name for covariate in wanted]
@@ -150,11 +172,6 @@ class EcgClassificationPipeline(EcgPipeline):
         values = covariate_values(wanted, row) | covariate_values(wanted, given)
         columns = torch.from_numpy(encode_covariates(wanted, values))[None] if wanted else None
         return super().preprocess(input_, max_bpm, **options) | {"covariates": columns}
-
-    def _logits(self, ids: np.ndarray, spans: list[tuple[int, int]], covariates: torch.Tensor | None) -> np.ndarray:
-        options: dict[str, Any] = {} if covariates is None else {"covariates": covariates}
-        batches = [output.logits.float().cpu().numpy() for _, output in run_windows(self.model, ids, spans, **options)]
-        return np.concatenate([np.empty((0, len(self.labels)), np.float32), *batches])
 
     def _warn_if_long(self, source: Source) -> None:
         longest = getattr(self.model.config, "trained_seconds", None)
@@ -173,42 +190,32 @@ class EcgClassificationPipeline(EcgPipeline):
         beating = any(has_beats(x, source.sampling_rate) for x in source.signal.T)
         return step_windows(tokens.ids, self.model.config.window) if beating else []
 
-    def _encoded(self, batch: Sequence[dict[str, Any]]) -> list[Tokens]:
-        if isinstance(self.tokenizer, EcgWaveTokenizer) and all(inputs["max_bpm"] is None for inputs in batch):
-            return self.tokenizer.encode_batch([inputs["recording"] for inputs in batch])
-        return list(map(self.encode, batch))
+    def window_logits(
+        self, batch: Sequence[Tokens], sources: Sequence[Source], covariates: torch.Tensor | None = None
+    ) -> list[np.ndarray]:
+        """Each recording's `(windows, labels)`. `covariates` has a row for each."""
 
-    def _shown(self, inputs: dict[str, Any], tokens: Tokens) -> tuple[np.ndarray, list[tuple[int, int]]]:
-        """The ids and the spans of them that the model reads. One that learned from beat times is shown only those."""
-        source = inputs["recording"]
-        self._warn_if_long(source)
-        if isinstance(source, Recording) and getattr(self.model.config, "trained_on", None) == [BEAT_TIMES]:
-            source = BeatTimes(tokens.peaks, source.sampling_rate, length_of(source))
-            tokens = self.encode(inputs | {"recording": source})
-        if isinstance(self.tokenizer, EcgWaveTokenizer) and len(tokens.peaks):
-            warn_if_implausible(tokens, source, inputs["max_bpm"])
-        return tokens.ids, self._spans(tokens, source)
+        def read(rows: list[np.ndarray], owners: list[int]) -> torch.Tensor:
+            options = {} if covariates is None else {"covariates": covariates[owners]}
+            return run_rows(self.model, rows, **options).logits
 
-    def _batch_logits(self, batch: Sequence[dict[str, Any]]) -> list[np.ndarray]:
-        """Each recording's `(windows, labels)`. All their windows run together, unless each has its own covariates."""
-        shown = list(map(self._shown, batch, self._encoded(batch)))
-        if batch[0]["covariates"] is not None:
-            return [self._logits(*own, inputs["covariates"]) for own, inputs in zip(shown, batch, strict=True)]
-        offsets = np.cumsum([0, *(len(ids) for ids, _ in shown)]).tolist()
-        spans = [(at + start, at + stop) for at, (_, own) in zip(offsets, shown, strict=False) for start, stop in own]
-        logits = self._logits(np.concatenate([ids for ids, _ in shown]), spans, None)
-        return np.split(logits, np.cumsum([len(own) for _, own in shown])[:-1])
+        return _by_window(read, batch, list(map(self._spans, batch, sources)))
 
-    def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
-        return {"logits": self._batch_logits([input_tensors])[0]}
+    def _shown(self, case: Case, tokens: Tokens) -> Case:
+        """A model that learned from beat times is shown only those."""
+        source = case["recording"]
+        if not isinstance(source, Recording) or getattr(self.model.config, "trained_on", None) != [BEAT_TIMES]:
+            return case | {"tokens": tokens}
+        timed = case | {"recording": BeatTimes(tokens.peaks, source.sampling_rate, length_of(source))}
+        return timed | {"tokens": self.encode(timed)}
 
-    def score_batch(self, batch: Sequence[dict[str, Any]]) -> list[list[dict[str, Any]]]:
-        """The results for what `preprocess` gave for many recordings, which are tokenized on every core."""
-        return [self.postprocess({"logits": logits}) for logits in self._batch_logits(batch)]
-
-    def from_tokens(self, tokens: Tokens, recording: Source) -> list[dict[str, Any]]:
-        """The result for a recording whose wave tokens are already made."""
-        return self.postprocess({"logits": self._logits(tokens.ids, self._spans(tokens, recording), None)})
+    def run_batch(self, batch: Sequence[Case]) -> list[Case]:
+        shown = list(map(self._shown, batch, self.encode_each(batch)))
+        covariates = None if batch[0]["covariates"] is None else torch.cat([case["covariates"] for case in batch])
+        found = self.window_logits(
+            [case["tokens"] for case in shown], [case["recording"] for case in shown], covariates
+        )
+        return [case | {"logits": logits} for case, logits in zip(shown, found, strict=True)]
 
     def _pool(self, logits: np.ndarray) -> np.ndarray:
         if not getattr(self.model.config, "pools_windows", False):
@@ -217,9 +224,17 @@ class EcgClassificationPipeline(EcgPipeline):
         shares = torch.full((len(logits),), 1 / len(logits))
         return self._squash(pool_windows(torch.from_numpy(logits), owner, shares, self.problem_type).numpy())[0]
 
-    def postprocess(self, model_outputs: dict[str, Any], top_k: int | None = None) -> list[dict[str, Any]]:
+    def postprocess(self, model_outputs: Case, top_k: int | None = None) -> list[dict[str, Any]]:
+        tokens, source = model_outputs["tokens"], model_outputs["recording"]
+        self._warn_if_long(source)
+        if isinstance(self.tokenizer, EcgWaveTokenizer) and len(tokens.peaks):
+            warn_if_implausible(tokens, source, model_outputs["max_bpm"])
+        return self.scores(model_outputs["logits"])[:top_k]
+
+    def scores(self, logits: np.ndarray) -> list[dict[str, Any]]:
+        """A recording's result, from its `(windows, labels)`."""
         values = self.problem_type == REGRESSION
-        if len(logits := model_outputs["logits"]):
+        if len(logits):
             scores = dict(zip(self.labels, self._pool(logits).tolist(), strict=True))
         elif "noisy" in self.labels and not values:
             scores = dict.fromkeys(self.labels, 0.0) | {"noisy": 1.0}
@@ -227,7 +242,7 @@ class EcgClassificationPipeline(EcgPipeline):
             warnings.warn("No beats were found, so the recording is unreadable.", EcgWarning, stacklevel=2)
             scores = dict.fromkeys(self.labels, math.nan) if values else {UNREADABLE: 1.0}
         order = list(scores) if values else sorted(scores, key=lambda label: -scores[label])
-        return [{"label": label, "score": scores[label]} for label in order][:top_k]
+        return [{"label": label, "score": scores[label]} for label in order]
 
 
 class EcgZeroShotClassificationPipeline(EcgPipeline):
@@ -259,24 +274,33 @@ class EcgZeroShotClassificationPipeline(EcgPipeline):
         self._prompts(labels)  # so that a bad one is refused before any recording is read
         return super().__call__(inputs, candidate_labels=labels, **options)
 
-    def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
-        recording, tokens = input_tensors["recording"], self.encode(input_tensors)
-        if isinstance(recording, BeatTimes):
+    def preprocess(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> Case:
+        case = super().preprocess(input_, max_bpm, **options)
+        if isinstance(case["recording"], BeatTimes):
             raise EcgError("The text model learned from signals, but only beat times were given. Give the ECG itself.")
-        seconds = self.model.config.window_seconds
-        spans = time_windows(tokens, len(recording.signal), recording.sampling_rate, seconds).spans
-        if not spans or not len(tokens.peaks):
-            raise EcgError("No beats were found, so no finding can be scored. Check the sampling rate and the leads.")
-        warn_if_implausible(tokens, recording, input_tensors["max_bpm"])
-        rows = [{"input_ids": with_special_tokens(tokens.ids[start:stop]).tolist()} for start, stop in spans]
-        features = []
-        for first in range(0, len(rows), _WINDOWS_A_BATCH):
-            padded = self.tokenizer.pad(rows[first : first + _WINDOWS_A_BATCH], return_tensors="pt", verbose=False)
-            features.append(self.model.get_ecg_features(**padded.to(self.model.device)).float().cpu().numpy())
-        return {"features": np.concatenate(features)}
+        return case
+
+    def _spans(self, tokens: Tokens, case: Case) -> list[tuple[int, int]]:
+        recording, seconds = case["recording"], self.model.config.window_seconds
+        return time_windows(tokens, len(recording.signal), recording.sampling_rate, seconds).spans
+
+    @torch.inference_mode()
+    def _features(self, rows: list[np.ndarray], owners: list[int]) -> torch.Tensor:
+        input_ids = torch.from_numpy(padded([with_special_tokens(row) for row in rows])).to(self.model.device)
+        return self.model.get_ecg_features(input_ids=input_ids, attention_mask=input_ids != PAD_ID)
+
+    def run_batch(self, batch: Sequence[Case]) -> list[Case]:
+        encoded = self.encode_each(batch)
+        found = _by_window(self._features, encoded, list(map(self._spans, encoded, batch)))
+        outputs = zip(batch, encoded, found, strict=True)
+        return [case | {"tokens": tokens, "features": features} for case, tokens, features in outputs]
 
     def postprocess(
-        self, model_outputs: dict[str, Any], candidate_labels: tuple[str, ...] = (), **unused: Any
+        self, model_outputs: Case, candidate_labels: tuple[str, ...] = (), **unused: Any
     ) -> list[dict[str, Any]]:
+        tokens = model_outputs["tokens"]
+        if not len(model_outputs["features"]) or not len(tokens.peaks):
+            raise EcgError("No beats were found, so no finding can be scored. Check the sampling rate and the leads.")
+        warn_if_implausible(tokens, model_outputs["recording"], model_outputs["max_bpm"])
         scores = self._prompts(candidate_labels)(model_outputs["features"]).mean(axis=0)
         return [{"label": candidate_labels[i], "score": float(scores[i])} for i in np.argsort(-scores, kind="stable")]

@@ -9,13 +9,13 @@ from transformers import PreTrainedModel
 from ..errors import EcgError
 from ..io.read import as_recording
 from ..io.recording import Recording, RecordingLike, check_one_lead
-from ..models.modeling_segmenter import check_segmenter, delineate
+from ..models.modeling_segmenter import check_segmenter, delineate_each
 from ..signal.faults import examine
-from ..signal.quality import find_unreadable
+from ..signal.quality import each_unreadable
 from ..signal.segments import PEAK, WAVES, interval_table
 from ..signal.spans import inside
 from ..tokenization.base import EcgTokenizer
-from .base import EcgPipeline
+from .base import Case, EcgPipeline
 from .inputs import open_for
 
 if TYPE_CHECKING:
@@ -37,15 +37,19 @@ class EcgDelineationPipeline(EcgPipeline):
 
     def waves(self, lead: Recording, unreadable: np.ndarray, others: Sequence[Recording] = ()) -> np.ndarray:
         """`(waves, 4)`: kind, start, peak and end. Waves that peak in an `unreadable` `(start, stop)` are dropped."""
-        waves = delineate(self.model, self.tokenizer, lead, others)
-        return waves[~inside(unreadable, waves[:, PEAK])]
+        return self.each_waves([[lead, *others]], [unreadable])[0]
+
+    def each_waves(self, batch: Sequence[Sequence[Recording]], unreadable: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """`waves` for many. Each item is a lead and then any others."""
+        found = zip(delineate_each(self.model, self.tokenizer, batch), unreadable, strict=True)
+        return [waves[~inside(spans, waves[:, PEAK])] for waves, spans in found]
 
     def intervals(self, recording: RecordingLike, **options: Any) -> "pd.DataFrame":
         """One row a beat: `sample`, then RR, PR, QRS, QT and QTc (Bazett, Fridericia) in ms. Absent ones are NaN."""
         found = self._forward(self.preprocess(recording, **(self._preprocess_params | options)))
-        return interval_table(found["waves"], found["sampling_rate"], found["unreadable"])
+        return interval_table(found["waves"], found["recording"].sampling_rate, found["unreadable"])
 
-    def preprocess(self, input_: RecordingLike, all_leads: bool = False, **options: Any) -> dict[str, Any]:  # type: ignore[override]
+    def preprocess(self, input_: RecordingLike, all_leads: bool = False, **options: Any) -> Case:  # type: ignore[override]
         recording = as_recording(input_, **options) if all_leads else open_for(self.model.config, input_, **options)
         if all_leads:
             if len(recording.leads) == 1 and options.get("lead") is not None:
@@ -57,15 +61,15 @@ class EcgDelineationPipeline(EcgPipeline):
         lead = recording.select()
         chosen = recording.leads.index(lead.leads[0])
         others = [recording.select(i) for i in range(len(recording.leads)) if i != chosen] if all_leads else []
-        return {"lead": lead, "others": others}
+        return {"recording": recording, "leads": [lead, *others]}
 
-    def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
-        lead = input_tensors["lead"]
-        unreadable = find_unreadable(lead.signal[:, 0], lead.sampling_rate)
-        waves = self.waves(lead, unreadable, input_tensors["others"])
-        return {"waves": waves, "unreadable": unreadable, "sampling_rate": lead.sampling_rate}
+    def run_batch(self, batch: Sequence[Case]) -> list[Case]:
+        leads = [case["leads"] for case in batch]
+        unreadable = each_unreadable([(own[0].signal, own[0].sampling_rate) for own in leads])
+        outputs = zip(batch, self.each_waves(leads, unreadable), unreadable, strict=True)
+        return [case | {"waves": waves, "unreadable": spans} for case, waves, spans in outputs]
 
-    def postprocess(self, model_outputs: dict[str, Any], **unused: Any) -> list[dict[str, Any]]:
+    def postprocess(self, model_outputs: Case, **unused: Any) -> list[dict[str, Any]]:
         return [
             {"label": WAVES[kind], "start": start, "peak": peak, "end": end}
             for kind, start, peak, end in model_outputs["waves"].tolist()

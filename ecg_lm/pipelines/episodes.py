@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from scipy.ndimage import uniform_filter1d
 from transformers import PreTrainedModel
 
@@ -18,7 +19,7 @@ from ..signal.rhythm import FEWEST_BEATS, every_nth, fast_runs
 from ..signal.spans import inside
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
-from .base import EcgPipeline, token_logits
+from .base import Case, EcgPipeline
 
 EPISODE_LABELS = (
     "af", "flutter", "svt", "vt", "vf", "asystole", "av_block", "bigeminy", "trigeminy", "paced", "noise",
@@ -309,6 +310,11 @@ def _with_flutter_waves(
     return sorted([flutter, *others], key=lambda episode: (episode["start"], episode["label"]))
 
 
+def _group_spans(tokens: Tokens) -> np.ndarray:
+    assert tokens.group_spans is not None  # as with every vocabulary that reads all leads
+    return tokens.group_spans
+
+
 class EcgEpisodeDetectionPipeline(EcgPipeline):
     """Names the rhythms of a recording of any length: `[{"label", "start", "end", "score"}, ...]`, by their starts.
 
@@ -324,32 +330,29 @@ class EcgEpisodeDetectionPipeline(EcgPipeline):
         if not (several and self.tokenizer.reads_all_leads):
             raise EcgError("This model does not name episodes. Use `episodes`, or one fine-tuned with --task episodes.")
 
-    def episode_scores(self, tokens: Tokens, sampling_rate: float) -> EpisodeScores:
-        """The score of each label at each beat, and at each second without beats."""
-        assert tokens.group_spans is not None
-        timed = tokens.group_spans[:, 1] > tokens.group_spans[:, 0]
-        firsts = tokens.cuts()[:-1][timed]
-        scores = token_logits(self.model, tokens, firsts).sigmoid().numpy()
-        by_label = dict(zip(self.labels, np.ascontiguousarray(scores.T), strict=True))
-        spans, beats = tokens.group_spans[timed], tokens.beat_index[firsts]
-        return EpisodeScores(spans, beats, by_label, tokens.peaks, tokens.unreadable, sampling_rate)
+    def scored_tokens(self, tokens: Tokens) -> np.ndarray:
+        """The first of each beat, and of each second without beats."""
+        return tokens.cuts()[:-1][np.diff(_group_spans(tokens))[:, 0] > 0]
 
     def episodes(
-        self, tokens: Tokens, sampling_rate: float, beat_labels: np.ndarray | None = None, source: Source | None = None
+        self,
+        tokens: Tokens,
+        logits: torch.Tensor,
+        source: Source,
+        max_bpm: float | None,
+        beat_labels: np.ndarray | None = None,
     ) -> list[dict[str, Any]]:
         """From the tokens of `source`. `beat_labels`, one name a beat, share in runs, bigeminy and trigeminy."""
         thresholds = getattr(self.model.config, "thresholds", None) or {}
-        scored = self.episode_scores(tokens, sampling_rate)
+        sampling_rate, spans = slowed_rate(source.sampling_rate, max_bpm), _group_spans(tokens)
+        scores = dict(zip(self.labels, np.ascontiguousarray(logits.sigmoid().numpy().T), strict=True))
+        spans, beats = spans[spans[:, 1] > spans[:, 0]], tokens.beat_index[self.scored_tokens(tokens)]
+        scored = EpisodeScores(spans, beats, scores, tokens.peaks, tokens.unreadable, sampling_rate)
         found = find_episodes(scored, thresholds, beat_labels, timing_only=isinstance(source, BeatTimes))
         if not isinstance(source, Recording) or tuple(self.labels) != EPISODE_LABELS:
             return found
         found = _with_flutter_waves(found, scored, source, thresholds)
         return [e for e in found if e["label"] != "av_block" or _may_be_blocked(e, source, tokens.peaks, sampling_rate)]
 
-    def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
-        source = input_tensors["recording"]
-        rate = slowed_rate(source.sampling_rate, input_tensors["max_bpm"])
-        return {"episodes": self.episodes(self.encode(input_tensors), rate, source=source)}
-
-    def postprocess(self, model_outputs: dict[str, Any], **unused: Any) -> list[dict[str, Any]]:
-        return model_outputs["episodes"]
+    def postprocess(self, model_outputs: Case, **unused: Any) -> list[dict[str, Any]]:
+        return self.episodes(*(model_outputs[name] for name in ("tokens", "logits", "recording", "max_bpm")))

@@ -17,10 +17,10 @@ from ..errors import EcgError, EcgWarning
 from ..io.leads import STANDARD_LEADS, arrange_leads, canonical_lead, is_ecg, preferred_order
 from ..io.read import as_recording, as_source
 from ..io.recording import BeatTimes, Recording, RecordingLike, Source
-from ..io.units import NO_SIZE, unit_doubt, with_unit
+from ..io.units import NO_SIZE, with_unit
 from ..signal.faults import examine
 from ..signal.median_beat import with_whole_leads
-from ..signal.millivolts import is_plainly_millivolts
+from ..signal.millivolts import quick_unit_doubt
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
 
@@ -80,7 +80,7 @@ def _in_known_unit(recording: Recording, config: PreTrainedConfig, tokenizer: Ec
     timing_only = getattr(config, "trained_on", None) == [BEAT_TIMES] or not getattr(config, "reads_waves", True)
     if timing_only or getattr(config, "without_size", False):
         return with_unit(recording, NO_SIZE)
-    if not is_plainly_millivolts(recording) and (doubt := unit_doubt(recording)):
+    if doubt := quick_unit_doubt(recording):
         raise EcgError(doubt)
     if recording.unit is None and "steps" in tokenizer.vocabulary.settings:  # which cannot leave a size unknown
         raise EcgError("This model reads mV, and cannot go on without size. Give the unit, or use `statements`.")
@@ -94,8 +94,8 @@ def _key(name: str) -> str:
 
 def varying_columns(recording: Recording) -> list[int]:
     """The leads that are neither flat nor missing, judged on a sample."""
-    sample = np.asarray(recording.signal[:: max(1, len(recording.signal) // 10_000)], float)
-    return np.flatnonzero(np.fmax.reduce(sample) > np.fmin.reduce(sample)).tolist()
+    leads = np.array(recording.signal[:: max(1, len(recording.signal) // 10_000)].T, order="C")
+    return np.flatnonzero(np.fmax.reduce(leads, axis=1) > np.fmin.reduce(leads, axis=1)).tolist()
 
 
 def _with_limb_leads(recording: Recording, wanted: Sequence[str]) -> Recording:

@@ -16,7 +16,7 @@ from ..outputs import check_file
 from ..storage import PathLike, atomic_file
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
-from .base import EcgPipeline, token_logits
+from .base import Case, EcgPipeline, token_logits
 from .classification import decide, saved_thresholds
 from .inputs import length_of, warn_if_implausible
 
@@ -126,23 +126,23 @@ class EcgWindowClassificationPipeline(EcgPipeline):
             message = f"No window of {config.window_seconds:g} s has enough beats, so none has a label."
             warnings.warn(message, EcgWarning, stacklevel=2)
             return rows
-        probabilities = token_logits(self.model, tokens, middle_tokens(tokens, grid[readable])).softmax(-1).numpy()
+        probabilities = (
+            token_logits(self.model, [tokens], [middle_tokens(tokens, grid[readable])])[0].softmax(-1).numpy()
+        )
         answers = decide(probabilities, saved_thresholds(config), SINGLE_LABEL).argmax(axis=1)
         for index, answer, scores in zip(readable, answers, probabilities.tolist(), strict=True):
             by_label = dict(zip(self.labels, scores, strict=True))
             rows[index] |= {"label": self.labels[answer], "score": scores[answer], "scores": by_label}
         return rows
 
-    def _forward(self, input_tensors: dict[str, Any], **unused: Any) -> dict[str, Any]:
-        source = input_tensors["recording"]
-        tokens, rate = self.encode(input_tensors), source.sampling_rate
-        warn_if_implausible(tokens, source, input_tensors["max_bpm"])
-        return {"windows": self._windows(tokens, length_of(source), rate), "peaks": tokens.peaks, "rate": rate}
+    def run_batch(self, batch: Sequence[Case]) -> list[Case]:
+        """Only the tokens, since one night's windows fill a batch of the model's."""
+        return [case | {"tokens": tokens} for case, tokens in zip(batch, self.encode_each(batch), strict=True)]
 
-    def postprocess(
-        self, model_outputs: dict[str, Any], plot: PathLike | None = None, **unused: Any
-    ) -> list[dict[str, Any]]:
-        windows = model_outputs["windows"]
+    def postprocess(self, model_outputs: Case, plot: PathLike | None = None, **unused: Any) -> list[dict[str, Any]]:
+        tokens, source = model_outputs["tokens"], model_outputs["recording"]
+        warn_if_implausible(tokens, source, model_outputs["max_bpm"])
+        windows = self._windows(tokens, length_of(source), source.sampling_rate)
         if plot is not None:
-            _write_night_figure(plot, windows, self.labels, model_outputs["peaks"], model_outputs["rate"])
+            _write_night_figure(plot, windows, self.labels, tokens.peaks, source.sampling_rate)
         return windows

@@ -35,7 +35,8 @@ _DETECTING_LEADS = 3
 _FEWEST_BEATS = 3
 _ALIKE, _STEADY_SHARE = 0.85, 0.3  # the correlation of two beats of one kind, and the share of the commonest kind
 _CLEAR_COMPLEX = 0.8  # the median complex over the way that beats differ from it; noise alone gives about 0.4
-# Nine in ten of PTB-XL's and Chapman's records pass these. Of 470 with swapped arms none did, and one of 336 with noise.
+# Nearly nine in ten of PTB-XL's and Chapman's records pass both. Of 485 that look swapped none did, and of 336 with a
+# lead that looks like noise, one.
 _STEEP = 2.0  # a lead's slope during the complexes over its mean slope; noise alone gives 1
 _LIKE_V6 = 0.4  # the correlation of lead I with it
 

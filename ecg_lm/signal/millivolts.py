@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..io.recording import Recording
-from ..io.units import unit_problem
+from ..io.recording import Recording, Source
+from ..io.units import unit_doubt, unit_problem
 from .jit import compiled
 
 _LONGEST = 100_000  # samples
@@ -70,3 +70,8 @@ def is_plainly_millivolts(recording: Recording) -> bool:
 def quick_unit_problem(recording: Recording) -> str | None:
     """The same as `unit_problem`."""
     return None if is_plainly_millivolts(recording) else unit_problem(recording)
+
+
+def quick_unit_doubt(source: Source) -> str | None:
+    """The same as `unit_doubt`."""
+    return None if isinstance(source, Recording) and is_plainly_millivolts(source) else unit_doubt(source)

@@ -1,17 +1,20 @@
 """What each second of each lead holds, and which stretches of a recording cannot be read."""
 
+from collections.abc import Iterator, Sequence
 from enum import IntEnum
+from itertools import chain, groupby
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..io.recording import LazySignal, check_rate, check_signal
+from ..io.recording import check_rate, check_signal
 from .conditioning import WORKING_RATE, runs, to_samples
 from .jit import compiled, compiled_exactly
 from .network import CELL, shipped_network
 from .peaks import detect_r_peaks, slowed_rate
-from .scan import Block, scan
+from .scan import Block, Signal, scan_each
 from .spans import NO_SPANS, union
 
 STATES = ("beats", "no_beats", "noise", "off")
@@ -166,14 +169,16 @@ class Assessment(NamedTuple):
     quality: Quality
 
 
-def assess(signal: np.ndarray | LazySignal, sampling_rate: float) -> Assessment:
-    """Read `(samples, leads)` with the shipped detector."""
-    quality_of, parts = QualityTracker(signal.shape[1]), []
-    for block in scan(signal, sampling_rate, shipped_network()):
-        seconds = quality_of(block, block.peaks)
-        parts.append((block.peaks, gap_runs(block), seconds.state, seconds.score))
-    peaks, gaps, state, score = map(np.concatenate, zip(*parts, strict=True))
-    return Assessment(peaks, gaps, Quality(state, score))
+def assess_each(signals: Sequence[Signal]) -> Iterator[Assessment]:
+    """Read each pair of `(samples, leads)` and its sampling rate with the shipped detector."""
+    blocks = chain.from_iterable(scan_each(signals, shipped_network()))
+    for index, own in groupby(blocks, itemgetter(0)):
+        quality_of, parts = QualityTracker(signals[index][0].shape[1]), []
+        for _, block in own:
+            seconds = quality_of(block, block.peaks)
+            parts.append((block.peaks, gap_runs(block), seconds.state, seconds.score))
+        peaks, gaps, state, score = map(np.concatenate, zip(*parts, strict=True))
+        yield Assessment(peaks, gaps, Quality(state, score))
 
 
 def signal_quality(signal: ArrayLike, sampling_rate: float | None = None, *, max_bpm: float | None = None) -> Quality:
@@ -192,7 +197,8 @@ def signal_quality(signal: ArrayLike, sampling_rate: float | None = None, *, max
     """
     array, rate = check_signal(signal), check_rate(sampling_rate)
     slowed = slowed_rate(rate, max_bpm)
-    return in_real_seconds(assess(array, slowed).quality, rate / slowed)
+    (assessment,) = assess_each([(array, slowed)])
+    return in_real_seconds(assessment.quality, rate / slowed)
 
 
 def in_real_seconds(quality: Quality, speed: float) -> Quality:
@@ -229,14 +235,21 @@ def unreadable_spans(state: np.ndarray, gaps: np.ndarray, peaks: np.ndarray, len
     return union(np.array(parts, float).reshape(-1, 2))
 
 
+def each_unreadable(leads: Sequence[Signal]) -> list[np.ndarray]:
+    """`find_unreadable` for pairs of `(samples, 1)` and its sampling rate."""
+    found = []
+    for (x, sampling_rate), (peaks, gaps, (state, _)) in zip(leads, assess_each(leads), strict=True):
+        for first, last in runs(state[:, 0] != LeadState.BEATS):
+            if last - first > _LONGEST_PAUSE or not len(peaks):
+                state[first:last] = LeadState.NOISE
+        spans = unreadable_spans(state, gaps, peaks, len(x) * WORKING_RATE / sampling_rate)
+        found.append(to_samples(spans, WORKING_RATE, sampling_rate, len(x) + 1))
+    return found
+
+
 def find_unreadable(x: np.ndarray, sampling_rate: float) -> np.ndarray:
     """The `(start, stop)` of a raw lead, in its own samples, that have no ordinary beats and are no mere pause."""
-    peaks, gaps, (state, _) = assess(x[:, None], sampling_rate)
-    for first, last in runs(state[:, 0] != LeadState.BEATS):
-        if last - first > _LONGEST_PAUSE or not len(peaks):
-            state[first:last] = LeadState.NOISE
-    spans = unreadable_spans(state, gaps, peaks, len(x) * WORKING_RATE / sampling_rate)
-    return to_samples(spans, WORKING_RATE, sampling_rate, len(x) + 1)
+    return each_unreadable([(x[:, None], sampling_rate)])[0]
 
 
 def has_beats(x: np.ndarray, sampling_rate: float) -> bool:

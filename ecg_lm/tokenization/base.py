@@ -23,7 +23,7 @@ from ..outputs import keep_earlier
 from ..quiet import say
 from ..remote_code import SharedByImport, add_remote_code
 from ..storage import PathLike, atomic_folder
-from .batching import SECONDS_BEFORE_A_BAR, each_recording, per_item, shared_leads
+from .batching import SECONDS_BEFORE_A_BAR, each_recording, numbered, per_item, shared_leads
 from .encoding import PADDING, EcgEncoding, Tokens, pad_column, stack, truncated, window_columns, windows
 from .vocabulary import CLS_ID, FILES, PAD_ID, SEP_ID, SPECIAL_TOKENS, UNK_ID, Vocabulary
 
@@ -147,14 +147,18 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         offsets = options.pop("offsets", False)
         options["sampling_rate"] = sampling_rate
         calls = ((item, options) for item in numpy_rows(recordings))
-        return self._encode_each(calls, offsets, len(recordings) if isinstance(recordings, Sized) else None)
+        return self.encode_calls(calls, offsets, len(recordings) if isinstance(recordings, Sized) else None)
 
-    def _encode_each(self, calls: Iterable[Call], offsets: bool, total: int | None) -> list[Tokens]:
-        """The tokens of `total` recordings, if their number is known."""
+    def encode_calls(self, calls: Iterable[Call], offsets: bool = False, total: int | None = None) -> list[Tokens]:
+        """`encode_batch` for pairs of a recording and its own options. `total` is their number, if known."""
         calls = tqdm(
             calls, "tokenizing", total, leave=False, disable=None, unit="recording", delay=SECONDS_BEFORE_A_BAR
         )
-        return [self.encode_recording(item, offsets=offsets, **options) for item, options in calls]
+        found = []
+        for number, (item, options) in enumerate(calls, 1):
+            with numbered(number, total):
+                found.append(self.encode_recording(item, offsets=offsets, **options))
+        return found
 
     def rebuild(self, recording: Recording, peaks: np.ndarray, sampling_rate: float) -> tuple[np.ndarray, np.ndarray]:
         """A recording's preferred lead as its tokens give it back, and the time in that of each peak, in seconds."""
@@ -232,7 +236,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         """`options` hold a value for each item. The recordings among the items are tokenized together."""
         places = [index for index, item in enumerate(items) if not isinstance(item, str)]
         calls = (_call(items[index], {name: each[index] for name, each in options.items()}) for index in places)
-        encoded = iter(self._encode_each(calls, offsets, len(places)))
+        encoded = iter(self.encode_calls(calls, offsets, len(places)))
         return [self._read_text(item, offsets) if isinstance(item, str) else next(encoded) for item in items]
 
     def _read_text(self, item: str, offsets: bool) -> Tokens:

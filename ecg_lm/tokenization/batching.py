@@ -1,22 +1,23 @@
-"""Applying a function to one recording or to a batch, with options that hold for all or for each."""
+"""The one path from what a caller passes to results: each recording is prepared alone, and they are run in batches."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
-from typing import Any, TypeVar
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..errors import EcgError
+from ..errors import EcgError, EcgWarning
 from ..io.memory import iter_batch, numpy_rows
 from ..io.recording import Recording, Source
-from ..io.units import unit_doubt
+from ..signal.millivolts import quick_unit_doubt
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
 Opened = TypeVar("Opened", Recording, Source)
 
-_BATCH_RECORDINGS = 512
-_BATCH_VALUES = 32_000_000  # a batch ends once its signals hold this many
+# Unless its size is given, a batch ends at so many recordings, or once their signals hold so many values.
+_BATCH_RECORDINGS, _BATCH_VALUES = 256, 8_000_000
 SECONDS_BEFORE_A_BAR = 2
 
 
@@ -30,29 +31,108 @@ def each_recording(recordings: Iterable[Item], description: str | None) -> Itera
 
 def of_known_unit(source: Opened, number: int | None = None) -> Opened:
     """Refuse values that may not be mV, where their size would be learned or stored. `number` counts from 0."""
-    if doubt := unit_doubt(source):
+    if doubt := quick_unit_doubt(source):
         raise EcgError(doubt if number is None else f"Recording {number + 1}: {doubt}")
     return source
 
 
+@contextmanager
+def numbered(number: int, total: int | None) -> Iterator[None]:
+    """An error about one of several recordings says which it is, counting from 1."""
+    try:
+        yield
+    except EcgError as error:
+        if total == 1:
+            raise
+        raise EcgError(f"Recording {number}: {error}") from error
+
+
 def in_batches(
-    items: Iterable[Item], source_of: Callable[[Item], object], description: str, total: int | None = None
+    items: Iterable[Item],
+    source_of: Callable[[Item], object],
+    description: str | None,
+    total: int | None = None,
+    size: int | None = None,
 ) -> Iterator[list[Item]]:
-    """Recordings in lists that fit in memory, read as they are needed. Long work shows a bar on a terminal."""
+    """Recordings in lists of a `size`, or that fit in memory. Long work with a description shows a bar."""
     batch: list[Item] = []
     values = 0
-    options = {"unit": "recording", "leave": False, "disable": None, "delay": SECONDS_BEFORE_A_BAR}
-    with tqdm(desc=description, total=total, **options) as progress:
+    options = {"unit": "recording", "leave": False, "disable": None if description else True}
+    with tqdm(desc=description, total=total, delay=SECONDS_BEFORE_A_BAR, **options) as progress:
         for item in items:
             batch.append(item)
             source = source_of(item)
             values += source.signal.size if isinstance(source, Recording) else 0
-            if len(batch) == _BATCH_RECORDINGS or values >= _BATCH_VALUES:
+            if len(batch) == (size or _BATCH_RECORDINGS) or (not size and values >= _BATCH_VALUES):
                 yield batch
                 progress.update(len(batch))
                 batch, values = [], 0
         if batch:
             yield batch
+
+
+class Steps(NamedTuple):
+    """What is done with recordings. A step may warn, or raise an `EcgError` if it cannot use one.
+
+    Attributes:
+        prepare: From an item to what the models read. It opens the recording and finds its faults.
+        run: From a list of those to an output for each. If it warns or fails it is repeated for each one alone, to
+            learn which it was, so what is common belongs in the other two.
+        finish: From one output to the result.
+        source_of: The recording in what `prepare` gave, by whose size a batch is bounded.
+    """
+
+    prepare: Callable[..., Any]
+    run: Callable[[list[Any]], Sequence[Any]]
+    finish: Callable[[Any], Any]
+    source_of: Callable[[Any], object]
+
+
+class Attempt(NamedTuple):
+    """How far a recording has come: its latest `value`, the warnings about it, and the `error` that stopped it."""
+
+    value: Any
+    notes: tuple[str, ...] = ()
+    error: Exception | None = None
+
+    def then(self, step: Callable[[Any], Any]) -> "Attempt":
+        """After one more step, unless it has failed."""
+        if self.error:
+            return self
+        value, error = None, None
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", EcgWarning)
+            try:
+                value = step(self.value)
+            except (EcgError, OSError) as failure:
+                error = failure
+            except MemoryError:
+                error = EcgError("There is too little memory for it.")
+        notes = [str(note.message) for note in caught if issubclass(note.category, EcgWarning)]
+        return Attempt(value, tuple(dict.fromkeys([*self.notes, *notes])), error)
+
+
+def _run_together(run: Callable[[list[Any]], Sequence[Any]], batch: list[Attempt]) -> list[Attempt]:
+    usable = [each.value for each in batch if not each.error]
+    if len(usable) > 1:
+        together = Attempt(usable).then(run)
+        if not together.error and not together.notes:
+            outputs = iter(together.value)
+            return [each if each.error else each._replace(value=next(outputs)) for each in batch]
+    return [each.then(lambda value: run([value])[0]) for each in batch]
+
+
+def attempts(
+    steps: Steps,
+    items: Iterable[Any],
+    description: str | None = None,
+    total: int | None = None,
+    size: int | None = None,
+) -> Iterator[Attempt]:
+    """What came of each item, in order. Only a batch is in memory at a time. The options are those of `in_batches`."""
+    prepared = (Attempt(item).then(steps.prepare) for item in items)
+    for batch in in_batches(prepared, lambda each: each.error or steps.source_of(each.value), description, total, size):
+        yield from (each.then(steps.finish) for each in _run_together(steps.run, batch))
 
 
 def per_item(name: str, value: Any, count: int) -> list[Any]:
@@ -84,15 +164,58 @@ def _is_data_set(inputs: object) -> bool:
     return from_torch or hasattr(inputs, "with_format")
 
 
-def run_each(
-    run: Callable[..., Result], inputs: object, options: Mapping[str, object]
-) -> Result | list[Result] | Iterator[Result]:
-    """`run(recording, **options)`: one result, a list for a batch, and an iterator for a generator or a data set."""
-    batch = iter_batch(inputs, shared_leads(options.get("leads")))
-    if batch is None:
-        return run(inputs, **options)
-    if _is_data_set(inputs) or not isinstance(inputs, Sized):
-        return (run(item, **options) for item in batch)
-    items = list(batch)
-    each = {name: per_item(name, value, len(items)) for name, value in options.items()}
-    return [run(item, **{name: values[i] for name, values in each.items()}) for i, item in enumerate(items)]
+class Calls(NamedTuple):
+    """What a caller passed.
+
+    Attributes:
+        each: Every recording with its own options, read only when it is reached.
+        total: Their number, unless they come from a generator or a data set.
+        is_batch: False for one recording that stands alone.
+    """
+
+    each: Iterable[tuple[Any, Mapping[str, Any]]]
+    total: int | None
+    is_batch: bool = True
+
+    @classmethod
+    def of(cls, inputs: object, options: Mapping[str, Any]) -> "Calls":
+        batch = iter_batch(inputs, shared_leads(options.get("leads")))
+        if batch is None:
+            return cls([(inputs, options)], 1, is_batch=False)
+        if _is_data_set(inputs) or not isinstance(inputs, Sized):
+            return cls(((item, options) for item in batch), None)
+        items = list(batch)
+        each = {name: per_item(name, value, len(items)) for name, value in options.items()}
+        return cls([(item, {name: own[i] for name, own in each.items()}) for i, item in enumerate(items)], len(items))
+
+
+def _told(outcomes: Iterable[Attempt]) -> Iterator[Any]:
+    """Each result, or None. Warnings name their recordings. It is an error only if none at all can be used."""
+    failure, any_used = None, False
+    for number, (result, notes, error) in enumerate(outcomes, 1):
+        for note in [*notes, f"{error} It has no result."] if error else notes:
+            warnings.warn(f"Recording {number}: {note}", EcgWarning, stacklevel=4)
+        failure, any_used = failure or error, any_used or not error
+        yield result
+    if failure and not any_used:
+        raise failure
+
+
+def run_calls(steps: Steps, calls: Calls, description: str, batch_size: int | None = None) -> Any:
+    """One result for a recording, a list for a batch, and an iterator for a generator or a data set.
+
+    `steps.prepare` is given a recording and its options. One of a batch that cannot be used has None for its result.
+    """
+    if batch_size is not None and not (isinstance(batch_size, int | np.integer) and batch_size > 0):
+        raise EcgError(f"batch_size is {batch_size!r}. Give a whole number above zero, or leave it out.")
+    if not calls.is_batch:
+        (output,) = steps.run([steps.prepare(item, **options) for item, options in calls.each])
+        return steps.finish(output)
+    from_calls = steps._replace(prepare=lambda call: steps.prepare(call[0], **call[1]))
+    outcomes = attempts(from_calls, calls.each, description, calls.total, batch_size)
+    if calls.total is None:
+        return _told(outcomes)
+    listed = list(outcomes)
+    if listed and all(errors := [outcome.error for outcome in listed]):  # one error, and no warning for each
+        raise cast(Exception, errors[0])
+    return list(_told(listed))

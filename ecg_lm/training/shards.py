@@ -17,7 +17,7 @@ from tqdm.auto import tqdm
 from ..errors import EcgError, EcgWarning
 from ..io.memory import numpy_rows
 from ..io.read import as_source
-from ..io.units import check_unit, unit_doubt
+from ..io.units import check_unit
 from ..jobs.corpus import SHARD_FILES, Corpus, Name
 from ..jobs.identity import Identity, differences, digest, files_digest
 from ..jobs.progress import another_job, locked
@@ -25,6 +25,7 @@ from ..jobs.runner import Prepared, run_part, split_into_parts
 from ..outputs import check_file
 from ..pipelines.inputs import leads_read
 from ..processes import rank_and_count, wait_for_everyone
+from ..signal.millivolts import quick_unit_doubt
 from ..storage import FORMAT_VERSION, MODEL_FILES, PathLike, atomic_file, check_format, matching, write_json
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens, with_special_tokens
@@ -132,13 +133,18 @@ class _Tokenizing:
     def prepare(self, item: Any, name: Name) -> Prepared:
         """The details are what the tokenizer is given. A data set's row stays one, since it may bring its beats."""
         source = as_source(item, self.sampling_rate, unit=self.unit)
-        if self.tokenizer.reads_millivolts and (doubt := unit_doubt(source)):
+        if self.tokenizer.reads_millivolts and (doubt := quick_unit_doubt(source)):
             raise EcgError(doubt)
         stated = {"unit": self.unit} if self.unit else {}
         row = {**stated, **item} if isinstance(item, Mapping) else source
         return Prepared(source, row, leads_read(source, self.tokenizer))
 
-    def _rows(self, tokens: Tokens, item: object) -> list[Example]:
+    def run(self, batch: list[Prepared]) -> list[tuple[Tokens, object]]:
+        items = [prepared.details for prepared in batch]
+        return list(zip(self.tokenizer.encode_batch(items, self.sampling_rate), items, strict=True))
+
+    def finish(self, output: tuple[Tokens, object]) -> list[Example]:
+        tokens, item = output
         if self.skip_bad and (tokens.ids == NOISE_ID).all():
             raise EcgError("None of it can be read. Check its sampling rate and its leads.")
         if self.max_length:
@@ -148,10 +154,6 @@ class _Tokenizing:
         label = item.get("label") if isinstance(item, Mapping) else None
         labels = {} if label is None else {"labels": np.asarray(label).tolist()}
         return [{"input_ids": ids.astype(np.int64)} | labels for ids in pieces]
-
-    def run(self, batch: list[Prepared]) -> list[list[Example]]:
-        items = [prepared.details for prepared in batch]
-        return list(map(self._rows, self.tokenizer.encode_batch(items, self.sampling_rate), items))
 
     def shard(self, recordings: Sequence[Any], names: Sequence[Name], part: range) -> _Shard:
         rows, skipped, leads = list[Example](), [], list[str]()

@@ -28,16 +28,25 @@ def times(peaks):
     return {"peaks": peaks, "sampling_rate": 1000}
 
 
+def answering(monkeypatch, pipeline, row):
+    """The model gives these logits at every token that counts."""
+
+    def logits(self, batch):
+        return [row.repeat(len(self.scored_tokens(tokens)), 1) for tokens in batch]
+
+    monkeypatch.setattr(f"ecg_lm.pipelines.{pipeline}.logits", logits)
+
+
 @pytest.fixture
 def saying(monkeypatch):
     """Makes the episode model sure of some labels, and of no others, at every beat."""
 
     def say(*labels):
         row = torch.tensor([9.0 if label in labels else -9.0 for label in EPISODE_LABELS])
-        monkeypatch.setattr("ecg_lm.pipelines.episodes.token_logits", lambda *given: row.repeat(len(given[2]), 1))
+        answering(monkeypatch, "EcgEpisodeDetectionPipeline", row)
 
     say()
-    monkeypatch.setattr("ecg_lm.pipelines.beats.token_logits", lambda *given: 9 * torch.eye(5)[[0] * len(given[2])])
+    answering(monkeypatch, "EcgBeatClassificationPipeline", 9 * torch.eye(5)[0])
     return say
 
 
@@ -58,7 +67,7 @@ def test_what_times_allow_and_no_more(analyzer, saying):
 
 
 def test_a_beat_model_that_says_v_is_heard_as_early(analyzer, monkeypatch):
-    monkeypatch.setattr("ecg_lm.pipelines.beats.token_logits", lambda *given: 9 * torch.eye(5)[[2] * len(given[2])])
+    answering(monkeypatch, "EcgBeatClassificationPipeline", 9 * torch.eye(5)[2])
     peaks = sinus()
     peaks[[100, 200]] -= [300, 150]
     beats = analyzer.beats(times(peaks))

@@ -71,8 +71,13 @@ def test_a_flat_recording_has_no_vector(name, level):
 
 
 def test_nor_has_the_last_bit_of_a_dead_lead(pooling):
-    with pytest.raises(EcgError, match="Recording 2: No beats"):
-        pooling([synthetic(10)[0], np.random.default_rng(0).integers(0, 2, 2500) * 0.005], 250)
+    batch = [synthetic(10)[0], np.random.default_rng(0).integers(0, 2, 2500) * 0.005]
+    with pytest.raises(EcgError, match="No beats"):
+        pooling(batch[1], 250)
+    with pytest.warns(EcgWarning, match="Recording 2: No beats"):
+        vectors = pooling(batch, 250)
+    np.testing.assert_allclose(vectors[0], pooling(batch[0], 250), atol=1e-4)
+    assert np.isnan(vectors[1]).all()
 
 
 def test_clean_time_without_beats_has_a_vector_but_no_words(pooling):
@@ -88,7 +93,7 @@ def test_the_unit_must_be_known(pooling):
     with pytest.raises(EcgError, match="unit="):
         embed(x * 1000, 100)
     np.testing.assert_allclose(embed(x * 1000, 100, unit="uV"), pooling([x], 100)[0], atol=1e-3)
-    np.testing.assert_allclose(*pooling([x * 1000, x], 100, "none"), atol=1e-3)
+    np.testing.assert_allclose(*pooling([x * 1000, x], 100, unit="none"), atol=1e-3)
 
 
 def test_a_dead_lead_is_reported(pooling):

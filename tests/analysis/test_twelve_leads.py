@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from ecg_lm import EcgWarning, Recording
 from ecg_lm.analysis.statements import NEEDS_A_UNIT, SINUS, TEXTS, choose_statements
-from ecg_lm.analysis.twelve_leads import read_twelve_leads
+from ecg_lm.analysis.twelve_leads import Request, read_each, read_twelve_leads
 from ecg_lm.data.short import STATEMENTS
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.io.units import with_unit
@@ -25,13 +25,16 @@ class Scorer:
     """Stands in for the pipeline, and keeps what it was given."""
 
     model = SimpleNamespace(config=SimpleNamespace(thresholds={}))
-    tokenizer = SimpleNamespace(encode_recording=lambda recording: None)
+    tokenizer = SimpleNamespace(encode_batch=lambda recordings: [None] * len(recordings))
 
     def __init__(self, *codes):
         self.codes, self.given = codes, None
 
-    def from_tokens(self, tokens, recording):
-        self.given = recording
+    def window_logits(self, batch, recordings):
+        (self.given,) = recordings
+        return [None]
+
+    def scores(self, logits):
         return [{"label": code, "score": 0.9} for code in self.codes]
 
 
@@ -39,8 +42,8 @@ class Scorer:
 def read(analyzer):
     """Warns of each note, as `Analyzer` does, so that a test fails on one that it does not expect."""
 
-    def read(recording, peaks, *more, **options):
-        twelve = read_twelve_leads(recording, peaks, analyzer.delineation, *more, **options)
+    def read(recording, peaks, *more):
+        twelve = read_twelve_leads(recording, peaks, analyzer.delineation, *more)
         for note in twelve.notes:
             warnings.warn(note, EcgWarning, stacklevel=2)
         return twelve
@@ -280,5 +283,6 @@ def test_reusing_the_tokens_changes_no_statement(read, analyzer):
     with warnings.catch_warnings(action="ignore"):
         analysis = analyzer(recording)
         afresh = read(recording, analysis.tokens.peaks, analyzer.statements)
-        reused = read(recording, analysis.tokens.peaks, analyzer.statements, tokens=analysis.tokens)
+        request = Request(recording, analysis.tokens.peaks, analysis.tokens)
+        (reused,) = read_each([request], analyzer.delineation, analyzer.statements)
     assert reused.statements == afresh.statements != []

@@ -44,7 +44,10 @@ class Seconds:
         if 9 in durations:
             raise EcgError("Nine is too many.")
         self.batches.append(durations)
-        return [[{"second": k, "=label": "-x"} for k in range(8, duration)] for duration in durations]
+        return durations
+
+    def finish(self, duration):
+        return [{"second": k, "=label": "-x"} for k in range(8, duration)]
 
 
 def write(job, output, files=FILES, unit=None, **identity):

@@ -1,6 +1,6 @@
 """The wave tokenizer: a few tokens for each beat."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
@@ -12,7 +12,7 @@ from ...io.leads import LeadChoice
 from ...io.read import as_recording, as_source
 from ...io.recording import BeatTimes, Recording, RecordingLike, check_one_lead, check_rate
 from ..base import Call, EcgTokenizer
-from ..batching import each_recording, in_batches, of_known_unit
+from ..batching import each_recording, in_batches, numbered, of_known_unit
 from ..encoding import Request, Tokens
 from ..quantizing import Scale, nearest
 from ..survey import Survey, clip_of, evaluate
@@ -250,9 +250,14 @@ class EcgWaveTokenizer(EcgTokenizer):
         request = _request(self.scheme, recording, sampling_rate, peaks, lead, leads, unit, max_bpm)
         return self.scheme.encode([request], offsets)[0]
 
-    def _encode_each(self, calls: Iterable[Call], offsets: bool, total: int | None) -> list[Tokens]:
-        requests = (_request(self.scheme, item, **options) for item, options in calls)
-        batches = in_batches(requests, lambda request: request.source, "tokenizing", total)
+    def encode_calls(self, calls: Iterable[Call], offsets: bool = False, total: int | None = None) -> list[Tokens]:
+        def requests() -> Iterator[Request]:
+            for number, (item, options) in enumerate(calls, 1):
+                with numbered(number, total):
+                    request = _request(self.scheme, item, **options)
+                yield request
+
+        batches = in_batches(requests(), lambda request: request.source, "tokenizing", total)
         return [tokens for batch in batches for tokens in self.scheme.encode(batch, offsets)]
 
     @property
