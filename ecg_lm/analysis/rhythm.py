@@ -55,7 +55,7 @@ def score_at(timeline: Timeline, label: int, samples: np.ndarray) -> np.ndarray:
     return (sums[last] - sums[first]) / np.maximum(last - first, 1)
 
 
-def _window_episodes(timeline: Timeline, label: int, unreadable: np.ndarray, sampling_rate: float) -> np.ndarray:
+def window_episodes(timeline: Timeline, label: int, unreadable: np.ndarray, sampling_rate: float) -> np.ndarray:
     """The `(start, stop)` where a label is likelier than not for at least 15 seconds, or for all of a short strip.
 
     An unreadable stretch of that length ends an episode; a shorter one does not.
@@ -76,7 +76,7 @@ def with_af_of(events: Events, labels: list[str], timeline: Timeline) -> Events:
         return events
     column, found = labels.index(AF), []
     if len(events.peaks) >= FEWEST_BEATS:
-        for start, end in _window_episodes(timeline, column, events.unreadable, events.sampling_rate).tolist():
+        for start, end in window_episodes(timeline, column, events.unreadable, events.sampling_rate).tolist():
             score = score_at(timeline, column, np.arange(start, end, events.sampling_rate)).mean()
             found.append({"label": AF, "start": start, "end": end, "score": float(score)})
     return events.with_episodes([AF], found)

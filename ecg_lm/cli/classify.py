@@ -57,13 +57,13 @@ def _start(args: Namespace, corpus: "Corpus") -> "Callable[[], RecordingScores |
     from .covariate_table import read_covariate_table
 
     if labels_windows(args.model):
-        if args.covariate or args.covariates:
-            raise EcgError(f"{args.model} labels windows, and reads no covariates. Give none.")
+        if args.covariate or args.covariates or args.horizon:
+            raise EcgError(f"{args.model} labels windows, and reads no covariates and no horizon. Give none.")
         return partial(WindowLabels, args.model, _pictures(args, corpus) if args.plot or args.output else {})
     if args.plot:
         raise EcgError(f"--plot draws the labels of windows, but {args.model} scores whole recordings. Leave it out.")
     each = read_covariate_table(args.covariates, corpus.names) if args.covariates else {}
-    return partial(RecordingScores, args.model, dict(args.covariate), each)
+    return partial(RecordingScores, args.model, dict(args.covariate), each, args.horizon)
 
 
 def _print_windows(prepared: "Prepared", as_json: bool) -> None:
@@ -86,8 +86,14 @@ def _print_scores(job: "RecordingScores", prepared: "Prepared", as_json: bool) -
     if len(results) > _MOST_LISTED and isinstance(predicted, str) and not as_json:
         found = predicted.split("|")
         shown = [entry for rank, entry in enumerate(results) if rank < _LIKELIEST or entry["label"] in found]
+    if chances := job.chances(results):  # of a survival model
+        shown = results = [results[0] | {"horizon": time, "chance": chance} for time, chance in chances.items()]
     if as_json:
         print_json(results)
+    elif chances:
+        print(printable(f"{results[0]['score']:.3f}  log hazard of {results[0]['label']}"))
+        for time, chance in chances.items():
+            print(f"{chance:.3f}  chance by {time:g}")
     else:
         words = TEXTS if len(results) > _MOST_LISTED and all(entry["label"] in TEXTS for entry in results) else {}
         for entry in shown:
@@ -135,7 +141,8 @@ def classify(args: Namespace) -> int:
         return 0
     if args.json and not args.output:
         return _print_rows(corpus, start, args.model)
-    return run_to_table(args, corpus, start, [args.model], tables, covariates=args.covariate, plot=args.plot)
+    options = {"covariates": args.covariate, "plot": args.plot, "horizons": args.horizon or None}
+    return run_to_table(args, corpus, start, [args.model], tables, **options)
 
 
 def _named_value(text: str) -> tuple[str, str]:
@@ -153,6 +160,8 @@ def add_commands(commands: Commands) -> None:
     about = "for a model that reads it, such as age=63; repeat it for several"
     parser.add_argument("--covariate", type=_named_value, action="append", default=[], metavar="NAME=VALUE", help=about)
     parser.add_argument("--covariates", type=Path, metavar="TABLE", help="with a row for each file or id")
+    about = "for a survival model, give the event's chance by then; repeat it for several"
+    parser.add_argument("--horizon", type=float, action="append", default=[], metavar="TIME", help=about)
     about = "for windows, a picture of the labels, or a folder for many (default: beside --output)"
     parser.add_argument("--plot", type=Path, metavar="PATH", help=about)
     add_json(parser)

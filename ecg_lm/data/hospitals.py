@@ -78,18 +78,29 @@ def _identity(record: str, source: str) -> Row:
     return identity(f"{'chapman' if source == _CHAPMAN else 'cinc2021'}/{record}")
 
 
-def header_facts(record: Path) -> Row:
-    """Age, sex and diagnoses, from the header's comments. A code with no known name stands for itself."""
+def header_fields(record: Path) -> dict[str, str]:
+    """A header's comments such as `# Age: 63`, by their names in lower case."""
     pairs = (comment.partition(":") for comment in header_comments(record))
-    fields = {key.strip().lower(): value.strip() for key, _, value in pairs}
-    if "dx" not in fields:
-        raise EcgError(f"{record}.hea has no #Dx line. Give the Challenge's training records, or download it again.")
-    entries = filter(None, map(str.strip, fields["dx"].split(",")))
-    codes = list(dict.fromkeys(CODE_OF_WORD.get(entry, entry) for entry in entries))
+    return {key.strip().lower(): value.strip() for key, _, value in pairs}
+
+
+def age_and_sex(fields: dict[str, str]) -> Row:
+    """From `header_fields`; NaN and None where they are not given."""
     age = fields.get("age", "")
     return {
         "age": float(age) if re.fullmatch(r"\d+(\.\d*)?", age) else math.nan,
         "sex": {"f": "female", "m": "male"}.get(fields.get("sex", "")[:1].lower()),
+    }
+
+
+def header_facts(record: Path) -> Row:
+    """Age, sex and diagnoses, from the header's comments. A code with no known name stands for itself."""
+    fields = header_fields(record)
+    if "dx" not in fields:
+        raise EcgError(f"{record}.hea has no #Dx line. Give the Challenge's training records, or download it again.")
+    entries = filter(None, map(str.strip, fields["dx"].split(",")))
+    codes = list(dict.fromkeys(CODE_OF_WORD.get(entry, entry) for entry in entries))
+    return age_and_sex(fields) | {
         "snomed_codes": codes,
         "statements": [SNOMED_NAMES.get(code, code) for code in codes],
         "labels": sorted(_NAMES.index(SNOMED_NAMES[code]) for code in codes if code in SNOMED_NAMES),

@@ -18,7 +18,9 @@ from .tables import Cell, Row, TableKind
 Covariates = Mapping[str, str | None]
 Results = list[dict[str, Any]]  # as a pipeline gives them for one recording
 
-ANSWERS = TableKind("table of answers", r"predicted(_.*)?|above_threshold|score(_.*)?|label|(start|end)(_s)?")
+ANSWERS = TableKind(
+    "table of answers", r"predicted(_.*)?|chance_by_.*|above_threshold|score(_.*)?|label|(start|end)(_s)?"
+)
 
 
 def labels_windows(model: PathLike) -> bool:
@@ -44,13 +46,18 @@ class RecordingScores:
         model: Its name, folder or Hub id.
         shared: Covariates for every recording.
         each: Each recording's row of a table of covariates, which goes before `shared`.
+        horizons: For a survival model, the times by which to give the event's chance. The default is its own.
     """
 
-    def __init__(self, model: str, shared: Covariates, each: Mapping[Name, Covariates]) -> None:
+    def __init__(
+        self, model: str, shared: Covariates, each: Mapping[Name, Covariates], horizons: Sequence[float] = ()
+    ) -> None:
         from ..models.covariates import covariate_values, encode_covariates, saved_covariates
+        from ..models.survival import saved_hazard
         from ..pipelines import CLASSIFICATION, load_pipeline
 
         self.pipeline = load_pipeline(CLASSIFICATION, model)
+        self.hazards = [saved_hazard(self.pipeline.model.config, horizon) for horizon in horizons or [None]]
         wanted = saved_covariates(self.pipeline.model.config)
         self.shared = covariate_values(wanted, shared)
         self.each = {name: covariate_values(wanted, row) for name, row in each.items()}
@@ -70,6 +77,10 @@ class RecordingScores:
     def run(self, batch: list[Prepared]) -> list[dict[str, Any]]:
         return self.pipeline.run_batch([prepared.details for prepared in batch])
 
+    def chances(self, results: Results) -> dict[float, float]:
+        """For a survival model, the chance of the event by each horizon."""
+        return {own.horizon: float(own.chance(results[0]["score"], own.horizon)) for own in self.hazards if own}
+
     def row(self, results: Results) -> Row:
         """The answer at the model's thresholds, and each label's score."""
         from ..models.losses import REGRESSION, SINGLE_LABEL
@@ -78,7 +89,8 @@ class RecordingScores:
         labels, problem, config = self.pipeline.labels, self.pipeline.problem_type, self.pipeline.model.config
         scores = {entry["label"]: entry["score"] for entry in results}
         if problem == REGRESSION:
-            return {f"predicted_{name}" if len(labels) > 1 else "predicted": scores[name] for name in labels}
+            predicted = {f"predicted_{name}" if len(labels) > 1 else "predicted": scores[name] for name in labels}
+            return predicted | {f"chance_by_{time:g}": chance for time, chance in self.chances(results).items()}
         if scores.keys() != set(labels):  # it is unreadable
             return {"predicted": results[0]["label"]}
         values, thresholds = np.array([[scores[name] for name in labels]]), saved_thresholds(config)

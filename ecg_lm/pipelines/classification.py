@@ -18,6 +18,7 @@ from ..models.covariates import covariate_values, encode_covariates, saved_covar
 from ..models.losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL, pool_windows
 from ..models.modeling_text import EcgTextModel
 from ..models.prompts import Prompts
+from ..models.survival import saved_hazard
 from ..signal.quality import has_beats
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import (
@@ -127,13 +128,14 @@ class EcgClassificationPipeline(EcgPipeline):
 
     A recording longer than the model's window is judged from all its readable windows. One with no beats is never
     given a rhythm: it is `noisy` if the model has that class, else `unreadable`. A regression model's scores are its
-    values, in the order of its labels, and NaN for such a recording.
+    values, in the order of its labels, and NaN for such a recording. A survival model's score is its log hazard, beside
+    the `chance` of the event by a `horizon`: its own, or any given as `horizon=` that its follow-up covers.
 
     A model that was fine-tuned with covariates reads them from `covariates={"age": 63}`, or from a data set's row.
     """
 
     input_options = (*EcgPipeline.input_options, "covariates")
-    output_options = ("top_k",)
+    output_options = ("top_k", "horizon")
 
     @property
     def problem_type(self) -> str:
@@ -224,14 +226,16 @@ class EcgClassificationPipeline(EcgPipeline):
         shares = torch.full((len(logits),), 1 / len(logits))
         return self._squash(pool_windows(torch.from_numpy(logits), owner, shares, self.problem_type).numpy())[0]
 
-    def postprocess(self, model_outputs: Case, top_k: int | None = None) -> list[dict[str, Any]]:
+    def postprocess(
+        self, model_outputs: Case, top_k: int | None = None, horizon: float | None = None
+    ) -> list[dict[str, Any]]:
         tokens, source = model_outputs["tokens"], model_outputs["recording"]
         self._warn_if_long(source)
         if isinstance(self.tokenizer, EcgWaveTokenizer) and len(tokens.peaks):
             warn_if_implausible(tokens, source, model_outputs["max_bpm"])
-        return self.scores(model_outputs["logits"])[:top_k]
+        return self.scores(model_outputs["logits"], horizon)[:top_k]
 
-    def scores(self, logits: np.ndarray) -> list[dict[str, Any]]:
+    def scores(self, logits: np.ndarray, horizon: float | None = None) -> list[dict[str, Any]]:
         """A recording's result, from its `(windows, labels)`."""
         values = self.problem_type == REGRESSION
         if len(logits):
@@ -241,6 +245,10 @@ class EcgClassificationPipeline(EcgPipeline):
         else:
             warnings.warn("No beats were found, so the recording is unreadable.", EcgWarning, stacklevel=2)
             scores = dict.fromkeys(self.labels, math.nan) if values else {UNREADABLE: 1.0}
+        if hazard := saved_hazard(self.model.config, horizon):
+            ((label, score),) = scores.items()
+            chance = float(hazard.chance(score, hazard.horizon))
+            return [{"label": label, "score": score, "horizon": hazard.horizon, "chance": chance}]
         order = list(scores) if values else sorted(scores, key=lambda label: -scores[label])
         return [{"label": label, "score": scores[label]} for label in order]
 

@@ -11,7 +11,7 @@ import torch
 from transformers import AutoModel, AutoModelForSequenceClassification, PreTrainedModel
 
 from .. import training
-from ..analysis.rhythm import _window_episodes as window_episodes
+from ..analysis.rhythm import window_episodes
 from ..data.database import Row
 from ..data.holter import BeatClass, rhythm_at
 from ..data.short import RHYTHM_LABELS
