@@ -26,7 +26,7 @@ from ..tokenization.wave import EcgWaveTokenizer
 from ..training import batches
 from ..training.batches import Batch, Example, beat_examples, recording_example
 from ..training.metrics import BEAT_TOLERANCE
-from .baselines import interval_measures, recording_measures
+from .measures import interval_measures, recording_measures
 from .records import LabelledData, Record, RecordWarnings
 
 _BATCH = 32

@@ -47,7 +47,7 @@ _OVERLAP, _MOST_WINDOWS = 3, 2000  # of a long recording, in training
 _SHOWN = 16  # of a recording's windows in one step
 _TEMPERATURES = (1.0, 0.3, 0.45, 0.67, 1.5, 2.2, 3.3)
 _STANDARD_ERRORS = 1.5  # by which tuning must beat the probe
-_ROWS_AN_EPOCH = 100  # tuning seldom beats the probe on few rows, so they get few epochs
+_ROWS_AN_EPOCH = 400  # tuning seldom beats the probe on few rows, so they get few epochs
 _RISK_SETS = 8
 _NARROW = 128  # a stock model that is wider than this is tuned at a lower rate
 LIKELIHOOD = "likelihood of the true labels"
@@ -192,7 +192,7 @@ def _kind(config: PreTrainedConfig) -> str:
     return SURVIVAL if is_survival(config) else config.problem_type
 
 
-def _patient_losses(
+def patient_losses(
     logits: Sequence[np.ndarray], encodings: Sequence[Encoding], problem_type: str, weights: Tensor | None
 ) -> np.ndarray:
     """Each patient's share of the mean loss, at the temperature that suits: being more or less sure ranks no better.
@@ -310,7 +310,7 @@ def fit(
     start = "probed" if probed else "checkpoint" if pretrained else "scratch"
     settings = _tuning_settings(config, start, train, len(data), given)
     weights = class_weights(data, config.num_labels, settings.class_weights)
-    losses = partial(_patient_losses, encodings=validation, problem_type=problem, weights=weights)
+    losses = partial(patient_losses, encodings=validation, problem_type=problem, weights=weights)
 
     def held_out(logits: np.ndarray, truth: np.ndarray) -> HeldOut:
         return HeldOut(logits, truth, None if weights is None else weights.numpy(), pools_windows)

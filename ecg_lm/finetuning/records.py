@@ -22,7 +22,7 @@ from .tables import FIX_ROWS, Table, name_of, natural_key, number_of
 DEFAULT_BASE = "base-v2"
 DEFAULT_VOCABULARY = "wave-v2"
 LAST_BEAT_SECONDS = 3.0  # beat times stop at their last beat, a little before their recording did
-_ON_MEASURES = "linear model on heart rate, regularity and size"
+_ON_MEASURES = "best of linear models and boosted trees on measurements and any median beats"
 _ON_INTERVALS = "linear model on the intervals between beats"
 _ON_SPECTRA = "boosted trees on heart-rate spectra"
 

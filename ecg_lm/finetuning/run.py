@@ -30,7 +30,7 @@ from ..training import TrainSettings
 from ..training.metrics import Report
 from ..training.saving import record_training
 from .annotations import SHORTEST_WINDOW_SECONDS
-from .baselines import linear_baseline, tree_baseline
+from .baselines import best_baseline, linear_baseline, tree_baseline
 from .calibrate import Calibration, Prediction, Sensitivity, calibrate, wanted_sensitivities
 from .covariates import fit_covariates
 from .data import load_data
@@ -267,7 +267,7 @@ class _Experiment:
         tested = []
         if test:
             known = train + validation
-            rivals = self._baseline(known, test), self._without_ecg(known, test, covariates)
+            rivals = self._baseline(train, validation, test), self._without_ecg(known, test, covariates)
             rows = zip(test, predict(model, tokenizer, test, task), *rivals, strict=True)
             tested = [Result(*row, fold) for row in rows]
         return _Run(model, tokenizer, fitted, list(map(Result, validation, validated)), tested)
@@ -295,11 +295,15 @@ class _Experiment:
                 raise EcgError(f"Nothing that is labelled was found for {name}. Check the labels' samples.")
             yield [with_covariates(encoding, covariates) for encoding in found]
 
-    def _baseline(self, known: list[Encoding], test: list[Encoding]) -> list[Prediction]:
+    def _baseline(self, train: list[Encoding], validation: list[Encoding], test: list[Encoding]) -> list[Prediction]:
         if self.data.task == "waves":
             return predict(*load_pair(TASKS["waves"].base, AutoModelForTokenClassification), test, "waves")
-        x, truth = np.concatenate([encoding.measures for encoding in known]), _truth(known)
-        tested = [encoding.measures for encoding in test]
+        known = train + validation
+        truth = _truth(known)
+        if not TASKS[self.data.task].per_token:
+            logits, held_out = best_baseline(train, validation, test, self.data, self.seed)
+            return calibrate(held_out, truth, self.data, self.sensitivities).predictions(logits)
+        x, tested = np.concatenate([encoding.measures for encoding in known]), [encoding.measures for encoding in test]
         if self.data.task == "windows":
             return list(map(Prediction, tree_baseline(x, truth, tested, len(self.data.classes), self.seed)))
         logits, held_out = linear_baseline(x, truth, fold_columns(known, self.seed), tested, self.data)
