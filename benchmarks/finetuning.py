@@ -17,7 +17,6 @@ from transformers import AutoModelForTokenClassification
 
 from ecg_lm import read_recording
 from ecg_lm.data import load_database
-from ecg_lm.data.hospitals import SOURCES
 from ecg_lm.finetuning import finetune
 from ecg_lm.models.loading import load_pair
 from ecg_lm.signal.conditioning import runs
@@ -25,7 +24,7 @@ from ecg_lm.signal.conditioning import runs
 from .tables import Table
 from .waves import segment_scores
 
-_SEEN_SOURCES = ("ptb", "ptb-xl")
+_UNSEEN_SOURCES = ("cpsc_2018", "cpsc_2018_extra", "georgia", "ningbo")
 _COST_RECORDS, _STACKED_RECORDS, _CALIBRATION_RECORDS = 500, 20_000, 500
 _OLD, _SEEDS = 75, 5
 _SHORTEST_SECONDS = 3
@@ -51,9 +50,8 @@ def with_interval(scores: dict[str, Any], name: str, digits: int = 3) -> str:
 
 
 def finetune_age() -> Iterator[Table]:
-    sources = tuple(name for name in SOURCES if name not in (*_SEEN_SOURCES, "chapman_shaoxing"))
     rows = []
-    databases: dict[str, dict[str, Any]] = {"chapman": {}, "cinc2021": {"sources": sources}}
+    databases: dict[str, dict[str, Any]] = {"chapman": {}, "cinc2021": {"sources": _UNSEEN_SOURCES}}
     for name, options in databases.items():
         data = load_database(name, split="all", **options).filter(lambda age: age > 0, input_columns="age")
         data = data.select_columns(["array", "sampling_rate", "leads", "patient", "age"])
@@ -141,7 +139,7 @@ def finetune_cost() -> Iterator[Table]:
     files = sorted(path.absolute() for name in ("chapman", "cinc2021") for path in database_folder(name).rglob("*.hea"))
     table = pd.DataFrame({"file": files[:_COST_RECORDS], "label": np.arange(_COST_RECORDS) % 2})
     with tempfile.TemporaryDirectory() as empty:
-        cost = command_cost(Path(empty), table, "--patience", "100")
+        cost = command_cost(Path(empty), table, "--patience", "100", "--unit", "mV")
     method = (
         f"`ecg-lm finetune` on {_COST_RECORDS} twelve-lead records at 500 Hz, from a cold start, with no early stop."
     )

@@ -8,13 +8,14 @@ import itertools
 import json
 import os
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from .errors import EcgError
 from .io.read import files_of
 from .quiet import say
-from .storage import MODEL_FILES, PathLike, matching
+from .storage import MODEL_FILES, PathLike, atomic_folder, matching
 
 # Training leaves these beside a model. They may name patients, or were made for one folder, so they are never pushed.
 _LOCAL_FILES = (
@@ -28,6 +29,13 @@ _LOCAL_FILES = (
     "kaplan_meier.png",
     "explanation.png",
 )
+# What `evaluate` writes. Its metrics.json is known by the key `SCORED_MODEL`.
+_SCORE_FILES = (
+    *("metrics.json", "predictions.csv", "splits.csv", "nights.csv"),
+    *("agreement.png", "calibration.png", "confusion_matrix.png", "kaplan_meier.png", "subgroup-[0-9]*.png"),
+)
+SCORED_MODEL = "scored_model"
+_WEIGHTS = ("model*.safetensors", "adapter_model.safetensors")
 _OVERWRITE = "Choose another name, or give --overwrite (overwrite=True in Python)."
 
 
@@ -78,14 +86,32 @@ def check_file(
         raise EcgError(f"{target} exists, and is no {what} that ecg-lm wrote. {_OVERWRITE}")
 
 
-def _holds_ours(folder: Path) -> bool:
-    """Whether the model in a folder, or the vocabulary if it has no model, was saved by this package."""
-    path = folder / ("config.json" if (folder / "config.json").exists() else "vocabulary.json")
+def _has_key(path: Path, key: str) -> bool:
     try:
         saved = json.loads(path.read_bytes())
     except (OSError, ValueError):
         return False
-    return isinstance(saved, dict) and "format_version" in saved
+    return isinstance(saved, dict) and key in saved
+
+
+def _holds_ours(folder: Path) -> bool:
+    """Whether the model in a folder, or the vocabulary if it has no model, was saved by this package."""
+    path = folder / ("config.json" if (folder / "config.json").exists() else "vocabulary.json")
+    return _has_key(path, "format_version")
+
+
+def _check_folder(folder: Path, files: Iterable[str], inputs: Iterable[PathLike], may_replace: bool) -> None:
+    """`files` are the patterns of those that will be written."""
+    if folder.exists() and not folder.is_dir():
+        raise EcgError(f"{folder} is a file. Give a folder to save into.")
+    _check_writable(folder, folder)
+    if not folder.exists():
+        return
+    in_the_way = matching(folder, files)
+    _check_no_input([folder, *in_the_way], inputs)
+    if in_the_way and not may_replace:
+        names = ", ".join(file.name for file in in_the_way)
+        raise EcgError(f"Saving into {folder} would replace files that ecg-lm did not write: {names}. {_OVERWRITE}")
 
 
 def check_folder(path: PathLike, *, inputs: Iterable[PathLike] = (), overwrite: bool = False) -> None:
@@ -93,17 +119,27 @@ def check_folder(path: PathLike, *, inputs: Iterable[PathLike] = (), overwrite: 
 
     The folder may hold other files, as long as saving would replace none of them. `inputs` may name folders too.
     """
+    _check_folder(Path(path), (*MODEL_FILES, *_LOCAL_FILES), inputs, overwrite or _holds_ours(Path(path)))
+
+
+def check_scores_folder(
+    path: PathLike, model: PathLike, *, inputs: Iterable[PathLike] = (), overwrite: bool = False
+) -> None:
+    """As `check_folder`, for a model's scores on new data. They never go into its folder, or into another model's."""
     folder = Path(path)
-    if folder.exists() and not folder.is_dir():
-        raise EcgError(f"{folder} is a file. Give a folder to save into.")
-    _check_writable(folder, folder)
-    if not folder.exists():
-        return
-    in_the_way = matching(folder, (*MODEL_FILES, *_LOCAL_FILES))
-    _check_no_input([folder, *in_the_way], inputs)
-    if in_the_way and not (overwrite or _holds_ours(folder)):
-        names = ", ".join(file.name for file in in_the_way)
-        raise EcgError(f"Saving into {folder} would replace files that ecg-lm did not write: {names}. {_OVERWRITE}")
+    if folder.resolve().is_relative_to(Path(model).resolve()) or matching(folder, _WEIGHTS):
+        raise EcgError(f"{folder} is in a model's folder, which scoring must not change. Choose another name.")
+    _check_folder(folder, _SCORE_FILES, inputs, overwrite or _has_key(folder / "metrics.json", SCORED_MODEL))
+
+
+@contextmanager
+def replacing_scores(path: PathLike) -> Iterator[Path]:
+    """As `atomic_folder`. The files of an earlier run go, so that none of its figures passes for a new one."""
+    with atomic_folder(path) as temporary:
+        yield temporary
+        if _has_key(Path(path, "metrics.json"), SCORED_MODEL):
+            for file in matching(Path(path), _SCORE_FILES):
+                file.unlink()
 
 
 def keep_earlier(path: PathLike) -> None:

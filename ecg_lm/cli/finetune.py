@@ -1,6 +1,6 @@
 """The command that trains a model on a user's labels."""
 
-from argparse import ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 
 from ..errors import EcgError
@@ -18,6 +18,10 @@ from .options import (
 )
 
 TASKS = ("recordings", "regression", "survival", "beats", "episodes", "waves", "windows", "text")
+LABEL_OPTIONS = (
+    *("labels", "file_column", "label_column", "time_column", "horizon", "patient_column", "annotations"),
+    *("text_model", "sampling_rate", "lead", "unit"),
+)
 
 
 def sensitivity(text: str) -> tuple[str, float]:
@@ -32,14 +36,13 @@ def sensitivity(text: str) -> tuple[str, float]:
 def finetune(args: Namespace) -> None:
     """Train a model on your own labelled recordings or beat times, split by patient.
 
-    It reads every ECG lead of each recording, unless --lead names one or the start reads only one.
+    It reads every ECG lead of each recording, unless --lead names some or the start reads only one.
     """
     from .. import finetuning
 
-    names = ("labels", "task", "base", "architecture", "tokenizer", "sampling_rate", "lead", "patience", *SETTINGS)
-    columns = ("file_column", "label_column", "time_column", "horizon", "patient_column", "split_column")
-    options = given(args, *names, *columns, "annotations", "folds", "head_learning_rate")
-    options |= given(args, "min_patients", "window_seconds", "context_seconds", "text_model", "unit", "overwrite")
+    options = given(args, *LABEL_OPTIONS, *SETTINGS, "task", "base", "architecture", "tokenizer", "split_column")
+    options |= given(args, "folds", "min_patients", "window_seconds", "context_seconds")
+    options |= given(args, "patience", "head_learning_rate", "overwrite")
     if args.covariates:
         options["covariates"] = [name.strip() for names in args.covariates for name in names.split(",")]
     if wanted := dict(args.sensitivity or ()):
@@ -49,20 +52,27 @@ def finetune(args: Namespace) -> None:
     show_metrics(finetuning.finetune(args.folder, args.output, **options), args.json)
 
 
-def add_commands(commands: Commands) -> None:
-    parser = add_command(commands, finetune)
-    parser.add_argument(
-        "folder", metavar="DATA", help="a folder, a label table, a stacked array, or a data set's folder or Hub id"
-    )
+def add_labels(parser: ArgumentParser) -> None:
+    """The `LABEL_OPTIONS`, which say where the labels are and how the recordings are read."""
     parser.add_argument("--labels", type=Path, metavar="TABLE", help="file, label, patient (default: DATA/labels.csv)")
-    parser.add_argument("--task", choices=TASKS, help="what is labelled (default: recordings)")
     parser.add_argument("--file-column", metavar="NAME", help="where the table's titles do not tell")
     parser.add_argument("--label-column", metavar="NAME", action="append", help="repeat it for several labels")
     parser.add_argument("--time-column", metavar="NAME", help="for survival: until the event or the follow-up's end")
     parser.add_argument("--horizon", type=float, metavar="TIME", help="for survival: judge the event's chance by then")
     parser.add_argument("--patient-column", metavar="NAME", help="'' for none: people are then guessed")
-    parser.add_argument("--split-column", metavar="NAME", help="of splits or folds; '' for none")
     parser.add_argument("--annotations", metavar="EXT", help="read the labels from these WFDB files, such as atr")
+    parser.add_argument("--text-model", metavar="DIR", help="for text, a copy of the text model, in place of the Hub's")
+    add_reading(parser)
+
+
+def add_commands(commands: Commands) -> None:
+    parser = add_command(commands, finetune)
+    parser.add_argument(
+        "folder", metavar="DATA", help="a folder, a label table, a stacked array, or a data set's folder or Hub id"
+    )
+    parser.add_argument("--task", choices=TASKS, help="what is labelled (default: recordings)")
+    add_labels(parser)
+    parser.add_argument("--split-column", metavar="NAME", help="of splits or folds; '' for none")
     parser.add_argument("--folds", type=positive, metavar="N", help="cross-validate, testing every patient once")
     about = "columns that the model reads too, such as age,sex"
     parser.add_argument("--covariates", "--covariate", metavar="NAMES", action="extend", nargs="+", help=about)
@@ -72,12 +82,10 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--window-seconds", type=float, metavar="S", help="(default: as labelled, or else 30)")
     about = "how far before and after a window to read (default: chosen on validation)"
     parser.add_argument("--context-seconds", type=float, metavar="S", help=about)
-    parser.add_argument("--text-model", metavar="DIR", help="for text, a copy of the text model, in place of the Hub's")
     add_settings(parser)
     parser.add_argument("--head-learning-rate", type=float, help="(default: the learning rate)")
     parser.add_argument("--architecture", help="start from scratch with this model family, such as cnn")
     parser.add_argument("--tokenizer", help="from scratch, the vocabulary (default: wave-v2, for a wave family)")
     parser.add_argument("--patience", type=positive, help="epochs without a better validation score")
-    add_reading(parser)
     add_overwrite(parser)
     add_json(parser)

@@ -14,9 +14,9 @@ from ..data.holter import BEAT_LABELS, annotation_columns
 from ..errors import EcgError, EcgWarning, Problems
 from ..io.annotations import BEAT_SUFFIXES, edf_annotations, wfdb_annotations
 from ..io.label_table import ColumnName, candidates
-from ..io.leads import find_lead
+from ..io.leads import LeadChoice
 from ..io.read import read_recording
-from ..io.recording import BeatTimes, Source, check_peaks
+from ..io.recording import BeatTimes, Source, check_peaks, signal_only
 from ..models.losses import MULTI_LABEL, SINGLE_LABEL
 from ..pipelines.inputs import length_of
 from ..pipelines.windows import window_grid
@@ -251,14 +251,14 @@ def _from_annotations(
     return found
 
 
-def _wave_files(record: Record, stem: Path, extension: str | None) -> Iterator[tuple[str, str | int | None]]:
+def _wave_files(record: Record, stem: Path, extension: str | None) -> Iterator[tuple[str, LeadChoice]]:
     """Each file of wave boundaries, with its lead: LUDB's are named by lead, and ecgpuwave's by its number."""
     leads = read_recording(stem, record.sampling_rate).leads
     own = {name: i for i, lead in enumerate(leads) for name in (lead, lead.lower(), f"pu{i}")}
     wanted = [name for name in own if extension in (None, name) or (extension, name[:2]) == ("pu", "pu")]
     if found := [name for name in wanted if Path(f"{stem}.{name}").is_file()]:
-        column = None if record.lead is None else find_lead(leads, record.lead)
-        yield from ((name, own[name]) for name in found if column in (None, own[name]))
+        chosen = leads if record.lead is None else signal_only(record.read()).leads
+        yield from ((name, own[name]) for name in found if leads[own[name]] in chosen)
     else:
         yield extension or ("q1c" if Path(f"{stem}.q1c").is_file() else "atr"), record.lead
 

@@ -1,4 +1,4 @@
-"""Columns such as age and sex: reading them, and what a saved model may know of them."""
+"""Columns such as age and sex: reading them as covariates or as subgroups, and what a saved model may know of them."""
 
 import math
 from collections import Counter
@@ -6,15 +6,17 @@ from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
+import pandas as pd
 
 from ..errors import Problems
 from ..models.covariates import POOLED, Covariate, category_of
 from ..quiet import say
 from .records import Record, about
-from .tables import Table, in_order
+from .tables import Table, in_order, name_of
 
 FEWEST_NAMED = 5  # patients who must share a word, such as a category, before it is saved with a model
 _MOST_CATEGORIES = 50
+_MOST_SUBGROUPS = 20  # a column with more different numbers is a measure
 _FLAGS = {0, 1, 2}  # a column of these alone is a code, and no measurement
 _FEWEST_VALUES = 8  # different ones, from which a column shows its range
 _OUT_OF_RANGE = "Correct or remove these covariates, which lie far outside the others:"
@@ -43,6 +45,22 @@ def read_covariates(table: Table, records: Sequence[Record], names: Sequence[str
         for record, cell, number in zip(records, cells, numbers, strict=True):
             record.covariates[name] = category_of(cell) if words else number
         _check_extremes(name, records, problems)
+
+
+def read_subgroups(table: Table, records: Sequence[Record], names: Sequence[str], problems: Problems) -> None:
+    """Give each row's record its value in each column. A measure, such as an age, is cut into thirds."""
+    for name in names:
+        if (column := table.named(name, "subgroup", problems)) is None:
+            continue
+        cells = ["|".join(map(name_of, cell)) if isinstance(cell, list) else cell for cell in table.names(column)]
+        known = [cell for cell in cells if cell is not None]
+        values = {cell: name_of(cell) for cell in known}
+        if len(values) > _MOST_SUBGROUPS and None not in (numbers := table.numbers(column, known, Problems())):
+            thirds = pd.Series(numbers).groupby(pd.qcut(numbers, 3, labels=False, duplicates="drop"), dropna=False)
+            spans = zip(known, thirds.transform("min"), thirds.transform("max"), strict=True)
+            values = {cell: f"{low:g} to {high:g}" for cell, low, high in spans}
+        for record, cell in zip(records, cells, strict=True):
+            record.subgroups[str(column)] = values.get(cell, "(empty)")
 
 
 def accepted_range(values: np.ndarray) -> tuple[float, float]:

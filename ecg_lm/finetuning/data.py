@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Sequence
 
 from ..errors import EcgError, Problems
-from ..io.recording import Recording, Source
+from ..io.recording import Recording, Source, check_one_lead
 from ..io.tables import CUT_OUT_BEATS
 from ..io.units import unit_doubt
 from ..jobs.identity import digest
 from ..models.losses import SINGLE_LABEL
 from ..signal.faults import examine
 from .annotations import cut_windows, label_parts, settle_marks
-from .covariates import read_covariates
+from .covariates import read_covariates, read_subgroups
 from .labels import check_spelling, label_recordings, read_reports
 from .patients import group_records
 from .records import TASKS, LabelledData, Reading, Record, RecordWarnings, read_records
@@ -26,10 +26,12 @@ def read_labels(
     problems: Problems,
     annotations: str | None = None,
     covariates: Sequence[str] = (),
+    subgroups: Sequence[str] = (),
 ) -> LabelledData:
     """A record for each recording of a table, with its labels and covariates. No signal is read yet."""
     records = read_records(table, reading, problems)
     read_covariates(table, records, covariates, problems)
+    read_subgroups(table, records, subgroups, problems)
     if TASKS[task].per_token:
         data = label_parts(table, records, task, annotations and annotations.lstrip("."), problems)
     elif annotations:
@@ -54,12 +56,14 @@ def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple
         usable = None
         with notes.about(record, problems):
             source = record.read()
+            if data.task == "waves":
+                check_one_lead(source, record.lead, "Delineation")
             if record.marks.shape[1]:
                 settle_marks(record, source, data.task)
             record.rate, record.duration = source.sampling_rate, source.duration
             record.has_signal = isinstance(source, Recording)
             if isinstance(source, Recording):
-                if doubt := unit_doubt(source):
+                if data.trains and (doubt := unit_doubt(source)):  # a finished model's pipeline decides for itself
                     raise EcgError(doubt)
                 record.has_size = source.unit is not None
                 examine(source).warned()
@@ -75,18 +79,8 @@ def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple
         problems.add(CUT_OUT_BEATS, f"no row lasts {_LONGEST_BEAT:g} s")
 
 
-def load_data(
-    table: Table,
-    task: str,
-    reading: Reading,
-    problems: Problems,
-    annotations: str | None = None,
-    covariates: Sequence[str] = (),
-    window_seconds: float | None = None,
-) -> LabelledData:
-    """The records, labelled, checked against their recordings, and in groups that no split may part."""
-    data = read_labels(table, task, reading, problems, annotations, covariates)
+def check_recordings(data: LabelledData, problems: Problems, window_seconds: float | None = None) -> None:
+    """Check the records against their recordings, and put them into groups that no split may part, in place."""
     group_records(data, checked_recordings(data, problems), problems)
-    if task == "windows":
+    if data.task == "windows":
         data.window_seconds = cut_windows(data.records, window_seconds)
-    return data

@@ -39,8 +39,8 @@ def label_recordings(table: Table, records: list[Record], task: str, problems: P
     if are_values:
         if len({tuple(record.values) for record in records}) == 1 and records[0].values:
             problems.add("Give labels that differ:", f"every one is {records[0].values[0]:g}")
-        time_column = table.spelled(table.chosen["time"]) if table.chosen.get("time") else None
-        return LabelledData(records, task, classes or [], REGRESSION, time_column=time_column and str(time_column))
+        time_column = str(table.spelled(table.chosen["time"])) if task == "survival" else None
+        return LabelledData(records, task, classes or [], REGRESSION, time_column=time_column)
     if empty := sum(row == [] for row in rows):
         say(f"{empty} recordings have none of the labels, and count against each.")
     several = empty or len(columns) > 1 or any(len(record.labels) > 1 for record in records)

@@ -16,7 +16,7 @@ import pyarrow as pa
 from datasets import Dataset, DatasetDict, IterableDataset, IterableDatasetDict
 from pyarrow import parquet
 
-from ..data.hospitals import SOURCES, header_facts
+from ..data.hospitals import SOURCES, age_and_sex, header_facts, header_fields
 from ..errors import EcgError, EcgWarning, Problems
 from ..io.annotations import BEAT_SUFFIXES
 from ..io.formats.folders import files_below
@@ -58,7 +58,7 @@ _METADATA = ("metadata.csv", "metadata.jsonl")
 _ANNOTATED = (".hea", ".edf", ".bdf", *BEAT_SUFFIXES)
 # The folders that the Challenges' downloads have, which are no classes.
 _CHALLENGE_FOLDER = re.compile(rf"(?i)g\d+|\d\d+|wfdb.*|training_.*|{'|'.join(SOURCES)}")
-_DIAGNOSES = "dx"
+_DIAGNOSES, _CODES, _OF_PEOPLE = "dx", "snomed_codes", ("age", "sex")  # the columns that headers give
 _EXAMPLES = 5
 
 
@@ -215,20 +215,31 @@ def _with_folder_classes(table: Table, names: Sequence[str], problems: Problems)
     return table.with_columns({"label": [[_class_parts(name)[0]] for name in names]})
 
 
+def _with_people(table: Table, headers: Sequence[Path]) -> Table:
+    """With the columns `age` and `sex`, if any header gives them."""
+    people = [age_and_sex(header_fields(path.with_suffix(""))) for path in headers]
+    columns = {column: [person[column] for person in people] for column in _OF_PEOPLE}
+    return table.with_columns({column: cells for column, cells in columns.items() if pd.notna(cells).any()})
+
+
 def _has_diagnoses(path: Path) -> bool:
-    return path.suffix == ".hea" and bool(re.search(rb"(?im)^#\s*dx\s*:", path.read_bytes()))
+    return _DIAGNOSES in header_fields(path.with_suffix(""))
 
 
-def _with_header_facts(table: Table, paths: Sequence[Path], problems: Problems) -> Table:
-    """The diagnoses, age and sex of Challenge headers."""
-    lacking = [path for path in paths if not _has_diagnoses(path)]
+def _with_diagnoses(table: Table, headers: Sequence[Path], problems: Problems) -> Table:
+    """Those of Challenge headers, by name and by code."""
+    lacking = [path for path in headers if not _has_diagnoses(path)]
     problems.add("Give these a #Dx line, or remove them:", *_relative(lacking, table.files))
     problems.raise_any()
     say("The labels are the diagnoses in each header's #Dx line.")
-    facts = [header_facts(path.with_suffix("")) for path in paths]
-    label = _DIAGNOSES if table.chosen.get("label") == [_DIAGNOSES] else "label"
-    keys = {label: "statements", "snomed_codes": "snomed_codes", "age": "age", "sex": "sex"}
+    facts = [header_facts(path.with_suffix("")) for path in headers]
+    label = _DIAGNOSES if _label_names(table.chosen) == {_DIAGNOSES} else "label"
+    keys = {label: "statements", _CODES: _CODES}
     return table.with_columns({column: [row[key] for row in facts] for column, key in keys.items()})
+
+
+def _label_names(chosen: Chosen) -> set[str]:
+    return set(map(plain_name, chosen.get("label") or ()))
 
 
 def _refuse_file_of_beats(paths: Sequence[Path]) -> None:
@@ -243,22 +254,30 @@ def _refuse_file_of_beats(paths: Sequence[Path]) -> None:
 
 
 def _labelled_files(files: FileFinder, chosen: Chosen, problems: Problems) -> Table:
-    """For recordings that are sorted into a folder for each class, or whose headers hold their diagnoses."""
-    names = _relative(files.recordings, files)
+    """For recordings that are sorted into a folder for each class, or whose headers hold their labels."""
+
+    def table_of(paths: Sequence[Path]) -> Table:
+        names = _relative(paths, files)
+        table = _with_splits(file_table(names, files, chosen), names)
+        return _with_people(table, paths) if paths == headers else table
+
+    names, wanted = _relative(files.recordings, files), _label_names(chosen)
     classes = {part for name in names for part in _class_parts(name)}
     headers = [path for path in files.recordings if path.suffix == ".hea"]
+    if headers and wanted and wanted <= set(_OF_PEOPLE):
+        return table_of(headers)
     sorted_by_hand = len(classes) > 1 and not all(map(_CHALLENGE_FOLDER.fullmatch, classes))
-    wants_headers = not sorted_by_hand or chosen.get("label") in ([_DIAGNOSES], ["snomed_codes"])
-    if wants_headers and any(map(_has_diagnoses, headers)):
-        names = _relative(headers, files)
-        return _with_header_facts(_with_splits(file_table(names, files, chosen), names), headers, problems)
+    if (not sorted_by_hand or wanted & {_DIAGNOSES, _CODES}) and any(map(_has_diagnoses, headers)):
+        return _with_diagnoses(table_of(headers), headers, problems)
     if not classes:
         _refuse_file_of_beats(files.recordings[:1])
+        given = [str(column) for column in table_of(headers).column_names if column in _OF_PEOPLE]
+        in_headers = f" The headers give {' and '.join(given)}, which --label-column can name." if given else ""
         raise EcgError(
             f"There is no label table {files.folder / 'labels.csv'}. Give one with --labels, with the columns file, "
-            "label and patient; or put each class's recordings into a folder of its own."
+            f"label and patient; or put each class's recordings into a folder of its own.{in_headers}"
         )
-    return _with_folder_classes(_with_splits(file_table(names, files, chosen), names), names, problems)
+    return _with_folder_classes(table_of(list(files.recordings)), names, problems)
 
 
 def is_hypnogram(path: Path) -> bool:

@@ -26,6 +26,7 @@ from ..models.losses import MULTI_LABEL
 from ..quiet import say
 from ..signal.conditioning import condition
 from ..tokenization.batching import in_batches
+from .cohort import hash_of, traits_of
 from .records import LabelledData, Record
 from .split import FEWEST_PATIENTS
 
@@ -34,6 +35,7 @@ _FINGERPRINT_RATE, _FINGERPRINT_LOWPASS, _FINGERPRINT_SIZE = 50.0, 20.0, 500
 _COPY_DISTANCE = 0.2  # which is a correlation of 0.98
 _COPY_INTERVAL_ERROR = 0.002  # seconds, as a root mean square
 _FEWEST_INTERVALS = 5
+_TRAIT_SECONDS = 10
 
 # One person. Two embeddings' cosine distance counts relative to how far each lies from the rest of the cohort, since
 # normal ECGs resemble each other far more than abnormal ones do.
@@ -48,12 +50,15 @@ _MOST_CLUSTERED = 8000  # recordings, as clustering needs the distance of every 
 
 
 def group_records(data: LabelledData, recordings: Iterable[tuple[Record, Source]], problems: Problems) -> None:
-    """Join the groups of records that are copies or look like one person's, in place, and say what was found."""
+    """Join the groups of records that are copies or look like one person's, in place, and note their traits."""
     records, fingerprints = [], []
     embedded: dict[str, np.ndarray] = {}  # one signal stands for each group; embedded beat times join nearly everyone
     for batch in in_batches(recordings, lambda pair: pair[1], "checking", len(data.records)):
-        records += [record for record, _ in batch]
-        fingerprints += [fingerprint(source) for _, source in batch]
+        for record, source in batch:
+            records.append(record)
+            fingerprints.append(fingerprint(source))
+            record.hash = hash_of(fingerprints[-1])
+            record.traits = traits_of(_middle(source, _TRAIT_SECONDS) if isinstance(source, Recording) else source)
         if not data.patients_are_known:
             new = {r.group: source for r, source in batch if r.group not in embedded and isinstance(source, Recording)}
             embedded |= zip(new, embed_people(list(new.values())), strict=True)
@@ -63,7 +68,7 @@ def group_records(data: LabelledData, recordings: Iterable[tuple[Record, Source]
     names = [record.group for record in records]
     groups = _joined(data.records, [(names, copy_labels(np.stack(fingerprints)))])
     if copies := _newly_joined(data.records, groups):
-        message = f"Some recordings are copies of others under another name, such as {copies}. They stay in one split."
+        message = f"Some recordings are copies of others under another name, such as {copies}. They are kept together."
         warnings.warn(message, EcgWarning, stacklevel=2)
     if not data.patients_are_known:
         people, repeat = person_labels(np.array(list(embedded.values())))
@@ -122,11 +127,11 @@ def _say_who_was_guessed(data: LabelledData, groups: dict[str, str], is_used: bo
         found = "the recordings look too alike to tell people apart"
     elif example := _newly_joined(data.records, groups):
         count = f"{len(set(groups.values()))} groups of {len(data.records)} recordings"
-        found = f"those that look like one person's, such as {example}, stay in one split: {count}"
+        found = f"those that look like one person's, such as {example}, are kept together: {count}"
     else:
         found = "no two recordings look like one person's"
     say(f"No column names the patients, and {found}.")
-    if not data.leaks_are_ruled_out:
+    if data.trains and not data.leaks_are_ruled_out:
         say(
             "One person may still lie in two splits, so no gain will be claimed. "
             "Give a column `patient`, even if it only says that each recording is another person's."

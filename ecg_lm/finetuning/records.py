@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import EcgError, EcgWarning, Problems
-from ..io.label_table import ColumnName, candidates
+from ..io.label_table import ColumnName, candidates, id_columns
 from ..io.leads import LeadChoice
 from ..io.read import as_source
 from ..io.recording import BeatTimes, Recording, Source
@@ -90,6 +90,9 @@ class Record:
         rate: In Hz. Like `duration`, in seconds, and `has_signal`, it is known once the recording has been checked.
         has_size: Its values are in mV, and not of no unit.
         checksum: Of a recording that is no file of its own, so that no other run resumes this one.
+        subgroups: Its value in each column by which scores are repeated.
+        traits: What cohorts are compared by; and its `hash` is how a model's folder knows it again.
+        open: Takes what `source` gives, as `as_source` does.
         warnings: What is wrong with the recording.
     """
 
@@ -118,12 +121,16 @@ class Record:
     has_signal: bool = True
     has_size: bool = True
     checksum: str = ""
+    subgroups: dict[str, str] = field(default_factory=dict)
+    traits: dict[str, float] = field(default_factory=dict)
+    hash: str = ""
+    open: Callable[..., Source] = as_source
     warnings: tuple[str, ...] = ()
 
     def read(self) -> Source:
         """The recording or its beat times, or the labelled part."""
         assert self.source
-        source = as_source(self.source(), self.sampling_rate, lead=self.lead, unit=self.unit)
+        source = self.open(self.source(), sampling_rate=self.sampling_rate, lead=self.lead, unit=self.unit)
         if self.part is None:
             return source
         length, rate = length_of(source), source.sampling_rate
@@ -151,6 +158,7 @@ class LabelledData:
         patients_are_known: A column named them. If none did, the records' groups are only a guess at people.
         leaks_are_ruled_out: False if one person may lie in several groups, so that no test can show a gain.
         time_column: For survival, its name; and the `horizon` is the time by which the event's chance is given.
+        trains: False if a finished model is only scored on it.
         warned: The kinds of warning that have been given of the recordings.
     """
 
@@ -163,6 +171,7 @@ class LabelledData:
     horizon: float | None = None
     patients_are_known: bool = True
     leaks_are_ruled_out: bool = True
+    trains: bool = True
     warned: set[str] = field(default_factory=set)
 
 
@@ -197,6 +206,16 @@ def _locate(table: Table, name: str | None, place: str, problems: Problems) -> P
     return None
 
 
+def _ids_of_files(table: Table) -> ColumnName:
+    """The one column of ids, such as `exam_id`, in which every row names a file. None if there are none or several."""
+    found = [
+        column
+        for column in id_columns(table.column_names, ids_first=True)
+        if all(cell is not None and table.files.find(name_of(cell)) for cell in table.values(column))
+    ]
+    return found[0] if len(found) == 1 else None
+
+
 def _required(table: Table, role: str, column: ColumnName, names: list[str], problems: Problems) -> list[str | None]:
     """A column that may be absent, but may have no gap."""
     cells = [cell if cell is None else name_of(cell) for cell in table.names(column)]
@@ -217,7 +236,7 @@ def read_records(table: Table, reading: Reading, problems: Problems) -> list[Rec
     )
     first_file = table.values(named)[0] if signal is None and times is not None and named is not None else None
     in_memory = signal is not None or (times is not None and not (first_file and table.files.find(name_of(first_file))))
-    if signal is None and named is None and times is None:
+    if signal is None and named is None and times is None and (named := _ids_of_files(table)) is None:
         problems.add("Name the column of files or signals with --file-column. " + table.listing(), "there is none")
         problems.raise_any()
     files = [cell if cell is None else name_of(cell) for cell in table.cells(None if named == signal else named)]
@@ -258,7 +277,7 @@ def merged(groups: dict[Hashable, list[Record]], problems: Problems) -> list[Rec
     """The first of each recording's rows, with which the others must agree."""
     for first, *others in groups.values():
         for other in others:
-            for key in ("patient", "split", "fold", "sampling_rate", "labels", "values", "covariates"):
+            for key in ("patient", "split", "fold", "sampling_rate", "labels", "values", "covariates", "subgroups"):
                 if (a := getattr(first, key)) != (b := getattr(other, key)):
                     problems.add(_DISAGREES, f"{first.place} and {other.place} give {first.name} the {key} {a} and {b}")
     return [group[0] for group in groups.values()]

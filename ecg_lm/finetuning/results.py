@@ -1,5 +1,6 @@
 """The folder that fine-tuning leaves: the model, its scores, its tables, its figures and its card."""
 
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,11 @@ from .tables import number_of
 
 _PANELS_A_ROW, _MOST_PANELS, _MOST_NUMBERED = 6, 24, 20
 _RISK_COLOURS = dict(zip(metrics.THIRDS, ("tab:blue", "tab:orange", "tab:red"), strict=True))
+
+
+def public_name(checkpoint: PathLike) -> str:
+    """A checkpoint's name for files that may be shared, so without the path of a local folder."""
+    return Path(checkpoint).absolute().name if Path(checkpoint).exists() else os.fspath(checkpoint)
 
 
 def save_results(
@@ -84,6 +90,8 @@ def record_table(records: Sequence[Record]) -> pd.DataFrame:
 
 def _result_table(results: Sequence[Result]) -> pd.DataFrame:
     table = record_table([result.encoding.record for result in results])
+    for column in results[0].encoding.record.subgroups:
+        table[f"by_{column}"] = [result.encoding.record.subgroups[column] for result in results]
     return table.assign(fold=[result.fold for result in results]) if results[0].fold else table
 
 
@@ -94,7 +102,7 @@ def split_table(plan: Plan, records: Sequence[Record]) -> pd.DataFrame:
     if plan.folds:
         fold = {record: name for name, splits in plan.folds.items() for record in splits["test"]}
         table["fold"] = [fold[record] for record in records]
-    return table.assign(warning=[" ".join(record.warnings) for record in records])
+    return table.assign(warning=[" ".join(r.warnings) for r in records], hash=[r.hash for r in records])
 
 
 def result_tables(results: Sequence[Result], data: LabelledData) -> dict[str, pd.DataFrame]:

@@ -32,8 +32,9 @@ from ..training.saving import record_training
 from .annotations import SHORTEST_WINDOW_SECONDS
 from .baselines import best_baseline, linear_baseline, tree_baseline
 from .calibrate import Calibration, Prediction, Sensitivity, calibrate, wanted_sensitivities
+from .cohort import summary_of
 from .covariates import fit_covariates
-from .data import load_data
+from .data import check_recordings, read_labels
 from .encoding import Encoding, model_logits, with_covariates
 from .explanation import explanation_figures
 from .fit import Fitted, fit, fold_columns, scale_outputs
@@ -50,7 +51,7 @@ from .model import (
     window_model,
 )
 from .records import DEFAULT_VOCABULARY, TASKS, LabelledData, Reading, Record, groups_of
-from .results import learning_figure, result_figures, result_tables, save_results, split_table
+from .results import learning_figure, public_name, result_figures, result_tables, save_results, split_table
 from .scores import Result, encode, predict, report, verdict_lines
 from .split import FEWEST_PATIENTS, Plan, Splits, plan_splits
 from .survival import fit_hazard, plan_horizon
@@ -166,7 +167,8 @@ def finetune(
 
     problems = Problems()
     table = load_table(data, labels, chosen, not TASKS[task].per_token, problems, reading)
-    labelled = load_data(table, task, reading, problems, annotations, covariates or (), window_seconds)
+    labelled = read_labels(table, task, reading, problems, annotations, covariates or ())
+    check_recordings(labelled, problems, window_seconds)
     plan = plan_splits(labelled, folds, min_patients or FEWEST_PATIENTS, seed, problems)
     if task == "survival" and not problems.found:
         labelled.horizon = plan_horizon(labelled, plan, horizon, problems)
@@ -378,11 +380,6 @@ def _train_and_test(experiment: _Experiment, plan: Plan, progress: Path) -> _Fin
     return _Finished(run.model, run.tokenizer, run.fitted, scores, result_tables(tested, data), figures)
 
 
-def _public_name(checkpoint: PathLike) -> str:
-    """A checkpoint's name for the card, which may be shared, so without the path of a local folder."""
-    return Path(checkpoint).name if Path(checkpoint).exists() else os.fspath(checkpoint)
-
-
 def _model_name(options: Mapping[str, Any]) -> str:
     if "base" in options:
         return f"from {options['base']}"
@@ -417,7 +414,7 @@ def _record_training(
     words = ["ecg-lm", "finetune", "FOLDER"]
     for name, value in options.items():
         if name in ("base", "tokenizer"):
-            value = _public_name(value)
+            value = public_name(value)
         each = [f"{key}={one}" for key, one in value.items()] if isinstance(value, Mapping) else value
         if name != "text_model":
             words += [f"--{name.replace('_', '-')}={one}" for one in (each if isinstance(each, list) else [each])]
@@ -425,6 +422,7 @@ def _record_training(
     inherited = (getattr(model.config, "training_record", None) or {}).get("data", [])
     lines = [f"the author's own data: {', '.join(sizes)}", *inherited]
     record_training(model, lines, shlex.join([*words, "--output", "DIR"]), fitted.settings, fitted.history)
+    model.config.training_record["cohort"] = summary_of(splits["train"] + splits["validation"])
     if isinstance(fitted, Fitted):
         model.config.training_record["kept"] = "tuned" if fitted.tuned else "probe"
     if isinstance(source, str) and not Path(source).exists():  # the id of a data set on the Hub, for the card

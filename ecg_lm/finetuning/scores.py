@@ -12,6 +12,7 @@ from ..errors import EcgWarning
 from ..hub.markdown import literal
 from ..models.losses import SINGLE_LABEL
 from ..models.survival import EVENT, saved_hazard
+from ..pipelines.classification import saved_thresholds
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training import metrics
@@ -59,8 +60,7 @@ def predict(
     if task == "waves":
         return [Prediction(wave_confusion(model, tokenizer, encoding)) for encoding in encodings]
     logits = (window_logits if task == "windows" else model_logits)(model, encodings)
-    saved = getattr(model.config, "thresholds", None)
-    thresholds = np.array([saved[name] for name in model.config.label2id]) if saved else None
+    thresholds = saved_thresholds(model.config) if getattr(model.config, "thresholds", None) else None
     return Calibration(model.config.problem_type, None, thresholds, saved_hazard(model.config)).predictions(logits)
 
 
@@ -148,8 +148,8 @@ def patients_with_event(results: Sequence[Result]) -> int:
 
 
 def _common_classes(counts: np.ndarray) -> np.ndarray:
-    """Those that enough patients have to be in a mean. Failing any, those that two have, or else all."""
-    return next(common for fewest in (FEWEST_TESTED, 2, 0) if (common := counts >= fewest).any())
+    """Those that enough patients have to be in a mean. Failing any, those that two have, or one, or else all."""
+    return next(common for fewest in (FEWEST_TESTED, 2, 1, 0) if (common := counts >= fewest).any())
 
 
 def _plausible_aurocs(auroc: float, having: int, lacking: int) -> np.ndarray:
@@ -261,13 +261,15 @@ def verdict(scores: Report, main: str, difference: list[float] | None, leaks_are
     return {"beats_baseline": beats, "baseline_difference": difference, "too_few_patients": too_few}
 
 
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:_MOST_LISTED]) + (f" and {len(names) - _MOST_LISTED} more" if names[_MOST_LISTED:] else "")
+def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def _caveats(scores: Report, data: LabelledData) -> Iterator[str]:
     """For the card, so they name no recording."""
-    if not data.leaks_are_ruled_out:
+    if not data.leaks_are_ruled_out and not data.trains:
+        yield "No patients were named, and one person may count as several, so the intervals may be too narrow."
+    elif not data.leaks_are_ruled_out:
         yield "No patients were named, and one person may lie in two splits, so the scores may flatter."
     elif not data.patients_are_known:
         yield (
@@ -280,7 +282,7 @@ def _caveats(scores: Report, data: LabelledData) -> Iterator[str]:
             f"in the unit of {literal(str(data.time_column))}."
         )
     if rare := scores.get("not_averaged"):
-        yield f"The means leave out {literal(_listed(rare))}."
+        yield f"The means leave out {literal(listed(rare))}."
 
 
 def _with_interval(value: float, ends: list[float] | None) -> str:
@@ -302,7 +304,7 @@ def verdict_lines(test: Report, main: str) -> Iterator[str]:
     advice = "Add patients." if "folds" in test else "--folds 5 tests every patient."
     if few := test["too_few_patients"]:
         left_out = " The means leave out the rarest." if test.get("not_averaged") else ""
-        rare = f"Fewer than {FEWEST_TESTED} test patients have, or lack, {_listed(few)}"
+        rare = f"Fewer than {FEWEST_TESTED} test patients have, or lack, {listed(few)}"
         yield f"{rare}: too few to trust the scores.{left_out} {advice}"
     elif _tested(test) < FEWEST_TESTED:
         yield f"There are only {_tested(test)} test patients: too few to trust the scores. {advice}"

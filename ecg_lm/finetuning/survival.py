@@ -8,7 +8,6 @@ from collections.abc import Iterable, Sequence
 from decimal import ROUND_FLOOR, Context
 
 import numpy as np
-import torch
 
 from ..errors import Problems
 from ..models.survival import EVENT, TIME, BaselineHazard
@@ -80,14 +79,12 @@ def _knots(records: Sequence[Record]) -> list[float]:
 
 
 def fit_hazard(log_hazards: np.ndarray, records: Sequence[Record], data: LabelledData) -> BaselineHazard:
-    """Breslow's estimate, from a log hazard for each record."""
-    from torchsurv.loss.cox import baseline_survival_function  # here, since it takes a second to import
-
+    """The likeliest baseline hazard that is constant between the knots: each span's events over its time at risk."""
     assert data.horizon
-    truth = torch.tensor([record.values for record in records])
-    steps = baseline_survival_function(torch.from_numpy(log_hazards).float(), truth[:, EVENT].bool(), truth[:, TIME])
-    survival = np.append(1.0, steps["baseline_survival"].clamp(min=torch.finfo().tiny))
-    knots = _knots(records)
-    at_knots = -np.log(survival[np.searchsorted(steps["time"], np.float32(knots[1:]), side="right")])
-    cumulative = [0.0, *(float(f"{value:.4g}") for value in at_knots)]
+    truth, knots = np.array([record.values for record in records]), _knots(records)
+    spans = np.searchsorted(knots[1:], truth[:, TIME])  # after the last knot, one more than there are
+    events = np.bincount(spans, truth[:, EVENT], len(knots))[:-1]
+    time_at_risk = np.clip(truth[:, TIME, None] - knots[:-1], 0, np.diff(knots))  # (records, spans)
+    rates = events / (np.exp(log_hazards) @ time_at_risk)
+    cumulative = [0.0, *(float(f"{value:.4g}") for value in np.cumsum(rates * np.diff(knots)))]
     return BaselineHazard(knots, cumulative, str(data.time_column), data.horizon)

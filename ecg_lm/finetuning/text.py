@@ -27,8 +27,6 @@ from ..tokenization.encoding import Tokens
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training import TrainSettings
 from ..training.batches import Batch, Examples
-
-from ..training.metrics import TOP, retrieval_report  # noqa: F401  # isort: skip  # FORWARD
 from ..training.objectives import Loss, Objective
 from .calibrate import Prediction
 from .covariates import FEWEST_NAMED

@@ -78,7 +78,8 @@ _HUB_BASE = re.compile(r"--base[= ]([\w.-]+/[\w.-]+)")  # a local folder is reco
 _LONGEST_ID = 96
 
 
-def _task(config: dict[str, Any]) -> str | None:
+def pipeline_task(config: dict[str, Any]) -> str | None:
+    """What a saved model is for, from its `config.json`."""
     architecture = (config.get("architectures") or [""])[0]
     if config.get("model_type") == "ecg_text":
         return _ZERO_SHOT
@@ -173,7 +174,7 @@ def model_card(folder: Path, name: str, license: str | None = None) -> str:
     record = config.get("training_record") or {}
     if record and not config["model_type"].startswith("ecg_"):
         record = inherited_record(record)  # a stock class keeps its first record, however it was trained further
-    task = _task(config)
+    task = pipeline_task(config)
     leads = saved_json(folder, "vocabulary.json").get("settings", {}).get("steps", {}).get("leads")
     does, limit = _TASKS[task] if task else ("is an ECG model with no task head", "Fine-tune it before use.")
     does, limit = _VALUES if config.get("problem_type") == REGRESSION else (does, limit)

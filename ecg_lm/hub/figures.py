@@ -42,6 +42,7 @@ _CLASS_SCORES = (
     "rmse",
     "r2",
 )
+_SUBGROUP = "by, "  # how the name of a subgroup's report begins; the notes of the whole hold for it too
 _DETAILS = ("classes", "intervals", "baseline", "records", "folds")  # parts of a report that are no reports themselves
 
 
@@ -88,11 +89,18 @@ def _comparisons(name: str, report: Report) -> tuple[list[dict[str, object]], li
     return rows, notes
 
 
+def _size(name: str, report: Report) -> dict[str, object]:
+    """Of a subgroup, which has no note to say it."""
+    return {unit: report[unit] for unit in ("patients", "groups") if unit in report and name.startswith(_SUBGROUP)}
+
+
 def figure_tables(metrics: Report) -> str:
     """The overall and per-class scores of each data set, as Markdown."""
     reports = dict(reports_in(metrics))
     overall: list[dict[str, object]] = [
-        {"Data": name, **scores_of(report)} for name, report in reports.items() if scores_of(report)
+        {"Data": name, **scores_of(report), **_size(name, report)}
+        for name, report in reports.items()
+        if scores_of(report)
     ]
     classes = [
         {"Data": name, "Class": literal(label)} | {key: scores[key] for key in _CLASS_SCORES if key in scores}
@@ -108,6 +116,6 @@ def figure_tables(metrics: Report) -> str:
     for name, report in reports.items():
         rows, own_notes = _comparisons(name, report)
         overall += rows
-        notes += own_notes
+        notes += [] if name.startswith(_SUBGROUP) else own_notes
     tables = [markdown_table(rows) for rows in (overall, classes, thirds) if rows]
     return "\n\n".join([*tables, " ".join(dict.fromkeys(notes))]).strip() or "It has not been evaluated."

@@ -57,7 +57,8 @@ class RecordingScores:
         from ..pipelines import CLASSIFICATION, load_pipeline
 
         self.pipeline = load_pipeline(CLASSIFICATION, model)
-        self.hazards = [saved_hazard(self.pipeline.model.config, horizon) for horizon in horizons or [None]]
+        asked: Sequence[float | None] = [*horizons] or [None]
+        self.hazards = [saved_hazard(self.pipeline.model.config, horizon) for horizon in asked]
         wanted = saved_covariates(self.pipeline.model.config)
         self.shared = covariate_values(wanted, shared)
         self.each = {name: covariate_values(wanted, row) for name, row in each.items()}

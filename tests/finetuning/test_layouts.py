@@ -143,6 +143,24 @@ def test_challenge_headers(labelled_folder, table, tmp_path):
     ] * 2
 
 
+def test_age_and_sex_in_headers_are_labels_without_diagnoses(labelled_folder, table, tmp_path):
+    copy_records(labelled_folder, table["file"][:4], [tmp_path] * 4)
+    for i, path in enumerate(sorted(tmp_path.glob("*.hea"))):
+        path.write_text(f"{path.read_text()}# Age: 6{i}\n# Sex: {('Male', 'F')[i % 2]}\n")
+
+    def records(task, column, covariate):
+        problems = Problems()
+        found = load_table(tmp_path, None, {"label": [column]}, True, problems)
+        data = read_labels(found, task, Reading(), problems, covariates=[covariate])
+        problems.raise_any()
+        return [(record.labels or record.values, record.covariates[covariate]) for record in data.records[:2]]
+
+    assert records("regression", "Age", "sex") == [([60], "male"), ([61], "female")]
+    assert records("recordings", "sex", "age") == [(["male"], 60), (["female"], 61)]
+    with pytest.raises(EcgError, match="headers give age and sex, which --label-column"):
+        load(tmp_path)
+
+
 def test_ptbxl_s_own_table(labelled_folder, table, tmp_path):
     copy_records(labelled_folder, table["file"], [tmp_path / "records100"] * 24)
     stems = table["file"].str.removesuffix(".hea")

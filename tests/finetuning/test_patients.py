@@ -13,7 +13,7 @@ from sklearn.preprocessing import normalize
 from ecg_lm import EcgWarning, read_recording
 from ecg_lm.errors import Problems
 from ecg_lm.finetuning import finetune
-from ecg_lm.finetuning.data import load_data
+from ecg_lm.finetuning.data import check_recordings, read_labels
 from ecg_lm.finetuning.layouts import load_table
 from ecg_lm.finetuning.patients import copy_labels, fingerprint, person_labels
 from ecg_lm.finetuning.records import Reading
@@ -27,7 +27,8 @@ SIGNALS = [synthetic(10, 70, seed=seed)[0] for seed in range(12)]
 
 def planned(frame, folds=None):
     table = load_table(frame.assign(sampling_rate=250), None, {}, True, problems := Problems())
-    data = load_data(table, "recordings", Reading(), problems)
+    data = read_labels(table, "recordings", Reading(), problems)
+    check_recordings(data, problems)
     plan = plan_splits(data, folds, 3, 0, problems)
     problems.raise_any()
     return data, plan

@@ -13,6 +13,7 @@ from transformers import AutoModelForSequenceClassification, AutoTokenizer
 from ecg_lm import EcgWarning, Recording, pretrained
 from ecg_lm.finetuning import finetune
 from ecg_lm.pipelines import BEATS, CLASSIFICATION, DELINEATION, EPISODES, load_pipeline
+from tests.finetuning.helpers import assert_evaluated_alike
 from tests.helpers import synthetic, twelve_leads, write_wfdb
 
 
@@ -48,6 +49,7 @@ def test_regression_in_the_labels_own_unit(tmp_path):
     row = pd.read_csv(tmp_path / "predictions.csv").iloc[0]
     found = load_pipeline(CLASSIFICATION, tmp_path)(signals[int(row["file"].split()[1])], sampling_rate=250)
     assert found == [{"label": "bpm", "score": pytest.approx(row["predicted"], abs=0.01)}]
+    assert_evaluated_alike(tmp_path, data, sampling_rate=250)
 
 
 def test_the_model_remembers_its_lead(tmp_path, capsys):
@@ -56,6 +58,7 @@ def test_the_model_remembers_its_lead(tmp_path, capsys):
     data = pd.DataFrame({"array": pairs, "label": ["slow", "fast"] * 7, "leads": [["II", "aVF"]] * 14})
     finetune(data, tmp_path, lead="aVF", sampling_rate=250, batch_size=4)
     assert "Reading lead aVF" in capsys.readouterr().err
+    assert_evaluated_alike(tmp_path, data, sampling_rate=250)
     classify = load_pipeline(CLASSIFICATION, tmp_path)
     for pair, label in zip(pairs[:2], ("slow", "fast"), strict=True):
         assert classify(Recording(pair, 250, ["II", "aVF"])) == classify(pair[:, 1], sampling_rate=250)
@@ -88,6 +91,7 @@ def test_beats_from_annotation_files(tmp_path, cli):
     cli("finetune", path.parent, "--task", "beats", "--output", tmp_path / "out", "--batch-size", 1)
     found = [beat["label"] for beat in load_pipeline(BEATS, tmp_path / "out")(path)]
     assert np.mean(np.array(found) == symbols) > 0.97
+    assert_evaluated_alike(tmp_path / "out", path.parent)
 
 
 def test_waves_follow_the_labellers_habit(tmp_path, cli):
@@ -105,6 +109,7 @@ def test_waves_follow_the_labellers_habit(tmp_path, cli):
         for pipe in (shipped, load_pipeline(DELINEATION, tmp_path / "out"))
     )
     assert after - before == pytest.approx(15, abs=5)
+    assert_evaluated_alike(tmp_path / "out", tmp_path)
 
 
 def test_every_lead_is_read(tmp_path, capsys):
@@ -132,6 +137,7 @@ def test_episodes_with_a_new_label(tmp_path, source):
     (found,) = load_pipeline(EPISODES, tmp_path / "out")(path)
     assert found["label"] == "flipped"
     assert (found["start"], found["end"]) == pytest.approx((start, start + 5000), abs=500)
+    assert_evaluated_alike(tmp_path / "out", path.parent, labels=labels)
 
 
 def test_lora_on_base(tmp_path):

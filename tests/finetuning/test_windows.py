@@ -15,11 +15,12 @@ from transformers import AutoModel, AutoModelForTokenClassification, AutoTokeniz
 from ecg_lm import EcgError, EcgWarning
 from ecg_lm.errors import Problems
 from ecg_lm.finetuning import finetune
-from ecg_lm.finetuning.data import load_data
+from ecg_lm.finetuning.data import check_recordings, read_labels
 from ecg_lm.finetuning.layouts import load_table
 from ecg_lm.finetuning.records import Reading
 from ecg_lm.pipelines import WINDOWS, load_pipeline
 from ecg_lm.pipelines.windows import has_enough_beats, window_grid
+from tests.finetuning.helpers import assert_evaluated_alike
 from tests.helpers import synthetic
 
 RATE, MINUTES = 100, 40
@@ -56,7 +57,8 @@ def model(nights, tmp_path_factory):
 
 def windows_of(data, labels=None, extension=None, seconds=None):
     table = load_table(data, labels, {}, False, problems := Problems())
-    labelled = load_data(table, "windows", Reading(), problems, extension, window_seconds=seconds)
+    labelled = read_labels(table, "windows", Reading(), problems, extension)
+    check_recordings(labelled, problems, seconds)
     problems.raise_any()
     length = labelled.window_seconds
     return length, (labelled.records[0].marks / labelled.records[0].rate).tolist(), labelled.records[0].labels
@@ -78,6 +80,10 @@ def test_a_window_is_judged_by_the_minutes_around_it(model, nights):
     assert [(w["start"], w["label"]) for w in found] == list(zip(rows["start"], rows["predicted"], strict=True))
     assert [w["scores"]["A"] for w in found] == pytest.approx(rows["score_A"].tolist(), abs=1e-4)
     assert pd.read_csv(model / "nights.csv")["share_A"][0] == pytest.approx((rows["label"] == "A").mean())
+
+
+def test_evaluate_gives_the_same_windows(model, nights):
+    assert "nights" in assert_evaluated_alike(model, nights, annotations="apn")["test"]
 
 
 def test_a_window_with_too_few_beats_has_no_label(model):
