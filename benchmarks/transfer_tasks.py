@@ -60,19 +60,32 @@ def _true_alarm(ventricular_tachycardia: bool) -> Callable[[Row], bool | None]:
     return answer
 
 
+def _is_female(row: Row) -> bool | None:
+    return row["sex"] == "female" if row["sex"] else None
+
+
+def _is_old(row: Row) -> bool | None:
+    return None if np.isnan(row["age"]) else row["age"] >= _OLD_AGE
+
+
 DEVELOPMENT = {
     "st-t-ii": Task("ST-T change", "cinc2021", _has(*_ST_T_CHANGES), "II"),
-    "sex": Task("Sex", "cinc2021", lambda row: row["sex"] == "female" if row["sex"] else None),
+    "sex": Task("Sex", "cinc2021", _is_female),
     "hypertrophy": Task("Hypertrophy, without a unit", "ludb", _has("Left ventricular hypertrophy")),
     "other-alarms": Task("True alarm, other than VT", "cinc2015", _true_alarm(False)),
 }
 HELD_OUT = {
     "voltage-v5": Task("High voltage", "chapman", _has("left ventricular high voltage"), "V5"),
-    "age": Task("Aged 65 or more", "chapman", lambda row: None if np.isnan(row["age"]) else row["age"] >= _OLD_AGE),
+    "age": Task("Aged 65 or more", "chapman", _is_old),
     "st-t": Task("ST-T change", "chapman", _has(*_ST_T_CHANGES)),
     "vt-alarms": Task("True VT alarm", "cinc2015", _true_alarm(True)),
 }
-TASKS = DEVELOPMENT | HELD_OUT
+# For development too. They are in neither half, whose means can so be compared between releases.
+THIRD_HOSPITAL = {
+    "samitrop-sex": Task("Sex", "samitrop", _is_female),
+    "samitrop-age": Task("Aged 65 or more", "samitrop", _is_old),
+}
+TASKS = DEVELOPMENT | HELD_OUT | THIRD_HOSPITAL
 
 
 def _rows(database: str) -> Iterator[Row]:
