@@ -11,7 +11,6 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,7 @@ import wfdb
 from datasets import Dataset
 from sklearn.metrics import roc_auc_score
 
-from ecg_lm import EcgError, EcgWarning, Recording, pretrained
+from ecg_lm import EcgError, EcgWarning, Recording
 from ecg_lm.finetuning import finetune
 from ecg_lm.finetuning.records import DEFAULT_BASE
 from ecg_lm.hub.markdown import markdown_table
@@ -34,7 +33,18 @@ from .intervals import with_interval
 from .tables import ROOT, Table
 from .transfer_cnn import raw_cnn
 from .transfer_measurements import plain_measurements
-from .transfer_tasks import DEVELOPMENT, FOLDS, HELD_OUT, TASKS, Cases, Sides, cases, closest_likeness, sides
+from .transfer_tasks import (
+    DEVELOPMENT,
+    FOLDS,
+    HELD_OUT,
+    TASKS,
+    THIRD_HOSPITAL,
+    Cases,
+    Sides,
+    cases,
+    closest_likeness,
+    sides,
+)
 
 _CACHE = Path("~/.cache/ecg-lm-benchmarks/transfer").expanduser()
 _COPY = 0.99  # the correlation above which two records are one
@@ -90,7 +100,6 @@ METHODS: dict[str, Callable[..., np.ndarray]] = {
     "adapted": _adapted,
     "cnn": raw_cnn,
     "measurements": plain_measurements,
-    "scratch": partial(_finetuned, architecture="encoder", tokenizer="wave-v2"),
 }
 
 
@@ -100,7 +109,7 @@ def _depends_on(method: str, options: dict[str, Any]) -> list[Path]:
         return [ROOT / "benchmarks" / "transfer_cnn.py"]
     if method == "measurements":
         return [ROOT / "benchmarks" / "transfer_measurements.py", *sorted(PACKAGE.glob("checkpoints/detector/*"))]
-    start = pretrained("wave-v2") if method == "scratch" else resolve_folder(options.get("base", DEFAULT_BASE))
+    start = resolve_folder(options.get("base", DEFAULT_BASE))
     code = sorted((PACKAGE / "finetuning").glob("*.py"))
     code += sorted((PACKAGE / "training").glob("*.py")) if method == "adapted" else []
     return [*sorted(Path(start).glob("*.safetensors")), *code]
@@ -162,10 +171,14 @@ def _rows(columns: dict[str, tuple[str, str]]) -> Iterator[dict[str, Any]]:
     def means(*tasks: str) -> dict[str, str]:
         return {title: _over_tasks(tasks, *how) for title, how in columns.items()}
 
-    for name, half in (("development", DEVELOPMENT), ("held out", HELD_OUT)):
-        yield from (_described(task) | {title: _mean(task, *how) for title, how in columns.items()} for task in half)
-        yield {"Task": f"**Mean, {name}**"} | means(*half)
-    yield {"Task": "**Mean of all**"} | means(*TASKS)
+    def rows(name: str, tasks: Iterable[str]) -> Iterator[dict[str, Any]]:
+        yield from (_described(task) | {title: _mean(task, *how) for title, how in columns.items()} for task in tasks)
+        yield {"Task": f"**Mean, {name}**"} | means(*tasks)
+
+    yield from rows("development", DEVELOPMENT)
+    yield from rows("held out", HELD_OUT)
+    yield {"Task": "**Mean of those eight**"} | means(*DEVELOPMENT, *HELD_OUT)
+    yield from rows("third hospital", THIRD_HOSPITAL)
 
 
 def transfer() -> Iterator[Table]:
@@ -176,7 +189,7 @@ def transfer() -> Iterator[Table]:
         "A mean over tasks has its 95% interval over the test patients, which leaves out the chance in training."
     )
     compared = {"`finetune`": "finetune", "Raw CNN": "cnn", "Measurements": "measurements"}
-    rows = _rows({title: (method, "all") for title, method in (compared | {"From scratch": "scratch"}).items()})
+    rows = _rows({title: (method, "all") for title, method in compared.items()})
     yield Table("transfer", f"{protocol}. Data gives the positive records and all records. {intervals}", list(rows))
     quarter = {title: (method, "quarter") for title, method in compared.items()}
     rows = _rows(quarter)
@@ -209,13 +222,14 @@ def _setting(text: str) -> tuple[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.transfer", description="Score the development tasks.")
     parser.add_argument("settings", nargs="*", type=_setting, metavar="NAME=VALUE", help="arguments for `finetune`")
-    parser.add_argument("--tasks", nargs="+", choices=DEVELOPMENT, default=list(DEVELOPMENT))
+    tasks = [*DEVELOPMENT, *THIRD_HOSPITAL]
+    parser.add_argument("--tasks", nargs="+", choices=tasks, default=tasks)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=["finetune", "cnn", "measurements"])
     parser.add_argument("--labels", choices=_SHARES, default="all")
     parser.add_argument("--seeds", type=int, choices=range(1, FOLDS + 1), default=FOLDS)
     given = parser.parse_args()
     warnings.simplefilter("ignore", EcgWarning)
-    options = {"finetune": dict(given.settings), "scratch": dict(given.settings)}
+    options = {"finetune": dict(given.settings)}
     rows = [
         {"Task": task} | {m: _mean(task, m, given.labels, given.seeds, **options.get(m, {})) for m in given.methods}
         for task in given.tasks

@@ -22,8 +22,8 @@ _REGIONS = (("II", "III", "aVF"), ("I", "aVR", "aVL"), ("V1", "V2", "V3"), ("V4"
 _PLANES = (STANDARD_LEADS[:6], STANDARD_LEADS[6:])
 _FEWEST_WINDOWS = 10  # that must have a lead for it to be probed
 # The weights start from the pooled state's probe alone. Both of these were set on the development tasks.
-_PULL = 20.0  # the precision of that prior
-_ENTRY = 1.0  # in standard errors, what another probe must add before it gets any weight
+_PULL = 10.0  # the precision of that prior
+_ENTRY = 1.25  # in standard errors, what another probe must add before it gets any weight
 _JOINING_STEPS = 60
 
 
