@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from ecg_lm.data import load_database
 from ecg_lm.finetuning import finetune
@@ -35,7 +36,7 @@ def transfer_planted() -> Iterator[Table]:
     for plant in _PLANTS:
         data = [_as_row(row, plant if i % 2 else None) for i, row in enumerate(records)]
         with tempfile.TemporaryDirectory() as folder:
-            test = finetune(data, folder, folds=FOLDS)["test"]
+            test = finetune(pd.DataFrame(data), folder, folds=FOLDS)["test"]
         low, high = test["intervals"]["macro_auroc"]
         rows.append(
             {

@@ -72,6 +72,10 @@ class Head(NamedTuple):
         saved = [covariate._asdict() | {"categories": list(covariate.categories)} for covariate in self.covariates]
         return {"covariates": saved} if saved else {}
 
+    def size_settings(self) -> dict[str, Any]:
+        has_size = {record.has_size for record in self.data.records if record.has_signal}
+        return {"without_size": True} if has_size == {False} else {}
+
 
 def _check_vocabulary(tokenizer: EcgTokenizer, task: str, name: object) -> None:
     if task == "episodes" and not tokenizer.reads_all_leads:
@@ -92,9 +96,7 @@ def _prepare(model: PreTrainedModel, tokenizer: EcgTokenizer, head: Head) -> Non
         config.survival = {}
     config.pools_windows = not head.per_token
     config.vocabulary = tokenizer.vocabulary.fingerprint
-    signals = [record for record in head.data.records if record.has_signal]
-    if signals and not any(record.has_size for record in signals):
-        config.without_size = True
+    config.update(head.size_settings())
     window = getattr(config, "window", None)
     if head.data.task == "waves":
         if tuple(config.id2label.values()) != SEGMENTS:
@@ -164,7 +166,7 @@ def window_model(tokenizer: EcgTokenizer, head: Head, context_seconds: float | N
         "window_seconds": seconds,
         "context_seconds": max(CONTEXTS) * seconds if context_seconds is None else context_seconds,
         "reads_waves": all(record.has_signal for record in head.data.records),
-    }
+    } | head.size_settings()
     return build_model(WINDOW_FAMILY, tokenizer, head.data.classes, per_token=True, seed=head.seed, **shape).eval()
 
 
