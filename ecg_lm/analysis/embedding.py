@@ -5,7 +5,6 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from transformers import AutoModel, AutoModelForMaskedLM, PreTrainedModel
 
 from ..errors import EcgError
@@ -13,12 +12,13 @@ from ..io.leads import LeadChoice
 from ..io.recording import BeatTimes, Recording, RecordingLike, Source
 from ..models.loading import load_pair
 from ..models.modeling_text import EcgTextModel
+from ..models.running import by_row
 from ..pipelines.base import LANGUAGE_BATCH_TOKENS, run_windows, window_tokens
 from ..pipelines.inputs import is_mostly_unreadable, open_for, prepare_for, varying_columns, warn_if_implausible
 from ..storage import PathLike
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.batching import Calls, Steps, run_calls
-from ..tokenization.encoding import Tokens, like_lengths, padded, windows, with_special_tokens
+from ..tokenization.encoding import Tokens, windows, with_special_tokens
 from ..tokenization.vocabulary import NOISE_ID
 
 _LONGEST_WINDOW = 600  # seconds that a model which summarizes at `[CLS]` reads at once
@@ -71,16 +71,12 @@ def embedding_windows(tokens: Tokens, sampling_rate: float) -> list[np.ndarray]:
     return [ids for ids in pieces if (ids != NOISE_ID).any()] or [tokens.ids]
 
 
-@torch.inference_mode()
 def recording_vectors(model: PreTrainedModel, recordings: Sequence[list[np.ndarray]]) -> np.ndarray:
     """`(recordings, size)`: the mean of `pooler_output` over each recording's windows of ids."""
     rows = [with_special_tokens(ids) for own in recordings for ids in own]
-    pooled = np.empty((len(rows), model.pooled_size), np.float32)
-    for batch in like_lengths(rows, _POOLED_BATCH_TOKENS):
-        encoded, _ = model.read(torch.from_numpy(padded([rows[index] for index in batch])).to(model.device))
-        pooled[batch] = encoded.pooled.float().cpu().numpy()
+    pooled = by_row(model, lambda ids, _: model.read(ids)[0].pooled.float().cpu().numpy(), rows, _POOLED_BATCH_TOKENS)
     ends = np.cumsum([len(own) for own in recordings])
-    return np.stack([own.mean(axis=0) for own in np.split(pooled, ends[:-1])])
+    return np.stack([own.mean(axis=0) for own in np.split(np.stack(pooled), ends[:-1])])
 
 
 class Embedded(NamedTuple):

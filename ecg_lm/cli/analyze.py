@@ -3,17 +3,18 @@
 import gc
 import io
 import sys
-import warnings
 from argparse import ArgumentParser, Namespace
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import redirect_stdout
 from dataclasses import asdict
 from functools import cached_property, partial
+from itertools import chain
+from operator import methodcaller
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..errors import EcgError, EcgWarning
+from ..errors import EcgError
 from ..processes import in_processes, rank_and_count
 from .options import (
     Commands,
@@ -37,11 +38,14 @@ from .options import (
 if TYPE_CHECKING:
     from ..analysis.analyzer import Analyzer
     from ..analysis.cohort import MeasuringJob
+    from ..analysis.result import Analysis
+    from ..tokenization.batching import Attempt
 
 # Each output's option, and the ending of its files when a folder is analysed.
 _ENDINGS = {"report": ".html", "csv": ".beats.csv", "annotations": ".ecglm", "plot": ".png"}
 _MODEL_OPTIONS = ("beats", "episodes", "rhythm", "max_bpm")
 _FILES_A_WORKER, _MEASURED_A_WORKER = 10, 100  # fewer do not repay its start
+_FEWEST_PARTS, _LARGEST_PART = 16, 64  # a folder is analysed and printed in parts, of at most so many files
 
 
 def _targets(args: Namespace, files: list[Path]) -> list[dict[str, Path]]:
@@ -98,7 +102,7 @@ class _Result(NamedTuple):
 
 
 class _FileAnalyzer:
-    """Analyses a file and writes its outputs. It can be sent to another process."""
+    """Analyses some files and writes their outputs. It can be sent to another process."""
 
     def __init__(self, args: Namespace) -> None:
         self.args = args
@@ -107,24 +111,28 @@ class _FileAnalyzer:
     def analyzer(self) -> "Analyzer":
         return analyzer_for(self.args)
 
-    def __call__(self, job: tuple[Path, dict[str, Path]]) -> _Result:
-        (path, targets), analyzer = job, self.analyzer  # a model that cannot be loaded is no fault of this file
+    def __call__(self, jobs: list[tuple[Path, dict[str, Path]]]) -> list[_Result]:
+        from ..tokenization.batching import attempts
+
+        steps = self.analyzer.steps  # a model that cannot be loaded is no fault of these files
+        prepare = partial(steps.prepare, **given(self.args, "sampling_rate", "lead", "unit"))
+        analyses = attempts(steps._replace(prepare=prepare), [path for path, _ in jobs])
+        return [self._result(analysed, *job) for analysed, job in zip(analyses, jobs, strict=True)]
+
+    def _result(self, analysed: "Attempt", path: Path, targets: dict[str, Path]) -> _Result:
         from ..report.text import summary_text
 
-        try:
-            summary = {"file": str(path)} | self._analyze(analyzer, path, targets)
-        except (EcgError, OSError, MemoryError) as error:
-            return _Result({"file": str(path), "error": str(error) or "There is too little memory for it."})
+        summed_up = analysed.then(methodcaller("summary"))
+        notes = list(summed_up.notes)
+        written = summed_up.then(lambda _: self._write(analysed.value, path, targets, notes))
+        if written.error:
+            return _Result({"file": str(path), "error": str(written.error)})
+        summary = {"file": str(path)} | summed_up.value | {"warnings": list(written.notes)}
         return _Result(summary, "" if self.args.json else summary_text(summary))
 
-    def _analyze(self, analyzer: "Analyzer", path: Path, targets: dict[str, Path]) -> dict[str, Any]:
+    def _write(self, analysis: "Analysis", path: Path, targets: dict[str, Path], notes: list[str]) -> None:
         from .. import report
 
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", EcgWarning)
-            analysis = analyzer(path, self.args.sampling_rate, self.args.lead, unit=self.args.unit)
-            summary = analysis.summary()
-        notes = list(dict.fromkeys(str(note.message) for note in caught if issubclass(note.category, EcgWarning)))
         writers: dict[str, Callable[..., None]] = {
             "report": partial(report.write_report, title=path.name, notes=notes),
             "csv": report.write_beats,
@@ -133,7 +141,6 @@ class _FileAnalyzer:
         }
         for kind, target in targets.items():
             writers[kind](analysis, target, overwrite=self.args.overwrite)
-        return summary | {"warnings": notes}
 
 
 def _results(args: Namespace, files: list[Path]) -> Iterator[_Result]:
@@ -144,8 +151,10 @@ def _results(args: Namespace, files: list[Path]) -> Iterator[_Result]:
     jobs = list(zip(files, _targets(args, files), strict=True))
     if jobs[0][1]:
         _check_targets(jobs, args.overwrite)
+    size = min(_LARGEST_PART, -(-len(jobs) // _FEWEST_PARTS))
+    parts = [jobs[first : first + size] for first in range(0, len(jobs), size)]
     workers = min(thread_count(), len(files) // _FILES_A_WORKER)
-    return in_processes(work, jobs, workers) if workers > 1 else map(work, jobs)
+    return chain.from_iterable(in_processes(work, parts, workers) if workers > 1 else map(work, parts))
 
 
 def analyze(args: Namespace) -> int:

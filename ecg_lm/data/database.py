@@ -35,6 +35,7 @@ class Database:
         channels: Columns of `array`; 0 for a flat array.
         parts: Given the loader's options, the folders that they need. Files in other folders are not downloaded.
         rows_version: Raised when the loader's rows change, so that cached copies are rebuilt.
+        has_long_rows: Whether few rows fit in memory at once, though it has no column `length` to say so.
     """
 
     title: str
@@ -47,6 +48,7 @@ class Database:
     channels: int = 0
     parts: Callable[..., list[str]] | None = None
     rows_version: int = 3
+    has_long_rows: bool = False
 
     @property
     def url(self) -> str:

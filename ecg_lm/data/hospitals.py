@@ -215,7 +215,7 @@ DATABASES = {
     ),
     "cinc2021": Database(
         "PhysioNet/CinC Challenge 2021", "challenge-2021/1.0.3", "Reyna et al. 2021", _cinc2021, _COLUMNS,
-        r"training/.*\.(hea|mat)", _NAMES, 12, parts=_cinc2021_parts,
+        r"training/.*\.(hea|mat)", _NAMES, 12, parts=_cinc2021_parts, has_long_rows=True,  # INCART's
     ),
     "samitrop": Database(
         "SaMi-Trop", "https://zenodo.org/records/4905618", "Ribeiro et al. 2021, CC BY 4.0", _samitrop,

@@ -153,7 +153,7 @@ def _cached_rows(name: str, folder: Path, options: dict[str, Any]) -> Dataset:
                 features(database),
                 gen_kwargs={"name": name, "folder": str(folder), "options": options},
                 fingerprint=f"{name}-{key}",
-                writer_batch_size=4 if "length" in database.columns else 200,
+                writer_batch_size=4 if database.has_long_rows or "length" in database.columns else 200,
             )
     except DatasetGenerationError as error:
         if not isinstance(error.__cause__, EcgError):

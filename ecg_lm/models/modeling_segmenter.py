@@ -14,13 +14,13 @@ from ..io.recording import Recording
 from ..signal.conditioning import Conditioned, blocks, to_samples
 from ..signal.quality import find_unreadable
 from ..signal.segments import END, NONE, PEAK, SEGMENTS, START, best_path, path_waves
-from ..tokenization.encoding import like_lengths, padded
 from ..tokenization.timestep import EcgTimestepTokenizer
 from ..tokenization.timestep.steps import prepare_steps
 from ..tokenization.vocabulary import NOISE_ID
 from .configuration_segmenter import EcgSegmenterConfig
 from .heads import Encoded, TokenClassifier
 from .layers import MaskedConv, Recurrent, length_mask, masked_mean, repeat_positions, zero_padding
+from .running import by_row
 from .timestep_input import TimestepBackbone
 
 _STEP_FEATURES = 8
@@ -90,15 +90,10 @@ def check_segmenter(model: PreTrainedModel, tokenizer: object) -> None:
         raise EcgError("This checkpoint is not a segmenter. Use `waves`, or a model trained like it.")
 
 
-@torch.inference_mode()
 def row_logits(model: PreTrainedModel, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
     """`(steps, 7)` for each row of ids, which is read whole."""
-    found = {}
-    for together in like_lengths(rows, _BATCH_STEPS):
-        input_ids = torch.from_numpy(padded([rows[index] for index in together])).to(model.device)
-        scores = model(input_ids=input_ids).logits.float().cpu().numpy()
-        found |= {index: own[: len(rows[index])] for index, own in zip(together, scores, strict=True)}
-    return [found[index] for index in range(len(rows))]
+    found = by_row(model, lambda ids, _: model(input_ids=ids).logits.float().cpu().numpy(), rows, _BATCH_STEPS)
+    return [logits[: len(row)] for logits, row in zip(found, rows, strict=True)]
 
 
 def _windows(length: int, window: int | None) -> list[tuple[slice, slice]]:

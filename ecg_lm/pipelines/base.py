@@ -13,10 +13,11 @@ from transformers import Pipeline, PreTrainedModel
 from ..errors import EcgError, check_choice
 from ..io.recording import RecordingLike, Source
 from ..models.base import check_pair
+from ..models.running import by_row, padded
 from ..processes import on_cpu
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.batching import Calls, Steps, run_calls
-from ..tokenization.encoding import Tokens, like_lengths, padded, windows, with_special_tokens
+from ..tokenization.encoding import Tokens, windows, with_special_tokens
 from ..tokenization.vocabulary import PAD_ID
 from .inputs import open_for, prepare_for
 
@@ -35,13 +36,6 @@ def window_tokens(model: PreTrainedModel) -> int:
     return (getattr(model.config, "window", None) or _DEFAULT_WINDOW) - 2
 
 
-@torch.inference_mode()
-def run_rows(model: PreTrainedModel, rows: Sequence[np.ndarray], **options: Any) -> Any:
-    """The model's output for one padded batch, of `[CLS] row [SEP]` for each."""
-    input_ids = torch.from_numpy(padded([with_special_tokens(row) for row in rows])).to(model.device)
-    return model(input_ids=input_ids, attention_mask=input_ids != PAD_ID, **options)
-
-
 def run_windows(
     model: PreTrainedModel,
     ids: np.ndarray,
@@ -52,7 +46,11 @@ def run_windows(
     """Run the model on some spans of one recording's ids, in order. Yields each batch's first index and output."""
     size = max(1, batch_tokens // max((stop - start + 2 for start, stop in spans), default=1))
     for first in range(0, len(spans), size):
-        yield first, run_rows(model, [ids[start:stop] for start, stop in spans[first : first + size]], **options)
+        rows = [with_special_tokens(ids[start:stop]) for start, stop in spans[first : first + size]]
+        input_ids = padded(rows).to(model.device)
+        with torch.inference_mode():
+            output = model(input_ids=input_ids, attention_mask=input_ids != PAD_ID, **options)
+        yield first, output
 
 
 def _token_windows(tokens: Tokens, chosen: np.ndarray, room: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -66,20 +64,22 @@ def _token_windows(tokens: Tokens, chosen: np.ndarray, room: int) -> Iterator[tu
     middles = [(stop + start) / 2 for (_, stop), (start, _) in pairwise(spans)]
     for (start, stop), own in zip(spans, np.split(chosen, np.searchsorted(chosen, middles)), strict=True):
         if len(own):
-            yield tokens.ids[start:stop], own - start
+            yield with_special_tokens(tokens.ids[start:stop]), own - start + 1
 
 
 def token_logits(model: PreTrainedModel, batch: Sequence[Tokens], chosen: Sequence[np.ndarray]) -> list[torch.Tensor]:
     """For each recording, `(chosen, labels)` at some sorted indices of its tokens."""
     room = window_tokens(model)
     found = [window for each in zip(batch, chosen, strict=True) for window in _token_windows(*each, room)]
-    rows, places = [ids for ids, _ in found], [torch.from_numpy(own + 1) for _, own in found]  # after [CLS]
     group_tokens = sum(len(tokens.ids) for tokens in batch) / max(1, sum(len(tokens.cuts()) - 1 for tokens in batch))
-    logits = {}
-    for together in like_lengths(rows, min(CLASSIFIER_BATCH_TOKENS, int(_BATCH_GROUPS * group_tokens))):
-        output = run_rows(model, [rows[index] for index in together]).logits.float().cpu()
-        logits |= {index: row[places[index]] for index, row in zip(together, output, strict=True)}
-    in_order = torch.cat([torch.empty(0, model.config.num_labels), *(logits[index] for index in range(len(rows)))])
+
+    def read(input_ids: torch.Tensor, indices: list[int]) -> list[torch.Tensor]:
+        logits = model(input_ids=input_ids, attention_mask=input_ids != PAD_ID).logits.float().cpu()
+        return [row[torch.from_numpy(found[index][1])] for index, row in zip(indices, logits, strict=True)]
+
+    batch_tokens = min(CLASSIFIER_BATCH_TOKENS, int(_BATCH_GROUPS * group_tokens))
+    logits = by_row(model, read, [ids for ids, _ in found], batch_tokens)
+    in_order = torch.cat([torch.empty(0, model.config.num_labels), *logits])
     return list(in_order.split([len(own) for own in chosen]))
 
 

@@ -18,13 +18,12 @@ from ..models.covariates import covariate_values, encode_covariates, saved_covar
 from ..models.losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL, pool_windows
 from ..models.modeling_text import EcgTextModel
 from ..models.prompts import Prompts
+from ..models.running import by_row
 from ..models.survival import saved_hazard
 from ..signal.quality import has_beats
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import (
     Tokens,
-    like_lengths,
-    padded,
     step_windows,
     time_windows,
     windows,
@@ -32,7 +31,7 @@ from ..tokenization.encoding import (
 )
 from ..tokenization.vocabulary import PAD_ID
 from ..tokenization.wave import EcgWaveTokenizer
-from .base import CLASSIFIER_BATCH_TOKENS, Case, EcgPipeline, run_rows, run_windows
+from .base import CLASSIFIER_BATCH_TOKENS, Case, EcgPipeline, run_windows
 from .inputs import BEAT_TIMES, length_of, warn_if_implausible
 
 UNREADABLE = "unreadable"
@@ -108,19 +107,21 @@ class Timeline(NamedTuple):
 
 
 def _by_window(
-    read: Callable[[list[np.ndarray], list[int]], torch.Tensor],
+    model: PreTrainedModel,
+    read: Callable[[torch.Tensor, list[int]], torch.Tensor],
     batch: Sequence[Tokens],
     spans: Sequence[list[tuple[int, int]]],
 ) -> list[np.ndarray]:
-    """Each recording's `(windows, size)`. `read` is given some windows' ids, and the recording that each is of."""
-    rows = [tokens.ids[start:stop] for tokens, own in zip(batch, spans, strict=True) for start, stop in own]
+    """Each recording's `(windows, size)`. `read` is given some windows' padded ids, and the recording of each."""
+    pairs = zip(batch, spans, strict=True)
+    rows = [with_special_tokens(tokens.ids[start:stop]) for tokens, own in pairs for start, stop in own]
     counts = list(map(len, spans))
     owners = np.repeat(np.arange(len(batch)), counts)
-    found: dict[int, np.ndarray] = {}
-    for together in like_lengths(rows, CLASSIFIER_BATCH_TOKENS):
-        output = read([rows[index] for index in together], owners[together].tolist())
-        found |= zip(together, output.float().cpu().numpy(), strict=True)
-    return np.split(np.array([found[index] for index in range(len(rows))]), np.cumsum(counts)[:-1])
+
+    def as_arrays(input_ids: torch.Tensor, indices: list[int]) -> np.ndarray:
+        return read(input_ids, owners[indices].tolist()).float().cpu().numpy()
+
+    return np.split(np.array(by_row(model, as_arrays, rows, CLASSIFIER_BATCH_TOKENS)), np.cumsum(counts)[:-1])
 
 
 class EcgClassificationPipeline(EcgPipeline):
@@ -197,11 +198,11 @@ class EcgClassificationPipeline(EcgPipeline):
     ) -> list[np.ndarray]:
         """Each recording's `(windows, labels)`. `covariates` has a row for each."""
 
-        def read(rows: list[np.ndarray], owners: list[int]) -> torch.Tensor:
+        def read(input_ids: torch.Tensor, owners: list[int]) -> torch.Tensor:
             options = {} if covariates is None else {"covariates": covariates[owners]}
-            return run_rows(self.model, rows, **options).logits
+            return self.model(input_ids=input_ids, attention_mask=input_ids != PAD_ID, **options).logits
 
-        return _by_window(read, batch, list(map(self._spans, batch, sources)))
+        return _by_window(self.model, read, batch, list(map(self._spans, batch, sources)))
 
     def _shown(self, case: Case, tokens: Tokens) -> Case:
         """A model that learned from beat times is shown only those."""
@@ -292,14 +293,12 @@ class EcgZeroShotClassificationPipeline(EcgPipeline):
         recording, seconds = case["recording"], self.model.config.window_seconds
         return time_windows(tokens, len(recording.signal), recording.sampling_rate, seconds).spans
 
-    @torch.inference_mode()
-    def _features(self, rows: list[np.ndarray], owners: list[int]) -> torch.Tensor:
-        input_ids = torch.from_numpy(padded([with_special_tokens(row) for row in rows])).to(self.model.device)
+    def _features(self, input_ids: torch.Tensor, owners: list[int]) -> torch.Tensor:
         return self.model.get_ecg_features(input_ids=input_ids, attention_mask=input_ids != PAD_ID)
 
     def run_batch(self, batch: Sequence[Case]) -> list[Case]:
         encoded = self.encode_each(batch)
-        found = _by_window(self._features, encoded, list(map(self._spans, encoded, batch)))
+        found = _by_window(self.model, self._features, encoded, list(map(self._spans, encoded, batch)))
         outputs = zip(batch, encoded, found, strict=True)
         return [case | {"tokens": tokens, "features": features} for case, tokens, features in outputs]
 

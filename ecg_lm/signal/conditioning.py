@@ -275,6 +275,8 @@ def condition(
         elif holes[0, _STOP] < len(piece):
             y += piece[holes[0, _STOP]]
         out.signal[start:stop] = y[start - low : stop - low]
+        if not holes[-1, _STOP]:  # there is only the empty one
+            continue
         span = holes[:, _STOP] - holes[:, _START]
         long = span >= min(_FLAT_GAP_SECONDS * sampling_rate, len(piece))
         missing = holes[:, _MISSING] >= _MISSING_GAP_SECONDS * sampling_rate

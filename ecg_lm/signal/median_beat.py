@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import irfft, rfft, rfftfreq
 from scipy.ndimage import uniform_filter1d
 
 from ..io.recording import Recording
 from .conditioning import condition
 from .interference import around
+from .jit import compiled
 from .peaks import detect_r_peaks
 
 MEASURING_RATE = 500.0
@@ -56,10 +56,10 @@ def samples(seconds: float) -> int:
 
 def nan_median(values: np.ndarray) -> np.ndarray:
     """The median along the first axis, NaN where all are. Many times quicker than NumPy's on a short axis."""
-    ordered = np.sort(values, axis=0)
-    counts = np.isfinite(values).sum(axis=0, keepdims=True)
-    low, high = (np.take_along_axis(ordered, middle, 0)[0] for middle in (np.maximum(counts - 1, 0) // 2, counts // 2))
-    return (low + high) / 2
+    ordered = np.sort(values.reshape(len(values), -1), axis=0)
+    counts, columns = np.isfinite(ordered).sum(axis=0, dtype=np.int32), np.arange(ordered.shape[1])
+    low, high = ordered[np.maximum(counts - 1, 0) // 2, columns], ordered[counts // 2, columns]
+    return ((low + high) / 2).reshape(values.shape[1:])
 
 
 def _without_hum(signal: np.ndarray) -> np.ndarray:
@@ -85,15 +85,37 @@ def diagnostic_band(recording: Recording) -> np.ndarray:
     return np.where(gaps, np.float32("nan"), _without_hum(signal))
 
 
+@compiled
+def _shapes(signal: np.ndarray, starts: np.ndarray, points: int) -> np.ndarray:
+    """`(starts, leads * points)`: so many of every second sample, each lead about its mean and all of length one."""
+    leads = signal.shape[1]
+    out = np.empty((len(starts), leads * points), np.float32)
+    # Even and odd samples lie apart, so that each stretch is contiguous. A gap counts as zero.
+    halves = np.zeros((2, leads, len(signal) // 2 + 1), np.float32)
+    for i in range(len(signal)):
+        for lead in range(leads):
+            halves[i % 2, lead, i // 2] = signal[i, lead] if np.isfinite(signal[i, lead]) else 0
+    for row in range(len(starts)):
+        shape, power = out[row], np.float32(0)
+        for lead in range(leads):
+            x, own = halves[starts[row] % 2, lead, starts[row] // 2 :], shape[lead * points :]
+            total = np.float32(0)
+            for i in range(points):
+                total += x[i]
+            for i in range(points):
+                own[i] = x[i] - total / np.float32(points)
+                power += own[i] * own[i]
+        shape *= np.float32(1 / (np.sqrt(power) + 1e-20))
+    return out
+
+
 def _likeness(signal: np.ndarray, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each pair of beats, the best correlation of their complexes, and the shift of the second that gives it."""
     half, reach = samples(_COMPLEX), samples(_SHIFT)
     shifts = np.arange(-reach, reach + 1)
-    windows = sliding_window_view(signal, 2 * half + 1, axis=0)[:, :, ::2]
-    shapes = np.nan_to_num(windows[peaks[:, None] + shifts - half])  # (beats, shifts, leads, samples)
-    shapes = (shapes - shapes.mean(axis=3, keepdims=True)).reshape(len(peaks), len(shifts), -1)
-    shapes /= np.linalg.norm(shapes, axis=2, keepdims=True) + 1e-20
-    correlations = (shapes @ shapes[:, reach].T).transpose(2, 0, 1)
+    starts = (peaks[:, None] + shifts - half).astype(np.int64).ravel()
+    shapes = _shapes(np.array(signal, np.float32, order="C"), starts, half + 1)  # a row for each shift of each beat
+    correlations = (shapes[reach :: len(shifts)] @ shapes.T).reshape(len(peaks), len(peaks), len(shifts))
     return correlations.max(axis=2), shifts[correlations.argmax(axis=2)]
 
 
@@ -149,7 +171,8 @@ def is_printout(recording: Recording) -> bool:
     """Whether most leads are there for only a part of the time, and some lead nearly always is."""
     if recording.duration > _LONGEST_SECONDS or len(recording.leads) < _FEWEST_LEADS:
         return False
-    known = np.isfinite(np.asarray(recording.signal))
+    if (known := np.isfinite(np.asarray(recording.signal))).all():
+        return False
     shares = known.mean(axis=0)
     return bool(((shares > _SHOWN[0]) & (shares < _SHOWN[1])).mean() > 0.5 and known.any(axis=1).mean() > 0.8)
 

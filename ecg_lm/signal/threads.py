@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import TypeVar
 
@@ -32,10 +33,15 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Our products are too small to share, and BLAS's spare threads would spin on the cores that ours need."""
+    return _blas().limit(limits=1)
+
+
 def map_in_order(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
     """`map` over the threads, with few results held at once. BLAS keeps to one thread, so no result depends on them."""
     threads = min(thread_count(), len(jobs))
-    with _blas().limit(limits=1):
+    with one_blas_thread():
         if threads <= 1:
             yield from map(work, jobs)
             return

@@ -12,6 +12,7 @@ from ..errors import EcgError, EcgWarning
 from ..io.memory import iter_batch, numpy_rows
 from ..io.recording import Recording, Source
 from ..signal.millivolts import quick_unit_doubt
+from ..signal.threads import one_blas_thread
 
 Item = TypeVar("Item")
 Opened = TypeVar("Opened", Recording, Source)
@@ -100,7 +101,7 @@ class Attempt(NamedTuple):
         if self.error:
             return self
         value, error = None, None
-        with warnings.catch_warnings(record=True) as caught:
+        with one_blas_thread(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EcgWarning)
             try:
                 value = step(self.value)
@@ -209,8 +210,9 @@ def run_calls(steps: Steps, calls: Calls, description: str, batch_size: int | No
     if batch_size is not None and not (isinstance(batch_size, int | np.integer) and batch_size > 0):
         raise EcgError(f"batch_size is {batch_size!r}. Give a whole number above zero, or leave it out.")
     if not calls.is_batch:
-        (output,) = steps.run([steps.prepare(item, **options) for item, options in calls.each])
-        return steps.finish(output)
+        with one_blas_thread():
+            (output,) = steps.run([steps.prepare(item, **options) for item, options in calls.each])
+            return steps.finish(output)
     from_calls = steps._replace(prepare=lambda call: steps.prepare(call[0], **call[1]))
     outcomes = attempts(from_calls, calls.each, description, calls.total, batch_size)
     if calls.total is None:

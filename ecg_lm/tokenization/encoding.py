@@ -1,6 +1,5 @@
 """One recording's token arrays, their windows, and padded or truncated batches. No token passes through a string."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -151,31 +150,6 @@ def pad_column(column: np.ndarray, length: int, value: float, left: bool = False
         return column
     filler = np.full((length - len(column), *column.shape[1:]), value, column.dtype)
     return np.concatenate([filler, column] if left else [column, filler])
-
-
-def padded(rows: Sequence[np.ndarray]) -> np.ndarray:
-    """`(rows, tokens)`, with padding on the right."""
-    batch = np.full((len(rows), max(map(len, rows))), PAD_ID)
-    for place, row in zip(batch, rows, strict=True):
-        place[: len(row)] = row
-    return batch
-
-
-def like_lengths(rows: Sequence[np.ndarray], batch_tokens: int) -> Iterator[list[int]]:
-    """Indices of the rows in batches of at most so many tokens, in which no row is padded to over twice its length.
-
-    >>> list(like_lengths([np.ones(size) for size in (3, 90, 4, 3, 4)], 12))
-    [[1], [2, 4, 0], [3]]
-    """
-    batch: list[int] = []
-    for index in sorted(range(len(rows)), key=lambda index: -len(rows[index])):
-        longest = len(rows[batch[0]]) if batch else 0
-        if longest * (len(batch) + 1) > batch_tokens or longest > 2 * len(rows[index]):
-            yield batch
-            batch = []
-        batch.append(index)
-    if batch:
-        yield batch
 
 
 class EcgEncoding(BatchEncoding):

@@ -5,6 +5,7 @@ from itertools import count, islice
 
 import numpy as np
 import pytest
+import torch
 
 from ecg_lm import EcgError, EcgWarning, Recording
 from ecg_lm.applications import Analyzer
@@ -48,6 +49,15 @@ def test_a_pipelines_result_does_not_depend_on_the_batch(task):
     pipeline = load_pipeline(task, DEFAULT_MODELS[task])
     with warnings.catch_warnings(action="ignore"):
         assert_same(pipeline(MIXED), [pipeline(recording) for recording in MIXED])
+
+
+def test_nor_on_the_threads_whose_number_is_left_as_it_was(beats, monkeypatch):
+    results, before = [], torch.get_num_threads()
+    for threads in ("1", "3"):
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        results.append(beats(MIXED))
+    assert results[0] == results[1]
+    assert torch.get_num_threads() == before
 
 
 def test_nor_does_an_analysis():
