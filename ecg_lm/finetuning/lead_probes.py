@@ -23,7 +23,7 @@ _PLANES = (STANDARD_LEADS[:6], STANDARD_LEADS[6:])
 _FEWEST_WINDOWS = 10  # that must have a lead for it to be probed
 # The weights start from the pooled state's probe alone. Both of these were set on the development tasks.
 _PULL = 10.0  # the precision of that prior
-_ENTRY = 1.25  # in standard errors, what another probe must add before it gets any weight
+_ENTRY = 1.5  # in standard errors, what another probe must add before it gets any weight
 _JOINING_STEPS = 60
 
 
@@ -85,12 +85,11 @@ def _joining_weights(logits: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
     """From out-of-fold logits, `(windows, probes, outputs)`: weights, `(probes, outputs)`, and a shift."""
     scored = logits[problem.scored[problem.owner]]
     centre = scored.mean(0)
-    information = (problem.scored.sum() * problem.residuals.var(0, correction=0)).sqrt()
-    noise = scored.std(0, correction=0) * information  # the SD of the loss's slope along a useless probe
+    noise = scored.std(0, correction=0) * problem.slope_noise
     prior = torch.zeros_like(centre)
     prior[0] = 1
     # The optimiser's variables are the weights and then the shift, each in about its own standard error.
-    stretch = torch.cat([noise.square() + _PULL, information[None].square() + 1]).sqrt()
+    stretch = torch.cat([noise.square() + _PULL, problem.slope_noise[None].square() + 1]).sqrt()
     logits = logits - centre
 
     def loss_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:

@@ -114,6 +114,18 @@ class Problem:
         values = functional.one_hot(self.truth, self.outputs).float() if self.kind == SINGLE_LABEL else self.truth
         return values - values.mean(0)
 
+    @cached_property
+    def slope_noise(self) -> Tensor:
+        """`(outputs,)`: the SD of `held_out_loss`'s slope along a score of unit spread that tells nothing."""
+        errors = self.residuals
+        if self.class_weights is not None:  # a rare class's few rows then sway the loss
+            present = errors > 0
+            weights = torch.where(present, self.class_weights, 1.0)
+            if self.kind == SINGLE_LABEL:
+                weights = self.class_weights[self.truth, None] / self.class_weights[self.truth].mean()
+            errors = weights * (present.float() - (weights * present).sum(0) / weights.sum(0))
+        return errors[self.scored].norm(dim=0)
+
     def _summed_loss(self, logits: Tensor, truth: Tensor) -> Tensor:
         if self.kind == SURVIVAL:
             return cox_loss(logits[:, 0], truth) * truth[:, EVENT].sum()

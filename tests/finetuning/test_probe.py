@@ -88,3 +88,13 @@ def test_many_probes_of_noise_promise_nothing():
     noise = problem(labels, 2, SINGLE_LABEL, windows=2)
     held_out = noise.pooled(noise.out_of_fold(joined_probe(x, noise, LEADS, 0)(x)))
     assert roc_auc_score(labels, held_out[:, 1] - held_out[:, 0]) < 0.6
+
+
+@pytest.mark.parametrize("kind", [SINGLE_LABEL, MULTI_LABEL])
+def test_a_rare_class_that_is_weighed_up_makes_the_loss_noisier(kind):
+    rare = np.arange(ROWS) < 10
+    each = problem(rare.astype(int), 2, kind) if kind == SINGLE_LABEL else problem(np.c_[~rare, rare], 2, kind)
+    each.class_weights = torch.tensor([1.0, 5.0])
+    logits = torch.tensor([0, np.log(50 / 290)]).float().repeat(ROWS, 1).requires_grad_()  # the best without features
+    (slopes,) = torch.autograd.grad(each.held_out_loss(logits), logits)
+    assert each.slope_noise[1] == pytest.approx(slopes[:, 1].norm(), rel=1e-3)
