@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ecg_lm.analysis.explaining.attribution import Window
 from ecg_lm.analysis.explaining.explainer import Case, Explainer
@@ -88,12 +89,12 @@ def _as_row(row: Any, plant: Plant | None) -> dict[str, Any]:
     """A record for `finetune`, with a change in each of its beats or without."""
     signal, rate = np.array(row["array"]), row["sampling_rate"]
     if plant:
-        peaks = detect_r_peaks(signal[1], rate) / rate
+        peaks = detect_r_peaks(signal[:, 1], rate) / rate
         start, stop = _PLANTED_TIMES[plant.wave]
         if plant.wave == "T":  # which comes sooner in a faster rhythm, by Fridericia's rule
             start, stop = np.array([start, stop]) * np.cbrt(np.median(np.diff(peaks)))
-        phase = (np.arange(signal.shape[1]) / rate - peaks[:, None] - start) / (stop - start)
-        signal[STANDARD_LEADS.index(plant.lead)] += plant.millivolts * (np.sin(np.pi * phase.clip(0, 1)) ** 2).sum(0)
+        phase = (np.arange(len(signal)) / rate - peaks[:, None] - start) / (stop - start)
+        signal[:, STANDARD_LEADS.index(plant.lead)] += plant.millivolts * (np.sin(np.pi * phase.clip(0, 1)) ** 2).sum(0)
     known = {name: row[name] for name in ("sampling_rate", "patient")}
     return known | {"array": signal, "leads": list(STANDARD_LEADS), "label": "planted" if plant else "plain"}
 
@@ -104,7 +105,7 @@ def _planted(split: str) -> Table:
     results = {}
     for number, plant in enumerate(_PLANTS):
         with tempfile.TemporaryDirectory() as folder:
-            finetune([_as_row(row, plant if i % 2 else None) for i, row in enumerate(train)], folder)
+            finetune(pd.DataFrame(_as_row(row, plant if i % 2 else None) for i, row in enumerate(train)), folder)
             pipeline, explainer = _loaded(folder)
         found = []
         for row in tested.shard(len(_PLANTS), number):
