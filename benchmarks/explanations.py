@@ -1,7 +1,9 @@
 """Whether explanations are true: planted changes, known territories, and replacing the waves that they name."""
 
 import tempfile
+import time
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +12,13 @@ import pandas as pd
 from ecg_lm.analysis.explaining.attribution import Window
 from ecg_lm.analysis.explaining.explainer import Case, Explainer
 from ecg_lm.analysis.explaining.explanation import RHYTHM, WAVE_NAMES, Explanation
-from ecg_lm.analysis.explaining.run import read_case
+from ecg_lm.analysis.explaining.run import explain, read_case
 from ecg_lm.analysis.statements import SUPERCLASS_MEMBERS
 from ecg_lm.data import load_database
 from ecg_lm.finetuning import finetune
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.pipelines import CLASSIFICATION, load_pipeline
+from ecg_lm.report import write_explanation
 from ecg_lm.signal.peaks import detect_r_peaks
 from ecg_lm.tokenization.encoding import with_special_tokens
 
@@ -53,6 +56,7 @@ _REGIONS = {
 }
 _TERRITORIES = {"IMI": "inferior", "ASMI": "V1 to V3", "AFIB": RHYTHM}
 _REPLACED_RECORDS, _REPLACED_WAVES, _RANDOM_DRAWS = 200, 3, 5
+_TIMED = 30
 
 
 def _loaded(model: str) -> tuple[Any, Explainer]:
@@ -218,3 +222,18 @@ def explanations() -> Iterator[Table]:
 
 def planted() -> Iterator[Table]:
     yield _planted("test")
+
+
+def explain_speed() -> Iterator[Table]:
+    pipeline, seconds = load_pipeline(CLASSIFICATION, "statements"), []
+    with tempfile.TemporaryDirectory() as folder:
+        for row in _one_each(load_database("ptbxl", split="test"), _TIMED + 1):
+            start = time.process_time()
+            explanation = explain(row, pipeline)
+            explained = time.process_time()
+            write_explanation(explanation, Path(folder, "why.png"))
+            seconds.append([explained - start, time.process_time() - start])
+    names = ("Explained", "Explained and drawn")
+    timed = zip(names, np.array(seconds[1:]).T, strict=True)  # the first also loads the segmenter
+    rows = [{"One record": name, "Median, s": np.median(own), "Slowest, s": own.max()} for name, own in timed]
+    yield Table("explain-speed", f"CPU time for each of {_TIMED} twelve-lead records, with `statements`.", rows, 2)

@@ -6,7 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import EcgError
 from .classify import DEFAULT_MODEL, _named_value
-from .options import Commands, add_command, add_file, add_overwrite, complain, corpus_of, files_in, printable, say_used
+from .options import (
+    Commands,
+    add_command,
+    add_file,
+    add_overwrite,
+    complain,
+    corpus_of,
+    files_in,
+    given,
+    printable,
+    say_used,
+)
 
 if TYPE_CHECKING:
     from ..jobs.corpus import Corpus
@@ -39,7 +50,8 @@ def explain(args: Namespace) -> int:
     corpus = corpus_of(args, [file for file in files_in([args.file]) if file.resolve() != table])
     if args.output:
         EXPLANATION.check(args.output, [*corpus.files, args.covariates], args.overwrite)
-    found = run.explain(corpus.files, args.model, args.label, covariates=_covariates(args, corpus), **corpus.options)
+    options = given(args, "sampling_rate", "lead", "unit")
+    found = run.explain(corpus.files, args.model, args.label, covariates=_covariates(args, corpus), **options)
     say_used(args.model, found.leads_read)
     if args.output:
         title = f"{args.file.absolute().name}, by the model {Path(args.model).absolute().name}"

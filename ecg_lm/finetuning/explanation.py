@@ -1,6 +1,7 @@
 """The picture of what a fine-tuned model looks at: the mean explanation of some of its test patients."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -13,13 +14,12 @@ from ..analysis.explaining.explanation import mean_explanation
 from ..models.losses import REGRESSION
 from ..report.explanation import explanation_figure
 from ..tokenization.base import EcgTokenizer
-from .encoding import Encoding
+from .encoding import Encoding, model_logits
 
 Item = TypeVar("Item")
 
 # The work is bounded, so that it adds little to a run of any size.
-_MOST_SCORED, _MOST_EXPLAINED, _MOST_WINDOWS = 96, 12, 4  # patients, patients, and windows of each
-_LABEL_SAMPLE = 24  # patients
+_MOST_SCORED, _MOST_EXPLAINED, _MOST_WINDOWS = 64, 12, 4  # patients, patients, and windows of each
 _STEPS = (8,)  # along each path; the errors of so few average out over the patients
 _HIGHEST_SHARE = 1 / 3  # of the patients, for a value, since high and low ones would cancel
 
@@ -29,7 +29,7 @@ def _evenly(items: Sequence[Item], most: int) -> Sequence[Item]:
 
 
 def _case(encoding: Encoding) -> Case:
-    windows = [np.asarray(example["input_ids"])[1:-1] for example in _evenly(encoding.examples, _MOST_WINDOWS)]
+    windows = [np.asarray(example["input_ids"])[1:-1] for example in encoding.examples]
     stops = np.cumsum([len(ids) for ids in windows]).tolist()
     given = encoding.examples[0].get("covariates")
     covariates = None if given is None else torch.as_tensor(given)[None]
@@ -48,9 +48,13 @@ def explanation_figures(
     if not (of_patients and can_explain(tokenizer) and type(model).__name__.endswith("ForSequenceClassification")):
         return
     explainer = Explainer(model.eval(), tokenizer, model.config.problem_type)
-    cases = [_case(encoding) for encoding in _evenly([*of_patients.values()], _MOST_SCORED)]
-    label = explainer.telling_label(_evenly(cases, _LABEL_SAMPLE))
-    column, logits = explainer.labels.index(label), np.stack([explainer.logits(case).mean(axis=0) for case in cases])
+    scored = [
+        replace(encoding, examples=list(_evenly(encoding.examples, _MOST_WINDOWS)))
+        for encoding in _evenly([*of_patients.values()], _MOST_SCORED)
+    ]
+    cases, logits = list(map(_case, scored)), np.concatenate(model_logits(model, scored))
+    label = explainer.telling_label(cases, logits)
+    column = explainer.labels.index(label)
     if explainer.problem_type != REGRESSION and (given := explainer.answers(logits)[:, column]).any():
         chosen, whom = given, "to whom the model gives this label"
     else:
@@ -58,5 +62,5 @@ def explanation_figures(
         whom = "from the third that the model scores highest"
     explained = _evenly([case for case, taken in zip(cases, chosen, strict=True) if taken], _MOST_EXPLAINED)
     mean = mean_explanation(explainer(case, label, _STEPS, in_full=False) for case in explained)
-    if mean and mean.leads:
+    if mean.leads:
         yield "explanation", explanation_figure(mean, f"Test patients {whom}")

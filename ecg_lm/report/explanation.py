@@ -23,9 +23,11 @@ _FOR, _AGAINST = (0.91, 0.25, 0.17), (0.16, 0.45, 0.85)
 _STRONGEST_COLOUR = 0.7  # its opacity, so that the trace stays clear
 _FADING = 1.25  # an exponent, so that faint evidence does not stripe every lead
 _TEXT: dict[str, Any] = {"parse_math": False, "color": _INK}
+_IN_CORNER: dict[str, Any] = {"weight": "bold", "va": "top", "textcoords": "offset points", **_TEXT}
 
 _FINE_TIMES = np.linspace(TIMES[0], TIMES[-1], 4 * len(TIMES))
 _PANEL_SECONDS, _SMALL_SQUARE = 1.0, (0.04, 0.1)  # the square in seconds and mV; five make a large one
+_CENTRE = 0.4  # seconds from a panel's left edge to the beat's centre
 _P_ROOM = 0.2  # seconds before the complex, amid which the P wave is named
 _LEAST_ROW, _MARGIN = 1.0, 0.2  # mV
 _MOST_FINE_LINES = 150  # across the height; more would be a grey wash
@@ -137,10 +139,9 @@ def _paper(axes: "Axes", rows: list[list[str | None]], traces: Mapping[str, Sequ
         bottom = zero + large * np.floor((values.min() - spare) / large)
         for column, name in enumerate(row):
             if name:
-                panels[name] = _Panel(column * _PANEL_SECONDS + 0.4, zero, bottom, top)
+                panels[name] = _Panel(column * _PANEL_SECONDS + _CENTRE, zero, bottom, top)
                 corner = (column * _PANEL_SECONDS, top)
-                style = {"size": 12, "weight": "bold", "va": "top", "textcoords": "offset points"} | _TEXT
-                axes.annotate(_wrapped(name)[0][:16], corner, (4, -4), **style)
+                axes.annotate(_wrapped(name)[0][:16], corner, (4, -4), size=12, **_IN_CORNER)
         top = bottom
     width = len(rows[0]) * _PANEL_SECONDS
     for squares, opacity in ((1, 0.05), (5, 0.16)):
@@ -186,9 +187,8 @@ def _draw_evidence(axes: "Axes", explanation: Explanation) -> None:
         if lead in panels:
             marked.setdefault(lead, []).append(f"{wave} {explanation.signed(value)}")
     for lead, words in marked.items():
-        corner = (panels[lead].x + 0.6, panels[lead].top)
-        style = {"size": 11, "weight": "bold", "ha": "right", "va": "top", "textcoords": "offset points"} | _TEXT
-        axes.annotate("\n".join(words), corner, (-5, -5), **style)
+        corner = (panels[lead].x - _CENTRE + _PANEL_SECONDS, panels[lead].top)
+        axes.annotate("\n".join(words), corner, (-5, -5), size=11, ha="right", **_IN_CORNER)
 
 
 def _draw_bars(axes: "Axes", explanation: Explanation) -> None:
@@ -200,7 +200,7 @@ def _draw_bars(axes: "Axes", explanation: Explanation) -> None:
     if len(rows) > len(shown):
         names.append(f"{len(rows) - len(shown)} others")
         values.append(rows["value"].sum() - sum(values))
-    places = -np.arange(len(values))
+    places = range(0, -len(values), -1)
     axes.barh(places, values, 0.7, color=[_FOR if value > 0 else _AGAINST for value in values], alpha=0.8)
     for place, name, value in zip(places, names, values, strict=True):
         axes.text(-0.03, place, name, transform=axes.get_yaxis_transform(), ha="right", va="center", size=10, **_TEXT)

@@ -13,6 +13,7 @@ from ecg_lm import EcgError, EcgWarning, Recording
 from ecg_lm.analysis.explaining.attribution import Window
 from ecg_lm.analysis.explaining.explainer import Explainer
 from ecg_lm.analysis.explaining.explanation import TIMES, Edges
+from ecg_lm.analysis.explaining.moving import moved_ids
 from ecg_lm.analysis.explaining.reference import TemplateCoder, reference_ids
 from ecg_lm.analysis.explaining.run import read_case
 from ecg_lm.applications import explain
@@ -122,13 +123,20 @@ def test_a_known_reader_is_explained_by_just_what_it_reads(tokenizer):
 
 
 def test_random_weights_in_the_head_change_the_picture(statements, infarct):
-    model = copy.deepcopy(statements.model)
+    """Any head's evidence lies where the beat differs from the reference, so one may agree in part by chance."""
+    model, case = copy.deepcopy(statements.model), read_case(statements, infarct)
+
+    def picture():
+        found = Explainer(model, statements.tokenizer, statements.problem_type)(case, "IMI", (8,), in_full=False)
+        return np.ravel([own.evidence for own in found.leads.values()])
+
+    trained, likeness = picture(), []
     torch.manual_seed(0)
-    torch.nn.init.normal_(model.classifier.weight, std=float(model.classifier.weight.detach().std()))
-    random = EcgClassificationPipeline(model, statements.tokenizer, device="cpu")
-    found = [explain(infarct, pipeline, "IMI") for pipeline in (statements, random)]
-    pictures = [np.ravel([own.evidence for own in each.leads.values()]) for each in found]
-    assert abs(np.corrcoef(pictures)[0, 1]) < 0.5
+    for _ in range(8):
+        torch.nn.init.normal_(model.classifier.weight, std=float(statements.model.classifier.weight.detach().std()))
+        likeness.append(np.corrcoef(trained, picture())[0, 1])
+    assert max(likeness) < 0.9
+    assert abs(np.mean(likeness)) < 0.3
 
 
 @pytest.mark.parametrize(("name", "label", "before"), [("infarct", "IMI", True), ("normal", "ASMI", False)])
@@ -136,7 +144,7 @@ def test_the_moved_beat_is_made_of_tokens_that_change_the_answer(statements, req
     explainer = Explainer(statements.model, statements.tokenizer, statements.problem_type)
     ids = with_special_tokens(statements.tokenizer.encode_recording(request.getfixturevalue(name)).ids)
     window = Window(explainer.scorer(label), ids)
-    moved = window.moved_ids(0.0)
+    moved = moved_ids(window, window.evidence())
     with torch.inference_mode():
         logits = statements.model(torch.tensor(np.stack([ids, moved]))).logits.numpy()
     assert explainer.answers(logits)[:, statements.labels.index(label)].tolist() == [before, not before]
@@ -188,7 +196,7 @@ def test_the_reference_has_the_patients_covariates(tokenizer, infarct):
 
 def test_without_a_template_beat_the_rhythm_has_it_all(tokenizer, tmp_path):
     pipeline = new_pipeline("encoder_v2", tokenizer)
-    waves = Recording(np.sin(2 * np.pi * np.cumsum(5 + np.sin(np.arange(2500) / 90)) / 250)[:, None], 250, ["II"])
+    waves = Recording(np.sin(2 * np.pi * np.cumsum(5 + np.sin(np.arange(2500) / 90)) / 250)[:, None] * 0.4, 250, ["II"])
     for source in (BeatTimes(synthetic(10, irregular=True)[1], 250, 2500), waves):
         found = explain(source, pipeline, "a")
         assert found.contributions["wave"].tolist() == ["rhythm"]
@@ -217,7 +225,7 @@ def test_leads_keep_their_names_and_values_without_size_say_so(statements, norma
 def test_a_cohort_is_the_mean_of_those_that_can_be_used(statements, normal, infarct):
     limbs = replace(infarct, signal=infarct.signal[:, :6], leads=infarct.leads[:6])
     each = [explain(recording, statements, "IMI") for recording in (normal, limbs)]
-    with pytest.warns(EcgWarning, match="Recording 2: .*flat.*left out"):
+    with pytest.warns(EcgWarning, match="Recording 2: .*flat"):
         mean = explain([normal, replace(normal, signal=0 * normal.signal), limbs], statements, "IMI")
     assert (mean.recordings, len(mean.left_out)) == (2, 1)
     assert mean.score == pytest.approx(np.mean([own.score for own in each]))

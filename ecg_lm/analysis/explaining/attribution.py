@@ -12,17 +12,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import logit
 from torch import Tensor
 from transformers import PreTrainedModel
 
 from ...models.base import EcgConfig
-from ...models.losses import REGRESSION, SINGLE_LABEL
+from ...models.losses import SINGLE_LABEL
 from ...pipelines.base import CLASSIFIER_BATCH_TOKENS, LANGUAGE_BATCH_TOKENS
 from ...pipelines.classification import decide, saved_thresholds, squash
-from ...signal.conditioning import WORKING_RATE
 from ...tokenization.wave.fields import COMPONENTS, TEMPLATE_LEAD, FieldTable
-from ...tokenization.wave.measuring import BEFORE, POINTS, SPANS
+from ...tokenization.wave.measuring import POINTS, SPANS
 from .reference import Lead, TemplateCoder, Word, bin_centres, reference_ids, reference_word, split_words
 
 STEPS = (24, 96)  # along the path; the second is tried where the first leaves too much of the score unexplained
@@ -36,12 +34,6 @@ _BETWEEN_FIELDS = ("REST", "CYCLE", "STEADY")
 # unlike the earlier ones, as an ectopic beat is.
 _SHAPE_SPANS = SPANS | {"SIZE": SPANS["QRS"], "WIDTH": SPANS["QRS"]}
 _LEAST_MATCH = np.arctanh(0.8)  # of `QMATCH`
-
-_MOST_MOVES = 16
-_STRIDE = (0.15, 0.5)  # the least and the most of one move, in SD of the point that moves most
-# How alike two points of a beat move. A change is about 2 points wide in the complex, and 6 elsewhere.
-_PACE = np.cumsum(np.where(np.abs(np.arange(POINTS) - BEFORE) < 0.06 * WORKING_RATE, 1 / 2, 1 / 6))
-_LIKENESS = np.exp(-((_PACE[:, None] - _PACE) ** 2) / 2)
 
 
 @dataclass
@@ -68,7 +60,7 @@ class Evidence:
 
 
 @contextmanager
-def _gradients() -> Iterator[None]:
+def gradients() -> Iterator[None]:
     """Whatever the caller's mode. cuDNN has no gradients for a recurrent layer that is not being trained."""
     with torch.inference_mode(False), torch.enable_grad(), torch.backends.cudnn.flags(enabled=False):
         yield
@@ -83,7 +75,7 @@ class Scorer:
             the encoders, and the best straight line for a model that learned its own table.
     """
 
-    @_gradients()
+    @gradients()
     def __init__(self, model: PreTrainedModel, table: FieldTable, problem_type: str, output: int) -> None:
         self.model, self.table, self.problem_type, self.output = model, table, problem_type, output
         self.coder = TemplateCoder(table)
@@ -140,9 +132,9 @@ class Window:
 
     def lead_beats(self, ids: np.ndarray) -> np.ndarray:
         """`(leads, POINTS)`: the mean of each lead's template beats, in these ids or in changed ones."""
-        return self._by_lead(self.coder.beats(ids[self.value_positions])) / np.bincount(self.lead_of_word)[:, None]
+        return self.by_lead(self.coder.beats(ids[self.value_positions])) / np.bincount(self.lead_of_word)[:, None]
 
-    def _by_lead(self, rows: np.ndarray) -> np.ndarray:
+    def by_lead(self, rows: np.ndarray) -> np.ndarray:
         """From a row for each template word to their sum for each lead."""
         sums = np.zeros((len(self.leads), rows.shape[1]))
         np.add.at(sums, self.lead_of_word, rows)
@@ -157,7 +149,7 @@ class Window:
                 vectors[word.positions] = beat.sum(0) / len(word.positions)
         return vectors
 
-    def _template_vectors(self, beats: Tensor) -> Tensor:
+    def template_vectors(self, beats: Tensor) -> Tensor:
         """From `(batch, words, POINTS)` to the part of `(batch, tokens, size)` that follows from the template beats."""
         mean, axes, spread = map(self.scorer.tensor, (self.coder.mean, self.coder.axes, self.coder.spread))
         sizes = (beats.amax(2, keepdim=True) - beats.amin(2, keepdim=True)).clamp(min=_LEAST_SIZE)
@@ -166,18 +158,18 @@ class Window:
         vectors[:, self.value_positions] = values[..., None] * self.scorer.slopes
         return vectors
 
-    @_gradients()
+    @gradients()
     def evidence(self, steps: tuple[int, ...] = STEPS) -> Evidence:
         from captum.attr import IntegratedGradients  # it imports pyplot
 
         scorer, both = self.scorer, (self.reference_ids, self.ids)
         beats = scorer.tensor(np.stack([self.coder.beats(ids[self.value_positions]) for ids in both]))
         vectors = torch.stack([self._reference_vectors(), scorer.embeddings[self.ids]])
-        start, end = vectors - self._template_vectors(beats)
+        start, end = vectors - self.template_vectors(beats)
 
         def score_at(beats: Tensor, progress: Tensor) -> Tensor:
             """`progress`, `(batch, tokens)`, takes what the beats leave of each embedding from `start` to `end`."""
-            mixed = self._template_vectors(beats) + torch.lerp(start, end, progress[..., None])
+            mixed = self.template_vectors(beats) + torch.lerp(start, end, progress[..., None])
             return scorer.scores(scorer.logits(self.ids, mixed, self.covariates))
 
         with torch.no_grad():
@@ -201,7 +193,7 @@ class Window:
         share = unexplained / max(np.abs(of_points).sum() + np.abs(of_tokens).sum(), np.finfo(float).eps)
         own, reference = self.lead_beats(self.ids), self.lead_beats(self.reference_ids)
         along, rhythm = self._placed(of_tokens + share * np.abs(of_tokens), own - reference)
-        along += self._by_lead(of_points + share * np.abs(of_points))
+        along += self.by_lead(of_points + share * np.abs(of_points))
         return Evidence(score, reference_score, self.leads, own, reference, self.sized, along, rhythm)
 
     def _shape_spans(self, word: Word) -> dict[str, slice]:
@@ -232,46 +224,3 @@ class Window:
                 else:
                     rhythm[VARIATION if word.kind == "beat_lead" else TIMING][word.group] += value
         return along, rhythm
-
-    @_gradients()
-    def moved_ids(self, reference_score: float) -> np.ndarray | None:
-        """The ids with the template beats moved until the answer changes, or None if it does not.
-
-        A class changes at the model's threshold, and a value when it reaches the reference's. Each move follows the
-        gradient, and every try is made of real tokens.
-        """
-        if not self.leads:
-            return None
-        scorer, ids = self.scorer, self.ids.copy()
-        beats = self.coder.beats(ids[self.value_positions])
-        is_value = scorer.problem_type == REGRESSION
-        goal = reference_score if is_value else logit(saved_thresholds(scorer.model.config)[scorer.output])
-        began_above = None
-        for _ in range(_MOST_MOVES):
-            points = scorer.tensor(beats[None]).requires_grad_()
-            following = self._template_vectors(points)  # it adds nothing to the tokens' embeddings but a gradient
-            logits = scorer.logits(ids, scorer.embeddings[ids] + (following - following.detach()), self.covariates)
-            score = scorer.scores(logits)[0]
-            above = score.item() > goal if is_value else bool(scorer.says_so(logits)[0])
-            began_above = above if began_above is None else began_above
-            if above != began_above:
-                return ids
-            slope = self._by_lead(torch.autograd.grad(score, points)[0][0].cpu().numpy())
-            if not slope.any():
-                break
-            direction = self._plain_direction(slope, np.ptp(self.lead_beats(ids), axis=1, keepdims=True))
-            stride = np.clip(abs(score.item() - goal) / (slope * direction).sum(), *_STRIDE)
-            beats += (-stride if above else stride) * direction[self.lead_of_word]
-            ids[self.value_positions] = self.coder.ids(beats, self.sized)
-        return None
-
-    def _plain_direction(self, slope: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """From the score's `(leads, POINTS)` gradient to an uphill change of at most one SD at any point.
-
-        The gradient itself spreads ripples too fine to see over every lead. This change is as smooth as waves are, and
-        mostly in the leads where it does most.
-        """
-        spread = sizes * np.linalg.norm(self.coder.spread[:, None] * self.coder.axes, axis=0)
-        smooth = (slope * spread) @ _LIKENESS
-        smooth *= (smooth * slope * spread).sum(axis=1, keepdims=True)
-        return spread * smooth / np.abs(smooth).max()

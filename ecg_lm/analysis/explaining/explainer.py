@@ -1,6 +1,6 @@
 """From a tokenized recording to an `Explanation`: which label, which window, and what its evidence means."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from ...errors import EcgError
 from ...io.leads import preferred_order
 from ...io.recording import BeatTimes, Source
 from ...models.losses import REGRESSION
+from ...models.survival import is_survival
 from ...pipelines import DEFAULT_MODELS, DELINEATION, load_pipeline
 from ...pipelines.base import run_windows
 from ...pipelines.classification import decide, saved_thresholds, squash
@@ -37,6 +38,7 @@ from .explanation import (
     Strip,
     contribution_table,
 )
+from .moving import moved_ids
 from .reference import Lead, bin_centres, reference_ids
 
 _MEASURED_SECONDS = (0.5, 0.9)  # before and after a beat's centre; room for the longest cycle that is measured
@@ -75,7 +77,7 @@ class Explainer:
 
     def logits(self, case: Case) -> np.ndarray:
         """`(windows, labels)`."""
-        options = {} if case.covariates is None else {"covariates": case.covariates}
+        options: dict[str, Any] = {} if case.covariates is None else {"covariates": case.covariates}
         outputs = run_windows(self.model, case.ids, case.spans, **options)
         return np.concatenate([output.logits.float().cpu().numpy() for _, output in outputs])
 
@@ -83,21 +85,19 @@ class Explainer:
         """`(windows, labels)`, True for the classes that the model gives at its thresholds."""
         return decide(squash(logits, self.problem_type), saved_thresholds(self.model.config), self.problem_type)
 
-    def telling_label(self, cases: Iterable[Case]) -> str:
-        """Of the classes that the model gives, the one that it gives the reference least; or the first value.
+    def telling_label(self, cases: Sequence[Case], logits: np.ndarray | None = None) -> str:
+        """Of the classes that the model gives, the one whose probability most exceeds the reference's.
 
-        The likeliest class would mostly be one that needs no explaining, such as sinus rhythm.
+        The likeliest class would mostly be one that needs no explaining, such as sinus rhythm. Of values, it is the
+        first. `logits`, `(rows, labels)`, are those of the cases, if they are known.
         """
         if self.problem_type == REGRESSION or len(self.labels) == 1:
             return self.labels[0]
-        given, gains = np.zeros(len(self.labels), bool), np.zeros(len(self.labels))
-        for case in cases:
-            start, stop = case.spans[0]
-            ids = reference_ids(self.table, case.ids[start:stop])
-            logits, reference = self.logits(case), self.logits(case._replace(ids=ids, spans=[(0, len(ids))]))
-            given |= self.answers(logits).any(axis=0)
-            gains += (squash(logits, self.problem_type) - squash(reference, self.problem_type)).mean(axis=0)
-        return self.labels[np.lexsort((gains, given))[-1]]
+        logits = np.concatenate([self.logits(case) for case in cases]) if logits is None else logits
+        ids = reference_ids(self.table, cases[0].ids[slice(*cases[0].spans[0])])
+        reference = self.logits(cases[0]._replace(ids=ids, spans=[(0, len(ids))]))
+        gains = (squash(logits, self.problem_type) - squash(reference, self.problem_type)).mean(axis=0)
+        return self.labels[np.lexsort((gains, self.answers(logits).any(axis=0)))[-1]]
 
     def _telling_window(self, case: Case, label: str) -> tuple[int, list[str]]:
         """Of a long recording: where a class is likeliest, or a value is nearest to its mean. And a note of that."""
@@ -135,13 +135,15 @@ class Explainer:
         if self.problem_type != REGRESSION:
             answers = self.answers(self.logits(case._replace(spans=[(start, stop)])))
             explanation.is_answer = bool(answers[0, self.labels.index(label)])
-        if not explanation.rests_on_rhythm and (moved := window.moved_ids(found.reference_score)) is not None:
+        if not explanation.rests_on_rhythm and (moved := moved_ids(window, found)) is not None:
             explanation.moved = dict(zip(names, window.lead_beats(moved), strict=True))
         return explanation
 
     @property
     def scale(self) -> str:
-        return LOG_ODDS if self.problem_type != REGRESSION else "value"
+        if self.problem_type != REGRESSION:
+            return LOG_ODDS
+        return "log hazard" if is_survival(self.model.config) else "value"
 
     def _intervals(self, ids: np.ndarray) -> np.ndarray:
         """The known ones between beats, in seconds."""

@@ -189,8 +189,8 @@ def contribution_table(values: dict[tuple[str, str], float]) -> "pd.DataFrame":
     return pd.DataFrame(rows, columns=["lead", "wave", "value"])
 
 
-def mean_explanation(explanations: Iterable[Explanation]) -> Explanation | None:
-    """Of one label, holding one explanation at a time. None if there are none.
+def mean_explanation(explanations: Iterable[Explanation]) -> Explanation:
+    """Of one or more explanations of one label. It holds one at a time.
 
     A lead that a recording lacks contributes zero, so that the contributions still add up. Its beat is the mean over
     those that have it, in mV if any is.
@@ -208,8 +208,8 @@ def mean_explanation(explanations: Iterable[Explanation]) -> Explanation | None:
         for lead, own in last.leads.items():
             beats[lead, last.in_millivolts] += own
             having[lead, last.in_millivolts] += 1
-    if count < 2:
-        return last if count else None
+    if count == 1:
+        return last
     leads, in_millivolts = {}, any(sized for _, sized in having)
     for lead in [lead for lead, sized in having if sized == in_millivolts]:
         beat, reference, _ = beats[lead, in_millivolts] / having[lead, in_millivolts]

@@ -30,7 +30,7 @@ Member = tuple[Name, Callable[[], Any]]  # a recording's name, and what gives it
 _LABEL_SAMPLE = 32  # a cohort's first recordings, by which its label is chosen if none is given
 
 
-def read_case(pipeline: EcgClassificationPipeline, recording: RecordingLike | BeatTimes, **options: Any) -> Case:
+def read_case(pipeline: EcgClassificationPipeline, recording: Any, **options: Any) -> Case:
     """Open, examine and tokenize a recording just as the pipeline does, with its `options`."""
     inputs, config = pipeline.preprocess(recording, **options), pipeline.model.config
     source = inputs["recording"]
@@ -152,8 +152,8 @@ def _explain_cohort(
 
     cases = usable()
     sample = list(islice(cases, _LABEL_SAMPLE))
+    if not sample:
+        raise EcgError(f"No recording could be used. {left_out[0]}")
     label = label or explainer.telling_label(sample)
     mean = mean_explanation(explainer(case, label, in_full=False) for case in chain(sample, cases))
-    if mean is None:
-        raise EcgError(f"No recording could be used. {left_out[0]}")
     return replace(mean, left_out=left_out)
