@@ -211,6 +211,7 @@ def test_a_long_recording_is_explained_where_the_label_is_likeliest(statements):
     found = explain(np.concatenate(parts), statements, "AFIB", sampling_rate=250, leads=["II"])
     assert 17 < found.strip.edges[0] < found.strip.edges[-1] < 35
     assert "highest probability" in found.notes[0]
+    assert found.headline().startswith("AFIB, from ")
     assert adds_up(found)
 
 
@@ -283,3 +284,16 @@ def test_labels_and_names_in_a_picture_stay_text(tokenizer, normal, tmp_path):
     found = explain(recording, new_pipeline("encoder_v2", tokenizer, [odd]))
     write_explanation(found, tmp_path / "why.svg", f"{odd}\x1b\udce9.csv")
     assert "<script>" not in (tmp_path / "why.svg").read_text(encoding="utf-8")
+
+
+def test_a_survival_model_is_explained_as_a_log_hazard(tokenizer, infarct):
+    pipeline = new_pipeline("encoder_v2", tokenizer, ["death"], survival={})
+    found = explain(infarct, pipeline)
+    assert found.headline().startswith("death: log hazard ")
+    assert found.score == pytest.approx(scores(pipeline, infarct)["death"], abs=1e-4)
+    assert adds_up(found)
+
+
+def test_the_shipped_rhythm_model_finds_fibrillation_in_the_rhythm():
+    found = explain(synthetic(20, 110, irregular=True)[0], "rhythm", sampling_rate=250)
+    assert (found.label, *top(found)) == ("af", "all", "rhythm")

@@ -127,7 +127,7 @@ class Explainer:
         explanation = Explanation(
             label, self.scale, found.score, found.reference_score, contribution_table(values), leads, found.sized, edges
         )
-        explanation = replace(explanation, notes=notes, leads_read=list(case.leads))
+        explanation = replace(explanation, of_part=len(case.spans) > 1, notes=notes, leads_read=list(case.leads))
         if not in_full:
             return explanation
         explanation.rhythm = self._rhythm_words(found, window)

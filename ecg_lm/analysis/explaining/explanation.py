@@ -25,6 +25,7 @@ _LONGEST_PR = 0.2  # seconds; so long before the next complex, the next P wave m
 _SMOOTHING = 0.012  # seconds; the components ripple, and so does their evidence
 _LEAST_TOLD = 0.25  # of the largest contribution
 _MOST_TOLD = 3
+_ONE_WINDOW_EACH = "A long recording counts with one window: where a class is likeliest, or a value nearest its mean."
 
 
 class Edges(NamedTuple):
@@ -95,6 +96,7 @@ class Explanation:
             and for a cohort.
         strip: The time that was explained, with the rhythm's evidence for each beat. None for a cohort.
         is_answer: Whether the class is the model's answer at its thresholds. None for a value, and for a cohort.
+        of_part: Whether the score is that of one window of a longer recording; in a cohort, of any recording.
         notes: What else the reader must know, such as which part of a long recording this is.
         leads_read: All the leads that the model read.
         recordings: How many the mean is over.
@@ -113,6 +115,7 @@ class Explanation:
     moved: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     strip: Strip | None = field(default=None, repr=False)
     is_answer: bool | None = None
+    of_part: bool = False
     notes: list[str] = field(default_factory=list)
     leads_read: list[str] = field(default_factory=list, repr=False)
     recordings: int = 1
@@ -130,6 +133,8 @@ class Explanation:
     def headline(self) -> str:
         """The score beside the reference's."""
         subject = self.label if self.recordings == 1 else f"{self.label}, mean of {self.recordings:,} recordings"
+        if self.of_part and self.strip:
+            subject += f", from {self.strip.edges[0]:,.0f} to {self.strip.edges[-1]:,.0f} s"
         if self.scale != LOG_ODDS:
             scale = "" if self.scale == "value" else f"{self.scale} "
             return f"{subject}: {scale}{self.score:.4g}, against {self.reference_score:.4g} for the reference"
@@ -198,9 +203,10 @@ def mean_explanation(explanations: Iterable[Explanation]) -> Explanation:
     count, totals, leads_read = 0, np.zeros(2 + len(Edges._fields)), dict[str, None]()
     values = defaultdict[tuple[str, str], float](float)
     beats = defaultdict[tuple[str, bool], np.ndarray](lambda: np.zeros((len(LeadBeat._fields), len(TIMES))))
-    having = Counter[tuple[str, bool]]()
+    having, of_part = Counter[tuple[str, bool]](), False
     for last in explanations:
         count += 1
+        of_part |= last.of_part
         totals += (last.score, last.reference_score, *last.edges)
         leads_read |= dict.fromkeys(last.leads_read)
         for lead, wave, value in last.contributions.itertuples(index=False):
@@ -217,4 +223,5 @@ def mean_explanation(explanations: Iterable[Explanation]) -> Explanation:
     score, reference_score, *edges = (totals / count).tolist()
     table = contribution_table({key: value / count for key, value in values.items()})
     mean = Explanation(last.label, last.scale, score, reference_score, table, leads, in_millivolts, Edges(*edges))
-    return replace(mean, leads_read=[*leads_read], recordings=count)
+    notes = [_ONE_WINDOW_EACH] * of_part
+    return replace(mean, of_part=of_part, notes=notes, leads_read=[*leads_read], recordings=count)
