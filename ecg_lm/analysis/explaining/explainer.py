@@ -28,9 +28,11 @@ from ..measurements import find_boundaries
 from .attribution import BETWEEN, STEPS, TIMING, VARIATION, Evidence, Scorer, Window
 from .explanation import (
     ALL_LEADS,
+    LOG_HAZARD,
     LOG_ODDS,
     RHYTHM,
     TIMES,
+    VALUE,
     WAVE_NAMES,
     Edges,
     Explanation,
@@ -143,7 +145,7 @@ class Explainer:
     def scale(self) -> str:
         if self.problem_type != REGRESSION:
             return LOG_ODDS
-        return "log hazard" if is_survival(self.model.config) else "value"
+        return LOG_HAZARD if is_survival(self.model.config) else VALUE
 
     def _intervals(self, ids: np.ndarray) -> np.ndarray:
         """The known ones between beats, in seconds."""

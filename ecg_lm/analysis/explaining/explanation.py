@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 TIMES = np.arange(-BEFORE, AFTER + 1) / WORKING_RATE  # of a template beat's points, in seconds from its centre
 WAVE_NAMES = {"P": "the P wave", "QRS": "the QRS complex", "ST": "the ST segment", "T": "the T wave"}
 RHYTHM, ALL_LEADS = "rhythm", "all"
-LOG_ODDS = "log odds"
+LOG_ODDS, VALUE, LOG_HAZARD = "log odds", "value", "log hazard"
 
 _ST_SHARE = 0.4  # of the time from the end of the complex to the end of T; about 120 ms at rest
 _LONGEST_PR = 0.2  # seconds; so long before the next complex, the next P wave may have begun
@@ -136,7 +136,7 @@ class Explanation:
         if self.of_part and self.strip:
             subject += f", from {self.strip.edges[0]:,.0f} to {self.strip.edges[-1]:,.0f} s"
         if self.scale != LOG_ODDS:
-            scale = "" if self.scale == "value" else f"{self.scale} "
+            scale = "" if self.scale == VALUE else f"{self.scale} "
             return f"{subject}: {scale}{self.score:.4g}, against {self.reference_score:.4g} for the reference"
         odds = f"log odds {self.score:+.1f}, against {self.reference_score:+.1f} for the reference"
         if self.is_answer is None:
@@ -155,10 +155,11 @@ class Explanation:
     def sentences(self) -> list[str]:
         """One for each of those."""
         up, down = ("for", "against") if self.scale == LOG_ODDS else ("raising", "lowering")
+        subject = f"the hazard of {self.label}" if self.scale == LOG_HAZARD else self.label
         lines, last = [], None
         for lead, wave, value in self.told():
             side = up if value > 0 else down
-            opening = "then" if side == last else f"most {side} {self.label}"
+            opening = "then" if side == last else f"most {side} {subject}"
             lines.append(f"{opening}: {self._describe(lead, wave, value)} ({self.signed(value)})")
             last = side
         return lines
