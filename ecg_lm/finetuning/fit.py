@@ -185,7 +185,8 @@ def _probe(
     held_out = problem.pooled(problem.out_of_fold(probe(features)))[problem.scored].numpy()
     whole = torch.zeros(model.classifier.in_features, *probe.bias.shape).index_copy(0, columns, probe.weight)
     first, final = (Probe(whole, probe.bias).model(index) for index in (-2, -1))
-    return _Probed(first, final, list(map(probe.model(-2), found)), held_out, truth[problem.scored.numpy()])
+    logits = [probe.model(-2)(rows) for rows in found]
+    return _Probed(first, final, logits, held_out, truth[problem.scored.numpy()])
 
 
 def _kind(config: PreTrainedConfig) -> str:

@@ -62,7 +62,8 @@ def _blocks(leads: dict[str, LeadColumns]) -> Iterator[Sequence[Part]]:
         return [[leads[name] for name in group] for group in found if group]
 
     yield from ([lead.state] for lead in leads.values())  # those of a region together added nothing
-    for group in among(*zip(leads), *_REGIONS, *_PLANES, LEADS):
+    alone = [[name] for name in leads]
+    for group in among(*alone, *_REGIONS, *_PLANES, LEADS):
         yield [lead.template for lead in group]
     for group in among(*_REGIONS, *_PLANES, LEADS):
         yield from zip(*(lead.waves() for lead in group), strict=True)

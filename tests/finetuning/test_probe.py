@@ -97,4 +97,4 @@ def test_a_rare_class_that_is_weighed_up_makes_the_loss_noisier(kind):
     each.class_weights = torch.tensor([1.0, 5.0])
     logits = torch.tensor([0, np.log(50 / 290)]).float().repeat(ROWS, 1).requires_grad_()  # the best without features
     (slopes,) = torch.autograd.grad(each.held_out_loss(logits), logits)
-    assert each.slope_noise[1] == pytest.approx(slopes[:, 1].norm(), rel=1e-3)
+    assert each.slope_noise[1].item() == pytest.approx(slopes[:, 1].norm().item(), rel=1e-3)
