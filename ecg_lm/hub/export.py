@@ -25,6 +25,7 @@ from ..tokenization.vocabulary import CLS_ID, RESERVED
 
 _OUTPUTS = {"logits", "waveform", "last_hidden_state", "pooler_output", "lead_states", "lead_mask"}
 _TRACED, _CHECKED = (2, 64), ((1, 37), (3, 301))  # batch sizes and lengths
+_TOKENS_A_BEAT = 150  # more than a random beat has, so that each step follows one that exists
 _TOLERANCE = 1e-3  # of the largest output
 
 
@@ -62,7 +63,7 @@ def _random_inputs(config: PreTrainedConfig, vocabulary_size: int, batch: int, l
     inputs = {"input_ids": ids * mask, "attention_mask": mask.astype(np.int64)}
     if hasattr(config, "context_size"):
         inputs["context"] = rng.normal(size=(batch, 2 * length, config.context_size)).astype(np.float32)
-        inputs["step_beats"] = np.sort(rng.integers(2, size=(batch, 2 * length)))
+        inputs["step_beats"] = np.sort(rng.integers(1 + length // _TOKENS_A_BEAT, size=(batch, 2 * length)))
     return {name: torch.from_numpy(values) for name, values in inputs.items()}
 
 
