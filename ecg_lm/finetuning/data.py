@@ -17,6 +17,7 @@ from .records import TASKS, LabelledData, Reading, Record, RecordWarnings, read_
 from .tables import Table
 
 _LONGEST_BEAT = 2.0  # seconds
+_KEPT_BYTES = 2**28  # of signals, which training then need not read from their files again
 
 
 def read_labels(
@@ -50,7 +51,7 @@ def read_labels(
 
 def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple[Record, Source]]:
     """Each record that can be used, with its recording. The others are added to the `problems`."""
-    notes = RecordWarnings(data.warned)
+    notes, room = RecordWarnings(data.warned), _KEPT_BYTES if data.trains else 0
     found = [record for record in data.records if record.source]
     for record in found:
         usable = None
@@ -67,6 +68,8 @@ def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple
                     raise EcgError(doubt)
                 record.has_size = source.unit is not None
                 examine(source).warned()
+                if record.path and record.part is None and source.signal.nbytes <= room:
+                    record.kept, room = source, room - source.signal.nbytes
             if record.path is None:
                 record.checksum = digest(
                     [source.signal if isinstance(source, Recording) else source.peaks, record.rate]

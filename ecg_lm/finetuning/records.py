@@ -93,6 +93,7 @@ class Record:
         subgroups: Its value in each column by which scores are repeated.
         traits: What cohorts are compared by; and its `hash` is how a model's folder knows it again.
         open: Takes what `source` gives, as `as_source` does.
+        kept: What `read` gave, if there was room to keep it.
         warnings: What is wrong with the recording.
     """
 
@@ -125,10 +126,13 @@ class Record:
     traits: dict[str, float] = field(default_factory=dict)
     hash: str = ""
     open: Callable[..., Source] = as_source
+    kept: Source | None = None
     warnings: tuple[str, ...] = ()
 
     def read(self) -> Source:
         """The recording or its beat times, or the labelled part."""
+        if self.kept is not None:
+            return self.kept
         assert self.source
         source = self.open(self.source(), sampling_rate=self.sampling_rate, lead=self.lead, unit=self.unit)
         if self.part is None:

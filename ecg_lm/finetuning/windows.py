@@ -27,10 +27,10 @@ from ..pipelines.windows import has_enough_beats, middle_tokens
 from ..quiet import say
 from ..tokenization.encoding import Tokens, with_special_tokens
 from ..training.batches import Batch, Examples
-from .baselines import spectral_measures
 from .calibrate import HeldOut, Scaling, fit_scaling
 from .encoding import Encoding, leads_of
 from .fit import FOLDS, LIKELIHOOD, Fitted, announce_score, default_settings, patient_folds
+from .measures import spectral_measures
 from .probe import Linear
 from .records import Record
 
