@@ -1,5 +1,6 @@
 """From what the user gave to the checked records of a task. Every recording is read once, before any training."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from ..errors import EcgError, Problems
@@ -51,7 +52,7 @@ def read_labels(
 
 def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple[Record, Source]]:
     """Each record that can be used, with its recording. The others are added to the `problems`."""
-    notes, room = RecordWarnings(data.warned), _KEPT_BYTES if data.trains else 0
+    notes, room = RecordWarnings(data.warned), _KEPT_BYTES if data.trains else 0.0
     found = [record for record in data.records if record.source]
     for record in found:
         usable = None
@@ -68,8 +69,9 @@ def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple
                     raise EcgError(doubt)
                 record.has_size = source.unit is not None
                 examine(source).warned()
-                if record.path and record.part is None and source.signal.nbytes <= room:
-                    record.kept, room = source, room - source.signal.nbytes
+                size = getattr(source.signal, "nbytes", math.inf)  # a signal that is left in its file has none
+                if record.path and record.part is None and size <= room:
+                    record.kept, room = source, room - size
             if record.path is None:
                 record.checksum = digest(
                     [source.signal if isinstance(source, Recording) else source.peaks, record.rate]
