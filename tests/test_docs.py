@@ -8,7 +8,6 @@ import runpy
 import shlex
 import shutil
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,6 +16,7 @@ from benchmarks.cards import cards
 from benchmarks.tables import with_tables
 from ecg_lm.cli import build_parser
 from ecg_lm.io.leads import STANDARD_LEADS
+from tests.finetuning.helpers import write_cohort
 from tests.helpers import ROOT, doc_examples, python, twelve_leads, write_wfdb
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -40,6 +40,9 @@ def workspace(tmp_path, monkeypatch, toy, labelled_folder):
 @each_page
 def test_the_examples_run(page, workspace, cli):
     names = {}
+    if page.name == "study.md":
+        for seed, (hospital, patients) in enumerate({"ours": 32, "theirs": 24}.items()):
+            write_cohort(workspace / hospital, patients, seed)
     for note, language, code in doc_examples(page):
         if note == "needs a hub" or (note == "needs the databases" and not os.environ.get("ECG_LM_DATA")):
             continue  # tests/hub runs the first kind

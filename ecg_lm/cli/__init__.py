@@ -12,7 +12,7 @@ from typing import Any
 
 from .. import __version__
 from ..errors import EcgError, EcgWarning
-from . import analyze, apply, classify, embed, explain, finetune, pretrain, share, stream, train, vocabulary
+from . import analyze, apply, classify, embed, evaluate, explain, finetune, pretrain, share, stream, train, vocabulary
 from .options import complain
 
 
@@ -21,7 +21,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="ecg-lm", description=description)
     parser.add_argument("--version", action="version", version=f"ecg-lm {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (analyze, stream, classify, explain, embed, apply, vocabulary, finetune, pretrain, train, share):
+    using = (analyze, stream, classify, explain, embed, apply)
+    for module in (*using, vocabulary, finetune, evaluate, pretrain, train, share):
         module.add_commands(commands)
     return parser
 

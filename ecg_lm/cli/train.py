@@ -1,16 +1,15 @@
-"""Commands that rebuild and score the shipped checkpoints. Each also runs under `accelerate launch -m ecg_lm`."""
+"""The command that rebuilds the shipped checkpoints. It also runs under `accelerate launch -m ecg_lm`."""
 
 from argparse import Namespace
 
 from ..errors import EcgError
 from ..processes import process_state
 from ..recipes import RECIPES, load_recipe
-from ..storage import resolve_folder, write_json
+from ..storage import write_json
 from .options import (
     Commands,
     add_command,
     add_data,
-    add_json,
     add_overwrite,
     add_training,
     given,
@@ -19,7 +18,7 @@ from .options import (
 )
 
 
-def _fetch(args: Namespace) -> None:
+def fetch_databases(args: Namespace) -> None:
     from ..data import load_database
 
     if args.download:
@@ -35,7 +34,7 @@ def train(args: Namespace) -> None:
     recipe = load_recipe(args.recipe)
     if recipe.evaluate is None and process_state().num_processes > 1:
         raise EcgError(f"The {args.recipe} recipe trains no network. Run it as one process.")
-    _fetch(args)
+    fetch_databases(args)
     run_recipe(
         args.recipe, args.output, args.data, args.seed, overwrite=args.overwrite, **given(args, "epochs", "steps")
     )
@@ -46,15 +45,6 @@ def train(args: Namespace) -> None:
         show_metrics(metrics)
 
 
-def evaluate(args: Namespace) -> None:
-    """Score a checkpoint on the test splits of a recipe."""
-    score = load_recipe(args.recipe).evaluate
-    if score is None:
-        raise EcgError(f"{args.recipe} is not a model. `python -m benchmarks` measures it.")
-    _fetch(args)
-    show_metrics(score(resolve_folder(args.model or args.recipe), args.data), args.json)
-
-
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, train)
     parser.add_argument("recipe", choices=RECIPES)
@@ -62,9 +52,3 @@ def add_commands(commands: Commands) -> None:
     add_overwrite(parser)
     parser.add_argument("--steps", type=positive, help="for waves, in place of epochs")
     add_data(parser)
-
-    parser = add_command(commands, evaluate)
-    parser.add_argument("recipe", choices=RECIPES)
-    parser.add_argument("--model", help="a folder or Hub id (default: the shipped checkpoint)")
-    add_data(parser)
-    add_json(parser)
