@@ -8,6 +8,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
@@ -16,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import squareform
 from sklearn.neighbors import NearestNeighbors, radius_neighbors_graph
 from sklearn.preprocessing import normalize
-from transformers import AutoModel
+from transformers import AutoModel, PreTrainedModel
 
 from ..analysis.embedding import recording_vectors
 from ..errors import EcgWarning, Problems
@@ -25,6 +26,7 @@ from ..models.loading import load_pair
 from ..models.losses import MULTI_LABEL
 from ..quiet import say
 from ..signal.conditioning import condition
+from ..tokenization.base import EcgTokenizer
 from ..tokenization.batching import in_batches
 from .cohort import hash_of, traits_of
 from .records import LabelledData, Record
@@ -60,8 +62,9 @@ def group_records(data: LabelledData, recordings: Iterable[tuple[Record, Source]
             record.hash = hash_of(fingerprints[-1])
             record.traits = traits_of(_middle(source, _TRAIT_SECONDS) if isinstance(source, Recording) else source)
         if not data.patients_are_known:
-            new = {r.group: source for r, source in batch if r.group not in embedded and isinstance(source, Recording)}
-            embedded |= zip(new, embed_people(list(new.values())), strict=True)
+            new = {r.group: (r, s) for r, s in batch if r.group not in embedded and isinstance(s, Recording)}
+            vectors = embed_people([source for _, source in new.values()], [record for record, _ in new.values()])
+            embedded |= zip(new, vectors, strict=True)
     if problems.found or not records:
         return
 
@@ -175,16 +178,27 @@ def copy_labels(fingerprints: np.ndarray) -> np.ndarray:
 # One person
 
 
-def embed_people(sources: Sequence[Source]) -> list[np.ndarray]:
-    """For each, a unit vector from both encoders, of which each errs on other people. It is zero without beats."""
+@cache
+def _encoders() -> list[tuple[PreTrainedModel, EcgTokenizer]]:
+    return [load_pair(name, AutoModel) for name in _ENCODERS]
+
+
+def embed_people(sources: Sequence[Source], records: Sequence[Record] = ()) -> list[np.ndarray]:
+    """For each, a unit vector from both encoders, of which each errs on other people. It is zero without beats.
+
+    Those of their `records` that were tokenized whole keep their tokens, unless there was something to warn of.
+    """
     if not sources:
         return []
-    encoders = [load_pair(name, AutoModel) for name in _ENCODERS]
+    models, (tokenizer, *_) = zip(*_encoders(), strict=True)
     excerpts = [_middle(source, _EXCERPT_SECONDS) if isinstance(source, Recording) else source for source in sources]
-    with warnings.catch_warnings(action="ignore", category=EcgWarning):
-        batch = encoders[0][1].encode_batch(excerpts)
+    with warnings.catch_warnings(record=True, action="always", category=EcgWarning) as caught:
+        batch = tokenizer.encode_batch(excerpts)
+    for record, tokens in zip(records, batch, strict=False):
+        if record.kept is not None and record.duration <= _EXCERPT_SECONDS and not caught:
+            record.tokens = {tokenizer.vocabulary.fingerprint: tokens}
     windows = [[tokens.ids] for tokens in batch]
-    vectors = normalize(np.hstack([normalize(recording_vectors(model, windows)) for model, _ in encoders]))
+    vectors = normalize(np.hstack([normalize(recording_vectors(model, windows)) for model in models]))
     return [vector * (len(tokens.peaks) > 1) for vector, tokens in zip(vectors, batch, strict=True)]
 
 

@@ -17,6 +17,7 @@ from ..io.read import as_source
 from ..io.recording import BeatTimes, Recording, Source
 from ..pipelines.inputs import length_of
 from ..quiet import say
+from ..tokenization.encoding import Tokens
 from .tables import FIX_ROWS, Table, name_of, natural_key, number_of
 
 DEFAULT_BASE = "base-v2"
@@ -93,7 +94,7 @@ class Record:
         subgroups: Its value in each column by which scores are repeated.
         traits: What cohorts are compared by; and its `hash` is how a model's folder knows it again.
         open: Takes what `source` gives, as `as_source` does.
-        kept: What `read` gave, if there was room to keep it.
+        kept: What `read` gave, if there was room to keep it; and any `tokens` of that, by vocabulary.
         warnings: What is wrong with the recording.
     """
 
@@ -127,6 +128,7 @@ class Record:
     hash: str = ""
     open: Callable[..., Source] = as_source
     kept: Source | None = None
+    tokens: dict[str, Tokens] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 
     def read(self) -> Source:
