@@ -37,7 +37,8 @@ _FINGERPRINT_RATE, _FINGERPRINT_LOWPASS, _FINGERPRINT_SIZE = 50.0, 20.0, 500
 _COPY_DISTANCE = 0.2  # which is a correlation of 0.98
 _COPY_INTERVAL_ERROR = 0.002  # seconds, as a root mean square
 _FEWEST_INTERVALS = 5
-_TRAIT_SECONDS = 10
+
+_TRAIT_SECONDS, _TRAIT_SAMPLE = 10, 250  # of a recording; and the recordings, evenly spread, that describe a cohort
 
 # One person. Two embeddings' cosine distance counts relative to how far each lies from the rest of the cohort, since
 # normal ECGs resemble each other far more than abnormal ones do.
@@ -60,7 +61,8 @@ def group_records(data: LabelledData, recordings: Iterable[tuple[Record, Source]
             records.append(record)
             fingerprints.append(fingerprint(source))
             record.hash = hash_of(fingerprints[-1])
-            record.traits = traits_of(_middle(source, _TRAIT_SECONDS) if isinstance(source, Recording) else source)
+            if len(records) % max(1, len(data.records) // _TRAIT_SAMPLE) == 0:
+                record.traits = traits_of(_middle(source, _TRAIT_SECONDS) if isinstance(source, Recording) else source)
         if not data.patients_are_known:
             new = {r.group: (r, s) for r, s in batch if r.group not in embedded and isinstance(s, Recording)}
             vectors = embed_people([source for _, source in new.values()], [record for record, _ in new.values()])
