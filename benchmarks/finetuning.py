@@ -56,7 +56,7 @@ def finetune_age() -> Iterator[Table]:
         data = load_database(name, split="all", **options).filter(lambda age: age > 0, input_columns="age")
         data = data.select_columns(["array", "sampling_rate", "leads", "patient", "age"])
         with tempfile.TemporaryDirectory() as folder:
-            test = finetune(data, folder, task="regression", label_column="age", folds=3)["test"]
+            test = finetune(data, folder, task="regression", label_column="age", folds=3, unit="mV")["test"]
         rows.append(
             {"Data": name, "Records": len(data), "Mean error, years": with_interval(test, "mae", 1)}
             | {"Baseline": f"{test['baseline']['mae']:.1f}", "Guessing the mean": f"{test['mean_guess_mae']:.1f}"}
