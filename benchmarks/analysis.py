@@ -1,4 +1,4 @@
-"""`analyze`: its HRV figures, and its time and memory. Run the timed ones on a quiet machine."""
+"""`analyze`: its HRV figures, and its memory on a long recording."""
 
 import os
 import subprocess
@@ -20,8 +20,7 @@ from ecg_lm.data.database import Row
 from ecg_lm.data.holter import BEAT_LABELS, rhythm_at
 from ecg_lm.errors import require
 
-from . import jobs
-from .measure import HOLTER_RATE, holter, measure
+from .measure import HOLTER_RATE, holter
 from .tables import Table
 
 # Our figures, and NeuroKit2's names for them.
@@ -32,7 +31,6 @@ _FIGURES = {
     "pnn50_percent": "pNN50",
 }
 _SINUS_SHARE = 0.95
-_FOLDER_RECORDS = 1000
 _GAIN = 200  # counts a mV
 
 
@@ -84,10 +82,9 @@ def hrv() -> Iterator[Table]:
     )
 
 
-def _command(*arguments: str | Path, threads: int) -> tuple[float, float]:
-    """The seconds and the peak megabytes of `ecg-lm analyze` in a new process."""
+def _peak_megabytes(*arguments: str | Path, threads: int) -> float:
+    """The peak megabytes of `ecg-lm analyze` in a new process."""
     command = [sys.executable, "-m", "ecg_lm", "analyze", "--json", *arguments]
-    started = time.perf_counter()
     quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     process = subprocess.Popen(command, env=os.environ | {"OMP_NUM_THREADS": str(threads)}, **quiet)
     watched = require("psutil", "peers").Process(process.pid)
@@ -97,7 +94,7 @@ def _command(*arguments: str | Path, threads: int) -> tuple[float, float]:
         time.sleep(0.02)
     if process.returncode:
         raise RuntimeError(f"{command} failed")
-    return time.perf_counter() - started, peak / 1e6
+    return peak / 1e6
 
 
 def _write_record(path: Path, signal: np.ndarray, rate: float, leads: list[str], repeats: int = 1) -> Path:
@@ -111,37 +108,15 @@ def _write_record(path: Path, signal: np.ndarray, rate: float, leads: list[str],
     return path.with_suffix(".hea")
 
 
-def analyze_day() -> Iterator[Table]:
-    peer = measure(jobs.sleepecg_peaks, 24)
-    ours = measure(jobs.our_analysis, 24)
-    row = {"Seconds": ours.seconds, "sleepecg's peaks": peer.seconds, "Ratio": ours.seconds / peer.seconds}
-    method = "24 h of one lead of MIT-BIH, from an array to `summary()`. Memory is beyond the input and the models."
-    yield Table("analyze-day", method, [row | {"Peak MB": round(ours.megabytes)}], 1)
-
-
 def analyze_long() -> Iterator[Table]:
     day, costs = holter(24), {}
     with tempfile.TemporaryDirectory() as folder:
         for days in (1, 10):
-            costs[days] = _command(_write_record(Path(folder, "long"), day, HOLTER_RATE, ["II"], days), threads=2)[1]
+            costs[days] = _peak_megabytes(
+                _write_record(Path(folder, "long"), day, HOLTER_RATE, ["II"], days), threads=2
+            )
     rows = [
         {"Days": days, "Peak MB": round(megabytes), "Memory against a day": megabytes / costs[1]}
         for days, megabytes in costs.items()
     ]
     yield Table("analyze-long", "The whole `ecg-lm analyze` process, on a WFDB file of one lead at 360 Hz.", rows, 2)
-
-
-def analyze_folder() -> Iterator[Table]:
-    source = list(load_database("chapman", split="all"))
-    with tempfile.TemporaryDirectory() as folder:
-        for i in range(_FOLDER_RECORDS):
-            row = source[i % len(source)]
-            _write_record(Path(folder, f"r{i}"), row["array"], row["sampling_rate"], list(row["leads"]))
-        seconds = {cores: _command(folder, threads=cores)[0] for cores in (1, 2)}
-    yield Table(
-        "analyze-folder",
-        f"The whole `ecg-lm analyze --json` process, on {_FOLDER_RECORDS:,} WFDB records of ten seconds and twelve "
-        "leads at 500 Hz (Chapman's, repeated).",
-        [{"Cores": cores, "Seconds": each, "Speed-up": seconds[1] / each} for cores, each in seconds.items()],
-        2,
-    )

@@ -17,11 +17,6 @@ def our_peaks() -> Job:
     return partial(ecg_lm.detect_r_peaks, sampling_rate=HOLTER_RATE)
 
 
-def our_analysis() -> Job:
-    analyzer = Analyzer()
-    return lambda x: analyzer(x, HOLTER_RATE).summary()
-
-
 def our_full_analysis() -> Job:
     """A summary delineates only a sample of the beats, so the rest are asked for too, as the peers do them all."""
     analyzer = Analyzer()
