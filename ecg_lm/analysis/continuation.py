@@ -1,5 +1,6 @@
 """What a causal language model expects: the beats that might follow a recording, and how unexpected each one was."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..io.leads import LeadChoice
 from ..io.recording import RecordingLike
 from ..models.loading import load_pair
 from ..models.modeling_decoder import EcgDecoderForCausalLM
+from ..models.running import one_thread_an_operation
 from ..pipelines.base import LANGUAGE_BATCH_TOKENS, run_windows, window_tokens
 from ..pipelines.inputs import leads_read, open_for, prepare_for, warn_if_implausible
 from ..storage import PathLike
@@ -69,7 +71,8 @@ def _sample(model: PreTrainedModel, past: list[int], beats: int, sampler: _Sampl
     while (left := len(past) + beats * width - len(ids)) > 0:
         prompt = torch.tensor([[CLS_ID, *ids[-shown:]]], device=model.device)
         options = {"do_sample": False, "temperature": 1.0, "max_new_tokens": min(at_once, left)}
-        made = model.generate(prompt, logits_processor=[sampler], **options)
+        with one_thread_an_operation() if isinstance(model, EcgDecoderForCausalLM) else nullcontext():
+            made = model.generate(prompt, logits_processor=[sampler], **options)
         ids += made[0, prompt.shape[1] :].tolist()
     return ids[len(past) :]
 

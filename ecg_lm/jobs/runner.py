@@ -14,11 +14,12 @@ from tqdm.auto import tqdm
 
 from .. import __version__
 from ..errors import EcgError
+from ..io.read import files_of
 from ..io.recording import Recording, Source
 from ..processes import in_processes, rank_and_count, wait_for_everyone
 from ..signal.threads import thread_count
 from ..storage import atomic_file
-from ..tokenization.batching import Attempt, Steps, attempts
+from ..tokenization.batching import Steps, attempts
 from .corpus import Corpus, Name
 from .identity import Identity, digest, files_digest
 from .progress import is_full_disk, resuming
@@ -26,6 +27,7 @@ from .tables import ERROR, FILE, RECORD, WARNING, Row, as_table, write_csv, writ
 
 _LARGEST_PART = 256  # recordings
 _FEWEST_PARTS = 32  # so that a few long recordings are shared out too
+_FULL_BATCH, _SHORT_BYTES = 64, 1_000_000  # short recordings, and the most that a file of one holds
 PER_WORKER = 500  # recordings; for one pass of a model, fewer do not repay a worker's start
 _STAMP = b"stamp"  # in a piece's metadata
 
@@ -100,6 +102,16 @@ def split_into_parts(count: int, size: int | None = None) -> list[range]:
     return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
 
+def _parts_of(corpus: Corpus) -> list[range]:
+    """Some hundreds of short recordings go in fewer parts, each of which fills a batch."""
+    parts = split_into_parts(len(corpus))
+    if len(corpus) < _LARGEST_PART or len(parts[0]) >= _FULL_BATCH:
+        return parts
+    sample = (file for part in parts for file in files_of(corpus.names[part.start].file))
+    short = all(file.is_file() and file.stat().st_size < _SHORT_BYTES for file in sample)
+    return split_into_parts(len(corpus), _FULL_BATCH) if short else parts
+
+
 class _Worker:
     """Runs a job on parts of a corpus. It can be sent to another process."""
 
@@ -127,7 +139,7 @@ def _outcomes(worker: _Worker, parts: Sequence[range], undone: int) -> Iterator[
 
 def each_outcome(corpus: Corpus, start: StartJob, per_worker: int = PER_WORKER) -> Iterator[Outcome]:
     """In the corpus's order, with a progress bar on a terminal."""
-    return _outcomes(_Worker(corpus, start, per_worker), split_into_parts(len(corpus)), len(corpus))
+    return _outcomes(_Worker(corpus, start, per_worker), _parts_of(corpus), len(corpus))
 
 
 class _PieceWriter(_Worker):
@@ -179,7 +191,7 @@ def _failures(pieces: Iterable[Path]) -> int:
 def _write_pieces(writer: _PieceWriter, tell: Callable[[Outcome], None], output: Path | None) -> int:
     """Do this process's share of the parts. The first process then joins all of them."""
     rank, ranks = rank_and_count()
-    parts = split_into_parts(len(writer.corpus))
+    parts = _parts_of(writer.corpus)
     mine = parts[rank::ranks]
     for outcome in _outcomes(writer, mine, sum(len(part) for part in mine if not writer.piece(part).exists())):
         tell(outcome)
@@ -227,8 +239,3 @@ def write_results(
         raise EcgError("Several processes cannot print one table. Give --output.")
     with tempfile.TemporaryDirectory(prefix="ecg-lm-") as temporary:
         return _write_pieces(writer(Path(temporary)), tell, None)
-
-
-def _attempt(step: Callable[[], Any]) -> tuple[Any, list[str], str | None]:  # FORWARD
-    value, notes, error = Attempt(step).then(lambda call: call())
-    return value, list(notes), str(error) if error else None

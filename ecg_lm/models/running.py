@@ -43,7 +43,7 @@ def like_lengths(lengths: Sequence[int], most_tokens: int, most_rows: int) -> It
 
 
 @contextmanager
-def _one_thread_an_operation() -> Iterator[None]:
+def one_thread_an_operation() -> Iterator[None]:
     """Our models' operations are too small to share, and on a busy machine each would wait for its slowest thread."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
@@ -70,7 +70,7 @@ def by_row(
     in_full_precision = model.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
     lengths = list(map(len, rows))
     if isinstance(model, EcgPreTrainedModel) and model.device.type == "cpu" and in_full_precision:
-        with _one_thread_an_operation():
+        with one_thread_an_operation():
             results = list(map_in_order(run, list(like_lengths(lengths, batch_tokens, _MOST_ROWS))))
     else:
         results = list(map(run, like_lengths(lengths, batch_tokens, len(rows))))

@@ -8,7 +8,7 @@ from transformers import PreTrainedModel
 
 from ..errors import EcgError
 from ..io.read import as_recording
-from ..io.recording import Recording, RecordingLike, check_one_lead
+from ..io.recording import Recording, RecordingLike, check_one_lead, signal_only
 from ..models.modeling_segmenter import check_segmenter, delineate_each
 from ..signal.faults import examine
 from ..signal.quality import each_unreadable
@@ -50,14 +50,15 @@ class EcgDelineationPipeline(EcgPipeline):
         return interval_table(found["waves"], found["recording"].sampling_rate, found["unreadable"])
 
     def preprocess(self, input_: RecordingLike, all_leads: bool = False, **options: Any) -> Case:  # type: ignore[override]
-        recording = as_recording(input_, **options) if all_leads else open_for(self.model.config, input_, **options)
         if all_leads:
+            recording = as_recording(input_, **options)
             if len(recording.leads) == 1 and options.get("lead") is not None:
                 raise EcgError("`lead` keeps one lead and `all_leads` reads every one. Pass only one of the two.")
             recording = examine(recording).warned()
         else:
-            check_one_lead(recording, options.get("lead"), "Without all_leads=True, delineation")
-            recording = self.prepared(recording)
+            opened = open_for(self.model.config, input_, **options)
+            check_one_lead(opened, options.get("lead"), "Without all_leads=True, delineation")
+            recording = signal_only(self.prepared(opened))
         lead = recording.select()
         chosen = recording.leads.index(lead.leads[0])
         others = [recording.select(i) for i in range(len(recording.leads)) if i != chosen] if all_leads else []

@@ -4,7 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -33,9 +33,17 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """Our products are too small to share, and BLAS's spare threads would spin on the cores that ours need."""
-    return _blas().limit(limits=1)
+    shared = [(library, count) for library in _blas().lib_controllers if (count := library.num_threads) != 1]
+    for library, _ in shared:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, count in shared:
+            library.set_num_threads(count)
 
 
 def map_in_order(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:

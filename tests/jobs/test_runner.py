@@ -92,3 +92,10 @@ def test_a_full_disk_is_no_fault_of_a_recording(folder):
         write(Seconds(OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))), folder / "rows.csv")
     write(job := Seconds(), folder / "rows.csv")
     assert job.batches == [[10]]
+
+
+def test_many_short_recordings_fill_their_batches_and_long_ones_are_shared_out(monkeypatch):
+    corpus = Corpus(FILES * 100)
+    assert [len(part) for part in runner._parts_of(corpus)] == [64, 64, 64, 64, 44]
+    monkeypatch.setattr(runner, "_SHORT_BYTES", 1000)
+    assert len(runner._parts_of(corpus)) == 30

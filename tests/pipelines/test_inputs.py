@@ -140,3 +140,11 @@ def test_a_model_gets_its_own_leads(wanted, given, read, warns, recwarn):
     assert (chosen.leads, bool(recwarn)) == (read, warns)
     if read == ["aVF"] and len(given) > 1:
         np.testing.assert_allclose(chosen.signal[:, 0], PAIR[0][:, 5])
+
+
+def test_what_reads_one_lead_refuses_several():
+    waves = load_pipeline("ecg-delineation", "waves")
+    for read in (waves, waves.tokenizer):
+        with pytest.raises(EcgError, match="reads one lead, but I, V2 were chosen"):
+            read(twelve_leads(), sampling_rate=100, lead="I,V2")
+    assert waves(twelve_leads(), sampling_rate=100, lead="I,V2", all_leads=True)

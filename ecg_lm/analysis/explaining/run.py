@@ -6,21 +6,23 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice, repeat
+from operator import call
 from pathlib import Path
 from typing import Any
 
 from tqdm.auto import tqdm
 
 from ...errors import EcgError, EcgWarning, check_choice
+from ...io.leads import LeadChoice
 from ...io.memory import iter_batch
 from ...io.recording import BeatTimes, Recording, RecordingLike
 from ...jobs.corpus import Corpus, Name
-from ...jobs.runner import _attempt as attempt
 from ...models.loading import load_config
 from ...pipelines import CLASSIFICATION, DEFAULT_MODELS, load_pipeline
 from ...pipelines.classification import EcgClassificationPipeline, classifier_spans
 from ...pipelines.inputs import BEAT_TIMES, leads_read, length_of, varying_columns, warn_if_implausible
 from ...storage import PathLike
+from ...tokenization.batching import Attempt
 from .explainer import Case, Explainer
 from .explanation import Explanation, mean_explanation
 
@@ -70,7 +72,7 @@ def explain(
     label: str | None = None,
     *,
     sampling_rate: float | None = None,
-    lead: str | int | None = None,
+    lead: LeadChoice = None,
     leads: Sequence[str] | None = None,
     unit: str | None = None,
     covariates: Covariates | Sequence[Covariates] | None = None,
@@ -83,7 +85,7 @@ def explain(
         model: A model of whole recordings on `wave-v2`: a shipped name, a folder, a Hub id, or its loaded pipeline.
         label: The class or value to explain. The default is the model's most unusual answer, or its first value.
         sampling_rate: In Hz, for recordings that state none.
-        lead: The one lead to read. The default is every lead that the model reads.
+        lead: The leads to read, as in `"I,II,V2"`. The default is every lead that the model reads.
         leads: The names of an array's leads.
         unit: What the values are: mV, uV, V, or none to go on without their size.
         covariates: For a model that reads some, such as `{"age": 63}`; or a list, with those of each recording.
@@ -141,10 +143,10 @@ def _explain_cohort(
 
     def usable() -> Iterator[Case]:
         for name, read in tqdm(readers, "explaining", unit="recording", leave=False, disable=None, delay=2):
-            case, notes, failure = attempt(read)
+            case, notes, failure = Attempt(read).then(call)
             if failure:
-                left_out.append(name.before(failure))
-                notes.append(f"{failure} It is left out.")
+                left_out.append(name.before(str(failure)))
+                notes += (f"{failure} It is left out.",)
             for note in notes:
                 warnings.warn(name.before(note), EcgWarning, stacklevel=2)
             if case:

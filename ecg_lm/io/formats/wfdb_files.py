@@ -8,6 +8,7 @@ import datetime
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -319,8 +320,7 @@ class _Source:
         counts = frames[:, columns].ravel()
         if signal.format == DIFFERENCES:
             counts = np.cumsum(counts, dtype=float) + signal.initial + self.file.read(0, start)[:, columns].sum()
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = (counts - signal.baseline) / signal.gain * (millivolts(signal.unit) or 1.0)
+        values = (counts - signal.baseline) / signal.gain * (millivolts(signal.unit) or 1.0)
         if signal.format != DIFFERENCES:
             values[counts == self.file.invalid] = np.nan
         return values
@@ -336,7 +336,7 @@ class _Segment:
 
     def fill(self, out: np.ndarray, low: int, high: int, channels: Sequence[int], per_frame: int) -> None:
         """Read the segment's own frames from `low` to `high`."""
-        loaded: dict[tuple[Path, int], np.ndarray] = {}
+        loaded: dict[tuple[str, int], np.ndarray] = {}
         for column, channel in enumerate(channels):
             if source := self.sources.get(channel):
                 signal = source.signal
@@ -344,7 +344,7 @@ class _Segment:
                 first = low + signal.skew
                 last = min(high + 1 + signal.skew, self.length)
                 if first < last:
-                    if (key := (source.file.path, signal.skew)) not in loaded:
+                    if (key := (signal.file, signal.skew)) not in loaded:
                         loaded[key] = source.file.read(first, last)
                     values = at_rate(source.values(loaded[key], first), signal.per_frame, per_frame)[: len(out)]
                     out[: len(values), column] = values
@@ -355,6 +355,7 @@ class _Record:
     segments: list[_Segment]
     per_frame: int
 
+    @np.errstate(over="ignore", invalid="ignore")
     def __call__(self, start: int, stop: int, channels: Sequence[int]) -> np.ndarray:
         each = self.per_frame
         first, last = start // each, -(-stop // each)
@@ -370,21 +371,25 @@ class _Record:
 
 def _segment(header: Header, start: int, wanted: dict[int, int]) -> _Segment:
     """`wanted` maps the record's channels to this header's. Their files are checked to hold the stated length."""
+    groups: dict[str, list[Signal]] = {}
+    widths, columns = Counter[str](), []
+    for signal in header.signals:
+        groups.setdefault(signal.file, []).append(signal)
+        columns.append(widths[signal.file])
+        widths[signal.file] += signal.per_frame
     files: dict[str, SignalFile] = {}
     sources, length = {}, header.length
     for channel, own in wanted.items():
         signal = header.signals[own]
         if signal.file == _NO_FILE or not signal.format:
             continue
-        group = [other for other in header.signals if other.file == signal.file]
+        group = groups[signal.file]
         if signal.format != group[0].format:
             raise EcgError(f"{header.path.name} is inconsistent: it gives one file two formats. Copy it again.")
         if signal.file not in files:
-            width = sum(other.per_frame for other in group)
             path = locate(header.path, signal.file)
-            files[signal.file] = SignalFile(path, signal.format, group[0].offset, width, len(group))
-        column = sum(other.per_frame for other in header.signals[:own] if other.file == signal.file)
-        sources[channel] = _Source(signal, files[signal.file], column)
+            files[signal.file] = SignalFile(path, signal.format, group[0].offset, widths[signal.file], len(group))
+        sources[channel] = _Source(signal, files[signal.file], columns[own])
     for file in files.values():
         held = file.frames()
         length = length or held

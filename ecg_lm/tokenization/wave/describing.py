@@ -71,10 +71,10 @@ def describe(scheme: "Scheme", ids: np.ndarray, names: list[str]) -> "pd.DataFra
     import pandas as pd  # it is slow to import
 
     meanings: dict[int, tuple[str | None, str | None, float, str | None]] = {}
-    for field, span in scheme.field_ids.items():
-        values, unit = _values(scheme, field)
-        wave = _wave(scheme, field)
-        meanings |= {token: (wave, field, value, unit) for token, value in zip(span, values, strict=True)}
+    for name, span in scheme.field_ids.items():
+        values, unit = _values(scheme, name)
+        wave = _wave(scheme, name)
+        meanings |= {token: (wave, name, value, unit) for token, value in zip(span, values, strict=True)}
     openers = {scheme.words[kind][0]: kind for kind in GROUP_KINDS if kind in scheme.words}
     rows, lead, kind = [], None, "beat"
     for token, name in zip(ids.tolist(), names, strict=True):
