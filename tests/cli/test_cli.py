@@ -59,7 +59,7 @@ def test_no_output_names_the_patient(cli, tmp_path):
         ("analyze {d}/a.hea --lead V9", "II"),
         ("analyze {d}/a.hea --csv {d}/a.dat", "is an input"),
         ("analyze {d}/a.hea --report {d}/a.dat/page.html", "a.dat"),
-        ("analyze {d}/a.hea --beats rhythm", "another task"),
+        ("analyze {d}/a.hea --beats rhythm", "head is not trained for ecg-beat"),
         ("tokenize {d}/a.hea --tokenizer nonesuch", "wave-v2"),
         ("train-tokenizer --output {d}/t", "--database"),
         ("train beats-v2 --output {d}/m --data {d}/none", "--download"),
