@@ -26,6 +26,7 @@ from .waves import segment_scores
 
 _UNSEEN_SOURCES = ("cpsc_2018", "cpsc_2018_extra", "georgia", "ningbo")
 _COST_RECORDS, _STACKED_RECORDS, _CALIBRATION_RECORDS = 500, 20_000, 500
+_DOUBTFUL = "A1388"  # of CPSC 2018: it swings by 33 mV, which `finetune` refuses
 _OLD, _SEEDS = 75, 5
 _SHORTEST_SECONDS = 3
 
@@ -54,9 +55,10 @@ def finetune_age() -> Iterator[Table]:
     databases: dict[str, dict[str, Any]] = {"chapman": {}, "cinc2021": {"sources": _UNSEEN_SOURCES}}
     for name, options in databases.items():
         data = load_database(name, split="all", **options).filter(lambda age: age > 0, input_columns="age")
+        data = data.filter(lambda record: Path(record).stem != _DOUBTFUL, input_columns="record")
         data = data.select_columns(["array", "sampling_rate", "leads", "patient", "age"])
         with tempfile.TemporaryDirectory() as folder:
-            test = finetune(data, folder, task="regression", label_column="age", folds=3, unit="mV")["test"]
+            test = finetune(data, folder, task="regression", label_column="age", folds=3)["test"]
         rows.append(
             {"Data": name, "Records": len(data), "Mean error, years": with_interval(test, "mae", 1)}
             | {"Baseline": f"{test['baseline']['mae']:.1f}", "Guessing the mean": f"{test['mean_guess_mae']:.1f}"}
@@ -137,9 +139,10 @@ def command_cost(data: Path, table: pd.DataFrame, *options: str) -> dict[str, fl
 def finetune_cost() -> Iterator[Table]:
     """Run it alone, for the sake of the memory."""
     files = sorted(path.absolute() for name in ("chapman", "cinc2021") for path in database_folder(name).rglob("*.hea"))
+    files = [path for path in files if path.stem != _DOUBTFUL]
     table = pd.DataFrame({"file": files[:_COST_RECORDS], "label": np.arange(_COST_RECORDS) % 2})
     with tempfile.TemporaryDirectory() as empty:
-        cost = command_cost(Path(empty), table, "--patience", "100", "--unit", "mV")
+        cost = command_cost(Path(empty), table, "--patience", "100")
     method = (
         f"`ecg-lm finetune` on {_COST_RECORDS} twelve-lead records at 500 Hz, from a cold start, with no early stop."
     )
