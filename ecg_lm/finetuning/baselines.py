@@ -16,7 +16,6 @@ from .calibrate import HeldOut
 from .encoding import Encoding
 from .fit import fold_columns, patient_losses
 from .measures import BEAT_VALUES
-from .measures import spectral_measures as spectral_measures  # FORWARD
 from .probe import Problem, as_truth, fit_probe
 from .records import LabelledData
 
