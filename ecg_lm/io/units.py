@@ -24,6 +24,7 @@ UNITS = ("mV", "uV", "V", NO_SIZE)  # what `unit=` and `--unit` offer
 _WHOLE_SAMPLES = 200_000  # a longer recording is judged from this many, in pieces spread over it
 _PIECES = 40
 _SWING_SECONDS = 2
+_NO_VOLTAGE = "the values have no unit of voltage"
 _MOST_MILLIVOLTS = 25.0  # from peak to peak; a heart gives less, and any ADC or µV scale more
 _VOLTS = (2e-5, 0.012)
 _ROUND_GAINS = (2000, 1024)  # counts a mV; their divisors cover the usual gains
@@ -122,7 +123,7 @@ def unit_problem(recording: Recording) -> str | None:
         stretched = _is_stretched(low, high, leads[0]) or _is_stretched(low.min(), high.max(), leads[0])
         if stretched or (not whole and low.min() >= 0 and high.max() <= 1 and _fills_zero_to_one(recording.signal)):
             return "the leads look scaled to a fixed range, as by min-max scaling"
-    return None if recording.unit else "the values have no unit of voltage"
+    return None if recording.unit else _NO_VOLTAGE
 
 
 def unit_doubt(source: Source) -> str | None:
@@ -134,8 +135,9 @@ def unit_doubt(source: Source) -> str | None:
         return None
     if (problem := unit_problem(source)) is None:
         return None
+    possible = "mV, uV or V" if problem == _NO_VOLTAGE else "uV or V"  # saying mV does not make such values mV
     return (
-        f"The unit is in doubt: {problem}. Say what the values are with --unit (unit=): mV, uV or V, or else none, "
+        f"The unit is in doubt: {problem}. Say what the values are with --unit (unit=): {possible}, or else none, "
         "to go on without their size."
     )
 

@@ -19,7 +19,6 @@ from ..data import load_database
 from ..data.reports import load_reports
 from ..data.short import STATEMENTS
 from ..finetuning.text import (
-    TOP,
     Findings,
     Paired,
     Reports,
@@ -28,7 +27,6 @@ from ..finetuning.text import (
     new_text_model,
     report_ranks,
     reported_findings,
-    retrieval_report,
 )
 from ..io.leads import STANDARD_LEADS
 from ..models.configuration_text import EcgTextConfig
@@ -37,7 +35,7 @@ from ..models.modeling_text import EcgTextModel
 from ..models.prompts import plain
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training.masking import TokenAugmenter
-from ..training.metrics import Report
+from ..training.metrics import TOP, Report, retrieval_report
 from .corpus.labelled import COPIES, Corpus
 from .corpus.measured import MEASURES, measurements
 from .corpus.records import STATEMENT_COLUMNS
