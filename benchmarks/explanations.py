@@ -89,7 +89,7 @@ def _contributions(explanation: Explanation) -> dict[Part, float]:
     return {(lead, wave): value for lead, wave, value in explanation.contributions.itertuples(index=False)}
 
 
-def _as_row(row: Any, plant: Plant | None) -> dict[str, Any]:
+def planted_row(row: Any, plant: Plant | None) -> dict[str, Any]:
     """A record for `finetune`, with a change in each of its beats or without."""
     signal, rate = np.array(row["array"]), row["sampling_rate"]
     if plant:
@@ -109,11 +109,11 @@ def _planted(split: str) -> Table:
     results = {}
     for number, plant in enumerate(_PLANTS):
         with tempfile.TemporaryDirectory() as folder:
-            finetune(pd.DataFrame(_as_row(row, plant if i % 2 else None) for i, row in enumerate(train)), folder)
+            finetune(pd.DataFrame(planted_row(row, plant if i % 2 else None) for i, row in enumerate(train)), folder)
             pipeline, explainer = _loaded(folder)
         found = []
         for row in tested.shard(len(_PLANTS), number):
-            explanation = explainer(read_case(pipeline, _as_row(row, plant)), "planted", in_full=False)
+            explanation = explainer(read_case(pipeline, planted_row(row, plant)), "planted", in_full=False)
             (top,), (unlike,) = _highest(_contributions(explanation)), _highest(_unlikeness(explanation))
             found.append([explanation.score > 0, top == plant[:2], top[0] == plant.lead, unlike == plant[:2]])
         results[f"{plant.wave} in {plant.lead}, {plant.millivolts:+g} mV"] = np.array(found)

@@ -9,7 +9,7 @@ import pandas as pd
 from ecg_lm.data import load_database
 from ecg_lm.finetuning import finetune
 
-from .explanations import Plant, _as_row
+from .explanations import Plant, planted_row
 from .tables import Table
 from .transfer_tasks import FOLDS
 
@@ -34,7 +34,7 @@ def transfer_planted() -> Iterator[Table]:
     records = list(chapman.select(np.random.default_rng(0).permutation(len(chapman))[:_RECORDS]))
     rows = []
     for plant in _PLANTS:
-        data = [_as_row(row, plant if i % 2 else None) for i, row in enumerate(records)]
+        data = [planted_row(row, plant if i % 2 else None) for i, row in enumerate(records)]
         with tempfile.TemporaryDirectory() as folder:
             test = finetune(pd.DataFrame(data), folder, folds=FOLDS)["test"]
         low, high = test["intervals"]["macro_auroc"]
