@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 from operator import attrgetter
 from pathlib import Path
+from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +35,16 @@ from .rhythm import FEWEST_BEATS, RHYTHMS, rhythm_timeline
 from .twelve_leads import Request, TwelveLeads, fault_notes, read_each
 
 SURPRISE_MODEL = "lm-causal-v2"  # the causal language model behind `Analysis.surprise`
+_LOADING = Lock()  # transformers patches torch while it loads a model, so threads take turns
+
+
+class Opened(NamedTuple):
+    """What `check` takes, and the file that it was read from, if any."""
+
+    source: Source
+    max_bpm: float | None
+    whole: Recording | None
+    path: Path | None
 
 
 class Checked(NamedTuple):
@@ -86,6 +97,10 @@ def check(source: Source, max_bpm: float | None, whole: Recording | None = None)
     return Checked(used, max_bpm, twelve if standard else None, notes)
 
 
+def _checked(opened: Opened) -> Checked:
+    return check(opened.source, opened.max_bpm, opened.whole)._replace(path=opened.path)
+
+
 class Analyzer:
     """Call it on a recording or on beat times to get an `Analysis`. Each model is loaded once, when first needed.
 
@@ -123,11 +138,13 @@ class Analyzer:
 
     @cached_property
     def delineation(self) -> Any:
-        return load_pipeline(DELINEATION, "waves")
+        with _LOADING:
+            return load_pipeline(DELINEATION, "waves")
 
     @cached_property
     def statements(self) -> Any:
-        return load_pipeline(CLASSIFICATION, "statements")
+        with _LOADING:
+            return load_pipeline(CLASSIFICATION, "statements")
 
     @cached_property
     def language_model(self) -> tuple[Any, Any]:
@@ -155,9 +172,9 @@ class Analyzer:
 
     @property
     def steps(self) -> Steps:
-        return Steps(self._prepare, self._run_batch, self._finish, attrgetter("source"))
+        return Steps(self._open, _checked, self._run_batch, self._finish, attrgetter("source"))
 
-    def _prepare(
+    def _open(
         self,
         source: object,
         sampling_rate: float | None = None,
@@ -165,14 +182,14 @@ class Analyzer:
         lead: LeadChoice = None,
         max_bpm: float | None = None,
         unit: str | None = None,
-    ) -> Checked:
+    ) -> Opened:
         opened = as_source(source, sampling_rate, leads, lead, unit, lazy=True)
         whole = None
         if lead is not None and isinstance(opened, Recording) and _is_part_of_twelve(opened):
             others = as_source(source, sampling_rate, leads, None, unit, lazy=True)
             whole = others if isinstance(others, Recording) and has_standard_leads(others) else None
-        checked = check(opened, self.max_bpm if max_bpm is None else max_bpm, whole)
-        return checked._replace(path=Path(source)) if isinstance(source, str | os.PathLike) else checked
+        path = Path(source) if isinstance(source, str | os.PathLike) else None
+        return Opened(opened, self.max_bpm if max_bpm is None else max_bpm, whole, path)
 
     def _run_batch(self, batch: Sequence[Checked]) -> list[Read]:
         pairs = list(zip(batch, self.models.detect([(each.source, each.max_bpm) for each in batch]), strict=True))

@@ -122,7 +122,7 @@ class MeasuringJob:
         self.steps = analyzer.steps
 
     def prepare(self, source: Source, name: Name) -> Prepared:
-        checked = self.steps.prepare(source)
+        checked = self.steps.prepare(self.steps.open(source))
         return Prepared(checked.source, checked)
 
     def run(self, batch: list[Prepared]) -> Sequence[Any]:

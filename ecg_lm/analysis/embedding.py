@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,13 +95,11 @@ class Embedder:
         self.network, self.tokenizer = _load(model)
 
     def __call__(self, recordings: object, sampling_rate: float | None = None, **options: Any) -> np.ndarray:
-        def prepare(item: RecordingLike, **own: Any) -> Source:
-            return self.read(open_for(self.network.config, item, **own))
-
+        steps = Steps(partial(open_for, self.network.config), self.read, self.run_batch, self.checked, lambda own: own)
         calls = Calls.of(recordings, {"sampling_rate": sampling_rate, **options})
         if getattr(recordings, "ndim", None) == 3 and calls.total == 1:  # one recording, with a spare axis
             calls = calls._replace(is_batch=False)
-        found = run_calls(Steps(prepare, self.run_batch, self.checked, lambda source: source), calls, "embedding")
+        found = run_calls(steps, calls, "embedding")
         if not calls.is_batch:
             return found
         if not (vectors := list(found)):

@@ -115,8 +115,8 @@ class _FileAnalyzer:
         from ..tokenization.batching import attempts
 
         steps = self.analyzer.steps  # a model that cannot be loaded is no fault of these files
-        prepare = partial(steps.prepare, **given(self.args, "sampling_rate", "lead", "unit"))
-        analyses = attempts(steps._replace(prepare=prepare), [path for path, _ in jobs])
+        opening = partial(steps.open, **given(self.args, "sampling_rate", "lead", "unit"))
+        analyses = attempts(steps._replace(open=opening), [path for path, _ in jobs])
         return [self._result(analysed, *job) for analysed, job in zip(analyses, jobs, strict=True)]
 
     def _result(self, analysed: "Attempt", path: Path, targets: dict[str, Path]) -> _Result:

@@ -243,8 +243,8 @@ def _classified(pipeline: Any, data: LabelledData) -> Iterator[Result]:
         columns = [pipeline.labels.index(name) for name in data.classes]
     thresholds = saved_thresholds(config)[columns] if getattr(config, "thresholds", None) else None
 
-    def prepare(record: Record) -> dict[str, Any]:
-        return pipeline.preprocess(record.read(), covariates=record.covariates)
+    def read(record: Record) -> dict[str, Any]:
+        return pipeline.open(record.read(), covariates=record.covariates)
 
     def finish(case: dict[str, Any]) -> tuple[list[float], list[str]]:
         """The values that are scored, and the leads that gave them."""
@@ -254,7 +254,7 @@ def _classified(pipeline: Any, data: LabelledData) -> Iterator[Result]:
         chance = [answer[0]["chance"]] if "chance" in answer[0] else []
         return values + chance, leads_read(case["recording"], pipeline.tokenizer)
 
-    steps = Steps(prepare, pipeline.run_batch, finish, itemgetter("recording"))
+    steps = Steps(read, pipeline.prepare, pipeline.run_batch, finish, itemgetter("recording"))
     for record, attempt in zip(data.records, attempts(steps, data.records, "scoring", len(data.records)), strict=True):
         with notes.about(record, problems):
             for note in attempt.notes:

@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import tee
-from operator import attrgetter
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -47,7 +47,7 @@ class Prepared(NamedTuple):
 
 
 class Job(Protocol):
-    """What is done with each recording. These are the three `Steps`."""
+    """What is done with each recording. These are the `Steps` after the first, so they run on several threads."""
 
     def prepare(self, source: Source, name: Name) -> Prepared:
         """All that concerns one recording alone, such as finding its faults."""
@@ -78,10 +78,11 @@ def outcomes_of(
 ) -> Iterator[Outcome]:
     """In order, for recordings that are each opened when they are reached, so that one may fail alone."""
     steps = Steps(
-        lambda named: job.prepare(named[1](), named[0]),
+        lambda named: (named[1](), named[0]),
+        lambda opened: job.prepare(*opened),
         lambda batch: list(zip(batch, job.run(batch), strict=True)),
         lambda ran: (job.finish(ran[1]), ran[0].leads),
-        attrgetter("source"),
+        itemgetter(0),
     )
     to_name, to_run = tee(openers)
     for (result, notes, error), (name, _) in zip(attempts(steps, to_run, description), to_name, strict=True):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from threading import RLock
 from typing import TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from .base import EcgPreTrainedModel
 Result = TypeVar("Result")
 
 _MOST_ROWS = 64  # of a batch on the CPU, where more gain nothing and would leave a thread idle
+_ONE_AT_A_TIME = RLock()  # for the models that threads cannot share
 
 
 def padded(rows: Sequence[np.ndarray]) -> torch.Tensor:
@@ -46,6 +48,9 @@ def like_lengths(lengths: Sequence[int], most_tokens: int, most_rows: int) -> It
 def one_thread_an_operation() -> Iterator[None]:
     """Our models' operations are too small to share, and on a busy machine each would wait for its slowest thread."""
     threads = torch.get_num_threads()
+    if threads == 1:  # setting it would empty torch's cache of kernels
+        yield
+        return
     torch.set_num_threads(1)
     try:
         yield
@@ -73,6 +78,7 @@ def by_row(
         with one_thread_an_operation():
             results = list(map_in_order(run, list(like_lengths(lengths, batch_tokens, _MOST_ROWS))))
     else:
-        results = list(map(run, like_lengths(lengths, batch_tokens, len(rows))))
+        with _ONE_AT_A_TIME:
+            results = list(map(run, like_lengths(lengths, batch_tokens, len(rows))))
     found = {index: result for batch in results for index, result in batch.items()}
     return [found[index] for index in range(len(rows))]

@@ -136,14 +136,20 @@ class EcgPipeline(Pipeline):
         """
         reading, _, output = self._sanitize_parameters(**options)
         finish = partial(self.postprocess, **(self._postprocess_params | output))
-        steps = Steps(self.preprocess, self.run_batch, finish, itemgetter("recording"))
+        steps = Steps(self.open, self.prepare, self.run_batch, finish, itemgetter("recording"))
         calls = Calls.of(inputs, self._preprocess_params | reading)
         return run_calls(steps, calls, self.task or "scoring", self._batch_size if batch_size is None else batch_size)
 
-    def preprocess(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> Case:
-        """The source as the model reads it, under `recording`."""
-        source = self.prepared(open_for(self.model.config, input_, **options), max_bpm)
-        return {"recording": source, "max_bpm": max_bpm}
+    def preprocess(self, input_: RecordingLike, **options: Any) -> Case:
+        return self.prepare(self.open(input_, **options))
+
+    def open(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> Case:
+        """The source, under `recording`."""
+        return {"recording": open_for(self.model.config, input_, **options), "max_bpm": max_bpm}
+
+    def prepare(self, case: Case) -> Case:
+        """With the source as the model reads it."""
+        return case | {"recording": self.prepared(case["recording"], case["max_bpm"])}
 
     def prepared(self, source: Source, max_bpm: float | None = None) -> Source:
         return prepare_for(self.model.config, self.tokenizer, source, max_bpm, self.fills_printouts)

@@ -164,7 +164,7 @@ class EcgClassificationPipeline(EcgPipeline):
         mean_focus = np.where(focus[1] > 0, focus[0] / np.maximum(focus[1], 1), 1.0)
         return Timeline(starts, stops, self._squash(np.concatenate(logits)), mean_focus)
 
-    def preprocess(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> Case:
+    def open(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> Case:
         given = options.pop("covariates", None) or {}
         wanted = saved_covariates(self.model.config)
         names = [covariate.name for covariate in wanted]
@@ -174,7 +174,7 @@ class EcgClassificationPipeline(EcgPipeline):
         row = input_ if isinstance(input_, Mapping) else {}
         values = covariate_values(wanted, row) | covariate_values(wanted, given)
         columns = torch.from_numpy(encode_covariates(wanted, values))[None] if wanted else None
-        return super().preprocess(input_, max_bpm, **options) | {"covariates": columns}
+        return super().open(input_, max_bpm, **options) | {"covariates": columns}
 
     def _warn_if_long(self, source: Source) -> None:
         longest = getattr(self.model.config, "trained_seconds", None)
@@ -283,8 +283,8 @@ class EcgZeroShotClassificationPipeline(EcgPipeline):
         self._prompts(labels)  # so that a bad one is refused before any recording is read
         return super().__call__(inputs, candidate_labels=labels, **options)
 
-    def preprocess(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> Case:
-        case = super().preprocess(input_, max_bpm, **options)
+    def open(self, input_: RecordingLike, max_bpm: float | None = None, **options: Any) -> Case:
+        case = super().open(input_, max_bpm, **options)
         if isinstance(case["recording"], BeatTimes):
             raise EcgError("The text model learned from signals, but only beat times were given. Give the ECG itself.")
         return case

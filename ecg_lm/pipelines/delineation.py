@@ -49,16 +49,17 @@ class EcgDelineationPipeline(EcgPipeline):
         found = self._forward(self.preprocess(recording, **(self._preprocess_params | options)))
         return interval_table(found["waves"], found["recording"].sampling_rate, found["unreadable"])
 
-    def preprocess(self, input_: RecordingLike, all_leads: bool = False, **options: Any) -> Case:  # type: ignore[override]
-        if all_leads:
-            recording = as_recording(input_, **options)
-            if len(recording.leads) == 1 and options.get("lead") is not None:
-                raise EcgError("`lead` keeps one lead and `all_leads` reads every one. Pass only one of the two.")
-            recording = examine(recording).warned()
-        else:
-            opened = open_for(self.model.config, input_, **options)
-            check_one_lead(opened, options.get("lead"), "Without all_leads=True, delineation")
-            recording = signal_only(self.prepared(opened))
+    def open(self, input_: RecordingLike, all_leads: bool = False, **options: Any) -> Case:  # type: ignore[override]
+        if not all_leads:
+            source = open_for(self.model.config, input_, **options)
+            check_one_lead(source, options.get("lead"), "Without all_leads=True, delineation")
+        elif len((source := as_recording(input_, **options)).leads) == 1 and options.get("lead") is not None:
+            raise EcgError("`lead` keeps one lead and `all_leads` reads every one. Pass only one of the two.")
+        return {"recording": source, "all_leads": all_leads}
+
+    def prepare(self, case: Case) -> Case:
+        source, all_leads = case["recording"], case["all_leads"]
+        recording = examine(source).warned() if all_leads else signal_only(self.prepared(source))
         lead = recording.select()
         chosen = recording.leads.index(lead.leads[0])
         others = [recording.select(i) for i in range(len(recording.leads)) if i != chosen] if all_leads else []

@@ -107,7 +107,7 @@ def _votes(y: np.ndarray) -> list[np.ndarray]:
     low, high = np.percentile(y, [0.5, 99.5])
     y = y / (np.float32(high if high >= -low else low) or np.float32(1))  # gqrs expects about 1 mV
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+        warnings.simplefilter("ignore", RuntimeWarning)
         # gqrs marks the onset of a complex, about 40 ms before its peak.
         gqrs = np.asarray(gqrs_detect(sig=y.astype(float), fs=WORKING_RATE), int) + int(0.04 * WORKING_RATE)
         return [detect_heartbeats(y.astype(float), WORKING_RATE), gqrs, _shannon(y)]

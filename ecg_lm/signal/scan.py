@@ -14,7 +14,7 @@ from ..io.recording import LazySignal
 from .conditioning import WORKING_RATE, Span, resample_span, working_length
 from .jit import compiled_brief, compiled_exactly
 from .network import CELL, FRAME, SLOPE, Network, Reading, read_leads
-from .threads import map_in_order, thread_count
+from .threads import map_in_order, spare_threads
 
 # A block's core and margins are whole numbers of cells and of seconds, so that both tile the recording.
 GRID = round(32 * WORKING_RATE)
@@ -407,7 +407,7 @@ def _block(piece: _Piece, reading: Reading) -> tuple[Block, np.ndarray]:
 def _jobs(signals: Sequence[Signal]) -> list[list[tuple[int, int]]]:
     """Each block as its recording's index and its start, in lists that are each worth handing to a thread."""
     lengths = [working_length(len(signal), rate, WORKING_RATE) for signal, rate in signals]
-    enough = min(_JOB_SAMPLES, sum(lengths) / (2 * thread_count()))
+    enough = min(_JOB_SAMPLES, sum(lengths) / spare_threads())
     jobs: list[list[tuple[int, int]]] = []
     held = np.inf
     for index, length in enumerate(lengths):

@@ -3,8 +3,9 @@
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
@@ -16,6 +17,7 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 _AHEAD = 2  # jobs for each thread that may be begun or finished before their turn
+_in_a_job = ContextVar("in_a_job", default=False)
 
 
 def thread_count() -> int:
@@ -46,16 +48,27 @@ def one_blas_thread() -> Iterator[None]:
             library.set_num_threads(count)
 
 
+def spare_threads() -> int:
+    """Those that work begun here may use. Within a job of `map_in_order` the others are busy."""
+    return 1 if _in_a_job.get() else thread_count()
+
+
 def map_in_order(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
     """`map` over the threads, with few results held at once. BLAS keeps to one thread, so no result depends on them."""
-    threads = min(thread_count(), len(jobs))
+    threads = min(spare_threads(), len(jobs))
     with one_blas_thread():
         if threads <= 1:
             yield from map(work, jobs)
             return
         with ThreadPoolExecutor(threads) as pool:
-            begun = deque(pool.submit(work, job) for job in jobs[: _AHEAD * threads])
+
+            def begin(job: Job) -> Future[Result]:
+                context = copy_context()
+                context.run(_in_a_job.set, True)
+                return pool.submit(context.run, work, job)
+
+            begun = deque(map(begin, jobs[: _AHEAD * threads]))
             for job in jobs[_AHEAD * threads :]:
                 yield begun.popleft().result()
-                begun.append(pool.submit(work, job))
+                begun.append(begin(job))
             yield from (future.result() for future in begun)

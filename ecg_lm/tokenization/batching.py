@@ -1,8 +1,11 @@
-"""The one path from what a caller passes to results: each recording is prepared alone, and they are run in batches."""
+"""The one path from what a caller passes to results: recordings are opened in batches, which the threads share."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from itertools import chain, pairwise
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -12,14 +15,19 @@ from ..errors import EcgError, EcgWarning
 from ..io.memory import iter_batch, numpy_rows
 from ..io.recording import Recording, Source
 from ..signal.millivolts import quick_unit_doubt
-from ..signal.threads import one_blas_thread
+from ..signal.threads import map_in_order, one_blas_thread
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
 Opened = TypeVar("Opened", Recording, Source)
 
 # Unless its size is given, a batch ends at so many recordings, or once their signals hold so many values.
-_BATCH_RECORDINGS, _BATCH_VALUES = 256, 8_000_000
+_BATCH_RECORDINGS, _BATCH_VALUES = 256, 16_000_000
+_SHARE = range(8, 65)  # recordings that go to one thread together: fewer do not repay a model's call
+_LONG_VALUES = 1_000_000  # from here on a recording has enough blocks to keep the threads busy by itself
 SECONDS_BEFORE_A_BAR = 2
+
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)  # of the step that this thread is taking
 
 
 def each_recording(recordings: Iterable[Item], description: str | None) -> Iterator[Item]:
@@ -48,6 +56,10 @@ def numbered(number: int, total: int | None) -> Iterator[None]:
         raise EcgError(f"Recording {number}: {error}") from error
 
 
+def _values_in(source: object) -> int:
+    return source.signal.size if isinstance(source, Recording) else 0
+
+
 def in_batches(
     items: Iterable[Item],
     source_of: Callable[[Item], object],
@@ -62,8 +74,7 @@ def in_batches(
     with tqdm(desc=description, total=total, delay=SECONDS_BEFORE_A_BAR, **options) as progress:
         for item in items:
             batch.append(item)
-            source = source_of(item)
-            values += source.signal.size if isinstance(source, Recording) else 0
+            values += _values_in(source_of(item))
             if len(batch) == (size or _BATCH_RECORDINGS) or (not size and values >= _BATCH_VALUES):
                 yield batch
                 progress.update(len(batch))
@@ -72,21 +83,61 @@ def in_batches(
             yield batch
 
 
+def in_shares(
+    work: Callable[[Sequence[Item]], Iterable[Result]], batch: Sequence[Item], source_of: Callable[[Item], object]
+) -> list[Result]:
+    """`work` for a batch, with a share of its recordings for each thread. The shares do not depend on the threads.
+
+    A few recordings, or a batch with a long one, stay together; the threads then share the steps of their work.
+    """
+    count = 2 * -(-len(batch) // (2 * _SHARE[-1]))
+    if len(batch) < 2 * _SHARE[0] or max(_values_in(source_of(item)) for item in batch) > _LONG_VALUES:
+        return list(work(batch))
+    edges = [len(batch) * share // count for share in range(count + 1)]
+    return list(chain.from_iterable(map_in_order(work, [batch[start:stop] for start, stop in pairwise(edges)])))
+
+
 class Steps(NamedTuple):
     """What is done with recordings. A step may warn, or raise an `EcgError` if it cannot use one.
 
     Attributes:
-        prepare: From an item to what the models read. It opens the recording and finds its faults.
-        run: From a list of those to an output for each. If it warns or fails it is repeated for each one alone, to
-            learn which it was, so what is common belongs in the other two.
+        open: From an item to its recording. The caller's thread does this; the other steps run on several at once.
+        prepare: From that to what the models read. It finds the recording's faults.
+        run: From a list of those to an output for each. If it warns or fails it is repeated for each half, to learn
+            which recording it was, so what is common belongs in the other steps.
         finish: From one output to the result.
-        source_of: The recording in what `prepare` gave, by whose size a batch is bounded.
+        source_of: The recording in what `open` gave, by whose size a batch is bounded.
     """
 
-    prepare: Callable[..., Any]
+    open: Callable[..., Any]
+    prepare: Callable[[Any], Any]
     run: Callable[[list[Any]], Sequence[Any]]
     finish: Callable[[Any], Any]
     source_of: Callable[[Any], object]
+
+
+@contextmanager
+def _noting() -> Iterator[list[str]]:
+    """Our warnings become notes. Python's handler serves all threads, so only the outermost call replaces it."""
+    notes: list[str] = []
+    is_outermost, show = _notes.get() is None, warnings.showwarning
+
+    def note(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
+        if (own := _notes.get()) is None:  # a thread that is not ours
+            show(message, category, *place, **options)
+        elif issubclass(category, EcgWarning):
+            own.append(str(message))
+
+    before = _notes.set(notes)
+    try:
+        if is_outermost:
+            with one_blas_thread(), warnings.catch_warnings(action="always", category=EcgWarning):
+                warnings.showwarning = note
+                yield notes
+        else:
+            yield notes
+    finally:
+        _notes.reset(before)
 
 
 class Attempt(NamedTuple):
@@ -101,26 +152,30 @@ class Attempt(NamedTuple):
         if self.error:
             return self
         value, error = None, None
-        with one_blas_thread(), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", EcgWarning)
+        with _noting() as notes:
             try:
                 value = step(self.value)
             except (EcgError, OSError) as failure:
                 error = failure
             except MemoryError:
                 error = EcgError("There is too little memory for it.")
-        notes = [str(note.message) for note in caught if issubclass(note.category, EcgWarning)]
         return Attempt(value, tuple(dict.fromkeys([*self.notes, *notes])), error)
 
 
 def _run_together(run: Callable[[list[Any]], Sequence[Any]], batch: list[Attempt]) -> list[Attempt]:
     usable = [each.value for each in batch if not each.error]
-    if len(usable) > 1:
-        together = Attempt(usable).then(run)
-        if not together.error and not together.notes:
-            outputs = iter(together.value)
-            return [each if each.error else each._replace(value=next(outputs)) for each in batch]
-    return [each.then(lambda value: run([value])[0]) for each in batch]
+    if len(usable) <= 1:
+        return [each.then(lambda value: run([value])[0]) for each in batch]
+    together = Attempt(usable).then(run)
+    if together.error or together.notes:
+        return _run_together(run, batch[: len(batch) // 2]) + _run_together(run, batch[len(batch) // 2 :])
+    outputs = iter(together.value)
+    return [each if each.error else each._replace(value=next(outputs)) for each in batch]
+
+
+def _take_steps(steps: Steps, opened: Sequence[Attempt]) -> list[Attempt]:
+    prepared = [each.then(steps.prepare) for each in opened]
+    return [each.then(steps.finish) for each in _run_together(steps.run, prepared)]
 
 
 def attempts(
@@ -131,9 +186,14 @@ def attempts(
     size: int | None = None,
 ) -> Iterator[Attempt]:
     """What came of each item, in order. Only a batch is in memory at a time. The options are those of `in_batches`."""
-    prepared = (Attempt(item).then(steps.prepare) for item in items)
-    for batch in in_batches(prepared, lambda each: each.error or steps.source_of(each.value), description, total, size):
-        yield from (each.then(steps.finish) for each in _run_together(steps.run, batch))
+
+    def source_of(opened: Attempt) -> object:
+        return opened.error or steps.source_of(opened.value)
+
+    for batch in in_batches((Attempt(item).then(steps.open) for item in items), source_of, description, total, size):
+        with _noting():
+            finished = in_shares(partial(_take_steps, steps), batch, source_of)
+        yield from finished
 
 
 def per_item(name: str, value: Any, count: int) -> list[Any]:
@@ -205,15 +265,15 @@ def _told(outcomes: Iterable[Attempt]) -> Iterator[Any]:
 def run_calls(steps: Steps, calls: Calls, description: str, batch_size: int | None = None) -> Any:
     """One result for a recording, a list for a batch, and an iterator for a generator or a data set.
 
-    `steps.prepare` is given a recording and its options. One of a batch that cannot be used has None for its result.
+    `steps.open` is given a recording and its options. One of a batch that cannot be used has None for its result.
     """
     if batch_size is not None and not (isinstance(batch_size, int | np.integer) and batch_size > 0):
         raise EcgError(f"batch_size is {batch_size!r}. Give a whole number above zero, or leave it out.")
     if not calls.is_batch:
         with one_blas_thread():
-            (output,) = steps.run([steps.prepare(item, **options) for item, options in calls.each])
+            (output,) = steps.run([steps.prepare(steps.open(item, **options)) for item, options in calls.each])
             return steps.finish(output)
-    from_calls = steps._replace(prepare=lambda call: steps.prepare(call[0], **call[1]))
+    from_calls = steps._replace(open=lambda call: steps.open(call[0], **call[1]))
     outcomes = attempts(from_calls, calls.each, description, calls.total, batch_size)
     if calls.total is None:
         return _told(outcomes)

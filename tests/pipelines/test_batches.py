@@ -95,6 +95,19 @@ def test_a_bad_recording_is_named_and_costs_the_others_nothing(beats):
         beats.tokenizer([TWELVE[0], TWELVE[1].signal])
 
 
+def test_threads_that_share_a_batch_keep_each_warning_with_its_recording(beats, monkeypatch):
+    batch = [MIXED[3]] * 18
+    flat = Recording(TWELVE[0].signal * (np.arange(12) != 7), 100, list(STANDARD_LEADS))
+    batch[2] = batch[15] = flat
+    results = []
+    for threads in ("1", "2"):
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        with pytest.warns(EcgWarning, match="V2 is flat") as caught:
+            results.append(beats(batch))
+        assert [str(each.message).partition(":")[0] for each in caught] == ["Recording 3", "Recording 16"]
+    assert results[0] == results[1]
+
+
 @pytest.mark.parametrize("size", [0, -1, 2.5])
 def test_a_batch_size_is_a_count(beats, size):
     with pytest.raises(EcgError, match="batch_size"):

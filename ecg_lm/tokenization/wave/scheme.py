@@ -1,7 +1,9 @@
 """From recordings to the `Tokens` of a vocabulary of the `v2` preset, and back."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import groupby
+from operator import attrgetter
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from ...signal.network import Network
 from ...signal.peaks import slowed_rate
 from ...signal.quality import Quality, in_real_seconds, unreadable_spans
 from ...signal.segments import WAVES
+from ..batching import in_shares
 from ..encoding import Request, Tokens
 from ..vocabulary import NOISE_ID, Vocabulary
 from .decoding import rebuild_lead, token_vectors
@@ -45,6 +48,9 @@ class WaveScheme(FieldTable):
         return token_vectors(self, size, seed)
 
     def encode(self, requests: Sequence[Request], offsets: bool) -> list[Tokens]:
+        return in_shares(partial(self._encode_share, offsets=offsets), requests, attrgetter("source"))
+
+    def _encode_share(self, requests: Sequence[Request], offsets: bool) -> list[Tokens]:
         takes = [
             Take(source, slowed_rate(source.sampling_rate, max_bpm), peaks)
             for source, peaks, max_bpm in requests
