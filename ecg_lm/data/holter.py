@@ -1,4 +1,4 @@
-"""Long recordings with beats or rhythms: mitdb, svdb, vfdb, cudb, afdb, ltafdb, afpdb, Apnea-ECG, and nstdb's noise."""
+"""Holter recordings: mitdb, svdb, vfdb, cudb, afdb, ltafdb, aftdb, afpdb, Apnea-ECG, and nstdb's noise."""
 
 from collections.abc import Iterator
 from enum import IntEnum
@@ -154,6 +154,13 @@ def _ltafdb(folder: Path, signals: bool = True) -> Iterator[Row]:
             yield identity(f"ltafdb/{record.name}") | beats | timed_record(record, signals, beats["peaks"])
 
 
+def _aftdb(folder: Path) -> Iterator[Row]:
+    """Minutes of AF. Each `t` record goes on from the `s` record of its number; other people may repeat unseen."""
+    for record in records(folder, "**/[abnst][0-9][0-9].hea"):
+        with skipped_if_damaged(record):
+            yield identity(f"aftdb/{record.name.replace('t', 's')}") | signal_columns(record)
+
+
 def _afpdb(folder: Path, signals: bool = True) -> Iterator[Row]:
     """The learning set without the `c` records, which hold what follows and so are never an input."""
     for record in records(folder, "[np][0-9][0-9].hea"):
@@ -217,6 +224,10 @@ DATABASES = {
     "afdb": Database(
         "MIT-BIH Atrial Fibrillation Database", "afdb/1.0.0", _MIT_BIH, _afdb,
         (*SIGNAL_COLUMNS, "peaks", *RHYTHM_COLUMNS), _FILES, channels=2,
+    ),
+    "aftdb": Database(
+        "AF Termination Challenge Database", "aftdb/1.0.0", "Moody 2004", _aftdb, SIGNAL_COLUMNS,
+        r"[\w-]+/[abnst]\d\d\.(hea|dat)", channels=2,
     ),
     "afpdb": Database(
         "PAF Prediction Challenge Database", "afpdb/1.0.0", "PhysioNet and Computers in Cardiology, 2001", _afpdb,
