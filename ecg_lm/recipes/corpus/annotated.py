@@ -114,6 +114,14 @@ def afpdb_record(row: Row) -> AnnotatedRecord:
     return record
 
 
+def aftdb_record(row: Row) -> AnnotatedRecord:
+    """AF throughout. Its beats are not labelled, so runs and patterns of V beats are unknown."""
+    record = blank_record(at_working_rate(row), row["leads"])
+    record.rhythms[:, [Rhythm.FLUTTER, Rhythm.SVT, Rhythm.VF, Rhythm.AV_BLOCK]] = Truth.NO
+    record.rhythms[:, Rhythm.AF] = Truth.YES
+    return record
+
+
 def alarm_record(row: Row) -> AnnotatedRecord:
     """The last minute before an alarm of one of `ALARMS`, or of another kind, which tells only that there is no VF."""
     record = blank_record(at_working_rate(row), row["leads"])

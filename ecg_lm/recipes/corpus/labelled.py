@@ -83,7 +83,7 @@ def some_leads(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRe
     return replace(record, signal=(record.signal * gains).astype(np.float32), leads=["?"] * count)
 
 
-def _excerpt(record: AnnotatedRecord, seconds: float, rng: np.random.Generator) -> AnnotatedRecord:
+def excerpt(record: AnnotatedRecord, seconds: float, rng: np.random.Generator) -> AnnotatedRecord:
     """A random piece. Many hold an ectopic beat or a named rhythm, the rarer ones as often as the common."""
     length, draw = int(seconds * WORKING_RATE), rng.random()
     choices = (
@@ -132,7 +132,7 @@ class Corpus:
         return noise_stock(noises, _NOISES, int(40 * WORKING_RATE), np.random.default_rng(self.seed))
 
     @cached_property
-    def _holter_records(self) -> list[AnnotatedRecord]:
+    def holter_records(self) -> list[AnnotatedRecord]:
         """Record 201 is left out: it is the same person as 202, which is in DS2."""
         mitdb = [row for row in rows("mitdb", self.data_dir, "ds1", "paced") if row["record"] != ALSO_IN_DS2]
         others = rows("svdb", self.data_dir, "train", "validation") + independent_qtdb(self.data_dir)
@@ -144,7 +144,7 @@ class Corpus:
         resting = [annotated.ptbxl_record(row) for row in sample if "SR" in row["statements"]]
         return resting, [
             record
-            for record in self._holter_records
+            for record in self.holter_records
             if not (record.rhythms[:, [Rhythm.AF, Rhythm.FLUTTER]] == Truth.YES).any()
         ]
 
@@ -152,7 +152,7 @@ class Corpus:
         """Someone in sinus rhythm, whose beats can play a script."""
         resting, holters = self._donors
         donor = resting[rng.integers(len(resting))]
-        return _excerpt(holters[rng.integers(len(holters))], seconds, rng) if rng.random() < 0.25 else donor
+        return excerpt(holters[rng.integers(len(holters))], seconds, rng) if rng.random() < 0.25 else donor
 
     def windows(self, record: AnnotatedRecord, rng: np.random.Generator, stretch: float = 0.12) -> list[Example]:
         record = augmented(record, self.stock, rng, 0.25)
@@ -217,11 +217,11 @@ class Corpus:
         """Windows of MIT-BIH, svdb and QTDB. Long records with many ectopic beats are drawn more."""
 
         def make(rng: np.random.Generator) -> Iterator[Example]:
-            records = self._holter_records
+            records = self.holter_records
             odds = np.array([len(s.leads) * (4 + np.isin(s.labels, (1, 2, 3)).sum() ** 0.4) for s in records])
             for index in rng.choice(len(records), _HOLTER_EXCERPTS, p=odds / odds.sum()):
                 yield from self.windows(
-                    some_leads(_excerpt(records[index], rng.choice([10, 30, 150, 150]), rng), rng), rng
+                    some_leads(excerpt(records[index], rng.choice([10, 30, 150, 150]), rng), rng), rng
                 )
 
         return self.cached("holters", make)
@@ -250,7 +250,7 @@ class Corpus:
         return self.cached("synthetic", make)
 
     def hard_negatives(self) -> list[Example]:
-        """What is not AF but looks like it, synthetic and from afpdb; and strips of nothing but noise."""
+        """Synthetic rhythms that are not AF but look like it; and strips of nothing but noise."""
 
         def make(rng: np.random.Generator) -> Iterator[Example]:
             for _ in range(_HARD_NEGATIVES):
@@ -258,17 +258,10 @@ class Corpus:
                 donor = some_leads(donor, rng) if seconds > 10 or rng.random() < 0.3 else donor
                 if record := synthetic_record(hard_negative_script(seconds + 3, rng), donor, rng):
                     yield from self.windows(record.crop(int(3 * WORKING_RATE), int(seconds * WORKING_RATE)), rng, 0.04)
-            for row in load_database("afpdb", self.data_dir, split="all"):
-                if row["label"] > 0 and len(row["leads"]):
-                    record = annotated.afpdb_record(row)
-                    steps = np.abs(np.diff(np.log(np.diff(row["peaks"]) + 1)))
-                    for beat in rng.choice(len(steps), 12, p=(steps**2 + 1e-9) / (steps**2 + 1e-9).sum()):
-                        start = int((row["peaks"][beat] / row["sampling_rate"] - 20) * WORKING_RATE)
-                        yield from self.windows(some_leads(record.crop(start, int(40 * WORKING_RATE)), rng), rng)
             for _ in range(_HARD_NEGATIVES // 3):
                 yield tokenized(self.tokenizer, noise_record(self.stock, rng))
 
-        return self.cached("hard-negatives", make)
+        return self.cached("not-af", make)
 
     def blocked(self) -> list[Example]:
         """Sinus rhythm that is fast, or has bundle branch block always or at times: no VT, flutter or V beats."""
@@ -278,7 +271,7 @@ class Corpus:
             sample = (row for row in ptbxl_sample(self.data_dir, counts) if {"SR", "STACH"} & set(row["statements"]))
             records = [annotated.ptbxl_record(row) for row in sample]
             for _ in range(2 * len(records)):
-                holter = self._holter_records[rng.integers(len(self._holter_records))]
+                holter = self.holter_records[rng.integers(len(self.holter_records))]
                 records.append(holter.crop(int(rng.integers(holter.length)), int(45 * WORKING_RATE)))
             for record in records:
                 if len(record.peaks) > 4 and np.isin(record.labels, (BeatClass.N, BeatClass.Q)).mean() > 0.95:
@@ -307,7 +300,7 @@ class Corpus:
                 return
             record = annotated.vfdb_record(row) if database == "vfdb" else annotated.cudb_record(row)
             for _ in range(_EXCERPTS_A_PATIENT // (1 if database == "vfdb" else 2)):
-                yield from self.windows(some_leads(_excerpt(record, log_uniform(10, 60, rng), rng), rng), rng, 0.2)
+                yield from self.windows(some_leads(excerpt(record, log_uniform(10, 60, rng), rng), rng), rng, 0.2)
 
         return self.cached(f"{database}-{row['record']}", make)
 

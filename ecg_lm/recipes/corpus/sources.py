@@ -70,12 +70,12 @@ def training_noise(data_dir: str | None, rate: float) -> list[np.ndarray]:
     ]
 
 
-def ptbxl_sample(data_dir: str | None, counts: dict[str, int]) -> list[Row]:
-    """From PTB-XL's training folds, up to so many records with each statement, spread evenly."""
-    split = load_database("ptbxl", data_dir, split="train")
-    statements = split.with_format(None)["statements"][:]
+def ptbxl_sample(data_dir: str | None, counts: dict[str, int], split: str = "train") -> list[Row]:
+    """From a split of PTB-XL, up to so many records with each statement, spread evenly."""
+    records = load_database("ptbxl", data_dir, split=split)
+    statements = records.with_format(None)["statements"][:]
     chosen = set()
     for code, count in counts.items():
         having = [i for i, codes in enumerate(statements) if code in codes]
         chosen.update(having[:: max(1, len(having) // count)][:count])
-    return list(split.select(sorted(chosen)))
+    return list(records.select(sorted(chosen)))

@@ -14,6 +14,7 @@ from .synthetic_signals import drawn_ventricular_beat, log_uniform
 _P_WAVE = np.arange(-round(0.3 * WORKING_RATE), -round(0.064 * WORKING_RATE))  # samples from the peak
 # How large the waves of typical flutter are in each lead.
 _FLUTTER = {"I": 0.25, "II": 1, "III": 0.9, "aVR": -0.6, "aVL": -0.4, "aVF": 0.95, "V1": -0.8, "V2": -0.5}
+_QT_SHARES = np.array([1, 0.85, 0.72, 0.6, 0.5])  # of a donor's own ST segment and T wave
 
 
 @dataclass
@@ -26,6 +27,8 @@ class Script:
         spans: Rhythms, each `(label, start, stop)`.
         cycle: Of the flutter waves.
         multifocal: Whether each atrial beat has a P wave of its own shape.
+        atrial_waves: `(leads, samples)` in mV, to lie under AF and flutter in place of drawn ones.
+        adapts: Whether the PR and QT intervals shorten as the rate rises.
     """
 
     times: list[float] = field(default_factory=lambda: [0.3])
@@ -35,6 +38,8 @@ class Script:
     spans: list[tuple[Rhythm, float, float]] = field(default_factory=list)
     cycle: float = 0.2
     multifocal: bool = False
+    atrial_waves: np.ndarray | None = None
+    adapts: bool = False
 
     def add(
         self, intervals: np.ndarray, label: int = BeatClass.N, conducted: bool = True, rhythm: Rhythm | None = None
@@ -47,7 +52,7 @@ class Script:
             self.spans.append((rhythm, start + 0.15, self.times[-1] + 0.15))
 
 
-def _steady(rr: float, seconds: float, rng: np.random.Generator, jitter: float = 0.015) -> np.ndarray:
+def steady(rr: float, seconds: float, rng: np.random.Generator, jitter: float = 0.015) -> np.ndarray:
     """Intervals that swing with the breath."""
     count = max(1, round(seconds / rr))
     breathing = rng.uniform(0, 0.38) ** 2 * min(rr, 1) ** 2 * np.sin(np.arange(count) * rng.uniform(0.6, 1.8))
@@ -61,7 +66,7 @@ def _add_block(script: Script, rr: float, seconds: float, rng: np.random.Generat
     rr = min(rr, 1.05)
     if kind == 0:
         script.add(
-            _steady(rng.uniform(1.25, 2.4), seconds, rng, 0.005),
+            steady(rng.uniform(1.25, 2.4), seconds, rng, 0.005),
             rng.choice([BeatClass.N, BeatClass.N, BeatClass.V]),
             False,
             Rhythm.AV_BLOCK,
@@ -87,7 +92,7 @@ def _add_event(script: Script, rr: float, rng: np.random.Generator) -> None:
     if kind == "ectopy":
         label, between = rng.choice([BeatClass.S, BeatClass.S, BeatClass.V]), rng.integers(1, 5)
         for _ in range(rng.integers(1, 9)):
-            script.add(_steady(early, early * rng.choice([1, 1, 1, 2]), rng, 0.04), label)
+            script.add(steady(early, early * rng.choice([1, 1, 1, 2]), rng, 0.04), label)
             script.add(
                 np.append(
                     2 * rr - early if label == BeatClass.V else rr * rng.uniform(1, 1.3), np.full(between - 1, rr)
@@ -107,7 +112,7 @@ def _add_event(script: Script, rr: float, rng: np.random.Generator) -> None:
         )
     elif kind in ("svt", "vt"):
         fast = rng.uniform(0.27, 0.56)
-        run = _steady(fast, max(3 * fast, log_uniform(1, 50, rng)), rng, rng.uniform(0.005, 0.04))
+        run = steady(fast, max(3 * fast, log_uniform(1, 50, rng)), rng, rng.uniform(0.005, 0.04))
         script.add(run, BeatClass.S if kind == "svt" else BeatClass.V, kind == "svt" and rng.random() < 0.5)
     elif kind == "block":
         _add_block(script, rr, seconds, rng)
@@ -125,7 +130,7 @@ def invented_script(seconds: float, rng: np.random.Generator) -> Script:
     rr = log_uniform(0.42, 1.6, rng)
     while script.times[-1] < seconds:
         if len(script.times) > 1 or rng.random() < 0.6:
-            script.add(np.append(rr * rng.uniform(1, 1.4), _steady(rr, log_uniform(2, 20, rng), rng)))
+            script.add(np.append(rr * rng.uniform(1, 1.4), steady(rr, log_uniform(2, 20, rng), rng)))
         _add_event(script, rr, rng)
     return script
 
@@ -198,8 +203,8 @@ def halved_script(seconds: float, blocked: bool, rng: np.random.Generator) -> Sc
     script, rr = Script(), rng.uniform(0.6, 1.05)
     while script.times[-1] < seconds:
         if rng.random() < 0.4:
-            script.add(_steady(rr, log_uniform(2, 15, rng), rng))
-        intervals, start = _steady(2 * rr, log_uniform(6, 60, rng), rng), script.times[-1]
+            script.add(steady(rr, log_uniform(2, 15, rng), rng))
+        intervals, start = steady(2 * rr, log_uniform(6, 60, rng), rng), script.times[-1]
         script.add(intervals, rhythm=Rhythm.AV_BLOCK if blocked else None)
         if blocked:  # the atria come a little sooner after a beat than after a P wave that was not conducted
             script.lone_p += (start + np.cumsum(intervals) - intervals * rng.uniform(0.5, 0.54)).tolist()
@@ -236,6 +241,8 @@ def _atrial_waves(
     def wander() -> np.ndarray:
         return moving_mean(rng.normal(size=length).astype(np.float32), 20) * 6.4
 
+    if script.atrial_waves is not None:
+        return script.atrial_waves[:, :length]
     if rhythm == Rhythm.FLUTTER:
         phase = np.arange(length) / WORKING_RATE / script.cycle
         typical = rng.random() < 0.7
@@ -256,6 +263,26 @@ def _atrial_waves(
 def _lay(signal: np.ndarray, shape: np.ndarray, starts: np.ndarray) -> None:
     for start in starts[(starts >= 0) & (starts + shape.shape[1] <= signal.shape[1])]:
         signal[:, start : start + shape.shape[1]] += shape
+
+
+def _hurried(donor: AnnotatedRecord, share: float) -> np.ndarray:
+    """Its signal with each T wave at a `share` of its distance from the complex, and each P wave a little nearer."""
+    own = np.array([-0.22, -0.06, 0.06, 0.36]) * WORKING_RATE
+    moved = own + np.array([0.07, 0, 0, -0.3]) * (1 - share) * WORKING_RATE
+    apart = np.diff(donor.peaks, prepend=-np.inf, append=np.inf) > np.ptp(own)
+    peaks, steps = donor.peaks[apart[1:] & apart[:-1], None], np.arange(donor.length)
+    shifts = np.interp(steps, np.append(-WORKING_RATE, peaks + moved), np.append(0, 0 * peaks + own - moved))
+    return np.stack([np.interp(steps + shifts, steps, x) for x in donor.signal]).astype(np.float32)
+
+
+def _adapted(donor: AnnotatedRecord, targets: np.ndarray) -> tuple[AnnotatedRecord, np.ndarray]:
+    """A copy of the donor for each of `_QT_SHARES`, end to end; and the first beat of the copy for each target."""
+    recent = moving_mean(np.gradient(targets).astype(np.float32), 3)
+    bazett = np.sqrt(recent / np.median(np.diff(donor.peaks)))
+    chosen = np.abs(bazett[:, None] - _QT_SHARES).argmin(axis=1)
+    signal = np.hstack([_hurried(donor, share) for share in _QT_SHARES])
+    peaks = (donor.peaks + donor.length * np.arange(len(_QT_SHARES))[:, None]).ravel()
+    return replace(donor, signal=signal, peaks=peaks), chosen * len(donor.peaks)
 
 
 def synthetic_record(script: Script, donor: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord | None:
@@ -285,9 +312,11 @@ def synthetic_record(script: Script, donor: AnnotatedRecord, rng: np.random.Gene
         p_waves[~own] = (rng.random(), 0)
         own = np.ones(len(labels), bool)
     signal = np.zeros((len(donor.signal), targets[-1] + int(0.6 * WORKING_RATE)), np.float32)
+    player, first = _adapted(donor, targets) if script.adapts else (donor, 0)
+    sources = sources + first
     if own.any():
-        for lead, x in zip(signal, donor.signal, strict=True):
-            laid = move_beats(x, donor.peaks, sources[own], targets[own], p_waves[own], WORKING_RATE)
+        for lead, x in zip(signal, player.signal, strict=True):
+            laid = move_beats(x, player.peaks, sources[own], targets[own], p_waves[own], WORKING_RATE)
             lead[: len(laid)] = laid
     if not own.all():
         shape = drawn_ventricular_beat(

@@ -1,0 +1,119 @@
+"""What no heart is behind, alone or over real beats: bursts, dead lines, hum, padding, pulses and pacing spikes.
+
+None of it is a rhythm. Where it hides the beats it is noise.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...data.holter import BeatClass
+from ...signal import artefacts
+from ...signal.augment import beat_size
+from ...signal.conditioning import WORKING_RATE, condition
+from ...signal.peaks import detect_r_peaks
+from ...signal.spans import match_events
+from ...training.metrics import BEAT_TOLERANCE
+from .records import TICK, AnnotatedRecord, Rhythm, Truth, blank_record
+from .synthetic_signals import log_uniform
+
+Artefact = Callable[[int, float, np.random.Generator], np.ndarray]
+
+_RATES = (125, 128, 200, 250, 360, 500, 1000)  # Hz: what is too fast for a recorder folds down to other frequencies
+_MOST_WRONG_BEATS = 0.2  # missed or false, for each true one, in time that is still readable
+
+
+def _recorded(make: Artefact, length: int, rng: np.random.Generator) -> np.ndarray:
+    """`(length,)` at the working rate, of what a generator of `artefacts` gives at some recorder's rate."""
+    rate = float(rng.choice(_RATES))
+    x = make(int(length * rate / WORKING_RATE) + 16, rate, rng)
+    return condition(x + rng.normal(0, 1e-5, len(x)), rate, WORKING_RATE, None, None).signal[:length]
+
+
+def _sizes(record: AnnotatedRecord, rng: np.random.Generator) -> np.ndarray:
+    """`(leads, 1)`: about each lead's beats, with either sign."""
+    sizes = np.array([beat_size(x, WORKING_RATE) for x in record.signal])
+    return (sizes * rng.choice([-1, 1], len(sizes)) * np.exp(rng.normal(0, 0.3, len(sizes))))[:, None]
+
+
+def _unreadable(record: AnnotatedRecord, start: int, stop: int) -> None:
+    """In place. What was true there can no longer be asked for, and what was false stays so."""
+    ticks = record.rhythms[start // TICK : stop // TICK + 1]
+    ticks[ticks != Truth.NO] = Truth.UNKNOWN
+    ticks[:, Rhythm.NOISE] = Truth.YES
+
+
+def with_bursts(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
+    """A scanner or a stimulator, for three seconds or more. It is noise where the detector loses the beats."""
+    record = record.crop(0, record.length)
+    length = min(record.length, int(log_uniform(3, 60, rng) * WORKING_RATE))
+    start = int(rng.integers(record.length - length + 1))
+    train = _recorded(artefacts.drop_outs if rng.random() < 0.12 else artefacts.bursts, length, rng)
+    record.signal[:, start : start + length] += train * _sizes(record, rng) * log_uniform(0.4, 5, rng)
+    true, found = (
+        peaks[(peaks >= start) & (peaks < start + length)]
+        for peaks in (record.peaks, detect_r_peaks(record.signal.T, WORKING_RATE))
+    )
+    matched = np.count_nonzero(match_events(true, found, BEAT_TOLERANCE * WORKING_RATE) >= 0)
+    if len(true) + len(found) - 2 * matched > _MOST_WRONG_BEATS * len(true):
+        _unreadable(record, start, start + length)
+    return record
+
+
+def with_pacing(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
+    """Atrial spikes 120 to 300 ms before the normal beats, blurred too far for the screen to take out."""
+    record = record.crop(0, record.length)
+    seconds = record.peaks[record.labels == BeatClass.N] / WORKING_RATE - rng.uniform(0.12, 0.3)
+    spikes = artefacts.pacing_spikes(seconds, record.length, WORKING_RATE, rng)
+    record.signal += (spikes * _sizes(record, rng) * log_uniform(0.2, 2, rng)).astype(np.float32)
+    record.rhythms[:, [Rhythm.PACED, Rhythm.NOISE]] = Truth.UNKNOWN
+    return record
+
+
+def _padding(length: int, last: float, rng: np.random.Generator) -> np.ndarray:
+    """Zero, the last value, a ramp or a filter's return to zero, with less ripple than any body gives."""
+    time = np.arange(length) / WORKING_RATE
+    settling = np.exp(-time / log_uniform(0.1, 5, rng)) * np.cos(rng.choice([0, rng.uniform(0, 3)]) * time)
+    curve = (0 * time, last + 0 * time, last * (1 - time / time[-1]), rng.normal(last, 0.2) * settling)[rng.integers(4)]
+    ripple = rng.normal(size=length) if rng.random() < 0.6 else np.sin(2 * np.pi * rng.uniform(5, 60) * time)
+    padding = curve + log_uniform(1e-5, 2e-3, rng) * ripple
+    return padding.round(3) if rng.random() < 0.3 else padding
+
+
+def _dead_line(length: int, rng: np.random.Generator) -> np.ndarray:
+    """A lead on nobody: hum, at times with drop-outs or bursts."""
+    line = _recorded(artefacts.hum, length, rng)
+    if rng.random() < 0.4:
+        make = artefacts.drop_outs if rng.random() < 0.5 else artefacts.bursts
+        line += _recorded(make, length, rng) * log_uniform(0.3, 5, rng)
+    return line
+
+
+def with_dead_end(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
+    """Padding after the last beat or before the first, or leads that are not yet connected."""
+    record = record.crop(0, record.length)
+    length = int(rng.uniform(0.15, 0.8) * record.length)
+    at_start = rng.random() < 0.4
+    connected = not at_start or rng.random() < 0.3
+    start = 0 if at_start else record.length - length
+    for x in record.signal:
+        x[start : start + length] = _padding(length, x[start], rng) if connected else _dead_line(length, rng)
+    record.rhythms[start // TICK : (start + length) // TICK + 1] = Truth.NO
+    _unreadable(record, start, start + length)
+    outside = (record.peaks < start) | (record.peaks >= start + length)
+    return replace(record, peaks=record.peaks[outside], labels=record.labels[outside])
+
+
+def without_heart(pulses: list[np.ndarray], seconds: float, rng: np.random.Generator) -> AnnotatedRecord:
+    """One lead: a dead line, a made pulse wave, or a piece of one of some real `pulses` at the working rate."""
+    length, draw = int(seconds * WORKING_RATE), rng.random()
+    if draw < 0.3:
+        x = _dead_line(length, rng)
+    else:
+        x = pulses[rng.integers(len(pulses))] if draw < 0.7 else artefacts.pulse_wave(length, WORKING_RATE, rng)
+        x = x[rng.integers(len(x) - length + 1) :][:length]
+        x = (x - x.mean()) / (np.ptp(x) + 1e-9) * log_uniform(0.2, 5, rng)
+    record = blank_record(x[None].astype(np.float32), ["?"], Truth.NO)
+    record.rhythms[:, Rhythm.NOISE] = Truth.YES
+    return replace(record, complete=True)
