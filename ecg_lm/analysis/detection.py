@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,20 +9,23 @@ import torch
 from tqdm.auto import tqdm
 
 from ..io.leads import preferred_order
-from ..io.recording import BeatTimes, LazySignal, Recording, Source
+from ..io.recording import BeatTimes, Recording, Source
 from ..pipelines.base import EcgPipeline
-from ..pipelines.beats import EcgBeatClassificationPipeline, relabelled
+from ..pipelines.beats import EcgBeatClassificationPipeline
 from ..pipelines.classification import EcgClassificationPipeline, Timeline
-from ..pipelines.episodes import NEED_A_SIGNAL, EcgEpisodeDetectionPipeline
+from ..pipelines.episodes import EcgEpisodeDetectionPipeline
 from ..pipelines.inputs import length_of, trained_leads
-from ..signal.conditioning import WORKING_RATE, blocks, condition
+from ..pipelines.track import EpisodeScores, kinds_of
+from ..signal.conditioning import blocks
+from ..signal.pacing import cropped
 from ..signal.peaks import slowed_rate
 from ..signal.quality import Quality
 from ..signal.segments import WAVES
-from ..signal.spans import inside, union
+from ..signal.spans import union
 from ..tokenization.encoding import Tokens
 from ..tokenization.wave import EcgWaveTokenizer
 from .events import Events, join_episodes
+from .reading import Scores, read
 from .rhythm import with_af_of
 
 # Whole numbers of the detector's blocks and of the tokenizer's windows, so that a part is cut as the whole would be.
@@ -32,20 +34,25 @@ _LAST_BEATS = 8  # the models read these however long ago they were, since asyst
 SLACK_SECONDS = 0.15  # two analyses may place one beat this far apart, at a human pace
 _NEARLY_AS_CLEAR = 0.85  # of the best lead's score, at which the usual order of preference decides
 _LONGEST_WAIT = 6.0  # seconds at either end of beat times without a beat, before that time is a gap
-_SUSPECT_PAUSE = (3.0, 10.0)  # seconds; what is longer is asystole or noise, which the episode model decides
-_QUIET = 0.5  # of the size of the beats on either side of a pause
-# Samples at the working rate: half a complex, the waves that follow and precede one, and the span of a slope.
-_HALF, _AFTER, _BEFORE, _SLOPE = (round(seconds * WORKING_RATE) for seconds in (0.08, 0.6, 0.25, 0.048))
 
 
 class Detection(NamedTuple):
-    """`tokens` are the beat model's, `timeline` is any rhythm classifier's, and beat times have no `quality`."""
+    """`tokens` are the beat model's, `timeline` is any rhythm classifier's, and beat times have no `quality`.
+
+    `scores` are what the `events` were read from. Those of a recording that came in parts are not kept.
+    """
 
     events: Events
     probabilities: np.ndarray
     tokens: Tokens
     quality: Quality | None
-    timeline: Timeline | None
+    timeline: Timeline | None = None
+    scores: Scores | None = None
+
+    def read_from(self, scores: Scores) -> "Detection":
+        """With the episodes and the beats' labels that follow from some scores."""
+        events, probabilities = read(self.events, scores)
+        return self._replace(events=events, probabilities=probabilities, scores=scores)
 
 
 def wave_ids(tokenizer: EcgWaveTokenizer, tokens: Tokens) -> np.ndarray:
@@ -108,43 +115,11 @@ class _Encoder:
         return self._made[key]
 
 
-def _is_quiet(x: np.ndarray, sampling_rate: float, left: int, right: int) -> bool:
-    y = condition(x, sampling_rate, WORKING_RATE).signal
-    left, right = (round(peak * WORKING_RATE / sampling_rate) for peak in (left, right))
-    size = max(np.ptp(y[max(0, peak - _HALF) : peak + _HALF + 1]) for peak in (left, right))
-    between = y[left + _AFTER : right - _BEFORE]
-    return bool(np.abs(between[_SLOPE:] - between[:-_SLOPE]).max() < _QUIET * size)
-
-
-def _false_pauses(recording: Recording, peaks: np.ndarray, sampling_rate: float) -> np.ndarray:
-    """The `(start, stop)` within each long interval during which no lead is at rest: an artefact hides its beats."""
-    seconds = np.diff(peaks) / sampling_rate
-    margin = round(sampling_rate)
-    after, before = (round(size / WORKING_RATE * sampling_rate) for size in (_AFTER, _BEFORE))
-    found = []
-    for beat in np.flatnonzero((seconds > _SUSPECT_PAUSE[0]) & (seconds <= _SUSPECT_PAUSE[1])):
-        left, right = peaks[beat : beat + 2].tolist()
-        low = max(0, left - margin)
-        leads = np.asarray(recording.signal[low : right + margin]).T
-        if not any(_is_quiet(x, sampling_rate, left - low, right - low) for x in leads):
-            found.append((left + after, right - before))
-    return np.array(found, np.int64).reshape(-1, 2)
-
-
 def _silent_ends(times: BeatTimes, pace: float) -> np.ndarray:
     if not len(times.peaks):
         return np.array([[0, times.length]])
     ends = np.array([[0, times.peaks[0]], [times.peaks[-1] + 1, times.length]])
     return ends[ends[:, 1] - ends[:, 0] > _LONGEST_WAIT * pace]
-
-
-def _with_episodes(
-    pipeline: EcgEpisodeDetectionPipeline, found: Detection, encode: _Encoder, logits: torch.Tensor
-) -> Detection:
-    events = found.events
-    kinds = [kind for kind in pipeline.labels if not (events.timing_only and kind in NEED_A_SIGNAL)]
-    episodes = pipeline.episodes(encode(pipeline), logits, encode.source, encode.max_bpm, events.labels)
-    return found._replace(events=events.with_episodes(kinds, episodes))
 
 
 def _needs_parts(source: Source, max_bpm: float | None) -> bool:
@@ -171,10 +146,7 @@ class Models:
         joined = _Joined(recording, SLACK_SECONDS * pace)
         parts = list(blocks(len(recording.signal), round(_PART_SECONDS * pace), round(_MARGIN_SECONDS * pace)))
         for low, start, stop, high in tqdm(parts, "analysing", unit="part", leave=False, disable=None):
-            signal = recording.signal
-            part = replace(
-                recording, signal=signal.crop(low, high) if isinstance(signal, LazySignal) else signal[low:high]
-            )
+            part = cropped(recording, low, high)
             joined.add(self.detect_since([(part, max_bpm)])[0], self.beats.tokenizer, low, start, stop)
         return joined.whole()
 
@@ -194,43 +166,35 @@ class Models:
         found = list(map(self._beats, encoders, self.beats.logits([encode(self.beats) for encode in encoders])))
         if enough and all(enough(each.events) for each in found):
             return found
-        for pipeline in self.episodes:
-            logits = pipeline.logits([encode(pipeline) for encode in encoders])
-            found = list(map(partial(_with_episodes, pipeline), found, encoders, logits))
-        return [self._timed_beats(self._with_rhythm(*each)) for each in zip(found, encoders, strict=True)]
+        shipped, *own = (self._scored(pipeline, encoders) for pipeline in self.episodes)
+        kinds, *own_kinds = (kinds_of(pipeline.model.config) for pipeline in self.episodes)
+        for index, (each, encode) in enumerate(zip(found, encoders, strict=True)):
+            scores = Scores(shipped[index], kinds, each.probabilities, self.beats.labels)
+            for scored, its_kinds in zip(own, own_kinds, strict=True):
+                scores = scores.overruled(scored[index], its_kinds)
+            if self.rhythm is not None:
+                pace = scores.groups.sampling_rate
+                timeline = self.rhythm.timeline(encode(self.rhythm), each.events.length, pace, attention=True)
+                each, scores = each._replace(timeline=timeline), with_af_of(scores, self.rhythm.labels, timeline)
+            found[index] = each.read_from(scores)
+        return found
 
-    def _labels(self, probabilities: np.ndarray) -> np.ndarray:
-        return np.array(self.beats.labels)[probabilities.argmax(axis=1)]
+    @staticmethod
+    def _scored(pipeline: EcgEpisodeDetectionPipeline, encoders: Sequence[_Encoder]) -> list[EpisodeScores]:
+        tokens = [encode(pipeline) for encode in encoders]
+        cases = zip(tokens, pipeline.logits(tokens), encoders, strict=True)
+        return [pipeline.scored(own, logits, encode.source, encode.max_bpm) for own, logits, encode in cases]
 
     def _beats(self, encode: _Encoder, logits: torch.Tensor) -> Detection:
         source, first, tokens = encode.source, encode(self.episodes[0]), encode(self.beats)
-        rate, timed = source.sampling_rate, isinstance(source, BeatTimes)
-        pace = slowed_rate(rate, encode.max_bpm)
-        probabilities = self.beats.probabilities(tokens, logits, source, encode.max_bpm)
+        rate, lost = source.sampling_rate, first.unreadable
         if isinstance(source, BeatTimes):
-            lost = union(first.unreadable, _silent_ends(source, pace))
-        else:
-            lost = union(first.unreadable, _false_pauses(source, first.peaks, pace))
-        labels = self._labels(probabilities)
+            lost = union(lost, _silent_ends(source, slowed_rate(rate, encode.max_bpm)))
+        probabilities = self.beats.probabilities(tokens, logits, source)
+        labels = np.array(self.beats.labels)[probabilities.argmax(axis=1)]
+        timed = isinstance(source, BeatTimes)
         events = Events(length_of(source), rate, first.peaks, labels, (), lost, (), source.start_time, timed)
-        return Detection(events, probabilities, tokens, encode.first.quality, None)
-
-    def _with_rhythm(self, found: Detection, encode: _Encoder) -> Detection:
-        if self.rhythm is None:
-            return found
-        pace = slowed_rate(found.events.sampling_rate, encode.max_bpm)
-        timeline = self.rhythm.timeline(encode(self.rhythm), found.events.length, pace, attention=True)
-        return found._replace(events=with_af_of(found.events, self.rhythm.labels, timeline), timeline=timeline)
-
-    def _timed_beats(self, found: Detection) -> Detection:
-        """In beat times, no beat is early in AF, and every beat of an SVT is."""
-        events, probabilities = found.events, found.probabilities
-        if not events.timing_only:
-            return found
-        in_af, in_svt = (inside(events.spans(kind), events.peaks) for kind in ("af", "svt"))
-        for beats, old, new in ((in_af, "S", "N"), (in_af | in_svt, "Q", "N"), (in_svt, "N", "S")):
-            probabilities = relabelled(probabilities, self.beats.labels, beats, old, new)
-        return found._replace(events=replace(events, labels=self._labels(probabilities)), probabilities=probabilities)
+        return Detection(events, probabilities, tokens, encode.first.quality)
 
 
 class _Joined:

@@ -23,7 +23,7 @@ from .detection import clearest_first, wave_ids
 from .events import Events, findings, rounded
 from .holter import holter_figures
 from .hrv import fault_figures, hrv_figures
-from .rhythm import AF, rhythm, with_af_of
+from .rhythm import AF, rhythm
 from .twelve_leads import TwelveLeads
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class Analysis:
         rhythm_labels: The classes of `timeline`.
         diagnosis: For a twelve-lead recording, the scores of PTB-XL's five superclasses from `statements`; else None.
         analyzer: What made it, and runs further models when they are first needed.
-        detected: The beats and episodes, if they are not simply those of `tokens` and `timeline`.
+        detected: The beats and episodes.
         used: Each lead in which they were looked for, if not in `lead` alone. Dead leads are left out.
         clarity: `(seconds, len(used))`, from 0 for a lead that is off or noisy to 1.
         max_bpm: The fastest rate that was expected, for a small animal.
@@ -75,7 +75,7 @@ class Analysis:
     timeline: Timeline
     diagnosis: list[dict[str, Any]] | None
     analyzer: "Analyzer"
-    detected: Events | None = None
+    detected: Events
     used: Sequence[Recording] = ()
     clarity: np.ndarray | None = None
     max_bpm: float | None = None
@@ -97,11 +97,7 @@ class Analysis:
     @cached_property
     def events(self) -> Events:
         """The beats, the episodes of every kind, and the time that was not read."""
-        if self.detected is not None:
-            return self.detected
-        size, rate = len(self.lead.signal), self.lead.sampling_rate
-        beats = Events(size, rate, self.tokens.peaks, self.labels, (), self.tokens.unreadable, ())
-        return with_af_of(beats, self.rhythm_labels, self.timeline)
+        return self.detected
 
     @property
     def rr(self) -> np.ndarray:

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from ..pipelines.classification import UNREADABLE, Timeline
+from ..pipelines.track import Kind
 from ..signal.conditioning import runs
+from ..signal.rhythm import FEWEST_BEATS
 from ..signal.spans import between, inside, without
 from .events import GRAVE, NOISE_LABEL, Events
+from .reading import Scores
 
 NORMAL, AF, OTHER, NOISY = RHYTHMS = ("normal", "af", "other", "noisy")
-FEWEST_BEATS = 3
 _MOST_UNREAD = 0.2
 _WINDOW_SECONDS = 30.0
 _NORMAL_BPM = (50, 100)
@@ -70,16 +72,15 @@ def window_episodes(timeline: Timeline, label: int, unreadable: np.ndarray, samp
     return episodes[episodes[:, 1] - episodes[:, 0] >= shortest]
 
 
-def with_af_of(events: Events, labels: list[str], timeline: Timeline) -> Events:
-    """`events` with the AF episodes of a rhythm classifier in place of its own, if the classifier knows AF."""
+def with_af_of(scores: Scores, labels: list[str], timeline: Timeline) -> Scores:
+    """With a rhythm classifier's AF in place of the episode model's, if the classifier knows AF."""
     if AF not in labels:
-        return events
-    column, found = labels.index(AF), []
-    if len(events.peaks) >= FEWEST_BEATS:
-        for start, end in window_episodes(timeline, column, events.unreadable, events.sampling_rate).tolist():
-            score = score_at(timeline, column, np.arange(start, end, events.sampling_rate)).mean()
-            found.append({"label": AF, "start": start, "end": end, "score": float(score)})
-    return events.with_episodes([AF], found)
+        return scores
+    groups, column = scores.groups, labels.index(AF)
+    ends = groups.spans - np.array([0, 1])
+    within = inside(window_episodes(timeline, column, groups.unreadable, groups.sampling_rate), ends)
+    af = (score_at(timeline, column, ends) * within).max(axis=1)
+    return scores._replace(groups=groups.with_scores(af=af), kinds={**scores.kinds, AF: Kind()})
 
 
 def rhythm(events: Events, labels: list[str], timeline: Timeline) -> dict[str, Any]:

@@ -29,7 +29,7 @@ _ENDINGS = {
     "AutoModelForCausalLM": "ForCausalLM",
 }
 _CLASS_FACTS = {"presets", "embeds_values", "summarizes_at_cls"}  # of a family, and so not saved
-ABOUT_LABELS = ("id2label", "label2id", "problem_type", "thresholds", "needs_beats", "survival")
+ABOUT_LABELS = ("id2label", "label2id", "problem_type", "thresholds", "decoding", "needs_beats", "survival")
 
 
 class EcgConfig(SharedByImport, PreTrainedConfig):

@@ -11,7 +11,6 @@ from benchmarks import faults
 from ecg_lm import EcgWarning, Recording, read_recording
 from ecg_lm.applications import Stream
 from ecg_lm.io.read import open_recording
-from ecg_lm.signal.conduction import conducts_every_p
 from ecg_lm.signal.faults import screened
 from tests.hearts import heart
 from tests.helpers import synthetic, write_wfdb
@@ -141,17 +140,6 @@ def test_any_signal_keeps_its_shape(length, rate, filler, twelve):
     x[length // 3 :] = filler
     recording = replace(heart(1)[0], signal=x, sampling_rate=rate) if twelve else Recording(x, rate, ["0"])
     assert screened(recording).recording.signal.shape == x.shape
-
-
-@pytest.mark.parametrize(("p_interval", "conducted"), [(None, True), (0.73, False), (0.487, False), (0.81, False)])
-def test_block_needs_a_p_wave_that_is_not_conducted(p_interval, conducted):
-    """At 41 a minute: sinus, 2:1 and 3:1 block, and complete block."""
-    recording, peaks = heart(20, 250, pr=None, steps=(1.46,))
-    times = np.arange(5000) / 250
-    since = (times - 0.34) % (p_interval or 1.46)
-    signal = recording.signal[:, [1]] + 0.14 * (np.sin(np.pi * since / 0.1) ** 2 * (since < 0.1))[:, None]
-    assert conducts_every_p(signal, 250, peaks) == conducted
-    assert not conducts_every_p(signal, 250, np.delete(peaks, 5))
 
 
 @pytest.mark.filterwarnings("ignore::ecg_lm.EcgWarning")

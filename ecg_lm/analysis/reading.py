@@ -1,0 +1,81 @@
+"""One reading: every model's scores are gathered and decoded once, and the beats' labels then follow the rhythm."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..pipelines.beats import relabelled
+from ..pipelines.track import NEED_A_SIGNAL, EpisodeScores, Kind, find_episodes, mean_in_log_odds
+from ..signal.rhythm import FEWEST_BEATS, every_nth, fast_runs
+from ..signal.spans import inside
+from .events import Events
+
+
+class Scores(NamedTuple):
+    """All that the models said of a recording.
+
+    Attributes:
+        groups: The scores of every kind of episode.
+        kinds: What each needs.
+        beats: `(beats, classes)`, the beat model's probabilities.
+    """
+
+    groups: EpisodeScores
+    kinds: Mapping[str, Kind]
+    beats: np.ndarray
+    classes: Sequence[str]
+
+    def overruled(self, other: EpisodeScores, kinds: Mapping[str, Kind]) -> "Scores":
+        """With another model's scores in place of these, for the kinds that it knows. Its groups may differ."""
+        at = np.searchsorted(other.spans[1:, 0], self.groups.spans.mean(axis=1), side="right")
+        groups = self.groups.with_scores(**{label: scores[at] for label, scores in other.scores.items()})
+        return self._replace(groups=groups, kinds={**self.kinds, **kinds})
+
+    def with_opinion(self, opinion: Mapping[str, float]) -> "Scores":
+        """Averaged with another model's probabilities that some kinds hold throughout."""
+        joint = {label: mean_in_log_odds(self.groups.scores[label], score) for label, score in opinion.items()}
+        return self._replace(groups=self.groups.with_scores(**joint))
+
+
+def _with_patterns(scores: Scores, labels: np.ndarray) -> EpisodeScores:
+    """Where the beats' labels meet the definition of a kind, the beat model is a second witness for it."""
+    groups, ventricular, early = scores.groups, labels == "V", labels == "S"
+    seconds, certainty = groups.peaks / groups.sampling_rate, scores.beats.max(axis=1)
+    patterns = {
+        "vt": fast_runs(ventricular, seconds),
+        "svt": fast_runs(early, seconds),
+        "bigeminy": every_nth(ventricular, 2),
+        "trigeminy": every_nth(ventricular, 3),
+    }
+    for label, beats in patterns.items():
+        own, met = groups.scores[label].copy(), groups.at_beats(beats)
+        own[met] = np.maximum(own[met], mean_in_log_odds(own[met], certainty[beats]))
+        groups = groups.with_scores(**{label: own})
+    return groups
+
+
+def _following(events: Events, scores: Scores, labels: np.ndarray) -> np.ndarray:
+    """The beats' probabilities. Those of VT are V, those of SVT and of no other tachycardia are S, and none in AF."""
+    in_af, in_svt, in_vt = (inside(events.spans(kind), events.peaks) for kind in ("af", "svt", "vt"))
+    if events.timing_only:  # where Q is a beat that splits an interval, as any may in these rhythms
+        first = (in_af | in_svt, "Q", "N")
+    else:
+        first = (fast_runs(labels == "S", events.peaks / scores.groups.sampling_rate), "S", "N")
+    probabilities = scores.beats
+    for beats, old, new in (first, (in_af, "S", "N"), (in_svt, "N", "S"), (in_vt, "NS", "V")):
+        probabilities = relabelled(probabilities, scores.classes, beats, old, new)
+    return probabilities
+
+
+def read(beats: Events, scores: Scores) -> tuple[Events, np.ndarray]:
+    """A recording's `beats` with their episodes and their labels; and the probabilities behind those labels."""
+    classes, timed = np.array(scores.classes), beats.timing_only
+    labels = classes[scores.beats.argmax(axis=1)]
+    patterned = not timed and np.count_nonzero(labels != "N") >= FEWEST_BEATS
+    groups = _with_patterns(scores, labels) if patterned else scores.groups
+    kinds = tuple(kind for kind in groups.scores if not (timed and kind in NEED_A_SIGNAL))
+    events = replace(beats, episodes=find_episodes(groups, scores.kinds, timed), kinds=kinds)
+    probabilities = _following(events, scores, labels) if events.episodes or patterned else scores.beats
+    return replace(events, labels=classes[probabilities.argmax(axis=1)]), probabilities
