@@ -4,21 +4,21 @@ Each boundary is the mean of two opinions, since their errors differ: the segmen
 together start or stop moving. The shares and quantiles here were set on LUDB's training side and PTB-XL's.
 """
 
+import math
 from collections.abc import Iterable, Sequence
+from functools import cache
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from ..io.leads import STANDARD_LEADS
-from ..io.recording import Recording
 from ..models.modeling_segmenter import row_logits
 from ..pipelines.delineation import EcgDelineationPipeline
 from ..signal.electrodes import LIMB_VECTORS, LIMBS
+from ..signal.jit import compiled
 from ..signal.median_beat import MEASURING_RATE, MedianBeat, nan_median, samples
-from ..signal.segments import END, INTERVALS, KIND, LONGEST_PR, PEAK, QRS, START, P, T, best_path, path_waves
-from ..tokenization.timestep.steps import prepare_steps
+from ..signal.segments import INTERVALS, beat_edges
 
 AXES = ("p_axis_deg", "qrs_axis_deg", "t_axis_deg")
 HEIGHTS = ("r_mv", "s_mv", "st_mv")
@@ -53,36 +53,57 @@ def _repeated(beat: MedianBeat, columns: Sequence[int]) -> tuple[np.ndarray, np.
     before = round(_SHARE_BEFORE_PEAK * size)
     cycle = beat.signal[beat.peak - before :][:size, columns]
     steps = np.arange(size)
-    for lead in cycle.T:
-        known = np.isfinite(lead)
-        lead[:] = np.interp(steps, steps[known], lead[known])
+    for lead in np.isnan(cycle).any(axis=0).nonzero()[0]:
+        known = np.isfinite(cycle[:, lead])
+        cycle[:, lead] = np.interp(steps, steps[known], cycle[known, lead])
     cycle -= np.outer(steps / size, cycle[-3:].mean(axis=0) - cycle[:3].mean(axis=0))
     around = np.arange(-samples(_CONTEXT), size + samples(_CONTEXT))
-    return cycle[around % size], (around - before) / MEASURING_RATE
+    return cycle.take(around % size, axis=0), (around - before) / MEASURING_RATE
 
 
-def _segmented(logits: np.ndarray, rate: float, first_time: float) -> Boundaries:
-    """The boundaries of the middle cycle in one set of the segmenter's scores."""
-    waves = path_waves(best_path(logits), np.zeros(len(logits)), rate)
-    kinds = [None, *waves[:, KIND], None]
-    times = first_time + waves / rate
-    for i in np.flatnonzero((waves[:, KIND] == QRS) & (np.abs(times[:, PEAK]) < _NEAR_PEAK)):
-        before, after = kinds[i], kinds[i + 2]
-        conducted = before == P and times[i, START] - times[i - 1, END] < LONGEST_PR
-        p_on, p_off = times[i - 1, [START, END]] if conducted else (np.nan, np.nan)
-        return Boundaries(p_on, p_off, times[i, START], times[i, END], times[i + 1, END] if after == T else np.nan)
-    return Boundaries()
+def _segmented(logits: np.ndarray, rate: float, first_time: float) -> np.ndarray:
+    """`(leads, 5)`: the `Boundaries` of the middle cycle in each lead of the segmenter's scores."""
+    near = ((side * _NEAR_PEAK - first_time) * rate for side in (-1, 1))
+    return first_time + beat_edges(logits, rate, *near) / rate
 
 
+@compiled
 def _speed(signal: np.ndarray, smoothing: float) -> np.ndarray:
-    return np.linalg.norm(gaussian_filter1d(signal, smoothing * MEASURING_RATE, axis=0, order=1), axis=1)
+    """How fast `(samples, leads)` move together, under a Gaussian whose SD is `smoothing` seconds."""
+    length, leads = signal.shape
+    width = smoothing * MEASURING_RATE
+    reach = int(4 * width + 0.5)
+    padded, slopes = np.empty((length + 2 * reach) * leads, np.float32), np.zeros(length * leads, np.float32)
+    for i in range(length + 2 * reach):
+        at = (i - reach) % (2 * length)
+        sample = signal[min(at, 2 * length - 1 - at)]  # mirrored at the ends
+        for lead in range(leads):
+            padded[i * leads + lead] = sample[lead]
+    for lag in range(1, reach + 1):
+        weight = np.float32(lag * np.exp(-0.5 * (lag / width) ** 2) / (width**3 * np.sqrt(2 * np.pi)))
+        later, earlier = padded[(reach + lag) * leads :], padded[(reach - lag) * leads :]
+        for k in range(len(slopes)):
+            slopes[k] += weight * (later[k] - earlier[k])
+    speed = np.zeros(length)
+    for i in range(length):
+        for lead in range(leads):
+            speed[i] += np.float64(slopes[i * leads + lead]) ** 2
+        speed[i] = np.sqrt(speed[i])
+    return speed
+
+
+def _quantile(ordered: Sequence[float] | np.ndarray, share: float) -> float:
+    """As NumPy's, which takes far longer for a few values."""
+    place = share * (len(ordered) - 1)
+    below, above = ordered[math.floor(place)], ordered[math.ceil(place)]
+    return below + (above - below) * (place % 1)
 
 
 def _complex_edges(signal: np.ndarray, times: np.ndarray, onset: float, offset: float) -> tuple[float, float]:
     """Near each given edge, the moment that best parts slow samples from fast ones."""
     speed = _speed(signal, _QRS_SMOOTHING)
-    threshold = _QRS_SPEED * speed[(times >= onset) & (times <= offset)].max() + np.quantile(speed, 0.25)
-    fast = np.log2(np.clip(speed / (threshold + 1e-20), 0.5, 2))
+    threshold = _QRS_SPEED * speed[(times >= onset) & (times <= offset)].max() + _quantile(np.sort(speed), 0.25)
+    fast = np.log2((speed / (threshold + 1e-20)).clip(0.5, 2))
     early, late = (np.abs(times - edge) <= _QRS_SEARCH for edge in (onset, offset))
     return times[early][fast[early].cumsum().argmin()], times[late][fast[late].cumsum().argmax()]
 
@@ -96,23 +117,23 @@ def _t_end(signal: np.ndarray, times: np.ndarray, offset: float) -> float:
     return times[steepest + np.argmax(fading <= _T_SPEED * fading[0])]
 
 
-def _agreed(times: np.ndarray, quantile: float) -> float:
+def _agreed(times: list[float], quantile: float) -> float:
     """A quantile of the leads' opinions, if at least half of them have one."""
-    known = times[np.isfinite(times)]
-    return float(np.quantile(known, quantile)) if 2 * len(known) >= len(times) else np.nan
+    known = sorted(filter(math.isfinite, times))
+    return _quantile(known, quantile) if 2 * len(known) >= len(times) else np.nan
 
 
 def _boundaries(
     beat: MedianBeat, columns: Sequence[int], signal: np.ndarray, times: np.ndarray, logits: np.ndarray, rate: float
 ) -> Boundaries:
     """`signal` and `times` are what `_repeated` gave, and `logits` is `(columns, steps, 7)` at this `rate`."""
-    pooled = _segmented(logits.mean(axis=0), rate, times[0])
+    pooled = Boundaries(*_segmented(logits.mean(axis=0, keepdims=True), rate, times[0])[0].tolist())
     if np.isnan(pooled.qrs_on):
         return pooled
-    p_ons, p_offs, _, _, t_offs = np.transpose([_segmented(lead, rate, times[0]) for lead in logits])
+    p_ons, p_offs, _, _, t_offs = _segmented(logits, rate, times[0]).T.tolist()
 
     edges = pooled.qrs_on, pooled.qrs_off
-    qrs_on, qrs_off = np.mean([edges, _complex_edges(signal, times, *edges)], axis=0)
+    qrs_on, qrs_off = (np.add(edges, _complex_edges(signal, times, *edges)) / 2).tolist()
     p_on = _agreed(p_ons, _EARLIEST)
     p_off = _agreed(p_offs, _LATEST)
     t_off = _agreed(t_offs, _LATEST)
@@ -129,8 +150,7 @@ def each_boundaries(
     """For pairs of a beat and the columns that it is measured in, with the `ecg-delineation` pipeline of `waves`."""
     tokenizer = delineation.tokenizer
     cycles = [_repeated(beat, columns) for beat, columns in beats]
-    leads = (Recording(lead, MEASURING_RATE, ["lead"]) for signal, _ in cycles for lead in signal.T)
-    rows = [tokenizer.encode_steps(prepare_steps(lead, tokenizer.steps)) for lead in leads]
+    rows = [ids for signal, _ in cycles for ids in tokenizer.encode_leads(signal, MEASURING_RATE)]
     scores = iter(row_logits(delineation.model, rows))
     return [
         _boundaries(beat, columns, *cycle, np.stack(list(islice(scores, len(columns)))), tokenizer.steps.rate)
@@ -145,9 +165,15 @@ def find_boundaries(beat: MedianBeat, columns: Sequence[int], delineation: EcgDe
 
 def _stretch(beat: MedianBeat, start: float, stop: float, zero_at: float) -> np.ndarray:
     """Part of the beat, above its level just before `zero_at`. One row of NaN if a time is unknown."""
-    if not np.isfinite([start, stop, zero_at]).all() or not len(part := beat.signal[beat.between(start, stop)]):
+    if math.isnan(start + stop + zero_at) or not len(part := beat.signal[beat.between(start, stop)]):
         return np.full((1, beat.signal.shape[1]), np.nan)
     return part - nan_median(beat.signal[beat.between(zero_at - _LEVEL, zero_at)])
+
+
+@cache
+def _to_frontal_plane(known: tuple[bool, ...]) -> np.ndarray:
+    """`(2, known limb leads)`: to the leftward and downward voltages that fit them best."""
+    return np.linalg.pinv(LIMB_VECTORS[list(known)])
 
 
 def frontal_axis(wave: np.ndarray) -> float:
@@ -156,12 +182,12 @@ def frontal_axis(wave: np.ndarray) -> float:
     >>> round(frontal_axis(np.array([[0.5, 1.0, 0.5, *[np.nan] * 9]])))
     60
     """
-    limbs = wave[:, :LIMBS]
-    known = np.isfinite(limbs).any(axis=0)
-    if known.sum() < 2:
+    is_known = np.isfinite(limbs := wave[:, :LIMBS])
+    known = is_known.any(axis=0)
+    if np.count_nonzero(known) < 2:
         return np.nan
-    leftward, downward = np.linalg.lstsq(LIMB_VECTORS[known], np.nansum(limbs[:, known], axis=0))[0]
-    return float(np.degrees(np.arctan2(downward, leftward)))
+    leftward, downward = _to_frontal_plane(tuple(known.tolist())) @ limbs.sum(axis=0, where=is_known)[known]
+    return math.degrees(math.atan2(downward, leftward))
 
 
 def _p_axis(beat: MedianBeat, at: Boundaries) -> float:
@@ -173,22 +199,22 @@ def _p_axis(beat: MedianBeat, at: Boundaries) -> float:
     start, stop = at.p_on - _P_MARGIN, np.minimum(at.p_off + _P_MARGIN, at.qrs_on)
     wave = _stretch(beat, start, stop, start)
     slope = nan_median(wave[-samples(_LEVEL) :])
-    wave = wave - np.outer(np.linspace(0, 1, len(wave)), slope)
-    fall, size = (np.linalg.norm(np.nan_to_num(each[:, :LIMBS]), axis=1).max() for each in (slope[None], wave))
+    wave = wave - np.arange(len(wave))[:, None] / max(1, len(wave) - 1) * slope
+    fall, size = (np.fmax(each[:, :LIMBS] ** 2, 0).sum(axis=1).max() ** 0.5 for each in (slope[None], wave))
     return frontal_axis(wave) if fall < _STEEPEST_P_SLOPE * size else np.nan
 
 
-def _heights(complex_: np.ndarray, st: np.ndarray) -> tuple[float, float, float]:
-    """R, the depth of S, and the ST level of one lead. A complex with no R wave is all S."""
-    if not np.isfinite(complex_).all():
-        return np.nan, np.nan, np.nan
-    first_rise = int(np.argmax(complex_ > _LEAST_R * np.ptp(complex_)))
-    return max(0.0, complex_.max()), max(0.0, -complex_[first_rise:].min()), float(st.mean())
+def _heights(complex_: np.ndarray, st: np.ndarray) -> np.ndarray:
+    """`(leads, 3)`: R, the depth of S, and the ST level. A complex with no R wave is all S."""
+    top = complex_.max(axis=0)
+    first_rise = (complex_ > _LEAST_R * (top - complex_.min(axis=0))).argmax(axis=0)
+    bottom = complex_.min(axis=0, initial=0, where=np.arange(len(complex_))[:, None] >= first_rise)
+    return np.where(np.isfinite(top), [np.maximum(top, 0), -bottom, st.mean(axis=0)], np.nan).T
 
 
 def _rounded(names: tuple[str, ...], values: Iterable[float], digits: int = 0) -> dict[str, float | None]:
     pairs = zip(names, values, strict=True)
-    return {name: round(float(value), digits) + 0.0 if np.isfinite(value) else None for name, value in pairs}
+    return {name: round(float(value), digits) + 0.0 if math.isfinite(value) else None for name, value in pairs}
 
 
 def measure_beat(beat: MedianBeat | None, at: Boundaries, rr: float) -> dict[str, Any]:
@@ -203,10 +229,12 @@ def measure_beat(beat: MedianBeat | None, at: Boundaries, rr: float) -> dict[str
         st_point = at.qrs_off + _ST_POINT
         st = _stretch(beat, st_point - _ST_HALF_WIDTH, st_point + _ST_HALF_WIDTH, at.qrs_on)
         axes[:] = _p_axis(beat, at), frontal_axis(complex_), frontal_axis(st_and_t)
-        heights[:] = [_heights(*lead) for lead in zip(complex_.T, st.T, strict=True)]
+        heights[:] = _heights(complex_, st)
     return {
         **_rounded(("heart_rate_bpm",), [60 / rr]),
         **_rounded(INTERVALS, 1000 * seconds),
         **_rounded(AXES, axes),
-        "leads": {name: _rounded(HEIGHTS, lead, 3) for name, lead in zip(STANDARD_LEADS, heights, strict=True)},
+        "leads": {
+            name: _rounded(HEIGHTS, lead, 3) for name, lead in zip(STANDARD_LEADS, heights.tolist(), strict=True)
+        },
     }

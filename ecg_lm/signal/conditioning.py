@@ -27,7 +27,7 @@ _START, _STOP, _MISSING = range(3)  # the columns of a hole
 
 
 class Conditioned(NamedTuple):
-    """`signal` (float32, zero in gaps) and `gap` (bool), both `(samples,)` at the working rate."""
+    """`signal` (float32, zero in gaps) and `gap` (bool), of one shape, at the working rate."""
 
     signal: np.ndarray
     gap: np.ndarray
@@ -246,44 +246,70 @@ def resample_span(signal: np.ndarray | LazySignal, sampling_rate: float, low: in
     return out
 
 
-def condition(
-    x: np.ndarray, sampling_rate: float, rate: float, lowpass: float | None = 40.0, baseline: float | None = 1.0
+@compiled
+def _filter_leads(
+    leads: np.ndarray, flat: int, kernels: np.ndarray, first: float, step: float, half: int, out: np.ndarray
+) -> np.ndarray:
+    """Bridge and resample `(leads, samples)` into `out`, less the baseline unless its `half` width is -1.
+
+    Returns each lead's first known sample, and whether it has holes.
+    """
+    found = np.zeros((2, len(leads)))
+    for lead in range(len(leads)):
+        padded, holes = _bridge(leads[lead], flat, kernels.shape[1])
+        y = _resample(padded, kernels, first, step, out.shape[1])
+        baseline = moving_mean(moving_mean(y, half), half) if half >= 0 else np.zeros_like(y)
+        for i in range(len(y)):
+            out[lead, i] = y[i] - baseline[i]
+        found[0, lead] = leads[lead, holes[0, _STOP]] if holes[0, _STOP] < leads.shape[1] else 0.0
+        found[1, lead] = holes[-1, _STOP] > 0
+    return found
+
+
+def _gaps(x: np.ndarray, sampling_rate: float) -> np.ndarray:
+    """The `(start, stop)` of the holes that could hide a beat."""
+    holes = _bridge(x, int(_FLAT_SECONDS * sampling_rate), 1)[1]
+    long = holes[:, _STOP] - holes[:, _START] >= min(_FLAT_GAP_SECONDS * sampling_rate, len(x))
+    return holes[long | (holes[:, _MISSING] >= _MISSING_GAP_SECONDS * sampling_rate)][:, [_START, _STOP]]
+
+
+def condition_leads(
+    signal: np.ndarray, sampling_rate: float, rate: float, lowpass: float | None = 40.0, baseline: float | None = 1.0
 ) -> Conditioned:
-    """Resample one lead to `rate` Hz and filter it, in time linear in its length.
+    """Resample each lead to `rate` Hz and filter it, in time linear in its length. Gives `(leads, samples)`.
 
     Args:
-        x: `(samples,)`, of any numeric type. NaN, infinity and long constant runs are gaps.
-        sampling_rate: The rate of `x` in Hz.
+        signal: `(samples, leads)`, of any numeric type. NaN, infinity and long constant runs are gaps.
+        sampling_rate: The rate of `signal` in Hz.
         rate: The working rate in Hz. Output sample `i` lies at input sample `i * sampling_rate / rate`.
         lowpass: Cut-off in Hz; None keeps all that both rates can hold.
         baseline: Seconds over which the baseline is averaged and removed; None keeps it.
     """
-    step = sampling_rate / rate
-    length = working_length(len(x), sampling_rate, rate)
+    step, flat = sampling_rate / rate, int(_FLAT_SECONDS * sampling_rate)
+    count, length = signal.shape[1], working_length(len(signal), sampling_rate, rate)
     kernels = _kernels(sampling_rate, rate, lowpass)
-    pad = kernels.shape[1]
-    out = Conditioned(np.empty(length, np.float32), np.zeros(length, bool))
-    size = int(_BLOCK_SECONDS * rate) if baseline else length
+    out = Conditioned(np.empty((count, length), np.float32), np.zeros((count, length), bool))
+    size, half = (int(_BLOCK_SECONDS * rate), int(baseline * rate / 2)) if baseline else (length, -1)
     for low, start, stop, high in blocks(length, size, int((4 + (baseline or 0)) * rate)):
         first = int(low * step)
-        piece = np.array(x[first : int(high * step) + 1], np.float64)
-        padded, holes = _bridge(piece, int(_FLAT_SECONDS * sampling_rate), pad)
-        y = _resample(padded, kernels, low * step - first + pad // 2 + 1, step, high - low)
-        if baseline:
-            half = int(baseline * rate / 2)
-            y -= moving_mean(moving_mean(y, half), half)
-        elif holes[0, _STOP] < len(piece):
-            y += piece[holes[0, _STOP]]
-        out.signal[start:stop] = y[start - low : stop - low]
-        if not holes[-1, _STOP]:  # there is only the empty one
-            continue
-        span = holes[:, _STOP] - holes[:, _START]
-        long = span >= min(_FLAT_GAP_SECONDS * sampling_rate, len(piece))
-        missing = holes[:, _MISSING] >= _MISSING_GAP_SECONDS * sampling_rate
-        gaps = holes[long | missing][:, [_START, _STOP]]
-        for a, b in np.clip(np.ceil((gaps + first) / step).astype(int), start, stop):
-            out.signal[a:b], out.gap[a:b] = 0, True
+        leads = np.array(signal[first : int(high * step) + 1].T, np.float64, order="C")
+        y, position = np.empty((count, high - low), np.float32), low * step - first + kernels.shape[1] // 2 + 1
+        offsets, has_holes = _filter_leads(leads, flat, kernels, position, step, half, y)
+        if not baseline:
+            y += offsets[:, None]
+        out.signal[:, start:stop] = y[:, start - low : stop - low]
+        for lead in has_holes.nonzero()[0]:
+            for a, b in np.clip(np.ceil((_gaps(leads[lead], sampling_rate) + first) / step).astype(int), start, stop):
+                out.signal[lead, a:b], out.gap[lead, a:b] = 0, True
     return out
+
+
+def condition(
+    x: np.ndarray, sampling_rate: float, rate: float, lowpass: float | None = 40.0, baseline: float | None = 1.0
+) -> Conditioned:
+    """`condition_leads` for one lead, `(samples,)`."""
+    signal, gap = condition_leads(x[:, None], sampling_rate, rate, lowpass, baseline)
+    return Conditioned(signal[0], gap[0])
 
 
 def wavelet_denoise(x: np.ndarray, wavelet: str = "bior6.8", levels: int = 8) -> np.ndarray:

@@ -1,21 +1,24 @@
 """The median of a recording's dominant beats in every lead at once, and a printout's leads continued by theirs."""
 
+import statistics
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
-from scipy.fft import irfft, rfft, rfftfreq
-from scipy.ndimage import uniform_filter1d
+from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
 from ..io.recording import Recording
-from .conditioning import condition
+from .conditioning import condition_leads
 from .interference import around
 from .jit import compiled
 from .peaks import detect_r_peaks
+from .products import LANES, add_product
 
 MEASURING_RATE = 500.0
 _LOWPASS_HZ, _BASELINE_SECONDS = 150.0, 2.0
 _MAINS_HZ, _MAINS_WIDTH_HZ = (50, 60, 100, 120), 0.6
-_BEFORE, _AFTER = 0.5, 0.8  # seconds kept around the peak
+_BEFORE, _AFTER = round(0.5 * MEASURING_RATE), round(0.8 * MEASURING_RATE)  # samples kept around the peak
+_NEAR, _NEAR_STEP = round(0.16 * MEASURING_RATE), 4  # the samples on each side of it that give a beat's level
 _COMPLEX = 0.08  # seconds each side of a peak, over which beats are compared
 _SHIFT = 0.05  # how far a beat may move to line up with the others
 _ALIKE = 0.85  # the correlation of two beats of one kind
@@ -43,10 +46,9 @@ class MedianBeat:
 
     def clarity(self, start: float, stop: float) -> np.ndarray:
         """For each lead, how far a stretch of the median stands out from the way its beats differ; NaN if unknown."""
-        beats = uniform_filter1d(self.members[:, self.between(start, stop)], samples(_SMOOTHING), axis=1)
-        beats = beats - beats.mean(axis=1, keepdims=True)
-        median = nan_median(beats)
-        return median.std(axis=0) / (nan_median((beats - median).std(axis=1)) + 1e-20)
+        return _clarity(
+            np.array(self.members[:, self.between(start, stop)], np.float32, order="C"), samples(_SMOOTHING)
+        )
 
 
 def samples(seconds: float) -> int:
@@ -54,69 +56,190 @@ def samples(seconds: float) -> int:
     return round(seconds * MEASURING_RATE)
 
 
+@compiled
+def _column_medians(rows: np.ndarray) -> np.ndarray:
+    """Of the finite values in `(rows, columns)`. Batcher's odd-even merge sorts all the columns at once."""
+    count, columns = rows.shape
+    ordered, known = np.empty((count, columns), np.float32), np.zeros(columns, np.int32)
+    for row in range(count):
+        for k in range(columns):
+            is_known = abs(rows[row, k]) < np.inf
+            ordered[row, k] = rows[row, k] if is_known else np.float32(np.inf)
+            known[k] += is_known
+    run = 1
+    while run < count:
+        step = run
+        while step:
+            for first in range(step % run, count - step, 2 * step):
+                for i in range(first, min(first + step, count - step)):
+                    if i // (2 * run) == (i + step) // (2 * run):
+                        lower, upper = ordered[i], ordered[i + step]
+                        for k in range(columns):
+                            lower[k], upper[k] = min(lower[k], upper[k]), max(lower[k], upper[k])
+            step //= 2
+        run *= 2
+    out = np.empty(columns, np.float32)
+    for k in range(columns):
+        out[k] = (ordered[(known[k] - 1) >> 1, k] + ordered[known[k] >> 1, k]) / 2 if known[k] else np.nan
+    return out
+
+
 def nan_median(values: np.ndarray) -> np.ndarray:
-    """The median along the first axis, NaN where all are. Many times quicker than NumPy's on a short axis."""
-    ordered = np.sort(values.reshape(len(values), -1), axis=0)
-    counts, columns = np.isfinite(ordered).sum(axis=0, dtype=np.int32), np.arange(ordered.shape[1])
-    low, high = ordered[np.maximum(counts - 1, 0) // 2, columns], ordered[counts // 2, columns]
-    return ((low + high) / 2).reshape(values.shape[1:])
+    """The median along the first axis as float32, NaN where all are. Far quicker than NumPy's on a short axis."""
+    rows = np.require(values, np.float32, ["C", "W", "E"]).reshape(len(values), -1)
+    return _column_medians(rows).reshape(values.shape[1:])
 
 
-def _without_hum(signal: np.ndarray) -> np.ndarray:
+@compiled
+def _centre(x: np.ndarray) -> np.ndarray:
+    """Take each lead's mean from `(samples, leads)`, in place. Returns their standard deviations."""
+    out = np.empty(x.shape[1], np.float32)
+    for lead in range(x.shape[1]):
+        total = power = np.float32(0)
+        for i in range(len(x)):
+            total += x[i, lead]
+        mean = total / np.float32(len(x))
+        for i in range(len(x)):
+            x[i, lead] -= mean
+            power += x[i, lead] * x[i, lead]
+        out[lead] = np.sqrt(power / np.float32(len(x)))
+    return out
+
+
+@compiled
+def _clarity(beats: np.ndarray, width: int) -> np.ndarray:
+    """`MedianBeat.clarity` of `(beats, samples, leads)`, after a moving mean of this `width` with mirrored ends."""
+    count, length, leads = beats.shape
+    smooth = np.zeros((count, length * leads), np.float32)
+    mirrored = np.empty((length + width) * leads, np.float32)
+    for b in range(count if length else 0):
+        for i in range(length + width):
+            at = (i - width // 2) % (2 * length)
+            sample = beats[b, min(at, 2 * length - 1 - at)]
+            for lead in range(leads):
+                mirrored[i * leads + lead] = sample[lead]
+        for step in range(width):
+            later = mirrored[step * leads :]
+            for k in range(length * leads):
+                smooth[b, k] += later[k]
+        _centre(smooth[b].reshape(length, leads))
+    median = _column_medians(smooth)
+    spreads = np.empty((count, leads), np.float32)
+    for b in range(count):
+        for k in range(length * leads):
+            smooth[b, k] -= median[k]
+        spread = _centre(smooth[b].reshape(length, leads))
+        for lead in range(leads):
+            spreads[b, lead] = spread[lead] + 1e-20
+    return _centre(median.reshape(length, leads)) / _column_medians(spreads)
+
+
+@lru_cache(maxsize=8)
+def _mains_bins(length: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each of the mains' frequencies, the bins of a spectrum that lie on it, and those beside it."""
+    distances = (np.abs(rfftfreq(length, 1 / MEASURING_RATE) - mains) / _MAINS_WIDTH_HZ for mains in _MAINS_HZ)
+    found = [(np.flatnonzero(each <= 1), np.flatnonzero((each > 1) & (each < 5))) for each in distances]
+    return [(line, beside) for line, beside in found if len(beside)]
+
+
+def _without_hum(leads: np.ndarray) -> np.ndarray:
     """Cut the spectrum at the mains' frequencies down to its neighbours' level. A notch would ring after each QRS."""
-    spectrum = rfft(signal, axis=0)
-    frequencies = rfftfreq(len(signal), 1 / MEASURING_RATE)
-    for mains in _MAINS_HZ:
-        distance = np.abs(frequencies - mains) / _MAINS_WIDTH_HZ
-        if (beside := (distance > 1) & (distance < 5)).any():
-            level = np.abs(spectrum[beside]).max(axis=0)
-            line = spectrum[distance <= 1]
-            spectrum[distance <= 1] = line * np.minimum(1, level / (np.abs(line) + 1e-20))
-    return irfft(spectrum, len(signal), axis=0)
+    length = next_fast_len(leads.shape[1], real=True)
+    spectrum = rfft(leads, length)
+    for line, beside in _mains_bins(length):
+        level, hum = np.abs(spectrum[:, beside]).max(axis=1, keepdims=True), spectrum[:, line]
+        spectrum[:, line] = hum * np.minimum(1, level / (np.abs(hum) + 1e-20))
+    return irfft(spectrum, length)[:, : leads.shape[1]]
 
 
 def diagnostic_band(recording: Recording) -> np.ndarray:
     """`(samples, leads)` at `MEASURING_RATE`, up to 150 Hz, without wander or hum. Gaps and flat leads are NaN."""
-    leads = [
-        condition(x, recording.sampling_rate, MEASURING_RATE, _LOWPASS_HZ, _BASELINE_SECONDS)
-        for x in recording.signal.T
-    ]
-    signal, gaps = (np.stack(columns, axis=1) for columns in zip(*leads, strict=True))
-    return np.where(gaps, np.float32("nan"), _without_hum(signal))
+    rate = recording.sampling_rate
+    leads, gaps = condition_leads(recording.signal, rate, MEASURING_RATE, _LOWPASS_HZ, _BASELINE_SECONDS)
+    leads = _without_hum(leads)
+    leads[gaps] = np.nan
+    return leads.T
 
 
 @compiled
-def _shapes(signal: np.ndarray, starts: np.ndarray, points: int) -> np.ndarray:
-    """`(starts, leads * points)`: so many of every second sample, each lead about its mean and all of length one."""
-    leads = signal.shape[1]
-    out = np.empty((len(starts), leads * points), np.float32)
-    # Even and odd samples lie apart, so that each stretch is contiguous. A gap counts as zero.
-    halves = np.zeros((2, leads, len(signal) // 2 + 1), np.float32)
-    for i in range(len(signal)):
+def _likeness(signal: np.ndarray, peaks: np.ndarray, half: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each pair of beats, the best correlation of their complexes, and the shift of the second that gives it.
+
+    A complex is every second sample within `half` of its peak, with each lead about its mean. A gap counts as zero.
+    """
+    beats, leads, points, shifts = len(peaks), signal.shape[1], half + 1, 2 * reach + 1
+    # Even and odd samples lie apart, so that a complex at any shift is contiguous.
+    around = np.zeros((beats, 2, points + reach, leads), np.float32)
+    sizes = np.zeros((beats, shifts), np.float32)
+    shapes = np.zeros((points * leads, -(-beats // LANES) * LANES), np.float32)
+    sums, squares = np.zeros((2, points + reach + 1, leads)), np.zeros((2, points + reach + 1))
+    for b in range(beats):
+        for i in range(2 * (half + reach) + 1):
+            side, point, power = i % 2, i // 2, 0.0
+            for lead in range(leads):
+                value = signal[peaks[b] - half - reach + i, lead]
+                around[b, side, point, lead] = value = value if abs(value) < np.inf else np.float32(0)
+                sums[side, point + 1, lead] = sums[side, point, lead] + value
+                power += np.float64(value) ** 2
+            squares[side, point + 1] = squares[side, point] + power
+        for shift in range(shifts):
+            side, first = shift % 2, shift // 2
+            power = squares[side, first + points] - squares[side, first]
+            for lead in range(leads):
+                power -= (sums[side, first + points, lead] - sums[side, first, lead]) ** 2 / points
+            sizes[b, shift] = np.sqrt(max(power, 0.0)) + 1e-20
+        side, first = reach % 2, reach // 2
         for lead in range(leads):
-            halves[i % 2, lead, i // 2] = signal[i, lead] if np.isfinite(signal[i, lead]) else 0
-    for row in range(len(starts)):
-        shape, power = out[row], np.float32(0)
-        for lead in range(leads):
-            x, own = halves[starts[row] % 2, lead, starts[row] // 2 :], shape[lead * points :]
-            total = np.float32(0)
-            for i in range(points):
-                total += x[i]
-            for i in range(points):
-                own[i] = x[i] - total / np.float32(points)
-                power += own[i] * own[i]
-        shape *= np.float32(1 / (np.sqrt(power) + 1e-20))
-    return out
+            mean = (sums[side, first + points, lead] - sums[side, first, lead]) / points
+            for point in range(points):
+                shapes[point * leads + lead, b] = (around[b, side, first + point, lead] - mean) / sizes[b, reach]
+
+    likeness, best = np.full((beats, beats), -np.inf, np.float32), np.zeros((beats, beats), np.int64)
+    moved = np.empty((shifts, points * leads), np.float32)
+    for b in range(beats):
+        for shift in range(shifts):
+            values = around[b, shift % 2].ravel()[shift // 2 * leads :]
+            for k in range(points * leads):
+                moved[shift, k] = values[k]
+        products = np.zeros((shifts, shapes.shape[1]), np.float32)
+        add_product(moved, shapes, products)
+        for shift in range(shifts):
+            for a in range(beats):
+                correlation = products[shift, a] / sizes[b, shift]
+                if correlation > likeness[a, b]:
+                    likeness[a, b], best[a, b] = correlation, shift - reach
+    return likeness, best
 
 
-def _likeness(signal: np.ndarray, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each pair of beats, the best correlation of their complexes, and the shift of the second that gives it."""
-    half, reach = samples(_COMPLEX), samples(_SHIFT)
-    shifts = np.arange(-reach, reach + 1)
-    starts = (peaks[:, None] + shifts - half).astype(np.int64).ravel()
-    shapes = _shapes(np.array(signal, np.float32, order="C"), starts, half + 1)  # a row for each shift of each beat
-    correlations = (shapes[reach :: len(shifts)] @ shapes.T).reshape(len(peaks), len(peaks), len(shifts))
-    return correlations.max(axis=2), shifts[correlations.argmax(axis=2)]
+@compiled
+def _lined_up(signal: np.ndarray, peaks: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """`(beats, samples, leads)` around each peak, with NaN outside its own `start` and `end`.
+
+    What wander is left differs from beat to beat, and would put a step wherever one of them drops out. So each is
+    moved to the others' level near the complex.
+    """
+    beats, leads, points = len(peaks), signal.shape[1], 2 * _NEAR // _NEAR_STEP + 1
+    near = np.full((beats, points, leads), np.nan, np.float32)
+    for b in range(beats):
+        for point in range(points):
+            at = peaks[b] - _NEAR + point * _NEAR_STEP
+            for lead in range(leads if starts[b] <= at < ends[b] else 0):
+                near[b, point, lead] = signal[at, lead]
+    usual = _column_medians(near.reshape(beats, -1)).reshape(points, leads)
+    above = np.empty((points, beats, leads), np.float32)
+    for b in range(beats):
+        for point in range(points):
+            for lead in range(leads):
+                above[point, b, lead] = near[b, point, lead] - usual[point, lead]
+    levels = _column_medians(above.reshape(points, -1)).reshape(beats, leads)
+    members = np.full((beats, _BEFORE + _AFTER, leads), np.nan, np.float32)
+    for b in range(beats):
+        first = peaks[b] - _BEFORE
+        for at in range(max(first, starts[b]), min(peaks[b] + _AFTER, ends[b])):
+            own, sample, level = members[b, at - first], signal[at], levels[b]
+            for lead in range(leads):
+                own[lead] = sample[lead] - level[lead]
+    return members
 
 
 def _dominant(likeness: np.ndarray, peaks: np.ndarray) -> int:
@@ -124,8 +247,8 @@ def _dominant(likeness: np.ndarray, peaks: np.ndarray) -> int:
     alike = likeness > _ALIKE
     np.fill_diagonal(alike, True)
     counts = alike.sum(axis=1)
-    waits = np.diff(peaks, prepend=np.nan)
-    waits[0] = np.median(waits[1:]) if len(peaks) > 1 else 0.0
+    intervals = np.diff(peaks).tolist()
+    waits = np.array([statistics.median(intervals or [0]), *intervals], float)
     lateness = np.where(counts >= _COMMON * counts.max(), alike @ waits / counts, -np.inf)
     kind = alike[lateness.argmax()]
     return int(np.where(kind, likeness @ kind, -np.inf).argmax())
@@ -141,21 +264,15 @@ def median_beat(signal: np.ndarray, peaks: np.ndarray) -> MedianBeat | None:
     whole = np.flatnonzero((peaks >= margin) & (peaks < len(signal) - margin))
     if not len(whole):
         return None
-    likeness, shifts = _likeness(signal, peaks[whole])
+    signal, peaks = np.require(signal, np.float32, ["C", "W", "E"]), np.asarray(peaks, np.int64)
+    likeness, shifts = _likeness(signal, peaks[whole], samples(_COMPLEX), samples(_SHIFT))
     model = _dominant(likeness, peaks[whole])
     chosen = likeness[model] >= min(_ALIKE, likeness[model, model])
-    times = np.arange(-samples(_BEFORE), samples(_AFTER))
-    at = (peaks[whole] + shifts[model])[chosen, None] + times
-
-    ends = np.append(peaks[1:] - samples(_NEIGHBOUR), len(signal))[whole][chosen, None]
-    starts = np.append(0, peaks[:-1] + samples(_NEIGHBOUR))[whole][chosen, None]
-    members = signal[np.clip(at, 0, len(signal) - 1)]
-    members[(at < starts) | (at >= ends)] = np.nan
-    # What wander is left differs from beat to beat, and would put a step wherever one of them drops out.
-    near = members[:, np.abs(times) <= samples(2 * _COMPLEX)][:, ::4]
-    members -= nan_median((near - nan_median(near)).swapaxes(0, 1))[:, None]
-    rr = float(np.median(np.diff(peaks))) / MEASURING_RATE if len(peaks) > 1 else np.nan
-    return MedianBeat(nan_median(members), samples(_BEFORE), members, rr)
+    starts = np.maximum(np.append(0, peaks[:-1] + samples(_NEIGHBOUR)), 0)[whole[chosen]]
+    ends = np.minimum(np.append(peaks[1:] - samples(_NEIGHBOUR), len(signal)), len(signal))[whole[chosen]]
+    members = _lined_up(signal, (peaks[whole] + shifts[model])[chosen], starts, ends)
+    rr = statistics.median(np.diff(peaks).tolist()) / MEASURING_RATE if len(peaks) > 1 else np.nan
+    return MedianBeat(nan_median(members), _BEFORE, members, rr)
 
 
 # A printout holds each of twelve leads for a few seconds, in columns, and NaN elsewhere.

@@ -19,16 +19,16 @@ from numba.extending import lower_builtin, type_callable
 
 from .jit import compiled
 
-_LANES = 16  # a tile's columns
+LANES = 16  # a tile's columns
 _ROWS = 8 if "+avx512f" in codegen.get_host_cpu_features() else 6  # as many as the registers hold
-_VECTOR = ir.VectorType(ir.FloatType(), _LANES)
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
 MARGIN = 16  # rows of zeros around a layer's states: more than a tile and the farthest tap together
 _ALIGNMENT = 4  # bytes: a vector may begin at any float
 
 
 def _add_tile(x: np.ndarray, matrix: np.ndarray, out: np.ndarray, row: int, column: int) -> None:
     """Compiled code runs `_write_tile`'s instructions in place of these lines."""
-    rows, columns = slice(row, row + _ROWS), slice(column, column + _LANES)
+    rows, columns = slice(row, row + _ROWS), slice(column, column + LANES)
     out[rows, columns] += x[rows] @ matrix[:, columns]
 
 
@@ -36,7 +36,7 @@ def _layer_tile(
     states: np.ndarray, weights: np.ndarray, bias: np.ndarray, taps: np.ndarray, out: np.ndarray, row: int, column: int
 ) -> None:
     """Compiled code runs `_write_layer_tile`'s instructions in place of these lines."""
-    rows, columns = np.arange(row, row + _ROWS), slice(column, column + _LANES)
+    rows, columns = np.arange(row, row + _ROWS), slice(column, column + LANES)
     sums = bias[columns] + sum(
         states[rows + tap] @ matrix[:, columns] for tap, matrix in zip(taps, weights, strict=True)
     )
@@ -58,7 +58,7 @@ def _layer_tile_types(_: object) -> Any:
 
 
 class _Tile:
-    """Writes the instructions for `_ROWS` sums of `_LANES` columns each, in matrices that are `width` wide."""
+    """Writes the instructions for `_ROWS` sums of `LANES` columns each, in matrices that are `width` wide."""
 
     def __init__(self, builder: ir.IRBuilder, width: ir.Value, column: ir.Value) -> None:
         self.builder, self.width, self.column = builder, width, column
@@ -75,7 +75,7 @@ class _Tile:
 
     def _repeated(self, value: ir.Value) -> ir.Value:
         first = self.builder.insert_element(_VECTOR(None), value, cgutils.int32_t(0))
-        return self.builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, _LANES)(None))
+        return self.builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, LANES)(None))
 
     def add_products(self, sums: list[ir.Value], inputs: list[ir.Value], matrix: ir.Value, depth: ir.Value) -> None:
         """Add each row of `inputs` times the matrix to its sum. All are pointers."""
@@ -136,10 +136,10 @@ def _write_layer_tile(
 def add_product(x: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None:
     """`out += x @ matrix`, for contiguous float32 arrays and a multiple of 16 columns."""
     depth, width = matrix.shape
-    if x.shape[1] != depth or out.shape != (len(x), width) or width % _LANES:
+    if x.shape[1] != depth or out.shape != (len(x), width) or width % LANES:
         raise ValueError("The matrices' shapes do not fit together.")
     for row in range(0, len(x), _ROWS):
-        for column in range(0, width, _LANES):
+        for column in range(0, width, LANES):
             _add_tile(x, matrix, out, row, column)
 
 
@@ -157,10 +157,10 @@ def residual_layer(
         out: Like `states`.
     """
     length, channels = states.shape
-    if out.shape != states.shape or weights.shape != (len(taps), channels, channels) or channels % _LANES:
+    if out.shape != states.shape or weights.shape != (len(taps), channels, channels) or channels % LANES:
         raise ValueError("The matrices' shapes do not fit together.")
     for row in range(MARGIN, length - MARGIN, _ROWS):
-        for column in range(0, channels, _LANES):
+        for column in range(0, channels, LANES):
             _layer_tile(states, weights, bias, taps, out, row, column)
     for row in range(length - MARGIN, length):  # the last tile may overhang
         for column in range(channels):
@@ -170,9 +170,9 @@ def residual_layer(
 def packed(matrices: np.ndarray) -> np.ndarray:
     """A copy as the products read it fastest: on a cache line's edge, with columns of zeros up to a multiple of 16."""
     *others, width = matrices.shape
-    shape = (*others, width + -width % _LANES)
-    memory = np.zeros(math.prod(shape) + _LANES, np.float32)
-    skipped = -memory.ctypes.data // memory.itemsize % _LANES
+    shape = (*others, width + -width % LANES)
+    memory = np.zeros(math.prod(shape) + LANES, np.float32)
+    skipped = -memory.ctypes.data // memory.itemsize % LANES
     out = memory[skipped : skipped + math.prod(shape)].reshape(shape)
     out[..., :width] = matrices
     return out

@@ -37,8 +37,7 @@ _MOVES = {
     ST: {IN_T: 0, NONE: 6, IN_P: 8, QR: 8},
     IN_T: {NONE: 0, IN_P: 3, QR: 3},
 }
-_IMPOSSIBLE = 1e9
-_COSTS = np.array([[({a: 0} | _MOVES[a]).get(b, _IMPOSSIBLE) for b in sorted(_MOVES)] for a in sorted(_MOVES)])
+_FROM, _TO, _COSTS = np.array([(a, b, cost) for a, moves in _MOVES.items() for b, cost in moves.items()]).T.copy()
 _WAVE_ENDED_BY = np.array([{IN_P: P, RS: QRS, IN_T: T}.get(segment, -1) for segment in range(len(SEGMENTS))])
 
 
@@ -68,18 +67,19 @@ def segment_labels(waves: np.ndarray, spans: np.ndarray, length: int, rate: floa
 
 
 @compiled
-def _viterbi(scores: np.ndarray, costs: np.ndarray) -> np.ndarray:
+def _viterbi(scores: np.ndarray) -> np.ndarray:
     n, states = scores.shape
-    came_from = np.zeros((n, states), np.int8)
+    came_from = np.empty((n, states), np.int8)
     best, following = np.zeros(states), np.zeros(states)
     for i in range(n):
         for b in range(states):
-            top, source = best[b], b
-            for a in range(states):
-                if best[a] - costs[a, b] > top:
-                    top, source = best[a] - costs[a, b], a
-            following[b], came_from[i, b] = top + scores[i, b], source
-        best, following = following, best
+            following[b], came_from[i, b] = best[b], b
+        for move in range(len(_COSTS)):
+            a, b = _FROM[move], _TO[move]
+            if best[a] - _COSTS[move] > following[b]:
+                following[b], came_from[i, b] = best[a] - _COSTS[move], a
+        for b in range(states):
+            best[b] = following[b] + scores[i, b]
     path = np.empty(n, np.int8)
     state = best.argmax()
     for i in range(n - 1, -1, -1):
@@ -90,7 +90,7 @@ def _viterbi(scores: np.ndarray, costs: np.ndarray) -> np.ndarray:
 
 def best_path(logits: np.ndarray) -> np.ndarray:
     """The likeliest segments, `(samples,)`, in an order that a heart can make, from `(samples, 7)`."""
-    return _viterbi(np.ascontiguousarray(logits, np.float32), _COSTS)
+    return _viterbi(np.ascontiguousarray(logits, np.float32))
 
 
 @compiled
@@ -106,9 +106,12 @@ def _waves(path: np.ndarray, y: np.ndarray, shortest: np.ndarray) -> np.ndarray:
         whole = start > 0 and i < len(path) and kind >= 0 and i - start >= shortest[kind]
         if whole and (kind != T or (count > 0 and out[count - 1, KIND] == QRS)):
             # P and T peak where they lie farthest from the line between their ends.
-            chord = y[start] + (y[i] - y[start]) * np.arange(1, i - start) / (i - start)
-            peak = turn if kind == QRS else start + 1 + np.abs(y[start + 1 : i] - chord).argmax()
-            out[count] = kind, start, peak, i
+            peak, farthest = turn, -1.0
+            for at in range(start + 1, start + 1 if kind == QRS else i):
+                distance = abs(y[at] - (y[start] + (y[i] - y[start]) * (at - start) / (i - start)))
+                if distance > farthest:
+                    peak, farthest = at, distance
+            out[count, KIND], out[count, START], out[count, PEAK], out[count, END] = kind, start, peak, i
             count += 1
         start = i
     return out[:count]
@@ -117,6 +120,31 @@ def _waves(path: np.ndarray, y: np.ndarray, shortest: np.ndarray) -> np.ndarray:
 def path_waves(path: np.ndarray, signal: np.ndarray, rate: float) -> np.ndarray:
     """The waves in a path. One that is cut off by either end is left out, since a boundary of it is unknown."""
     return _waves(path, np.ascontiguousarray(signal, np.float32), np.maximum(_SHORTEST * rate, 2))
+
+
+@compiled
+def _beat_edges(logits: np.ndarray, shortest: np.ndarray, low: float, high: float, longest_pr: float) -> np.ndarray:
+    edges, level = np.full((len(logits), 5), np.nan), np.zeros(logits.shape[1], np.float32)
+    for lead in range(len(logits)):
+        waves = _waves(_viterbi(logits[lead]), level, shortest)
+        for i in range(len(waves)):
+            if waves[i, KIND] == QRS and low < waves[i, PEAK] < high:
+                if i and waves[i - 1, KIND] == P and waves[i, START] - waves[i - 1, END] < longest_pr:
+                    edges[lead, 0], edges[lead, 1] = waves[i - 1, START], waves[i - 1, END]
+                edges[lead, 2], edges[lead, 3] = waves[i, START], waves[i, END]
+                if i + 1 < len(waves) and waves[i + 1, KIND] == T:
+                    edges[lead, 4] = waves[i + 1, END]
+                break
+    return edges
+
+
+def beat_edges(logits: np.ndarray, rate: float, low: float, high: float) -> np.ndarray:
+    """From `(leads, samples, 7)`, the waves of each lead's first complex that peaks between two samples.
+
+    Returns `(leads, 5)`: P's start and end, the complex's, and T's end. They are NaN for a wave that is absent.
+    """
+    shortest = np.maximum(_SHORTEST * rate, 2)
+    return _beat_edges(np.ascontiguousarray(logits, np.float32), shortest, low, high, LONGEST_PR * rate)
 
 
 def interval_columns(waves: np.ndarray, sampling_rate: float, unreadable: np.ndarray) -> dict[str, np.ndarray]:

@@ -2,7 +2,25 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ecg_lm.signal.segments import IGNORED, QRS, SEGMENTS, P, T, best_path, interval_table, path_waves, segment_labels
+from ecg_lm.signal.segments import (
+    IGNORED,
+    IN_P,
+    IN_T,
+    NONE,
+    PR,
+    QR,
+    QRS,
+    RS,
+    SEGMENTS,
+    ST,
+    P,
+    T,
+    beat_edges,
+    best_path,
+    interval_table,
+    path_waves,
+    segment_labels,
+)
 
 BEAT = np.array([[P, 100, 140, 200], [QRS, 260, 300, 350], [T, 450, 560, 660]])
 TWO_BEATS = np.concatenate([BEAT, BEAT + np.array([0, 640, 640, 640])])
@@ -34,3 +52,10 @@ def test_intervals():
 def test_an_absent_wave_is_not_borrowed_from_another_beat():
     table = interval_table(TWO_BEATS[[0, 1, 4, 5]], 1000, np.empty((0, 2)))
     assert table[["pr_ms", "qt_ms"]].isna().to_numpy().tolist() == [[False, True], [True, False]]
+
+
+def test_the_edges_of_one_beat_in_each_lead():
+    path = np.repeat([NONE, IN_P, PR, QR, RS, ST, IN_T, NONE], 10)
+    logits = 20 * np.eye(7)[[path, np.where(path < QR, NONE, path)]]
+    np.testing.assert_array_equal(beat_edges(logits, 100, 35, 45), [[10, 20, 30, 50, 70], [np.nan, np.nan, 30, 50, 70]])
+    assert np.isnan(beat_edges(logits, 100, 45, 60)).all()

@@ -3,20 +3,20 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from ...errors import EcgError, EcgWarning
 from ...io.leads import STANDARD_LEADS, arrange_leads
 from ...io.recording import Recording, default_leads
-from ...signal.conditioning import Conditioned, condition, wavelet_denoise
-from ...signal.jit import compiled
-from ...signal.rhythm import running_quantile
+from ...signal.conditioning import Conditioned, condition_leads, wavelet_denoise
+from ...signal.jit import compiled, compiled_exactly
 from ..batching import of_known_unit
 from ..vocabulary import RESERVED
 
 _TYPICAL_MV, _PLAUSIBLE_MV = 1.2, (0.05, 20.0)  # the median lead's peak-to-peak size
-_CELL_SECONDS = 2.0
+_CELL_SECONDS, _NEAR_CELLS = 2.0, 2
 
 
 @dataclass(frozen=True)
@@ -40,13 +40,36 @@ class StepSettings:
     denoise: bool = False
 
 
-def _normalize(y: np.ndarray, gap: np.ndarray, rate: float) -> None:
-    """Divide, in place, by the running median of the peak-to-peak size of 2-second cells."""
-    starts = np.arange(0, max(1, len(y) - int(rate)), int(_CELL_SECONDS * rate))
-    sizes = np.maximum.reduceat(y, starts).astype(float) - np.minimum.reduceat(y, starts)
-    sizes[(sizes == 0) | (np.logical_and.reduceat(gap, starts))] = np.nan
-    gains = (1 / np.nan_to_num(running_quantile(sizes, 2, 1, 0.5), nan=1.0)).astype(np.float32)
-    y *= np.repeat(gains, np.diff(starts, append=len(y)))
+@compiled_exactly
+def _normalize(leads: np.ndarray, gaps: np.ndarray, rate: float) -> None:
+    """Divide `(leads, steps)`, in place, by the running median of the peak-to-peak size of 2-second cells."""
+    length, size = leads.shape[1], int(_CELL_SECONDS * rate)
+    cells = -(-max(1, length - int(rate)) // size)  # the last takes what is left
+    sizes = np.empty(cells)
+    for lead in range(len(leads)):
+        for cell in range(cells):
+            own = slice(cell * size, (cell + 1) * size if cell + 1 < cells else length)
+            y = leads[lead, own]
+            sizes[cell] = 0.0 if gaps[lead, own].all() else np.float64(y.max()) - np.float64(y.min())
+        for cell in range(cells):
+            near = sizes[max(0, cell - _NEAR_CELLS) : cell + _NEAR_CELLS + 1]
+            middle, known = np.inf, np.count_nonzero(near > 0)
+            for value in near:  # the smallest that over half of those above zero do not exceed
+                if np.count_nonzero((near > 0) & (near <= value)) > known // 2:
+                    middle = min(middle, value)
+            gain = np.float32(1 / middle if known else 1.0)
+            for i in range(cell * size, (cell + 1) * size if cell + 1 < cells else length):
+                leads[lead, i] *= gain
+
+
+def filtered_leads(signal: np.ndarray, sampling_rate: float, settings: StepSettings) -> Conditioned:
+    """From `(samples, leads)` to `(leads, steps)`. No lead depends on another."""
+    leads, gaps = condition_leads(signal, sampling_rate, settings.rate, settings.lowpass, settings.baseline)
+    for y in leads if settings.denoise else ():
+        y[:] = wavelet_denoise(y)
+    if settings.normalize:
+        _normalize(leads, gaps, float(settings.rate))
+    return Conditioned(leads, gaps)
 
 
 def _to_millivolts(steps: np.ndarray, recording: Recording) -> None:
@@ -81,29 +104,23 @@ def prepare_steps(recording: Recording, settings: StepSettings) -> Conditioned:
     """`(steps, leads)` at the settings' rate, and where every lead has a gap."""
     if not settings.normalize:
         of_known_unit(recording)
-    leads = [
-        condition(x, recording.sampling_rate, settings.rate, settings.lowpass, settings.baseline)
-        for x in _columns(recording, settings.leads).T
-    ]
-    for y, gap in leads:
-        if settings.denoise:
-            y[:] = wavelet_denoise(y)
-        if settings.normalize:
-            _normalize(y, gap, settings.rate)
-    steps = np.stack([lead.signal for lead in leads], axis=1)
-    dead = [name for name, lead in zip(settings.leads or "", leads, strict=False) if lead.gap.all()]
+    leads, gaps = filtered_leads(_columns(recording, settings.leads), recording.sampling_rate, settings)
+    steps = np.ascontiguousarray(leads.T)
+    dead = list(compress(settings.leads or (), gaps.all(axis=1)))
     if 0 < len(dead) < len(leads):
         warnings.warn(f"Lead {', '.join(dead)} is flat or missing, and was read as zero.", EcgWarning, stacklevel=2)
     if not settings.normalize:
         _to_millivolts(steps, recording)
-    return Conditioned(steps, np.logical_and.reduce([lead.gap for lead in leads]))
+    return Conditioned(steps, gaps.all(axis=0))
 
 
 def frames(steps: np.ndarray, window: int) -> np.ndarray:
     """A view, `(steps, window, leads)`, of each step with its neighbours; zeros stand beyond the ends."""
     padded = np.zeros((len(steps) + window - 1, steps.shape[1]), steps.dtype)
     padded[window // 2 : window // 2 + len(steps)] = steps
-    return np.lib.stride_tricks.sliding_window_view(padded, window, axis=0).transpose(0, 2, 1)
+    return np.ndarray(
+        (len(steps), window, steps.shape[1]), steps.dtype, padded, 0, (padded.strides[0], *padded.strides)
+    )
 
 
 # An id packs a latent vector by a fixed rule, so it means the same in every call and process. Each number is

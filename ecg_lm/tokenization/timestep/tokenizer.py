@@ -19,7 +19,7 @@ from ..encoding import Tokens
 from ..survey import surveyed
 from ..vocabulary import NOISE_ID, RESERVED, UNK_ID
 from .autoencoder import dense, encode, fit_vocabulary
-from .steps import FIRST_ID, StepSettings, codes_of, frames, pack, prepare_steps, unpack
+from .steps import FIRST_ID, StepSettings, codes_of, filtered_leads, frames, pack, prepare_steps, unpack
 
 _CHUNK = 4096
 
@@ -50,6 +50,13 @@ class EcgTimestepTokenizer(EcgTokenizer):
             ids[start : start + _CHUNK] = pack(latent @ arrays["whitening.forward"], self.latent_bits)
         ids[prepared.gap] = NOISE_ID
         return ids
+
+    def encode_leads(self, signal: np.ndarray, sampling_rate: float) -> np.ndarray:
+        """For a vocabulary of one lead at any gain: from `(samples, leads)` to each one's ids, `(leads, steps)`."""
+        leads, gaps = filtered_leads(signal, sampling_rate, self.steps)
+        apart = np.zeros((len(leads), self.vocabulary.settings["frame_size"]), bool)  # so that no frame holds two leads
+        joined = Conditioned(np.hstack([leads, apart]).reshape(-1, 1), np.hstack([gaps, apart]).ravel())
+        return self.encode_steps(joined).reshape(len(leads), -1)[:, : leads.shape[1]]
 
     def encode_recording(  # type: ignore[override]
         self,
