@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 from unittest.mock import patch
@@ -14,7 +14,8 @@ from threadpoolctl import threadpool_limits
 from ecg_lm.analysis.stream import Event
 from ecg_lm.applications import Analyzer, Stream
 from ecg_lm.data import load_database
-from ecg_lm.signal.spans import match_events
+from ecg_lm.pipelines.track import ATRIAL, VENTRICULAR
+from ecg_lm.signal.spans import inside, match_events
 
 from .tables import Table
 
@@ -34,15 +35,25 @@ def _pushed(analyzer: Analyzer, signal: np.ndarray, rate: float, leads: Any) -> 
     return events + [(len(signal), event) for event in live.finish()]
 
 
+def _rhythm_at(episodes: Iterable[Event], samples: np.ndarray) -> np.ndarray:
+    """`(samples, kinds)`: whether each lies in a finished episode of each rhythm."""
+    ended = [episode for episode in episodes if "end" in episode and "ongoing" not in episode]
+    spans = ([(e["start"], e["end"]) for e in ended if e["label"] == kind] for kind in (*VENTRICULAR, *ATRIAL))
+    return np.stack([inside(np.array(own), samples) for own in spans], axis=1)
+
+
 def _beats(analyzer: Analyzer) -> dict[str, Any]:
-    agreement, delays, cpu, seconds = [], [], 0.0, 0.0
+    agreement, rhythms, delays, cpu, seconds = [], [], [], 0.0, 0.0
     for row in load_database("mitdb", split="ds2"):
         rate, leads = row["sampling_rate"], list(row["leads"])
         signal = row["array"][: round(60 * _MINUTES * rate)]
         whole = analyzer(signal, rate, leads=leads)
         started = time.process_time()
-        beats = [(now, event) for now, event in _pushed(analyzer, signal, rate, leads) if "sample" in event]
+        events = _pushed(analyzer, signal, rate, leads)
         cpu = cpu + time.process_time() - started
+        beats = [(now, event) for now, event in events if "sample" in event]
+        streamed, stored = (_rhythm_at(e, whole.tokens.peaks) for e in ([e for _, e in events], whole.events.episodes))
+        rhythms += (streamed == stored).all(axis=1)[(streamed | stored).any(axis=1)].tolist()
         seconds = seconds + len(signal) / rate
         peaks, labels = (np.array([beat[name] for _, beat in beats]) for name in ("sample", "label"))
         partner = match_events(whole.tokens.peaks, peaks, _SAME_PLACE_SECONDS * rate)
@@ -53,6 +64,7 @@ def _beats(analyzer: Analyzer) -> dict[str, Any]:
     return {
         "Same place and label": same.sum() / total.sum(),
         "Mean over patients": np.mean(same / total),
+        "Same rhythm": np.mean(rhythms),
         "Delay of a beat, 99th percentile (s)": np.percentile(delays, 99),
         "Times real time": round(seconds / cpu),
     }
@@ -95,8 +107,8 @@ def live() -> Iterator[Table]:
     yield Table(
         "live",
         f"The first {_MINUTES} minutes of both leads of each DS2 record, in pieces of {_PIECE_SECONDS} s, against "
-        f"`Analyzer` on the same minutes. A place is the same within {1000 * _SAME_PLACE_SECONDS:.0f} ms. Speed is by "
-        "CPU time, on one thread.",
+        f"`Analyzer` on the same minutes. A place is the same within {1000 * _SAME_PLACE_SECONDS:.0f} ms. The rhythm "
+        "is compared at the beats where either names one. Speed is by CPU time, on one thread.",
         [beats],
     )
     delays = np.array(list(_vf_delays(analyzer)))

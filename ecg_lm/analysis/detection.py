@@ -1,6 +1,6 @@
 """Finding the beats and episodes of a signal or of beat times. A long signal is read a day at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -150,22 +150,12 @@ class Models:
             joined.add(self.detect_since([(part, max_bpm)])[0], self.beats.tokenizer, low, start, stop)
         return joined.whole()
 
-    def detect_since(
-        self,
-        batch: Sequence[tuple[Source, float | None]],
-        since: int = 0,
-        enough: Callable[[Events], bool] | None = None,
-    ) -> list[Detection]:
-        """Each in one part. What comes before the sample `since` only shapes the tokens of what follows.
-
-        No episodes are looked for if the beats alone are `enough` for all.
-        """
+    def detect_since(self, batch: Sequence[tuple[Source, float | None]], since: int = 0) -> list[Detection]:
+        """Each in one part. What comes before the sample `since` only shapes the tokens of what follows."""
         tokenizer = self.episodes[0].tokenizer
         firsts = self.episodes[0].encode_each([{"recording": source, "max_bpm": bpm} for source, bpm in batch])
         encoders = [_Encoder(*each, tokenizer, first, since) for each, first in zip(batch, firsts, strict=True)]
         found = list(map(self._beats, encoders, self.beats.logits([encode(self.beats) for encode in encoders])))
-        if enough and all(enough(each.events) for each in found):
-            return found
         shipped, *own = (self._scored(pipeline, encoders) for pipeline in self.episodes)
         kinds, *own_kinds = (kinds_of(pipeline.model.config) for pipeline in self.episodes)
         for index, (each, encode) in enumerate(zip(found, encoders, strict=True)):

@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 from ..errors import EcgError, EcgWarning
 from ..io.recording import MAX_LEADS, BeatTimes, Recording, beat_times_of, check_rate, check_signal, default_leads
 from ..io.units import NO_SIZE, check_unit, unit_doubt, with_unit
+from ..pipelines.track import ATRIAL, PATTERNS, VENTRICULAR
 from ..signal.faults import pulse_columns, screened
 from ..signal.peaks import slowed_rate
 from .analyzer import Analyzer
 from .detection import SLACK_SECONDS, Detection
-from .events import GRAVE, Events
+from .events import GRAVE
 
 Event = dict[str, Any]
 
@@ -30,17 +31,16 @@ _AHEAD_SECONDS = 2.6  # what must follow a beat, or the first second of a grave 
 _OTHER_AHEAD_SECONDS = 10.0  # other episodes can wait for more of what follows
 _SEEN_SECONDS = 1.0
 _CLOSING_SECONDS = 6.0  # an episode is over when it has not grown for this long
-_CALM_HOPS = 3  # while the latest beats are calm, episodes are looked for only once in so many hops
-_CALM_SECONDS, _CALM_RR = 8.0, (0.35, 1.6)
 _LAST_BEATS_SECONDS = 10.0
 _HORIZON_SECONDS = 20.0  # what ended longer ago than this has been decided
 _PULSE_SECONDS = 30.0  # after this long a column stays an ECG, however smooth a long VT makes it, or a pulse wave
 _TIMED_HOP_SECONDS, _TIMED_KEPT_BEATS = 5.0, 400  # the same for beat times, all of whose events wait as long as any
+_TRACKS = {kind: track for track in (VENTRICULAR, ATRIAL, PATTERNS) for kind in track}
 
 
 @dataclass
 class _Episodes:
-    """Joins what successive analyses say about one kind of episode. Positions are samples of the stream."""
+    """Joins what successive analyses say about the episodes of one track. Positions are samples of the stream."""
 
     rate: float
     ahead: float
@@ -56,18 +56,32 @@ class _Episodes:
         self.closed_until = episode["end"]
         return [episode]
 
+    def _go_on(self, current: Event, episode: Event) -> list[Event]:
+        """Follow an episode that touches the open one. Another kind takes over only what was not yet certain."""
+        if episode["label"] == current["label"]:
+            if episode["end"] > current["start"]:
+                self.open = current | {"end": episode["end"], "score": max(current["score"], episode["score"])}
+            return []
+        if episode["end"] <= current["end"]:
+            return []
+        certain = max(current["end"] - self.ahead * self.rate, current["start"] + _SEEN_SECONDS * self.rate)
+        change = min(max(episode["start"], round(certain)), current["end"])
+        self.open = current | {"end": change}
+        ended = self._close()
+        self.open = episode | {"start": change}
+        return ended
+
     def update(self, found: list[Event], now: int, last: bool) -> list[Event]:
-        """`found` is what the analysis up to `now` holds of this kind, in order."""
+        """`found` is what the analysis up to `now` holds of this track, in order."""
         reports = []
-        settled = now if last else now - (self.ahead + _SEEN_SECONDS) * self.rate
         # Beat times may leap over a gap, and what came just before it is then still undecided.
         horizon, self.seen = min(now, self.seen + _TIMED_HOP_SECONDS * self.rate) - _HORIZON_SECONDS * self.rate, now
         for episode in found:
-            if episode["end"] < horizon or episode["start"] > settled:
+            wait = _SEEN_SECONDS + (_AHEAD_SECONDS if episode["label"] in GRAVE else self.ahead)
+            if episode["end"] < horizon or (episode["start"] > now - wait * self.rate and not last):
                 continue
             if self.open and episode["start"] <= self.open["end"]:
-                if episode["end"] > self.open["start"]:
-                    self.open = self.open | {"end": episode["end"], "score": max(self.open["score"], episode["score"])}
+                reports += self._go_on(self.open, episode)
             elif episode["start"] >= self.closed_until or episode["end"] > self.closed_until + self.ahead * self.rate:
                 reports += self._close()
                 self.open = episode | {"start": max(episode["start"], self.closed_until)}
@@ -111,7 +125,7 @@ class Stream:
         self._buffer = np.empty((0, 0))
         self._first = self._now = self._hops = 0  # the buffer holds the samples from `_first` to `_now`
         self._last_beat = self._beats_until = -np.inf
-        self._episodes: dict[str, _Episodes] = {}
+        self._episodes: dict[tuple[str, ...], _Episodes] = {}
         self._finished = False
         self._peaks: list[int] | None = None  # the latest beat times, in a stream of those
         self._pulses: list[int] = []
@@ -203,8 +217,9 @@ class Stream:
 
     def _before_standstill(self) -> np.ndarray:
         """The last beats before a long asystole stay, since only beside them is a quiet lead told from a loose one."""
-        asystole = self._episodes["asystole"].open if "asystole" in self._episodes else None
-        if not asystole or asystole["start"] > self._now - (_KEPT_SECONDS - _LAST_BEATS_SECONDS) * self.sampling_rate:
+        asystole = self._episodes[VENTRICULAR].open if VENTRICULAR in self._episodes else None
+        kept_from = self._now - (_KEPT_SECONDS - _LAST_BEATS_SECONDS) * self.sampling_rate
+        if not asystole or asystole["label"] != "asystole" or asystole["start"] > kept_from:
             return self._buffer[:0]
         size = round(_LAST_BEATS_SECONDS * self.sampling_rate)
         return self._buffer[max(0, asystole["start"] - self._first - size) :][:size].copy()
@@ -231,31 +246,19 @@ class Stream:
             return None
         recording = self._screened(with_unit(Recording(self._buffer[:held], rate, self.leads or []), self.unit))
         since = max(0, held - round(_READ_SECONDS * rate))
-        return models.detect_since([(recording, max_bpm)], since, None if last else self._can_wait)[0]
+        return models.detect_since([(recording, max_bpm)], since)[0]
 
     def _analyze(self, last: bool) -> list[Event]:
         if (detection := self._detect(last)) is None:
             return []
         rate, first, found = self.sampling_rate, self._first, detection.events
         events = self._new_beats(found.peaks + first, found.labels, detection.probabilities.max(axis=1), last)
-        for kind in found.by_gravity:
-            ahead = _AHEAD_SECONDS if kind in GRAVE else _OTHER_AHEAD_SECONDS
-            mine = [
-                e | {"start": e["start"] + first, "end": e["end"] + first} for e in found.episodes if e["label"] == kind
-            ]
-            events += self._episodes.setdefault(kind, _Episodes(rate, ahead)).update(mine, self._now, last)
+        episodes = [e | {"start": e["start"] + first, "end": e["end"] + first} for e in found.episodes]
+        for track in dict.fromkeys(_TRACKS.get(kind, (kind,)) for kind in found.by_gravity):
+            ahead = _AHEAD_SECONDS if track == VENTRICULAR else _OTHER_AHEAD_SECONDS
+            mine = [episode for episode in episodes if episode["label"] in track]
+            events += self._episodes.setdefault(track, _Episodes(rate, ahead)).update(mine, self._now, last)
         return events
-
-    def _can_wait(self, beats: Events) -> bool:
-        """Whether no grave episode can be under way: beats keep coming at ordinary intervals, and no two V in a row."""
-        if not self._hops % _CALM_HOPS or any(self._episodes[kind].open for kind in GRAVE if kind in self._episodes):
-            return False
-        start = beats.length - _CALM_SECONDS * self._slowed_rate
-        latest = beats.peaks > start
-        waits = np.diff([start, *beats.peaks[latest], beats.length]) / self._slowed_rate
-        ventricular = beats.labels[latest] == "V"
-        steady = waits.max() < _CALM_RR[1] and waits[1:-1].min() > _CALM_RR[0]
-        return bool(steady and not (ventricular[1:] & ventricular[:-1]).any())
 
     def _new_beats(self, peaks: np.ndarray, labels: np.ndarray, scores: np.ndarray, last: bool) -> list[Event]:
         timed = self._peaks is not None

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import expit, logit
 from transformers import PreTrainedConfig
 
+from ..errors import check_choice
 from ..signal.conditioning import runs
 from ..signal.jit import compiled
 from ..signal.rhythm import FEWEST_BEATS, fast_runs
@@ -47,6 +48,8 @@ class Kind(NamedTuple):
 def kinds_of(config: PreTrainedConfig) -> dict[str, Kind]:
     """Each label's entry in a model's `decoding`. One of its `thresholds` is the score that counts as no evidence."""
     decoding, thresholds = (getattr(config, name, None) or {} for name in ("decoding", "thresholds"))
+    for name in set().union(*decoding.values()):
+        check_choice("setting under `decoding`", name, Kind._fields)
     kinds = {label: Kind(**decoding.get(label, {})) for label in config.id2label.values()}
     for label in kinds.keys() & thresholds.keys():
         kinds[label] = kinds[label]._replace(bias=-float(logit(np.clip(thresholds[label], _SUREST, 1))))

@@ -75,6 +75,14 @@ def test_an_episode_that_flickers_is_reported_once():
     assert reports == [(14, 10, 14, True), (28, 10, 20, None)]
 
 
+def test_a_rhythm_that_is_named_anew_ends_where_the_next_begins():
+    joined, reports = _Episodes(rate=1, ahead=3), []
+    for now, label, end in ((16, "vt", 16), (18, "vt", 18), (20, "vf", 20), (22, "vf", 22), (30, "vf", 23)):
+        found = [{"label": label, "start": 10, "end": end, "score": 0.9}]
+        reports += [(e["label"], e["start"], e["end"], "ongoing" in e) for e in joined.update(found, now, last=False)]
+    assert reports == [("vt", 10, 16, True), ("vt", 10, 15, False), ("vf", 15, 20, True), ("vf", 15, 23, False)]
+
+
 def test_vf_is_reported_within_ten_seconds(analyzer, data_dir):
     notes = annotation_columns(data_dir / "vfdb" / "426")
     lengths = np.diff(notes["rhythm_starts"]) * np.isin(notes["rhythms"][:-1], ["VF", "VFIB"])
