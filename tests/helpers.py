@@ -85,7 +85,8 @@ def doc_examples(page):
 def python(*arguments, cwd=ROOT, executable=sys.executable, **environment):
     """Run Python in a new process, and return what it printed."""
     command = [executable, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=os.environ | environment, check=False)
+    options = {"capture_output": True, "text": True, "cwd": cwd, "env": os.environ | environment}
+    done = subprocess.run(command, **options, timeout=600, check=False)  # a deadlock must fail, not hang
     assert done.returncode == 0, done.stderr[-4000:]
     return done.stdout
 

@@ -7,7 +7,7 @@ from tests.helpers import ROOT
 # Where the mode and the encoding stand among each call's positional arguments.
 FUNCTIONS = {"open": (1, 3)}
 METHODS = {"open": (0, 2), "read_text": (None, 0), "write_text": (None, 1)}
-NOT_PATHS = {"os", "gzip", "bz2", "lzma", "archive", "webbrowser", "Image", "opener"}
+NOT_PATHS = {"os", "gzip", "bz2", "lzma", "archive", "webbrowser", "Image", "opener", "self", "pipeline"}
 
 
 def lacks_encoding(call):

@@ -1,6 +1,6 @@
 """The picture of what a fine-tuned model looks at: the mean explanation of some of its test patients."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -38,15 +38,15 @@ def _case(encoding: Encoding) -> Case:
 
 def explanation_figures(
     model: PreTrainedModel, tokenizer: EcgTokenizer, tested: Sequence[Encoding]
-) -> Iterator[tuple[str, Figure]]:
+) -> list[tuple[str, Figure]]:
     """One figure, or none if the model cannot be explained or reads no shapes.
 
     It is of the model's most unusual class, over patients to whom the model gives it; or of its first value, over
-    patients for whom that is high.
+    patients for whom that is high. Every process must call it, since they share the scoring.
     """
     of_patients = {encoding.record.group: encoding for encoding in tested if encoding.leads}
     if not (of_patients and can_explain(tokenizer) and type(model).__name__.endswith("ForSequenceClassification")):
-        return
+        return []
     explainer = Explainer(model.eval(), tokenizer, model.config.problem_type)
     scored = [
         replace(encoding, examples=list(_evenly(encoding.examples, _MOST_WINDOWS)))
@@ -62,5 +62,4 @@ def explanation_figures(
         whom = "from the third that the model scores highest"
     explained = _evenly([case for case, taken in zip(cases, chosen, strict=True) if taken], _MOST_EXPLAINED)
     mean = mean_explanation(explainer(case, label, _STEPS, in_full=False) for case in explained)
-    if mean.leads:
-        yield "explanation", explanation_figure(mean, f"Test patients {whom}")
+    return [("explanation", explanation_figure(mean, f"Test patients {whom}"))] if mean.leads else []

@@ -250,7 +250,7 @@ def test_bad_input_names_its_cause(statements, normal):
         explain(normal, "episodes")
     with pytest.raises(EcgError, match="hold no template beat"):
         explain(normal, "diagnosis")
-    with pytest.raises(EcgError, match="mV"):
+    with pytest.raises(EcgError, match="unit is in doubt"):
         explain(normal.signal * 1000, statements, sampling_rate=250)
     with pytest.raises(EcgError, match="No beats"):
         explain(np.random.default_rng(0).normal(0, 0.2, 2500), statements, sampling_rate=250)

@@ -162,7 +162,7 @@ def test_classify_gives_a_row_a_recording(covariate_model, labelled_folder, tmp_
 def test_a_batch_is_scored_as_its_files_are(labelled_folder, cli):
     files = [labelled_folder / f"r{i}.hea" for i in range(3)]
     classify = load_pipeline(CLASSIFICATION, "rhythm")
-    together = classify.score_batch([classify.preprocess(file) for file in files])
+    together = classify(files)
     assert together == [[pytest.approx(entry, abs=1e-5) for entry in classify(file)] for file in files]
     rows = map(json.loads, cli("classify", *files, "--model", "rhythm", "--json").out.splitlines())
     assert [row["predicted"] for row in rows] == [scores[0]["label"] for scores in together]

@@ -80,5 +80,5 @@ def test_twelve_leads_survive_a_nan_and_refuse_counts(pipes):
     clean = pipes["diagnosis"](x, sampling_rate=100)[0]
     x[500, 3] = np.nan
     assert pipes["diagnosis"](x, sampling_rate=100)[0] == clean | {"score": pytest.approx(clean["score"], abs=0.05)}
-    with pytest.raises(EcgError, match="mV"):
+    with pytest.raises(EcgError, match="unit is in doubt"):
         pipes["diagnosis"]((twelve_leads() * 1000).astype(np.int16), sampling_rate=100)
