@@ -11,11 +11,25 @@ from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
 _LSTM_MODE = 2  # among oneDNN's recurrent layers
+_FEWEST_ROWS = 48  # that repay a call of oneDNN
 
 
 def exporting() -> bool:
     """Whether a graph is being recorded, in which nothing may branch on the values of a tensor."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+class Linear(nn.Linear):
+    """Inference on a CPU uses oneDNN, since torch's default library takes twice as long on AMD's."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        plain = (
+            input.is_cpu and input.dtype == self.weight.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+        )
+        inferring = plain and not exporting() and torch.is_inference_mode_enabled()
+        if inferring and input.numel() >= _FEWEST_ROWS * self.in_features and torch.backends.mkldnn.is_available():
+            return torch.ops.mkldnn._linear_pointwise(input, self.weight, self.bias, "none", [], "")
+        return super().forward(input)
 
 
 def length_mask(lengths: Tensor, size: int) -> Tensor:
@@ -32,7 +46,7 @@ def gather_positions(states: Tensor, index: Tensor) -> Tensor:
 
 
 def masked_mean(states: Tensor, mask: Tensor) -> Tensor:
-    return (states * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp(min=1)
+    return (mask[:, None].to(states.dtype) @ states)[:, 0] / mask.sum(1, keepdim=True).clamp(min=1)
 
 
 def masked_max(states: Tensor, mask: Tensor) -> Tensor:
@@ -122,13 +136,14 @@ class AttentionPool(nn.Module):
 
     def __init__(self, size: int, heads: int) -> None:
         super().__init__()
-        self.score = nn.Sequential(nn.Linear(size, size // 2), nn.Tanh(), nn.Linear(size // 2, heads))
+        self.score = nn.Sequential(Linear(size, size // 2), nn.Tanh(), Linear(size // 2, heads))
 
     def forward(self, states: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """Return `(batch, features)` and the weights, `(batch, heads, positions)`."""
         weights = self.score(states).masked_fill(~mask[..., None], -1e4).softmax(1)
-        pooled = (states.reshape(*weights.shape, -1) * weights[..., None]).sum(1)
-        return pooled.flatten(1), weights.transpose(1, 2)
+        weights = weights.transpose(1, 2)
+        shares = (weights @ states).chunk(weights.shape[1], -1)  # each `(batch, heads, its share of the features)`
+        return torch.cat([share[:, head] for head, share in enumerate(shares)], -1), weights
 
 
 class MaskedConv(nn.Module):
@@ -172,8 +187,8 @@ class ResidualBlock(nn.Module):
         super().__init__()
         self.norm = nn.LayerNorm(size)
         self.dropout = nn.Dropout(dropout)
-        self.expand = nn.Linear(size, size)
-        self.project = nn.Linear(size, size)
+        self.expand = Linear(size, size)
+        self.project = Linear(size, size)
 
     def forward(self, x: Tensor) -> Tensor:
         return x + self.project(self.dropout(functional.gelu(self.expand(self.norm(x)))))
@@ -186,7 +201,7 @@ class Tower(nn.Sequential):
 
     def __init__(self, inputs: int, size: int, depth: int, dropout: float = 0.0) -> None:
         blocks = (ResidualBlock(size, dropout) for _ in range(depth))
-        super().__init__(nn.Linear(inputs, size), *blocks, nn.LayerNorm(size))
+        super().__init__(Linear(inputs, size), *blocks, nn.LayerNorm(size))
 
     def forward(self, input: Tensor) -> Tensor:
         if self.gradient_checkpointing and self.training:

@@ -23,6 +23,7 @@ from .configuration_encoder import EcgEncoderV2Config
 from .heads import RULED_OUT, Encoded, FieldScorer, SequenceClassifier, TokenClassifier, WithHead, by_slot, real_tokens
 from .layers import (
     AttentionPool,
+    Linear,
     Recurrent,
     ResidualBlock,
     Tower,
@@ -223,7 +224,7 @@ class TemplateEncoder(nn.Module):
     def __init__(self, config: EcgEncoderV2Config) -> None:
         super().__init__()
         self.lead = TemplateLeadEncoder(config.embedding_size, config.lead_size, 2, config.dropout)
-        self.across_leads = nn.Linear(SLOT_VALUES, config.template_size, bias=False)
+        self.across_leads = Linear(SLOT_VALUES, config.template_size, bias=False)
         self.beat = Tower(2 * config.lead_size + config.template_size, config.template_size, 2, config.dropout)
 
     def forward(self, words: Tensor, grouping: Grouping) -> tuple[Tensor, Tensor]:
@@ -266,7 +267,7 @@ class SequenceEncoder(nn.Module):
     def __init__(self, config: EcgEncoderV2Config) -> None:
         super().__init__()
         size = config.group_size
-        self.neighbours = nn.Linear(3 * size, size)
+        self.neighbours = Linear(3 * size, size)
         self.recurrent = Recurrent(size, size // 2, config.num_hidden_layers, config.dropout)
         self.norm = nn.LayerNorm(size)
 
@@ -284,7 +285,7 @@ class RhythmPooler(nn.Module):
         super().__init__()
         size = 2 * config.group_size
         self.attention = AttentionPool(size, config.num_attention_heads)
-        self.dense = nn.Linear(3 * size, config.hidden_size - config.template_size)
+        self.dense = Linear(3 * size, config.hidden_size - config.template_size)
         self.norm = nn.LayerNorm(config.hidden_size - config.template_size)
 
     def forward(self, states: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
@@ -323,7 +324,7 @@ class EcgEncoderV2Model(ValueBackbone):
         size = config.group_size
         self.mixer = nn.Sequential()
         self.template = TemplateEncoder(config)
-        self.template_group = nn.Linear(config.template_size, size)
+        self.template_group = Linear(config.template_size, size)
         self.beat_lead = BeatLeadEncoder(config.embedding_size, size, 1)
         self.group = GroupEncoder(config.embedding_size + 2 * size, size, 1)
         self.sequence = SequenceEncoder(config)
@@ -369,9 +370,9 @@ class MaskedHead(nn.Module):
     def __init__(self, config: EcgEncoderV2Config) -> None:
         super().__init__()
         size = config.decoder_size
-        self.from_word = nn.Linear(config.embedding_size, size)
-        self.from_group = nn.Linear(config.hidden_size // 2, size, bias=False)
-        self.from_recording = nn.Linear(config.hidden_size, size, bias=False)
+        self.from_word = Linear(config.embedding_size, size)
+        self.from_group = Linear(config.hidden_size // 2, size, bias=False)
+        self.from_recording = Linear(config.hidden_size, size, bias=False)
         self.block = ResidualBlock(size, 0.0)
         self.norm = nn.LayerNorm(size)
         self.scorer = FieldScorer(size, config.slot_spans, config.measure_starts)
