@@ -1,6 +1,5 @@
 """What a causal language model expects: the beats that might follow a recording, and how unexpected each one was."""
 
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -71,8 +70,7 @@ def _sample(model: PreTrainedModel, past: list[int], beats: int, sampler: _Sampl
     while (left := len(past) + beats * width - len(ids)) > 0:
         prompt = torch.tensor([[CLS_ID, *ids[-shown:]]], device=model.device)
         options = {"do_sample": False, "temperature": 1.0, "max_new_tokens": min(at_once, left)}
-        with one_thread_an_operation() if isinstance(model, EcgDecoderForCausalLM) else nullcontext():
-            made = model.generate(prompt, logits_processor=[sampler], **options)
+        made = model.generate(prompt, logits_processor=[sampler], **options)
         ids += made[0, prompt.shape[1] :].tolist()
     return ids[len(past) :]
 
@@ -146,7 +144,8 @@ def beat_surprise(model: PreTrainedModel, tokenizer: EcgWaveTokenizer, tokens: T
     """Each beat's negative log probability, in nats. For the decoder, that of its `SURPRISING_FIELDS`."""
     if isinstance(model, EcgDecoderForCausalLM):
         only = np.concatenate([tokenizer.field_ids[field] for field in SURPRISING_FIELDS])
-        losses = _decoder_losses(model, tokens, only)
+        with one_thread_an_operation():
+            losses = _decoder_losses(model, tokens, only)
     else:
         losses = _stock_losses(model, tokens)
     return np.bincount(tokens.beat_index + 1, losses, len(tokens.peaks) + 1)[1:]

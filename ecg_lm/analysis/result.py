@@ -16,6 +16,7 @@ from ..signal.electrodes import has_standard_leads
 from ..signal.peaks import slowed_rate
 from ..signal.segments import INTERVALS, PEAK, interval_columns, interval_table
 from ..signal.spans import inside
+from ..signal.threads import map_in_order
 from ..tokenization.encoding import Tokens
 from .agreement import agreed_rhythm
 from .continuation import beat_surprise
@@ -39,6 +40,7 @@ NOT_MEASURED = (
 )
 _EXCERPT_SECONDS, _EXCERPTS = 12, 25  # a longer recording's median intervals come from this sample of it
 _SURPRISE_SECONDS, _SURPRISE_MARGIN_SECONDS = 7200, 180
+_SURPRISE_PARTS = 13  # a Holter recording of a day is scored whole
 
 
 def _crop(recording: Recording, start: int, stop: int) -> Recording:
@@ -112,17 +114,38 @@ class Analysis:
     @cached_property
     def surprise(self) -> np.ndarray:
         """How unexpected the causal language model finds each beat, in nats."""
+        return self._surprise_in(self._surprise_parts)
+
+    @cached_property
+    def sampled_surprise(self) -> np.ndarray:
+        """`surprise` in evenly spread parts that make up a day, which bounds its time; NaN for any other beat."""
+        parts = self._surprise_parts
+        if len(parts) <= _SURPRISE_PARTS:
+            return self.surprise
+        return self._surprise_in([parts[i] for i in np.linspace(0, len(parts) - 1, _SURPRISE_PARTS).astype(int)])
+
+    @property
+    def _surprise_parts(self) -> list[tuple[int, int, int, int]]:
+        sizes = (int(seconds * self.lead.sampling_rate) for seconds in (_SURPRISE_SECONDS, _SURPRISE_MARGIN_SECONDS))
+        return list(blocks(len(self.lead.signal), *sizes))
+
+    def _surprise_in(self, parts: Sequence[tuple[int, int, int, int]]) -> np.ndarray:
         model, tokenizer = self.analyzer.language_model
-        peaks, rate, parts = self.tokens.peaks, self.lead.sampling_rate, []
-        read = self.source or self.lead
-        sizes = (int(seconds * rate) for seconds in (_SURPRISE_SECONDS, _SURPRISE_MARGIN_SECONDS))
-        for low, start, stop, high in blocks(len(self.lead.signal), *sizes):
-            near = peaks[slice(*np.searchsorted(peaks, [low, high]))]
-            if len(near):
+        peaks, rate, read = self.tokens.peaks, self.lead.sampling_rate, self.source or self.lead
+        surprise = np.full(len(peaks), np.nan)
+
+        def score(part: tuple[int, int, int, int]) -> None:
+            low, high = part[0], part[-1]
+            earliest, first, last, latest = peaks.searchsorted(part)
+            if last > first:
                 signal = None if isinstance(read, BeatTimes) else _crop(read, low, high)
-                tokens = tokenizer.encode_recording(signal, rate, peaks=near - low, max_bpm=self.max_bpm)
-                parts.append(beat_surprise(model, tokenizer, tokens)[(near >= start) & (near < stop)])
-        return np.concatenate([np.empty(0), *parts])
+                tokens = tokenizer.encode_recording(
+                    signal, rate, peaks=peaks[earliest:latest] - low, max_bpm=self.max_bpm
+                )
+                surprise[first:last] = beat_surprise(model, tokenizer, tokens)[first - earliest : last - earliest]
+
+        list(map_in_order(score, parts, "scoring surprise"))
+        return surprise
 
     def clearest_leads(self, start: int, stop: int) -> list[Recording]:
         """Each lead that was used, the one that is easiest to read between two samples first."""

@@ -91,8 +91,9 @@ def _episode_findings(analysis: Analysis, inner: np.ndarray) -> dict[str, tuple[
 
 
 def _rank(values: np.ndarray) -> np.ndarray:
-    """From 0 to 1. Equal values share the lowest of their ranks."""
-    return np.searchsorted(np.sort(values), values) / max(1, len(values) - 1)
+    """From 0 to 1. Equal values share the lowest of their ranks, and NaN has none."""
+    known = np.sort(values[np.isfinite(values)])
+    return np.searchsorted(known, np.nan_to_num(values)) / max(1, len(known) - 1)
 
 
 def _window_max(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -138,8 +139,8 @@ def summarize(analysis: Analysis, count: int = 10, seconds: float = 10.0) -> lis
     names = list(findings)
     weights = np.array([weight for weight, _ in findings.values()])
     strengths = np.stack([strength for _, strength in findings.values()], 1)
-    by_beat = np.nan_to_num(analysis.surprise), analysis.timeline.attention
-    surprise, attention = (_rank(_window_max(values, low, high)) for values in by_beat)
+    surprise = _rank(_window_max(analysis.sampled_surprise, low, high))
+    attention = _rank(_window_max(analysis.timeline.attention, low, high))
     interest = 0.3 * surprise**8 + 0.15 * attention**8
 
     grave = between(analysis.events.spans(*GRAVE), np.stack(inner, 1))[:, 0] > 0

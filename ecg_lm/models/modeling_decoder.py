@@ -12,8 +12,8 @@ from transformers.modeling_outputs import BaseModelOutput, CausalLMOutput
 
 from ..tokenization.vocabulary import LEADS, MASK_ID, NOISE_ID, PAD_ID, SEP_ID
 from .configuration_decoder import EcgDecoderConfig
-from .heads import RULED_OUT, FieldScorer, WithHead, by_slot, real_tokens
-from .layers import Recurrent, ResidualBlock, Tower
+from .heads import RULED_OUT, FieldScorer, WithHead, real_tokens
+from .layers import Linear, Recurrent, ResidualBlock, Tower
 from .losses import IGNORE_INDEX, mean_of_known
 from .prefixes import (
     DECAYS,
@@ -25,7 +25,9 @@ from .prefixes import (
     longest_groups,
     scan_prefixes,
     series_count,
+    sums_so_far,
 )
+from .running import one_thread_an_operation
 from .wave_input import ValueBackbone
 from .words import NO_SLOT, Slots
 
@@ -35,6 +37,7 @@ _PSEUDO_COUNT = 0.1
 _LONE_TOKENS = (NOISE_ID, SEP_ID)
 
 Block = tuple[Tensor, int, Tensor]  # positions, a field's first id, and `(positions, its tokens)` log probabilities
+Memory = dict[tuple[bytes, bool], Tensor]  # in `generate`: each row's latest context, by the ids that it depends on
 
 
 class Past(NamedTuple):
@@ -48,6 +51,10 @@ class Past(NamedTuple):
     def following(self) -> np.ndarray:
         """Each token's next; padding at the end of a row."""
         return np.append(np.where(np.diff(self.rows) == 0, self.ids[1:], PAD_ID), PAD_ID)
+
+    def of_rows(self, rows: np.ndarray) -> "Past":
+        kept = np.isin(self.rows, rows)
+        return Past(self.ids[kept], rows.searchsorted(self.rows[kept]), Prefixes(*(own[kept] for own in self.prefixes)))
 
 
 class EcgDecoderModel(ValueBackbone):
@@ -63,9 +70,9 @@ class EcgDecoderModel(ValueBackbone):
         self.slots = Slots(config.words, config.cluster_starts)
         self.word = Tower(2 * values, size, 1)
         self.recurrent = Recurrent(size, config.recurrent_size, config.num_hidden_layers, config.dropout, False)
-        self.from_words = nn.Linear(config.recurrent_size, size)
-        self.from_series = nn.Linear(len(DECAYS) * values, size, bias=False)
-        self.from_prefix = nn.Linear(values, size, bias=False)
+        self.from_words = Linear(config.recurrent_size, size)
+        self.from_series = Linear(len(DECAYS) * values, size, bias=False)
+        self.from_prefix = Linear(values, size, bias=False)
         self.slot_embeddings = nn.Embedding(len(self.slots) + 1, size)
         self.block = ResidualBlock(size, config.dropout)
         self.norm = nn.LayerNorm(size)
@@ -85,36 +92,59 @@ class EcgDecoderModel(ValueBackbone):
         lengths = torch.full((len(padded),), padded.shape[1], device=words.device)
         return self.recurrent(padded.index_put(index, words), lengths)[index]
 
-    def states_of(self, past: Past, wanted: np.ndarray) -> Tensor:
-        """`(wanted tokens, hidden_size)`."""
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self.embeddings.weight.device)
 
-        def tensor(array: np.ndarray) -> Tensor:
-            return torch.from_numpy(array).to(self.embeddings.weight.device)
+    def _word_starts(self, past: Past) -> np.ndarray:
+        opens = (past.ids >= NOISE_ID) & (past.ids < self.config.opening_ids + len(LEADS))
+        opens[1:] |= past.rows[1:] > past.rows[:-1]
+        opens[:1] = True
+        return np.flatnonzero(opens)
 
-        opens_row = np.diff(past.rows, prepend=-1) > 0
-        opens = opens_row | ((past.ids >= NOISE_ID) & (past.ids < self.config.opening_ids + len(LEADS)))
-        starts, word_of_token = np.flatnonzero(opens), np.cumsum(opens) - 1
-        ids = tensor(np.where(past.ids <= MASK_ID, PAD_ID, past.ids))  # whose vector is zero
-        table = self.embeddings.weight.detach()
-        words = functional.embedding_bag(ids, table, tensor(starts), mode="sum")  # (words, embedding_size)
+    def _contexts(self, past: Past, steps: np.ndarray) -> Tensor:
+        """`(steps, hidden_size)`: what the whole words up to each of some tokens say."""
+        starts = self._word_starts(past)
+        ids = self._tensor(np.where(past.ids <= MASK_ID, PAD_ID, past.ids))  # whose vector is zero
+        words = functional.embedding_bag(ids, self.embeddings.weight.detach(), self._tensor(starts), mode="sum")
 
         word_rows = past.rows[starts]
         series = word_rows * series_count(self.slots) + past.prefixes.series[starts]
         series = np.where(past.ids[starts] > NOISE_ID, series + 1, 0)  # special tokens are in no series
         means = earlier_means(np.unique(series, return_inverse=True)[1], words.float().cpu().numpy())
-        recalled = tensor(means * (series > 0)[:, None]).to(words.dtype)  # (words, DECAYS * embedding_size)
+        means[series == 0] = 0
+        recalled = self._tensor(means).to(words.dtype)  # (words, DECAYS * embedding_size)
         longest_mean = recalled[:, -words.shape[1] :]
         after = self.from_words(self._in_order(self.word(torch.cat([words, words - longest_mean], 1)), word_rows))
-        before = after.roll(1, 0) * tensor(~opens_row[starts, None]) + self.from_series(recalled)
+        opens_row = np.diff(word_rows, prepend=-1) > 0
+        before = after.roll(1, 0) * self._tensor(~opens_row[:, None]) + self.from_series(recalled)
+        word, is_whole = starts.searchsorted(steps, "right") - 1, past.prefixes.next_slot[steps] == NO_SLOT
+        return torch.cat([before, after]).index_select(0, self._tensor(word + len(starts) * is_whole))
 
+    def _remembered_contexts(self, past: Past, steps: np.ndarray, starts: np.ndarray, memory: Memory) -> Tensor:
+        """`_contexts` at each row's last token, whose word begins at its `start`. It holds until that word is whole."""
+        is_whole = past.prefixes.next_slot[steps] == NO_SLOT
+        spans = zip([0, *steps[:-1] + 1], np.where(is_whole, steps, starts) + 1, is_whole, strict=True)
+        keys = [(past.ids[first:stop].tobytes(), whole) for first, stop, whole in spans]
+        if new := [row for row, key in enumerate(keys) if key not in memory]:
+            some = past.of_rows(past.rows[steps[new]])
+            contexts = self._contexts(some, some.rows.searchsorted(np.arange(len(new)), "right") - 1)
+            memory.update(zip([keys[row] for row in new], contexts, strict=True))
+            for key in memory.keys() - keys:
+                del memory[key]
+        return torch.stack([memory[key] for key in keys])
+
+    def states_of(self, past: Past, wanted: np.ndarray, memory: Memory | None = None) -> Tensor:
+        """`(wanted tokens, hidden_size)`. With a `memory`, those must be each row's last."""
+        steps, starts = np.flatnonzero(wanted), self._word_starts(past)
+        starts = starts[starts.searchsorted(steps, "right") - 1]
+        context = (
+            self._contexts(past, steps) if memory is None else self._remembered_contexts(past, steps, starts, memory)
+        )
         # A whole word is known to the LSTM. Of an unfinished one, only the tokens so far may be seen.
-        steps = np.flatnonzero(wanted)
-        word, next_slot = word_of_token[steps], past.prefixes.next_slot[steps]
-        context = torch.cat([before, after]).index_select(0, tensor(word + len(starts) * (next_slot == NO_SLOT)))
-        first = int(starts[word[0]])
-        sums = functional.pad(table[ids[first:]].T.double().cumsum(1), (1, 0)).T
-        so_far = (sums[tensor(steps + 1 - first)] - sums[tensor(starts[word] - first)]).to(words.dtype)
-        joined = context + self.from_prefix(so_far) + self.slot_embeddings(tensor(next_slot + 1))
+        table = self.embeddings.weight.detach()
+        sums = sums_so_far(table.float().cpu().numpy(), np.where(past.ids <= MASK_ID, PAD_ID, past.ids), starts, steps)
+        slots = self.slot_embeddings(self._tensor(past.prefixes.next_slot[steps] + 1))
+        joined = context + self.from_prefix(self._tensor(sums).to(table.dtype)) + slots
         return self.norm(self.block(functional.gelu(joined)))
 
     def forward(  # type: ignore[override]
@@ -144,6 +174,7 @@ class NextTokenHead(nn.Module):
     ) -> Tensor:
         """`(wanted, tokens)`. `states` has the wanted steps; the arrays, all at which the slot could come."""
         low, high = self.scorer.spans[slot]
+        series = np.unique(series, return_inverse=True)[1]
         counts = torch.from_numpy(earlier_counts(series, following - low, wanted, high - low)).to(states.device)
         logits = self.scorer(slot, states, near=counts[:, SHORT_SCALE])
         remembered = (counts + _PSEUDO_COUNT).log_()
@@ -169,13 +200,13 @@ class NextTokenHead(nn.Module):
             wanted: Whether a position is to be scored.
         """
         rank = np.cumsum(wanted) - 1
-        series = np.unique(rows * (prefixes.series.max() + 1) + prefixes.series, return_inverse=True)[1]
+        series = rows * series_count(self.slots) + prefixes.series
 
         def chosen(steps: np.ndarray) -> Tensor:
             return torch.from_numpy(rank[steps[wanted[steps]]]).to(states.device)
 
-        inner = [(slot, steps.numpy()) for slot, steps in by_slot(torch.from_numpy(prefixes.next_slot))]
-        inner = [(slot, steps) for slot, steps in inner if wanted[steps].any()]
+        slots = sorted(set(prefixes.next_slot[wanted].tolist()) - {NO_SLOT})
+        inner = [(slot, np.flatnonzero(prefixes.next_slot == slot)) for slot in slots]
         whole = np.flatnonzero(prefixes.next_slot == NO_SLOT)
         parts = [chosen(steps) for steps in (whole, *(steps for _, steps in inner))]
         at_ends, *inside = states.index_select(0, torch.cat(parts)).split([len(part) for part in parts])
@@ -248,8 +279,9 @@ class EcgDecoderForCausalLM(WithHead, GenerationMixin):
         self.lm_head = NextTokenHead(config)
         self.post_init()
 
-    def _blocks(self, past: Past, wanted: np.ndarray) -> Iterator[Block]:
-        return self.lm_head(self.backbone.states_of(past, wanted), past.prefixes, past.rows, past.following, wanted)
+    def _blocks(self, past: Past, wanted: np.ndarray, memory: Memory | None = None) -> Iterator[Block]:
+        states = self.backbone.states_of(past, wanted, memory)
+        return self.lm_head(states, past.prefixes, past.rows, past.following, wanted)
 
     def token_losses(
         self, input_ids: Tensor, attention_mask: Tensor | None = None, only: np.ndarray | None = None
@@ -280,13 +312,13 @@ class EcgDecoderForCausalLM(WithHead, GenerationMixin):
         """The mean over the tokens after the first whose label is not -100. Labels are the ids themselves."""
         return mean_of_known(self.token_losses(input_ids, attention_mask)[labels != IGNORE_INDEX])
 
-    def _logits(self, input_ids: Tensor, mask: Tensor, kept: int) -> Tensor:
+    def _logits(self, input_ids: Tensor, mask: Tensor, kept: int, memory: Memory | None) -> Tensor:
         """`(batch, kept, vocab_size)`, for the last positions."""
         past = self.backbone.past_of(input_ids, mask)
         wanted = (torch.arange(mask.shape[1], device=mask.device) >= mask.shape[1] - kept).expand_as(mask)
         cells = mask[:, -kept:].flatten().nonzero()[:, 0]
         logits = torch.full((len(mask) * kept, self.config.vocab_size), RULED_OUT, device=mask.device)
-        for positions, low, scores in self._blocks(past, wanted[mask].cpu().numpy()):
+        for positions, low, scores in self._blocks(past, wanted[mask].cpu().numpy(), memory if kept == 1 else None):
             logits[cells[positions], low : low + scores.shape[1]] = scores
         return logits.unflatten(0, (len(mask), kept))
 
@@ -297,13 +329,14 @@ class EcgDecoderForCausalLM(WithHead, GenerationMixin):
         labels: Tensor | None = None,
         logits_to_keep: int = 0,
         return_dict: bool | None = None,
+        memory: Memory | None = None,
         **unused: Any,
     ) -> CausalLMOutput:
         """From `(batch, tokens)` to `(batch, tokens, vocab_size)`. With `labels`, only the loss has gradients."""
         loss = None if labels is None else self.loss(input_ids, attention_mask, labels)
         kept = min(logits_to_keep or input_ids.shape[1], input_ids.shape[1])
         with torch.set_grad_enabled(torch.is_grad_enabled() and labels is None):
-            output = CausalLMOutput(loss, self._logits(input_ids, real_tokens(input_ids, attention_mask), kept))
+            output = CausalLMOutput(loss, self._logits(input_ids, real_tokens(input_ids, attention_mask), kept, memory))
         return output.to_tuple() if return_dict is False else output
 
     def generate(self, inputs: Tensor | None = None, *args: Any, beats: int | None = None, **kwargs: Any) -> Any:
@@ -327,4 +360,6 @@ class EcgDecoderForCausalLM(WithHead, GenerationMixin):
         elif not (processors or kwargs.get("min_new_tokens")):
             ending = WithinLength(self.config, length)
             processors += [ending] if length - prompt_length >= ending.sizes[0] else []
-        return super().generate(inputs, *args, **(kwargs | {"use_cache": False, "logits_processor": processors}))
+        kwargs |= {"use_cache": False, "memory": {}, "logits_processor": processors}
+        with one_thread_an_operation():
+            return super().generate(inputs, *args, **kwargs)

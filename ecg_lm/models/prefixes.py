@@ -123,6 +123,24 @@ def earlier_counts(series: np.ndarray, tokens: np.ndarray, wanted: np.ndarray, s
 
 
 @compiled
+def sums_so_far(table: np.ndarray, ids: np.ndarray, starts: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """`(steps, values)`: for each of some sorted steps, the sum of the ids' vectors from its word's start up to it."""
+    out, total = np.empty((len(steps), table.shape[1]), np.float32), np.zeros(table.shape[1], np.float32)
+    done = 0
+    for row in range(len(steps)):
+        if not row or starts[row] != starts[row - 1]:
+            total[:], done = 0, starts[row]
+        for at in range(done, steps[row] + 1):
+            vector = table[ids[at]]
+            for column in range(len(total)):
+                total[column] += vector[column]
+        done = steps[row] + 1
+        for column in range(len(total)):
+            out[row, column] = total[column]
+    return out
+
+
+@compiled
 def earlier_means(series: np.ndarray, words: np.ndarray) -> np.ndarray:
     """From `(words, values)` to the means of the earlier words of each one's series, `(words, DECAYS * values)`."""
     size = words.shape[1]

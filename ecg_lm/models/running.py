@@ -76,7 +76,7 @@ def by_row(
     lengths = list(map(len, rows))
     if isinstance(model, EcgPreTrainedModel) and model.device.type == "cpu" and in_full_precision:
         with one_thread_an_operation():
-            results = list(map_in_order(run, list(like_lengths(lengths, batch_tokens, _MOST_ROWS))))
+            results = list(map_in_order(run, list(like_lengths(lengths, batch_tokens, _MOST_ROWS)), "scoring"))
     else:
         with _ONE_AT_A_TIME:
             results = list(map(run, like_lengths(lengths, batch_tokens, len(rows))))

@@ -428,7 +428,7 @@ def scan_each(signals: Sequence[Signal], network: Network) -> Iterator[list[tupl
         readings = _readings([piece.span for piece in pieces], network)
         return [(index, *block) for (index, _), block in zip(job, map(_block, pieces, readings), strict=True)]
 
-    for blocks in map_in_order(read, _jobs(signals)):
+    for blocks in map_in_order(read, _jobs(signals), "finding beats"):
         for _, block, views in blocks:
             if block.start == 0:
                 leans, merits, current = np.zeros(len(block.signal)), np.zeros(len(block.signal)), np.array([-1])

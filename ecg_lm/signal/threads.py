@@ -10,12 +10,14 @@ from functools import cache
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
 
 from ..errors import EcgError
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
+SECONDS_BEFORE_A_BAR = 2
 _AHEAD = 2  # jobs for each thread that may be begun or finished before their turn
 _in_a_job = ContextVar("in_a_job", default=False)
 
@@ -48,13 +50,30 @@ def one_blas_thread() -> Iterator[None]:
             library.set_num_threads(count)
 
 
+def is_in_a_job() -> bool:
+    """Whether this thread is one of `map_in_order`'s, so that the others are busy."""
+    return _in_a_job.get()
+
+
 def spare_threads() -> int:
-    """Those that work begun here may use. Within a job of `map_in_order` the others are busy."""
-    return 1 if _in_a_job.get() else thread_count()
+    """Those that work begun here may use."""
+    return 1 if is_in_a_job() else thread_count()
 
 
-def map_in_order(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
-    """`map` over the threads, with few results held at once. BLAS keeps to one thread, so no result depends on them."""
+def map_in_order(
+    work: Callable[[Job], Result], jobs: Sequence[Job], description: str | None = None
+) -> Iterator[Result]:
+    """`map` over the threads, with few results held at once. Long work with a description shows a bar on a terminal.
+
+    BLAS keeps to one thread, so no result depends on their number.
+    """
+    results = _in_order(work, jobs)
+    if description and len(jobs) > 1 and not is_in_a_job():
+        results = tqdm(results, description, len(jobs), False, disable=None, unit="part", delay=SECONDS_BEFORE_A_BAR)
+    yield from results
+
+
+def _in_order(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
     threads = min(spare_threads(), len(jobs))
     with one_blas_thread():
         if threads <= 1:

@@ -15,7 +15,7 @@ from ..errors import EcgError, EcgWarning
 from ..io.memory import iter_batch, numpy_rows
 from ..io.recording import Recording, Source
 from ..signal.millivolts import quick_unit_doubt
-from ..signal.threads import map_in_order, one_blas_thread
+from ..signal.threads import SECONDS_BEFORE_A_BAR, is_in_a_job, map_in_order, one_blas_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -25,7 +25,6 @@ Opened = TypeVar("Opened", Recording, Source)
 _BATCH_RECORDINGS, _BATCH_VALUES = 256, 16_000_000
 _SHARE = range(8, 65)  # recordings that go to one thread together: fewer do not repay a model's call
 _LONG_VALUES = 1_000_000  # from here on a recording has enough blocks to keep the threads busy by itself
-SECONDS_BEFORE_A_BAR = 2
 
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)  # of the step that this thread is taking
 
@@ -70,7 +69,7 @@ def in_batches(
     """Recordings in lists of a `size`, or that fit in memory. Long work with a description shows a bar."""
     batch: list[Item] = []
     values = 0
-    options = {"unit": "recording", "leave": False, "disable": None if description else True}
+    options = {"unit": "recording", "leave": False, "disable": None if description and not is_in_a_job() else True}
     with tqdm(desc=description, total=total, delay=SECONDS_BEFORE_A_BAR, **options) as progress:
         for item in items:
             batch.append(item)

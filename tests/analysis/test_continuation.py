@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from ecg_lm import EcgError, read_recording
-from ecg_lm.applications import continue_recording
+from ecg_lm.applications import continue_recording, summarize
 from tests.helpers import ROOT, synthetic, write_wfdb
 
 X = synthetic(10)[0]
@@ -57,3 +57,12 @@ def test_a_command_replaces_only_its_own_output(cli, tmp_path, command, model):
     assert mine.read_text() == ours.read_text()
     if model != "translator":
         assert read_recording(ours).leads == ["ecg"]
+
+
+def test_a_long_recordings_strips_are_chosen_by_a_sample_of_its_surprise(analyzer, monkeypatch):
+    monkeypatch.setattr("ecg_lm.analysis.result._SURPRISE_SECONDS", 15)
+    monkeypatch.setattr("ecg_lm.analysis.result._SURPRISE_PARTS", 2)
+    analysis = analyzer(synthetic(60, 60)[0], 250)
+    sampled = (analysis.tokens.peaks < 15 * 250) | (analysis.tokens.peaks >= 45 * 250)
+    np.testing.assert_array_equal(analysis.sampled_surprise, np.where(sampled, analysis.surprise, np.nan))
+    assert all(np.isfinite(strip.score) for strip in summarize(analysis))

@@ -165,6 +165,14 @@ def test_even_an_untrained_decoder_writes_whole_beats(decoder):
     assert sum(token in V2.field_ids["RR"] for token in made) == 2
 
 
+def test_what_generate_remembers_changes_no_logit(decoder):
+    prompts = torch.stack([IDS[0, :40], torch.nn.functional.pad(IDS[0, :33], (7, 0))])
+    options = {"max_new_tokens": 25, "min_new_tokens": 25, "output_logits": True, "return_dict_in_generate": True}
+    made = decoder.generate(prompts, attention_mask=(prompts > 0).long(), **options)
+    whole = decoder(made.sequences).logits[:, 39:-1]
+    torch.testing.assert_close(torch.stack(made.logits, 1), whole, atol=1e-4, rtol=1e-4)
+
+
 def test_both_save_and_load(encoder, decoder, tmp_path):
     for model, auto in ((encoder, AutoModelForMaskedLM), (decoder, AutoModelForCausalLM)):
         model.save_pretrained(tmp_path / auto.__name__)

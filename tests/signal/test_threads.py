@@ -1,5 +1,6 @@
 """Sharing jobs among threads."""
 
+import io
 import threading
 import time
 
@@ -33,3 +34,13 @@ def test_few_results_are_held_and_an_error_reaches_the_caller(monkeypatch):
     assert len(begun) < 10
     with pytest.raises(ZeroDivisionError):
         list(map_in_order(lambda job: 1 / (job - 7), range(20)))
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_long_work_shows_a_bar_only_on_a_terminal(monkeypatch, is_terminal):
+    screen = io.StringIO()
+    screen.isatty = lambda: is_terminal
+    monkeypatch.setattr("sys.stderr", screen)
+    monkeypatch.setattr("ecg_lm.signal.threads.SECONDS_BEFORE_A_BAR", 0)
+    assert list(map_in_order(abs, range(3), "counting")) == [0, 1, 2]
+    assert ("counting" in screen.getvalue()) == is_terminal
