@@ -7,12 +7,13 @@ from tests.helpers import ROOT
 # Where the mode and the encoding stand among each call's positional arguments.
 FUNCTIONS = {"open": (1, 3)}
 METHODS = {"open": (0, 2), "read_text": (None, 0), "write_text": (None, 1)}
-NOT_PATHS = {"os", "gzip", "bz2", "lzma", "archive", "webbrowser", "Image", "opener", "self", "pipeline"}
 
 
 def lacks_encoding(call):
-    if isinstance(call.func, ast.Attribute) and ast.unparse(call.func.value) not in NOT_PATHS:
+    if isinstance(call.func, ast.Attribute):
         places = METHODS.get(call.func.attr)
+        if call.func.attr == "open" and call.args and not isinstance(call.args[0], ast.Constant):
+            return False  # a path's `open` starts with a mode, and other objects' with what they open
     else:
         places = FUNCTIONS.get(getattr(call.func, "id", None))
     if places is None:
