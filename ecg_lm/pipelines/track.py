@@ -25,7 +25,7 @@ NOISE = "noise"
 # Beat times alone cannot show these: a missed beat looks like a pause, and no beat shows where it came from.
 NEED_A_SIGNAL = (*VENTRICULAR, *PATTERNS, "flutter", "av_block", "paced")
 
-# A rhythm is three or more beats in a row; a pattern is three ventricular beats and the normal ones between them.
+# Like VT, any rhythm takes three beats; a pattern takes three ventricular beats, and the normal ones between them.
 _FEWEST_GROUPS = dict.fromkeys(("vt", "svt", "af", "flutter", "paced"), FEWEST_BEATS) | {"bigeminy": 5, "trigeminy": 7}
 ASYSTOLE_SECONDS = 4.0  # without a complex, as in the PhysioNet Challenge 2015
 _SUREST = 1e-4  # the nearest that a score comes to 0 or 1
@@ -72,9 +72,9 @@ class EpisodeScores(NamedTuple):
     unreadable: np.ndarray
     sampling_rate: float
 
-    def at_beats(self, chosen: np.ndarray) -> np.ndarray:
+    def at_beats(self, values: np.ndarray) -> np.ndarray:
         """One value a beat as one a group; False or 0 for a group without a beat."""
-        return np.append(chosen, False)[self.beats]
+        return np.append(values, False)[self.beats]
 
     def with_scores(self, **scores: np.ndarray) -> "EpisodeScores":
         return self._replace(scores=self.scores | scores)
@@ -176,16 +176,18 @@ class _Tracks:
                 found[first:last] = fast[first:last]
 
     def keep_standstills(self) -> None:
-        """Asystole follows a heartbeat and lasts until the next, since only beside one is a quiet lead told from a
-        loose one. It is timed from peak to peak."""
+        """Asystole follows a beating heart, which one lone complex does not show. It lasts from peak to peak."""
         if "asystole" not in self.found:
             return
-        heard, still = self.found["asystole"], np.zeros(len(self.seconds), bool)
-        active = ~self.beatless | self.any_of("vf", "vt")
-        peaks = np.append(self.scored.at_beats(self.scored.peaks), 0)
-        for first, last in runs(~active & ~self.lost & np.logical_or.accumulate(active)):
+        scored, ventricular = self.scored, self.any_of("vf", "vt")
+        shortest = ASYSTOLE_SECONDS * scored.sampling_rate
+        beating = scored.at_beats(np.diff(scored.peaks, prepend=-np.inf) < shortest)
+        has_beaten = np.logical_or.accumulate(beating | ventricular)
+        heard, still = self.found["asystole"], np.zeros_like(ventricular)
+        peaks = np.append(scored.at_beats(scored.peaks), 0)
+        for first, last in runs(has_beaten & self.beatless & ~self.lost & ~ventricular):
             start, end = peaks[first - 1] or self.edges[first], peaks[last] or self.edges[last]
-            if heard[first:last].any() and end - start >= ASYSTOLE_SECONDS * self.scored.sampling_rate:
+            if heard[first:last].any() and end - start >= shortest:
                 still[first:last] = True
                 self.edges[[first, last]] = start, end
         self.found["asystole"] = still

@@ -40,7 +40,8 @@ def rr_intervals(times: np.ndarray, unreadable: np.ndarray) -> np.ndarray:
 
 # Rhythms that are definitions: patterns in the labels and times of beats. Each gives one truth value a beat.
 
-FASTEST_ORDINARY_RR = 0.6  # seconds: tachycardia is above 100 a minute
+# VT is three or more complexes at over 100 a minute (Al-Khatib et al. 2017, AHA/ACC/HRS). SVT is read alike.
+FASTEST_ORDINARY_RR = 0.6  # seconds
 FEWEST_BEATS = 3
 
 

@@ -11,6 +11,7 @@ from ecg_lm.data.holter import annotation_columns
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.report import write_report
+from ecg_lm.signal.spans import covered
 from tests.hearts import heart
 from tests.helpers import errors, synthetic, write_wfdb
 
@@ -205,3 +206,23 @@ def test_saved_folders_of_format_1_still_serve(tmp_path):
     assert {"normal", "af"} <= set(analysis.summary()["rhythm"]["scores"])
     write_report(analysis, tmp_path / "a.html")
     assert "attention</text>" in (tmp_path / "a.html").read_text()
+
+
+@pytest.mark.filterwarnings("ignore::ecg_lm.EcgWarning")
+def test_hum_before_the_first_heartbeat_is_unreadable(analyzer, data_dir):
+    events = analyzer(data_dir / "misread" / "not-yet-connected.hea").events
+    assert not len(events.spans("asystole"))
+    assert covered(events.unread, 145 * 500) > 140 * 500
+
+
+def test_a_fetal_heart_at_a_steady_rate_has_no_tachycardia(analyzer, data_dir):
+    assert not len(analyzer(data_dir / "misread" / "fetal-scalp.hea").events.spans("vt", "svt"))
+
+
+def test_an_svt_that_slows_by_a_tenth_is_kept(analyzer, data_dir):
+    notes = annotation_columns(data_dir / "mitdb" / "209")
+    longest = np.argmax(np.diff(notes["rhythm_starts"]) * (np.array(notes["rhythms"][:-1]) == "SVTA"))
+    start, stop = notes["rhythm_starts"][longest : longest + 2]
+    x = read_recording(data_dir / "mitdb" / "209", start=start, stop=stop).signal[:, 0]
+    slowing = np.interp(np.linspace(1, 0.9, len(x)).cumsum(), np.arange(len(x)), x)
+    assert np.diff(analyzer(slowing, 360).events.spans("svt")).sum() > 0.8 * len(x)

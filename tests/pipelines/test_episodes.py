@@ -90,6 +90,7 @@ def test_asystole_lasts_though_its_score_fades():
 
 def test_asystole_needs_a_heartbeat_before_it():
     assert found([100] * 12, beatless=range(8), asystole=range(8)) == [("noise", 0, 800)]
+    assert found([100] * 12, beatless=range(1, 8), asystole=range(8)) == [("noise", 100, 800)]
     after_vf = found([100] * 12, beatless=range(12), vf=range(5), asystole=range(5, 12))
     assert after_vf == [("vf", 0, 500), ("asystole", 500, 1200)]
 
