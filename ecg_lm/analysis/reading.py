@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..pipelines.beats import relabelled
-from ..pipelines.track import NEED_A_SIGNAL, EpisodeScores, Kind, find_episodes, mean_in_log_odds
-from ..signal.rhythm import FEWEST_BEATS, every_nth, fast_runs
+from ..pipelines.track import NEED_A_SIGNAL, PATTERNS, EpisodeScores, Kind, find_episodes, mean_in_log_odds
+from ..signal.rhythm import every_nth, fast_runs
 from ..signal.spans import inside
 from .events import Events
 
@@ -40,20 +40,21 @@ class Scores(NamedTuple):
 
 
 def _with_patterns(scores: Scores, labels: np.ndarray) -> EpisodeScores:
-    """Where the beats' labels meet the definition of a kind, the beat model is a second witness for it."""
-    groups, ventricular, early = scores.groups, labels == "V", labels == "S"
-    seconds, certainty = groups.peaks / groups.sampling_rate, scores.beats.max(axis=1)
-    patterns = {
-        "vt": fast_runs(ventricular, seconds),
-        "svt": fast_runs(early, seconds),
-        "bigeminy": every_nth(ventricular, 2),
-        "trigeminy": every_nth(ventricular, 3),
-    }
-    for label, beats in patterns.items():
-        own, met = groups.scores[label].copy(), groups.at_beats(beats)
-        own[met] = np.maximum(own[met], mean_in_log_odds(own[met], certainty[beats]))
-        groups = groups.with_scores(**{label: own})
-    return groups
+    """The episodes' scores, with what the beats' labels show by the definitions.
+
+    Of a tachycardia, the beat model is a second witness. Bigeminy and trigeminy are nothing but patterns of V beats.
+    """
+    groups, certainty = scores.groups, scores.beats.max(axis=1)
+    seconds, changed = groups.peaks / groups.sampling_rate, {}
+    for kind, label in (("vt", "V"), ("svt", "S")):
+        if (run := fast_runs(labels == label, seconds)).any():
+            own = groups.scores[kind]
+            changed[kind] = np.maximum(own, mean_in_log_odds(own, groups.at_beats(certainty)) * groups.at_beats(run))
+    if "V" in scores.classes:
+        for kind, step in PATTERNS.items():
+            met = groups.at_beats(every_nth(labels == "V", step))
+            changed[kind] = np.maximum(groups.scores[kind], groups.at_beats(certainty)) * met
+    return groups.with_scores(**changed)
 
 
 def _following(events: Events, scores: Scores, labels: np.ndarray) -> np.ndarray:
@@ -73,9 +74,8 @@ def read(beats: Events, scores: Scores) -> tuple[Events, np.ndarray]:
     """A recording's `beats` with their episodes and their labels; and the probabilities behind those labels."""
     classes, timed = np.array(scores.classes), beats.timing_only
     labels = classes[scores.beats.argmax(axis=1)]
-    patterned = not timed and np.count_nonzero(labels != "N") >= FEWEST_BEATS
-    groups = _with_patterns(scores, labels) if patterned else scores.groups
+    groups = scores.groups if timed else _with_patterns(scores, labels)
     kinds = tuple(kind for kind in groups.scores if not (timed and kind in NEED_A_SIGNAL))
     events = replace(beats, episodes=find_episodes(groups, scores.kinds, timed), kinds=kinds)
-    probabilities = _following(events, scores, labels) if events.episodes or patterned else scores.beats
+    probabilities = _following(events, scores, labels) if events.episodes or (labels == "S").any() else scores.beats
     return replace(events, labels=classes[probabilities.argmax(axis=1)]), probabilities

@@ -13,6 +13,7 @@ from ..pipelines.beats import NEED_A_SIGNAL
 from ..pipelines.classification import UNREADABLE, Timeline
 from ..signal.conditioning import blocks
 from ..signal.electrodes import has_standard_leads
+from ..signal.pacing import Paced, pacing_of
 from ..signal.peaks import slowed_rate
 from ..signal.segments import INTERVALS, PEAK, interval_columns, interval_table
 from ..signal.spans import inside
@@ -208,6 +209,19 @@ class Analysis:
             medians[name] = rounded(np.nanmedian(values), 0) if np.isfinite(values).sum() > len(values) / 3 else None
         return medians
 
+    @cached_property
+    def pacing(self) -> dict[str, int] | None:
+        """If there were pacing spikes: their number, the beats that they paced, and those that no complex followed."""
+        if not isinstance(self.source, Paced):
+            return None
+        found = pacing_of(self.source, self.events.peaks)
+        return {
+            "spikes": len(self.source.spikes),
+            "atrial_beats": int(found.atrial.sum()),
+            "ventricular_beats": int(found.ventricular.sum()),
+            "uncaptured_spikes": int(np.count_nonzero(~inside(self.events.beatless, found.uncaptured))),
+        }
+
     def summary(self) -> dict[str, Any]:
         """The findings as JSON values, the gravest first. A value that cannot be measured is None."""
         events, holter = self.events, holter_figures(self.events)
@@ -238,6 +252,7 @@ class Analysis:
             "beats": len(self.labels),
             "beat_counts": counts,
             "beat_faults": fault_figures(events),
+            "pacing": self.pacing,
             "af_burden": holter["burden"][AF]["share"] if af_judged else None,
             "af_episodes": [{"start_s": e["start_s"], "end_s": e["end_s"]} for e in episodes if e["label"] == AF],
             "episodes": episodes,

@@ -15,7 +15,7 @@ from .reading import Scores
 NORMAL, AF, OTHER, NOISY = RHYTHMS = ("normal", "af", "other", "noisy")
 _MOST_UNREAD = 0.2
 _WINDOW_SECONDS = 30.0
-_NORMAL_BPM = (50, 100)
+_NORMAL_BPM = (50, 100)  # sinus bradycardia is below 50 (Kusumoto et al. 2018, ACC/AHA/HRS)
 _JUMP = 0.25  # in the logarithm of successive intervals
 _SHORTEST_SECONDS = 15.0  # of an episode that a rhythm classifier finds
 

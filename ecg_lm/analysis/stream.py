@@ -35,7 +35,7 @@ _LAST_BEATS_SECONDS = 10.0
 _HORIZON_SECONDS = 20.0  # what ended longer ago than this has been decided
 _PULSE_SECONDS = 30.0  # after this long a column stays an ECG, however smooth a long VT makes it, or a pulse wave
 _TIMED_HOP_SECONDS, _TIMED_KEPT_BEATS = 5.0, 400  # the same for beat times, all of whose events wait as long as any
-_TRACKS = {kind: track for track in (VENTRICULAR, ATRIAL, PATTERNS) for kind in track}
+_TRACKS = {kind: track for track in (VENTRICULAR, ATRIAL, tuple(PATTERNS)) for kind in track}
 
 
 @dataclass

@@ -20,7 +20,8 @@ from ..signal.spans import inside
 # The track of rhythm. What the ventricles do is decoded first: three beats of VT need not outweigh the AF around them.
 VENTRICULAR = ("vf", "vt", "asystole")
 ATRIAL = ("av_block", "af", "flutter", "svt")
-PATTERNS = ("bigeminy", "trigeminy")  # a second track. Any other label, such as `paced`, has one to itself
+# A second track: every second beat is ventricular, or every third. Any other label, such as `paced`, has its own.
+PATTERNS = {"bigeminy": 2, "trigeminy": 3}
 NOISE = "noise"
 # Beat times alone cannot show these: a missed beat looks like a pause, and no beat shows where it came from.
 NEED_A_SIGNAL = (*VENTRICULAR, *PATTERNS, "flutter", "av_block", "paced")

@@ -146,6 +146,13 @@ def faults_text(faults: dict[str, Any]) -> str:
     return f"{faults['missed']:,} missed and {faults['extra']:,} extra ({percent(faults['share'])} of the beats)"
 
 
+def pacing_text(pacing: dict[str, int]) -> str:
+    return (
+        f"{counted(pacing['atrial_beats'], 'beat')} in the atria, {pacing['ventricular_beats']:,} in the ventricles, "
+        f"{counted(pacing['uncaptured_spikes'], 'spike')} with no complex"
+    )
+
+
 def rate_at(extreme: dict[str, Any] | None) -> str:
     return f"{extreme['bpm']:.0f} bpm at {when(extreme)}" if extreme else ABSENT
 
@@ -189,6 +196,7 @@ def summary_text(summary: dict[str, Any]) -> str:
         ("Heart rate", quantity(summary["heart_rate_bpm"], "{:.0f} bpm") + extremes),
         ("Beats", f"{summary['beats']:,} ({counts})"),
         *_holter_lines(summary["holter"]),
+        *([("Pacing", pacing_text(summary["pacing"]))] if summary["pacing"] else []),
         ("AF burden", percent(summary["af_burden"])),
         *(("AF episode", f"{when_in(summary, e['start_s'])} to {when_in(summary, e['end_s'])}") for e in af[:_LISTED]),
         *([("", f"and {len(af) - _LISTED:,} more, which --json lists")] if len(af) > _LISTED else []),

@@ -52,7 +52,7 @@ def fast_runs(chosen: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     [0, 1, 1, 1, 0, 0]
     """
     found, reach = np.zeros(len(chosen), bool), FEWEST_BEATS - 1
-    if len(chosen) > reach:
+    if np.count_nonzero(chosen) >= FEWEST_BEATS:
         together = np.lib.stride_tricks.sliding_window_view(chosen, FEWEST_BEATS).all(axis=1)
         starts = np.flatnonzero(together & (seconds[reach:] - seconds[:-reach] < reach * FASTEST_ORDINARY_RR))
         found[starts[:, None] + np.arange(FEWEST_BEATS)] = True
@@ -67,7 +67,7 @@ def every_nth(chosen: np.ndarray, step: int) -> np.ndarray:
     """
     found = np.zeros(len(chosen), bool)
     at = np.flatnonzero(chosen)
-    for first, last in runs(np.diff(at) == step):
+    for first, last in runs(np.diff(at) == step) if len(at) >= FEWEST_BEATS else ():
         if last - first >= FEWEST_BEATS - 1:
             found[at[first] : at[last] + 1] = True
     return found

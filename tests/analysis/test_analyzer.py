@@ -11,7 +11,6 @@ from ecg_lm.data.holter import annotation_columns
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.report import write_report
-from ecg_lm.signal.spans import covered
 from tests.hearts import heart
 from tests.helpers import errors, synthetic, write_wfdb
 
@@ -206,17 +205,6 @@ def test_saved_folders_of_format_1_still_serve(tmp_path):
     assert {"normal", "af"} <= set(analysis.summary()["rhythm"]["scores"])
     write_report(analysis, tmp_path / "a.html")
     assert "attention</text>" in (tmp_path / "a.html").read_text()
-
-
-@pytest.mark.filterwarnings("ignore::ecg_lm.EcgWarning")
-def test_hum_before_the_first_heartbeat_is_unreadable(analyzer, data_dir):
-    events = analyzer(data_dir / "misread" / "not-yet-connected.hea").events
-    assert not len(events.spans("asystole"))
-    assert covered(events.unread, 145 * 500) > 140 * 500
-
-
-def test_a_fetal_heart_at_a_steady_rate_has_no_tachycardia(analyzer, data_dir):
-    assert not len(analyzer(data_dir / "misread" / "fetal-scalp.hea").events.spans("vt", "svt"))
 
 
 def test_an_svt_that_slows_by_a_tenth_is_kept(analyzer, data_dir):

@@ -186,3 +186,9 @@ def test_beat_labels_follow_the_rhythm():
     assert reading("NNSNNSNN", svt=range(2, 6)) == ("NNSSSSNN", ["svt"])
     assert reading("NSNVNNSNNNNN", af=range(12)) == ("NNNVNNNNNNNN", ["af"])
     assert reading("NSNNSSSSSNN") == ("NSNNNNNNNNN", [])
+
+
+def test_bigeminy_and_trigeminy_are_what_the_labels_show():
+    assert reading("NVNVNVNNNN")[1] == ["bigeminy"]
+    assert reading("VNNVNNVNNN", bigeminy=range(10))[1] == ["trigeminy"]
+    assert reading("NSNSNSNSNS", bigeminy=range(10))[1] == []
