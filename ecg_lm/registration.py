@@ -12,6 +12,7 @@ _LIBRARY = "transformers"
 
 def _register() -> None:
     import_module(f"{__package__}.models.families").register_models()
+    import_module(f"{__package__}.models.adapters").register_shipped_bases()
     import_module(f"{__package__}.pipelines").register_pipelines()
 
 

@@ -2,12 +2,14 @@
 
 import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from .errors import EcgError, check_choice
 
@@ -16,6 +18,8 @@ PACKAGE = Path(__file__).parent
 
 PathLike = str | os.PathLike[str]
 
+ADAPTER_CONFIG, ADAPTER_WEIGHTS = "adapter_config.json", "adapter_model.safetensors"
+ADAPTED_CONFIG = "adapted_model_config.json"  # beside a config.json, transformers would look for the base's weights
 # What a saved model, adapter or vocabulary consists of, as patterns. None of them names a patient.
 MODEL_FILES = (
     "config.json",
@@ -23,8 +27,9 @@ MODEL_FILES = (
     "model.safetensors",
     "model.safetensors.index.json",
     "model-*-of-*.safetensors",
-    "adapter_config.json",
-    "adapter_model.safetensors",
+    ADAPTER_CONFIG,
+    ADAPTER_WEIGHTS,
+    ADAPTED_CONFIG,
     "tokenizer_config.json",
     "added_tokens.json",
     "processor_config.json",
@@ -35,6 +40,8 @@ MODEL_FILES = (
     "confusion_matrix.png",
     "learning_curves.png",
 )
+# As the Hub's own file system writes it. Any other revision with a slash has %2F in its place.
+_HUB_NAME = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?:@(refs/pr/\d+|[^/]+))?((?:/\w[\w. -]*)*)/?")
 _UNLISTED = "base"  # its weights ship only because stored adapters and tables of embeddings need them
 
 
@@ -131,15 +138,37 @@ def pretrained(name: str) -> str:
     return str(folders[name])
 
 
+def _download(repo_id: str, revision: str | None, subfolder: str) -> Path:
+    """A model's own files, into the Hub's cache."""
+    from huggingface_hub import snapshot_download
+
+    names = (*MODEL_FILES, "pytorch_model*.bin*")
+    wanted = [f"{subfolder}/{name}".lstrip("/") for name in names]
+    try:
+        snapshot = snapshot_download(repo_id, revision=revision and unquote(revision), allow_patterns=wanted)
+    except (OSError, ValueError) as error:
+        cause = " ".join(str(error).split())[:300]
+        raise EcgError(
+            f"There is no folder {repo_id}, and it cannot be loaded from the Hub ({cause}). "
+            "Check the name and any revision, the network, and `hf auth login`."
+        ) from error
+    return Path(snapshot, subfolder.lstrip("/"))
+
+
 def resolve_folder(name_or_path: PathLike) -> str:
-    """Map a shipped name to its folder; leave a path or a Hub repository id as it is."""
+    """The local folder of a path, a shipped name, or a Hub repository as `USER/NAME[@REVISION][/SUBFOLDER]`."""
     text = os.fspath(name_or_path)
-    if Path(text, "tokenizer_config.json").exists():
+    saved = ("tokenizer_config.json", ADAPTER_CONFIG)
+    folder = Path(text)
+    if matching(folder, saved):
         return text
-    if Path(text).exists() and text not in (*shipped_folders(), _UNLISTED):
-        raise EcgError(f"{text} holds no tokenizer_config.json. Give a folder that `save_pretrained` wrote.")
-    if "/" not in text:
+    if text in (*shipped_folders(), _UNLISTED) or not ("/" in text or folder.exists()):
         return pretrained(text)
-    if text.count("/") > 1 or text.startswith((".", "/")):
-        raise EcgError(f"There is no folder {text}. Give a saved folder, a shipped name or a Hub repository id.")
-    return text
+    if not folder.exists():
+        on_hub = _HUB_NAME.fullmatch(text)
+        if not on_hub or (on_hub[3] and Path(on_hub[1]).is_dir()):
+            raise EcgError(f"There is no folder {text}. Give a saved folder, a shipped name or a Hub repository id.")
+        folder = _download(*on_hub.groups())
+    if not matching(folder, saved):
+        raise EcgError(f"{text} holds no tokenizer_config.json. Give a folder that `save_pretrained` wrote.")
+    return str(folder)

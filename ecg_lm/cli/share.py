@@ -41,10 +41,8 @@ def card(args: Namespace) -> None:
     name = args.name or Path(args.source).name
     if _is_database(args.source):
         print(dataset_card(name, [args.source]), end="")
-    elif (folder := Path(resolve_folder(args.source))).is_dir():
-        print(folder_card(folder, name), end="")
     else:
-        raise EcgError(f"There is no folder {args.source}. Give a saved folder or a shipped name.")
+        print(folder_card(Path(resolve_folder(args.source)), name), end="")
 
 
 def push(args: Namespace) -> None:

@@ -21,7 +21,6 @@ from ..io.label_table import candidates
 from ..io.leads import LeadChoice
 from ..io.recording import Recording, Source
 from ..io.units import check_unit
-from ..jobs.identity import model_files
 from ..models.covariates import saved_covariates
 from ..models.loading import load_config
 from ..models.losses import MULTI_LABEL, REGRESSION
@@ -31,7 +30,7 @@ from ..pipelines.classification import saved_thresholds
 from ..pipelines.inputs import leads_read, open_for, trained_leads
 from ..processes import process_state
 from ..quiet import say
-from ..storage import PathLike, resolve_folder, saved_json
+from ..storage import PathLike, resolve_folder
 from ..tokenization.batching import Steps, attempts
 from ..training.metrics import Report
 from . import cohort
@@ -149,11 +148,7 @@ def evaluate(
 
 def _load(name: PathLike, horizon: float | None, text_model: str | None) -> tuple[Any, str]:
     """The model in its pipeline, and its task."""
-    if adapter := model_files(name, ("adapter_config.json",)):
-        per_token = saved_json(adapter[0].parent, adapter[0].name).get("task_type") == "TOKEN_CLS"
-        kind: str | None = pipelines.BEATS if per_token else pipelines.CLASSIFICATION
-    else:
-        kind = pipeline_task(load_config(name).to_dict())
+    kind = pipeline_task(load_config(name).to_dict())
     if kind not in _TASK_OF_PIPELINE:
         raise EcgError(f"{name} has no head that gives labels. Fine-tune it, or give a model such as `statements`.")
     pipeline, task = pipelines.load_pipeline(str(kind), name), _TASK_OF_PIPELINE[str(kind)]

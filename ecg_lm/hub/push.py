@@ -8,30 +8,17 @@ from pathlib import Path
 
 from datasets import Dataset, DatasetDict
 from huggingface_hub import DatasetCard, HfApi
-from safetensors.torch import load_file
-from transformers import (
-    AutoModel,
-    AutoModelForCausalLM,
-    AutoModelForSequenceClassification,
-    AutoModelForTokenClassification,
-)
 
-from ..errors import EcgError, require
-from ..models.loading import load_config, load_pair, load_tokenizer
-from ..quiet import quietly, say
-from ..storage import MODEL_FILES, PathLike, matching, pretrained, resolve_folder, saved_json, write_text
+from ..errors import EcgError
+from ..models.loading import load_pair, load_tokenizer, save_merged
+from ..quiet import say
+from ..storage import ADAPTER_CONFIG, MODEL_FILES, PathLike, matching, resolve_folder, saved_json, write_text
 from .cards import dataset_card, folder_card
 from .export import saved_auto_class
 from .vocabulary_card import GALLERY, write_gallery
 
 # An earlier push may have left any of these, and one that is stale breaks the model beside it.
 _PUSHED_FILES = (*MODEL_FILES, GALLERY, "modeling_ecg.py", "tokenization_ecg.py")
-_ADAPTER_HEADS = {
-    "SEQ_CLS": AutoModelForSequenceClassification,
-    "TOKEN_CLS": AutoModelForTokenClassification,
-    "CAUSAL_LM": AutoModelForCausalLM,
-    "FEATURE_EXTRACTION": AutoModel,
-}
 
 
 @contextmanager
@@ -57,34 +44,10 @@ def _open_repository(repo_id: str, kind: str, private: bool, contents: str) -> s
     return repo_id
 
 
-def _save_merged(adapter: Path, folder: Path) -> None:
-    """An adapter names its base by a path on its author's machine, so the two are saved as one whole model."""
-    settings = saved_json(adapter, "adapter_config.json")
-    base = settings.get("base_model_name_or_path") or ""
-    if Path(base).parts[-3:-1] == ("ecg_lm", "checkpoints"):
-        base = pretrained(Path(base).name)
-    if not (adapter / "adapter_model.safetensors").exists() or settings.get("task_type") not in _ADAPTER_HEADS:
-        raise EcgError(
-            f"{adapter} holds an adapter without its weights or its task_type. "
-            "Save `model.merge_and_unload()` and its tokenizer into a folder, and push that."
-        )
-    has_config = (adapter / "config.json").exists()
-    config = load_config(base).from_pretrained(adapter) if has_config else load_config(base)
-    for name, weights in load_file(adapter / "adapter_model.safetensors").items():
-        if name.endswith("classifier.weight"):
-            config.num_labels = len(weights)
-    with quietly():
-        start = _ADAPTER_HEADS[settings["task_type"]].from_pretrained(
-            resolve_folder(base), config=config, ignore_mismatched_sizes=True
-        )
-        require("peft", "adapters").PeftModel.from_pretrained(start, adapter).merge_and_unload().save_pretrained(folder)
-        load_tokenizer(adapter if (adapter / "tokenizer_config.json").exists() else base).save_pretrained(folder)
-
-
 def _gather(source: Path, folder: Path) -> None:
     """Copy a model's own files, and no others: its folder may hold recordings, or tables that name patients."""
-    if (source / "adapter_config.json").exists():
-        _save_merged(source, folder)
+    if (source / ADAPTER_CONFIG).exists():
+        save_merged(source, folder)
     else:
         for file in matching(source, MODEL_FILES):
             shutil.copyfile(file, folder / file.name)
@@ -116,10 +79,8 @@ def push_checkpoint(checkpoint: PathLike, repo_id: str, *, private: bool = True,
 
     An adapter is merged into its base first. `license` is a Hub id such as `mit`; without it, your model has none.
     """
-    is_adapter = Path(checkpoint, "adapter_config.json").exists()
-    source = Path(checkpoint if is_adapter else resolve_folder(checkpoint))
-    if not source.is_dir():
-        raise EcgError(f"There is no folder {checkpoint}. Give a saved folder or a shipped name.")
+    source = Path(resolve_folder(checkpoint))
+    is_adapter = (source / ADAPTER_CONFIG).exists()
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         _gather(source, folder)

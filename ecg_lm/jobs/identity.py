@@ -14,9 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import EcgError
 from ..io.read import files_of
-from ..storage import PathLike, resolve_folder
+from ..storage import PathLike, matching, resolve_folder
 
 Identity = dict[str, Any]  # plain JSON values, by the name that an error calls each
 
@@ -57,15 +56,7 @@ def files_digest(paths: Iterable[PathLike]) -> str:
 
 def model_files(name_or_path: PathLike, patterns: tuple[str, ...]) -> list[Path]:
     """Those files of a shipped name, a folder or a Hub repository that fit the patterns."""
-    folder = resolve_folder(name_or_path)
-    if not Path(folder).is_dir():
-        from huggingface_hub import snapshot_download
-
-        try:
-            folder = snapshot_download(folder, allow_patterns=list(patterns))
-        except (OSError, ValueError) as error:
-            raise EcgError(f"{folder} cannot be loaded ({error}). Check the name, or copy it again.") from error
-    return sorted(path for pattern in patterns for path in Path(folder).glob(pattern))
+    return matching(Path(resolve_folder(name_or_path)), patterns)
 
 
 def weights_fingerprint(name_or_path: PathLike) -> str:

@@ -4,17 +4,28 @@ import dataclasses
 import hashlib
 import inspect
 import sys
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import torch
 from safetensors import SafetensorError
 from torch import nn
 from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
+from transformers.utils import cached_file
 
 from ..errors import EcgError, check_choice
 from ..remote_code import SharedByImport, add_remote_code
-from ..storage import FORMAT_VERSION, PathLike, atomic_folder, check_format
+from ..storage import (
+    ADAPTED_CONFIG,
+    ADAPTER_CONFIG,
+    ADAPTER_WEIGHTS,
+    FORMAT_VERSION,
+    PathLike,
+    atomic_folder,
+    check_format,
+)
 from ..tokenization.base import EcgTokenizer
+from .adapters import adapt_config, complete_adapter, complete_saved_adapters, local_base
 
 _PEFT_PREFIX = "base_model.model."
 _UNRECORDED = "further training on data that was not recorded; before that, whatever is listed below"
@@ -110,11 +121,26 @@ def _checksum(state: dict[str, torch.Tensor]) -> str:
     return digest.hexdigest()[:16]
 
 
+def _adapter_folder(options: dict[str, Any]) -> Path | None:
+    """From the `adapter_kwargs` by which an Auto class says that the model is the base of an adapter."""
+    if not (name := options.get("_adapter_model_path")):
+        return None
+    hub = {key: options[key] for key in ("token", "revision", "subfolder") if key in options}
+    for optional in (ADAPTED_CONFIG, ADAPTER_WEIGHTS):
+        cached_file(name, optional, _raise_exceptions_for_missing_entries=False, **hub)
+    return Path(cached_file(name, ADAPTER_CONFIG, **hub)).parent
+
+
 class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
     """Base class. Layers start as torch starts them; saving is atomic; damaged weights are refused."""
 
     base_model_prefix = "backbone"
     _as_loaded: tuple[str, Any] | None = None  # the weights' checksum and their training record
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "peft_config":  # by which peft marks a model that it gives an adapter
+            complete_saved_adapters()
+        super().__setattr__(name, value)
 
     def _init_weights(self, module: nn.Module) -> None:
         # Early releases of transformers 5 call this on loaded layers too, and it would reset a batch norm's statistics.
@@ -124,13 +150,17 @@ class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
             module.reset_parameters()  # type: ignore[operator]
 
     def add_remote_code(self, folder: PathLike) -> None:
+        if self._hf_peft_config_loaded:  # so only the adapter was saved
+            complete_adapter(self, Path(folder))
+            return
         prefix = self.config_class.__name__.removesuffix("Config")
         family = sys.modules[type(self).__module__]
         classes = {auto: prefix + end for auto, end in _ENDINGS.items() if hasattr(family, prefix + end)}
         add_remote_code(folder, "config.json", "modeling_ecg", "ecg_lm.models", classes)
 
     def save_pretrained(self, save_directory: PathLike, is_main_process: bool = True, **kwargs: Any) -> None:
-        self.config.checksum = _checksum(kwargs.get("state_dict") or self.state_dict())
+        if not self._hf_peft_config_loaded:  # an adapter keeps the checksum of its base
+            self.config.checksum = _checksum(kwargs.get("state_dict") or self.state_dict())
         checksum, record = self._as_loaded or (self.config.checksum, None)
         if checksum != self.config.checksum and record == self.config.training_record:
             self.config.training_record = inherited_record(self.config.training_record)
@@ -155,7 +185,10 @@ class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
     def from_pretrained(
         cls, path: PathLike | None, *args: Any, output_loading_info: bool = False, **kwargs: Any
     ) -> Any:
-        damaged = f"The model in {path} is damaged"
+        damaged, path = f"The model in {path} is damaged", local_base(path)
+        if adapter := _adapter_folder(kwargs.get("adapter_kwargs") or {}):
+            adapt_config(kwargs["config"], adapter)
+            kwargs["ignore_mismatched_sizes"] = True  # the adapter brings its own head
         try:
             model, info = super().from_pretrained(path, *args, output_loading_info=True, **kwargs)
         except SafetensorError as error:
@@ -163,7 +196,7 @@ class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
         # Another head, size or precision changes the weights on purpose.
         as_saved = model.config.architectures == [cls.__name__] and not info["mismatched_keys"]
         comparable = as_saved and model.config.checksum and model.dtype in (torch.float32, torch.float64)
-        on_hand = not any(value.is_meta for value in model.state_dict().values())
+        on_hand = not (model._hf_peft_config_loaded or any(value.is_meta for value in model.state_dict().values()))
         checksum = _checksum(model.state_dict()) if on_hand else None
         if comparable and on_hand and checksum != model.config.checksum:
             raise EcgError(

@@ -1,5 +1,9 @@
-"""Loading a model together with its own tokenizer."""
+"""Loading a model together with its own tokenizer. An adapter loads as the whole model that it makes of its base."""
 
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from transformers import (
@@ -11,19 +15,27 @@ from transformers import (
     PreTrainedConfig,
 )
 
-from ..errors import EcgError
+from ..errors import EcgError, require
 from ..processes import process_state
 from ..quiet import quietly
-from ..storage import PathLike, resolve_folder
+from ..storage import ADAPTER_CONFIG, ADAPTER_WEIGHTS, PathLike, resolve_folder, saved_json
 from ..tokenization.base import EcgTokenizer
+from .adapters import ADAPTER_HEADS, adapt_config, base_of
 from .base import check_pair
+
+
+def _is_adapter(folder: Path) -> bool:
+    return (folder / ADAPTER_CONFIG).exists()
 
 
 @quietly()
 def load_tokenizer(name_or_path: PathLike) -> Any:
     """An ECG tokenizer from a shipped name, a folder or a Hub repository."""
+    folder = Path(resolve_folder(name_or_path))
+    if _is_adapter(folder) and not (folder / "tokenizer_config.json").exists():
+        return load_tokenizer(base_of(folder))
     try:
-        tokenizer = AutoTokenizer.from_pretrained(resolve_folder(name_or_path), trust_remote_code=False)
+        tokenizer = AutoTokenizer.from_pretrained(str(folder), trust_remote_code=False)
     except EcgError:
         raise
     except (OSError, ValueError) as error:
@@ -34,10 +46,42 @@ def load_tokenizer(name_or_path: PathLike) -> Any:
 
 
 @quietly()
+def save_merged(adapter: Path, folder: PathLike) -> None:
+    """Save an adapter and its base as one model, with its tokenizer."""
+    task = saved_json(adapter, ADAPTER_CONFIG).get("task_type")
+    if not (adapter / ADAPTER_WEIGHTS).exists() or task not in ADAPTER_HEADS:
+        raise EcgError(
+            f"{adapter} holds an adapter without its weights or its task_type. "
+            "Save `model.merge_and_unload()` and its tokenizer into a folder, and give that."
+        )
+    base = resolve_folder(base_of(adapter))
+    config = load_config(base)
+    if (adapter / "config.json").exists():
+        config = config.from_pretrained(adapter)
+    adapt_config(config, adapter)
+    start = ADAPTER_HEADS[task].from_pretrained(base, config=config, ignore_mismatched_sizes=True)
+    adapted = require("peft", "adapters").PeftModel.from_pretrained(start, adapter, torch_device="cpu")
+    adapted.merge_and_unload().save_pretrained(folder)
+    load_tokenizer(adapter).save_pretrained(folder)
+
+
+@contextmanager
+def _whole_model(folder: str) -> Iterator[str]:
+    """The folder itself, unless it holds an adapter."""
+    if not _is_adapter(Path(folder)):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as merged:
+        save_merged(Path(folder), merged)
+        yield merged
+
+
+@quietly()
 def load_config(name_or_path: PathLike) -> PreTrainedConfig:
     """A model's config, from a shipped name, a folder or a Hub repository."""
     try:
-        return AutoConfig.from_pretrained(resolve_folder(name_or_path), trust_remote_code=False)
+        with _whole_model(resolve_folder(name_or_path)) as folder:
+            return AutoConfig.from_pretrained(folder, trust_remote_code=False)
     except EcgError:
         raise
     except (OSError, ValueError) as error:
@@ -54,17 +98,19 @@ def is_causal(config: PreTrainedConfig) -> bool:
 @quietly()
 def load_pair(name_or_path: PathLike, auto_class: Any, model_type: str | None = None) -> tuple[Any, Any]:
     """A trained model on Accelerate's device, and its tokenizer. One that lacks weights for its task is refused."""
-    tokenizer = load_tokenizer(name_or_path)
     folder = resolve_folder(name_or_path)
+    tokenizer = load_tokenizer(folder)
     try:
-        model, info = auto_class.from_pretrained(
-            folder, output_loading_info=True, ignore_mismatched_sizes=True, trust_remote_code=False
-        )
+        with _whole_model(folder) as whole:
+            model, info = auto_class.from_pretrained(
+                whole, output_loading_info=True, ignore_mismatched_sizes=True, trust_remote_code=False
+            )
     except EcgError:
         raise
     except (OSError, ValueError) as error:
         cause = str(error).splitlines()[0][:200]
         raise EcgError(f"{name_or_path} holds no model for this task ({cause}). Give another checkpoint.") from error
+    model.name_or_path = model.config.name_or_path = folder
     if auto_class is AutoModelForCausalLM and not is_causal(model.config):
         raise EcgError(f"{name_or_path} is a masked model, which sees the future, so it cannot serve as a causal one.")
     # A stock masked model is saved without the pooler that its bare model has.

@@ -106,7 +106,7 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
 
     reads_all_leads = False  # whether it describes any set of leads, and time without beats
     reads_millivolts = False  # whether its ids depend on the size of the values
-    vocab_files_names = FILES
+    vocab_files_names = FILES | {"model_config_file": "config.json"}  # fetched with them, for its length limit
     model_input_names = ["input_ids", "attention_mask"]
 
     def __init__(
@@ -115,11 +115,12 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
         arrays_file: str | None = None,
         vocabulary: Vocabulary | None = None,
         add_sep_token: bool = True,
+        model_config_file: str | None = None,
         **kwargs: Any,
     ) -> None:
         self.vocabulary = vocabulary or Vocabulary.load(vocabulary_file, arrays_file)
         self._prepare()
-        config = _json_or_empty(Path(vocabulary_file).with_name("config.json")) if vocabulary_file else {}
+        config = _json_or_empty(Path(model_config_file)) if model_config_file else {}
         self._positions = config.get("max_position_embeddings")
         limit = self._positions or config.get("window")
         if limit and (kwargs.get("model_max_length") or np.inf) > LARGE_INTEGER:  # transformers' mark for no limit

@@ -29,7 +29,7 @@ def _entries(repo):
 
 
 class Hub(BaseHTTPRequestHandler):
-    """`server.repos` maps `(kind, id)` to `{"private", "files"}`."""
+    """`server.repos` maps `(kind, id)` to `{"private", "files"}`, and `(kind, "id@tag")` to a tag's."""
 
     def log_message(self, *args):
         pass
@@ -59,14 +59,23 @@ class Hub(BaseHTTPRequestHandler):
             return self.send({"errors": [{"message": error} for error in errors]}, 400 if errors else 200)
         if "/lfs/" in path:
             return self.lfs(body)
-        api = re.fullmatch(r"/api/(model|dataset)s/([^/]+/[^/]+)/?([^/]*)/?[^/]*/?(.*)", path)
-        file = re.fullmatch(r"/(?:(dataset)s/)?([^/]+/[^/]+)/(resolve)/[^/]+/(.*)", path)
-        kind, name, action, rest = (api or file).groups("model") if api or file else [None] * 4
+        api = re.fullmatch(r"/api/(model|dataset)s/([^/]+/[^/]+)/?([^/]*)/?([^/]*)/?(.*)", path)
+        file = re.fullmatch(r"/(?:(dataset)s/)?([^/]+/[^/]+)/(resolve)/([^/]+)/(.*)", path)
+        kind, name, action, revision, rest = (api or file).groups("model") if api or file else [None] * 5
         if (kind, name) not in self.server.repos:
             return self.missing("Repo")
-        return getattr(self, f"on_{action.replace('-', '_') or 'revision'}")(
-            self.server.repos[kind, name], name, rest, body
-        )
+        repo = self.at_revision(kind, name, revision if action in ("revision", "tree", "resolve") else "")
+        if repo is None:
+            return self.missing("Revision")
+        return getattr(self, f"on_{action.replace('-', '_') or 'revision'}")(repo, name, rest, body)
+
+    def at_revision(self, kind, name, revision):
+        tags = {
+            key[1].partition("@")[2]: repo for key, repo in self.server.repos.items() if key[1].startswith(f"{name}@")
+        }
+        if re.fullmatch(r"|main|[0-9a-f]{40}", revision):
+            return next((repo for repo in tags.values() if _revision(repo) == revision), self.server.repos[kind, name])
+        return tags.get(revision)
 
     do_GET = do_HEAD = do_POST = do_PUT = handle_any
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import pytest
 from huggingface_hub import DatasetCard, ModelCard
@@ -9,9 +10,11 @@ from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
 import ecg_lm
 from ecg_lm.finetuning import finetune
+from ecg_lm.models.loading import load_config
 from ecg_lm.pipelines import BEATS, load_pipeline
 from tests.helpers import ROOT, doc_examples, python, serving, write_wfdb
 from tests.hub.server import Hub
+from tests.pipelines.test_adapters import adapted
 from tests.saved.test_stored import FOLDER as STORED
 from tests.saved.test_stored import SIGNAL
 
@@ -55,6 +58,22 @@ print(json.dumps({
                 for auto, name in ((AutoModel, "me/waves"), (AutoModelForTokenClassification, "me/beats"))],
     "row": datasets.load_dataset("me/rows")["train"][0],
 }))
+"""
+VERSIONS = """
+import json, sys, ecg_lm, pytest, transformers
+from ecg_lm.cli import main
+from ecg_lm.models.loading import load_config
+from ecg_lm.pipelines import load_pipeline
+
+limit = ecg_lm.EcgWaveTokenizer.from_pretrained("me/zoo", revision="v1", subfolder="a/b").model_max_length
+assert main(["finetune", sys.argv[1], "--base", "me/zoo@v1/a/b", "--epochs", "1", "--output", "tuned"]) == 0
+for name, problem in {"me/zoo@v2": "any revision", "me/zoo/a/b": "holds no", "me/none": "no folder me/none"}.items():
+    with pytest.raises(ecg_lm.EcgError, match=problem):
+        load_config(name)
+adapters = [load_pipeline("ecg-classification", "me/lora")]
+if not transformers.__version__.startswith("5.0."):
+    adapters.append(transformers.pipeline("ecg-classification", model="me/lora"))
+print(json.dumps([limit, load_config("me/zoo").model_type, *{tuple(each.labels) for each in adapters}]))
 """
 LOCAL = """
 import json, sys
@@ -108,6 +127,22 @@ def test_an_adapter_goes_as_a_whole_model(hub, tmp_path):
     batch = AutoTokenizer.from_pretrained(tmp_path)(SIGNAL, sampling_rate=100, return_tensors="pt")
     logits = AutoModelForSequenceClassification.from_pretrained(tmp_path)(**batch).logits[0].tolist()
     assert logits == pytest.approx(json.loads((STORED / "expected.json").read_bytes())["adapters"]["base-v2"], abs=1e-3)
+
+
+def test_a_revision_a_subfolder_and_an_adapter(tmp_path, labelled_folder):
+    def repository(folder, inside=""):
+        return {"private": False, "files": {inside + file.name: file.read_bytes() for file in Path(folder).glob("*.*")}}
+
+    adapted("base-v2", id2label=dict(enumerate("xyz"))).save_pretrained(tmp_path / "lora")
+    with serving(Hub) as server:
+        server.repos = {
+            ("model", "me/zoo"): repository(ecg_lm.pretrained("waves")),
+            ("model", "me/zoo@v1"): repository(ecg_lm.pretrained("lm-v2"), "a/b/"),
+            ("model", "me/lora"): repository(tmp_path / "lora"),
+        }
+        printed = client(server, tmp_path, VERSIONS, labelled_folder)
+    assert json.loads(printed.splitlines()[-1]) == [load_config("lm-v2").window, "ecg_segmenter", ["x", "y", "z"]]
+    assert ModelCard.load(tmp_path / "tuned" / "README.md").data.base_model == "me/zoo"
 
 
 def test_what_is_not_whole_or_names_patients_is_refused_before_any_request(tmp_path, cli):

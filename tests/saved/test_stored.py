@@ -4,27 +4,30 @@ Never edit `v2-stored` to make these pass. The script that made it ran on that r
 """
 
 import json
-from contextlib import chdir
+import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
+import transformers
 from transformers import (
     AutoModelForCausalLM,
     AutoModelForMaskedLM,
     AutoModelForSequenceClassification,
     AutoTokenizer,
+    pipeline,
 )
 
 from ecg_lm import EcgError, pretrained
 from ecg_lm.applications import embed
 from ecg_lm.jobs.embeddings import load_embeddings
-from ecg_lm.storage import PACKAGE
+from ecg_lm.pipelines import CLASSIFICATION, load_pipeline
+from ecg_lm.storage import ADAPTER_CONFIG, saved_json, write_json
 from tests.helpers import synthetic
 
 FOLDER = Path(__file__).parent / "v2-stored"
 SIGNAL = np.load(Path(__file__).parent / "v2" / "signal.npy").astype(float)
-BASES = ["base", "base-v2"]
 TABLES = {"base-v2.parquet": "base-v2", "base-v2.csv": "base-v2", "base.npy": "base"}
 AUTO_CLASSES = {
     "roformer": AutoModelForMaskedLM,
@@ -33,13 +36,9 @@ AUTO_CLASSES = {
 }
 
 
-def adapter_logits(folder, name):
-    """An adapter names its base by a path, here one from the folder that holds the package."""
-    peft = pytest.importorskip("peft")
-    with chdir(PACKAGE.parent):
-        model = peft.AutoPeftModelForSequenceClassification.from_pretrained(folder / "adapters" / name, num_labels=3)
+def adapter_logits(folder, name, load):
     batch = AutoTokenizer.from_pretrained(pretrained(name))(SIGNAL, sampling_rate=100, return_tensors="pt")
-    return model.eval()(**batch).logits[0].tolist()
+    return load(folder).eval()(**batch).logits[0].tolist()
 
 
 def ids(folder, name):
@@ -56,9 +55,22 @@ def expected():
     return json.loads((FOLDER / "expected.json").read_bytes())
 
 
-@pytest.mark.parametrize("name", BASES)
-def test_adapters_give_the_same_logits(name, expected):
-    assert adapter_logits(FOLDER, name) == pytest.approx(expected["adapters"][name], abs=1e-3)
+@pytest.mark.parametrize(
+    ("name", "installation"),
+    [("base", "/home/other/site-packages/ecg_lm/checkpoints/"), ("base-v2", "C:\\Lib\\ecg_lm\\checkpoints\\")],
+)
+def test_adapters_give_the_same_logits_on_another_machine(name, installation, expected, tmp_path):
+    peft, folder = pytest.importorskip("peft"), shutil.copytree(FOLDER / "adapters" / name, tmp_path / name)
+    settings = saved_json(folder, ADAPTER_CONFIG) | {"base_model_name_or_path": installation + name}
+    write_json(folder / ADAPTER_CONFIG, settings)
+    loaders = [
+        partial(peft.AutoPeftModelForSequenceClassification.from_pretrained, num_labels=3),
+        lambda folder: load_pipeline(CLASSIFICATION, folder).model,
+    ]
+    if not transformers.__version__.startswith("5.0."):  # which cannot read an adapter's folder
+        loaders += [AutoModelForSequenceClassification.from_pretrained, lambda at: pipeline(CLASSIFICATION, at).model]
+    for load in loaders:
+        assert adapter_logits(folder, name, load) == pytest.approx(expected["adapters"][name], abs=1e-3)
 
 
 @pytest.mark.parametrize("name", ["first", "segmenter"])
