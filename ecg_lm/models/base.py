@@ -137,6 +137,11 @@ class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
     base_model_prefix = "backbone"
     _as_loaded: tuple[str, Any] | None = None  # the weights' checksum and their training record
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        for given in (*args, *kwargs.values()):
+            check_ids_vocabulary(self.config, given)
+        return super().__call__(*args, **kwargs)
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "peft_config":  # by which peft marks a model that it gives an adapter
             complete_saved_adapters()
@@ -206,15 +211,28 @@ class EcgPreTrainedModel(SharedByImport, PreTrainedModel):
         return (model, info) if output_loading_info else model
 
 
+def check_vocabulary(config: PreTrainedConfig, given: str | None) -> None:
+    """Refuse the fingerprint of a vocabulary other than the model's own, if both are known."""
+    if given and (expected := getattr(config, "vocabulary", None)) not in (None, given):
+        raise EcgError(
+            f"The model was trained with another vocabulary ({expected}) than this tokenizer's ({given}), "
+            "so the ids would mean other waves. Load the tokenizer saved with the model."
+        )
+
+
+def check_ids_vocabulary(config: PreTrainedConfig, input_ids: object) -> None:
+    """A tokenizer marks the tensor of ids that it gives with its vocabulary's fingerprint."""
+    check_vocabulary(config, getattr(input_ids, "vocabulary", None))
+
+
 def check_pair(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase | None) -> None:
     """Refuse a tokenizer other than the one that the model was trained with."""
     if not isinstance(tokenizer, EcgTokenizer):
         raise EcgError(f"{type(tokenizer).__name__} is not an ECG tokenizer. Load the one saved with the model.")
     check_format(getattr(model.config, "format_version", FORMAT_VERSION), "The model")
-    expected = getattr(model.config, "vocabulary", None)
-    given = tokenizer.vocabulary.fingerprint
-    if expected not in (None, given) or getattr(model.config, "vocab_size", len(tokenizer)) < len(tokenizer):
+    check_vocabulary(model.config, tokenizer.vocabulary.fingerprint)
+    if (size := getattr(model.config, "vocab_size", len(tokenizer))) < len(tokenizer):
         raise EcgError(
-            f"The model was trained with another vocabulary ({expected}) than this tokenizer's ({given}), "
-            "so the ids would mean other waves. Load the tokenizer saved with the model."
+            f"The model was trained with another vocabulary, of {size:,} tokens and not {len(tokenizer):,}. "
+            "Load the tokenizer saved with the model."
         )

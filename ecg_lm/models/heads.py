@@ -13,7 +13,7 @@ from transformers.utils import ModelOutput
 
 from ..errors import EcgError
 from ..tokenization.vocabulary import PAD_ID
-from .base import EcgPreTrainedModel
+from .base import EcgPreTrainedModel, check_ids_vocabulary
 from .covariates import encode_covariates, saved_covariates
 from .layers import gather_positions
 from .losses import REGRESSION, SURVIVAL, classification_loss, problem_type_of
@@ -106,6 +106,7 @@ class Backbone(EcgPreTrainedModel):
         self, input_ids: Tensor | None, attention_mask: Tensor | None, inputs_embeds: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """The ids and a boolean mask, from whichever of the three were given."""
+        check_ids_vocabulary(self.config, input_ids)  # peft calls `forward` itself, and not the model
         if input_ids is None:
             if inputs_embeds is None:
                 raise EcgError("The model was given nothing to read. Pass input_ids or inputs_embeds.")

@@ -11,6 +11,7 @@ from transformers import GenerationMixin, LogitsProcessor, LogitsProcessorList
 from transformers.modeling_outputs import BaseModelOutput, CausalLMOutput
 
 from ..tokenization.vocabulary import LEADS, MASK_ID, NOISE_ID, PAD_ID, SEP_ID
+from .base import check_ids_vocabulary
 from .configuration_decoder import EcgDecoderConfig
 from .heads import RULED_OUT, FieldScorer, WithHead, real_tokens
 from .layers import Linear, Recurrent, ResidualBlock, Tower
@@ -348,6 +349,7 @@ class EcgDecoderForCausalLM(WithHead, GenerationMixin):
             for name in {"input_ids", "attention_mask"} & kwargs.keys():
                 kwargs[name] = torch.atleast_2d(torch.tensor(kwargs[name], device=self.lm_head.scorer.bias.device))
         prompt = kwargs.get("input_ids", inputs)
+        check_ids_vocabulary(self.config, prompt)
         prompt_length = 1 if prompt is None else prompt.shape[1]
         settings = kwargs.get("generation_config") or self.generation_config
         new_tokens = kwargs.get("max_new_tokens") or (None if kwargs.get("max_length") else settings.max_new_tokens)

@@ -323,7 +323,12 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
             names.append("overflow_to_sample_mapping")
         if kwargs.get("return_length"):
             names.append("length")
-        return stack(rows, names, batched or return_overflowing_tokens, return_tensors)
+        encoding = stack(rows, names, batched or return_overflowing_tokens, return_tensors)
+        return encoding.marked(self.vocabulary.fingerprint)
+
+    def pad(self, *args: Any, **kwargs: Any) -> EcgEncoding:
+        """As for any tokenizer. The stock collators call it."""
+        return EcgEncoding(dict(super().pad(*args, **kwargs))).marked(self.vocabulary.fingerprint)
 
     def _pad(self, encoded_inputs: dict[str, list[int]], *args: Any, **kwargs: Any) -> Any:
         """Also pad offsets and beat indices, so that the stock collators can batch them."""

@@ -1,7 +1,7 @@
 """One recording's token arrays, their windows, and padded or truncated batches. No token passes through a string."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -156,6 +156,18 @@ class EcgEncoding(BatchEncoding):
     """A `BatchEncoding` whose words are beats."""
 
     _beats: tuple[np.ndarray, ...] = ()
+    _vocabulary: str | None = None
+
+    def marked(self, vocabulary: str | None) -> Self:
+        """Note a vocabulary's fingerprint on a torch tensor of ids, so that another vocabulary's model refuses it."""
+        self._vocabulary = vocabulary
+        if hasattr(input_ids := self.get("input_ids"), "requires_grad"):
+            input_ids.vocabulary = vocabulary
+        return self
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """As for any encoding. The ids stay marked."""
+        return super().to(*args, **kwargs).marked(self._vocabulary)
 
     def word_ids(self, batch_index: int = 0) -> list[int | None]:
         """Each token's beat index; None for special, padding and unreadable tokens."""
