@@ -10,7 +10,7 @@ TESTS ?=
 FLOORS := import tomllib; print(*(d.split(",")[0].replace(">=", "==") for d in \
 	tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]), sep="\n")
 
-.PHONY: demo test test-oldest cards
+.PHONY: demo test test-gpu test-oldest cards
 
 $(VENV)/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
@@ -26,6 +26,10 @@ test: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+test-gpu: $(VENV)/installed
+	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no CUDA device'"
+	$(BIN)/pytest -q -m gpu tests/test_gpu.py
 
 $(OLDEST)/installed: pyproject.toml
 	test -x $(OLDEST)/bin/pip || $(PYTHON) -m venv $(OLDEST)

@@ -12,8 +12,14 @@ from typing import Any
 
 from .. import __version__
 from ..errors import EcgError, EcgWarning
+from ..processes import is_out_of_memory
 from . import analyze, apply, classify, embed, evaluate, explain, finetune, pretrain, share, stream, train, vocabulary
 from .options import complain
+
+_NO_GPU_MEMORY = (
+    "The GPU is out of memory. Stop what else uses it, or train with a smaller --batch-size. "
+    "To run on the CPU, set ACCELERATE_USE_CPU=1."
+)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -21,8 +27,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="ecg-lm", description=description)
     parser.add_argument("--version", action="version", version=f"ecg-lm {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    using = (analyze, stream, classify, explain, embed, apply)
-    for module in (*using, vocabulary, finetune, evaluate, pretrain, train, share):
+    everyday = (analyze, finetune, evaluate, classify, explain, embed, share)
+    for module in (*everyday, stream, vocabulary, pretrain, apply, train):
         module.add_commands(commands)
     return parser
 
@@ -61,6 +67,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 0
         except (EcgError, OSError) as error:
             complain("error", error)
+            return 1
+        except RuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
+            complain("error", _NO_GPU_MEMORY)
             return 1
         except KeyboardInterrupt:
             return 130

@@ -11,7 +11,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from ..errors import EcgError
-from ..processes import rank_and_count, wait_for_everyone
+from ..processes import check_same_everywhere, rank_and_count, wait_for_everyone
 from ..storage import PathLike, write_json
 from .identity import Identity, differences
 
@@ -117,6 +117,7 @@ def resuming(output: PathLike, job: Identity, overwrite: bool = False, folder: P
     """
     folder = folder or progress_folder(output)
     is_first = rank_and_count()[0] == 0
+    check_same_everywhere(job, "their inputs, their model or their options")
     with locked(folder, output):
         if is_first:
             _begin(folder, output, job, overwrite)

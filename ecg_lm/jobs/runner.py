@@ -1,5 +1,6 @@
 """Running a job over a corpus: in batches, on every core, past the recordings that fail, and into one table."""
 
+import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,7 +17,14 @@ from .. import __version__
 from ..errors import EcgError
 from ..io.read import files_of
 from ..io.recording import Recording, Source
-from ..processes import in_processes, rank_and_count, wait_for_everyone
+from ..processes import (
+    check_same_everywhere,
+    in_halves_if_needed,
+    in_processes,
+    on_cpu,
+    rank_and_count,
+    wait_for_everyone,
+)
 from ..signal.threads import thread_count
 from ..storage import atomic_file
 from ..tokenization.batching import Steps, attempts
@@ -80,7 +88,7 @@ def outcomes_of(
     steps = Steps(
         lambda named: (named[1](), named[0]),
         lambda opened: job.prepare(*opened),
-        lambda batch: list(zip(batch, job.run(batch), strict=True)),
+        lambda batch: list(zip(batch, in_halves_if_needed(job.run, batch), strict=True)),
         lambda ran: (job.finish(ran[1]), ran[0].leads),
         itemgetter(0),
     )
@@ -127,10 +135,18 @@ class _Worker:
         return run_part(self.job, self.corpus, self.corpus.names, part)
 
 
+def _most_workers() -> int:
+    """One a thread. But the launcher leaves each process one thread, and a GPU needs its share of the cores."""
+    neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    if neighbours == 1 or on_cpu():
+        return thread_count()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return cores // neighbours
+
+
 def _outcomes(worker: _Worker, parts: Sequence[range], undone: int) -> Iterator[Outcome]:
     """A few `undone` recordings are done here, where threads share each batch; many are shared among processes."""
-    rank, ranks = rank_and_count()
-    count = min(thread_count(), undone // worker.per_worker) if ranks == 1 else 1
+    rank, count = rank_and_count()[0], min(_most_workers(), undone // worker.per_worker)
     finished = in_processes(worker, parts, count) if count > 1 else map(worker, parts)
     with tqdm(total=sum(map(len, parts)), unit="recording", leave=False, disable=True if rank else None) as bar:
         for outcomes, part in zip(finished, parts, strict=True):
@@ -193,6 +209,7 @@ def _write_pieces(writer: _PieceWriter, tell: Callable[[Outcome], None], output:
     """Do this process's share of the parts. The first process then joins all of them."""
     rank, ranks = rank_and_count()
     parts = _parts_of(writer.corpus)
+    check_same_everywhere(parts, "the recordings that they find")
     mine = parts[rank::ranks]
     for outcome in _outcomes(writer, mine, sum(len(part) for part in mine if not writer.piece(part).exists())):
         tell(outcome)

@@ -3,9 +3,12 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+from accelerate.utils import send_to_device
+from torch import inference_mode
 from transformers import (
     MODEL_FOR_CAUSAL_LM_MAPPING,
     MODEL_FOR_MASKED_LM_MAPPING,
@@ -16,12 +19,14 @@ from transformers import (
 )
 
 from ..errors import EcgError, require
-from ..processes import process_state
+from ..processes import in_parent, own_device, parent_has_gpu
 from ..quiet import quietly
 from ..storage import ADAPTER_CONFIG, ADAPTER_WEIGHTS, PathLike, resolve_folder, saved_json
 from ..tokenization.base import EcgTokenizer
 from .adapters import ADAPTER_HEADS, adapt_config, base_of
 from .base import check_pair
+
+_BATCH_METHODS = ("forward", "read")  # by which a corpus job gives a model its batches
 
 
 def _is_adapter(folder: Path) -> bool:
@@ -97,7 +102,10 @@ def is_causal(config: PreTrainedConfig) -> bool:
 
 @quietly()
 def load_pair(name_or_path: PathLike, auto_class: Any, model_type: str | None = None) -> tuple[Any, Any]:
-    """A trained model on Accelerate's device, and its tokenizer. One that lacks weights for its task is refused."""
+    """A trained model on this process's device, and its tokenizer. One that lacks weights for its task is refused.
+
+    A worker's model leaves its batches to the one copy that the parent has on its GPU.
+    """
     folder = resolve_folder(name_or_path)
     tokenizer = load_tokenizer(folder)
     try:
@@ -120,4 +128,23 @@ def load_pair(name_or_path: PathLike, auto_class: Any, model_type: str | None = 
     if info["mismatched_keys"]:
         raise EcgError(f"{name_or_path} has a head for another task, or a damaged config.json. Give another.")
     check_pair(model, tokenizer)
-    return model.to(process_state().device).eval(), tokenizer
+    if parent_has_gpu():
+        for method in (method for method in _BATCH_METHODS if hasattr(model, method)):
+            setattr(model, method, partial(_ask_parent, folder, auto_class, method))
+    return model.to(own_device()).eval(), tokenizer
+
+
+def _ask_parent(folder: str, auto_class: Any, method: str, *args: Any, **kwargs: Any) -> Any:
+    return in_parent(partial(_run_for_worker, folder, auto_class, method, args, kwargs))
+
+
+@cache
+def _shared_model(folder: str, auto_class: Any) -> Any:
+    return load_pair(folder, auto_class)[0]
+
+
+def _run_for_worker(folder: str, auto_class: Any, method: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    model = _shared_model(folder, auto_class)
+    args, kwargs = send_to_device((args, kwargs), model.device)
+    with inference_mode():
+        return send_to_device(getattr(model, method)(*args, **kwargs), "cpu")

@@ -24,7 +24,7 @@ from ..jobs.identity import Identity, digest, files_digest
 from ..jobs.progress import STATE_FILE, locked
 from ..models.losses import classification_loss, problem_type_of
 from ..outputs import check_file
-from ..processes import on_cpu, process_state
+from ..processes import check_same_everywhere, in_halves_if_needed, own_device, process_state
 from ..storage import PathLike, matching
 from .batches import Batch, Collate, Examples, Transform, batch_count, class_weights, collate, epoch_batches
 from .metrics import Report, logits_report
@@ -92,9 +92,11 @@ class _Run:
     ) -> None:
         self.model, self.data, self.settings, self.transform, self.collate = model, data, settings, transform, collate
         sharing = DistributedDataParallelKwargs(find_unused_parameters=True)
-        self.accelerator = Accelerator(cpu=on_cpu(), kwargs_handlers=[sharing])
+        # Accelerate refuses to differ from a state that exists, so the model is placed here and not by it.
+        cpu, self.device = process_state().device.type == "cpu", own_device()
+        self.accelerator = Accelerator(cpu=cpu, device_placement=False, kwargs_handlers=[sharing])
         self.class_weights = class_weights(data, model.config.num_labels, settings.class_weights)
-        model.to(self.accelerator.device)
+        model.to(self.device)
         self.wrapped, self.optimizer = self.accelerator.prepare(model, make_optimizer(model, settings))
         self.per_epoch = batch_count(data, settings.batch_size)
         self.total = min(settings.epochs * self.per_epoch, settings.max_steps or sys.maxsize)
@@ -108,7 +110,7 @@ class _Run:
         run, found = _identity(self.model, self.data, self.settings, self.collate), state_file.exists()
         self.state_file = state_file
         self.progress = load_state(state_file, run, self.model, self.optimizer, overwrite) if found else Progress(run)
-        self.accelerator.wait_for_everyone()
+        check_same_everywhere(self.progress.step, "the progress that they find")
         if found and not self.progress.step and self.accelerator.is_main_process:
             state_file.replace(state_file.with_name(f"earlier-{state_file.name}"))
 
@@ -124,22 +126,25 @@ class _Run:
         rank, processes = accelerator.process_index, accelerator.num_processes
         epoch, done = divmod(progress.step, self.per_epoch)
         rng = np.random.default_rng([settings.seed, epoch, done + 1, rank])
-        _seed_torch(int(rng.integers(2**62)), accelerator.device)
+        _seed_torch(int(rng.integers(2**62)), self.device)
         examples = [self.data[int(i)] for i in np.resize(indices, max(len(indices), processes))[rank::processes]]
         batch = self.collate([self.transform(example, rng) for example in examples] if self.transform else examples)
         for group in self.optimizer.param_groups:
             group["lr"] = group["scale"] * learning_rate(settings, progress.step, self.total)
-        loss = _loss(self.wrapped, send_to_device(batch, accelerator.device), self.model.config, self.class_weights)
-        self.overflows = 0 if loss.isfinite() else self.overflows + 1
+        loss = _loss(self.wrapped, send_to_device(batch, self.device), self.model.config, self.class_weights)
+        if processes > 1:  # their gradients are averaged, and a batch may not divide evenly among them
+            loss = loss * (len(indices[rank::processes]) * processes / len(indices))
+        batch_loss = accelerator.reduce(loss.detach(), "mean").item()  # so that all stop at the same step, or none
+        self.overflows = 0 if math.isfinite(batch_loss) else self.overflows + 1
         if self.overflows > (_MOST_OVERFLOWS if accelerator.scaler else 0):
-            raise EcgError(f"The loss became {loss.item()} at step {progress.step}. Lower the learning rate.")
+            raise EcgError(f"The loss became {batch_loss} at step {progress.step}. Lower the learning rate.")
         accelerator.backward(loss)
         if settings.max_grad_norm:
             accelerator.clip_grad_norm_(self.model.parameters(), settings.max_grad_norm)
         self.optimizer.step()
         self.optimizer.zero_grad()
         progress.step += 1
-        progress.loss_sum += 0.0 if self.overflows else loss.item()
+        progress.loss_sum += 0.0 if self.overflows else batch_loss
 
     def _epoch(self, validate: Validate | None, bar: tqdm) -> dict[str, float]:
         """What is left of the present epoch. Returns its figures."""
@@ -246,14 +251,17 @@ def predict(
 
     `extract` maps the model and a batch to one result an example. The default gives logits without padding.
     """
+
+    @torch.no_grad()
+    def run(indices: list[int]) -> list[Any]:
+        return list(extract(model, send_to_device(collate([data[i] for i in indices]), model.device)))
+
     state = process_state()
     results: list[tuple[int, Any]] = []
     model.eval()
-    with torch.no_grad():
-        for start in range(state.process_index * batch_size, len(data), state.num_processes * batch_size):
-            indices = range(start, min(start + batch_size, len(data)))
-            batch = send_to_device(collate([data[i] for i in indices]), model.device)
-            results += zip(indices, extract(model, batch), strict=True)
+    for start in range(state.process_index * batch_size, len(data), state.num_processes * batch_size):
+        indices = list(range(start, min(start + batch_size, len(data))))
+        results += zip(indices, in_halves_if_needed(run, indices), strict=True)
     return [result for _, result in sorted(gather_object(results), key=lambda pair: pair[0])]
 
 

@@ -130,6 +130,7 @@ def saving(model: PreTrainedModel, tokenizer: EcgTokenizer, output: PathLike) ->
     An earlier model in the folder is kept, and the run's progress is dropped only once everything is in place.
     """
     state = process_state()
+    state.wait_for_everyone()  # a slower process may still be reading the run's progress
     if state.is_main_process:
         with atomic_folder(output) as folder:
             with quietly():

@@ -3,7 +3,6 @@
 import io
 import json
 import shutil
-import socket
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from ecg_lm.applications import embed
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.jobs.corpus import Name
 from ecg_lm.jobs.embeddings import load_embeddings
-from tests.helpers import python, synthetic, twelve_leads, write_wfdb
+from tests.helpers import synthetic, twelve_leads, write_wfdb
 
 
 @pytest.fixture
@@ -138,21 +137,6 @@ def test_classify_prints_the_statements_that_matter(cli, tmp_path):
     assert f"Used statements on leads {', '.join(STANDARD_LEADS)}." in printed.err
     assert len(json.loads(cli("classify", path, "--json").out)) > 70
     assert "windows" in cli("classify", path, "--plot", tmp_path / "a.png", status=1).err
-
-
-def test_two_processes_divide_a_corpus(cli, labelled_folder, tmp_path):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
-    launch = f"--multi_gpu --num_processes 2 --main_process_ip 127.0.0.1 --main_process_port {port}".split()
-    command = ("embed", labelled_folder, "--output")
-    printed = python("-m", "accelerate.commands.launch", *launch, "-m", "ecg_lm", *command, tmp_path / "shared.csv")
-    assert printed.count("24 of 24 recordings") == 1
-    cli(*command, tmp_path / "alone.csv")
-    shared, alone = (load_embeddings(tmp_path / name) for name in ("shared.csv", "alone.csv"))
-    assert shared.names == alone.names
-    np.testing.assert_allclose(shared.vectors, alone.vectors, atol=1e-5)
-    assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_a_file_of_beat_times_is_tokenized_and_embedded(cli, tmp_path):

@@ -15,6 +15,13 @@ from ecg_lm.training import saving
 from ecg_lm.training.saving import save_checkpoint
 
 TIMING = Path(__file__).parents[1] / "saved" / "v2" / "tokenizers" / "timing"
+# By their outputs, commands whose results on two machines are compared with one process's.
+COMPARED = {
+    "shards": "tokenize-corpus --shard-size 5 --max-length 200",
+    "vectors.csv": "embed",
+    "adapted": "pretrain --epochs 1 --base lm-v2 --batch-size 7",
+    "tuned": "finetune --epochs 2 --batch-size 5",
+}
 
 
 def examples(count=23):
@@ -29,6 +36,14 @@ def run(output):
     model, settings = build_model("cnn", tokenizer, "ab"), training.TrainSettings(4, 4, checkpoint_seconds=0)
     training.train(model, data, settings, validate=training.validator(data), state_dir=progress_folder(output))
     save_checkpoint(model, tokenizer, output)
+
+
+def without_chance():
+    """The losses and the head of a run with no dropout, in batches of 5, 5 and 1."""
+    tokenizer, data = examples(11)
+    model = build_model("bilstm", tokenizer, "ab", dropout=0.0)
+    history = training.train(model, data, training.TrainSettings(2, 5, 0.1, optimizer="sgd"))
+    return [epoch["loss"] for epoch in history] + model.classifier.weight.flatten().tolist()
 
 
 def die_while_saving(count):

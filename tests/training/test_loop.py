@@ -10,7 +10,6 @@ from accelerate import Accelerator
 from ecg_lm import EcgError, training
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_tokenizer
-from ecg_lm.processes import on_cpu
 from ecg_lm.training import loop
 from ecg_lm.training.batches import class_weights, collate
 from ecg_lm.training.optimizers import Muon
@@ -162,11 +161,3 @@ def test_a_float16_overflow_is_left_to_the_scaler(monkeypatch):
     assert all(parameter.isfinite().all() for parameter in model.parameters())
     with pytest.raises(EcgError, match="Lower the learning rate"):
         run(scaled=False)
-
-
-def test_mps_is_used_only_when_asked_for(monkeypatch):
-    monkeypatch.setattr(torch.accelerator, "is_available", lambda: True)
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    assert on_cpu()
-    monkeypatch.setenv("ECG_LM_MPS", "1")
-    assert not on_cpu()

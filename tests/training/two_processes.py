@@ -1,14 +1,22 @@
-"""Every kind of training, for `accelerate launch -m tests.training.two_processes RECORDINGS OUTPUT`."""
+"""Every kind of training, for `accelerate launch -m tests.training.two_processes RECORDINGS OUTPUT`.
+
+The second process keeps the first waiting for longer than torch is here told to wait by default.
+"""
 
 import hashlib
 import json
 import sys
+import time
+from datetime import timedelta
 from pathlib import Path
 
+import pytest
+from torch.distributed import distributed_c10d
 from transformers import AutoModel, PreTrainedModel
 
-from ecg_lm import training
+from ecg_lm import EcgError, training
 from ecg_lm.cli import main
+from ecg_lm.jobs.progress import resuming
 from ecg_lm.models import EcgTranslatorConfig, build_model
 from ecg_lm.models.loading import load_pair, load_tokenizer
 from ecg_lm.processes import process_state
@@ -38,15 +46,26 @@ def count_rows(model, args, kwargs):
     record["scored"] += len(kwargs["input_ids"])
 
 
+def late(function):
+    def call(*args):
+        time.sleep(1.5 * rank)
+        return function(*args)
+
+    return call
+
+
+distributed_c10d.default_pg_timeout = timedelta(seconds=1)
+rank = process_state().process_index
 PreTrainedModel.save_pretrained = counted_save
-for command in (
-    f"tokenize-corpus {folder} --output {output}/shards --shard-size 5 --max-length 200",
-    f"pretrain {output}/shards --output {output}/masked --epochs 1",
-    f"pretrain {folder} --output {output}/adapted --epochs 1 --base lm-v2",
-    f"pretrain {folder} --output {output}/decoder --epochs 1 --causal",
-    f"finetune {folder} --output {output}/tuned --epochs 2",
-):
-    assert main(command.split()) == 0
+for name, command in job.COMPARED.items():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(training.TokenShards, "leads", late(training.TokenShards.leads))  # the last that pretrain reads
+        assert main([*command.split(), folder, "--output", str(output / name)]) == 0
+assert main(f"pretrain {output}/shards --output {output}/masked --epochs 1".split()) == 0
+assert main(f"pretrain {folder} --output {output}/decoder --epochs 1 --causal".split()) == 0
+with pytest.raises(EcgError, match="processes differ"), resuming(output / "other", {"inputs": rank}):
+    pass
+record["plain"] = job.without_chance()
 
 tokenizer, data = job.examples(131)
 model = fit(build_model("bilstm_attention", tokenizer, "ab"), data[:9])
@@ -79,4 +98,4 @@ shared = MultiTask(backbone, Weights(beats=1.0, rhythms=1.0))
 multitask.fit(shared, tokenizer, [(5, [example])], training.TrainSettings(1, 2, optimizer="muon"))
 record["weights"].append(shared.rhythms.weight.sum().item())
 
-(output / f"{process_state().process_index}.json").write_text(json.dumps(record, default=lambda value: value.tolist()))
+(output / f"{rank}.json").write_text(json.dumps(record, default=lambda value: value.tolist()))
