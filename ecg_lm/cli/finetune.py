@@ -8,10 +8,12 @@ from .options import (
     SETTINGS,
     Commands,
     add_command,
+    add_data,
     add_json,
     add_overwrite,
     add_reading,
     add_settings,
+    fetch_database,
     given,
     positive,
     show_metrics,
@@ -39,6 +41,7 @@ def finetune(args: Namespace) -> None:
     It reads every ECG lead of each recording, unless --lead names some or the start reads only one.
     """
     from .. import finetuning
+    from ..data import DATABASES
 
     options = given(args, *LABEL_OPTIONS, *SETTINGS, "task", "base", "architecture", "tokenizer", "split_column")
     options |= given(args, "folds", "min_patients", "window_seconds", "context_seconds")
@@ -49,7 +52,12 @@ def finetune(args: Namespace) -> None:
         if "" in wanted and len(wanted) > 1:
             raise EcgError("Give --sensitivity once for every class, or as CLASS=SHARE for each of some.")
         options["sensitivity"] = wanted.get("", wanted)
-    show_metrics(finetuning.finetune(args.folder, args.output, **options), args.json)
+    if bool(args.folder) == bool(args.database):
+        raise EcgError("Give either DATA, or --database NAME.")
+    data = args.folder or fetch_database(args, args.database)
+    if args.database and "unit" not in DATABASES[args.database].columns:  # so that no odd record stops the rest
+        options.setdefault("unit", "mV")
+    show_metrics(finetuning.finetune(data, args.output, **options), args.json)
 
 
 def add_labels(parser: ArgumentParser) -> None:
@@ -67,9 +75,10 @@ def add_labels(parser: ArgumentParser) -> None:
 
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, finetune)
-    parser.add_argument(
-        "folder", metavar="DATA", help="a folder, a label table, a stacked array, or a data set's folder or Hub id"
-    )
+    about = "a folder, a label table, a stacked array, or a data set's folder or Hub id"
+    parser.add_argument("folder", nargs="?", metavar="DATA", help=about)
+    parser.add_argument("--database", metavar="NAME", help="a public database in place of DATA, such as cinc2021")
+    add_data(parser)
     parser.add_argument("--task", choices=TASKS, help="what is labelled (default: recordings)")
     add_labels(parser)
     parser.add_argument("--split-column", metavar="NAME", help="of splits or folds; '' for none")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from ..errors import EcgError
-from ..processes import rank_and_count
+from ..processes import process_state, rank_and_count
 
 if TYPE_CHECKING:
     from ..io.recording import Recording
@@ -155,12 +155,18 @@ def corpus(args: Namespace) -> Any:
         raise EcgError("Give either files and folders, or --database NAME.")
     if args.files:
         return corpus_of(args, args.files)
-    from ..data import load_database
-
     if args.lead or args.unit:
         raise EcgError("--lead and --unit are for files. A database's rows are read whole, in their own unit.")
     split = args.split or {"mitdb": "ds1"}.get(args.database, "train")
-    return load_database(args.database, args.data, split=split, download=args.download)
+    return fetch_database(args, args.database, split)
+
+
+def fetch_database(args: Namespace, name: str, split: str | None = None) -> Any:
+    """As the options of `add_data` say. Of several processes, the first downloads and reads it for the others."""
+    from ..data import load_database
+
+    with process_state().main_process_first():
+        return load_database(name, args.data, split=split, download=args.download)
 
 
 def printable(text: object) -> str:

@@ -12,6 +12,7 @@ from .options import (
     add_data,
     add_overwrite,
     add_training,
+    fetch_database,
     given,
     positive,
     show_metrics,
@@ -19,12 +20,9 @@ from .options import (
 
 
 def fetch_databases(args: Namespace) -> None:
-    from ..data import load_database
-
     if args.download:
-        with process_state().main_process_first():
-            for name in RECIPES[args.recipe].databases.split():
-                load_database(name, args.data, download=True)
+        for name in RECIPES[args.recipe].databases.split():
+            fetch_database(args, name)
 
 
 def train(args: Namespace) -> None:

@@ -43,6 +43,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 # Where no epochs are set above: about so many steps, within the fewest and the most epochs.
 _STEPS = {"probed": (600, 3, 6), "waves": (1200, 2, 30), "windows": (500, 2, 20)}
 FOLDS, _ROWS_FOR_ALL_FOLDS, _MOST_PROBE_ROWS = 5, 8000, 30_000
+_LARGEST_FOLD = 0.3  # of the rows, where one fold stands for all
 _OVERLAP, _MOST_WINDOWS = 3, 2000  # of a long recording, in training
 _SHOWN = 16  # of a recording's windows in one step
 _TEMPERATURES = (1.0, 0.3, 0.45, 0.67, 1.5, 2.2, 3.3)
@@ -111,7 +112,11 @@ def patient_folds(encodings: Sequence[Encoding], seed: int) -> np.ndarray:
 def fold_columns(encodings: Sequence[Encoding], seed: int) -> np.ndarray:
     """`(rows, folds)`, True where a row's patient is held out. With many rows, one fold tells enough."""
     rows = np.repeat(patient_folds(encodings, seed), [len(encoding.truth) for encoding in encodings])
-    return rows[:, None] == np.arange(FOLDS if len(rows) <= _ROWS_FOR_ALL_FOLDS else 1)
+    folds = rows[:, None] == np.arange(FOLDS)
+    if len(rows) <= _ROWS_FOR_ALL_FOLDS:
+        return folds
+    usual = folds.any(axis=0) & (folds.mean(axis=0) <= _LARGEST_FOLD)  # one group may be a whole hospital
+    return folds[:, [usual.argmax()]]
 
 
 def _last_layer(model: PreTrainedModel) -> torch.nn.Linear:
@@ -166,16 +171,15 @@ def _probe(
     encodings, config = [*train, *validation], model.config
     columns, leads = _head_columns(model, encodings)
     found = head_inputs(model, encodings, columns)
-    x = np.concatenate(found)
     truth = np.concatenate([encoding.truth for encoding in encodings])
     folds = fold_columns(encodings, seed)
     trains = np.arange(len(truth)) < sum(len(encoding.truth) for encoding in train)
-    owner = torch.arange(len(truth))
-    if len(x) > len(truth):
-        owner = owner.repeat_interleave(torch.tensor([len(rows) for rows in found]))
-    elif len(x) > _MOST_PROBE_ROWS:
-        kept = np.random.default_rng(seed).choice(len(x), _MOST_PROBE_ROWS, replace=False)
-        x, truth, folds, trains, owner = x[kept], truth[kept], folds[kept], trains[kept], owner[: len(kept)]
+    of_rows = [rows[None] for own in found for rows in own] if model.per_token else found  # each `(windows, columns)`
+    if len(truth) > _MOST_PROBE_ROWS:
+        kept = np.random.default_rng(seed).choice(len(truth), _MOST_PROBE_ROWS, replace=False)
+        of_rows, truth, folds, trains = [of_rows[row] for row in kept], truth[kept], folds[kept], trains[kept]
+    x = np.concatenate(of_rows)
+    owner = torch.arange(len(truth)).repeat_interleave(torch.tensor([len(windows) for windows in of_rows]))
     fitted_on = torch.from_numpy(np.stack([trains, np.ones_like(trains)], axis=1))
     problem = Problem(
         as_truth(truth), config.num_labels, _kind(config), torch.from_numpy(folds), fitted_on, owner, weights

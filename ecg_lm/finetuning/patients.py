@@ -15,7 +15,6 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import squareform
-from sklearn.neighbors import NearestNeighbors, radius_neighbors_graph
 from sklearn.preprocessing import normalize
 from transformers import AutoModel, PreTrainedModel
 
@@ -29,6 +28,7 @@ from ..signal.conditioning import condition
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.batching import in_batches
 from .cohort import hash_of, traits_of
+from .neighbours import nearest, pairs_within
 from .records import LabelledData, Record
 from .split import FEWEST_PATIENTS
 
@@ -173,7 +173,7 @@ def copy_labels(fingerprints: np.ndarray) -> np.ndarray:
     known = np.flatnonzero(fingerprints.any(axis=1))
     if not len(known):
         return np.arange(len(fingerprints))
-    left, right = radius_neighbors_graph(fingerprints[known], _COPY_DISTANCE).nonzero()
+    left, right = pairs_within(fingerprints[known], _COPY_DISTANCE)
     return _components(len(fingerprints), known[left], known[right])
 
 
@@ -212,11 +212,10 @@ def person_labels(vectors: np.ndarray) -> tuple[np.ndarray, bool]:
     known = np.flatnonzero([vector.any() for vector in vectors])
     if len(known) < FEWEST_PATIENTS:
         return np.arange(len(vectors)), False
-    neighbours = min(_NEIGHBOUR, len(known) // 2)
-    distances, nearest = NearestNeighbors(n_neighbors=neighbours, metric="cosine").fit(vectors[known]).kneighbors()
+    distances, neighbours = nearest(vectors[known], min(_NEIGHBOUR, len(known) // 2))
     reach = distances[:, -1]
-    left, rank = np.nonzero(distances <= _SURELY_ONE * np.sqrt(reach[:, None] * reach[nearest]))
-    right = nearest[left, rank]
+    left, rank = np.nonzero(distances <= _SURELY_ONE * np.sqrt(reach[:, None] * reach[neighbours]))
+    right = neighbours[left, rank]
     repeat = len(set(left)) >= _REPEATS * len(known)
     if repeat and len(known) <= _MOST_CLUSTERED:
         _, firsts, clusters = np.unique(_clusters(vectors[known]), return_index=True, return_inverse=True)
