@@ -1,8 +1,8 @@
 """Episodes on patients whom the checkpoint never saw: grave rhythms, alarms, AF, and what must raise nothing."""
 
-import zlib
 from collections.abc import Iterator
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,11 @@ from ecg_lm.recipes.corpus.records import TICK, AnnotatedRecord, Rhythm, Truth
 from ecg_lm.recipes.corpus.sources import rows
 from ecg_lm.recipes.run import Run
 from ecg_lm.signal.conditioning import WORKING_RATE, runs
+from ecg_lm.training.saving import save_checkpoint
 
 from .common import cached
 from .intervals import f1_counts, pooled_f1, pooled_share
-from .tables import Table
+from .tables import ROOT, Table
 
 Scored = list[tuple[AnnotatedRecord, np.ndarray]]
 _GRAVE = ("vt", "vf", "asystole")
@@ -31,21 +32,28 @@ _BLIND = dict.fromkeys(
 )
 
 
-def _half(row: Row) -> int:
-    return zlib.crc32(row["patient"].encode()) // 10 % 2
-
-
 @cache
 def _grave_rows() -> list[Row]:
     return recipe.grave_rows(None)
 
 
 @cache
+def _stages() -> recipe.Stages:
+    return recipe.Stages(Run("episodes", ROOT / "runs" / "episodes-stages"))
+
+
+@cache
 def _fold_model(half: int) -> Any:
     """The recipe without one half of the patients with VF, VT or an alarm."""
-    without = {row["patient"] for row in _grave_rows() if _half(row) == half}
-    folder = cached(f"episodes-without-{half}", lambda output: recipe.train(Run("episodes", output), without=without))
-    return load_pipeline(EPISODES, folder)
+
+    def train(output: Path) -> None:
+        save_checkpoint(_stages().classifier(without=half), _stages().tokenizer, output)
+
+    return load_pipeline(EPISODES, cached(f"episodes-without-{half}", train))
+
+
+def _blind_to(row: Row) -> Any:
+    return _fold_model(recipe.half_of(row["patient"]))
 
 
 def _unseen(name: str) -> list[Row]:
@@ -73,7 +81,7 @@ def _alarms() -> Iterator[tuple[str, str]]:
     for row in (row for row in _unseen("cinc2015") if row["alarm"] in annotated.ALARMS):
         end = row["alarm_sample"]
         kinds = ("asystole",) if row["alarm"] == "asystole" else ("vt", "vf")
-        episodes = _fold_model(_half(row))(row | {"array": row["array"][:end]})
+        episodes = _blind_to(row)(row | {"array": row["array"][:end]})
         raised = any(e["label"] in kinds and e["end"] > end - 16 * row["sampling_rate"] for e in episodes)
         kept[bool(row["label"])].append(raised)
     for what, right in (
@@ -107,6 +115,11 @@ def _chapman(detect: Any) -> Iterator[tuple[str, str]]:
         yield f"Chapman strips, F1 of `{label}`", f"{f1} on {truth.sum()} patients"
 
 
+def _complete_block(detect: Any) -> str:
+    strips = [row for row in rows("ptbxl", None, "validation", "test") if "3AVB" in row["statements"]]
+    return f"{sum(any(e['label'] == 'av_block' for e in detect(row)) for row in strips)} of {len(strips)}"
+
+
 def _false_alarms(detect: Any) -> Iterator[tuple[str, str]]:
     healthy = [row for row in load_database("afpdb", split="all") if row["label"] == 0 and len(row["leads"])]
     ds2 = [row for row in rows("mitdb", None, "ds2") if set(rhythm_at(row, row["peaks"][5:])) == {"N"}]
@@ -134,8 +147,9 @@ def _unusable(detect: Any) -> str:
 def episodes() -> Iterator[Table]:
     shipped = load_pipeline(EPISODES, "episodes")
     ds2 = [recipe.scored(shipped, row, annotated.mitdb_record(row)) for row in rows("mitdb", None, "ds2")]
-    cudb = [recipe.scored(_fold_model(_half(row)), row, annotated.cudb_record(row)) for row in _unseen("cudb")]
-    vfdb = [recipe.scored(_fold_model(_half(row)), row, annotated.vfdb_record(row)) for row in _unseen("vfdb")]
+    cudb = [recipe.scored(_blind_to(row), row, annotated.cudb_record(row)) for row in _unseen("cudb")]
+    vfdb = [recipe.scored(_blind_to(row), row, annotated.vfdb_record(row)) for row in _unseen("vfdb")]
+    aftdb = [recipe.scored(shipped, row, annotated.aftdb_record(row)) for row in rows("aftdb", None, "test")]
     af = recipe.label_report(ds2)["classes"]["af"]
     results = [
         ("cudb: VF called `vf` or `vt`", _share(cudb, Rhythm.VF, Truth.YES, [Rhythm.VF, Rhythm.VT], True)),
@@ -144,7 +158,9 @@ def episodes() -> Iterator[Table]:
         *_alarms(),
         ("AF on DS2, F1", f"{_af(ds2)} ({af['patient_mean_f1']:.3f} over {af['patients']} patients)"),
         ("The same without the episodes of a minute or more", _af(ds2, 60)),
+        ("aftdb's test split: AF called `af`", _share(aftdb, Rhythm.AF, Truth.YES, [Rhythm.AF], True)),
         *_chapman(shipped),
+        ("Complete block in PTB-XL's folds 9 and 10 called `av_block`", _complete_block(shipped)),
         *_false_alarms(shipped),
         ("Unusable strips with no grave episode", _unusable(shipped)),
     ]

@@ -19,6 +19,7 @@ class _Entry(NamedTuple):
 
 _LABELLED = "ptbxl cinc2017 mitdb svdb qtdb vfdb cudb ltafdb nstdb"
 CORPUS_DATABASES = f"{_LABELLED} afpdb afdb vitaldb apnea-ecg bidmc ecg-abp cinc2015 ludb ecgiddb"
+_TAUGHT = f"{_LABELLED} afpdb afdb aftdb vitaldb cinc2015 bidmc ecg-abp"
 RECIPES = {
     "detector": _Entry("detector", "mitdb svdb qtdb ludb vfdb cudb ptbxl cinc2017 nstdb"),
     "wave-v2": _Entry("vocabularies", "mitdb svdb qtdb ptbxl", "_wave"),
@@ -26,8 +27,8 @@ RECIPES = {
     "lm-causal-v2": _Entry("language_models", CORPUS_DATABASES, "_causal"),
     "base-v2": _Entry("base", f"{_LABELLED} afdb vitaldb ecgiddb ludb"),
     "statements": _Entry("statements", "ptbxl nstdb"),
-    "beats-v2": _Entry("beats", f"{_LABELLED} afpdb afdb vitaldb"),
-    "episodes": _Entry("episodes", f"{_LABELLED} afpdb afdb vitaldb cinc2015"),
+    "beats-v2": _Entry("beats", _TAUGHT),
+    "episodes": _Entry("episodes", _TAUGHT),
     "rhythm": _Entry("rhythm", "cinc2017 mitdb svdb qtdb afpdb ptbxl nstdb"),
     "text": _Entry("text", "ptbxl nstdb"),
     "waves": _Entry("waves", "ludb qtdb ptbxl nstdb"),

@@ -39,7 +39,6 @@ DATA = (
     "and ludb, without labels",
 )
 INHERITED = ("the starting weights of `base-v2`", *DATA)  # what a checkpoint that is tuned from it has learned from
-HARD_NEGATIVES = "afpdb records of people with paroxysmal AF, as rhythms that are not AF"
 _WEIGHTS = Weights(
     statements=0.5, superclasses=0.5, challenge=1.5, person=0.5, template=2.0, words=0.04, measures=6.0,
     beats=2.0, rhythms=1.0, masked=0.3, contrast=0.15,

@@ -1,38 +1,97 @@
 """The `beats-v2` checkpoint: a class for each beat: N, S, V, F or Q. It reads one lead or two."""
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from .. import training
 from ..data.database import Row
-from ..data.holter import BEAT_LABELS
+from ..data.holter import BEAT_LABELS, BeatClass
+from ..errors import EcgWarning
+from ..io.recording import Recording
 from ..pipelines import BEATS, load_pipeline
 from ..pipelines.beats import EcgBeatClassificationPipeline
+from ..signal.conditioning import WORKING_RATE
 from ..training.metrics import Report, beat_confusion, confusion_report, patients_report
 from . import base
-from .corpus import beat_times
-from .corpus.labelled import Corpus
+from .corpus import beat_times, lessons
+from .corpus.labelled import Corpus, excerpt
+from .corpus.records import AnnotatedRecord, Example, Truth, at_working_rate, blank_record
 from .corpus.sources import rows
-from .multitask import Weights, fit, from_base
+from .multitask import Parts, Weights, fit, from_base, in_bfloat16
 from .run import Run
 
 FEWEST_BEATS = 10  # of a class, for a patient to count in its mean
+DATA = (
+    *base.INHERITED,
+    *lessons.DATA,
+    "afpdb train split, the people with paroxysmal AF, with model-labelled beats",
+    "aftdb train split, with model-labelled beats",
+    "cinc2015 train split, with model-labelled beats",
+)
+_SURE, _MOST_UNSURE = 0.75, 0.1  # the probability from which a beat is labelled; and the share of a record left over
+_EXCERPTS = 2.5  # of a record, times the square root of its ectopic beats
+
+
+def _parts(corpus: Corpus) -> Parts:
+    ectopic = [example for example in corpus.ptbxl() if np.any(example["beats"] > 0)]
+    return [
+        (0.6, corpus.holters()),
+        (1, lessons.remixed_examples(corpus)),
+        (0.5, corpus.arrests()),
+        (1, ectopic),
+        (0.06, corpus.ptbxl()),
+        (0.2, lessons.look_alike_examples(corpus)),
+        (0.4, lessons.interference_examples(corpus)),
+        (0.12, corpus.synthetic()),
+        (0.25, corpus.hard_negatives()),
+        (0.7, corpus.blocked()),
+        (0.5, corpus.sinus_rates()),
+        (0.3, corpus.surgical_rhythms()),
+        (0.04, beat_times.timed_examples(corpus)),
+    ]
+
+
+def _model_labelled(classify: EcgBeatClassificationPipeline, record: AnnotatedRecord) -> AnnotatedRecord:
+    """With the beats that the model finds on all its leads, and their classes where it is sure."""
+    with warnings.catch_warnings(action="ignore", category=EcgWarning):
+        tokens = classify.tokenizer.encode_recording(Recording(record.signal.T, WORKING_RATE, record.leads))
+    scores, classes = classify.logits([tokens])[0].softmax(-1).max(-1)
+    return replace(record, peaks=tokens.peaks, labels=np.where(scores > _SURE, classes, Truth.UNKNOWN))
+
+
+def _two_lead_lessons(classify: EcgBeatClassificationPipeline, corpus: Corpus) -> list[Example]:
+    """Two leads tell a beat's class far better than one, so they label people who have no labels, for one to learn."""
+    rng, examples = np.random.default_rng(corpus.seed), []
+    holters = [row for row in rows("afpdb", corpus.data_dir, "train") if row["label"] > 0 and len(row["leads"])]
+    for row in holters + rows("aftdb", corpus.data_dir, "train") + rows("cinc2015", corpus.data_dir, "train"):
+        record = _model_labelled(classify, blank_record(at_working_rate(row), row["leads"]))
+        ectopic = np.isin(record.labels, (BeatClass.S, BeatClass.V)).sum()
+        if (record.labels == Truth.UNKNOWN).sum() < _MOST_UNSURE * len(record.labels):
+            for _ in range(round(_EXCERPTS * ectopic**0.5)):
+                part = lessons.remixed(excerpt(record, rng.choice([30, 60]), rng), rng)
+                examples += corpus.windows(part.only([0]), rng)
+    return examples
 
 
 def train(run: Run, epochs: int = 3) -> None:
-    """From `base-v2`, on a fixed schedule. Rhythms stay a side task, since an early beat in AF is no S beat."""
+    """From `base-v2`, in two stages of `epochs` each. The first labels more beats for the second.
+
+    Rhythms stay a side task, since an early beat in AF is no S beat.
+    """
     model, tokenizer = from_base(Weights(beats=4.0, rhythms=0.5), run.seed)
     corpus = Corpus(tokenizer, run.data_dir, run.seed)
-    ectopic = [example for example in corpus.ptbxl() if np.any(example["beats"] > 0)]
-    parts = [(1, corpus.holters()), (0.25, corpus.synthetic()), (0.4, corpus.hard_negatives()), (0.5, corpus.arrests())]
-    parts += [(1, ectopic), (0.08, corpus.ptbxl()), (1, corpus.blocked())]
-    parts += [(0.3, corpus.sinus_rates()), (0.3, corpus.surgical_rhythms())]
-    parts += [(0.05, beat_times.timed_examples(corpus))]
-    settings = training.TrainSettings(epochs, 96, 1.5e-3, 0.1, "muon", seed=run.seed, head_learning_rate=6e-3)
-    history = fit(model, tokenizer, parts, settings, run.progress)
-    classifier = model.classifier(model.beats, BEAT_LABELS)
-    run.save(classifier, tokenizer, [*base.INHERITED, base.HARD_NEGATIVES], settings, history, compact=True)
+    parts = _parts(corpus)
+    settings = training.TrainSettings(epochs, 128, 1.5e-3, 0.1, "muon", seed=run.seed, head_learning_rate=6e-3)
+    with in_bfloat16():
+        history = fit(model, tokenizer, parts, settings, run.progress / "labelled")
+    teacher = EcgBeatClassificationPipeline(model.classifier(model.beats, BEAT_LABELS), tokenizer)
+    parts = [*parts, (1, _two_lead_lessons(teacher, corpus))]
+    with in_bfloat16():
+        history += fit(model, tokenizer, parts, replace(settings, seed=run.seed + 1), run.progress / "model-labelled")
+    run.save(model.classifier(model.beats, BEAT_LABELS), tokenizer, DATA, settings, history, compact=True)
 
 
 def record_confusions(

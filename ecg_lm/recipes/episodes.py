@@ -1,36 +1,48 @@
 """The `episodes` checkpoint: eleven rhythms in time."""
 
-from collections.abc import Collection, Iterable
+import zlib
+from collections.abc import Iterable, Sequence
+from copy import deepcopy
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from transformers import PreTrainedModel
 
 from .. import training
 from ..data.database import Row
 from ..pipelines import EPISODES, load_pipeline
 from ..pipelines.episodes import EPISODE_LABELS, EcgEpisodeDetectionPipeline
-from ..signal.conditioning import WORKING_RATE, runs
 from ..training.metrics import Report, count_scores, mean_of
 from . import base
-from .corpus import annotated, beat_times
+from .corpus import annotated, beat_times, lessons, trials
 from .corpus.labelled import Corpus
-from .corpus.records import TICK, AnnotatedRecord, Rhythm, Truth
+from .corpus.records import AnnotatedRecord, Example, Rhythm, Truth
 from .corpus.sources import CUDB_RECORDS, VFDB_RECORDS, every_row, rows
-from .multitask import Weights, fit, from_base
+from .decoding import COUNTS, Judged, fit_kinds, found_ticks, judged, label_counts
+from .multitask import Parts, Weights, fit, from_base, in_bfloat16
 from .run import Run
 
 DATA = (
     *(line for line in base.INHERITED if not line.startswith(("vfdb", "cudb"))),
-    base.HARD_NEGATIVES,
+    *lessons.DATA,
+    "afpdb train split, the people with paroxysmal AF, as rhythms that are not AF",
+    "aftdb train split",
     "vfdb all 22 records",
     "cudb all 21 records that were at hand",
     "cinc2015 all 494 records that were at hand, the last seconds before each alarm",
+    "for the decoder's settings alone: the validation splits of ptbxl, cinc2017, aftdb, ltafdb, afdb, bidmc and "
+    "ecg-abp, and afpdb's other people with paroxysmal AF",
 )
 _NOT_BLIND = (
-    "DS2 is not blind for the shipped checkpoint: its errors shaped the training mixture and the rules, and its scores "
-    "chose among three runs."
+    "DS2 is not blind for the shipped checkpoint: its errors shaped the synthetic rhythms that it learned from."
 )
+HALVES = (0, 1)
+_EPOCHS = 7
+_SECOND_STAGE: dict[str, Any] = {"epochs": 2, "learning_rate": 6e-4, "head_learning_rate": 2e-3}
+_REPLAYED = 0.25  # of the first stage's epoch, in each of the second's
 _FEWEST_PATIENTS = 5  # with a rhythm, for its score to say much
 
 
@@ -40,61 +52,110 @@ def grave_rows(data_dir: str | None) -> list[Row]:
     return [row for row in every if row["record"] not in VFDB_RECORDS + CUDB_RECORDS]
 
 
-def train(run: Run, epochs: int = 3, *, without: Collection[str] = ()) -> None:
-    """From `base-v2`, on a fixed schedule. Patients named in `without` are left out, so that they can score it."""
-    model, tokenizer = from_base(Weights(beats=1.0, rhythms=3.0), run.seed)
-    corpus = Corpus(tokenizer, run.data_dir, run.seed)
-    grave = [
-        window for row in grave_rows(run.data_dir) if row["patient"] not in without for window in corpus.patient(row)
+def is_scored(row: Row) -> bool:
+    """Alarms of a slow or a fast rate teach that there is no VF, but are of no kind of episode."""
+    return "alarm" not in row or row["alarm"] in annotated.ALARMS
+
+
+def half_of(patient: str) -> int:
+    return zlib.crc32(patient.encode()) // 10 % 2
+
+
+def _patients(corpus: Corpus, source: Sequence[Row]) -> list[Example]:
+    return [window for row in source for window in corpus.patient(row) + lessons.vf_examples(corpus, row)]
+
+
+def _having(examples: Sequence[Example], *rhythms: int) -> list[Example]:
+    return [example for example in examples if np.any(example["rhythms"][:, rhythms] == Truth.YES)]
+
+
+def _parts(corpus: Corpus) -> Parts:
+    """All but the `grave_rows`."""
+    ptbxl, holters = lessons.resting_examples(corpus), corpus.holters()
+    arrested = every_row("vfdb", corpus.data_dir) + every_row("cudb", corpus.data_dir)
+    return [
+        (0.25, holters),
+        (0.35, lessons.remixed_examples(corpus)),
+        (0.7, _having(holters, Rhythm.VT, Rhythm.SVT)),
+        (0.8, _patients(corpus, [row for row in arrested if row["record"] in VFDB_RECORDS + CUDB_RECORDS])),
+        (0.7, lessons.af_examples(corpus)),
+        (0.7, lessons.ectopy_examples(corpus)),
+        (0.12, corpus.challenge()),
+        (0.12, ptbxl),
+        (0.4, _having(ptbxl, *Rhythm)),
+        (0.9, lessons.rare_examples(corpus)),
+        (0.5, lessons.look_alike_examples(corpus)),
+        (0.6, lessons.interference_examples(corpus)),
+        (0.2, corpus.synthetic()),
+        (0.4, corpus.hard_negatives()),
+        (0.6, corpus.blocked()),
+        (0.6, corpus.sinus_rates()),
+        (0.4, corpus.surgical_rhythms()),
+        (0.6, corpus.halved_rates()),
+        (0.15, beat_times.timed_examples(corpus)),
     ]
-    named = [example for example in corpus.ptbxl() if np.any(example["rhythms"] == Truth.YES)]
-    flutter = [example for example in named if np.any(example["rhythms"][:, Rhythm.FLUTTER] == Truth.YES)]
-    runs_of_v = [example for example in corpus.holters() if np.any(example["rhythms"][:, Rhythm.VT] == Truth.YES)]
-    parts = [
-        (0.8, grave),
-        (0.8, corpus.arrests()),
-        (0.4, corpus.holters()),
-        (0.25, corpus.synthetic()),
-        (0.6, corpus.hard_negatives()),
-    ]
-    parts += [(0.1, corpus.challenge()), (0.5, named), (3, flutter), (0.2, corpus.ptbxl())]
-    parts += [(1, corpus.blocked()), (1, runs_of_v)]
-    parts += [(1, corpus.sinus_rates()), (0.7, corpus.surgical_rhythms())]
-    parts += [(1, corpus.halved_rates()), (0.3, beat_times.timed_examples(corpus))]
-    settings = training.TrainSettings(epochs, 128, 1e-3, 0.1, "muon", seed=run.seed, head_learning_rate=8e-3)
-    history = fit(model, tokenizer, parts, settings, run.progress)
-    classifier = model.classifier(model.rhythms, EPISODE_LABELS)
-    run.save(classifier, tokenizer, DATA, settings, history, compact=True)
 
 
-def found_ticks(episodes: Iterable[dict[str, Any]], rate: float, ticks: int) -> np.ndarray:
-    """`(ticks, labels)`: where each kind was found, in the steps of a record's `rhythms`."""
-    found = np.zeros((ticks, len(EPISODE_LABELS)), bool)
-    for episode in episodes:
-        start, end = (round(episode[key] / rate * WORKING_RATE / TICK) for key in ("start", "end"))
-        found[start:end, EPISODE_LABELS.index(episode["label"])] = True
-    return found
+class Stages:
+    """A long stage on everyone else, then a short one that adds the `grave_rows`.
+
+    Those patients are too few to keep any back for good. So the short stage is also run without each half of them,
+    and the decoder is fitted to the scores that each half gets from the model that never saw it.
+    """
+
+    def __init__(self, run: Run, epochs: int = _EPOCHS) -> None:
+        self.run, self.grave = run, grave_rows(run.data_dir)
+        self.model, self.tokenizer = from_base(Weights(beats=1.0, rhythms=3.0), run.seed)
+        self.corpus = Corpus(self.tokenizer, run.data_dir, run.seed)
+        self.parts = _parts(self.corpus)
+        self.settings = training.TrainSettings(epochs, 128, 1.5e-3, 0.1, "muon", seed=run.seed, head_learning_rate=8e-3)
+        with in_bfloat16():
+            self.history = fit(self.model, self.tokenizer, self.parts, self.settings, run.progress / "general")
+
+    def finished(self, without: int | None = None) -> EcgEpisodeDetectionPipeline:
+        """After the second stage, on all of the `grave_rows` or `without` one half."""
+        taught = [row for row in self.grave if half_of(row["patient"]) != without]
+        parts = [(_REPLAYED * share, part) for share, part in self.parts]
+        parts += [(1, _patients(self.corpus, taught)), (0.4, self.corpus.arrests())]
+        model, settings = deepcopy(self.model), replace(self.settings, **_SECOND_STAGE)
+        with in_bfloat16():
+            fit(model, self.tokenizer, parts, settings, self.run.progress / f"without-{without}")
+        return EcgEpisodeDetectionPipeline(model.classifier(model.rhythms, EPISODE_LABELS), self.tokenizer)
+
+    @cached_property
+    def _validation(self) -> list[trials.Trial]:
+        recorded = trials.recorded_trials(self.corpus, trials.validation_rows(self.run.data_dir))
+        return recorded + trials.played_trials(self.corpus) + trials.timed_trials(self.corpus)
+
+    @cached_property
+    def _unseen(self) -> list[Judged]:
+        cases = []
+        for half in HALVES:
+            own = [row for row in self.grave if half_of(row["patient"]) == half and is_scored(row)]
+            cases += judged(self.finished(half), trials.recorded_trials(self.corpus, own))
+        return cases
+
+    def classifier(self, without: int | None = None) -> PreTrainedModel:
+        """With its `decoding`. Neither that nor its weights are fitted to the half that it is `without`."""
+        detect = self.finished(without)
+        cases = [case for case in self._unseen if half_of(case.trial.patient) != without]
+        kinds = fit_kinds(cases + judged(detect, self._validation))
+        detect.model.config.decoding = {label: kind._asdict() for label, kind in kinds.items()}
+        return detect.model
 
 
-def _label_counts(truth: np.ndarray, found: np.ndarray) -> dict[str, float]:
-    """For one label in one record: seconds where it is known, and episodes."""
-    present, absent = truth == Truth.YES, truth == Truth.NO
-    seconds = TICK / WORKING_RATE
-    return {
-        "hits": (found & present).sum() * seconds,
-        "false_alarms": (found & absent).sum() * seconds,
-        "misses": (~found & present).sum() * seconds,
-        "episodes": len(runs(present)),
-        "touched": sum(found[start:stop].any() for start, stop in runs(present)),
-        "false_episodes": sum(absent[start:stop].all() for start, stop in runs(found)),
-    }
+def train(run: Run, epochs: int = _EPOCHS) -> None:
+    """From `base-v2`, on a fixed schedule. `epochs` are those of the first of the `Stages`."""
+    stages = Stages(run, epochs)
+    run.save(stages.classifier(), stages.tokenizer, DATA, stages.settings, stages.history, compact=True)
 
 
 def label_report(scored: Iterable[tuple[AnnotatedRecord, np.ndarray]]) -> Report:
     """Each label's scores by duration where it is known, its patients, and how many of its episodes were touched."""
     scored, classes = list(scored), {}
     for column, label in enumerate(EPISODE_LABELS):
-        counts = pd.DataFrame([_label_counts(record.rhythms[:, column], found[:, column]) for record, found in scored])
+        each = [label_counts(record.rhythms[:, column], found[:, column]) for record, found in scored]
+        counts = pd.DataFrame(each, columns=COUNTS).eval("episodes = touched + untouched")
         seconds = counts[["hits", "false_alarms", "misses"]].to_numpy()
         having = seconds[counts["episodes"] > 0]
         if len(having):

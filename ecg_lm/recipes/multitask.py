@@ -231,6 +231,7 @@ class MultiTask(Objective):
         """The backbone under some rows of one of the heads, as a model that the pipelines take."""
         per_token = head in (self.beats, self.rhythms)
         settings = self.config.to_dict() | label_settings(labels, multi_label=head is not self.beats) | changes
+        settings["architectures"] = None  # the base checkpoint's, by which a pipeline would take the head for untrained
         auto = AutoModelForTokenClassification if per_token else AutoModelForSequenceClassification
         model = auto.from_config(type(self.config).from_dict(settings))
         model.base_model.load_state_dict(self.base_model.state_dict())
@@ -244,6 +245,12 @@ def from_base(weights: Weights, seed: int, base: str | None = None) -> tuple[Mul
     backbone, tokenizer = load_pair(base or START, AutoModel)
     torch.manual_seed(seed)
     return MultiTask(backbone, weights), tokenizer
+
+
+def in_bfloat16() -> torch.autocast:
+    """Around `fit`, where it takes in Muon's products too. It halves a step on a CPU that has such numbers."""
+    is_quick = torch.cpu._is_avx512_bf16_supported() and not torch.cuda.is_available()
+    return torch.autocast("cpu", torch.bfloat16, enabled=is_quick, cache_enabled=False)
 
 
 def fit(

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from ecg_lm import training
+from ecg_lm.recipes.corpus import lessons
 
 FILES = {
     "mitdb": ["10[01].*", "118.*"],
@@ -19,8 +20,9 @@ FILES = {
     "cinc2017": ["REFERENCE*", "training2017/REFERENCE*", "training2017/A000[0-3]?.*"],
     "cinc2015": ["a103l.*", "a527l.*", "f414s.*", "v233l.*", "v549l.*"],
     "afpdb": ["[np]0[1-3].*"],
-    "afdb": ["04[01]*"],
-    "ltafdb": ["0[01].*"],
+    "afdb": ["04[01]*", "05261*"],
+    "aftdb": ["a0*", "n06*"],
+    "ltafdb": ["0[017].*"],
     "apnea-ecg": ["a0[1-3].*", "*.txt"],
     "vitaldb": ["*_10??.csv"],
     "ecgiddb": ["Person_0*/rec_[12].*"],
@@ -42,6 +44,13 @@ COUNTS = {
         "_SURGICAL": 12,
         "_HALVED": 4,
     },
+    "corpus.lessons": {
+        "PLAYERS": dict.fromkeys(lessons.PLAYERS, 2),
+        **dict.fromkeys(("_SPOILED", "_HEARTLESS", "_REMIXED", "_SPED_UP"), 4),
+        **dict.fromkeys(("_EXCERPTS_OF_AF", "_EXCERPTS_OF_ECTOPY", "_EXCERPTS_OF_VF", "_RARE_COPIES"), 1),
+    },
+    "corpus.trials": {"_PLAYED": 1, "_TIMED_EVERY": 100},
+    "beats": {"_EXCERPTS": 0.2},
     "corpus.measured": {"_MEASURED_EVERY": 12},
     "corpus.beat_times": {"_EXCERPTS": {"ltafdb": 4, "afdb": 4, "vitaldb": 4, "holters": 4}, "_SYNTHETIC_EXCERPTS": 4},
     "corpus.unlabelled": {"_LONGEST_SECONDS": 60},
@@ -61,6 +70,7 @@ def few_records(data_dir, tmp_path_factory):
             os.symlink(path, link)
     table = pd.read_csv(data_dir / "ptbxl" / "ptbxl_database.csv", nrows=900)
     chosen = (table.index < 50) | table["scp_codes"].str.contains("AFLT|STACH|CLBBB")
+    chosen[table[table["scp_codes"].str.contains("AFIB")].groupby("strat_fold").head(2).index] = True
     table[chosen].to_csv(Path(folder, "ptbxl", "ptbxl_database.csv"), index=False)
     return str(folder)
 

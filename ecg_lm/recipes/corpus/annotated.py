@@ -202,3 +202,14 @@ def ptbxl_record(row: Row) -> AnnotatedRecord:
     elif codes & {"BIGU", "TRIGU"}:
         labels[:] = Truth.UNKNOWN
     return replace(record, peaks=peaks, labels=labels)
+
+
+RECORDS = {
+    "afpdb": afpdb_record,
+    "aftdb": aftdb_record,
+    "cinc2015": alarm_record,
+    "cinc2017": challenge_record,
+    "cudb": cudb_record,
+    "ptbxl": ptbxl_record,
+    "vfdb": vfdb_record,
+}

@@ -8,18 +8,26 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...data import load_database
+from ...data.database import Row
 from ...data.holter import BeatClass
-from ...signal.conditioning import WORKING_RATE, runs
+from ...signal import artefacts
+from ...signal.conditioning import WORKING_RATE, moving_mean, runs
 from ...signal.rhythm import fast_runs, running_quantile
 from . import annotated, look_alikes, no_heart
-from .labelled import WINDOW_GROUPS, Corpus, excerpt, some_leads
+from .labelled import COPIES, WINDOW_GROUPS, Corpus, excerpt, some_leads
 from .look_alikes import STRIP_SECONDS, Cast
-from .records import AnnotatedRecord, Example, Rhythm, Truth, at_working_rate, augmented, in_windows, tokenized
+from .records import TICK, AnnotatedRecord, Example, Rhythm, Truth, at_working_rate, augmented, in_windows, tokenized
 from .sources import data_digest, ptbxl_sample, rows
 from .synthetic_signals import log_uniform
 
 Player = Callable[[Cast, float, np.random.Generator], AnnotatedRecord | None]
 
+DATA = (
+    "ptbxl folds 1 to 8, the atrial waves of flutter and AF, under other people's beats",
+    "bidmc train split, pulse waves, as what is no ECG",
+    "ecg-abp train split, pressure waves, as what is no ECG",
+)
 PLAYERS: dict[Player, int] = {
     look_alikes.flutter: 2600,
     look_alikes.svt: 1800,
@@ -28,9 +36,9 @@ PLAYERS: dict[Player, int] = {
     look_alikes.slow_rhythm: 2000,
 }
 _SECONDS = (STRIP_SECONDS, STRIP_SECONDS, 30, 45, 70)
-_SPOILED, _HEARTLESS, _REMIXED, _SPED_UP = 2400, 800, 3500, 900
-_EXCERPTS_OF_AF, _EXCERPTS_OF_ECTOPY = 24, 36  # of each record
-_RARE, _RARE_COPIES = dict.fromkeys(("AFLT", "SVTAC", "PSVT", "2AVB", "3AVB"), 100), 12
+_SPOILED, _HEARTLESS, _REMIXED, _SPED_UP = 3200, 800, 3500, 900
+_EXCERPTS_OF_AF, _EXCERPTS_OF_ECTOPY, _EXCERPTS_OF_VF = 30, 36, 50  # of each record
+_RARE, _RARE_COPIES = dict.fromkeys(("AFLT", "SVTAC", "PSVT", "2AVB"), 100), 12
 _LIKE_THE_RARE = {"STACH": 600, "SBRAD": 300, "AFIB": 300}
 _REGULAR, _NEARBY = 0.05, 15  # the median log ratio of successive intervals; and the beats on either side
 
@@ -54,8 +62,8 @@ def heartless_records(cast: Cast, count: int, rng: np.random.Generator) -> Itera
 
 
 def spoiled(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
-    spoilers = (no_heart.with_bursts, no_heart.with_dead_end, no_heart.with_pacing)
-    return spoilers[rng.choice(len(spoilers), p=[0.55, 0.3, 0.15])](record, rng)
+    spoilers = (no_heart.with_bursts, no_heart.with_dead_end, no_heart.with_swings, no_heart.with_pacing)
+    return spoilers[rng.choice(len(spoilers), p=[0.45, 0.22, 0.22, 0.11])](record, rng)
 
 
 def interference_examples(corpus: Corpus) -> list[Example]:
@@ -64,9 +72,10 @@ def interference_examples(corpus: Corpus) -> list[Example]:
             record = augmented(some_leads(corpus.donor(rng, rng.uniform(20, 60)), rng), corpus.stock, rng, 0)
             if not np.isnan(record.signal).any():
                 record = spoiled(replace(record, complete=True), rng)
-                yield from in_windows(tokenized(corpus.tokenizer, record), WINDOW_GROUPS)
+                speed = log_uniform(0.85, 1.8, rng) if rng.random() < 0.35 else 1.0
+                yield from in_windows(tokenized(corpus.tokenizer, record, speed), WINDOW_GROUPS)
         for record in heartless_records(Cast(corpus, "train"), _HEARTLESS, rng):
-            yield from in_windows(tokenized(corpus.tokenizer, record, rng.uniform(0.8, 1.4)), WINDOW_GROUPS)
+            yield from in_windows(tokenized(corpus.tokenizer, record, rng.uniform(0.8, 1.2)), WINDOW_GROUPS)
 
     return corpus.cached("interference", make)
 
@@ -80,12 +89,28 @@ def remixed(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecor
     return replace(record, signal=signal.astype(np.float32), leads=["?"] * len(signal))
 
 
+def _with_complete_block(corpus: Corpus) -> set[str]:
+    """PTB-XL's patients who have it. They are so few that all are kept to score it."""
+    table = load_database("ptbxl", corpus.data_dir, split="all").with_format(None)
+    pairs = zip(table["patient"][:], table["statements"][:], strict=True)
+    return {patient for patient, codes in pairs if "3AVB" in codes}
+
+
+def resting_examples(corpus: Corpus) -> list[Example]:
+    """PTB-XL's training examples, but for the patients with complete block."""
+    patients = load_database("ptbxl", corpus.data_dir, split="train").with_format(None)["patient"][:]
+    kept = _with_complete_block(corpus)
+    return [example for index, example in enumerate(corpus.ptbxl()) if patients[index // COPIES] not in kept]
+
+
 def rare_examples(corpus: Corpus) -> list[Example]:
     """PTB-XL's few strips of flutter, SVT and block many times over, at other rates; and those that are like them."""
 
     def make(rng: np.random.Generator) -> Iterator[Example]:
+        kept = _with_complete_block(corpus)
         for counts, copies in ((_RARE, _RARE_COPIES), (_LIKE_THE_RARE, 1)):
-            for record in map(annotated.ptbxl_record, ptbxl_sample(corpus.data_dir, counts)):
+            sample = (row for row in ptbxl_sample(corpus.data_dir, counts) if row["patient"] not in kept)
+            for record in map(annotated.ptbxl_record, sample):
                 for _ in range(copies):
                     part = some_leads(record, rng) if rng.random() < 0.5 else record
                     speed = np.exp(rng.normal(0, 0.08))
@@ -118,6 +143,38 @@ def ectopy_examples(corpus: Corpus) -> list[Example]:
                     yield from corpus.windows(remixed(record.crop(start, int(40 * WORKING_RATE)), rng), rng)
 
     return corpus.cached("ectopy", make)
+
+
+def _other_vf(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
+    """Its VF may be finer, have a pacemaker firing through it, or drive the amplifier to its limit."""
+    in_vf = np.repeat(record.rhythms[:, Rhythm.VF] == Truth.YES, TICK)[: record.length].astype(np.float32)
+    signal = record.signal * log_uniform(0.2, 1.5, rng) ** moving_mean(in_vf, int(WORKING_RATE))
+    size = np.nanstd(signal, axis=1, keepdims=True)
+    if rng.random() < 0.2:
+        seconds = np.arange(rng.random(), record.length / WORKING_RATE, rng.uniform(0.55, 1.2))
+        signal += artefacts.pacing_spikes(seconds, record.length, WORKING_RATE, rng) * size * log_uniform(1, 10, rng)
+    if rng.random() < 0.15:
+        limit = size * rng.uniform(0.8, 2)
+        signal = signal.clip(-limit, limit)
+    record.rhythms[:, [Rhythm.VT, Rhythm.PACED]] = Truth.UNKNOWN
+    return replace(record, signal=signal.astype(np.float32))
+
+
+def vf_examples(corpus: Corpus, row: Row) -> list[Example]:
+    """One patient's VF as others might have it: finer, on other leads, and as slow as a pulse wave."""
+    database = row["patient"].partition("/")[0]
+    if database == "cinc2015" or not np.isin(row["rhythms"], ("VF", "VFIB", "VFL")).any():
+        return []
+
+    def make(rng: np.random.Generator) -> Iterator[Example]:
+        record = annotated.RECORDS[database](row)
+        for tick in rng.choice(np.flatnonzero(record.rhythms[:, Rhythm.VF] == Truth.YES), _EXCERPTS_OF_VF):
+            length = int(log_uniform(8, 30, rng) * WORKING_RATE)
+            part = _other_vf(remixed(record.crop(tick * TICK - length // 2, length), rng), rng)
+            speed = log_uniform(0.55, 1.2, rng)
+            yield tokenized(corpus.tokenizer, augmented(part, corpus.stock, rng, 0.15), speed)
+
+    return corpus.cached(f"vf-{database}-{row['record']}", make)
 
 
 def _with_timed_rhythms(record: AnnotatedRecord) -> AnnotatedRecord:

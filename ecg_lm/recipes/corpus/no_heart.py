@@ -1,4 +1,4 @@
-"""What no heart is behind, alone or over real beats: bursts, dead lines, hum, padding, pulses and pacing spikes.
+"""What no heart is behind, alone or over real beats: bursts, swings, dead lines, hum, padding, pulses and spikes.
 
 None of it is a rhythm. Where it hides the beats it is noise.
 """
@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.signal import resample
 
 from ...data.holter import BeatClass
 from ...signal import artefacts
@@ -49,7 +50,7 @@ def with_bursts(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedR
     record = record.crop(0, record.length)
     length = min(record.length, int(log_uniform(3, 60, rng) * WORKING_RATE))
     start = int(rng.integers(record.length - length + 1))
-    train = _recorded(artefacts.drop_outs if rng.random() < 0.12 else artefacts.bursts, length, rng)
+    train = _recorded(artefacts.drop_outs if rng.random() < 0.25 else artefacts.bursts, length, rng)
     record.signal[:, start : start + length] += train * _sizes(record, rng) * log_uniform(0.4, 5, rng)
     true, found = (
         peaks[(peaks >= start) & (peaks < start + length)]
@@ -58,6 +59,18 @@ def with_bursts(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedR
     matched = np.count_nonzero(match_events(true, found, BEAT_TOLERANCE * WORKING_RATE) >= 0)
     if len(true) + len(found) - 2 * matched > _MOST_WRONG_BEATS * len(true):
         _unreadable(record, start, start + length)
+    return record
+
+
+def with_swings(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
+    """For some seconds the baseline swings by up to several beats' heights, as when someone moves. The rhythm stays."""
+    record = record.crop(0, record.length)
+    length = min(record.length, int(log_uniform(2, 15, rng) * WORKING_RATE))
+    start = int(rng.integers(record.length - length + 1))
+    knots = rng.normal(size=(len(record.leads), 3 + int(log_uniform(1, 6, rng) * length / WORKING_RATE)))
+    swings = resample(knots, length, axis=1) * np.hanning(length) ** 0.5
+    record.signal[:, start : start + length] += swings * _sizes(record, rng) * log_uniform(0.2, 2, rng)
+    record.rhythms[start // TICK : (start + length) // TICK + 1, Rhythm.NOISE] = Truth.UNKNOWN
     return record
 
 
