@@ -1,5 +1,6 @@
 """What a causal language model expects: the beats that might follow a recording, and how unexpected each one was."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..models.modeling_decoder import EcgDecoderForCausalLM
 from ..models.running import one_thread_an_operation
 from ..pipelines.base import LANGUAGE_BATCH_TOKENS, run_windows, window_tokens
 from ..pipelines.inputs import leads_read, open_for, prepare_for, warn_if_implausible
+from ..signal.threads import progress_bar
 from ..storage import PathLike
 from ..tokenization.encoding import Tokens, windows
 from ..tokenization.vocabulary import CLS_ID
@@ -31,8 +33,8 @@ class _Sampler(LogitsProcessor):
     It has a generator of its own, so the caller's random state is neither read nor changed on any device.
     """
 
-    def __init__(self, pattern: list[range], temperature: float, seed: int) -> None:
-        self.pattern, self.temperature = pattern, temperature
+    def __init__(self, pattern: list[range], temperature: float, seed: int, on_beat: Callable[[], object]) -> None:
+        self.pattern, self.temperature, self.on_beat = pattern, temperature, on_beat
         self.generator = torch.Generator().manual_seed(seed)
         self.drawn = 0
 
@@ -41,6 +43,8 @@ class _Sampler(LogitsProcessor):
         chances = (scores[0, span.start : span.stop].cpu().double() / self.temperature).softmax(0)
         token = span[int(torch.multinomial(chances, 1, generator=self.generator))]
         self.drawn += 1
+        if self.drawn % len(self.pattern) == 0:
+            self.on_beat()
         only = torch.full_like(scores, -torch.inf)
         only[:, token] = 0
         return only
@@ -106,7 +110,8 @@ def continue_recording(
     pattern = _beat_pattern(tokenizer, past_beats[-1])
     alike = [beat for beat in past_beats if len(beat) == len(pattern)]
     past = tokens.ids if isinstance(network, EcgDecoderForCausalLM) else np.concatenate(alike)
-    new = _sample(network, past.tolist(), beats, _Sampler(pattern, temperature, seed))
+    with progress_bar(None, "generating", beats, "beat") as progress:
+        new = _sample(network, past.tolist(), beats, _Sampler(pattern, temperature, seed, progress.update))
     rate = source.sampling_rate
     waveform = tokenizer.to_signal(new + _last_template(tokenizer, groups), rate)
     return {

@@ -17,7 +17,7 @@ _HOUR = 3600
 
 
 def _during(samples: np.ndarray, start: int, stop: int) -> slice:
-    return slice(*np.searchsorted(samples, [start, stop]))
+    return slice(*samples.searchsorted((start, stop)))
 
 
 class _HeartRate:
@@ -118,10 +118,10 @@ class _Burden:
         figures: dict[str, Any] = dict.fromkeys(EPISODE_NAMES) if self.events.timing_only else {}
         judged = self.judged(start, stop)
         for kind, spans in self.episodes.items():
-            time = between(self.read[kind], np.array([start, stop]))[0]
+            time = between(self.read[kind], np.array([start, stop]))[0] if len(spans) else 0.0
             whole = stop - start if kind == NOISE_LABEL else judged
             figures[kind] = {
-                "episodes": len(spans[_during(spans[:, 0], start, stop)]),
+                "episodes": len(spans) and len(spans[_during(spans[:, 0], start, stop)]),
                 "duration_s": self.events.seconds(time),
                 "share": rounded(time / whole, 6) if whole else None,
             }
@@ -158,4 +158,5 @@ def holter_figures(events: Events) -> dict[str, Any]:
         found = {name: part and part.figures(start, stop) for name, part in parts.items()}
         return events.timestamp(start) | counts | found
 
-    return figures(0, events.length) | {"hours": [figures(*hour) for hour in pairwise(hour_edges(events).tolist())]}
+    whole, hours = figures(0, events.length), list(pairwise(hour_edges(events).tolist()))
+    return whole | {"hours": [whole] if len(hours) == 1 else [figures(*hour) for hour in hours]}

@@ -98,6 +98,11 @@ class Backbone(EcgPreTrainedModel):
         """`mask` is boolean. `inputs_embeds`, if given, stands in for `self.embeddings(input_ids)`."""
         raise NotImplementedError
 
+    def token_states(self, input_ids: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+        """The `states` and `position` of `encode`, for unmasked ids. A family may skip what only `[CLS]` needs."""
+        encoded = self.encode(input_ids, mask)
+        return encoded.states, encoded.position
+
     def ids_of(self, inputs_embeds: Tensor) -> Tensor:
         """The ids that go with vectors given alone. They matter only to a family that groups its tokens."""
         return torch.zeros_like(inputs_embeds[..., 0], dtype=torch.long)
@@ -230,13 +235,18 @@ class _Classifier(WithHead):
         inputs_embeds: Tensor | None = None,
         output_hidden_states: bool | None = None,
         covariates: Tensor | Mapping[str, Sequence[object]] | None = None,
+        skip_cls: bool = False,
         **unused: Any,
     ) -> SequenceClassifierOutput | TokenClassifierOutput:
         """From `(batch, tokens)` to logits: `(batch, labels)`, or `(batch, tokens, labels)` for a token head.
 
         A model that was fine-tuned with `covariates` needs them: a list of values for each, by its name, or
-        `(batch, width)` as `encode_covariates` gives them.
+        `(batch, width)` as `encode_covariates` gives them. With `skip_cls`, a token head gives only its logits, and
+        those at `[CLS]` mean nothing, which saves summing up the recording.
         """
+        if skip_cls and self.per_token:
+            states, position = self.backbone.token_states(*self.backbone.ids_and_mask(input_ids, attention_mask, None))
+            return TokenClassifierOutput(logits=gather_positions(self.classifier(self.head(states)), position))
         encoded, extras = self.backbone.read(
             input_ids, attention_mask, inputs_embeds, output_attentions, output_hidden_states
         )

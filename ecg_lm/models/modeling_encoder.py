@@ -57,30 +57,38 @@ class Rows(NamedTuple):
 
     Attributes:
         index_: `(rows,)`, into the flattened batch.
-        weight: `(rows, 1)`, one for a chosen row and zero for a spare one.
+        chosen: `(rows,)`, False for a spare one.
     """
 
     index_: Tensor
-    weight: Tensor
+    chosen: Tensor
 
     @classmethod
     def where(cls, mask: Tensor) -> "Rows":
         flat = mask.flatten()
         if exporting():
-            return cls(torch.arange(flat.shape[0], device=mask.device), flat[:, None].float())
+            return cls(torch.arange(flat.shape[0], device=mask.device), flat)
         index = flat.nonzero()[:, 0]
-        spare = (0, _rounded_up(len(index)) - len(index))
-        return cls(functional.pad(index, spare), functional.pad(flat[index].float(), spare)[:, None])
+        size = _rounded_up(len(index))
+        return cls(functional.pad(index, (0, size - len(index))), torch.arange(size, device=mask.device) < len(index))
+
+    def of(self, values: Tensor) -> Tensor:
+        """These rows of a flattened batch."""
+        return values.index_select(0, self.index_)
 
     def add_up(self, values: Tensor, targets: Tensor, count: int) -> Tensor:
         """`(count, features)`: the sum of the rows' `values` at each of their `targets`."""
-        values = values * self.weight.to(values.dtype)
-        return values.new_zeros(count, values.shape[1]).scatter_add(0, targets[:, None].expand_as(values), values)
+        targets = targets.where(self.chosen, count)[:, None].expand_as(values)  # spare rows go to one that is dropped
+        return values.new_zeros(count + 1, values.shape[1]).scatter_add_(0, targets, values)[:count]
+
+    def number_at(self, targets: Tensor, count: int) -> Tensor:
+        """`(count, 1)`: how many of the rows have each target."""
+        return self.add_up(self.chosen[:, None].float(), targets, count)
 
     def pool(self, values: Tensor, targets: Tensor, count: int) -> Tensor:
         """`(count, 2 * features)`: the mean and a soft maximum of the rows at each target; zero where none are."""
         exact = values.float()
-        number = self.add_up(torch.ones_like(self.weight), targets, count).clamp(min=1)
+        number = self.number_at(targets, count).clamp(min=1)
         mean = self.add_up(exact, targets, count) / number
         exponentials = (_SHARPNESS * exact).clamp(max=_LARGEST_EXPONENT).exp()
         maximum = (1 + self.add_up(exponentials, targets, count) / number).log() / _SHARPNESS
@@ -144,7 +152,7 @@ class Grouping(NamedTuple):
 
     def head_words(self, words: Tensor) -> Tensor:
         """From `(batch * words, size)` to each group's head word, `(batch * groups, size)`."""
-        return self.heads.add_up(words[self.heads.index_], self.flat_groups(self.heads), self.present.numel())
+        return self.heads.add_up(self.heads.of(words), self.flat_groups(self.heads), self.present.numel())
 
     def mean_template(self, states: Tensor) -> Tensor:
         """From `(templates, size)` to each row's mean, `(batch, size)`; zero for a row without any."""
@@ -157,7 +165,7 @@ class Grouping(NamedTuple):
         batch, words = self.lead_of_word.shape
         leads, count = self.template_leads, batch * len(LEADS)
         targets = leads.index_ // words * len(LEADS) + self.lead_of_word.flatten()[leads.index_]
-        number = leads.add_up(torch.ones_like(leads.weight), targets, count)
+        number = leads.number_at(targets, count)
         means = leads.add_up(states.float(), targets, count) / number.clamp(min=1)
         return means.to(states.dtype).reshape(batch, len(LEADS), states.shape[1]), number.reshape(batch, len(LEADS)) > 0
 
@@ -188,7 +196,7 @@ class TemplateLeadEncoder(Tower):
     def read(self, words: Tensor, grouping: Grouping) -> tuple[Tensor, Tensor]:
         """Each template beat's leads together, `(templates, 2 * size)`, and alone, `(template_leads, size)`."""
         leads = grouping.template_leads
-        own = words[leads.index_]
+        own = leads.of(words)
         states = self(torch.cat([own, _scaled_components(own) * own[:, SIZE_KNOWN, None]], 1))
         return leads.pool(states, grouping.template_of_lead(), grouping.templates.index_.shape[0]), states
 
@@ -196,7 +204,7 @@ class TemplateLeadEncoder(Tower):
 def lead_slots(words: Tensor, grouping: Grouping) -> Tensor:
     """`(templates, SLOT_VALUES)`: each lead's values in columns of its own, so that sums over leads are linear."""
     leads = grouping.template_leads
-    own = words[leads.index_]
+    own = leads.of(words)
     values = torch.cat([_scaled_components(own), own[:, SIZE, None], own[:, SIZE_KNOWN, None]], 1)
     slots = (own[:, LEAD, None] * values[:, None]).flatten(1)
     return leads.add_up(slots, grouping.template_of_lead(), grouping.templates.index_.shape[0])
@@ -208,7 +216,7 @@ def lead_summary(words: Tensor, states: Tensor, grouping: Grouping, config: EcgE
     For each lead: its state and a one; then its template beat's components and size in mV, and a one if those are
     known. The ones let a linear head take a missing lead for the mean one.
     """
-    own = words[grouping.template_leads.index_]
+    own = grouping.template_leads.of(words)
     ones = torch.ones_like(own[:, :1])
     known = ones if getattr(config, "without_size", False) else own[:, SIZE_KNOWN, None]
     size = own[:, SIZE, None].clamp(max=_LARGEST_LOG_SIZE).exp()
@@ -240,7 +248,7 @@ class BeatLeadEncoder(Tower):
     def pooled(self, words: Tensor, grouping: Grouping) -> Tensor:
         """From `(batch * words, inputs)` to each group's leads together, `(batch * groups, 2 * size)`."""
         leads = grouping.beat_leads
-        return leads.pool(self(words[leads.index_]), grouping.flat_groups(leads), grouping.present.numel())
+        return leads.pool(self(leads.of(words)), grouping.flat_groups(leads), grouping.present.numel())
 
 
 class GroupEncoder(Tower):
@@ -250,7 +258,7 @@ class GroupEncoder(Tower):
         """`(batch, groups, size)`. `templates`, `(templates, size)`, is added to the groups that are template beats."""
         groups, count = Rows.where(grouping.present), grouping.present.numel()
         joined = torch.cat([grouping.head_words(words), leads], 1)
-        states = groups.add_up(self(joined[groups.index_]), groups.index_, count)
+        states = groups.add_up(self(groups.of(joined)), groups.index_, count)
         states = states + grouping.templates.add_up(templates, grouping.templates.index_, count)
         return states.reshape(*grouping.present.shape, states.shape[1])
 
@@ -313,6 +321,30 @@ class Reading(NamedTuple):
     group_of_word: Tensor
 
 
+class _Groups(NamedTuple):
+    """What the encoder makes of the token groups, before it sums up the recording.
+
+    Attributes:
+        words: `(batch * words, embedding_size)`.
+        word_of_token: `(batch, tokens)`.
+        templates: `(templates, template_size)`.
+        template_leads: `(template_leads, lead_size)`.
+        states: `(batch, groups, hidden_size)`: each group among the others, and then its leads.
+    """
+
+    words: Tensor
+    grouping: Grouping
+    word_of_token: Tensor
+    templates: Tensor
+    template_leads: Tensor
+    states: Tensor
+
+    @property
+    def position(self) -> Tensor:
+        """`(batch, tokens)`: each token's group."""
+        return self.grouping.group_of_word.gather(1, self.word_of_token)
+
+
 class EcgEncoderV2Model(ValueBackbone):
     """A token's state is that of its token group. The state at `[CLS]` is the recording's, as is `pooler_output`."""
 
@@ -334,28 +366,34 @@ class EcgEncoderV2Model(ValueBackbone):
         self.lead_summary_size = len(LEADS) * config.lead_summary_width
         self.post_init()
 
-    def encode_words(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Reading:
-        """`encode`, for ids in which no word's first token is masked."""
+    def _read_groups(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> _Groups:
         words, grouping, word_of_token = read_words(self, input_ids, mask, inputs_embeds)
-        batch, size = grouping.present.shape
-        templates, template_leads = self.template(words, grouping)  # (templates, template_size)
+        templates, template_leads = self.template(words, grouping)
         leads = self.beat_lead.pooled(words, grouping)  # (batch * groups, hidden_size / 2)
         groups = self.group.in_order(words, leads, self.template_group(templates), grouping)
         sequence = self.sequence(groups, grouping.lengths)  # (batch, groups, hidden_size / 2)
+        states = torch.cat([sequence, leads.reshape(*grouping.present.shape, leads.shape[1])], -1)
+        return _Groups(words, grouping, word_of_token, templates, template_leads, states)
 
-        rhythm, attention = self.rhythm(sequence, grouping.present)
+    def encode_words(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Reading:
+        """`encode`, for ids in which no word's first token is masked."""
+        groups = self._read_groups(input_ids, mask, inputs_embeds)
+        words, grouping, word_of_token, templates, template_leads, states = groups
+        rhythm, attention = self.rhythm(states[..., : 2 * self.config.group_size].contiguous(), grouping.present)
         pooled = torch.cat([grouping.mean_template(templates), rhythm], -1)  # (batch, hidden_size)
 
-        states = torch.cat([sequence, leads.reshape(batch, size, leads.shape[1])], -1)  # (batch, groups, hidden_size)
         first_ids = input_ids.gather(1, mask.long().argmax(1, keepdim=True))
         at_cls = torch.where((first_ids < MASK_ID)[..., None], pooled[:, None], states[:, :1])
         states = torch.cat([at_cls, states[:, 1:]], 1)
-        position = grouping.group_of_word.gather(1, word_of_token)
         lead_states, lead_mask = grouping.mean_by_lead(template_leads)  # (batch, 13, lead_size), (batch, 13)
         summary = lead_summary(words, template_leads, grouping, self.config) if self.lead_summary_size else None
-        encoded = Encoded(states, pooled, position, attention, (), lead_states, lead_mask, summary)
-        words = words.reshape(batch, -1, words.shape[1])
+        encoded = Encoded(states, pooled, groups.position, attention, (), lead_states, lead_mask, summary)
+        words = words.reshape(input_ids.shape[0], -1, words.shape[1])
         return Reading(encoded, input_ids, words, word_of_token, grouping.group_of_word)
+
+    def token_states(self, input_ids: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+        groups = self._read_groups(input_ids, mask)
+        return groups.states, groups.position
 
     def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
         if not exporting() and bool((input_ids == MASK_ID).any()):

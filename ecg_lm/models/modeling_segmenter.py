@@ -14,6 +14,7 @@ from ..io.recording import Recording
 from ..signal.conditioning import Conditioned, blocks, to_samples
 from ..signal.quality import find_unreadable
 from ..signal.segments import END, NONE, PEAK, SEGMENTS, START, best_path, path_waves
+from ..signal.threads import progress_bar
 from ..tokenization.timestep import EcgTimestepTokenizer
 from ..tokenization.timestep.steps import prepare_steps
 from ..tokenization.vocabulary import NOISE_ID
@@ -164,7 +165,8 @@ def delineate_each(
         spans.append(blocks(len(lead.signal), *sizes))
     found = [[np.empty((0, 4), np.int64)] for _ in batch]
     last_ends = [0] * len(batch)
-    for turn in zip_longest(*spans):  # every lead's first block, then the second of those that have one
+    turns = list(zip_longest(*spans))  # every lead's first block, then the second of those that have one
+    for turn in progress_bar(turns, "delineating", len(turns), "part"):
         going = [(index, *span) for index, span in enumerate(turn) if span]
         pieces = [
             [Recording(lead.signal[low:high], lead.sampling_rate, lead.leads) for lead in batch[index]]

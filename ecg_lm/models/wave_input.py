@@ -98,11 +98,12 @@ class WaveBackbone(Backbone):
         # An exported graph's shapes cannot depend on the ids, so it has room for a position a token.
         real = length_mask(lengths, input_ids.shape[1] if exporting() else max(1, int(lengths.max())))
         if inputs_embeds is None and not exporting() and self._is_plain_table():
-            starts = opens[mask].nonzero()[:, 0]
-            folded = self.mixer(functional.embedding_bag(input_ids[mask], self.embeddings.weight, starts, mode="sum"))
-            x = folded.new_zeros(*real.shape, folded.shape[1])
-            x[real] = folded
-            return x, lengths, position
+            # Each place has a bag, which at padding is empty.
+            counts = torch.zeros_like(real, dtype=torch.long).scatter_add_(1, position, mask.long()).flatten()
+            starts, table = counts.cumsum(0) - counts, self.embeddings.weight
+            sums = functional.embedding_bag(input_ids.masked_select(mask), table, starts, mode="sum")
+            sums = sums.unflatten(0, real.shape)
+            return self.mixer(sums) * real[..., None] if len(self.mixer) else sums, lengths, position
         vectors = (self.embeddings(input_ids) if inputs_embeds is None else inputs_embeds) * mask[..., None]
         sums = vectors.new_zeros(*real.shape, vectors.shape[2])
         sums = sums.scatter_add(1, position[..., None].expand_as(vectors), vectors)

@@ -13,6 +13,7 @@ from transformers import Pipeline, PreTrainedModel
 from ..errors import EcgError, check_choice
 from ..io.recording import RecordingLike, Source
 from ..models.base import check_pair
+from ..models.heads import TokenClassifier
 from ..models.running import by_row, padded
 from ..processes import on_cpu
 from ..tokenization.base import EcgTokenizer
@@ -69,17 +70,17 @@ def _token_windows(tokens: Tokens, chosen: np.ndarray, room: int) -> Iterator[tu
 
 def token_logits(model: PreTrainedModel, batch: Sequence[Tokens], chosen: Sequence[np.ndarray]) -> list[torch.Tensor]:
     """For each recording, `(chosen, labels)` at some sorted indices of its tokens."""
-    room = window_tokens(model)
+    room, options = window_tokens(model), {"skip_cls": True} if isinstance(model, TokenClassifier) else {}
     found = [window for each in zip(batch, chosen, strict=True) for window in _token_windows(*each, room)]
     group_tokens = sum(len(tokens.ids) for tokens in batch) / max(1, sum(len(tokens.cuts()) - 1 for tokens in batch))
 
-    def read(input_ids: torch.Tensor, indices: list[int]) -> list[torch.Tensor]:
-        logits = model(input_ids=input_ids, attention_mask=input_ids != PAD_ID).logits.float().cpu()
-        return [row[torch.from_numpy(found[index][1])] for index, row in zip(indices, logits, strict=True)]
+    def read(input_ids: torch.Tensor, indices: list[int]) -> list[np.ndarray]:
+        logits = model(input_ids=input_ids, attention_mask=input_ids != PAD_ID, **options).logits
+        return [row[found[index][1]] for index, row in zip(indices, logits.float().cpu().numpy(), strict=True)]
 
     batch_tokens = min(CLASSIFIER_BATCH_TOKENS, int(_BATCH_GROUPS * group_tokens))
     logits = by_row(model, read, [ids for ids, _ in found], batch_tokens)
-    in_order = torch.cat([torch.empty(0, model.config.num_labels), *logits])
+    in_order = torch.from_numpy(np.concatenate([np.empty((0, model.config.num_labels), np.float32), *logits]))
     return list(in_order.split([len(own) for own in chosen]))
 
 

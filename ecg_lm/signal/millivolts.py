@@ -10,8 +10,9 @@ _LONGEST = 100_000  # samples
 _WINDOW_SECONDS = 2
 # Each of these lies well inside what `unit_problem` accepts.
 _LEAST_SWING, _MOST_SWING = 0.05, 20.0  # mV from peak to peak
-_MOST_DEVIATION = 0.75  # mV; z-scores have a standard deviation of 1
+_LEAD_SLACK, _OVERALL_SLACK = 0.25, 0.02  # mV from the standard deviation of z-scores, which is 1
 _ROUND_SLACK = 0.011  # scaling to a fixed range leaves a range or a peak of 1 or 2
+_ROWS = 16  # samples that are compared at once, so that the loop over them and their leads runs in vectors
 
 
 @compiled
@@ -19,19 +20,21 @@ def _extremes_and_power(signal: np.ndarray, window: int) -> tuple[np.ndarray, np
     """Of `(samples, leads)`: the lows and highs of each window, `(windows, leads)`, and each lead's sum of squares."""
     samples, leads = signal.shape
     shape = (-(-samples // window), leads)
-    lows, highs, power = np.empty(shape), np.empty(shape), np.zeros(leads)
+    lows, highs, power = np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(leads)
+    width = _ROWS * leads
+    low, high, squares = np.empty(width, np.float32), np.empty(width, np.float32), np.empty(width, np.float32)
     for number in range(len(lows)):
-        piece = signal[number * window : (number + 1) * window]
-        for lead in range(leads):
-            low = high = piece[0, lead]
-            total = 0.0
-            for i in range(len(piece)):
-                value = piece[i, lead]
-                low = value if value < low else low
-                high = value if value > high else high
-                total += value * value
-            lows[number, lead], highs[number, lead] = low, high
-            power[lead] += total
+        piece = signal[number * window : (number + 1) * window].ravel()
+        low[:], high[:], squares[:] = np.inf, -np.inf, 0
+        for start in range(0, len(piece), width):
+            values = piece[start : start + width]
+            for k in range(len(values)):
+                low[k], high[k] = min(low[k], values[k]), max(high[k], values[k])
+                squares[k] += values[k] * values[k]
+        for k in range(width):
+            lead = k % leads
+            lows[number, lead], highs[number, lead] = min(lows[number, lead], low[k]), max(highs[number, lead], high[k])
+            power[lead] += squares[k]
     return lows, highs, power
 
 
@@ -43,8 +46,8 @@ def _is_round(low: float, high: float) -> bool:
 @compiled
 def _is_plain(signal: np.ndarray, window: int) -> bool:
     lows, highs, power = _extremes_and_power(signal, window)
-    # NaN fails each of these comparisons.
-    if not power.mean() < _MOST_DEVIATION**2 * len(signal):
+    overall, each = np.sqrt(power.mean() / len(signal)), np.sqrt(power / len(signal))
+    if not (_OVERALL_SLACK < abs(overall - 1) < np.inf and np.abs(each - 1).max() > _LEAD_SLACK):  # NaN fails too
         return False
     steady, whole = False, len(signal) // window
     for lead in range(signal.shape[1]):

@@ -2,13 +2,14 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
@@ -30,6 +31,11 @@ def thread_count() -> int:
     if not setting.isdecimal() or not int(setting):
         raise EcgError(f"OMP_NUM_THREADS is {setting!r}. Set it to a whole number above zero, or unset it.")
     return int(setting)
+
+
+# glibc gives freed memory back to the system unless it has seen a larger block freed, up to 32 MB (mallopt(3), on
+# M_MMAP_THRESHOLD). Without this, each batch's arrays would be paged in anew, which takes a fifth of a model's time.
+np.empty(31 << 20, np.uint8)
 
 
 @cache
@@ -60,6 +66,12 @@ def spare_threads() -> int:
     return 1 if is_in_a_job() else thread_count()
 
 
+def progress_bar(items: Iterable[Any] | None, description: str | None, total: int | None, unit: str) -> tqdm:
+    """It shows on a terminal once the work has proved long, unless it has no description or is a part of other work."""
+    hidden = None if description and not is_in_a_job() else True
+    return tqdm(items, description, total, leave=False, disable=hidden, unit=unit, delay=SECONDS_BEFORE_A_BAR)
+
+
 def map_in_order(
     work: Callable[[Job], Result], jobs: Sequence[Job], description: str | None = None
 ) -> Iterator[Result]:
@@ -67,10 +79,7 @@ def map_in_order(
 
     BLAS keeps to one thread, so no result depends on their number.
     """
-    results = _in_order(work, jobs)
-    if description and len(jobs) > 1 and not is_in_a_job():
-        results = tqdm(results, description, len(jobs), False, disable=None, unit="part", delay=SECONDS_BEFORE_A_BAR)
-    yield from results
+    yield from progress_bar(_in_order(work, jobs), description if len(jobs) > 1 else None, len(jobs), "part")
 
 
 def _in_order(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:

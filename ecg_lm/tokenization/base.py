@@ -10,7 +10,6 @@ from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from tqdm.auto import tqdm
 from transformers import PreTrainedTokenizer, TensorType
 from transformers.tokenization_utils_base import LARGE_INTEGER, TruncationStrategy
 from transformers.utils import PaddingStrategy
@@ -22,8 +21,9 @@ from ..io.recording import BeatTimes, Recording, RecordingLike
 from ..outputs import keep_earlier
 from ..quiet import say
 from ..remote_code import SharedByImport, add_remote_code
+from ..signal.threads import progress_bar
 from ..storage import PathLike, atomic_folder
-from .batching import SECONDS_BEFORE_A_BAR, each_recording, numbered, per_item, shared_leads
+from .batching import each_recording, numbered, per_item, shared_leads
 from .encoding import PADDING, EcgEncoding, Tokens, pad_column, stack, truncated, window_columns, windows
 from .vocabulary import CLS_ID, FILES, PAD_ID, SEP_ID, SPECIAL_TOKENS, UNK_ID, Vocabulary
 
@@ -152,11 +152,8 @@ class EcgTokenizer(SharedByImport, PreTrainedTokenizer):
 
     def encode_calls(self, calls: Iterable[Call], offsets: bool = False, total: int | None = None) -> list[Tokens]:
         """`encode_batch` for pairs of a recording and its own options. `total` is their number, if known."""
-        calls = tqdm(
-            calls, "tokenizing", total, leave=False, disable=None, unit="recording", delay=SECONDS_BEFORE_A_BAR
-        )
         found = []
-        for number, (item, options) in enumerate(calls, 1):
+        for number, (item, options) in enumerate(progress_bar(calls, "tokenizing", total, "recording"), 1):
             with numbered(number, total):
                 found.append(self.encode_recording(item, offsets=offsets, **options))
         return found

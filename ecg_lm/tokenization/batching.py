@@ -9,13 +9,12 @@ from itertools import chain, pairwise
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..errors import EcgError, EcgWarning
 from ..io.memory import iter_batch, numpy_rows
 from ..io.recording import Recording, Source
 from ..signal.millivolts import quick_unit_doubt
-from ..signal.threads import SECONDS_BEFORE_A_BAR, is_in_a_job, map_in_order, one_blas_thread
+from ..signal.threads import map_in_order, one_blas_thread, progress_bar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -33,8 +32,7 @@ def each_recording(recordings: Iterable[Item], description: str | None) -> Itera
     """Iterate over recordings or a data set's rows, as arrays, with a progress bar if it has a description."""
     if isinstance(recordings, np.ndarray | str | Mapping):
         raise EcgError("Training takes many recordings. Pass a list, an iterator, or one split of a data set.")
-    hidden = None if description else True
-    yield from tqdm(numpy_rows(recordings), description, disable=hidden, delay=SECONDS_BEFORE_A_BAR)
+    yield from progress_bar(numpy_rows(recordings), description, None, "recording")
 
 
 def of_known_unit(source: Opened, number: int | None = None) -> Opened:
@@ -69,8 +67,7 @@ def in_batches(
     """Recordings in lists of a `size`, or that fit in memory. Long work with a description shows a bar."""
     batch: list[Item] = []
     values = 0
-    options = {"unit": "recording", "leave": False, "disable": None if description and not is_in_a_job() else True}
-    with tqdm(desc=description, total=total, delay=SECONDS_BEFORE_A_BAR, **options) as progress:
+    with progress_bar(None, description, total, "recording") as progress:
         for item in items:
             batch.append(item)
             values += _values_in(source_of(item))

@@ -1,5 +1,6 @@
 """Every interface gives a recording the same result in any batch, and a bad one costs the others nothing."""
 
+import io
 import warnings
 from itertools import count, islice
 
@@ -8,9 +9,9 @@ import pytest
 import torch
 
 from ecg_lm import EcgError, EcgWarning, Recording
-from ecg_lm.applications import Analyzer
+from ecg_lm.applications import Analyzer, continue_recording, embed
 from ecg_lm.io.leads import STANDARD_LEADS
-from ecg_lm.pipelines import BEATS, DEFAULT_MODELS, ZERO_SHOT, load_pipeline
+from ecg_lm.pipelines import BEATS, DEFAULT_MODELS, DELINEATION, ZERO_SHOT, load_pipeline
 from tests.helpers import synthetic, twelve_leads
 
 TWELVE = [Recording(twelve_leads(seed=seed), 100, list(STANDARD_LEADS)) for seed in range(2)]
@@ -65,6 +66,40 @@ def test_nor_does_an_analysis():
     batch = [*MIXED, {"peaks": 800 * np.arange(1, 60), "sampling_rate": 1000}]
     with warnings.catch_warnings(action="ignore"):
         assert_same([each.summary() for each in analyzer(batch)], [analyzer(each).summary() for each in batch])
+
+
+def test_nor_do_analyses_and_vectors_on_the_threads(monkeypatch):
+    analyzer, batch, results = Analyzer(), [*TWELVE, MIXED[3]] * 6, []
+    for threads in ("1", "2"):
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        with warnings.catch_warnings(action="ignore"):
+            results.append(([each.summary() for each in analyzer(batch)], embed(batch).tolist()))
+    assert results[0] == results[1]
+
+
+def test_skipping_cls_changes_no_other_logit(beats):
+    batch = beats.tokenizer(MIXED, padding=True, return_tensors="pt")
+    read = batch["attention_mask"].bool()
+    read[:, 0] = False
+    with torch.inference_mode():
+        assert torch.equal(beats.model(**batch, skip_cls=True).logits[read], beats.model(**batch).logits[read])
+
+
+@pytest.mark.parametrize(
+    ("work", "word"),
+    [
+        (lambda: embed(MIXED), "embedding"),
+        (lambda: load_pipeline(DELINEATION, "waves")(MIXED[3]), "delineating"),
+        (lambda: continue_recording(MIXED[3], beats=1), "generating"),
+    ],
+)
+def test_long_work_shows_a_bar_on_a_terminal(monkeypatch, work, word):
+    screen = io.StringIO()
+    screen.isatty = lambda: True
+    monkeypatch.setattr("sys.stderr", screen)
+    monkeypatch.setattr("ecg_lm.signal.threads.SECONDS_BEFORE_A_BAR", 0)
+    work()
+    assert word in screen.getvalue()
 
 
 @pytest.mark.parametrize(("size", "rows"), [(None, [5]), (2, [2, 2, 1])])

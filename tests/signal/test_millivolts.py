@@ -16,11 +16,14 @@ SCALINGS = [
     lambda x, axis: x / np.abs(x).max(axis),
     lambda x, axis: x / 1000,
     lambda x, axis: x * 200,
+    lambda x, axis: x * 6,
+    lambda x, axis: 1.15 * (x - x.mean(axis)) / x.std(axis) + 0.15,
     lambda x, axis: np.where(np.arange(len(x))[:, None] < 100, x, x / 1000),
 ]
 
 
 def test_an_ordinary_recording_needs_no_full_check():
+    assert is_plainly_millivolts(Recording(TWELVE * 0.9 / TWELVE.std(), 100, list("abcdefghijkl")))
     assert is_plainly_millivolts(Recording(TWELVE, 100, list("abcdefghijkl")))
 
 

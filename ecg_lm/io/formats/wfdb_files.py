@@ -313,15 +313,18 @@ class _Source:
     file: SignalFile
     column: int
 
-    def values(self, frames: np.ndarray, start: int) -> np.ndarray:
-        """In mV, given the file's frames from `start` on."""
+    def values(self, places: np.ndarray, start: int) -> np.ndarray:
+        """In mV, given the file's frames from `start` on, as `(width, frames)`."""
         signal = self.signal
         columns = slice(self.column, self.column + self.signal.per_frame)
-        counts = frames[:, columns].ravel()
+        counts = places[columns].T.ravel()
         if signal.format == DIFFERENCES:
             counts = np.cumsum(counts, dtype=float) + signal.initial + self.file.read(0, start)[:, columns].sum()
-        values = (counts - signal.baseline) / signal.gain * (millivolts(signal.unit) or 1.0)
-        if signal.format != DIFFERENCES:
+        values = counts - signal.baseline
+        values /= signal.gain
+        if (scale := millivolts(signal.unit) or 1.0) != 1:
+            values *= scale
+        if signal.format != DIFFERENCES and counts.min() <= self.file.invalid:
             values[counts == self.file.invalid] = np.nan
         return values
 
@@ -345,7 +348,7 @@ class _Segment:
                 last = min(high + 1 + signal.skew, self.length)
                 if first < last:
                     if (key := (signal.file, signal.skew)) not in loaded:
-                        loaded[key] = source.file.read(first, last)
+                        loaded[key] = np.ascontiguousarray(source.file.read(first, last).T)
                     values = at_rate(source.values(loaded[key], first), signal.per_frame, per_frame)[: len(out)]
                     out[: len(values), column] = values
 

@@ -10,11 +10,10 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ...errors import EcgError, check_choice
 from ...io.recording import Recording
-from ..batching import SECONDS_BEFORE_A_BAR
+from ...signal.threads import progress_bar
 from ..quantizing import Reservoir
 from ..vocabulary import Vocabulary, prefixed
 from .steps import MAX_BITS, StepSettings, frames, prepare_steps
@@ -129,7 +128,7 @@ def _fit(pieces: np.ndarray, shape: Architecture, steps: int, seed: int) -> tupl
     order = np.concatenate([rng.permutation(len(pieces)) for _ in range(epochs)])
     batches = order[: steps * _BATCH_PIECES].reshape(steps, _BATCH_PIECES)
     losses = []
-    for batch in tqdm(batches, "training", leave=False, disable=None, delay=SECONDS_BEFORE_A_BAR):
+    for batch in progress_bar(batches, "training", None, "step"):
         framed = _frames_of(pieces[batch], shape.frame_size)
         rebuilt = dense(dense(torch.tensor(_inputs(framed, shape.see_centre)), encoder), decoder)
         loss = torch.nn.functional.mse_loss(rebuilt, torch.tensor(framed[:, shape.frame_size // 2]))
