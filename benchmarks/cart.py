@@ -1,5 +1,6 @@
 """Twelve-lead measurements against a cart and against cardiologists, and the warnings about electrodes."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
@@ -7,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ecg_lm import Recording, detect_r_peaks
+from ecg_lm import EcgWarning, Recording, detect_r_peaks
 from ecg_lm.analysis.statements import SINUS
 from ecg_lm.analysis.twelve_leads import TwelveLeads, read_twelve_leads
 from ecg_lm.data import load_database
 from ecg_lm.io.read import as_recording
+from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.pipelines import DELINEATION, load_pipeline
-from ecg_lm.signal.faults import examine
+from ecg_lm.pipelines.electrodes import miswirings
+from ecg_lm.signal.cables import CHEST_FAULTS, LIMB_FAULTS, Miswiring
 
 from .intervals import pooled_share
 from .tables import Table
@@ -24,9 +27,15 @@ _AGAINST_THE_CART = {
     "qrs_axis_deg": "QRS axis, °",
     "t_axis_deg": "T axis, °",
 }
-# Swapping the arms turns I over, and exchanges II with III and aVR with aVL.
-_SWAPPED_ORDER, _SWAPPED_SIGNS = [0, 2, 1, 4, 3, *range(5, 12)], np.array([-1, *[1] * 11])
 _PTBXL_STEP = 3
+_ALONE = ("Every lead inverted", "Arms", "Right arm and left leg", "Left arm and left leg")
+_NEIGHBOURS = [f"V{number} and V{number + 1}" for number in range(1, 6)]
+_FAULT_GROUPS = {fault.name: [fault] for fault in LIMB_FAULTS if fault.name in _ALONE} | {
+    "Three limb cables rotated (2 ways)": LIMB_FAULTS[4:6],
+    "An arm with the right leg (6 ways)": LIMB_FAULTS[6:],
+    "Neighbouring chest leads (5 ways)": [fault for fault in CHEST_FAULTS if fault.name in _NEIGHBOURS],
+    "Other chest leads (11 ways)": [fault for fault in CHEST_FAULTS if fault.name not in _NEIGHBOURS],
+}
 
 
 @cache
@@ -80,22 +89,36 @@ def p_axis() -> Iterator[Table]:
     yield Table("p-axis", method, rows)
 
 
+def _found(recordings: list[Recording], fault: Miswiring | None = None) -> list[tuple[Miswiring, ...]]:
+    """With a fault made in each signal by arithmetic."""
+    if fault:
+        recordings = [replace(each, signal=each.signal @ fault.mixing.T.astype("f4")) for each in recordings]
+    with warnings.catch_warnings(action="ignore", category=EcgWarning):
+        return list(map(miswirings, recordings, load_tokenizer("wave-v2").encode_batch(recordings)))
+
+
+def _electrode_figures(source: Any) -> dict[str, str]:
+    recordings, patients = list(map(as_recording, source)), np.array(source.with_format(None)["patient"][:])
+    figures = {"None: false warnings": pooled_share(np.array(list(map(bool, _found(recordings)))), 1, patients)}
+    for title, faults in _FAULT_GROUPS.items():  # each record gets one fault of a group, in turn
+        flagged, named = np.zeros((2, len(recordings)), bool)
+        for first, fault in enumerate(faults):
+            turn = slice(first, None, len(faults))
+            found = _found(recordings[turn], fault)
+            flagged[turn], named[turn] = list(map(bool, found)), [fault in own for own in found]
+        figures[title] = f"{pooled_share(flagged, 1, patients)}, {named.mean():.0%}"
+    return figures
+
+
 def electrodes() -> Iterator[Table]:
-    tested = load_database("ptbxl", split="test").shard(_PTBXL_STEP, 0, contiguous=False)
-    rows = []
-    for name, source in (("PTB-XL fold 10, every third", tested), ("Chapman", load_database("chapman", split="all"))):
-        recordings = [as_recording(row) for row in source]
-        as_given = [examine(recording) for recording in recordings]
-        swapped = [examine(replace(r, signal=r.signal[:, _SWAPPED_ORDER] * _SWAPPED_SIGNS)) for r in recordings]
-        shares = {
-            "Swaps found": [found.electrodes.swapped for found in swapped],
-            "False swap warnings": [found.electrodes.swapped for found in as_given],
-            "Einthoven warnings": [found.electrodes.broken for found in as_given],
-            "Any warning": [bool(found.notes) for found in as_given],
-        }
-        rows.append({"Data": name, "Records": len(source)} | {k: f"{np.mean(v):.1%}" for k, v in shares.items()})
+    tested = load_database("ptbxl", split="test").shard(2, 0, contiguous=False)
+    sources = {"PTB-XL fold 10, every second": tested, "Chapman": load_database("chapman", split="all")}
+    columns = {f"{name} ({len(source):,})": _electrode_figures(source) for name, source in sources.items()}
+    titles = next(iter(columns.values()))
+    rows = [{"Fault": title} | {name: figures[title] for name, figures in columns.items()} for title in titles]
     method = (
-        "Each record is read as it is, and with its arm electrodes swapped by arithmetic. A swap that is really in a "
-        "database counts as a false warning. The rule was set on PTB-XL's folds 1 to 8."
+        "The share of records that get a warning, with its interval over patients, and then the share in which the "
+        "fault is rightly named. Faults are made in the signal by arithmetic. One that is really in a database counts "
+        "as a false warning."
     )
     yield Table("electrodes", method, rows)

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.metrics import roc_auc_score
 
 from ecg_lm import Recording
-from ecg_lm.analysis.statements import INFARCTS, NORMAL, SUPERCLASS_MEMBERS, choose_statements
+from ecg_lm.analysis.statements import INFARCTS, NORMAL, SUPERCLASS_MEMBERS, Evidence, choose_statements
 from ecg_lm.data import load_database
 from ecg_lm.data.short import STATEMENTS, SUPERCLASSES
 from ecg_lm.io.leads import STANDARD_LEADS
@@ -53,7 +53,7 @@ def _ptbxl_row(
     rankers = [ranking_scorer(truth[code].to_numpy(), scores[code].to_numpy()) for code in STATEMENTS]
     macro = with_interval(lambda weights: mean_of([rank(weights)["auroc"] for rank in rankers]), patients, draws=200)
     means = {"71 statements": macro, "Five superclasses": float(np.mean(broad))}
-    listed = [choose_statements(row, thresholds) for row in scores.to_dict("records")]
+    listed = [choose_statements(Evidence(row, thresholds)) for row in scores.to_dict("records")]
     normal = np.array([any(entry["label"] == NORMAL for entry in entries) for entries in listed])
     shares = {"Called normal": f"{normal[truth[NORMAL]].mean():.0%}, {normal[~truth[NORMAL]].mean():.0%}"}
     having = truth[list(INFARCTS)].any(axis=1).to_numpy()

@@ -16,7 +16,7 @@ from transformers import AutoModelForCausalLM
 from ..errors import EcgError, EcgWarning
 from ..io.leads import STANDARD_LEADS, LeadChoice, canonical_lead
 from ..io.read import as_source
-from ..io.recording import BeatTimes, Recording, RecordingLike, Source
+from ..io.recording import BeatTimes, Recording, RecordingLike, Source, with_age
 from ..io.units import NO_SIZE, with_unit
 from ..models.loading import load_pair
 from ..pipelines import BEATS, CLASSIFICATION, DELINEATION, EPISODES, load_pipeline
@@ -27,12 +27,12 @@ from ..signal.millivolts import quick_unit_doubt
 from ..signal.quality import LeadState
 from ..storage import PathLike
 from ..tokenization.batching import Calls, Steps, run_calls
-from .agreement import agree
+from .agreement import agree, opinion_of
 from .detection import Detection, Models, clearest_first
 from .events import EPISODE_NAMES, GRAVE
 from .result import Analysis
 from .rhythm import FEWEST_BEATS, RHYTHMS, rhythm_timeline
-from .twelve_leads import Request, TwelveLeads, fault_notes, read_each
+from .twelve_leads import Request, TwelveLeads, read_each
 
 SURPRISE_MODEL = "lm-causal-v2"  # the causal language model behind `Analysis.surprise`
 _LOADING = Lock()  # transformers patches torch while it loads a model, so threads take turns
@@ -90,8 +90,7 @@ def check(source: Source, max_bpm: float | None, whole: Recording | None = None)
     twelve = examined if whole is None else examine(whole, max_bpm)
     standard = has_standard_leads(twelve.recording)
     doubt = quick_unit_doubt(twelve.recording)
-    told = fault_notes(twelve.electrodes, doubt) if standard else [doubt] if doubt else []
-    notes = list(dict.fromkeys([*examined.notes, *twelve.notes, *told]))
+    notes = list(dict.fromkeys([*examined.notes, *twelve.notes, *filter(None, [doubt])]))
     _warn(notes)
     used = with_unit(examined.recording, NO_SIZE) if doubt else examined.recording
     return Checked(used, max_bpm, twelve if standard else None, notes)
@@ -159,16 +158,18 @@ class Analyzer:
         leads: Sequence[str] | None = None,
         max_bpm: float | None = None,
         unit: str | None = None,
+        age: float | None = None,
         batch_size: int | None = None,
     ) -> Any:
         """An `Analysis` of one recording, a list for a batch, and an iterator for a generator or a data set.
 
         It takes what the pipelines take. Every ECG lead is used, unless `lead` keeps some. `leads` names an array's.
         `unit` says what the values are: mV, uV, V or none. While it is in doubt, what it could change is withheld.
+        `age`, in years, goes before any that the source gives. Under 16, what rests on adult limits is withheld.
         One of a batch that cannot be used is named in a warning, and has None for its analysis.
         """
         options = {"sampling_rate": sampling_rate, "leads": leads, "lead": lead, "max_bpm": max_bpm, "unit": unit}
-        return run_calls(self.steps, Calls.of(recording, options), "analysing", batch_size)
+        return run_calls(self.steps, Calls.of(recording, options | {"age": age}), "analysing", batch_size)
 
     @property
     def steps(self) -> Steps:
@@ -182,11 +183,12 @@ class Analyzer:
         lead: LeadChoice = None,
         max_bpm: float | None = None,
         unit: str | None = None,
+        age: float | None = None,
     ) -> Opened:
-        opened = as_source(source, sampling_rate, leads, lead, unit, lazy=True)
+        opened = with_age(as_source(source, sampling_rate, leads, lead, unit, lazy=True), age)
         whole = None
         if lead is not None and isinstance(opened, Recording) and _is_part_of_twelve(opened):
-            others = as_source(source, sampling_rate, leads, None, unit, lazy=True)
+            others = with_age(as_source(source, sampling_rate, leads, None, unit, lazy=True), age)
             whole = others if isinstance(others, Recording) and has_standard_leads(others) else None
         path = Path(source) if isinstance(source, str | os.PathLike) else None
         return Opened(opened, self.max_bpm if max_bpm is None else max_bpm, whole, path)
@@ -203,7 +205,7 @@ class Analyzer:
         vocabularies = {each.tokenizer.vocabulary.fingerprint for each in (self.beats, self.statements)}
         every_lead = not getattr(self.beats.model.config, "leads", None)
         tokens = found.tokens if as_detected and len(vocabularies) == 1 and every_lead else None
-        return Request(twelve.recording, found.events.peaks, tokens, twelve.electrodes)
+        return Request(twelve.recording, found.events.peaks, tokens, twelve.electrodes, checked.max_bpm)
 
     def _finish(self, read: Read) -> Analysis:
         checked, found, twelve = read
@@ -222,8 +224,10 @@ class Analyzer:
         if twelve:
             notes += [note for note in twelve.notes if note not in checked.notes]
             _warn(notes[len(checked.notes) :])
-            twelve, events, probabilities = agree(twelve, found.events, found.probabilities, self.beats.labels)
-            found = found._replace(events=events, probabilities=probabilities)
+            shipped = len(self.models.episodes) == 1 and self.models.rhythm is None and max_bpm is None
+            if shipped and found.scores and (opinion := opinion_of(twelve, found.events)):
+                found = found.read_from(found.scores.with_opinion(opinion))
+            twelve = agree(twelve, found.events, found.probabilities)
         live = np.flatnonzero((quality.state != LeadState.OFF).any(axis=0)).tolist() or list(range(len(source.leads)))
         return replace(
             self._analysis(checked, clearest, found),

@@ -8,9 +8,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..errors import EcgWarning
+from ..io.age import check_age
 from ..io.leads import STANDARD_LEADS, LeadChoice
 from ..io.read import as_source
-from ..io.recording import BeatTimes, RecordingLike, Source
+from ..io.recording import BeatTimes, RecordingLike, Source, with_age
 from ..io.units import check_unit
 from ..jobs.corpus import Corpus, Name
 from ..jobs.runner import Outcome, Prepared, outcomes_of
@@ -118,11 +119,11 @@ def measures_of(analysis: "Analysis") -> Row:
 class MeasuringJob:
     """For the corpus runner: each recording's faults are found alone, and then the models are given a batch."""
 
-    def __init__(self, analyzer: "Analyzer") -> None:
-        self.steps = analyzer.steps
+    def __init__(self, analyzer: "Analyzer", age: float | None = None) -> None:
+        self.steps, self.age = analyzer.steps, check_age(age)
 
     def prepare(self, source: Source, name: Name) -> Prepared:
-        checked = self.steps.prepare(self.steps.open(source))
+        checked = self.steps.prepare(self.steps.open(source, age=self.age))
         return Prepared(checked.source, checked)
 
     def run(self, batch: list[Prepared]) -> Sequence[Any]:
@@ -133,13 +134,19 @@ class MeasuringJob:
 
 
 def _openers(
-    item: object, sampling_rate: float | None, leads: Sequence[str] | None, lead: LeadChoice, unit: str | None
+    item: object,
+    sampling_rate: float | None,
+    leads: Sequence[str] | None,
+    lead: LeadChoice,
+    unit: str | None,
+    age: float | None,
 ) -> dict[Name, Callable[[], Source]]:
     """Each recording in a file, a folder or a stacked array; or the one in memory, which has no name."""
+    check_age(age)
     if not isinstance(item, str | os.PathLike):
-        return {Name(""): partial(as_source, item, sampling_rate, leads, lead, unit)}
+        return {Name(""): lambda: with_age(as_source(item, sampling_rate, leads, lead, unit), age)}
     corpus = Corpus([item], sampling_rate, lead, unit)
-    return {name: partial(corpus.__getitem__, index) for index, name in enumerate(corpus.names)}
+    return {name: partial(lambda at: with_age(corpus[at], age), index) for index, name in enumerate(corpus.names)}
 
 
 def _as_row(outcome: Outcome) -> Row:
@@ -155,6 +162,7 @@ def measure(
     *,
     leads: Sequence[str] | None = None,
     unit: str | None = None,
+    age: float | None = None,
     analyzer: "Analyzer | None" = None,
 ) -> "pd.DataFrame":
     """A row for each recording, in order: its rate, intervals, axes, amplitudes, rhythm, statements, HRV and quality.
@@ -168,6 +176,8 @@ def measure(
         lead: The leads to read, as in `"II"` or `"I,II,V2"`. The default is every ECG lead.
         leads: The names of an array's leads.
         unit: What the values are: mV, uV, V, or none to go on without their size.
+        age: In years, for all or one for each, in place of any that the sources give. Under 16, the statements that
+            rest on adult limits are withheld.
         analyzer: For other checkpoints than the shipped ones, or for `max_bpm`.
     """
     import pandas as pd
@@ -175,7 +185,8 @@ def measure(
     from .analyzer import Analyzer
 
     check_unit(unit)
-    calls = Calls.of(recordings, {"sampling_rate": sampling_rate, "leads": leads, "lead": lead, "unit": unit})
+    reading = {"sampling_rate": sampling_rate, "leads": leads, "lead": lead, "unit": unit, "age": age}
+    calls = Calls.of(recordings, reading)
     openers = (named for item, options in calls.each for named in _openers(item, **options).items())
     rows = list(map(_as_row, outcomes_of(MeasuringJob(analyzer or Analyzer()), openers, "measuring")))
     if rows and all(row[ERROR] for row in rows):

@@ -15,7 +15,14 @@ from ..models.loading import load_pair
 from ..models.modeling_text import EcgTextModel
 from ..models.running import by_row
 from ..pipelines.base import LANGUAGE_BATCH_TOKENS, run_windows, window_tokens
-from ..pipelines.inputs import is_mostly_unreadable, open_for, prepare_for, varying_columns, warn_if_implausible
+from ..pipelines.inputs import (
+    is_mostly_unreadable,
+    open_for,
+    prepare_for,
+    varying_columns,
+    warn_from_tokens,
+    warn_if_implausible,
+)
 from ..storage import PathLike
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.batching import Calls, Steps, run_calls
@@ -113,7 +120,7 @@ class Embedder:
             raise EcgError("The recording is flat or missing, so it has no vector. Check its leads, or leave it out.")
         if isinstance(source, BeatTimes) and isinstance(self.network, EcgTextModel):
             raise EcgError("The text model learned from signals, but only beat times were given. Give the ECG itself.")
-        return prepare_for(self.network.config, self.tokenizer, source)
+        return prepare_for(self.network.config, self.tokenizer, source, tokens_follow=True)
 
     def run_batch(self, sources: Sequence[Source]) -> list[Embedded]:
         """For some of what `read` gave."""
@@ -130,6 +137,7 @@ class Embedder:
         vector, tokens, source = embedded
         if not len(tokens.ids):
             raise EcgError("The recording gives no tokens, so it has no vector. Give a longer one, with beats.")
+        warn_from_tokens(self.tokenizer, source, tokens)
         if len(tokens.peaks):
             warn_if_implausible(tokens, source)
         elif is_mostly_unreadable(tokens, source) or isinstance(self.network, EcgTextModel):

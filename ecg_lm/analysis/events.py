@@ -103,10 +103,6 @@ class Events:
         kept = [episode for episode in self.episodes if episode["label"] not in kinds]
         return replace(self, episodes=[*kept, *episodes], kinds=tuple(dict.fromkeys([*self.kinds, *kinds])))
 
-    def with_more(self, pieces: Sequence[dict[str, Any]]) -> "Events":
-        """A copy with further episodes, which join any of their kind that they touch."""
-        return replace(self, episodes=join_episodes([*self.episodes, *pieces]))
-
     def spans(self, *kinds: str) -> np.ndarray:
         """The time that lies in an episode of any of these kinds."""
         found = [(episode["start"], episode["end"]) for episode in self.episodes if episode["label"] in kinds]

@@ -15,7 +15,8 @@ import numpy as np
 from ..io.leads import STANDARD_LEADS
 from ..models.modeling_segmenter import row_logits
 from ..pipelines.delineation import EcgDelineationPipeline
-from ..signal.electrodes import LIMB_VECTORS, LIMBS
+from ..signal.cables import LIMBS
+from ..signal.electrodes import LIMB_VECTORS
 from ..signal.jit import compiled
 from ..signal.median_beat import MEASURING_RATE, MedianBeat, nan_median, samples
 from ..signal.segments import INTERVALS, beat_edges

@@ -1,14 +1,14 @@
 """A twelve-lead ECG's statements: their words, those that measurements define, and which may stand together.
 
-The codes are PTB-XL's 71 SCP statements, and two of the axis.
+The codes are PTB-XL's 71 SCP statements, and three of the axis.
 """
 
-from collections.abc import Callable, Collection, Mapping
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-from scipy.special import logit, ndtr
+from scipy.special import ndtr
 
 # From the gravest to the most harmless.
 TEXTS = {
@@ -77,6 +77,7 @@ TEXTS = {
     "HVOLT": "High QRS voltage",
     "LVOLT": "Low QRS voltage in limb and chest leads",
     "ABQRS": "Abnormal QRS complex",
+    "EAD": "Extreme axis deviation",
     "LAD": "Left axis deviation",
     "RAD": "Right axis deviation",
     "IRBBB": "Incomplete right bundle branch block",
@@ -89,20 +90,29 @@ TEXTS = {
 NORMAL = "NORM"
 SINUS = frozenset({"SR", "SARRH", "SBRAD", "STACH"})
 NEEDS_A_UNIT = frozenset({"LVH", "RVH", "SEHYP", "VCLVH", "HVOLT", "LVOLT", "LOWT", "RAO/RAE"})
+RHYTHMS = SINUS | {"AFIB", "AFLT", "SVTAC", "PSVT", "PACE", "2AVB", "3AVB", "PVC", "PAC", "PRC(S)", "BIGU", "TRIGU"}
+AXES = frozenset({"LAD", "EAD", "RAD"})
 # What is told by timing and direction. The model's score of any other statement moves with the waves' size.
-FREE_OF_SIZE = SINUS | {"AFIB", "AFLT", "SVTAC", "PSVT", "PACE", "2AVB", "3AVB", "LAD", "RAD"}
-FREE_OF_SIZE |= {"PVC", "PAC", "PRC(S)", "BIGU", "TRIGU"}
+FREE_OF_SIZE = RHYTHMS | AXES
 _TACHYCARDIAS = {"SVTAC", "PSVT"}
 WITHOUT_PR = frozenset({"AFIB", "AFLT", "3AVB", *_TACHYCARDIAS})
-NOT_SINUS = frozenset({*WITHOUT_PR, "2AVB", "PACE"})
+_UNCONDUCTED = WITHOUT_PR | {"2AVB"}
+NOT_SINUS = _UNCONDUCTED | {"PACE"}
 INFARCTS = frozenset({"ALMI", "AMI", "ASMI", "IPLMI", "IPMI", "ILMI", "IMI", "LMI", "PMI"})
 _REPOLARISATION = {code for code in TEXTS if code.startswith(("INJ", "ISC"))}
 _REPOLARISATION |= {"STE_", "STD_", "NST_", "NDT", "NT_", "TAB_", "INVT", "LOWT", "DIG", "EL", "ANEUR", "LNGQT"}
-# What is read in the limb leads, and so needs them to be what their names say.
-NEEDS_THE_LIMBS = frozenset(
-    {"LAD", "RAD", "LAFB", "LPFB", "QWAVE", "ABQRS", "INVT", *INFARCTS - {"AMI", "ASMI", "PMI"}}
-)
-NEEDS_THE_LIMBS |= {"INJLA", "INJIL", "INJIN", "ISCIL", "ISCIN", "ISCLA"}
+_HYPERTROPHY = {"LVH", "RVH", "SEHYP", "VCLVH", "HVOLT"}
+_BUNDLE_BRANCHES = {"CLBBB", "ILBBB", "CRBBB", "IRBBB"}
+# What is read in the limb leads, or in the chest leads, and so needs them to be what their names say.
+NEEDS_THE_LIMBS = AXES | INFARCTS - {"AMI", "ASMI", "PMI"} | {"LAFB", "LPFB", "QWAVE", "ABQRS", "INVT", "LVOLT"}
+NEEDS_THE_LIMBS |= {"INJLA", "INJIL", "INJIN", "ISCIL", "ISCIN", "ISCLA", "RAO/RAE"}
+NEEDS_THE_CHEST = INFARCTS - {"IMI"} | _HYPERTROPHY | _BUNDLE_BRANCHES | {"QWAVE", "ABQRS", "INVT", "LVOLT"}
+NEEDS_THE_CHEST |= {"INJAS", "INJAL", "INJLA", "INJIL", "ISCAL", "ISCAN", "ISCAS", "ISCIL", "ISCLA", "ANEUR", "LAO/LAE"}
+# Rates, axes, voltages, Q waves and T waves all change with age (Rijnbeek et al. 2001), and the model learned from
+# adults. An interval that is too long for an adult is so for a child too.
+ADULT_YEARS = 16
+_AT_ANY_AGE = RHYTHMS - {"SBRAD", "STACH"} | {"SVARR", "WPW", "1AVB", "LNGQT", "CLBBB", "CRBBB"}
+NEEDS_AN_ADULT = frozenset(TEXTS.keys() - _AT_ANY_AGE)
 # The diagnostic statements of each of PTB-XL's superclasses, as its scp_statements.csv groups them.
 SUPERCLASS_MEMBERS = {
     NORMAL: {NORMAL},
@@ -117,15 +127,15 @@ DEFINITE, PROBABLE = 0.8, 0.5
 CERTAINTIES = ("definite", "probable", "possible")
 DEFAULT_THRESHOLD = 0.5
 
-_SPREAD_OUT = {*INFARCTS, *_REPOLARISATION, "QWAVE", "ABQRS", "LVH", "RVH", "SEHYP", "VCLVH", "HVOLT"}
+_SPREAD_OUT = {*INFARCTS, *_REPOLARISATION, "QWAVE", "ABQRS", *_HYPERTROPHY}
+_LONG_PR = {"1AVB", "LPR"}
 # A ventricle that is reached late or from elsewhere mimics these, so they go unsaid once it is probable.
 _MIMICS: dict[str, Collection[str]] = {
     "CLBBB": _SPREAD_OUT,
-    "WPW": {*_SPREAD_OUT, "CLBBB", "ILBBB", "CRBBB", "IRBBB", "IVCD", "LAFB", "LPFB"},
-    "PACE": {*_SPREAD_OUT, "CLBBB", "ILBBB", "CRBBB", "IRBBB", "IVCD", "LAFB", "LPFB", "LAD", "RAD", "WPW"},
+    "WPW": {*_SPREAD_OUT, *_BUNDLE_BRANCHES, "IVCD", "LAFB", "LPFB"},
+    "PACE": {*_SPREAD_OUT, *_BUNDLE_BRANCHES, "IVCD", "LAFB", "LPFB", *AXES, "WPW", *_LONG_PR},
     "CRBBB": {"RVH", "PMI", "ISCAS", "ISCAN", "INJAS", "LNGQT", "ABQRS"},
 }
-_LONG_PR = {"1AVB", "LPR"}
 # Nothing on the left can be true beside anything on the right. The one that is further above its threshold stays.
 _CONTRADICTIONS: tuple[tuple[Collection[str], Collection[str]], ...] = (
     (SINUS, {"AFIB", "AFLT", *_TACHYCARDIAS}),
@@ -148,22 +158,17 @@ _GIVES_WAY_TO: dict[str, Collection[str]] = {
     "SVTAC": {"PSVT"},
     "PRC(S)": {"PAC", "PVC"},
 }
-# The heart rates at which a statement can be true, with some slack.
-_RATES = {"SBRAD": (0, 62), "STACH": (95, np.inf), "SR": (0, 110), NORMAL: (40, 130)}
 
-# The limits of the statements that are definitions, for adults.
+# The limits of the statements that are definitions, for adults. Those of intervals and axes are the AHA's, the ACCF's
+# and the HRS's (Surawicz et al. 2009; Rautaharju et al. 2009).
 _SLOW_BPM, _FAST_BPM = 60, 100
-_LONG_PR_MS, _SURELY_LONG_PR_MS = 200, 220
-_LONG_QTC_MS, _SURELY_LONG_QTC_MS = 460, 500  # Fridericia's
+_LONG_PR_MS, _SURELY_LONG_PR_MS = 200, 220  # the second is the Minnesota Code's
+_LONG_QTC_MS, _SURELY_LONG_QTC_MS = 460, 500  # the second is that of ICH E14
 _WIDE_QRS_MS = 120
-_LEFT_AXIS_DEG, _RIGHT_AXIS_DEG = -30, 90
-_UPPER_AXIS_DEG = -120  # beyond it, an axis has turned past the right
-_SOKOLOW_LYON_MV, _TALL_R_MV = 3.5, 2.5  # S in V1 and R in V5 or V6 together; that R alone
+_EXTREME_AXIS_DEG, _LEFT_AXIS_DEG, _RIGHT_AXIS_DEG = -90, -30, 90
+_SOKOLOW_LYON_MV, _TALL_R_MV = 3.5, 2.6  # S in V1 and R in V5 or V6 together; that R alone (Sokolow and Lyon 1949)
 # About the SD of each measurement's error. A score is the chance that the true value is beyond the limit.
 _PR_ERROR_MS, _QTC_ERROR_MS, _QRS_ERROR_MS, _AXIS_ERROR_DEG, _VOLTAGE_ERROR_MV = 12, 15, 7, 8, 0.2
-_ATRIAL_TACHYCARDIAS = ("AFIB", "AFLT", "SVTAC", "PSVT")
-_SUSPECTED = 0.15  # their summed score, from which the atrial waves are looked at
-_LEANS = 0.5  # of its threshold: a score from which the model leans to a statement
 
 
 @dataclass(frozen=True)
@@ -175,36 +180,40 @@ class Evidence:
         thresholds: From which each is stated.
         measurements: As `measure_beat` gives them, with any PR that was found.
         withheld: Codes that may not be stated.
+        only_atria_paced: Whether the times of the spikes show that the complexes are the heart's own.
     """
 
     scores: Mapping[str, float]
     thresholds: Mapping[str, float]
-    measurements: Mapping[str, Any]
-    withheld: frozenset[str] = field(default_factory=frozenset)
+    measurements: Mapping[str, Any] = field(default_factory=dict)
+    withheld: frozenset[str] = frozenset()
+    only_atria_paced: bool = False
+
+    @property
+    def ventricles_paced(self) -> bool:
+        return self.score("PACE") >= PROBABLE and not self.only_atria_paced
 
     def score(self, *codes: str) -> float:
         """Of any of some codes that seldom hold together."""
         return min(1.0, sum(self.scores.get(code, 0.0) for code in codes))
 
-    def reaches(self, *codes: str, share: float = 1.0) -> bool:
-        """Whether their score reaches this share of the lowest of their thresholds."""
-        return self.score(*codes) >= share * min(self.thresholds.get(code, DEFAULT_THRESHOLD) for code in codes)
+    def threshold(self, code: str) -> float:
+        return self.thresholds.get(code, DEFAULT_THRESHOLD)
+
+    def reaches(self, *codes: str) -> bool:
+        """Whether their score reaches the lowest of their thresholds."""
+        return self.score(*codes) >= min(map(self.threshold, codes))
 
     def without(self, *codes: str) -> "Evidence":
         return replace(self, scores={code: score for code, score in self.scores.items() if code not in codes})
 
-    def stating(self, code: str, score: float) -> "Evidence":
-        """With a statement decided, whatever its threshold. It then outweighs any that contradicts it."""
-        return replace(self, scores={**self.scores, code: score}, thresholds={**self.thresholds, code: 0.0})
+    def stating(self, code: str, score: float, threshold: float = 0.0) -> "Evidence":
+        """With a statement's score. Without a threshold it is decided, and outweighs any that contradicts it."""
+        return replace(self, scores={**self.scores, code: score}, thresholds={**self.thresholds, code: threshold})
 
 
 def _beyond(value: float, limit: float, error: float) -> float:
     return float(ndtr((value - limit) / error))
-
-
-def _if_probable(evidence: Evidence, *codes: str) -> Evidence:
-    """For statements that no measurement bears out."""
-    return evidence.without(*(code for code in codes if evidence.score(code) < PROBABLE))
 
 
 def _sinus_rate(evidence: Evidence) -> Evidence:
@@ -217,37 +226,36 @@ def _sinus_rate(evidence: Evidence) -> Evidence:
     if evidence.measurements["pr_ms"] is not None and not evidence.reaches("PACE"):
         score = max(score, PROBABLE)
     rest = evidence.without("SR", "SBRAD", "STACH")
-    threshold = evidence.thresholds.get("SR", DEFAULT_THRESHOLD)
-    return replace(rest, scores={**rest.scores, code: score}, thresholds={**rest.thresholds, code: threshold})
+    return rest.stating("SR" if code in evidence.withheld else code, score, evidence.threshold("SR"))
 
 
-def _long_interval(
-    evidence: Evidence, codes: tuple[str, ...], value: float | None, limits: tuple[float, float], error: float
-) -> Evidence:
-    """Beyond the first limit if the model leans that way, and beyond the second in any case."""
-    if value is None:
-        return _if_probable(evidence, *codes)
-    rest = evidence.without(*codes)
-    if value >= limits[1] or (value > limits[0] and evidence.reaches(*codes, share=_LEANS)):
-        return rest.stating(codes[0], (_beyond(value, limits[0], error) + max(evidence.score(*codes), PROBABLE)) / 2)
-    return rest
+def _long_pr(evidence: Evidence) -> Evidence:
+    """It must be measured, and conducted. Between the two limits the model decides."""
+    pr, rest = evidence.measurements["pr_ms"], evidence.without(*_LONG_PR)
+    if pr is None or pr <= _LONG_PR_MS or evidence.ventricles_paced or any(map(evidence.reaches, _UNCONDUCTED)):
+        return rest
+    score = (_beyond(pr, _LONG_PR_MS, _PR_ERROR_MS) + evidence.score(*_LONG_PR)) / 2
+    return rest.stating("1AVB", score) if pr >= _SURELY_LONG_PR_MS or evidence.reaches(*_LONG_PR) else rest
+
+
+def _long_qt(evidence: Evidence) -> Evidence:
+    """Bazett's formula finds too much at fast rates, and Fridericia's decides alone only beyond the second limit."""
+    bazett, fridericia = (evidence.measurements[f"qtc_{name}_ms"] for name in ("bazett", "fridericia"))
+    if fridericia is None or max(bazett, fridericia) <= _LONG_QTC_MS:
+        return evidence.without("LNGQT")
+    if fridericia < _SURELY_LONG_QTC_MS and not evidence.reaches("LNGQT"):
+        return evidence
+    return evidence.stating("LNGQT", (_beyond(fridericia, _LONG_QTC_MS, _QTC_ERROR_MS) + evidence.score("LNGQT")) / 2)
 
 
 def _bundle_branches(evidence: Evidence) -> Evidence:
-    """The model finds the pattern, and the width of the complex says whether the block is complete."""
+    """The model finds the pattern. Unless the complex's width is near the limit, that says whether it is complete."""
     width = evidence.measurements["qrs_ms"]
-    for complete, incomplete in (("CLBBB", "ILBBB"), ("CRBBB", "IRBBB")):
-        if width is not None and evidence.reaches(complete, incomplete, share=_LEANS if width > _WIDE_QRS_MS else 1):
-            score = evidence.score(complete, incomplete)
-            # Within the measurement's error of the limit, the model decides.
-            near = abs(width - _WIDE_QRS_MS) <= _QRS_ERROR_MS
-            is_complete = evidence.reaches(complete, share=_LEANS) if near else width > _WIDE_QRS_MS
-            code = complete if is_complete else incomplete
-            rest = evidence.without(complete, incomplete)
-            threshold = min(score, evidence.thresholds.get(code, DEFAULT_THRESHOLD))
-            evidence = replace(
-                rest, scores={**rest.scores, code: score}, thresholds={**rest.thresholds, code: threshold}
-            )
+    if width is None or abs(width - _WIDE_QRS_MS) <= _QRS_ERROR_MS:
+        return evidence
+    for codes in (("ILBBB", "CLBBB"), ("IRBBB", "CRBBB")):
+        score, threshold = evidence.score(*codes), min(map(evidence.threshold, codes))
+        evidence = evidence.without(*codes).stating(codes[width > _WIDE_QRS_MS], score, threshold)
     return evidence
 
 
@@ -255,13 +263,14 @@ def _axis(evidence: Evidence) -> Evidence:
     axis = evidence.measurements["qrs_axis_deg"]
     if axis is None or _LEFT_AXIS_DEG <= axis <= _RIGHT_AXIS_DEG:
         return evidence
-    if _UPPER_AXIS_DEG <= axis < _LEFT_AXIS_DEG:
-        return evidence.stating("LAD", _beyond(-axis, -_LEFT_AXIS_DEG, _AXIS_ERROR_DEG))
-    return evidence.stating("RAD", _beyond(axis % 360, _RIGHT_AXIS_DEG, _AXIS_ERROR_DEG))
+    if axis > _RIGHT_AXIS_DEG:
+        return evidence.stating("RAD", _beyond(axis, _RIGHT_AXIS_DEG, _AXIS_ERROR_DEG))
+    code, limit = ("EAD", _EXTREME_AXIS_DEG) if axis < _EXTREME_AXIS_DEG else ("LAD", _LEFT_AXIS_DEG)
+    return evidence.stating(code, _beyond(-axis, -limit, _AXIS_ERROR_DEG))
 
 
 def _voltage(evidence: Evidence) -> Evidence:
-    """The criteria of Sokolow and Lyon. Where they are not met, the model must find hypertrophy probable."""
+    """The criteria of Sokolow and Lyon. There are others, so where these are not met a probable hypertrophy stands."""
     leads = evidence.measurements["leads"]
     if leads["V5"]["r_mv"] is None and leads["V6"]["r_mv"] is None:
         return evidence
@@ -269,36 +278,20 @@ def _voltage(evidence: Evidence) -> Evidence:
     excess = max(tallest + (leads["V1"]["s_mv"] or 0.0) - _SOKOLOW_LYON_MV, tallest - _TALL_R_MV)
     if excess > 0:
         return evidence.stating("VCLVH", _beyond(excess, 0, _VOLTAGE_ERROR_MV))
-    return _if_probable(evidence, "VCLVH", "HVOLT", "LVH")
-
-
-def with_flutter_waves(scores: dict[str, float], has_them: Callable[[], bool]) -> dict[str, float]:
-    """Where the model suspects an atrial tachycardia of any kind, flutter waves say which."""
-    suspected = min(1.0, sum(scores.get(code, 0.0) for code in _ATRIAL_TACHYCARDIAS))
-    if suspected < _SUSPECTED or not has_them():
-        return scores
-    return scores | dict.fromkeys(_ATRIAL_TACHYCARDIAS, 0.0) | {"AFLT": max(suspected, DEFINITE)}
+    return evidence.without(*(code for code in ("VCLVH", "HVOLT", "LVH") if evidence.score(code) < PROBABLE))
 
 
 def with_definitions(evidence: Evidence) -> Evidence:
     """The evidence, with each statement that the measurements define decided by them."""
-    found = evidence.measurements
-    evidence = _voltage(_axis(_bundle_branches(_sinus_rate(evidence))))
-    if not any(evidence.reaches(code) for code in (*_ATRIAL_TACHYCARDIAS, "2AVB", "3AVB", "PACE")):
-        evidence = _long_interval(
-            evidence, ("1AVB", "LPR"), found["pr_ms"], (_LONG_PR_MS, _SURELY_LONG_PR_MS), _PR_ERROR_MS
-        )
-    limits = _LONG_QTC_MS, _SURELY_LONG_QTC_MS
-    return _long_interval(evidence, ("LNGQT",), found["qtc_fridericia_ms"], limits, _QTC_ERROR_MS)
+    return _long_qt(_long_pr(_voltage(_axis(_bundle_branches(_sinus_rate(evidence))))))
 
 
 def _contradict(a: str, b: str) -> bool:
     return any((a in left and b in right) or (b in left and a in right) for left, right in _CONTRADICTIONS)
 
 
-def _suits(code: str, heart_rate: float | None) -> bool:
-    low, high = _RATES.get(code, (0, np.inf))
-    return heart_rate is None or low <= heart_rate <= high
+def _log_odds(probability: float) -> float:
+    return math.log((probability + 1e-9) / (1 - probability + 1e-9))
 
 
 def _certainty(score: float) -> str:
@@ -314,35 +307,32 @@ def _wording(code: str, certainty: str, kept: set[str]) -> str:
     return f"{hedge.capitalize()} {text[0].lower() + text[1:] if text[1].islower() else text}"
 
 
-def choose_statements(
-    scores: Mapping[str, float],
-    thresholds: Mapping[str, float],
-    heart_rate: float | None = None,
-    withheld: Collection[str] = (),
-) -> list[dict[str, Any]]:
+def choose_statements(evidence: Evidence) -> list[dict[str, Any]]:
     """`[{"label", "text", "score", "certainty"}]` for the scores that reach their thresholds.
 
     The most certain come first, and among those the gravest. That the ECG is normal comes last.
 
-    A code in `withheld` is not listed, but still keeps the ECG from being called normal.
+    A code that is withheld is not listed, but still keeps the ECG from being called normal.
 
-    >>> [entry["text"] for entry in choose_statements({"SR": 0.6, "AFIB": 0.9, "NORM": 0.7, "IMI": 0.6}, {})]
+    >>> evidence = Evidence({"SR": 0.6, "AFIB": 0.9, "NORM": 0.7, "IMI": 0.6}, {})
+    >>> [entry["text"] for entry in choose_statements(evidence)]
     ['Atrial fibrillation', 'Probable inferior infarct']
     """
+    scores = evidence.scores
 
     def margin(code: str) -> float:
-        score, threshold = logit(np.clip([scores[code], thresholds.get(code, DEFAULT_THRESHOLD)], 1e-9, 1 - 1e-9))
-        return float(score - threshold)
+        threshold = evidence.threshold(code)  # of those that are decided, the gravest comes first
+        return _log_odds(scores[code]) - _log_odds(threshold) if threshold else math.inf
 
-    above = [code for code in TEXTS if code in scores and scores[code] >= thresholds.get(code, DEFAULT_THRESHOLD)]
+    above = [code for code in TEXTS if code in scores and scores[code] >= evidence.threshold(code)]
     kept: set[str] = set()
     for code in sorted(above, key=margin, reverse=True):
-        if code not in withheld and _suits(code, heart_rate) and not any(_contradict(code, other) for other in kept):
+        if code not in evidence.withheld and not any(_contradict(code, other) for other in kept):
             kept.add(code)
     if set(above) - SINUS - {NORMAL}:
         kept.discard(NORMAL)
     for code, mimicked in _MIMICS.items():
-        if code in kept and scores[code] >= PROBABLE:
+        if code in kept and scores[code] >= PROBABLE and (code != "PACE" or evidence.ventricles_paced):
             kept.difference_update(mimicked)
     certainties = {code: _certainty(scores[code]) for code in above if code in kept}
     listed = [code for code in certainties if kept.isdisjoint(_GIVES_WAY_TO.get(code, ()))]
@@ -364,7 +354,7 @@ def superclass_scores(scores: Mapping[str, float]) -> list[dict[str, Any]]:
     {'label': 'MI', 'score': 0.75}
     """
     chances = {
-        name: float(1 - np.prod([1 - scores.get(code, 0.0) for code in sorted(codes)]))
+        name: 1 - math.prod(1 - scores.get(code, 0.0) for code in sorted(codes))
         for name, codes in SUPERCLASS_MEMBERS.items()
     }
     return [{"label": name, "score": chances[name]} for name in sorted(chances, key=lambda name: -chances[name])]

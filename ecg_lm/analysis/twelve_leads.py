@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -13,24 +12,29 @@ from ..io.recording import Recording
 from ..io.units import NO_SIZE, unit_doubt, with_unit
 from ..pipelines.classification import EcgClassificationPipeline
 from ..pipelines.delineation import EcgDelineationPipeline
-from ..signal.electrodes import LIMBS, Electrodes, electrode_faults, flat_leads
-from ..signal.flutter_waves import has_flutter_waves
+from ..pipelines.electrodes import miswirings
+from ..signal.cables import CHEST_LEADS, LIMB_LEADS, LIMBS
+from ..signal.electrodes import Electrodes, electrode_faults, flat_leads
 from ..signal.median_beat import MEASURING_RATE, MedianBeat, diagnostic_band, median_beat, with_whole_leads
 from ..signal.millivolts import quick_unit_problem
+from ..signal.pacing import cropped, pacing_of
 from ..tokenization.encoding import Tokens
 from .measurements import AXES, Boundaries, each_boundaries, measure_beat
 from .statements import (
+    ADULT_YEARS,
     FREE_OF_SIZE,
     NEEDS_A_UNIT,
+    NEEDS_AN_ADULT,
+    NEEDS_THE_CHEST,
     NEEDS_THE_LIMBS,
     NORMAL,
+    RHYTHMS,
     TEXTS,
     WITHOUT_PR,
     Evidence,
     choose_statements,
     superclass_scores,
     with_definitions,
-    with_flutter_waves,
 )
 
 SECONDS, STATEMENT_SECONDS = 10, 60
@@ -42,7 +46,13 @@ _STEADY_SHARE = 0.3  # of the beats must be of the dominant kind
 
 _UNREADABLE = "The twelve leads show no run of like beats, so nothing is measured or stated."
 _WITHOUT_LIMBS = "The axes, the limb leads' amplitudes and the findings that are read in those leads are withheld."
+_WITHOUT_CHEST = "The chest leads' amplitudes and the findings that are read in those leads are withheld."
+_WITHOUT_SHAPES = "The axes, the amplitudes and all statements but those of rhythm are withheld."
 _WITHOUT_NAMES = "The axes, the amplitudes and all statements are withheld."
+_CHILD = (
+    f"The person is under {ADULT_YEARS}, so the statements that rest on adult limits are withheld, and it is never "
+    "called normal. If the age is wrong, give it with --age (age=)."
+)
 _WITHOUT_UNIT = "The amplitudes, and all statements but those of rhythm and axis, are withheld until the unit is known."
 
 
@@ -72,15 +82,15 @@ class TwelveLeads:
 
     @property
     def rules_out_pr(self) -> bool:
-        """Whether a stated rhythm has no conducted P waves."""
-        return any(statement["label"] in WITHOUT_PR for statement in self.statements or ())
+        """Whether no P wave is conducted: in a stated rhythm, or since the ventricles are paced."""
+        paced = self.evidence is not None and self.evidence.ventricles_paced
+        return paced or any(statement["label"] in WITHOUT_PR for statement in self.statements or ())
 
 
 def restated(twelve: TwelveLeads, evidence: Evidence) -> TwelveLeads:
     """With the statements that follow from some evidence, and the measurements that those allow."""
     found, decided = dict(evidence.measurements), with_definitions(evidence)
-    statements = choose_statements(decided.scores, decided.thresholds, found["heart_rate_bpm"], decided.withheld)
-    twelve = replace(twelve, statements=statements, measurements=found, evidence=evidence)
+    twelve = replace(twelve, statements=choose_statements(decided), measurements=found, evidence=evidence)
     return replace(twelve, measurements=found | {"pr_ms": None, "p_axis_deg": None}) if twelve.rules_out_pr else twelve
 
 
@@ -143,22 +153,27 @@ def _steady_beat(signal: np.ndarray, peaks: np.ndarray, noisy: np.ndarray) -> tu
     return (replace(beat, signal=np.where(clear, beat.signal, np.nan)) if clear.any() else None), clear
 
 
-def fault_notes(electrodes: Electrodes, doubt: str | None) -> list[str]:
-    """Each fault of a twelve-lead recording, and any doubt about its unit, with what is withheld for it."""
-    notes = electrodes.notes()
-    if electrodes.swapped or electrodes.broken:
-        notes.append(_WITHOUT_NAMES if electrodes.scrambled else _WITHOUT_LIMBS)
-    return [*notes, doubt, _WITHOUT_UNIT] if doubt else notes
+def _spoils(electrodes: Electrodes) -> tuple[bool, bool]:
+    """Whether a fault spoils the limb leads, and the chest leads."""
+    spoiled = electrodes.spoiled
+    return LIMB_LEADS[0] in spoiled, CHEST_LEADS[0] in spoiled
+
+
+def _notes(electrodes: Electrodes, doubt: str | None, child: bool) -> list[str]:
+    """Each fault of a twelve-lead recording, any doubt about its unit, and a child's age, with what is withheld."""
+    notes, (limbs, chest) = electrodes.notes(), _spoils(electrodes)
+    if limbs and chest:
+        notes.append(_WITHOUT_NAMES if electrodes.scrambled else _WITHOUT_SHAPES)
+    elif limbs or chest:
+        notes.append(_WITHOUT_LIMBS if limbs else _WITHOUT_CHEST)
+    return notes + ([doubt, _WITHOUT_UNIT] if doubt else []) + [_CHILD] * child
 
 
 def _trusted(measurements: dict[str, Any], electrodes: Electrodes, in_millivolts: bool) -> dict[str, Any]:
     """Without the axes and amplitudes that a fault or an unknown unit would make wrong."""
-    wrong_limbs = electrodes.swapped or electrodes.broken
-    spoiled = STANDARD_LEADS[:LIMBS] if wrong_limbs else ()
-    if electrodes.scrambled or not in_millivolts:
-        spoiled = STANDARD_LEADS
+    spoiled = electrodes.spoiled if in_millivolts else STANDARD_LEADS
     leads = {name: dict.fromkeys(lead) if name in spoiled else lead for name, lead in measurements["leads"].items()}
-    return measurements | dict.fromkeys(AXES if wrong_limbs else ()) | {"leads": leads}
+    return measurements | dict.fromkeys(AXES if _spoils(electrodes)[0] else ()) | {"leads": leads}
 
 
 class Request(NamedTuple):
@@ -166,18 +181,20 @@ class Request(NamedTuple):
 
     Attributes:
         peaks: Its beats, as sorted samples.
-        tokens: The whole recording's in the classifier's vocabulary, if they are made; this saves time.
+        tokens: The whole recording's in `wave-v2`, if they are made; this saves time.
         electrodes: What `examine` found, if it has been asked. Of a longer recording, the ten seconds are checked anew.
+        max_bpm: As for `detect_r_peaks`.
     """
 
     recording: Recording
     peaks: np.ndarray
     tokens: Tokens | None = None
     electrodes: Electrodes | None = None
+    max_bpm: float | None = None
 
 
 class _Strip:
-    """The ten seconds that are measured, with all that takes no model."""
+    """The ten seconds that are measured, with all that takes no encoder."""
 
     def __init__(self, request: Request) -> None:
         recording, peaks, electrodes = request.recording, np.asarray(request.peaks), request.electrodes
@@ -186,7 +203,8 @@ class _Strip:
         stop = min(len(recording.signal), start + round(SECONDS * rate))
         if electrodes is None or recording.duration >= 2 * SECONDS:
             electrodes = electrode_faults(recording, start)
-        self.recording, self.peaks, self.electrodes, self.start = recording, peaks, electrodes, start
+        self.recording, self.start = recording, start
+        self.child = recording.age is not None and recording.age < ADULT_YEARS
         self.paused = _longest_wait(peaks, start, stop) >= _LONGEST_WAIT * rate
         self.in_millivolts = not quick_unit_problem(recording)
         self.doubt = None if self.in_millivolts else unit_doubt(recording)
@@ -196,7 +214,12 @@ class _Strip:
         flat = flat_leads(signal) | _is_among(electrodes.dead)
         signal[:, flat] = np.nan
         _derive_limbs(signal, ~_is_among(recording.leads), ~flat)
-        beats = np.rint((peaks[(peaks >= start) & (peaks < stop)] - start) * MEASURING_RATE / rate).astype(np.int64)
+        inside = (peaks >= start) & (peaks < stop)
+        beats = np.rint((peaks[inside] - start) * MEASURING_RATE / rate).astype(np.int64)
+        pacing, half = pacing_of(recording, peaks), len(beats) / 2
+        self.paced, self.ventricles_paced = (
+            bool(spiked[inside].sum() > half) for spiked in (pacing.ventricular | pacing.atrial, pacing.ventricular)
+        )
         self.beat, self.clear = _steady_beat(signal, beats, _is_among(electrodes.noisy))
         self.rr = float(np.diff(beats).mean()) / MEASURING_RATE if self.beat else np.nan
         self.tokens = request.tokens
@@ -204,6 +227,9 @@ class _Strip:
             unprinted = np.isnan(diagnostic_band(_standard_columns(recording, start, stop)))
             signal[unprinted & _is_among(recording.leads)] = np.nan
             self.tokens = None
+        self.first = statement_start(start, len(recording.signal), rate)
+        minute = cropped(self.whole, self.first, self.first + round(STATEMENT_SECONDS * rate))
+        self.electrodes = electrodes._replace(miswirings=miswirings(minute, self.tokens, request.max_bpm))
 
     @property
     def independent(self) -> list[int]:
@@ -211,39 +237,48 @@ class _Strip:
         return [*np.flatnonzero(self.clear[:LIMBS])[:2], *LIMBS + np.flatnonzero(self.clear[LIMBS:])]
 
     def minute(self) -> tuple[Recording, Tokens | None]:
-        """The clear leads of the minute around it, so that a beat just outside is not lost, and any tokens of those."""
+        """The clear leads of the minute around it, so that a beat just outside is not lost, and any tokens of those.
+
+        Leads that a fault spoils are left out if others remain, so that they mimic nothing.
+        """
         recording = self.whole if self.in_millivolts else with_unit(self.whole, NO_SIZE)
         size = round(STATEMENT_SECONDS * recording.sampling_rate)
-        names = list(compress(STANDARD_LEADS, self.clear))
+        sound = self.clear & ~_is_among(list(self.electrodes.spoiled))
+        read = sound if sound.any() else self.clear
+        names = list(compress(STANDARD_LEADS, read))
         if self.tokens is not None and names == recording.leads and len(recording.signal) <= size:
             return recording, self.tokens
-        start = statement_start(self.start, len(recording.signal), recording.sampling_rate)
-        minute = _standard_columns(recording, start, start + size)
+        minute = _standard_columns(recording, self.first, self.first + size)
         absent = np.isnan(minute.signal).all(axis=0)
         _derive_limbs(minute.signal, absent, self.clear & ~absent)
-        return replace(minute, signal=minute.signal[:, self.clear], leads=names), None
+        return replace(minute, signal=minute.signal[:, read], leads=names), None
 
     def measured(self, at: Boundaries) -> TwelveLeads:
         measurements = _trusted(measure_beat(self.beat, at, self.rr), self.electrodes, self.in_millivolts)
-        notes = fault_notes(self.electrodes, self.doubt) + ([] if self.beat else [_UNREADABLE])
+        notes = _notes(self.electrodes, self.doubt, self.child) + ([] if self.beat else [_UNREADABLE])
         start_s = self.start / self.recording.sampling_rate
         return TwelveLeads(self.signal, self.in_millivolts, start_s, measurements, None, notes)
 
     def stated(self, twelve: TwelveLeads, scores: dict[str, float], thresholds: dict[str, float]) -> TwelveLeads:
         """What was `measured`, with the statements that follow from a model's scores."""
-        wrong_limbs = self.electrodes.swapped or self.electrodes.broken
+        limbs, chest = _spoils(self.electrodes)
         unmeasured = twelve.measurements["qrs_ms"] is None
         reasons = (
             (NEEDS_A_UNIT, not self.in_millivolts),
             (TEXTS.keys() - FREE_OF_SIZE, self.doubt),
-            (NEEDS_THE_LIMBS, wrong_limbs),
-            ({NORMAL}, wrong_limbs or self.paused or unmeasured or np.sum(~self.clear) > _MOST_LOST),
+            (NEEDS_THE_LIMBS, limbs),
+            (NEEDS_THE_CHEST, chest),
+            (TEXTS.keys() - RHYTHMS, limbs and chest),
+            (NEEDS_AN_ADULT, self.child),
+            ({NORMAL}, limbs or chest or self.paused or unmeasured or np.sum(~self.clear) > _MOST_LOST),
         )
         withheld = frozenset(code for codes, reason in reasons if reason for code in codes)
-        if not (wrong_limbs or self.doubt):
+        if not (limbs or chest or self.doubt or self.child):
             twelve = replace(twelve, diagnosis=superclass_scores(scores))
-        scores = with_flutter_waves(scores, partial(has_flutter_waves, self.recording, self.peaks))
-        return restated(twelve, Evidence(scores, thresholds, twelve.measurements, withheld))
+        evidence = Evidence(scores, thresholds, twelve.measurements, withheld)
+        if self.paced:
+            evidence = replace(evidence.stating("PACE", 1.0), only_atria_paced=not self.ventricles_paced)
+        return restated(twelve, evidence)
 
 
 def _scores(classifier: EcgClassificationPipeline, strips: Sequence[_Strip]) -> Iterator[dict[str, float]]:

@@ -115,7 +115,7 @@ class _FileAnalyzer:
         from ..tokenization.batching import attempts
 
         steps = self.analyzer.steps  # a model that cannot be loaded is no fault of these files
-        opening = partial(steps.open, **given(self.args, "sampling_rate", "lead", "unit"))
+        opening = partial(steps.open, **given(self.args, "sampling_rate", "lead", "unit", "age"))
         analyses = attempts(steps._replace(open=opening), [path for path, _ in jobs])
         return [self._result(analysed, *job) for analysed, job in zip(analyses, jobs, strict=True)]
 
@@ -192,7 +192,7 @@ def analyze(args: Namespace) -> int:
 def _measuring_job(args: Namespace) -> "MeasuringJob":
     from ..analysis.cohort import MeasuringJob
 
-    return MeasuringJob(analyzer_for(args))
+    return MeasuringJob(analyzer_for(args), args.age)
 
 
 def _draw_cohort(args: Namespace, table: Path | io.StringIO) -> None:
@@ -232,7 +232,7 @@ def measure(args: Namespace) -> int:
         partial(_measuring_job, args),
         models,
         per_worker=_MEASURED_A_WORKER,
-        **given(args, "max_bpm"),
+        **given(args, "max_bpm", "age"),
     )
     if not args.report:
         return run()
@@ -279,6 +279,11 @@ def add_models(parser: ArgumentParser) -> None:
     parser.add_argument("--max-bpm", type=float, metavar="BPM", help="for small animals: the fastest rate, up to 900")
 
 
+def _add_age(parser: ArgumentParser) -> None:
+    about = "in place of the file's; under 16, what rests on adult limits is withheld"
+    parser.add_argument("--age", type=float, metavar="YEARS", help=about)
+
+
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, analyze)
     _add_file(parser, "a recording or a file of beat times, or a folder of them")
@@ -290,12 +295,14 @@ def add_commands(commands: Commands) -> None:
     add_overwrite(parser)
     parser.add_argument("--rhythm", metavar="MODEL", help="a rhythm classifier, to name the rhythm and find AF")
     add_models(parser)
+    _add_age(parser)
 
     parser = add_command(commands, measure)
     add_recordings(parser)
     add_table_output(parser)
     parser.add_argument("--report", type=Path, metavar="HTML", help="draw the cohort on one page")
     add_models(parser)
+    _add_age(parser)
 
     parser = add_command(commands, summarize)
     _add_file(parser, "a recording")

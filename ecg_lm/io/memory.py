@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import EcgError
+from .age import stated_age
 from .channels import Request
 from .evidence import beats_coincide
 from .leads import STANDARD_LEADS, canonical_lead, select_channels
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 MOST_UNNAMED_LEADS = 15
 _FEWEST_SAMPLES = MAX_LEADS + 1
 
-_ROW_KEYS = ("array", "sampling_rate", "leads", "unit")
+_ROW_KEYS = ("array", "sampling_rate", "leads", "unit", "age")
 _BEAT_KEYS = ("peaks", "length")
 _USUAL_SECONDS, _USUAL_RATES = 10, (100, 500)
 
@@ -97,12 +98,13 @@ def source_from_memory(
         source = from_frame(value, request, leads)
         return source if isinstance(source, BeatTimes) else with_standard_leads(source, request.leads)
     if isinstance(value, Mapping):
-        value = _with_own_unit(_from_mapping(value, sampling_rate, leads), value)
+        recording = _with_own_unit(_from_mapping(value, sampling_rate, leads), value)
+        value = replace(recording, age=stated_age(value.get("age")))
     if not isinstance(value, Recording):
         array = numeric_array(value)
         signal = check_signal(_samples_first(array, leads, sampling_rate))
         names = default_leads(signal.shape[1]) if leads is None else list(leads)
-        value = Recording(signal, check_rate(sampling_rate), names)
+        value = Recording(signal, check_rate(sampling_rate), names, named=leads is not None)
     if asked is None:
         return with_standard_leads(value)
     columns = select_channels(value.leads, asked)

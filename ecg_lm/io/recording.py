@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ..errors import EcgError
 from ..storage import PathLike
+from .age import check_age
 from .leads import (
     STANDARD_LEADS,
     LeadChoice,
@@ -177,6 +178,8 @@ class Recording:
         start_time: The time of day of the first sample, if the source gives it.
         unit_stated: Whether `unit` is more than an assumption: the file or `unit=` named a voltage, or `unit="none"`
             said to go on without size.
+        age: The person's, in years, if the source gives it.
+        named: Whether `leads` are more than an assumption, as the standard order is for twelve columns without names.
     """
 
     signal: Any
@@ -185,6 +188,8 @@ class Recording:
     unit: str | None = "mV"
     start_time: datetime.time | None = None
     unit_stated: bool = False
+    age: float | None = None
+    named: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.signal, LazySignal):
@@ -197,6 +202,7 @@ class Recording:
             raise EcgError(f"The unit must be 'mV' or None, not {self.unit!r}. Convert a voltage to mV.")
         if not isinstance(self.start_time, datetime.time | None):
             raise EcgError(f"start_time must be a datetime.time or None, not {self.start_time!r}.")
+        self.age = check_age(self.age)
 
     @property
     def duration(self) -> float:
@@ -287,6 +293,11 @@ class BeatTimes:
 
 
 Source = Recording | BeatTimes
+
+
+def with_age(source: Source, age: float | None) -> Source:
+    """With the age that a caller gave, if any, in place of the source's own."""
+    return source if check_age(age) is None or isinstance(source, BeatTimes) else replace(source, age=age)
 
 
 def signal_only(source: Source) -> Recording:

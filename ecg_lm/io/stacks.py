@@ -214,6 +214,7 @@ class RecordStack(Sequence[Recording]):
     _columns: list[int]
     _units: list[str]
     _given_unit: str | None = None
+    _named: bool = True
 
     def __len__(self) -> int:
         return self._length
@@ -231,6 +232,7 @@ class RecordStack(Sequence[Recording]):
             signal = _without_padding(stored, self.sampling_rate)[:, self._columns].astype(np.float32, order="C")
             signal *= np.array([millivolts(unit) or 1.0 for unit in self._units], np.float32)
             recording = with_standard_leads(recording_of(signal, self.sampling_rate, self.leads, self._units))
+            recording.named = self._named
             if self._given_unit is not None:
                 return with_unit(recording, self._given_unit)
             return replace(recording, unit=None, unit_stated=False) if unit_problem(recording) else recording
@@ -363,7 +365,8 @@ def _open(path: Path, request: Request, unit: str | None) -> RecordStack | None:
         length -= 1
         ids.pop()
     leads, units = standard_names([names[i] for i in columns], request.leads), [units[i] for i in columns]
-    return RecordStack(path, ids, id_name, rate, leads, signals, length, leads_first, columns, units, unit)
+    named = names in texts.values()
+    return RecordStack(path, ids, id_name, rate, leads, signals, length, leads_first, columns, units, unit, named)
 
 
 def open_stack(

@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -131,7 +131,7 @@ def from_table(table: Table, request: Request) -> Recording:
         check_size(len(values), values.shape[1], rate)
     else:
         values, rate = place_rows(values, times, table.seconds, stated, request, lambda row: table.where(row // each))
-    return recording_of(values, rate, leads, units, table.start_time)
+    return replace(recording_of(values, rate, leads, units, table.start_time), named=any(table.names))
 
 
 def check_not_beats(values: np.ndarray) -> None:

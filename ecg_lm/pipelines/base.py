@@ -104,6 +104,7 @@ class EcgPipeline(Pipeline):
     input_options: tuple[str, ...] = ("sampling_rate", "lead", "leads", "unit", "max_bpm")
     output_options: tuple[str, ...] = ()
     fills_printouts = True  # whether the leads of a printout are made whole from their median beats
+    warns_from_tokens = False  # whether `postprocess` calls `warn_from_tokens`
 
     def __init__(self, model: PreTrainedModel, tokenizer: EcgTokenizer | None = None, **kwargs: Any) -> None:
         check_pair(model, tokenizer)
@@ -153,7 +154,9 @@ class EcgPipeline(Pipeline):
         return case | {"recording": self.prepared(case["recording"], case["max_bpm"])}
 
     def prepared(self, source: Source, max_bpm: float | None = None) -> Source:
-        return prepare_for(self.model.config, self.tokenizer, source, max_bpm, self.fills_printouts)
+        return prepare_for(
+            self.model.config, self.tokenizer, source, max_bpm, self.fills_printouts, self.warns_from_tokens
+        )
 
     def encode_each(self, batch: Sequence[Case]) -> list[Tokens]:
         """The tokens of each of what `preprocess` gave."""

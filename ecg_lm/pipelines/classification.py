@@ -32,7 +32,7 @@ from ..tokenization.encoding import (
 from ..tokenization.vocabulary import PAD_ID
 from ..tokenization.wave import EcgWaveTokenizer
 from .base import CLASSIFIER_BATCH_TOKENS, Case, EcgPipeline, run_windows
-from .inputs import BEAT_TIMES, length_of, warn_if_implausible
+from .inputs import BEAT_TIMES, length_of, warn_from_tokens, warn_if_implausible
 
 UNREADABLE = "unreadable"
 EVEN = 0.5  # the threshold of a class that has none of its own
@@ -137,6 +137,7 @@ class EcgClassificationPipeline(EcgPipeline):
 
     input_options = (*EcgPipeline.input_options, "covariates")
     output_options = ("top_k", "horizon")
+    warns_from_tokens = True
 
     @property
     def problem_type(self) -> str:
@@ -232,6 +233,7 @@ class EcgClassificationPipeline(EcgPipeline):
     ) -> list[dict[str, Any]]:
         tokens, source = model_outputs["tokens"], model_outputs["recording"]
         self._warn_if_long(source)
+        warn_from_tokens(self.tokenizer, source, tokens, model_outputs["max_bpm"])
         if isinstance(self.tokenizer, EcgWaveTokenizer) and len(tokens.peaks):
             warn_if_implausible(tokens, source, model_outputs["max_bpm"])
         return self.scores(model_outputs["logits"], horizon)[:top_k]

@@ -16,6 +16,7 @@ from ..signal.segments import PEAK, WAVES, interval_table
 from ..signal.spans import inside
 from ..tokenization.base import EcgTokenizer
 from .base import Case, EcgPipeline
+from .electrodes import warn_of_miswirings
 from .inputs import open_for
 
 if TYPE_CHECKING:
@@ -60,6 +61,8 @@ class EcgDelineationPipeline(EcgPipeline):
     def prepare(self, case: Case) -> Case:
         source, all_leads = case["recording"], case["all_leads"]
         recording = examine(source).warned() if all_leads else signal_only(self.prepared(source))
+        if all_leads:
+            warn_of_miswirings(recording)
         lead = recording.select()
         chosen = recording.leads.index(lead.leads[0])
         others = [recording.select(i) for i in range(len(recording.leads)) if i != chosen] if all_leads else []

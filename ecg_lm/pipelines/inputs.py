@@ -23,6 +23,7 @@ from ..signal.median_beat import with_whole_leads
 from ..signal.millivolts import quick_unit_doubt
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
+from .electrodes import shares_tokens, warn_of_miswirings
 
 SIGNALS, BEAT_TIMES = "signals", "beat times"  # what a config's `trained_on` may list
 _LIMB_LEADS = STANDARD_LEADS[:6]
@@ -44,6 +45,7 @@ def prepare_for(
     source: Source,
     max_bpm: float | None = None,
     fill_printouts: bool = True,
+    tokens_follow: bool = False,
 ) -> Source:
     """An opened source as a model reads it. Each fault of a recording is raised as a warning.
 
@@ -53,6 +55,7 @@ def prepare_for(
         source: It is not changed.
         max_bpm: As for `detect_r_peaks`.
         fill_printouts: Make a printout's leads whole from their median beats, which shows shapes but no rhythm.
+        tokens_follow: The caller goes on to `warn_from_tokens`, so that nothing need be tokenized twice.
     """
     reads_steps = "steps" in tokenizer.vocabulary.settings
     if reads_steps and max_bpm is not None:
@@ -67,10 +70,18 @@ def prepare_for(
     # A model that was fine-tuned on columns with other names may well have learned from a pulse wave.
     pulses = None if all(map(is_ecg, getattr(config, "leads", None) or ())) else ()
     examined = examine(source, max_bpm, pulses)
-    recording = with_whole_leads(examined.recording) if fill_printouts else examined.recording
-    recording = _in_known_unit(trained_leads(recording, config), config, tokenizer)
+    whole = with_whole_leads(examined.recording) if fill_printouts else examined.recording
+    recording = _in_known_unit(trained_leads(whole, config), config, tokenizer)
     examined.warned()  # only now, since leads that were scaled one by one would seem to have faults
+    if not (tokens_follow and shares_tokens(tokenizer, recording)):
+        warn_of_miswirings(whole, max_bpm=max_bpm)
     return recording
+
+
+def warn_from_tokens(tokenizer: EcgTokenizer, source: Source, tokens: Tokens, max_bpm: float | None = None) -> None:
+    """Of what `prepare_for` left until a source's tokens are made."""
+    if shares_tokens(tokenizer, source):
+        warn_of_miswirings(source, tokens, max_bpm)
 
 
 def _in_known_unit(recording: Recording, config: PreTrainedConfig, tokenizer: EcgTokenizer) -> Recording:

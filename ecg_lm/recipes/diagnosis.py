@@ -15,8 +15,8 @@ from ..errors import EcgWarning
 from ..io.read import as_recording
 from ..models import build_model
 from ..pipelines import CLASSIFICATION, load_pipeline
+from ..signal.cables import LIMBS
 from ..signal.conditioning import Conditioned
-from ..signal.electrodes import LIMBS
 from ..tokenization.batching import each_recording
 from ..tokenization.encoding import with_special_tokens
 from ..tokenization.timestep import EcgTimestepTokenizer

@@ -1,11 +1,13 @@
-"""One story from three models, on scores that are set by hand."""
+"""The statements follow the episodes and the beats, on scores that are set by hand."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ecg_lm.analysis.agreement import agree, agreed_rhythm
+from ecg_lm.analysis.agreement import agree, agreed_rhythm, opinion_of
 from ecg_lm.analysis.events import Events
 from ecg_lm.analysis.measurements import Boundaries, measure_beat
 from ecg_lm.analysis.statements import SINUS, TEXTS, Evidence
@@ -26,24 +28,21 @@ def agreed(scores, episodes=(), beats=(), seconds=10, top="NORM"):
     twelve = TwelveLeads(
         np.zeros((5000, 12)), True, 0, MEASURED, [], [], Evidence(scores, {}, MEASURED), [{"label": top}]
     )
-    twelve, events, _ = agree(twelve, events, probabilities, NAMES)
+    twelve = agree(twelve, events, probabilities)
     return {each["label"] for each in twelve.statements}, {each["label"] for each in events.episodes}, events, twelve
 
 
-def test_a_strip_has_one_rhythm():
-    assert agreed({"SR": 0.95}, [("flutter", 0, 10, 0.6)])[:2] == ({"SR"}, set())
-    assert agreed({"SR": 0.6, "AFLT": 0.2}, [("flutter", 0, 10, 0.9)])[:2] == ({"AFLT"}, {"flutter"})
-    said, kinds, events, twelve = agreed({"AFIB": 0.97}, [("af", 0, 4, 0.7)])
-    assert (said, kinds, events.spans("af").tolist(), twelve.measurements["pr_ms"]) == (
-        {"AFIB"},
-        {"af"},
-        [[0, 1000]],
-        None,
-    )
+def test_the_rhythm_is_the_tracks():
+    said, _, _, twelve = agreed({"SR": 0.95, "AFIB": 0.9}, [("flutter", 0, 10, 0.6)])
+    assert (said, twelve.measurements["pr_ms"]) == ({"AFLT"}, None)
+    assert agreed({"SR": 0.6, "AFIB": 0.97})[0] == {"SR"}
+    assert agreed({"SR": 0.9, "PSVT": 0.6}, [("svt", 2, 4, 0.9)])[0] == {"SR"}
 
 
-def test_early_beats_do_not_unseat_af():
-    assert agreed({"AFIB": 0.85, "SR": 1.0, "PAC": 0.9}, beats=[(4, "S", 0.99)])[:2] == ({"AFIB"}, {"af"})
+def test_only_of_a_strip_do_the_statements_have_an_opinion():
+    twelve = replace(agreed({})[3], evidence=Evidence({"2AVB": 0.25, "3AVB": 0.5}, {}))
+    strip, minute = (opinion_of(twelve, agreed({}, seconds=seconds)[2]) for seconds in (10, 60))
+    assert (strip["av_block"] > 0.5 > strip["af"], minute) == (True, {})
 
 
 def test_the_episodes_of_a_long_recording_stand():
@@ -54,8 +53,7 @@ def test_the_episodes_of_a_long_recording_stand():
 def test_premature_beats_are_stated_if_they_are_labelled():
     assert agreed({"SR": 0.9, "NORM": 0.9, "PVC": 0.3}, beats=[(4, "V", 0.95)])[0] == {"SR", "PVC"}
     assert agreed({"SR": 0.9, "PVC": 0.6})[0] == {"SR"}
-    said, _, events, _ = agreed({"SR": 0.9}, beats=[(4, "V", 0.6)])
-    assert (said, set(events.labels)) == ({"SR"}, {"N"})
+    assert agreed({"SR": 0.9}, beats=[(4, "S", 0.6)])[0] == {"SR", "PAC"}
 
 
 @pytest.mark.parametrize(("top", "said"), [("NORM", {"SR", "NORM"}), ("MI", {"SR"})])
@@ -63,9 +61,9 @@ def test_normal_needs_the_five_scores_too(top, said):
     assert agreed({"SR": 0.9, "NORM": 0.9}, top=top)[0] == said
 
 
-def test_a_block_is_never_voted_away_nor_normal():
+def test_a_block_is_stated_and_never_normal():
     assert agreed({"SR": 0.9, "NORM": 0.9}, [("av_block", 0, 10, 0.6)])[:2] == ({"SR", "2AVB"}, {"av_block"})
-    twelve = agreed({"SR": 0.9, "2AVB": 0.7})[3]
+    twelve = agreed({"SR": 0.9}, [("av_block", 0, 10, 0.6)])[3]
     assert agreed_rhythm({"label": "normal", "scores": {"normal": 1.0}}, twelve)["label"] == "other"
 
 
@@ -77,6 +75,7 @@ def test_statements_episodes_and_beats_never_contradict(seed, kind, start):
     said, kinds, events, _ = agreed(
         scores, [(kind, start, 10, rng.uniform(0.5, 1))], [(0, "V", rng.random()), (3, "S", rng.random())]
     )
-    assert [code in said for code in ("AFIB", "AFLT", "PACE")] == [each in kinds for each in ("af", "flutter", "paced")]
+    assert [code in said for code in ("AFIB", "AFLT")] == [each in kinds for each in ("af", "flutter")]
+    assert ("PACE" in said) == (kind == "paced" and start < 5)
     assert not (said & SINUS and kinds & {"af", "flutter"})
     assert ("PVC" in said) == ("V" in events.labels)

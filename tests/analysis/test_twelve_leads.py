@@ -8,13 +8,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ecg_lm import EcgWarning, Recording
-from ecg_lm.analysis.statements import NEEDS_A_UNIT, SINUS, TEXTS, choose_statements
+from ecg_lm import EcgError, EcgWarning, Recording
+from ecg_lm.analysis.measurements import Boundaries, measure_beat
+from ecg_lm.analysis.statements import NEEDS_A_UNIT, SINUS, TEXTS, Evidence, choose_statements, with_definitions
 from ecg_lm.analysis.twelve_leads import Request, read_each, read_twelve_leads
+from ecg_lm.applications import measure
 from ecg_lm.data.short import STATEMENTS
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.io.units import with_unit
 from ecg_lm.signal.electrodes import LIMB_VECTORS, has_standard_leads
+from ecg_lm.signal.pacing import Paced
 from tests.hearts import heart
 from tests.helpers import twelve_leads
 
@@ -51,12 +54,16 @@ def read(analyzer):
     return read
 
 
+def chosen(scores, thresholds, withheld=()):
+    return choose_statements(Evidence(scores, thresholds, withheld=frozenset(withheld)))
+
+
 def labels(statements):
     return [entry["label"] for entry in statements]
 
 
-def columns(recording, chosen):
-    return Recording(recording.signal[:, chosen], recording.sampling_rate, [recording.leads[i] for i in chosen])
+def columns(recording, kept):
+    return Recording(recording.signal[:, kept], recording.sampling_rate, [recording.leads[i] for i in kept])
 
 
 @pytest.mark.parametrize(
@@ -211,23 +218,23 @@ def test_a_pause_is_not_normal(read):
 
 
 def test_every_statement_has_its_own_text():
-    assert sorted(TEXTS) == sorted([*STATEMENTS, "LAD", "RAD"])
+    assert sorted(TEXTS) == sorted([*STATEMENTS, "LAD", "EAD", "RAD"])
     assert len(set(TEXTS.values())) == len(TEXTS)
 
 
-def test_thresholds_order_and_rate():
-    scores, thresholds = {"SR": 0.9, "PVC": 0.3, "3AVB": 0.1, "LVH": 0.6, "SBRAD": 0.6}, {"PVC": 0.2, "3AVB": 0.1}
-    assert labels(choose_statements(scores, thresholds | {"LVH": 0.7}, 80)) == ["SR", "3AVB", "PVC"]
-    assert labels(choose_statements(scores, {}, 45)) == ["LVH", "SBRAD"]
-    assert choose_statements({"NORM": 0.9, "SBRAD": 0.9}, {})[-1]["text"] == "Otherwise normal ECG"
-    assert choose_statements({"NORM": 0.9, "LVH": 0.6}, {}, withheld=["LVH"]) == []
+def test_thresholds_and_order():
+    scores, thresholds = {"SR": 0.9, "PVC": 0.3, "3AVB": 0.1, "LVH": 0.6}, {"PVC": 0.2, "3AVB": 0.1}
+    assert labels(chosen(scores, thresholds | {"LVH": 0.7})) == ["SR", "3AVB", "PVC"]
+    assert labels(chosen(scores | {"SBRAD": 0.6}, {})) == ["LVH", "SBRAD"]
+    assert chosen({"NORM": 0.9, "SBRAD": 0.9}, {})[-1]["text"] == "Otherwise normal ECG"
+    assert chosen({"NORM": 0.9, "LVH": 0.6}, {}, withheld=["LVH"]) == []
 
 
 @settings(max_examples=100, deadline=None, derandomize=True)
 @given(st.integers(0, 10_000), st.sampled_from([1, 3, 20]))
 def test_statements_never_contradict(seed, rarity):
     scores = dict(zip(TEXTS, np.random.default_rng(seed).random(len(TEXTS)) ** rarity, strict=True))
-    said = set(labels(choose_statements(scores, {})))
+    said = set(labels(chosen(scores, {})))
     assert all(scores[code] >= 0.5 for code in said)
     assert "NORM" not in said or said <= {"NORM", *SINUS}
     for pair in ("AFIB SR", "AFLT STACH", "AFIB AFLT", "AFIB 1AVB", "SBRAD STACH", "CLBBB CRBBB", "LVOLT VCLVH"):
@@ -235,21 +242,21 @@ def test_statements_never_contradict(seed, rarity):
 
 
 def test_certainty_is_worded_and_leads():
-    found = choose_statements({"IMI": 0.3, "STD_": 0.6, "LAFB": 0.9, "SR": 0.95}, {"IMI": 0.2})
+    found = chosen({"IMI": 0.3, "STD_": 0.6, "LAFB": 0.9, "SR": 0.95}, {"IMI": 0.2})
     assert [(entry["text"], entry["certainty"]) for entry in found] == [
         ("Left anterior fascicular block", "definite"),
         ("Sinus rhythm", "definite"),
         ("Probable ST depression, non-specific", "probable"),
         ("Possible inferior infarct", "possible"),
     ]
-    assert choose_statements({"NORM": 0.6}, {})[0]["text"] == "Probably normal ECG"
+    assert chosen({"NORM": 0.6}, {})[0]["text"] == "Probably normal ECG"
 
 
 @pytest.mark.parametrize("block", ["CLBBB", "PACE", "WPW"])
 def test_a_block_or_pacing_withholds_what_it_mimics(block):
     scores = {"ILMI": 0.9, "LVH": 0.9, "ISCAL": 0.9, "PVC": 0.9}
-    assert set(labels(choose_statements(scores | {block: 0.9}, {}))) == {block, "PVC"}
-    assert "ILMI" in labels(choose_statements(scores | {block: 0.3}, {block: 0.2}))
+    assert set(labels(chosen(scores | {block: 0.9}, {}))) == {block, "PVC"}
+    assert "ILMI" in labels(chosen(scores | {block: 0.3}, {block: 0.2}))
 
 
 @pytest.mark.parametrize(
@@ -262,12 +269,51 @@ def test_a_block_or_pacing_withholds_what_it_mimics(block):
         ({"qt": 0.52}, ["SR"], {"SR", "LNGQT"}),
         ({"axis": -45}, ["SR", "NORM"], {"SR", "LAD"}),
         ({"axis": 115}, ["SR"], {"SR", "RAD"}),
+        ({"axis": -105}, ["SR"], {"SR", "EAD"}),
+        ({"pr": None}, ["SR", "1AVB"], {"SR"}),
         ({"qrs": 0.15}, ["SR", "IRBBB"], {"SR", "CRBBB"}),
         ({"steps": (1.05,)}, ["AFIB"], {"AFIB"}),
     ],
 )
 def test_a_definition_is_decided_by_the_measurements(read, made, scored, said):
     assert set(labels(read(*heart(**made), Scorer(*scored)).statements)) == said
+
+
+@pytest.mark.parametrize(("r_mv", "said"), [(2.5, {"SR"}), (2.75, {"SR", "VCLVH"})])
+def test_a_tall_r_alone_must_pass_sokolow_and_lyons_limit(r_mv, said):
+    found = measure_beat(None, Boundaries(), 0.8)
+    found["leads"]["V5"]["r_mv"], found["leads"]["V1"]["s_mv"] = r_mv + 0.05, 0.3
+    assert set(labels(choose_statements(with_definitions(Evidence({"SR": 0.9}, {}, found))))) == said
+
+
+def test_a_child_is_not_held_to_adult_limits(read):
+    recording, peaks = heart(steps=(0.5,), qt=0.29, pr=0.12, axis=110)
+    scorer = Scorer("STACH", "LVH", "INVT", "NORM", "PVC")
+    assert set(labels(read(replace(recording, age=16), peaks, scorer).statements)) > {"STACH", "LVH", "RAD"}
+    with pytest.warns(EcgWarning, match="under 16"):
+        twelve = read(replace(recording, age=3), peaks, scorer)
+    assert (set(labels(twelve.statements)), twelve.diagnosis) == ({"SR", "PVC"}, None)
+    assert twelve.measurements["qrs_axis_deg"] == pytest.approx(110, abs=5)
+
+
+@pytest.mark.filterwarnings("ignore::ecg_lm.errors.EcgWarning")
+def test_the_age_is_the_files_unless_one_is_given(analyzer, data_dir, cli):
+    path = data_dir / "misread" / "child.hea"
+    rows = measure([path, path], age=[None, 40], analyzer=analyzer)
+    assert rows["statements"].tolist() == ["SR", "VCLVH;SR"]
+    assert rows["warning"].str.contains("adult limits", na=False).tolist() == [True, False]
+    assert "VCLVH" in cli("analyze", path, "--age", 40, "--json").out
+    assert "VCLVH;SR" in cli("measure", path, "--age", 40).out
+    with pytest.raises(EcgError, match="--age"):
+        analyzer(path, age=-1)
+
+
+@pytest.mark.parametrize(("before", "said", "pr"), [(0.04, {"PACE"}, False), (0.3, {"PACE", "CLBBB", "1AVB"}, True)])
+def test_spikes_say_which_chamber_is_paced(read, before, said, pr):
+    recording, peaks = heart(pr=0.26, qrs=0.15)
+    paced = Paced(recording.signal, 500, recording.leads, spikes=peaks - round(500 * before))
+    twelve = read(paced, peaks, Scorer("CLBBB", "1AVB"))
+    assert (set(labels(twelve.statements)) - SINUS, twelve.measurements["pr_ms"] is not None) == (said, pr)
 
 
 def test_nothing_is_stated_when_a_chest_lead_stands_among_the_limb_leads(read):

@@ -12,7 +12,9 @@ from ecg_lm import EcgError, EcgWarning
 from ecg_lm.finetuning import finetune, run
 from ecg_lm.io.read import as_source
 from ecg_lm.pipelines import BEATS, CLASSIFICATION, load_pipeline
+from ecg_lm.signal.cables import ARMS
 from ecg_lm.signal.faults import examine
+from tests.hearts import heart
 from tests.helpers import synthetic, twelve_leads
 
 OLD_MODEL = Path(__file__).parents[1] / "saved" / "v2-stored" / "roformer"
@@ -129,8 +131,9 @@ def test_a_doubtful_unit_is_refused_until_it_is_given(tmp_path):
 def test_a_fault_of_a_recording_is_reported(tmp_path):
     signals = [twelve_leads(5, seed=i) for i in range(6)]
     signals[2][:, 8] = 0
+    signals[4] = heart(5, rate=100)[0].signal @ ARMS.mixing.T
     (note,) = examine(as_source(signals[2], 100)).notes
     data = pd.DataFrame({"array": signals, "label": ["a", "b"] * 3, "patient": range(6)})
-    with pytest.warns(EcgWarning, match=re.escape(f"row 2: {note}")):
+    with pytest.warns(EcgWarning, match=f"row 2: {re.escape(note)}|row 4: The arm"):
         finetune(data, tmp_path, sampling_rate=100, epochs=1)
-    assert pd.read_csv(tmp_path / "splits.csv")["warning"].dropna().to_dict() == {2: note}
+    assert pd.read_csv(tmp_path / "splits.csv")["warning"].dropna().to_dict() == {2: note, 4: ARMS.note}

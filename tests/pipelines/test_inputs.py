@@ -12,7 +12,8 @@ from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_pair, load_tokenizer
 from ecg_lm.pipelines import BEATS, CLASSIFICATION, DEFAULT_MODELS, EPISODES, ZERO_SHOT, load_pipeline
 from ecg_lm.pipelines.inputs import trained_leads
-from ecg_lm.signal.faults import examine
+from ecg_lm.signal.cables import ARMS
+from tests.hearts import heart
 from tests.helpers import ROOT, synthetic, twelve_leads
 
 PAIR = [twelve_leads(seed=seed) for seed in (0, 1)]
@@ -85,14 +86,12 @@ def test_a_model_scores_nothing_of_a_kind_that_it_never_learned_from(tokenizer):
 
 @pytest.mark.parametrize("task", sorted(set(DEFAULT_MODELS) - {ZERO_SHOT}))
 def test_a_pipeline_reports_the_faults_of_a_recording(task):
-    swapped = PAIR[0][:, [0, 2, 1, 4, 3, *range(5, 12)]] * [-1, *[1] * 7, 0, 1, 1, 1]
+    swapped = heart(rate=100)[0].signal @ ARMS.mixing.T * [*[1] * 8, 0, 1, 1, 1]
     recording = Recording(swapped, 100, list(STANDARD_LEADS))
     with pytest.warns(EcgWarning) as caught:
         load_pipeline(task, DEFAULT_MODELS[task])(recording)
     notes = [str(warning.message) for warning in caught]
-    assert notes == examine(recording).notes
-    assert "V3 is flat" in " ".join(notes)
-    assert "swapped" in " ".join(notes)
+    assert notes == ["Lead V3 is flat or missing.", ARMS.note]
 
 
 @pytest.mark.parametrize("task", sorted(set(DEFAULT_MODELS) - {ZERO_SHOT}))

@@ -51,6 +51,7 @@ COUNTS = {
     },
     "corpus.trials": {"_PLAYED": 1, "_TIMED_EVERY": 100},
     "beats": {"_EXCERPTS": 0.2},
+    "corpus.twelve_lead": {"_BLENDS": 4, "_LENGTHENED": 2, "_LOOK_ALIKES": 8, "_RARE_COPIES": 1},
     "corpus.measured": {"_MEASURED_EVERY": 12},
     "corpus.beat_times": {"_EXCERPTS": {"ltafdb": 4, "afdb": 4, "vitaldb": 4, "holters": 4}, "_SYNTHETIC_EXCERPTS": 4},
     "corpus.unlabelled": {"_LONGEST_SECONDS": 60},

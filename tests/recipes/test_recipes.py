@@ -32,7 +32,7 @@ def test_every_recipe_takes_a_few_steps(name, few_records, brief, tmp_path, requ
         return
     assert brief
     assert np.isfinite(brief).all()
-    if name == "detector":
+    if name in ("detector", "electrodes"):
         record = json.loads((tmp_path / "training.json").read_text())
     else:
         record = AutoConfig.from_pretrained(tmp_path).training_record

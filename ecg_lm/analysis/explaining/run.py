@@ -20,7 +20,14 @@ from ...jobs.corpus import Corpus, Name
 from ...models.loading import load_config
 from ...pipelines import CLASSIFICATION, DEFAULT_MODELS, load_pipeline
 from ...pipelines.classification import EcgClassificationPipeline, classifier_spans
-from ...pipelines.inputs import BEAT_TIMES, leads_read, length_of, varying_columns, warn_if_implausible
+from ...pipelines.inputs import (
+    BEAT_TIMES,
+    leads_read,
+    length_of,
+    varying_columns,
+    warn_from_tokens,
+    warn_if_implausible,
+)
 from ...storage import PathLike
 from ...tokenization.batching import Attempt
 from .explainer import Case, Explainer
@@ -45,6 +52,7 @@ def read_case(pipeline: EcgClassificationPipeline, recording: Any, **options: An
     spans = classifier_spans(tokens, length_of(source), source.sampling_rate, config)
     if not spans:
         raise EcgError("No beats were found, so there is no answer to explain. Check the sampling rate and the leads.")
+    warn_from_tokens(pipeline.tokenizer, source, tokens, inputs["max_bpm"])
     if len(tokens.peaks):
         warn_if_implausible(tokens, source)
     return Case(tokens.ids, spans, leads_read(source, pipeline.tokenizer), inputs["covariates"], source, tokens)

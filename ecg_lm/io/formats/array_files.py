@@ -6,6 +6,7 @@ import re
 import struct
 import zipfile
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -201,9 +202,8 @@ def from_arrays(values: Mapping[str, Any], request: Request) -> Source:
         signal = signal[:, 1:]
         names = default_leads(len(names) - 1)
     asked_array = any(str(lead).casefold() == name.casefold() for lead in request.leads or ())
-    names = next(
-        (listed for n, listed in texts.items() if LEADS_NAME.fullmatch(n) and len(listed) == len(names)), names
-    )
+    listed = next((own for n, own in texts.items() if LEADS_NAME.fullmatch(n) and len(own) == len(names)), None)
+    names, named = listed or names, bool(listed) or found[0][1].ndim == 1
     stated_units = (found for n, found in texts.items() if n.lower() in ("unit", "units"))
     units = next((found * (len(names) // len(found)) for found in stated_units if len(found) in (1, len(names))), None)
     chosen = select_channels(names, None if asked_array and name not in names else request.leads, units)
@@ -213,7 +213,7 @@ def from_arrays(values: Mapping[str, Any], request: Request) -> Source:
     signal *= np.array([millivolts(unit) or 1.0 for unit in units], np.float32)
     table = Table(signal, leads, leads, units, stated, where="sample {}".format)
     table.times = None if times is None else times.astype(float)
-    return from_table(table, request)
+    return replace(from_table(table, request), named=named)
 
 
 def _text(value: object) -> str:

@@ -1,7 +1,8 @@
 """What carts export: GE CardioSoft XML, in which UK Biobank issues its ECGs, and, through `ecgdatakit`, GE MUSE,
 HL7 aECG and Philips Sierra XML, and SCP-ECG.
 
-Only the leads and the time of day are taken. The library's messages may quote the patient's details, so none is shown.
+Only the leads, the time of day and the age are taken. The library's messages may quote the patient's details, so none
+is shown.
 """
 
 import binascii
@@ -9,6 +10,7 @@ import re
 import struct
 import tempfile
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from xml.etree import ElementTree
@@ -17,6 +19,7 @@ from xml.parsers import expat
 import numpy as np
 
 from ...errors import EcgError, EcgWarning, require
+from ..age import stated_age
 from ..channels import Channel, Request, assemble, check_parsed_whole, check_size, time_of_day
 from ..delimited import open_text
 from ..leads import STANDARD_LEADS, arrange_leads, canonical_lead, is_ecg
@@ -96,7 +99,9 @@ def _read_cardiosoft(path: Path, request: Request) -> Recording:
     if not channels or not len(channels[0].values):
         raise EcgError("It holds no rhythm waveform, and a median beat is no recording. Export it with the rhythm.")
     clock = ":".join(root.findtext(f"ObservationDateTime/{part}", "").strip() for part in ("Hour", "Minute", "Second"))
-    return assemble(channels, request, time_of_day(clock))
+    age = root.find("PatientInfo/Age")
+    years = None if age is None else stated_age(f"{age.text} {age.get('units', '')}")
+    return replace(assemble(channels, request, time_of_day(clock)), age=years)
 
 
 class _RootFoundError(Exception):
@@ -194,7 +199,8 @@ def _read(path: Path, request: Request, kind: str, module: str, name: str) -> Re
     if not channels:
         raise EcgError("It holds no rhythm waveform, and a median beat is no recording. Export it with the rhythm.")
     started = record.recording.date
-    return assemble(_with_limb_leads(_without_calibration(channels)), request, started.time() if started else None)
+    recording = assemble(_with_limb_leads(_without_calibration(channels)), request, started.time() if started else None)
+    return replace(recording, age=stated_age(record.patient.age))
 
 
 def read_xml(path: Path, request: Request) -> Recording:

@@ -4,12 +4,14 @@ import datetime
 import io
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...errors import EcgError
+from ..age import age_on, stated_age
 from ..channels import Channel, Request, assemble, check_inflated, check_parsed_whole, check_size, time_of_day
 from ..leads import CODED_LEADS, canonical_lead, is_ecg
 from ..recording import Recording
@@ -138,7 +140,11 @@ def _read(path: Path, request: Request) -> Recording:
         found = _channels(group, order, len(channels))
         recorded = {channel.name for channel in channels} if group.get("WaveformOriginality") == "DERIVED" else set()
         channels += [channel for channel in found if channel.name not in recorded]
-    return assemble(channels, request, _start_time(str(dataset.get("AcquisitionDateTime"))), merge=True)
+    acquired = str(dataset.get("AcquisitionDateTime"))
+    age = stated_age(dataset.get("PatientAge"))
+    if age is None:
+        age = age_on(acquired[:8], str(dataset.get("PatientBirthDate")), "%Y%m%d")
+    return replace(assemble(channels, request, _start_time(acquired), merge=True), age=age)
 
 
 def read_dicom(path: Path, request: Request) -> Recording:

@@ -7,13 +7,14 @@ import datetime
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...errors import EcgError, EcgWarning
+from ..age import age_on
 from ..channels import (
     Request,
     at_rate,
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 _BLOCK = 256  # bytes of header for the file, and again for each signal
 # A signal's label, sensor and unit, its physical and digital ranges, its filter, its samples a record, and a spare
 _FIELD_WIDTHS, _FIRST_NUMBER = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32), 3
+_PATIENT, _RECORDING = slice(8, 88), slice(88, 168)
 _START_TIME, _HEADER_SIZE, _KIND = slice(176, 184), slice(184, 192), slice(192, 197)
 _RECORDS, _DURATION, _SIGNALS = slice(236, 244), slice(244, 252), slice(252, 256)
 _BDF_MARK = 0xFF
@@ -219,6 +221,12 @@ def _start_time(file: _File) -> datetime.time | None:
     return clock_after(clock, float(np.nan_to_num(_onsets(file, 1)[0]))) if file.notes else clock
 
 
+def _age(file: _File) -> float | None:
+    """EDF+ has the date of birth third in its patient's field, and the day second in its recording's."""
+    patient, recording = (decode_field(file.start[at]).split() for at in (_PATIENT, _RECORDING))
+    return age_on(recording[1], patient[2], "%d-%b-%Y") if len(patient) > 2 and len(recording) > 1 else None
+
+
 def annotation_records(path: Path) -> Iterator[bytes]:
     """The bytes of each annotation signal in each data record. The library refuses a file with one text in Latin-1."""
     file = _File(path)
@@ -252,4 +260,5 @@ def read_edf(path: Path, request: Request) -> Recording:
         length = int(samples.starts[-1]) + each
     signal = LazySignal(samples, range(length), chosen, str(path))
     units = [file.units[i] or "uncalibrated" for i in chosen]  # as the standard reads a blank
-    return recording_of(signal, rate, [file.labels[i] for i in chosen], units, _start_time(file))
+    recording = recording_of(signal, rate, [file.labels[i] for i in chosen], units, _start_time(file))
+    return replace(recording, age=_age(file))

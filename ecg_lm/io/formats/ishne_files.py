@@ -3,12 +3,13 @@
 import struct
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import EcgError, EcgWarning
+from ..age import age_on
 from ..channels import Request, check_size, read_bytes, recording_of, time_of_day
 from ..leads import STANDARD_LEADS, select_channels
 from ..recording import LazySignal, Recording
@@ -44,7 +45,7 @@ def _length(available: int, claimed: int, count: int) -> int:
 
 
 def read_ishne(path: Path, request: Request) -> Recording:
-    """Open the chosen leads. Of the header, only what describes the signal is read."""
+    """Open the chosen leads. Of the header, only the age and what describes the signal are read."""
     header = read_bytes(path, 0, _HEADER_BYTES).tobytes()
     claimed, _, offset = struct.unpack_from("<3i", header, 14)
     hour, minute, second, count = struct.unpack_from("<4h", header, 150)
@@ -61,4 +62,6 @@ def read_ishne(path: Path, request: Request) -> Recording:
     units = ["mV" if nanovolts[i] > 0 else "counts" for i in chosen]
     start_time = time_of_day(f"{hour}:{minute}:{second}") if min(hour, minute, second) >= 0 else None
     signal = LazySignal(samples, range(length), chosen, str(path))
-    return recording_of(signal, rate, [names[i] for i in chosen], units, start_time)
+    born, day = ("{}-{}-{}".format(*struct.unpack_from("<3h", header, at)) for at in (132, 138))
+    recording = recording_of(signal, rate, [names[i] for i in chosen], units, start_time)
+    return replace(recording, age=age_on(day, born, "%d-%m-%Y"))

@@ -11,7 +11,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import EcgError
+from ..age import stated_age
 from ..channels import (
     Request,
     at_rate,
@@ -38,6 +39,8 @@ from ..units import millivolts
 _MOST_BYTES = 20_000_000
 _DEFAULT_GAIN = 200.0
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+# As the Challenges, LUDB and PTB write it: `#Age: 6`, `#<age>: 6` or `# age: 6 months`.
+_AGE = re.compile(rb"^#[ \t]*<?age>?[ \t]*[:=][ \t]*([\d.]+(?:[ \t]*(?:month|week|day))?)", re.I | re.M)
 _RECORD = re.compile(rf"(?P<count>\d+)(?: (?P<rate>{_NUMBER})(?:/\S+)?(?: (?P<length>{_NUMBER})(?P<when> .*)?)?)?")
 _FORMAT = re.compile(r"(?P<format>\d+)(?:x(?P<per_frame>\d+))?(?::(?P<skew>\d+))?(?:\+(?P<offset>\d+))?")
 _GAIN = re.compile(rf"(?P<gain>{_NUMBER})(?:\((?P<baseline>{_NUMBER})\))?(?:/(?P<unit>\S*))?")
@@ -73,6 +76,7 @@ class Header:
     start_time: datetime.time | None
     signal_lines: list[list[str]] = field(default_factory=list)
     segments: list[tuple[str, int]] = field(default_factory=list)
+    age: float | None = None
 
     @cached_property
     def signals(self) -> list[Signal]:
@@ -85,13 +89,17 @@ class Header:
         return list(dict.fromkeys(_file_and_format(fields, number, self.path.name)[0] for number, fields in lines))
 
 
-def _lines(path: Path) -> list[list[str]]:
-    """The fields of each line that is not a comment. Each is decoded alone, since editors mix encodings."""
+def _content(path: Path) -> bytes:
     if path.stat().st_size > _MOST_BYTES:
         raise EcgError(f"{path.name} is too large to be a WFDB header. Check that it is the right file.")
     content = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
     if content.startswith((b"\xff\xfe", b"\xfe\xff")):
         raise EcgError(f"{path.name} is in UTF-16, which WFDB does not allow. Save it as UTF-8.")
+    return content
+
+
+def _lines(content: bytes) -> list[list[str]]:
+    """The fields of each line that is not a comment. Each is decoded alone, since editors mix encodings."""
     lines = (line.split() for line in content.rstrip(b"\0\x1a").splitlines())
     decode = bytes.decode if content.isascii() and b"\0" not in content else decode_field
     return [list(map(decode, fields)) for fields in lines if fields and not fields[0].startswith(b"#")]
@@ -142,7 +150,7 @@ def read_header(path: Path) -> Header:
         raise EcgError(f"A WFDB header's suffix must be in lower case. Rename it to {path.name}.")
     if not path.is_file():
         raise EcgError(f"The header {path.name} is missing. Put it beside the signal file.")
-    first, *lines = _lines(path) or [[]]
+    first, *lines = _lines(content := _content(path)) or [[]]
     words = len(path.stem.split()) if " ".join(first).startswith(path.stem) else 1
     record = _RECORD.fullmatch(" ".join(first[words:])[:200])
     if not record or not 0 <= float(record["length"] or 0) < math.inf:
@@ -152,6 +160,8 @@ def read_header(path: Path) -> Header:
     rate = None if record["rate"] is None else float(record["rate"])
     header = Header(path, rate, int(float(record["length"] or 0)), _base_time(record["when"] or ""))
     check_size(0, int(record["count"]))
+    if age := _AGE.search(content):
+        header.age = stated_age(age[1].decode())
     # "name/3" has three segments, but "data/100" is a record in a folder.
     parts = re.search(r"/(\d+)$", first[words - 1])
     listed = lines[: max(1, int(parts[1]))] if parts else []
@@ -486,4 +496,5 @@ def read_wfdb(base: Path, request: Request) -> Recording:
     check_gaps(frames * per_frame, present * per_frame, len(chosen), "between its segments")
     signal = LazySignal(_Record(segments, per_frame), range(frames * per_frame), chosen, str(header.path))
     units = [doubtful_first(part.sources[i].signal.unit for part in segments if i in part.sources) for i in chosen]
-    return recording_of(signal, rate, [signals[i].name for i in chosen], units, header.start_time)
+    recording = recording_of(signal, rate, [signals[i].name for i in chosen], units, header.start_time)
+    return replace(recording, age=header.age)
