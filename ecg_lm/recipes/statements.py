@@ -20,11 +20,17 @@ from ..tokenization.encoding import with_special_tokens
 from ..training.metrics import Report, multi_label_report
 from ..training.objectives import set_dropout
 from . import base
+from .corpus import twelve_lead
 from .corpus.labelled import Corpus
 from .corpus.records import STATEMENT_COLUMNS, Example
-from .multitask import MultiTask, Weights, fit, from_base
+from .multitask import MultiTask, Weights, fit, from_base, in_bfloat16
 from .run import Run
 
+DATA = (
+    *base.INHERITED,
+    "ptbxl folds 1 to 8: blends of two records, lengthened QT, and atrial waves under others' beats; model-labelled",
+    "after `base-v2`, no labelled record of a ptbxl patient with complete block",
+)
 _FEWEST_CASES = 10  # in the validation fold, for a statement to get a threshold of its own
 _TRUSTED_CASES = 50  # in the training folds
 _DEFAULT_THRESHOLD, _THRESHOLDS = 0.3, (0.1, 0.7)
@@ -56,24 +62,21 @@ def _calibrate(model: MultiTask, held: Sequence[Example], prevalence: np.ndarray
 
 
 def train(run: Run, epochs: int = 4) -> None:
-    """From `base-v2`. The epoch, the calibration and the thresholds are chosen on fold 9."""
+    """From `base-v2`. The calibration and the thresholds are chosen on fold 9."""
     model, tokenizer = from_base(Weights(statements=1.0, superclasses=1.0, person=0.3, template=2.0), run.seed)
     set_dropout(model, _DROPOUT)
     corpus = Corpus(tokenizer, run.data_dir, run.seed)
-    held = corpus.ptbxl("validation")
-
-    def validate(model: MultiTask) -> dict[str, float]:
-        scores = base.ptbxl_scores(model, held)
-        return scores | {"score": scores["statements"]}
-
     settings = training.TrainSettings(epochs, 160, 2e-3, 0.5, "muon", seed=run.seed, head_learning_rate=8e-3)
-    history = fit(model, tokenizer, [(1, corpus.ptbxl())], settings, run.progress, validate)
+    parts = [(1, twelve_lead.recorded(corpus)), (0.8, twelve_lead.shapes(corpus)), (1, twelve_lead.rhythms(corpus))]
+    with in_bfloat16():
+        history = fit(model, tokenizer, parts, settings, run.progress)
+    held = twelve_lead.recorded(corpus, "validation")
     _calibrate(model, held, _truth(corpus.ptbxl()).mean(axis=0))
     scores = expit(model.fact_logits(held)[:, STATEMENT_COLUMNS])
     thresholds = {code: _threshold(*pair) for code, *pair in zip(STATEMENTS, _truth(held).T, scores.T, strict=True)}
     classifier = model.classifier(model.facts, STATEMENTS, STATEMENT_COLUMNS, window_seconds=10.0)
     classifier.config.update({"thresholds": thresholds, "trained_on": [SIGNALS], "needs_beats": True})
-    run.save(classifier, tokenizer, base.INHERITED, settings, history, compact=True)
+    run.save(classifier, tokenizer, DATA, settings, history, compact=True)
 
 
 def evaluate(checkpoint: str, data_dir: str | None = None) -> Report:
