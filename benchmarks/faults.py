@@ -3,7 +3,9 @@
 from fractions import Fraction
 
 import numpy as np
-from scipy.signal import resample_poly
+from scipy.signal import butter, filtfilt, lfilter, resample, resample_poly
+
+from ecg_lm.signal import artefacts
 
 RATES = (125, 200, 250, 360, 500, 1000)
 _FINE_RATE = 4000
@@ -61,6 +63,46 @@ def gradient_bursts(x: np.ndarray, rate: float, start: int, stop: int, rng: np.r
     bursts = resampled(np.sin(2 * np.pi * hertz * since) * np.exp(-since / rng.uniform(0.008, 0.02)), _FINE_RATE, rate)
     x, bursts = x.copy(), bursts[: stop - start]
     x[start : start + len(bursts)] += bursts / np.abs(bursts).max() * rng.uniform(0.7, 3)
+    return x
+
+
+def any_spikes(x: np.ndarray, rate: float, start: int, stop: int, rng: np.random.Generator) -> np.ndarray:
+    """A standstill with spikes of 0.5 to 8 mV, of any shape that `artefacts` draws."""
+    times = np.arange(start / rate + 0.4, stop / rate - 0.6, 60 / rng.uniform(45, 100))
+    x = standstill(x, rate, start, stop, rng)
+    return x + artefacts.pacing_spikes(times, len(x), rate, rng) * rng.uniform(0.5, 8)
+
+
+def any_padding(x: np.ndarray, rate: float, start: int, stop: int, rng: np.random.Generator) -> np.ndarray:
+    """From `start` to the end: zero, the last value, any constant or a ramp; then perhaps filtered, and rounded."""
+    count = len(x) - start
+    tails = np.zeros(count), np.full(count, x[start]), np.full(count, rng.normal()), np.linspace(x[start], 0, count)
+    x = np.append(x[:start], tails[rng.integers(len(tails))])
+    high_pass = butter(rng.integers(1, 4), rng.uniform(0.05, 1), "high", fs=rate)
+    tone = rng.uniform(0.002, 0.02) * np.sin(2 * np.pi * rng.choice([50, 60]) * np.arange(len(x)) / rate)
+    noise = rng.normal(0, rng.uniform(0, 0.003), len(x))
+    versions = x, lfilter(*high_pass, x), filtfilt(*high_pass, x), resample(x[::2], len(x)), x + tone, x + noise
+    step = rng.choice([1e-6, 0.001, 0.0025, 0.00488])
+    return np.rint(versions[rng.integers(len(versions))] / step) * step
+
+
+def decay(x: np.ndarray, rate: float, start: int, stop: int, rng: np.random.Generator) -> np.ndarray:
+    """From `start` to the end: a step that dies away in 0.2 to 5 s, with up to 3 µV of noise, of any colour."""
+    times = np.arange(len(x) - start) / rate
+    noise = lfilter([1], [1, -rng.choice([0, 0.5, 0.8])], rng.uniform(-1, 1, len(times)))
+    curve = rng.uniform(-1, 1) * np.exp(-times / artefacts.log_uniform(0.2, 5, rng))
+    return np.append(x[:start], (curve + noise / noise.std() * rng.uniform(0.0003, 0.003)).round(3))
+
+
+def wrapped(x: np.ndarray, rate: float, start: int, stop: int, rng: np.random.Generator) -> np.ndarray:
+    """From `start` to the end: the beginning again, or a mirror image."""
+    return np.pad(x[:start], (0, len(x) - start), "wrap" if rng.random() < 0.5 else "reflect")
+
+
+def any_bursts(x: np.ndarray, rate: float, start: int, stop: int, rng: np.random.Generator) -> np.ndarray:
+    """Bursts of 0.5 to 4 mV, of any shape, rate and duty cycle that `artefacts` draws."""
+    x = x.copy()
+    x[start:stop] += artefacts.bursts(stop - start, rate, rng) * rng.uniform(0.5, 4)
     return x
 
 

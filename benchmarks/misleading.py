@@ -31,10 +31,16 @@ _TACHYCARDIAS = ("af", "flutter", "svt")
 _FIRST_I_II_V1 = [0, 1, *range(6, 12), *range(2, 6)]
 
 
-def _sinus_rows() -> list[Row]:
+def sinus_rows() -> list[Row]:
     """DS2's records of sinus rhythm with few ectopic beats."""
     source = load_database("mitdb", split="ds2")
     return [r for r in source if set(rhythm_at(r, r["peaks"][5:])) == {"N"} and np.mean(r["beat_labels"] > 0) < 0.03]
+
+
+def shares(trials: list[Trial]) -> str:
+    """The share that is right, with its interval over patients."""
+    patients, right = zip(*trials, strict=True)
+    return pooled_share(list(right), 1, list(patients), ".1%" if len(trials) > 200 else ".0%")
 
 
 def _share_in(events: Events, spans: np.ndarray, start: int, stop: int) -> float:
@@ -44,12 +50,14 @@ def _share_in(events: Events, spans: np.ndarray, start: int, stop: int) -> float
 def _is_right(fault: Fault, events: Events, start: int, stop: int, beats: int) -> bool:
     """`beats` is how many the heart made between `start` and `stop`, before the fault was added."""
     found = int(np.count_nonzero((events.peaks >= start) & (events.peaks < stop)))
-    if fault in (faults.standstill, faults.pacing_spikes):
+    if fault in (faults.standstill, faults.pacing_spikes, faults.any_spikes):
         return not found and _share_in(events, events.spans("asystole"), start, stop) > 0.8
     if len(events.spans(*GRAVE, *_TACHYCARDIAS)) or np.nanmax(events.rr, initial=0) > 3:
         return False
+    if fault is faults.wrapped:
+        return True
     unread = _share_in(events, events.unread, start, stop) > 0.8
-    return unread or (fault is faults.gradient_bursts and abs(found - beats) <= 1)
+    return unread or (fault in (faults.gradient_bursts, faults.any_bursts) and abs(found - beats) <= 1)
 
 
 def _fault_trials(analyzer: Analyzer, rows: list[Row], fault: Fault) -> Iterator[Trial]:
@@ -110,15 +118,19 @@ def _untouched(name: str, split: str, start_s: float, seconds: float, alarms: bo
 
 
 def misleading() -> Iterator[Table]:
-    analyzer, rows = Analyzer(), _sinus_rows()
+    analyzer, rows = Analyzer(), sinus_rows()
     trials = {
         name: list(_fault_trials(analyzer, rows, fault))
         for name, fault in (
             ("A standstill is asystole (the control)", faults.standstill),
             ("So is one with pacing spikes that do not capture", faults.pacing_spikes),
+            ("... or with spikes of any shape", faults.any_spikes),
             ("An ADC at its limit is unreadable", faults.rail),
             ("A padded end is unreadable", faults.padding),
+            ("... or one that was filtered, resampled or rounded afterwards", faults.any_padding),
+            ("An end that is wrapped or mirrored gives no false episode", faults.wrapped),
             ("MRI bursts are unreadable, or change nothing", faults.gradient_bursts),
+            ("... or bursts of any shape, rate and duty cycle", faults.any_bursts),
         )
     }
     trials["A finger pulse in an unnamed column is no ECG"] = list(_pulse_trials(analyzer))
@@ -134,19 +146,12 @@ def misleading() -> Iterator[Table]:
         "twelve leads are normal ECGs of PTB-XL's fold 10. The rules were developed with the same generators on DS1, "
         "but also on bursts in DS2, half of these pulses and these alarms, so those three rows are not blind. "
         "Intervals are over patients.",
-        [
-            {
-                "What": name,
-                "Trials": len(each),
-                "Right": pooled_share([t[1] for t in each], 1, [t[0] for t in each], ".0%"),
-            }
-            for name, each in trials.items()
-        ],
+        [{"What": name, "Trials": len(each), "Right": shares(each)} for name, each in trials.items()],
     )
 
 
 def sinus_tachycardia() -> Iterator[Table]:
-    analyzer, rows, lines = Analyzer(), _sinus_rows(), []
+    analyzer, rows, lines = Analyzer(), sinus_rows(), []
     for bpm in _FAST_BPM:
         shares = []
         for row in rows:

@@ -8,8 +8,8 @@ from scipy.signal import periodogram
 from ..io.recording import BeatTimes, Recording, Source
 from ..pipelines.inputs import length_of
 from ..signal.conditioning import condition
-from ..signal.interference import around
 from ..signal.median_beat import nan_median
+from ..signal.spans import around
 from ..tokenization.vocabulary import LEADS, lead_token
 
 _BEAT_RATE, _LOWPASS_HZ, _BASELINE_SECONDS = 100.0, 40.0, 2.0

@@ -86,16 +86,16 @@ def looks_like_ecg(signal: np.ndarray | LazySignal, rate: float) -> list[bool | 
 
 
 def looks_like_pulse(signal: np.ndarray | LazySignal, rate: float) -> bool:
-    """Whether the first column has the waves of a finger pulse. Those of fibrillation are as blunt, but even."""
-    windows = _usable(_windows(signal, rate)[..., 0])
-    if len(windows) < 3 or _is_bookkeeping(windows, rate):
+    """Whether the first column has a finger pulse's waves, either way up. Fibrillation's are as blunt, but even."""
+    if not len(windows := _usable(_windows(signal, rate)[..., 0])):
         return False
     x, curvature, _ = _curvature(windows, rate)
-    sharpness = np.quantile(curvature.max(axis=1) / np.maximum(np.ptp(x, axis=1), 1e-30), 0.75)
+    if np.quantile(curvature.max(axis=1) / np.maximum(np.ptp(x, axis=1), 1e-30), 0.75) >= _PULSE_SHARPNESS:
+        return False
     slopes = np.diff(x, axis=1)
     slopes -= slopes.mean(axis=1, keepdims=True)
     skew = np.median((slopes**3).mean(axis=1) / np.maximum(slopes.std(axis=1) ** 3, 1e-90))
-    return bool(sharpness < _PULSE_SHARPNESS and skew > _PULSE_SKEW)
+    return bool(abs(skew) > _PULSE_SKEW) and not _is_bookkeeping(windows, rate)
 
 
 def _beat_samples(column: np.ndarray, rate: float) -> float | None:

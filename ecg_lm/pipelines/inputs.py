@@ -54,7 +54,8 @@ def prepare_for(
         tokenizer: The model's.
         source: It is not changed.
         max_bpm: As for `detect_r_peaks`.
-        fill_printouts: Make a printout's leads whole from their median beats, which shows shapes but no rhythm.
+        fill_printouts: For a model of whole recordings. A printout's leads are made whole from their median beats,
+            which shows shapes but no rhythm, and pacing spikes stay unless they mislead the beat detector.
         tokens_follow: The caller goes on to `warn_from_tokens`, so that nothing need be tokenized twice.
     """
     reads_steps = "steps" in tokenizer.vocabulary.settings
@@ -69,7 +70,7 @@ def prepare_for(
         return source
     # A model that was fine-tuned on columns with other names may well have learned from a pulse wave.
     pulses = None if all(map(is_ecg, getattr(config, "leads", None) or ())) else ()
-    examined = examine(source, max_bpm, pulses)
+    examined = examine(source, max_bpm, pulses, spare_spikes=fill_printouts)
     whole = with_whole_leads(examined.recording) if fill_printouts else examined.recording
     recording = _in_known_unit(trained_leads(whole, config), config, tokenizer)
     examined.warned()  # only now, since leads that were scaled one by one would seem to have faults

@@ -22,6 +22,7 @@ CORPUS_DATABASES = f"{_LABELLED} afpdb afdb vitaldb apnea-ecg bidmc ecg-abp cinc
 _TAUGHT = f"{_LABELLED} afpdb afdb aftdb vitaldb cinc2015 bidmc ecg-abp"
 RECIPES = {
     "detector": _Entry("detector", "mitdb svdb qtdb ludb vfdb cudb ptbxl cinc2017 nstdb"),
+    "interference": _Entry("interference", "mitdb svdb qtdb ludb vfdb cudb ptbxl cinc2017 nstdb"),
     "wave-v2": _Entry("vocabularies", "mitdb svdb qtdb ptbxl", "_wave"),
     "lm-v2": _Entry("language_models", CORPUS_DATABASES, "_masked"),
     "lm-causal-v2": _Entry("language_models", CORPUS_DATABASES, "_causal"),

@@ -9,10 +9,10 @@ from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
 from ..io.recording import Recording
 from .conditioning import condition_leads
-from .interference import around
 from .jit import compiled
 from .peaks import detect_r_peaks
 from .products import LANES, add_product
+from .spans import around
 
 MEASURING_RATE = 500.0
 _LOWPASS_HZ, _BASELINE_SECONDS = 150.0, 2.0

@@ -83,3 +83,8 @@ def match_events(reference: np.ndarray, found: np.ndarray, tolerance: float) -> 
     [-1, 0, -1]
     """
     return _pair(np.array(reference, float), np.array(found, float), float(tolerance))
+
+
+def around(x: np.ndarray, samples: np.ndarray, before: int, after: int) -> np.ndarray:
+    """The last axis of `x` cut around each sample, `(..., samples, before + after + 1)`. The ends are held."""
+    return x[..., np.clip(samples[:, None] + np.arange(-before, after + 1), 0, x.shape[-1] - 1)]

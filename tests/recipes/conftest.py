@@ -56,6 +56,7 @@ COUNTS = {
     "corpus.beat_times": {"_EXCERPTS": {"ltafdb": 4, "afdb": 4, "vitaldb": 4, "holters": 4}, "_SYNTHETIC_EXCERPTS": 4},
     "corpus.unlabelled": {"_LONGEST_SECONDS": 60},
     "detector": {"_EXAMPLES": 20, "_EXTREMES": 10, "_NOISES": 20},
+    "interference": {"_STRIPS": 150, "_SEARCHED": 20, "_SAMPLED": 20},
     "rhythm": {"_STRIPS_A_HOLTER": 3, "_STRIPS_OF_AFPDB": 1, "_SYNTHETIC": 6, "_NOISES": 2},
     "translator": {"_GAPS": 20},
 }

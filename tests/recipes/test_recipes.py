@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from safetensors.numpy import load_file
 from transformers import AutoConfig
 
 from ecg_lm import EcgError, training
@@ -13,6 +14,7 @@ from ecg_lm.pipelines import CLASSIFICATION, load_pipeline
 from ecg_lm.recipes import RECIPES, af_onset
 from ecg_lm.recipes.corpus.labelled import Corpus
 from ecg_lm.recipes.run import run_recipe
+from ecg_lm.signal.sharp_points import WEIGHTS_FILE
 from tests.helpers import synthetic, twelve_leads
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecg_lm.errors.EcgWarning")
@@ -30,9 +32,13 @@ def test_every_recipe_takes_a_few_steps(name, few_records, brief, tmp_path, requ
         command = load_tokenizer(tmp_path / VOCABULARIES[name]).vocabulary.training["command"]
         assert command == f"ecg-lm train {name} --seed 0 --output DIR"
         return
-    assert brief
-    assert np.isfinite(brief).all()
-    if name in ("detector", "electrodes"):
+    if name == "interference":  # which has a loop of its own
+        trained, shipped = load_file(tmp_path / WEIGHTS_FILE.name), load_file(WEIGHTS_FILE)
+        assert all(trained[key].shape == shipped[key].shape and np.isfinite(trained[key]).all() for key in shipped)
+    else:
+        assert brief
+        assert np.isfinite(brief).all()
+    if name in ("detector", "electrodes", "interference"):
         record = json.loads((tmp_path / "training.json").read_text())
     else:
         record = AutoConfig.from_pretrained(tmp_path).training_record

@@ -68,26 +68,11 @@ def test_spikes_that_do_not_capture_are_a_standstill_everywhere(analyzer, rate):
     assert not [event for event in found[2] if start < event.get("sample", 0) < stop]
 
 
-def test_spikes_that_capture_stay():
-    x, peaks = synthetic(20, rate=500)
-    x[peaks - 25] += 5
-    recording = Recording(x, 500, ["II"])
-    assert screened(recording).recording is recording
-
-
 def test_a_fast_paced_rhythm_between_runs_of_vt_is_no_train_of_bursts(data_dir):
     if not (paths := list((data_dir / "cinc2015").rglob("v836s.hea"))):
         pytest.skip("the 2015 alarms are not among the databases")
     recording = read_recording(paths[0])
     assert screened(replace(recording, signal=recording.signal[60000:75000])).notes == []
-
-
-def test_thin_complexes_with_t_waves_are_no_spikes_beside_far_larger_beats():
-    since = np.arange(5000) / 250 % 0.6
-    x = np.exp(-(((since - 0.1) / 0.004) ** 2)) + 0.2 * np.exp(-(((since - 0.25) / 0.03) ** 2))
-    x += 3 * np.exp(-(((np.arange(5000) / 250 % 6 - 2.25) / 0.03) ** 2))
-    recording = Recording(x, 250, ["II"])
-    assert screened(recording).recording is recording
 
 
 def test_a_pulse_wave_is_no_ecg_unless_it_is_named_one(analyzer):
