@@ -3,9 +3,11 @@
 Libraries are imported only on demand.
 """
 
+import gc
 import os
 import pickle
 import signal
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -113,6 +115,22 @@ def check_same_everywhere(value: object, what: str) -> None:
 # Workers
 
 
+def spare_what_is_imported() -> None:
+    """For a process of our own: keep the garbage collector off the million objects that importing makes.
+
+    It would go through them again and again, and once more at the exit, for a third of a short command's time.
+    """
+    known = 0
+
+    def freeze_after_imports(phase: str, _: object) -> None:
+        nonlocal known
+        if phase == "stop" and len(sys.modules) > known:
+            known = len(sys.modules)
+            gc.freeze()
+
+    gc.callbacks.append(freeze_after_imports)
+
+
 def parent_has_gpu() -> bool:
     """Whether this is a worker that should leave its models' batches to `in_parent`."""
     return _parent is not None
@@ -152,6 +170,7 @@ def _start_worker(work: Callable[[Any], Any], pipes: Sequence["Connection"], unc
     threading.Thread(target=_end_with_parent, daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides
     os.environ["OMP_NUM_THREADS"] = "1"
+    spare_what_is_imported()
     import torch
     from threadpoolctl import threadpool_limits
 

@@ -48,6 +48,22 @@ def test_help_needs_only_the_standard_library():
     assert not imported_by(code) & {"numpy", "torch", "transformers", "tqdm"}
 
 
+def test_a_command_spares_the_collector_its_imports_but_not_its_garbage():
+    code = """
+import gc, weakref
+from ecg_lm.processes import spare_what_is_imported
+spare_what_is_imported()
+import argparse, logging, unittest
+gc.collect()
+ring = argparse.Namespace()
+ring.itself, seen = ring, weakref.ref(ring)
+gc.collect()
+del ring
+gc.collect()
+print(gc.get_freeze_count() > 1000, seen())"""
+    assert python("-c", code).split() == ["True", "None"]
+
+
 def test_the_process_that_hands_files_to_workers_needs_no_torch(tmp_path):
     signal = synthetic()[0][:2500]
     for number in range(20):

@@ -12,7 +12,7 @@ from typing import Any
 
 from .. import __version__
 from ..errors import EcgError, EcgWarning
-from ..processes import is_out_of_memory
+from ..processes import is_out_of_memory, spare_what_is_imported
 from . import analyze, apply, classify, embed, evaluate, explain, finetune, pretrain, share, stream, train, vocabulary
 from .options import complain
 
@@ -52,6 +52,8 @@ def _quiet_transformers() -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 on success, and 1 if any input could not be used. A wrong command line exits with 2."""
     args = build_parser().parse_args(argv)
+    if argv is None:  # and not called by a program
+        spare_what_is_imported()
     _quiet_transformers()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,6 +1,5 @@
 """`analyze`, `measure` and `summarize`: what the shipped checkpoints find in a file, a folder or a cohort."""
 
-import gc
 import io
 import sys
 from argparse import ArgumentParser, Namespace
@@ -84,14 +83,9 @@ def _is_own_table(path: Path) -> bool:
 
 def analyzer_for(args: Namespace) -> "Analyzer":
     """The `Analyzer` that the options ask for."""
-    gc.disable()  # importing makes a million lasting objects, which the collector would go through again and again
-    try:
-        from ..analysis.analyzer import Analyzer
+    from ..analysis.analyzer import Analyzer
 
-        return Analyzer(**{name: value for name in _MODEL_OPTIONS if (value := getattr(args, name, None)) is not None})
-    finally:
-        gc.freeze()
-        gc.enable()
+    return Analyzer(**{name: value for name in _MODEL_OPTIONS if (value := getattr(args, name, None)) is not None})
 
 
 class _Result(NamedTuple):

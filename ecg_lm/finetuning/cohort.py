@@ -52,8 +52,8 @@ def traits_of(source: Source) -> dict[str, float]:
         peaks = source.peaks
     else:
         peaks = detect_r_peaks(source.select().signal[:, 0], rate)
-        blocks = np.array_split(source.signal, max(1, int(source.duration / _BLOCK_SECONDS)))
-        typical = np.median([np.fmax.reduce(block) - np.fmin.reduce(block) for block in blocks], axis=0)
+        blocks = np.array_split(np.asarray(source.signal).T.copy(), max(1, int(source.duration / _BLOCK_SECONDS)), 1)
+        typical = np.median([np.fmax.reduce(block, 1) - np.fmin.reduce(block, 1) for block in blocks], axis=0)
         leads = zip(map(canonical_lead, source.leads), typical, strict=True)
         sizes = {lead: size for lead, size in leads if lead in STANDARD_LEADS and size > 0 and source.unit}
     bpm = {HEART_RATE: 60 * rate / np.median(np.diff(peaks))} if len(peaks) > 1 else {}

@@ -7,7 +7,7 @@ from scipy.signal import periodogram
 
 from ..io.recording import BeatTimes, Recording, Source
 from ..pipelines.inputs import length_of
-from ..signal.conditioning import condition
+from ..signal.conditioning import condition_leads
 from ..signal.median_beat import nan_median
 from ..signal.spans import around
 from ..tokenization.vocabulary import LEADS, lead_token
@@ -41,8 +41,7 @@ def _median_beats(recording: Recording, peaks: np.ndarray) -> tuple[np.ndarray, 
     start = max(0, round((len(recording.signal) - _LONGEST_SECONDS * rate) / 2))
     stretch = np.asarray(recording.signal[start : start + round(_LONGEST_SECONDS * rate)])
     slots, columns = np.unique([lead_token(name) for name in recording.leads], return_index=True)
-    filtered = [condition(stretch[:, column], rate, _BEAT_RATE, _LOWPASS_HZ, _BASELINE_SECONDS) for column in columns]
-    signal, gaps = map(np.array, zip(*filtered, strict=True))  # (leads, samples)
+    signal, gaps = condition_leads(stretch[:, columns], rate, _BEAT_RATE, _LOWPASS_HZ, _BASELINE_SECONDS)
     beats, spread = np.full((len(LEADS), len(_TIMES)), np.nan), np.full(len(LEADS), np.nan)
     spread[slots] = signal.std(axis=1)
     at = np.rint((peaks - start) * _BEAT_RATE / rate).astype(int)

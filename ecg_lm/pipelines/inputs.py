@@ -106,7 +106,11 @@ def _key(name: str) -> str:
 
 def varying_columns(recording: Recording) -> list[int]:
     """The leads that are neither flat nor missing, judged on a sample."""
-    leads = np.array(recording.signal[:: max(1, len(recording.signal) // 10_000)].T, order="C")
+    sample = recording.signal[:: max(1, len(recording.signal) // 10_000)]
+    glance = sample[:: max(1, len(sample) // 16)]
+    if (glance.min(axis=0) < glance.max(axis=0)).all():
+        return list(range(len(recording.leads)))
+    leads = np.array(sample.T, order="C")
     return np.flatnonzero(np.fmax.reduce(leads, axis=1) > np.fmin.reduce(leads, axis=1)).tolist()
 
 
