@@ -1,12 +1,6 @@
-"""`analyze`: its HRV figures, and its memory on a long recording."""
+"""`analyze`: its HRV figures."""
 
-import os
-import subprocess
-import sys
-import tempfile
-import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +14,6 @@ from ecg_lm.data.database import Row
 from ecg_lm.data.holter import BEAT_LABELS, rhythm_at
 from ecg_lm.errors import require
 
-from .measure import HOLTER_RATE, holter
 from .tables import Table
 
 # Our figures, and NeuroKit2's names for them.
@@ -31,7 +24,6 @@ _FIGURES = {
     "pnn50_percent": "pNN50",
 }
 _SINUS_SHARE = 0.95
-_GAIN = 200  # counts a mV
 
 
 def _annotated(row: Row) -> Events:
@@ -80,43 +72,3 @@ def hrv() -> Iterator[Table]:
             for name, errors in comparisons.items()
         ],
     )
-
-
-def _peak_megabytes(*arguments: str | Path, threads: int) -> float:
-    """The peak megabytes of `ecg-lm analyze` in a new process."""
-    command = [sys.executable, "-m", "ecg_lm", "analyze", "--json", *arguments]
-    quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = subprocess.Popen(command, env=os.environ | {"OMP_NUM_THREADS": str(threads)}, **quiet)
-    watched = require("psutil", "peers").Process(process.pid)
-    peak = 0
-    while process.poll() is None:
-        peak = max(peak, watched.memory_info().rss)
-        time.sleep(0.02)
-    if process.returncode:
-        raise RuntimeError(f"{command} failed")
-    return peak / 1e6
-
-
-def _write_record(path: Path, signal: np.ndarray, rate: float, leads: list[str], repeats: int = 1) -> Path:
-    counts = np.rint(np.nan_to_num(signal) * _GAIN).astype("<i2")
-    with path.with_suffix(".dat").open("wb") as file:
-        for _ in range(repeats):
-            file.write(counts.tobytes())
-    lines = [f"{path.name} {len(leads)} {rate:g} {len(counts) * repeats}"]
-    lines += [f"{path.name}.dat 16 {_GAIN}/mV 16 0 0 0 0 {lead}" for lead in leads]
-    path.with_suffix(".hea").write_text("\n".join(lines) + "\n")
-    return path.with_suffix(".hea")
-
-
-def analyze_long() -> Iterator[Table]:
-    day, costs = holter(24), {}
-    with tempfile.TemporaryDirectory() as folder:
-        for days in (1, 10):
-            costs[days] = _peak_megabytes(
-                _write_record(Path(folder, "long"), day, HOLTER_RATE, ["II"], days), threads=2
-            )
-    rows = [
-        {"Days": days, "Peak MB": round(megabytes), "Memory against a day": megabytes / costs[1]}
-        for days, megabytes in costs.items()
-    ]
-    yield Table("analyze-long", "The whole `ecg-lm analyze` process, on a WFDB file of one lead at 360 Hz.", rows, 2)

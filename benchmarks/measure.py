@@ -1,13 +1,19 @@
 """Time and memory of one call, each in a process of its own."""
 
 import importlib
+import os
+import subprocess
+import sys
+import tempfile
 import threading
 import time
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from multiprocessing import get_context
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
@@ -74,3 +80,33 @@ def alone(function: Callable[..., Any], *args: Any) -> Any:
 def measure(make: Callable[[], Job], hours: float, repeats: int = 2) -> Cost:
     """The cost of the job that `make` returns, on so many hours of signal."""
     return alone(_run, make, hours, repeats)
+
+
+def with_threads(threads: int, call: Callable[[], object]) -> None:
+    with patch.dict(os.environ, OMP_NUM_THREADS=str(threads)):
+        call()
+
+
+class ProcessCost(NamedTuple):
+    """Of a command and its workers together."""
+
+    seconds: float
+    cpu_seconds: float
+    megabytes: int
+
+
+def process_cost(*arguments: object) -> ProcessCost:
+    """Run `ecg-lm` in a new process, which must succeed."""
+    psutil = importlib.import_module("psutil")
+    command = [sys.executable, "-m", "ecg_lm", *map(str, arguments)]
+    before, peak = os.times(), 0
+    with tempfile.TemporaryFile() as said, psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=said) as process:
+        while process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children(recursive=True))))
+            time.sleep(0.1)
+        if process.returncode:
+            said.seek(0)
+            raise RuntimeError(f"`ecg-lm {arguments[0]}` failed: {said.read().decode()[-1000:]}")
+    *_, user, system, seconds = np.subtract(os.times(), before).tolist()
+    return ProcessCost(seconds, user + system, round(peak / 1e6))

@@ -3,7 +3,6 @@
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from transformers import AutoModel
@@ -18,12 +17,14 @@ from ecg_lm.training.batches import Examples
 from ecg_lm.training.language_models import new_language_model
 from ecg_lm.training.objectives import ValueSummary
 
-from .corpus_speed import peak_megabytes, ptbxl_folders
+from .finetuning import database_folder
 from .intervals import mean_auroc, pooled_share
+from .measure import process_cost
 from .tables import Table
 
 # Linear probes with 1%, 10% and all of the labels, as their authors report them.
 _PUBLISHED = {"HeartLang": (0.789, 0.856, 0.875), "MERL": (0.824, 0.863, 0.887), "D-BETA": (0.832, 0.884, 0.901)}
+_FILES_A_FOLDER = 1000  # in PTB-XL
 _FEW_FILES, _MANY_FILES = 1_000, 10_000
 
 
@@ -101,13 +102,11 @@ def identification() -> Iterator[Table]:
 
 
 def pretraining_memory() -> Iterator[Table]:
-    rows = []
+    rows, folders = [], sorted((database_folder("ptbxl") / "records100").iterdir())
     for files in (_FEW_FILES, _MANY_FILES):
         with tempfile.TemporaryDirectory() as folder:
             options = ("--base", "base-v2", "--epochs", 1, "--output", folder)
-            peak, seconds = peak_megabytes("pretrain", *ptbxl_folders(files), *options)
-            if not Path(folder, "config.json").exists():
-                raise RuntimeError("`ecg-lm pretrain` saved no model.")
-        rows.append({"Recordings": files, "Peak MB": round(peak), "Seconds": round(seconds)})
+            cost = process_cost("pretrain", *folders[: files // _FILES_A_FOLDER], *options)
+        rows.append({"Recordings": files, "Peak MB": cost.megabytes, "Seconds": round(cost.seconds)})
     method = "The whole of `ecg-lm pretrain --base base-v2 --epochs 1` on PTB-XL's WFDB files, with their tokenizing."
     yield Table("pretraining-memory", method, rows)

@@ -1,4 +1,4 @@
-"""Each interface beside sleepecg, and start-up beside importing NeuroKit2. Run them on a quiet machine."""
+"""Each interface beside sleepecg, from ten seconds to a week; and start-up. Run them on a quiet machine."""
 
 import os
 import subprocess
@@ -9,27 +9,34 @@ from contextlib import suppress
 from functools import partial
 from itertools import cycle, islice
 from pathlib import Path
-from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 from datasets import Dataset
 from scipy.signal import resample_poly
 
 from ecg_lm import Recording, read_recording
-from ecg_lm.applications import Analyzer, Stream, continue_recording, embed, explain, measure
+from ecg_lm.applications import Analyzer, embed, measure
 from ecg_lm.data import load_database
 from ecg_lm.errors import require
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.pipelines import BEATS, CLASSIFICATION, DEFAULT_MODELS, DELINEATION, EPISODES, load_pipeline
 
-from .measure import HOLTER_RATE, fastest, holter
+from .measure import HOLTER_RATE, fastest, holter, process_cost, with_threads
 from .tables import Table
 
-_RECORDS, _FEW, _FILES, _HOURS = 384, 6, 3000, 24
-_ROUNDS, _STARTS = 2, 5
+_RECORDS, _FEW, _FILES, _HOURS, _DAYS = 384, 24, 5000, 24, (1, 7)
+_ROUNDS, _STARTS = 2, 3
+_GAIN = 200  # counts a mV
 _STRIP_SECONDS = 30
 _PEAKS = "import sys, ecg_lm; r = ecg_lm.read_recording(sys.argv[1]); ecg_lm.detect_r_peaks(r.signal, r.sampling_rate)"
+_ONE_A_CALL = "`Analyzer` with `summary()`, one a call"
+# Each command, and the interface that does its work on records in memory.
+_IN_MEMORY = {
+    "tokenize-corpus": "`tokenizer(records)`",
+    "embed": "`embed(records)`",
+    "classify": f"The pipeline `{CLASSIFICATION}`",
+    "measure": "`measure(records)`",
+}
 
 Work = Callable[[Sequence[Recording]], object]
 
@@ -38,11 +45,6 @@ def _process(*arguments: str, **environment: str) -> Callable[[], object]:
     environment["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode, as the peer does
     command = [sys.executable, *arguments]
     return partial(subprocess.run, command, check=True, capture_output=True, env=os.environ | environment)
-
-
-def _with_threads(threads: int, call: Callable[[], object]) -> None:
-    with patch.dict(os.environ, OMP_NUM_THREADS=str(threads)):
-        call()
 
 
 def _headers() -> list[Path]:
@@ -57,110 +59,119 @@ def _each_leads_peaks(records: Sequence[Recording]) -> None:
                 detect(lead, record.sampling_rate)
 
 
-def _streamed(analyzer: Analyzer, records: Sequence[Recording]) -> None:
-    for record in records:
-        live = Stream(record.sampling_rate, record.leads, analyzer)
-        for second in np.array_split(record.signal, round(record.duration)):
-            live.push(second)
-        live.finish()
-
-
-def _interfaces(records: Sequence[Recording]) -> dict[str, tuple[Work, int]]:
-    """What each does with some records, and how many it is given."""
+def _interfaces(records: Sequence[Recording]) -> dict[str, Work]:
     tokenizer, analyzer = load_tokenizer("wave-v2"), Analyzer()
     columns = {"array": [each.signal for each in records], "sampling_rate": [each.sampling_rate for each in records]}
     rows = Dataset.from_dict(columns)
     tasks = (CLASSIFICATION, BEATS, EPISODES, DELINEATION)
-    batched: dict[str, Work] = {
-        "`tokenizer(records)`": tokenizer,
+    return {
+        _IN_MEMORY["tokenize-corpus"]: tokenizer,
         "`Dataset.map(tokenizer, batched=True)`": lambda some: rows.take(len(some)).map(tokenizer, batched=True),
-        "A timestep tokenizer": load_tokenizer("diagnosis"),
-        "`embed(records)`": embed,
+        _IN_MEMORY["embed"]: embed,
         **{f"The pipeline `{task}`": load_pipeline(task, DEFAULT_MODELS[task]) for task in tasks},
         "`Analyzer` with `summary()`": lambda some: [analysis.summary() for analysis in analyzer(some)],
-        "`measure(records)`": partial(measure, analyzer=analyzer),
+        _IN_MEMORY["measure"]: partial(measure, analyzer=analyzer),
+        _ONE_A_CALL: lambda some: [analyzer(each).summary() for each in some],
     }
-    alone: dict[str, Work] = {
-        "`Analyzer` with `summary()`, one a call": lambda some: [analyzer(each).summary() for each in some],
-        "`explain(records)`": partial(explain, model=analyzer.statements),
-        "`continue_recording`, ten beats": lambda some: list(map(continue_recording, some)),
-        "`Stream`, a second at a time": partial(_streamed, analyzer),
-    }
-    return {name: (work, len(records) if name in batched else _FEW) for name, work in (batched | alone).items()}
 
 
-def _from_files(command: str, folder: Path) -> float:
-    """Records a second, by a whole process."""
-    arguments = "-m", "ecg_lm", command, str(folder / "records"), "--output", str(folder / f"{command}.parquet")
-    return _FILES / fastest({command: _process(*arguments)}, 1)[command]
-
-
-def _file_rates(headers: Sequence[Path]) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as folder:
-        for number in range(_FILES):
-            header = headers[number % len(headers)]
-            copy = Path(folder, "records", str(number // len(headers)))
-            copy.mkdir(parents=True, exist_ok=True)
-            for file in (header, header.with_suffix(".mat")):
-                (copy / file.name).symlink_to(file.resolve())
-        commands = ("embed", "classify", "measure")
-        return {f"`ecg-lm {name}`, from files to a table": _from_files(name, Path(folder)) for name in commands}
-
-
-def _short_records() -> Table:
-    headers = _headers()
-    records = list(map(read_recording, islice(cycle(headers), _RECORDS)))
+def _in_memory() -> Table:
+    records = list(map(read_recording, islice(cycle(_headers()), _RECORDS)))
     interfaces = _interfaces(records)
-    for work, _ in interfaces.values():  # loading and compiling are start-up, which is measured apart
+    for work in interfaces.values():  # loading and compiling are start-up, which is measured apart
         work(records[:2])
-    calls = {name: partial(work, records[:count]) for name, (work, count) in interfaces.items()}
-    with_two = {name: partial(_with_threads, 2, call) for name, call in calls.items()}
+    counts = dict.fromkeys(interfaces, _RECORDS) | {_ONE_A_CALL: _FEW}
+    calls = {name: partial(work, records[: counts[name]]) for name, work in interfaces.items()}
+    with_two = {name: partial(with_threads, 2, call) for name, call in calls.items()}
     two = fastest(with_two | {"peer": partial(_each_leads_peaks, records)}, _ROUNDS)
-    one = fastest({name: partial(_with_threads, 1, call) for name, call in calls.items()}, 1)
-    peer = len(records) / two["peer"]
-    rates = {name: count / two[name] for name, (_, count) in interfaces.items()} | _file_rates(headers)
+    one = fastest({name: partial(with_threads, 1, call) for name, call in calls.items()}, _ROUNDS)
+    peer = _RECORDS / two["peer"]
     rows = [
-        {"Interface": name, "Records a second": rate, "Times sleepecg's speed": rate / peer}
-        | {"Two threads over one": one[name] / two[name] if name in one else None}
-        for name, rate in rates.items()
+        {"Interface": name, "Records a second": count / two[name], "Times sleepecg's speed": count / two[name] / peer}
+        | {"Two threads over one": one[name] / two[name]}
+        for name, count in counts.items()
     ]
     method = (
-        f"{len(records)} records in memory, of ten seconds and twelve leads at 500 Hz (Chapman's, repeated); "
-        f"{_FEW} for the last four in memory. The faster of {_ROUNDS} runs on two threads, and one run on one. `embed` "
-        f"and `continue_recording` include loading their models. The commands are whole processes, on {_FILES:,} WFDB "
-        f"files of the same records. sleepecg has one thread, and finds the peaks of each lead of {peer:.0f} records a "
-        "second."
+        f"{_RECORDS} records in memory ({_FEW} for the last row) of ten seconds and twelve leads at 500 Hz: Chapman's, "
+        f"repeated. The faster of {_ROUNDS} runs on two threads. `embed` includes loading its model. sleepecg has one "
+        f"thread, and finds the peaks of each lead of {peer:.0f} records a second."
     )
     return Table("interfaces", method, rows, 2)
 
 
+def _from_files(in_memory: Table) -> Table:
+    rates, rows = {row["Interface"]: row["Records a second"] for row in in_memory.rows}, []
+    with tempfile.TemporaryDirectory() as folder:
+        headers, corpus = _headers(), Path(folder, "records")
+        for number, header in enumerate(islice(cycle(headers), _FILES)):
+            (copy := corpus / str(number // len(headers))).mkdir(parents=True, exist_ok=True)
+            for file in (header, header.with_suffix(".mat")):
+                (copy / file.name).symlink_to(file.resolve())
+        for command, interface in _IN_MEMORY.items():
+            output = Path(folder, "shards" if command == "tokenize-corpus" else f"{command}.parquet")
+            cost = process_cost(command, corpus, "--output", output)
+            rate = _FILES / cost.seconds
+            row = {"Command": f"`{command}`", "Files a second": rate, "Of its speed in memory": rate / rates[interface]}
+            rows.append(row | {"Hours for a million": 1e6 / rate / 3600, "Peak MB": cost.megabytes})
+    method = f"Each whole command with its workers and its start-up, on {_FILES:,} WFDB files of the same records."
+    return Table("from-files", method, rows, 2)
+
+
 def _day() -> Table:
-    mitdb, tokenizer, analyzer = holter(_HOURS), load_tokenizer("wave-v2"), Analyzer()
-    svdb = np.concatenate([row["array"][:, 0] for row in load_database("svdb", split="all")])
-    leads = {"MIT-BIH": mitdb, "svdb": np.resize(resample_poly(svdb[: len(mitdb)], 45, 16), len(mitdb))}
-    tasks: dict[str, tuple[str, Any]] = {
-        "`wave-v2` ids, MIT-BIH": ("MIT-BIH", tokenizer.encode_recording),
-        "`wave-v2` ids, svdb": ("svdb", tokenizer.encode_recording),
-        "`Analyzer` with `summary()`, MIT-BIH": ("MIT-BIH", lambda *lead: analyzer(*lead).summary()),
+    tokenizer, analyzer = load_tokenizer("wave-v2"), Analyzer()
+    svdb = load_database("svdb", split="all")
+    svdb_rate = svdb[0]["sampling_rate"]
+    joined = np.resize(np.concatenate([row["array"][:, 0] for row in svdb]), round(_HOURS * 3600 * svdb_rate))
+    leads = {
+        "MIT-BIH, 360 Hz": (holter(_HOURS), HOLTER_RATE),
+        "svdb, resampled to 360 Hz": (resample_poly(joined, round(HOLTER_RATE), round(svdb_rate)), HOLTER_RATE),
+        f"svdb, {svdb_rate:g} Hz": (joined, svdb_rate),
     }
-    sleepecg = require("sleepecg", "peers").detect_heartbeats
-    ours = {what: partial(_with_threads, 2, partial(job, leads[of], HOLTER_RATE)) for what, (of, job) in tasks.items()}
-    seconds = fastest(ours | {name: partial(sleepecg, x, HOLTER_RATE) for name, x in leads.items()}, _ROUNDS)
-    rows = [
-        {f"{_HOURS} h of one lead to": what, "Seconds": seconds[what]}
-        | {"Times sleepecg's speed": seconds[of] / seconds[what]}
-        for what, (of, _) in tasks.items()
-    ]
+    jobs: dict[str, Callable[..., object]] = {
+        "`wave-v2` ids": tokenizer.encode_recording,
+        "`summary()`": lambda *lead: analyzer(*lead).summary(),
+    }
+    sleepecg, rows = require("sleepecg", "peers").detect_heartbeats, []
+    for name, lead in leads.items():
+        ours = {what: partial(with_threads, 2, partial(job, *lead)) for what, job in jobs.items()}
+        seconds = fastest(ours | {"sleepecg's peaks": partial(sleepecg, *lead)}, _ROUNDS)
+        ids, summary, peaks = seconds.values()
+        ratios = {"Ids, times faster than those peaks": peaks / ids, "Summary, times slower": summary / peaks}
+        rows.append({"Lead": name} | {f"{what}, s": value for what, value in seconds.items()} | ratios)
     method = (
-        f"Each database's first leads joined, at 360 Hz; the faster of {_ROUNDS} runs. Ours use two threads. sleepecg "
-        "has one, and finds only the peaks."
+        f"{_HOURS} hours of one lead: a database's first leads, joined. The faster of {_ROUNDS} runs. Ours use two "
+        "threads, and sleepecg one."
     )
     return Table("day", method, rows, 2)
 
 
+def _week() -> Table:
+    two = np.concatenate([row["array"] for row in load_database("mitdb", split="all")])
+    counts = np.rint(np.nan_to_num(two[: round(_HOURS * 3600 * HOLTER_RATE)]) * _GAIN).astype("<i2")
+    day, rows = np.column_stack([counts, counts[:, 0] - counts[:, 1]]), []
+    del two, counts
+    with tempfile.TemporaryDirectory() as folder:
+        header = Path(folder, "long.hea")
+        for days in _DAYS:
+            with header.with_suffix(".dat").open("wb") as file:
+                file.writelines([day.data] * days)
+            signals = [f"long.dat 16 {_GAIN}/mV 16 0 0 0 0 ECG{lead + 1}\n" for lead in range(day.shape[1])]
+            header.write_text(f"long {len(signals)} {HOLTER_RATE:g} {len(day) * days}\n{''.join(signals)}", "utf-8")
+            cost = process_cost("analyze", header, "--report", header.with_suffix(".html"))
+            row = {"Days": days, "Seconds": cost.seconds, "CPU seconds a day": cost.cpu_seconds / days}
+            rows.append(row | {"Peak MB": cost.megabytes})
+    method = (
+        "The whole of `ecg-lm analyze --report`, on a WFDB file of three leads at 360 Hz: MIT-BIH's two and their "
+        "difference, joined and repeated."
+    )
+    return Table("week", method, rows, 2)
+
+
 def speed() -> Iterator[Table]:
-    yield _short_records()
+    yield (in_memory := _in_memory())
+    yield _from_files(in_memory)
     yield _day()
+    yield _week()
 
 
 def start_up() -> Iterator[Table]:
