@@ -120,7 +120,7 @@ class Embedder:
             raise EcgError("The recording is flat or missing, so it has no vector. Check its leads, or leave it out.")
         if isinstance(source, BeatTimes) and isinstance(self.network, EcgTextModel):
             raise EcgError("The text model learned from signals, but only beat times were given. Give the ECG itself.")
-        return prepare_for(self.network.config, self.tokenizer, source, tokens_follow=True)
+        return prepare_for(self.network.config, self.tokenizer, source, check_cables="from tokens")
 
     def run_batch(self, sources: Sequence[Source]) -> list[Embedded]:
         """For some of what `read` gave."""

@@ -125,7 +125,6 @@ SUPERCLASS_MEMBERS = {
 # The probabilities from which a statement is worded plainly, and as probable. Below those it is possible.
 DEFINITE, PROBABLE = 0.8, 0.5
 CERTAINTIES = ("definite", "probable", "possible")
-DEFAULT_THRESHOLD = 0.5
 
 _SPREAD_OUT = {*INFARCTS, *_REPOLARISATION, "QWAVE", "ABQRS", *_HYPERTROPHY}
 _LONG_PR = {"1AVB", "LPR"}
@@ -198,7 +197,7 @@ class Evidence:
         return min(1.0, sum(self.scores.get(code, 0.0) for code in codes))
 
     def threshold(self, code: str) -> float:
-        return self.thresholds.get(code, DEFAULT_THRESHOLD)
+        return self.thresholds.get(code, PROBABLE)
 
     def reaches(self, *codes: str) -> bool:
         """Whether their score reaches the lowest of their thresholds."""

@@ -12,12 +12,13 @@ from ..io.recording import Recording
 from ..io.units import NO_SIZE, unit_doubt, with_unit
 from ..pipelines.classification import EcgClassificationPipeline
 from ..pipelines.delineation import EcgDelineationPipeline
-from ..pipelines.electrodes import miswirings
+from ..pipelines.electrodes import beats_to_judge, each_miswirings
 from ..signal.cables import CHEST_LEADS, LIMB_LEADS, LIMBS
-from ..signal.electrodes import Electrodes, electrode_faults, flat_leads
+from ..signal.electrodes import STRIP_SECONDS, Electrodes, electrode_faults, flat_leads
 from ..signal.median_beat import MEASURING_RATE, MedianBeat, diagnostic_band, median_beat, with_whole_leads
 from ..signal.millivolts import quick_unit_problem
 from ..signal.pacing import cropped, pacing_of
+from ..signal.rhythm import FEWEST_BEATS
 from ..tokenization.encoding import Tokens
 from .measurements import AXES, Boundaries, each_boundaries, measure_beat
 from .statements import (
@@ -37,11 +38,10 @@ from .statements import (
     with_definitions,
 )
 
-SECONDS, STATEMENT_SECONDS = 10, 60
-_FEWEST_BEATS = 3
+SECONDS, STATEMENT_SECONDS = STRIP_SECONDS, 60
 _LONGEST_WAIT = 3.0  # seconds without a beat, in an ECG that may still be called normal
 _MOST_LOST = 2  # leads, in an ECG that may still be called normal
-_COMPLEX = (-0.08, 0.08)  # seconds from the peak
+_COMPLEX = 0.08  # seconds on either side of the peak
 _STEADY_SHARE = 0.3  # of the beats must be of the dominant kind
 
 _UNREADABLE = "The twelve leads show no run of like beats, so nothing is measured or stated."
@@ -146,10 +146,10 @@ def _derive_limbs(signal: np.ndarray, wanted: np.ndarray, usable: np.ndarray) ->
 
 def _steady_beat(signal: np.ndarray, peaks: np.ndarray, noisy: np.ndarray) -> tuple[MedianBeat | None, np.ndarray]:
     """The median beat, if the beats are alike enough to have one, and the leads that show it."""
-    beat = median_beat(signal, peaks) if len(peaks) >= _FEWEST_BEATS else None
+    beat = median_beat(signal, peaks) if len(peaks) >= FEWEST_BEATS else None
     if beat is None or len(beat.members) < max(2, _STEADY_SHARE * len(peaks)):
         return None, np.zeros(len(STANDARD_LEADS), bool)
-    clear = (beat.clarity(*_COMPLEX) > 0) & ~noisy
+    clear = (beat.clarity(-_COMPLEX, _COMPLEX) > 0) & ~noisy
     return (replace(beat, signal=np.where(clear, beat.signal, np.nan)) if clear.any() else None), clear
 
 
@@ -229,7 +229,7 @@ class _Strip:
             self.tokens = None
         self.first = statement_start(start, len(recording.signal), rate)
         minute = cropped(self.whole, self.first, self.first + round(STATEMENT_SECONDS * rate))
-        self.electrodes = electrodes._replace(miswirings=miswirings(minute, self.tokens, request.max_bpm))
+        self.electrodes, self.templates = electrodes, beats_to_judge(minute, self.tokens, request.max_bpm)
 
     @property
     def independent(self) -> list[int]:
@@ -294,6 +294,8 @@ def read_each(
 ) -> list[TwelveLeads]:
     """Measure and describe some recordings, with the pipelines of `waves` and, if it is given, of `statements`."""
     strips = list(map(_Strip, requests))
+    for strip, faults in zip(strips, each_miswirings([strip.templates for strip in strips]), strict=True):
+        strip.electrodes = strip.electrodes._replace(miswirings=faults)
     found = iter(each_boundaries([(strip.beat, strip.independent) for strip in strips if strip.beat], delineation))
     measured = [strip.measured(next(found) if strip.beat else Boundaries()) for strip in strips]
     if classifier is None:

@@ -9,7 +9,6 @@ from ..io.tables import CUT_OUT_BEATS
 from ..io.units import unit_doubt
 from ..jobs.identity import digest
 from ..models.losses import SINGLE_LABEL
-from ..pipelines.electrodes import warn_of_miswirings
 from ..signal.faults import examine
 from .annotations import cut_windows, label_parts, settle_marks
 from .covariates import read_covariates, read_subgroups
@@ -69,7 +68,7 @@ def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple
                 if data.trains and (doubt := unit_doubt(source)):  # a finished model's pipeline decides for itself
                     raise EcgError(doubt)
                 record.has_size = source.unit is not None
-                warn_of_miswirings(examine(source).warned())
+                examine(source).warned()
                 size = getattr(source.signal, "nbytes", math.inf)  # a signal that is left in its file has none
                 if record.path and record.part is None and size <= room:
                     record.kept, room = source, room - size

@@ -16,6 +16,7 @@ from ..models.covariates import Covariate, encode_covariates
 from ..models.layers import gather_positions
 from ..models.losses import IGNORE_INDEX, MULTI_LABEL, REGRESSION, pool_windows
 from ..pipelines.classification import classifier_spans
+from ..pipelines.electrodes import shares_tokens, warn_of_miswirings
 from ..pipelines.inputs import length_of
 from ..signal.peaks import detect_r_peaks
 from ..signal.spans import match_events
@@ -90,14 +91,16 @@ def encode_records(data: LabelledData, tokenizer: EcgTokenizer, encode: Encoder)
                 yield record, source
 
     for batch in in_batches(sources(), lambda pair: pair[1], "tokenizing", len(data.records)):
-        together: Sequence[Tokens | None] = [None] * len(batch)
-        with notes.about(
-            None, Problems()
-        ):  # after an error each is tokenized alone, so that the message names its file
-            together = tokenizer.encode_batch([source for _, source in batch])
-        for (record, source), tokens in zip(batch, together, strict=True):
+        # The search for repeated people may have tokenized some already.
+        made = {record: record.tokens.get(tokenizer.vocabulary.fingerprint) for record, _ in batch}
+        wanting = {record: source for record, source in batch if made[record] is None}
+        with notes.about(None, Problems()):  # after an error each is tokenized alone, so that its file is named
+            made |= zip(wanting, tokenizer.encode_batch(list(wanting.values())), strict=True)
+        for record, source in batch:
             with notes.about(record, problems):
-                encodings[record] = encode(record, source, tokens or tokenizer.encode_recording(source))
+                tokens = made[record] or tokenizer.encode_recording(source)
+                warn_of_miswirings(source, tokens if shares_tokens(tokenizer, source) else None)
+                encodings[record] = encode(record, source, tokens)
     problems.raise_any()
     notes.give()
     return encodings

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -51,11 +50,7 @@ def encode(data: LabelledData, model: PreTrainedModel, tokenizer: EcgTokenizer) 
         "windows": partial(encode_windows, model=model),
     }
     whole = partial(encode_whole, config=model.config, steps=not isinstance(tokenizer, EcgWaveTokenizer))
-    if data.task in encoders:
-        return encode_records(data, tokenizer, encoders[data.task])
-    vocabulary = tokenizer.vocabulary.fingerprint  # the search for repeated people may have tokenized some already
-    ready = {r: whole(r, r.read(), r.tokens[vocabulary]) for r in data.records if vocabulary in r.tokens}
-    return ready | encode_records(replace(data, records=[r for r in data.records if r not in ready]), tokenizer, whole)
+    return encode_records(data, tokenizer, encoders.get(data.task, whole))
 
 
 def predict(

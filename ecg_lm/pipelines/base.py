@@ -20,7 +20,7 @@ from ..tokenization.base import EcgTokenizer
 from ..tokenization.batching import Calls, Steps, run_calls
 from ..tokenization.encoding import Tokens, windows, with_special_tokens
 from ..tokenization.vocabulary import PAD_ID
-from .inputs import open_for, prepare_for
+from .inputs import CableCheck, open_for, prepare_for
 
 CLASSIFIER_BATCH_TOKENS = 100_000
 LANGUAGE_BATCH_TOKENS = 6000  # a stock model's attention and logits take far more memory a token
@@ -104,7 +104,7 @@ class EcgPipeline(Pipeline):
     input_options: tuple[str, ...] = ("sampling_rate", "lead", "leads", "unit", "max_bpm")
     output_options: tuple[str, ...] = ()
     fills_printouts = True  # whether the leads of a printout are made whole from their median beats
-    warns_from_tokens = False  # whether `postprocess` calls `warn_from_tokens`
+    checks_cables: CableCheck = "now"  # as for `prepare_for`
 
     def __init__(self, model: PreTrainedModel, tokenizer: EcgTokenizer | None = None, **kwargs: Any) -> None:
         check_pair(model, tokenizer)
@@ -154,9 +154,7 @@ class EcgPipeline(Pipeline):
         return case | {"recording": self.prepared(case["recording"], case["max_bpm"])}
 
     def prepared(self, source: Source, max_bpm: float | None = None) -> Source:
-        return prepare_for(
-            self.model.config, self.tokenizer, source, max_bpm, self.fills_printouts, self.warns_from_tokens
-        )
+        return prepare_for(self.model.config, self.tokenizer, source, max_bpm, self.fills_printouts, self.checks_cables)
 
     def encode_each(self, batch: Sequence[Case]) -> list[Tokens]:
         """The tokens of each of what `preprocess` gave."""

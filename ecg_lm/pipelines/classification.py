@@ -137,7 +137,7 @@ class EcgClassificationPipeline(EcgPipeline):
 
     input_options = (*EcgPipeline.input_options, "covariates")
     output_options = ("top_k", "horizon")
-    warns_from_tokens = True
+    checks_cables = "from tokens"
 
     @property
     def problem_type(self) -> str:

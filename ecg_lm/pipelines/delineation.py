@@ -16,7 +16,6 @@ from ..signal.segments import PEAK, WAVES, interval_table
 from ..signal.spans import inside
 from ..tokenization.base import EcgTokenizer
 from .base import Case, EcgPipeline
-from .electrodes import warn_of_miswirings
 from .inputs import open_for
 
 if TYPE_CHECKING:
@@ -31,6 +30,7 @@ class EcgDelineationPipeline(EcgPipeline):
 
     input_options = ("sampling_rate", "lead", "leads", "unit", "all_leads")
     fills_printouts = False
+    checks_cables = "never"  # a wave begins and ends at the same time in any lead
 
     def __init__(self, model: PreTrainedModel, tokenizer: EcgTokenizer | None = None, **kwargs: Any) -> None:
         check_segmenter(model, tokenizer)
@@ -61,8 +61,6 @@ class EcgDelineationPipeline(EcgPipeline):
     def prepare(self, case: Case) -> Case:
         source, all_leads = case["recording"], case["all_leads"]
         recording = examine(source).warned() if all_leads else signal_only(self.prepared(source))
-        if all_leads:
-            warn_of_miswirings(recording)
         lead = recording.select()
         chosen = recording.leads.index(lead.leads[0])
         others = [recording.select(i) for i in range(len(recording.leads)) if i != chosen] if all_leads else []

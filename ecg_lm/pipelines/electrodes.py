@@ -5,6 +5,7 @@ own model, with no further pass of an encoder.
 """
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -17,8 +18,8 @@ from scipy.special import softmax
 from ..errors import EcgWarning
 from ..io.leads import STANDARD_LEADS
 from ..io.recording import Recording, Source
-from ..signal.cables import CHEST_FAULTS, FROM_I_AND_II, INVERTED, LIMB_FAULTS, LIMBS, Miswiring
-from ..signal.electrodes import has_standard_leads
+from ..signal.cables import CHEST_FAULTS, INVERTED, LIMB_FAULTS, LIMBS, Miswiring, limbs_from
+from ..signal.electrodes import BROKEN_SHARE, STRIP_SECONDS, has_standard_leads
 from ..signal.millivolts import quick_unit_problem
 from ..signal.pacing import cropped
 from ..signal.peaks import slowed_rate
@@ -33,10 +34,9 @@ from ..tokenization.wave.scheme import WaveScheme
 WEIGHTS_FILE = PACKAGE / "checkpoints" / "electrodes" / "network.safetensors"
 FAULTS = (LIMB_FAULTS, CHEST_FAULTS)  # the network has an output for no fault of each list, and one for each fault
 
-_MOST_TEMPLATES, _SECONDS = 6, 60  # that are read, around a recording's middle
+_MOST_TEMPLATES = 6  # that are read, around a recording's middle
 _WIDEST_MV = 3.0  # to which the widest lead is scaled if the unit is unknown
 _FLOOR = 0.02  # of a wave's size over all leads: a lead that shows less of it has no direction
-_MISFIT = 0.2  # the part of the limb leads that I and II leave unexplained, from which no order of cables gives them
 _WAVES = np.repeat(np.eye(len(COMPONENTS), dtype=np.float32), list(COMPONENTS.values()), axis=1)  # (waves, components)
 _PAIRS = np.triu_indices(len(STANDARD_LEADS), 1)
 
@@ -66,15 +66,14 @@ def shipped_weights() -> dict[str, np.ndarray]:
 
 def _with_all_limbs(leads: np.ndarray) -> np.ndarray | None:
     """From `(12, components)` with zeros for an absent lead. None unless two directions explain the limb leads."""
-    sizes = np.linalg.norm(leads[:LIMBS], axis=1)
-    given = sizes > 0
-    if np.count_nonzero(live := sizes > _FLOOR * sizes.max()) >= 2:  # a dead channel says nothing of the cables
-        given = live
-    if np.count_nonzero(given) < 2:
+    powers = np.square(leads[:LIMBS]).sum(axis=1)
+    live = powers > _FLOOR**2 * powers.max()  # a dead channel says nothing of the cables
+    given = live if live.sum() >= 2 else powers > 0
+    if given.sum() < 2:
         return None
-    sums, seen = FROM_I_AND_II[given], leads[:LIMBS][given]
-    limbs = FROM_I_AND_II @ np.linalg.solve(sums.T @ sums, sums.T @ seen)
-    if np.linalg.norm(limbs[given] - seen) > _MISFIT * np.linalg.norm(seen):
+    seen = leads[:LIMBS][given]
+    limbs = limbs_from(tuple(given.tolist())) @ seen
+    if np.square(limbs[given] - seen).sum() > BROKEN_SHARE**2 * powers[given].sum():
         return None
     return np.concatenate([limbs, leads[LIMBS:]], dtype=np.float32)
 
@@ -126,7 +125,7 @@ def shares_tokens(tokenizer: EcgTokenizer, source: Source) -> bool:
 
 def _own_beats(recording: Recording) -> list[np.ndarray]:
     """Of the middle minute. Only the leads' sizes beside one another count, so any unit will do."""
-    length = round(_SECONDS * recording.sampling_rate)
+    length = round(_MOST_TEMPLATES * STRIP_SECONDS * recording.sampling_rate)
     start = max(0, (len(recording.signal) - length) // 2)
     minute = cropped(recording, start, start + length)
     if quick_unit_problem(minute):
@@ -138,28 +137,40 @@ def _own_beats(recording: Recording) -> list[np.ndarray]:
     return template_beats(_table().scheme.encode([Request(minute)], offsets=False)[0].ids)
 
 
-def miswirings(source: Source, tokens: Tokens | None = None, max_bpm: float | None = None) -> tuple[Miswiring, ...]:
-    """How the electrodes of a twelve-lead ECG look misplaced, if they do: at most one fault of each list.
+def beats_to_judge(source: Source, tokens: Tokens | None = None, max_bpm: float | None = None) -> list[np.ndarray]:
+    """The `template_beats` of a twelve-lead ECG, and none of anything else.
 
     Args:
-        source: Screened. Anything but a twelve-lead ECG has no such faults.
+        source: Screened.
         tokens: Its own in `wave-v2`, if they are made. Otherwise a minute is tokenized here.
         max_bpm: As for `detect_r_peaks`. The network knows only people, so a small animal is not judged.
     """
     if not isinstance(source, Recording) or not has_standard_leads(source):
-        return ()
+        return []
     if slowed_rate(source.sampling_rate, max_bpm) != source.sampling_rate:
-        return ()
+        return []
     unsized = _table().scheme.field_ids["SIZE"][-1]
-    if not (beats := _own_beats(source) if tokens is None or unsized in tokens.ids else template_beats(tokens.ids)):
-        return ()
-    weights, found = shipped_weights(), []
-    each = zip(FAULTS, fault_logits(np.stack(beats), weights), weights["thresholds"], strict=True)
-    for faults, logits, threshold in each:
-        chances = softmax(logits.mean(axis=0))[1:]
-        if chances.sum() >= threshold:
-            found.append(faults[chances.argmax()])
-    return (INVERTED,) if INVERTED in found else tuple(found)
+    return _own_beats(source) if tokens is None or unsized in tokens.ids else template_beats(tokens.ids)
+
+
+def each_miswirings(batch: Sequence[Sequence[np.ndarray]]) -> list[tuple[Miswiring, ...]]:
+    """From each recording's `beats_to_judge`, how its electrodes look misplaced: at most one fault of each list."""
+    counts = np.array(list(map(len, batch)), int)
+    found: list[tuple[Miswiring, ...]] = [()] * len(batch)
+    if not len(judged := np.flatnonzero(counts)):
+        return found
+    weights, firsts = shipped_weights(), (np.cumsum(counts) - counts)[judged]
+    logits = fault_logits(np.array([beat for beats in batch for beat in beats]), weights)
+    for faults, own, threshold in zip(FAULTS, logits, weights["thresholds"], strict=True):
+        chances = softmax(np.add.reduceat(own, firsts) / counts[judged, None], axis=1)[:, 1:]
+        for row in np.flatnonzero(chances.sum(axis=1) >= threshold):
+            found[judged[row]] += (faults[chances[row].argmax()],)
+    return [(INVERTED,) if INVERTED in own else own for own in found]
+
+
+def miswirings(source: Source, tokens: Tokens | None = None, max_bpm: float | None = None) -> tuple[Miswiring, ...]:
+    """`each_miswirings` for one source."""
+    return each_miswirings([beats_to_judge(source, tokens, max_bpm)])[0]
 
 
 def warn_of_miswirings(source: Source, tokens: Tokens | None = None, max_bpm: float | None = None) -> None:

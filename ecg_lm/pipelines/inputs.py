@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from transformers import PreTrainedConfig
@@ -25,6 +25,7 @@ from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
 from .electrodes import shares_tokens, warn_of_miswirings
 
+CableCheck = Literal["now", "from tokens", "never"]
 SIGNALS, BEAT_TIMES = "signals", "beat times"  # what a config's `trained_on` may list
 _LIMB_LEADS = STANDARD_LEADS[:6]
 _PLAUSIBLE_BPM = (25, 230)
@@ -45,7 +46,7 @@ def prepare_for(
     source: Source,
     max_bpm: float | None = None,
     fill_printouts: bool = True,
-    tokens_follow: bool = False,
+    check_cables: CableCheck = "now",
 ) -> Source:
     """An opened source as a model reads it. Each fault of a recording is raised as a warning.
 
@@ -56,7 +57,8 @@ def prepare_for(
         max_bpm: As for `detect_r_peaks`.
         fill_printouts: For a model of whole recordings. A printout's leads are made whole from their median beats,
             which shows shapes but no rhythm, and pacing spikes stay unless they mislead the beat detector.
-        tokens_follow: The caller goes on to `warn_from_tokens`, so that nothing need be tokenized twice.
+        check_cables: When to look for misplaced electrodes. With `from tokens` the caller goes on to
+            `warn_from_tokens`, so that nothing is tokenized twice.
     """
     reads_steps = "steps" in tokenizer.vocabulary.settings
     if reads_steps and max_bpm is not None:
@@ -74,7 +76,7 @@ def prepare_for(
     whole = with_whole_leads(examined.recording) if fill_printouts else examined.recording
     recording = _in_known_unit(trained_leads(whole, config), config, tokenizer)
     examined.warned()  # only now, since leads that were scaled one by one would seem to have faults
-    if not (tokens_follow and shares_tokens(tokenizer, recording)):
+    if check_cables == "now" or (check_cables == "from tokens" and not shares_tokens(tokenizer, recording)):
         warn_of_miswirings(whole, max_bpm=max_bpm)
     return recording
 

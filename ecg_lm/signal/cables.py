@@ -5,6 +5,7 @@ the legs gives the right one.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -22,6 +23,12 @@ FROM_I_AND_II = _FROM_CABLES @ (_RIGHT_ARM, _LEFT_ARM, _LEG)  # `(6, 2)`
 # The odds of a fault that takes several mistakes, or that many a healthy heart resembles.
 _SELDOM = 0.1
 _RECORD_AGAIN = "Check them, and record again."
+
+
+@cache
+def limbs_from(given: tuple[bool, ...]) -> np.ndarray:
+    """`(6, given)`: from two or more of the limb leads to the six that fit them best and obey Einthoven's law."""
+    return FROM_I_AND_II @ np.linalg.pinv(FROM_I_AND_II[list(given)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..io.leads import STANDARD_LEADS, canonical_lead
 from ..io.recording import Recording
-from .cables import FROM_I_AND_II, LIMBS, Miswiring
+from .cables import FROM_I_AND_II, LIMBS, Miswiring, limbs_from
 from .conditioning import WORKING_RATE
+from .jit import compiled
 
 BROKEN_SUMS = "The limb leads break Einthoven's law (I + III = II). Check their order and gains."
 STRANGE_LIMBS = "Some of the first six leads are no limb leads. Name each lead rightly."
@@ -18,11 +19,12 @@ STRANGE_LIMBS = "Some of the first six leads are no limb leads. Name each lead r
 LIMB_VECTORS = FROM_I_AND_II @ [(1, 0), (0.5, np.sqrt(3) / 2)]
 
 _FEWEST_LEADS = 7  # of the twelve, for a recording to be checked as a twelve-lead ECG
-_STRIP_SECONDS, _MOST_STRIPS = 10, 5  # that are tried in a long recording
+STRIP_SECONDS = 10  # of a standard ECG
+_MOST_STRIPS = 5  # that are tried in a long recording
 _SLOPE_SECONDS = 0.04  # over which a complex is steep, and wander and 50 Hz hum are not
 _FLAT_SHARE = 0.015  # of the median lead's size
 _LEAST_KNOWN = 0.2  # of a lead's samples; a cart that stores only what it prints keeps a quarter
-_BROKEN_SUMS = 0.15  # the part of the limb leads that two directions cannot explain
+BROKEN_SHARE = 0.15  # the part of the limb leads that two directions cannot explain
 _STRANGE = 0.07  # the same, for any two directions and with every lead at one size
 _STEEP, _NOISE = 2.0, 1.2  # a lead's slope during the complexes over its mean slope; noise alone gives 1
 
@@ -70,31 +72,46 @@ def has_standard_leads(recording: Recording) -> bool:
     return len(set(map(canonical_lead, recording.leads)) & set(STANDARD_LEADS)) >= _FEWEST_LEADS
 
 
+@compiled
+def _sizes(signal: np.ndarray) -> np.ndarray:
+    """Of `(samples, leads)`, three rows: the share that is known, its mean size, and the SD with zeros for the rest."""
+    samples, leads = signal.shape
+    sizes = np.zeros((3, leads))
+    for lead in range(leads):
+        count = total = size = square = 0.0
+        for value in signal[:, lead]:
+            if np.isfinite(value):
+                count += 1
+                total += value
+                size += abs(value)
+                square += float(value) ** 2
+        sizes[0, lead], sizes[1, lead] = count / samples, size / count
+        sizes[2, lead] = max(square / samples - (total / samples) ** 2, 0.0) ** 0.5
+    return sizes
+
+
 def flat_leads(signal: np.ndarray) -> np.ndarray:
     """Which columns of a filtered `(samples, leads)` are mostly missing, or tiny beside the others."""
-    known = np.isfinite(signal)
-    values = signal if known.all() else np.where(known, signal, 0)
-    means = np.einsum("ij->j", values) / len(values)
-    sizes = np.sqrt(np.maximum(np.einsum("ij,ij->j", values, values) / len(values) - means**2, 0))
-    usual = middle_of(sizes[sizes > 0].tolist()) if sizes.any() else 0.0
-    return (np.count_nonzero(known, axis=0) < _LEAST_KNOWN * len(known)) | (sizes <= _FLAT_SHARE * usual)
+    known, _, spreads = _sizes(np.ascontiguousarray(signal, np.float32))
+    usual = middle_of([spread for spread in spreads.tolist() if spread] or [0.0])
+    return (known < _LEAST_KNOWN) | (spreads <= _FLAT_SHARE * usual)
 
 
 def _given_limbs(limbs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which of `(samples, 6)` are there, and their samples at the times when all of those are known."""
-    known = np.isfinite(limbs)
+    limbs = limbs.astype(float)
+    if (known := np.isfinite(limbs)).all():
+        return np.ones(LIMBS, bool), limbs
     given = known.any(axis=0)
-    return given, limbs if known.all() else limbs[:, given][known[:, given].all(axis=1)]
+    return given, limbs[:, given][known[:, given].all(axis=1)]
 
 
 def breaks_einthoven(limbs: np.ndarray) -> bool:
     """Whether filtered limb leads, `(samples, 6)` with NaN for an absent one, fail the sums that tie them."""
     given, values = _given_limbs(limbs)
-    if given.sum() < 3 or not values.size:
-        return False
-    vectors = LIMB_VECTORS[given]
-    explained = values @ (vectors @ np.linalg.solve(vectors.T @ vectors, vectors.T))
-    return bool(np.linalg.norm(values - explained) > _BROKEN_SUMS * np.linalg.norm(values))
+    products = values.T @ values
+    explained = np.vdot(limbs_from(tuple(given.tolist()))[given], products)
+    return bool(explained < (1 - BROKEN_SHARE**2) * products.trace())
 
 
 def _off_plane(leads: np.ndarray) -> float:
@@ -103,18 +120,12 @@ def _off_plane(leads: np.ndarray) -> float:
     return float(np.linalg.norm(sizes[2:]) / (np.linalg.norm(sizes) + 1e-30))
 
 
-def has_strange_limbs(limbs: np.ndarray) -> bool:
-    """Whether no gains or signs could mend those sums, since a column holds something other than a limb lead."""
-    given, values = _given_limbs(limbs)
-    return bool(given.sum() >= 3 and values.size and _off_plane(values.astype(float)) > _STRANGE)
-
-
 def _strip_starts(recording: Recording) -> list[int]:
     """Of a few strips spread over a recording, the middle one first."""
-    count = min(max(1, int(recording.duration // _STRIP_SECONDS)), _MOST_STRIPS)
+    count = min(max(1, int(recording.duration // STRIP_SECONDS)), _MOST_STRIPS)
     middles = sorted((np.arange(count) + 0.5) / count, key=lambda share: abs(share - 0.5))
     return [
-        max(0, int((share * recording.duration - _STRIP_SECONDS / 2) * recording.sampling_rate)) for share in middles
+        max(0, int((share * recording.duration - STRIP_SECONDS / 2) * recording.sampling_rate)) for share in middles
     ]
 
 
@@ -122,7 +133,7 @@ def _slopes(recording: Recording, start: int) -> np.ndarray:
     """Of the strip that begins at a sample, `(samples, leads)`, at about the working rate. Holes are NaN."""
     rate = recording.sampling_rate
     step = max(1, int(rate / WORKING_RATE))
-    strip = np.asarray(recording.signal[start : start + round(_STRIP_SECONDS * rate)], np.float32)
+    strip = np.asarray(recording.signal[start : start + round(STRIP_SECONDS * rate)], np.float32)
     lag = max(1, min(round(_SLOPE_SECONDS * rate), len(strip) - 1))
     slopes = strip[lag::step] - strip[:-lag:step]
     slopes[np.isinf(slopes)] = np.nan
@@ -133,27 +144,39 @@ def _as_twelve_leads(slopes: np.ndarray, leads: list[str]) -> tuple[np.ndarray, 
     """`(samples, 12)` with NaN for each lead that is flat or absent, and which of the twelve were given."""
     names = [canonical_lead(name) for name in leads]
     given = np.array([name in names for name in STANDARD_LEADS])
-    twelve = np.full((len(STANDARD_LEADS), len(slopes)), np.nan, np.float32).T
-    twelve[:, given] = slopes[:, [names.index(name) for name in compress(STANDARD_LEADS, given)]]
-    twelve[:, flat_leads(twelve)] = np.nan
-    return twelve, given
+    if names != list(STANDARD_LEADS):
+        own = slopes[:, [names.index(name) for name in compress(STANDARD_LEADS, given)]]
+        slopes = np.full((len(own), len(STANDARD_LEADS)), np.nan, np.float32)
+        slopes[:, given] = own
+    slopes[:, flat_leads(slopes)] = np.nan
+    return np.ascontiguousarray(slopes), given
 
 
+@compiled
 def _steepness(slopes: np.ndarray) -> np.ndarray:
-    """For each of twelve leads, its slope while most others are steep, over its mean slope. NaN if they never are."""
-    known = np.isfinite(slopes.T)
-    sizes = np.where(known, np.abs(slopes.T), 0)
-    sizes *= (known.sum(axis=1) / sizes.sum(axis=1))[:, None]
-    steep = np.count_nonzero(sizes > _STEEP, axis=0) > np.count_nonzero(known, axis=0) / 2
-    return sizes[:, steep].sum(axis=1) / known[:, steep].sum(axis=1)
+    """For each lead, its slope while most others are steep, over its mean slope. NaN if they never are."""
+    samples, leads = slopes.shape
+    usual, sums, counts = _sizes(slopes)[1], np.zeros(leads), np.zeros(leads)
+    for sample in range(samples):
+        known = steep = 0
+        for lead in range(leads):
+            known += np.isfinite(slopes[sample, lead])
+            steep += abs(slopes[sample, lead]) > _STEEP * usual[lead]
+        for lead in range(leads):
+            if steep > known / 2 and np.isfinite(slopes[sample, lead]):
+                sums[lead] += abs(slopes[sample, lead])
+                counts[lead] += 1
+    return sums / counts / usual
 
 
 def _twelve_lead_faults(slopes: np.ndarray, given: np.ndarray, noisy: np.ndarray) -> Electrodes:
-    dead = np.isnan(slopes).all(axis=0)
+    dead = _sizes(slopes)[0] == 0
     if np.count_nonzero(~dead[:LIMBS]) >= 2:  # any two limb leads give the others
         dead[:LIMBS] &= given[:LIMBS]
     broken = breaks_einthoven(slopes[:, :LIMBS])
-    scrambled = broken and has_strange_limbs(slopes[:, :LIMBS])
+    scrambled = broken and _off_plane(_given_limbs(slopes[:, :LIMBS])[1]) > _STRANGE
+    if not broken and noisy[:LIMBS].sum() == 1:  # it is a sum of clean leads, and only lies across the heart's axis
+        noisy[:LIMBS] = False
     return Electrodes(list(compress(STANDARD_LEADS, dead)), list(compress(STANDARD_LEADS, noisy)), broken, scrambled)
 
 

@@ -10,7 +10,7 @@ from ecg_lm import EcgError, EcgWarning, Recording
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.models import build_model
 from ecg_lm.models.loading import load_pair, load_tokenizer
-from ecg_lm.pipelines import BEATS, CLASSIFICATION, DEFAULT_MODELS, EPISODES, ZERO_SHOT, load_pipeline
+from ecg_lm.pipelines import BEATS, CLASSIFICATION, DEFAULT_MODELS, DELINEATION, EPISODES, ZERO_SHOT, load_pipeline
 from ecg_lm.pipelines.inputs import trained_leads
 from ecg_lm.signal.cables import ARMS
 from tests.hearts import heart
@@ -91,7 +91,7 @@ def test_a_pipeline_reports_the_faults_of_a_recording(task):
     with pytest.warns(EcgWarning) as caught:
         load_pipeline(task, DEFAULT_MODELS[task])(recording)
     notes = [str(warning.message) for warning in caught]
-    assert notes == ["Lead V3 is flat or missing.", ARMS.note]
+    assert notes == ["Lead V3 is flat or missing.", *[ARMS.note] * (task != DELINEATION)]
 
 
 @pytest.mark.parametrize("task", sorted(set(DEFAULT_MODELS) - {ZERO_SHOT}))

@@ -6,6 +6,7 @@ import pytest
 from ecg_lm import Recording, read_recording
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.io.read import as_source
+from ecg_lm.signal.cables import FROM_I_AND_II
 from ecg_lm.signal.electrodes import BROKEN_SUMS
 from ecg_lm.signal.faults import examine
 from tests.helpers import twelve_leads
@@ -63,3 +64,10 @@ def test_a_wrong_gain_leaves_the_leads_their_names(data_dir):
     recording = read_recording(data_dir / "misread" / "avf-gain.hea")
     examined = examine(recording)
     assert (examined.recording is recording, examined.notes) == (True, [BROKEN_SUMS])
+
+
+def test_a_limb_lead_across_the_hearts_axis_is_not_noise():
+    x = X.copy()
+    in_avf = np.random.default_rng(0).normal(0, 0.05 * X[:, 0].std(), len(X))
+    x[:, :6] = np.stack([X[:, 0], X[:, 0] / 2 + in_avf], axis=1) @ FROM_I_AND_II.T
+    assert notes(x) == []
