@@ -79,7 +79,10 @@ def map_in_order(
 
     BLAS keeps to one thread, so no result depends on their number.
     """
-    yield from progress_bar(_in_order(work, jobs), description if len(jobs) > 1 else None, len(jobs), "part")
+    if len(jobs) > 1 and not is_in_a_job():
+        yield from progress_bar(_in_order(work, jobs), description, len(jobs), "part")
+    else:  # even a hidden bar takes a tenth of a millisecond
+        yield from _in_order(work, jobs)
 
 
 def _in_order(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
