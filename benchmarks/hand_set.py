@@ -13,6 +13,7 @@ from typing import NamedTuple
 from .tables import ROOT, Table
 
 # The modules that do each job, under `ecg_lm`. Release 0.3's are listed too, so that both are counted alike.
+# After a colon, only that function counts, with all that it uses.
 JOBS = {
     "Episodes and beat labels": (
         "pipelines/track", "pipelines/episodes", "pipelines/beats", "analysis/reading", "analysis/rhythm",
@@ -20,9 +21,13 @@ JOBS = {
         "analysis/af_episodes", "analysis/pauses", "analysis/timed", "analysis/verdict",
     ),
     "Patterns and faults in beat times": ("signal/rhythm", "signal/beat_cleaning", "signal/patterns"),
-    "The screen": ("signal/faults", "signal/dead_lines", "signal/interference", "signal/pacing", "signal/screening/*"),
+    "The screen": (
+        "signal/faults", "signal/dead_lines", "signal/interference", "signal/sharp_points", "signal/pacing",
+        "io/evidence:looks_like_pulse",
+        *(f"signal/screening/{name}" for name in ("screen", "cells", "spikes", "bursts", "pulses", "dead_lines")),
+    ),
     "The quality of each second": ("signal/quality",),
-    "Electrodes": ("signal/electrodes", "signal/cables", "pipelines/electrodes"),
+    "Electrodes": ("signal/electrodes", "signal/cables", "pipelines/electrodes", "signal/screening/lead_order"),
     "Twelve-lead statements": (
         "analysis/agreement", "analysis/statements", "analysis/twelve_leads",
         "twelve_leads/criteria", "twelve_leads/statements", "twelve_leads/reading",
@@ -33,13 +38,11 @@ _DEFINITIONS = {
     "ASYSTOLE_SECONDS", "FASTEST_ORDINARY_RR", "FEWEST_BEATS", "FEWEST_GROUPS", "PATTERNS", "NORMAL_BPM", "SLOW_BPM",
     "FAST_BPM", "LONG_PR_MS", "SURELY_LONG_PR_MS", "LONG_QTC_MS", "SURELY_LONG_QTC_MS", "WIDE_QRS_MS", "LEFT_AXIS_DEG",
     "RIGHT_AXIS_DEG", "EXTREME_AXIS_DEG", "SOKOLOW_LYON_MV", "TALL_R_MV", "LIMBS", "LIMB_VECTORS", "FROM_CABLES",
+    "ADULT_YEARS",
 }  # fmt: skip
-# The constants that lay out what a trained network sees, as any model's config does. They are counted apart.
+# These lay out what a trained network sees, as any model's config does. They are counted apart.
 NETWORKS = "The inputs of two small networks"
-_NETWORK_INPUTS = {
-    "interference": {"BIN_EDGES", "CORE", "NEIGHBOURS", "DELAYS", "FEATURES", "REACH_UNIT"},
-    "electrodes": {"MOST_TEMPLATES", "WIDEST_MV", "FLOOR"},
-}
+_NETWORK_MODULES = ("signal/sharp_points", "pipelines/electrodes")
 # Outside a named constant these are arithmetic: one, a pair, a half, and changes of unit. So is a whole 1 inside one.
 _ARITHMETIC = {1, 2, 0.5, 60, 360, 1000}
 _NEGLIGIBLE = 1e-6  # a smaller number only guards a division
@@ -95,13 +98,25 @@ def _literals(node: ast.AST, name: str = "") -> Iterator[tuple[int, str, float]]
             yield from _literals(part, ast.unparse(node.target) if is_default else name)
 
 
+def _used_by(function: str, statements: list[ast.stmt]) -> list[ast.stmt]:
+    """A function, and the functions and constants of its module that it leads to."""
+    defined = {name: each for each in statements for name in _constant_names(each) or [getattr(each, "name", "")]}
+    used = [defined[function]] if function in defined else []
+    for statement in used:
+        names = {each.id for each in ast.walk(statement) if isinstance(each, ast.Name)}
+        used += {defined[name] for name in names & defined.keys()}.difference(used)
+    return sorted(used, key=lambda statement: statement.lineno)
+
+
 def numbers(checkout: Path) -> Iterator[Number]:
-    package = checkout / "ecg_lm"
-    for job, modules in JOBS.items():
-        for path in (path for module in modules for path in sorted(package.glob(f"{module}.py"))):
-            for line, name, value in _literals(ast.parse(path.read_text(encoding="utf-8"))):
-                is_input = name.lstrip("_") in _NETWORK_INPUTS.get(path.stem, ())
-                yield Number(NETWORKS if is_input else job, f"{path.relative_to(package)}:{line}", name, value)
+    for job, entries in JOBS.items():
+        for module, _, function in (entry.partition(":") for entry in entries):
+            if not (path := checkout / "ecg_lm" / f"{module}.py").exists():
+                continue
+            statements = ast.parse(path.read_text(encoding="utf-8")).body
+            for statement in _used_by(function, statements) if function else statements:
+                for line, name, value in _literals(statement):
+                    yield Number(NETWORKS if module in _NETWORK_MODULES else job, f"{module}.py:{line}", name, value)
 
 
 def _counts(found: list[Number]) -> dict[str, int]:
