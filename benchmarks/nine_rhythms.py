@@ -1,7 +1,7 @@
 """The MLP and the four-layer CNN on ten-second rhythm segments, beside the package's own encoder."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ from .tables import Table
 
 _TWO_CLASSES = ("normal", "arrhythmia")
 _FOLDS = 3
+_PAPER_VALIDATION = 0.3  # of the training side
 _ADAM = TrainSettings(30, batch_size=64)
 _ENCODER = TrainSettings(12, 64, 3e-3, 0.1, "muon")
 
@@ -52,7 +53,8 @@ class _OnFeatures(torch.nn.Module):
         backbone = self.model.backbone
         x = backbone.standardize(features)
         x = _convolved(backbone.layers, x) if self.config.model_type == "ecg_feature_cnn" else backbone.layers(x)
-        return SimpleNamespace(loss=functional.cross_entropy(self.model.classifier(self.model.head(x)), labels))
+        logits = self.model.classifier(self.model.head(x))
+        return SimpleNamespace(logits=logits, loss=functional.cross_entropy(logits, labels))
 
 
 class _Tokenized:
@@ -64,10 +66,7 @@ class _Tokenized:
         self.examples = examples
         self.labels = np.array([example["labels"] for example in examples])
 
-    @cached_property
-    def features(self) -> torch.Tensor:
-        backbone = build_model("mlp", self.tokenizer, NINE_RHYTHMS).backbone
-
+    def features(self, backbone: Any) -> torch.Tensor:
         def extract(model: Any, batch: Batch) -> torch.Tensor:
             return token_features(model.embeddings(batch["input_ids"]), model.config)
 
@@ -77,19 +76,26 @@ class _Tokenized:
         return np.array([logits.argmax() for logits in predict(model, take(self.examples, self.test))])
 
 
-def _small_network(
-    data: _Tokenized, architecture: str, preset: str, settings: TrainSettings, classes: Sequence[str] = NINE_RHYTHMS
-) -> np.ndarray:
-    model = build_model(architecture, data.tokenizer, classes, preset=preset)
+def _small_network(data: _Tokenized, architecture: str, classes: Sequence[str], as_in_paper: bool) -> np.ndarray:
+    """The paper keeps a part of the training side for validation, which here chooses the epoch."""
+    model = build_model(architecture, data.tokenizer, classes, preset="paper" if as_in_paper else "default")
+    settings = TrainSettings.from_preset(architecture) if as_in_paper else _ADAM
+    network, features = _OnFeatures(model), data.features(model.backbone)
     labels = torch.from_numpy(np.minimum(data.labels, len(classes) - 1))
+    rows = np.random.default_rng(0).permutation(data.train)
+    held, rows = np.split(rows, [round(_PAPER_VALIDATION * len(rows)) if as_in_paper else 0])
 
     def collate(examples: Examples) -> Batch:
-        rows = torch.tensor([example["row"] for example in examples])
-        return {"features": data.features[rows], "labels": labels[rows]}
+        chosen = torch.tensor([example["row"] for example in examples])
+        return {"features": features[chosen], "labels": labels[chosen]}
 
-    whole_batches = len(data.train) // settings.batch_size * settings.batch_size  # a last row alone has no statistics
-    rows = np.random.default_rng(0).permutation(data.train)[:whole_batches]
-    fitted(_OnFeatures(model), [{"row": row} for row in rows.tolist()], settings, collate=collate)
+    @torch.no_grad()
+    def validate(_: Any) -> dict[str, float]:
+        return {"score": float((network(features[held], labels[held]).logits.argmax(1) == labels[held]).float().mean())}
+
+    whole_batches = len(rows) // settings.batch_size * settings.batch_size  # a last row alone has no statistics
+    examples = [{"row": row} for row in rows[:whole_batches].tolist()]
+    fitted(network, examples, settings, collate=collate, validate=validate if as_in_paper else None)
     return data.answers(model)
 
 
@@ -109,13 +115,12 @@ class _Method(NamedTuple):
     run: Callable[[_Tokenized], np.ndarray]
 
 
-def _paper(architecture: str, classes: Sequence[str]) -> Callable[[_Tokenized], np.ndarray]:
-    settings = TrainSettings.from_preset(architecture)
-    return partial(_small_network, architecture=architecture, preset="paper", settings=settings, classes=classes)
+def _small(architecture: str, classes: Sequence[str], as_in_paper: bool) -> Callable[[_Tokenized], np.ndarray]:
+    return partial(_small_network, architecture=architecture, classes=classes, as_in_paper=as_in_paper)
 
 
 _METHODS = {
-    "MLP, default": _Method("mlp", partial(_small_network, architecture="mlp", preset="default", settings=_ADAM)),
+    "MLP, default": _Method("mlp", _small("mlp", NINE_RHYTHMS, as_in_paper=False)),
     "Encoder": _Method("encoder", _encoder),
 }
 
@@ -224,8 +229,8 @@ def paper_networks() -> Iterator[Table]:
     labels = np.array([row["label"] for row in source])
     fold = folds(labels, 5)[0]
     methods = {
-        "MLP, two classes": _Method("paper-mlp", _paper("mlp", _TWO_CLASSES)),
-        "CNN, nine classes": _Method("paper-cnn", _paper("feature_cnn", NINE_RHYTHMS)),
+        "MLP, two classes": _Method("paper-mlp", _small("mlp", _TWO_CLASSES, as_in_paper=True)),
+        "CNN, nine classes": _Method("paper-cnn", _small("feature_cnn", NINE_RHYTHMS, as_in_paper=True)),
     }
     answers = _answers(source, fold, "mixed", methods)
     yield Table(

@@ -39,6 +39,8 @@ class EcgClsaConfig(TimestepModelConfig):
         conv_stride: The stride that opens each stage.
         conv_depth: Residual convolutions in each stage.
         pool_size: Max pooling after the last stage.
+        norm_after_relu: In place of the stages, the paper's one convolution, ReLU and then batch norm.
+        residual_attention: Add the LSTM's states to the attended ones. The paper does not.
     """
 
     model_type = "ecg_clsa"
@@ -46,6 +48,7 @@ class EcgClsaConfig(TimestepModelConfig):
         "paper": {
             "conv_sizes": (512,), "kernel_size": 3, "conv_stride": 1, "conv_depth": 0, "pool_size": 2,
             "hidden_size": 256, "bidirectional": False, "num_attention_heads": 1, "dropout": 0.2,
+            "norm_after_relu": True, "residual_attention": False,
         }
     }  # fmt: skip
 
@@ -57,4 +60,6 @@ class EcgClsaConfig(TimestepModelConfig):
     hidden_size: int = 48
     bidirectional: bool = True
     num_attention_heads: int = 2
+    norm_after_relu: bool = False
+    residual_attention: bool = True
     head_sizes: tuple[int, ...] | list[int] = (64, 32)

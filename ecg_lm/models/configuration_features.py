@@ -7,6 +7,7 @@ from ..tokenization.wave import EcgWaveTokenizer
 from .base import EcgConfig
 
 _EXTREMES = ("RR", "NEAR", "STEP", "QMATCH", "QWIDE")
+_NOT_IN_PAPER = ("LEAD_", "SURE", "NOISE")  # a `wave-v2` beat's other 24 fields make the paper's 60 features
 
 
 class FeatureModelConfig(EcgConfig):
@@ -33,6 +34,9 @@ class FeatureModelConfig(EcgConfig):
     def from_preset(cls, preset: str = "default", tokenizer: EcgTokenizer | None = None, **changes: Any) -> Self:
         if isinstance(tokenizer, EcgWaveTokenizer):
             spans = tokenizer.field_ids
+            if preset == "paper" and tokenizer.vocabulary.is_wave_v2:
+                words = tokenizer.field_table.words
+                spans = {name: spans[name] for name in words["beat"] + words["beat_lead"] if name not in _NOT_IN_PAPER}
             # A binned field's last token stands for an unknown value.
             known = [ids[:-1] if name in tokenizer.scales else ids for name, ids in spans.items()]
             changes["field_spans"] = [[ids.start, len(ids)] for ids in known]

@@ -10,8 +10,11 @@ class EcgSegmenterConfig(TimestepModelConfig):
 
     model_type = "ecg_segmenter"
     presets = {
-        "paper": {"conv_sizes": (), "hidden_size": 512, "num_hidden_layers": 3, "bidirectional": False, "window": 500}
-    }
+        "paper": {
+            "conv_sizes": (), "hidden_size": 512, "num_hidden_layers": 3, "bidirectional": False, "window": 500,
+            "dropout": 0.0,
+        }
+    }  # fmt: skip
 
     latent_size: int = 1
     latent_bits: int = 12

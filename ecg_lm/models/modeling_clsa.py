@@ -11,8 +11,10 @@ from transformers.utils import ModelOutput
 from .base import EcgPreTrainedModel
 from .configuration_clsa import EcgClsaConfig, EcgTaeConfig
 from .heads import Encoded, SequenceClassifier
-from .layers import ConvStage, Recurrent, divide_up, length_mask, masked_max, masked_mean, max_pool
+from .layers import ConvStage, Recurrent, divide_up, length_mask, masked_max, masked_mean, zero_padding
 from .timestep_input import TimestepBackbone
+
+_LOWEST = -1e4  # which max pooling never picks
 
 
 @dataclass
@@ -65,6 +67,19 @@ class EcgTaeModel(EcgPreTrainedModel):
         return EcgTaeOutput(loss, reconstruction, latent)
 
 
+class _PaperStage(nn.Module):
+    """Convolution, ReLU and batch norm on `(batch, channels, positions)`. Padding is left lower than any real value."""
+
+    def __init__(self, inputs: int, outputs: int, kernel: int) -> None:
+        super().__init__()
+        self.conv = nn.Conv1d(inputs, outputs, kernel, padding="same")
+        self.norm = nn.BatchNorm1d(outputs)
+
+    def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        x = self.norm(self.conv(x).relu())
+        return x.masked_fill(~length_mask(lengths, x.shape[2])[:, None], _LOWEST), lengths
+
+
 class EcgClsaModel(TimestepBackbone):
     """A recording is the mean of the attended states; a deep stem adds the maximum of each of its features."""
 
@@ -72,10 +87,13 @@ class EcgClsaModel(TimestepBackbone):
 
     def __init__(self, config: EcgClsaConfig) -> None:
         super().__init__(config)
-        self.stages = nn.ModuleList(
-            ConvStage(a, b, config.kernel_size, config.conv_stride, config.conv_depth)
-            for a, b in pairwise([config.latent_size, *config.conv_sizes])
-        )
+        if config.norm_after_relu:
+            self.stages = nn.ModuleList([_PaperStage(config.latent_size, config.conv_sizes[-1], config.kernel_size)])
+        else:
+            self.stages = nn.ModuleList(
+                ConvStage(a, b, config.kernel_size, config.conv_stride, config.conv_depth)
+                for a, b in pairwise([config.latent_size, *config.conv_sizes])
+            )
         self.recurrent = Recurrent(config.conv_sizes[-1], config.hidden_size, 1, 0.0, config.bidirectional)
         self.projection = nn.Linear(self.recurrent.size, 3 * self.recurrent.size)
         self.state_size = self.recurrent.size
@@ -89,8 +107,9 @@ class EcgClsaModel(TimestepBackbone):
         x, pool = x.to(self.recurrent.dtype).transpose(1, 2), self.config.pool_size
         for stage in self.stages:
             x, lengths = stage(x, lengths)
-        x = max_pool(x, pool).transpose(1, 2)
-        lengths = divide_up(lengths, pool)
+        x = nn.functional.pad(x, (0, pool - 1), value=_LOWEST)
+        x, lengths = nn.functional.max_pool2d(x[:, :, None], (1, pool))[:, :, 0], divide_up(lengths, pool)
+        x = zero_padding(x, lengths).transpose(1, 2)
         states = self.recurrent(x, lengths)
         real = length_mask(lengths, x.shape[1])
         query, key, value = (
@@ -98,7 +117,8 @@ class EcgClsaModel(TimestepBackbone):
         )
         scale = (self.recurrent.size // self.config.num_attention_heads) ** -0.5
         weights = (query @ key.transpose(2, 3) * scale).masked_fill(~real[:, None, None], -1e4).softmax(-1)
-        states = states + (weights @ value).transpose(1, 2).flatten(2)
+        attended = (weights @ value).transpose(1, 2).flatten(2)
+        states = states + attended if self.config.residual_attention else attended
         pooled = [masked_mean(states, real)]
         if self.config.conv_depth:
             pooled.append(masked_max(x, real))

@@ -99,6 +99,12 @@ class EcgFeatureCnnModel(FeatureBackbone):
         self.state_size = self.pooled_size = width * length
         self.post_init()
 
+    def _init_weights(self, module: nn.Module) -> None:
+        """He's start. From torch's own, four layers shrink the features too much for the paper's plain SGD."""
+        super()._init_weights(module)
+        if isinstance(module, nn.Conv1d) and not getattr(module.weight, "_is_hf_initialized", False):
+            nn.init.kaiming_normal_(module.weight, nonlinearity="relu")
+
 
 class EcgFeatureCnnForSequenceClassification(SequenceClassifier):
     config_class = EcgFeatureCnnConfig
