@@ -145,6 +145,11 @@ class ValueModelConfig(WaveModelConfig):
         return super().from_preset(preset, tokenizer, **changes)
 
 
+def opens_word(input_ids: Tensor, config: PreTrainedConfig) -> Tensor:
+    """Words begin at the tokens that open token groups, and at the leads' names, whose ids come next."""
+    return (input_ids < config.opening_ids + len(LEADS)) & (input_ids != PAD_ID) & (input_ids != MASK_ID)
+
+
 class ValueBackbone(WaveBackbone):
     """The sum of a word's embeddings is the vector of its values."""
 
@@ -156,5 +161,4 @@ class ValueBackbone(WaveBackbone):
         return (inputs_embeds.detach() @ table.T - table.square().sum(1) / 2).argmax(-1)
 
     def opens(self, input_ids: Tensor) -> Tensor:
-        """Words begin at the tokens that open token groups, and at the leads' names, whose ids come next."""
-        return (input_ids < self.config.opening_ids + len(LEADS)) & (input_ids != PAD_ID) & (input_ids != MASK_ID)
+        return opens_word(input_ids, self.config)

@@ -72,6 +72,21 @@ def test_several_labels_and_attention():
     assert not weights[batch["attention_mask"] == 0].any()
 
 
+@pytest.mark.parametrize("family", ["cnn", "bilstm", "bilstm_attention"])
+@pytest.mark.parametrize(("separates", "size"), [(True, 96), (True, 16), (False, 96)])
+def test_the_papers_networks_tell_leads_apart(tokenizer, family, separates, size):
+    ids = tokenizer(twelve_leads(4), sampling_rate=100, return_tensors="pt")["input_ids"]
+    first, second = tokenizer.convert_tokens_to_ids(["LEAD_V3", "LEAD_aVR"])
+    swapped = torch.where(ids == first, second, torch.where(ids == second, first, ids))
+    changes = {"embedding_size": size} | ({} if separates else {"separates_leads": False})
+    model = build_model(family, tokenizer, "ab", **changes).eval().double()
+    assert ((model(ids).logits - model(swapped).logits).abs().max() > 1e-9) == separates
+
+
+def test_the_four_layer_cnn_reads_the_papers_sixty_features(tokenizer):
+    assert build_model("feature_cnn", tokenizer, "ab", preset="paper").config.num_features == 60
+
+
 def test_a_model_refuses_the_other_kind_of_tokenizer(tokenizer):
     with pytest.raises(EcgError, match="okenizer"):
         build_model("clsa", tokenizer, "ab")
