@@ -12,7 +12,7 @@ from .card_parts import IDENTIFYING, RESEARCH, assemble, example, licence_of, tr
 from .markdown import markdown_table
 
 GALLERY = "gallery.png"
-_CLUSTER_SETTINGS = ("clustering", "shared", "points", "upright", "peak_method", "denoise")
+_CLUSTER_SETTINGS = ("clustering", "shared", "windows_ms", "points", "unit", "upright", "peak_method", "denoise")
 _MEASURED_ON = {
     "refitted": "held-out recordings, with a vocabulary that was fitted in the same way but without their patients",
     "held out": "held-out recordings that the author chose",
@@ -51,7 +51,9 @@ def _settings(vocabulary: Vocabulary) -> str:
     else:
         codebooks = vocabulary.under("codebook")
         if codebooks:
-            chosen["clusters"] = [f"{field} {len(codebooks[field])}" for field in settings["limits"]]
+            chosen["clusters"] = [
+                f"{field} {len(codebooks[field])}" for field in settings.get("limits", settings["fields"])
+            ]
             chosen |= {key: settings[key] for key in _CLUSTER_SETTINGS if key in settings}
         chosen |= {"fields": len(settings["fields"])} | ({"segmenter": True} if "segmenter" in settings else {})
     return markdown_table([{"Setting": f"`{key}`", "Value": _listed(value)} for key, value in chosen.items()])

@@ -26,6 +26,7 @@ from .configuration_text import EcgTextConfig
 from .losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL
 from .processing_text import EcgTextProcessor
 from .timestep_input import TimestepModelConfig
+from .wave_input import WaveModelConfig
 
 # A family's module, and the start of its classes' names.
 FAMILIES = {
@@ -110,7 +111,7 @@ def build_model(
 
     Args:
         architecture: A key of `FAMILIES`.
-        tokenizer: Fixes the vocabulary. A model that folds beats starts from its `token_vectors`.
+        tokenizer: Fixes the vocabulary. A model that folds beats, or reads `elp`, starts from its `token_vectors`.
         labels: The class names.
         per_token: Label each beat or time step, not the whole recording.
         multi_label: A recording may have several labels.
@@ -124,6 +125,6 @@ def build_model(
     config = classes["Config"].from_preset(preset, tokenizer, **label_settings(labels, multi_label), **changes)
     torch.manual_seed(seed)
     model = classes[head](config)
-    if getattr(config, "fold_beats", False):
+    if isinstance(config, WaveModelConfig) and (config.fold_beats or tokenizer.vocabulary.is_elp):
         set_embeddings(model, tokenizer.token_vectors(config.embedding_size, seed))
     return model

@@ -17,20 +17,16 @@ WAVE_DATA = (
     "ptbxl folds 1 to 8, about 2,500 records",
     "the weights of the R-peak detector, which also learned from cudb, vfdb, ludb, cinc2017 and nstdb",
 )
-ELP_DATA = (
-    "mitdb training records of DS1 and the paced ones, first 10 minutes",
-    "svdb training records, first 10 minutes",
-    "qtdb records that are cut from neither of those",
-    "ptbxl folds 1 to 8, one lead of each of about 5,000 records",
-)
+_HOLTER_SECONDS = 180
+_PTBXL_COUNTS = {"SR": 1600, "AFIB": 250, "PVC": 400, "PACE": 80, "CLBBB": 80, "CRBBB": 80}
 # Each timestep vocabulary is learned by a checkpoint's recipe, as its first step.
 _TIMESTEP = {"timestep-12-lead": "diagnosis", "timestep-one-lead": "waves"}
 
 
-def _holters(data_dir: str | None, seconds: int) -> list[Row]:
+def _holters(data_dir: str | None) -> list[Row]:
     """The beginning of each training record, without its annotated beats."""
     return [
-        row | {"array": row["array"][: int(seconds * row["sampling_rate"])], "peaks": None}
+        row | {"array": row["array"][: int(_HOLTER_SECONDS * row["sampling_rate"])], "peaks": None}
         for row in training_rows(data_dir)[0]
     ]
 
@@ -42,17 +38,18 @@ def _save(tokenizer: EcgTokenizer, folder: Path, overwrite: bool) -> None:
 
 def train_wave(run: Run) -> None:
     """Write `wave-v2`."""
-    counts = {"SR": 1600, "AFIB": 250, "PVC": 400, "PACE": 80, "CLBBB": 80, "CRBBB": 80}
-    tokenizer = EcgWaveTokenizer.train(_holters(run.data_dir, 180) + ptbxl_sample(run.data_dir, counts), seed=run.seed)
+    tokenizer = EcgWaveTokenizer.train(
+        _holters(run.data_dir) + ptbxl_sample(run.data_dir, _PTBXL_COUNTS), seed=run.seed
+    )
     tokenizer.vocabulary.training.update(data=list(WAVE_DATA), command=run.command)
     _save(tokenizer, run.output, run.overwrite)
 
 
 def _elp_recordings(data_dir: str | None) -> list[Row]:
-    """They hold no record that a shipped checkpoint is scored on, and none of the 2017 Challenge."""
-    strips = ptbxl_sample(data_dir, {"SR": 4000, "AFIB": 600, "PVC": 400})
+    """Those of `wave-v2`, with each of the twelve leads in turn standing for a PTB-XL record."""
+    strips = ptbxl_sample(data_dir, _PTBXL_COUNTS)
     leads = [{"array": row["array"][:, i % 12], "sampling_rate": row["sampling_rate"]} for i, row in enumerate(strips)]
-    return (_holters(data_dir, 600) + leads)[::4]  # the paper's detectors are slow, and its clusters need few beats
+    return _holters(data_dir) + leads
 
 
 def train_papers(run: Run) -> None:
@@ -60,7 +57,7 @@ def train_papers(run: Run) -> None:
     for name in ("wave-elp", *_TIMESTEP):
         check_folder(run.output / name, overwrite=run.overwrite)
     tokenizer = EcgWaveTokenizer.train(_elp_recordings(run.data_dir), preset="elp", seed=run.seed)
-    tokenizer.vocabulary.training.update(data=list(ELP_DATA), command=run.command)
+    tokenizer.vocabulary.training.update(data=list(WAVE_DATA), command=run.command)
     _save(tokenizer, run.output / "wave-elp", run.overwrite)
     for name, checkpoint in _TIMESTEP.items():
         _save(load_tokenizer(checkpoint), run.output / name, run.overwrite)

@@ -1,1 +1,1 @@
-"""The two tokenizers, `wave` and `timestep`, and what they share. `format1` runs older wave vocabularies."""
+"""The two tokenizers, `wave` and `timestep`, and what they share. `elp` and `format1` are other wave schemes."""

@@ -12,6 +12,7 @@ CLUSTER_METHODS = ("kmeans", "spectral", "agglomerative")
 _PAIRWISE_LIMIT = 3000  # spectral and agglomerative clustering compare every pair of waves
 PATIENT = "_patient"  # the column of a reservoir that says whose each row is
 ELBOW_SIZES = (4, 6, 8, 12, 16, 20, 24, 32, 48, 64, 96, 128)
+_ELBOW_WAVES, _WAVES_A_CLUSTER = 10_000, 4  # the most that the elbow method clusters, and the fewest for each cluster
 
 
 class Scale(NamedTuple):
@@ -96,7 +97,10 @@ def fit_centroids(waves: np.ndarray, clusters: int, method: str, seed: int) -> n
 
     waves = waves if method == "kmeans" else waves[:_PAIRWISE_LIMIT]
     if (distinct := len(np.unique(waves, axis=0))) <= clusters:
-        raise EcgError(f"{distinct} distinct waves cannot fill {clusters} clusters. Add recordings, or lower clusters.")
+        raise EcgError(
+            f"There are too few beats for {clusters} clusters: {method} has {distinct} distinct waves to fill them. "
+            "Add recordings, or lower clusters."
+        )
     if method == "kmeans":
         model = KMeans(clusters, n_init=1, max_iter=60, random_state=seed)
     elif method == "spectral":
@@ -110,25 +114,33 @@ def fit_centroids(waves: np.ndarray, clusters: int, method: str, seed: int) -> n
     return np.stack([waves[labels == label].mean(axis=0) for label in found[np.argsort(-counts, kind="stable")]])
 
 
-def elbow(waves: np.ndarray, sizes: Sequence[int] = ELBOW_SIZES, seed: int = 0) -> tuple[int, dict[int, float]]:
-    """The size where the k-means error curve lies farthest below its chord, and the curve itself."""
-    waves = waves[:10_000]
-    sizes = [size for size in sizes if 4 * size <= len(waves)]
+def elbow(waves: np.ndarray, sizes: Sequence[int], seed: int) -> tuple[int, dict[int, float]]:
+    """The size where the logarithm of the k-means error lies farthest below its chord, and the curve of that error.
+
+    Without the logarithm, the few clusters that part large waves from small ones would decide.
+    """
+    waves = waves[:_ELBOW_WAVES]
+    distinct = len(np.unique(waves, axis=0))
+    sizes = [size for size in sizes if _WAVES_A_CLUSTER * size <= distinct]
     if len(sizes) < 3:
-        raise EcgError(f"{len(waves)} waves are too few for the elbow method. Add recordings, or give clusters.")
+        raise EcgError(
+            f"There are too few beats for the elbow method: {distinct} distinct waves. "
+            "Add recordings, or give clusters."
+        )
     errors = []
     for size in sizes:
         centroids = fit_centroids(waves, size, "kmeans", seed)
         errors.append(float(np.mean((waves - centroids[nearest(waves, centroids)]) ** 2)))
-    chord = np.interp(sizes, [sizes[0], sizes[-1]], [errors[0], errors[-1]])
-    return sizes[int(np.argmax(chord - errors))], dict(zip(sizes, errors, strict=True))
+    curve = np.log(errors)
+    chord = np.interp(sizes, [sizes[0], sizes[-1]], [curve[0], curve[-1]])
+    return sizes[int(np.argmax(chord - curve))], dict(zip(sizes, errors, strict=True))
 
 
 def fit_codebook(
-    waves: np.ndarray, clusters: int | str, method: str, seed: int
+    waves: np.ndarray, clusters: int | str, method: str, seed: int, sizes: Sequence[int] = ELBOW_SIZES
 ) -> tuple[np.ndarray, list[list[float]]]:
-    """The centroids; and if `clusters` is `"elbow"`, each size that was tried with its error."""
+    """The centroids; and if `clusters` is `"elbow"`, each of the `sizes` that was tried with its error."""
     curve: dict[int, float] = {}
     if isinstance(clusters, str):
-        clusters, curve = elbow(waves, seed=seed)
+        clusters, curve = elbow(waves, sizes, seed)
     return fit_centroids(waves, clusters, method, seed), [list(point) for point in curve.items()]

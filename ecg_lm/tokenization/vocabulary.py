@@ -60,6 +60,11 @@ class Vocabulary:
         """Whether it is of the `v2` preset, and not of format 1 or of time steps."""
         return self.settings.get("layout") == 2
 
+    @property
+    def is_elp(self) -> bool:
+        """Whether it is of the `elp` preset as that is learned today. Older ones are of format 1."""
+        return self.settings.get("layout") == "elp"
+
     def under(self, prefix: str) -> dict[str, np.ndarray]:
         """The arrays named `prefix.*`, without the prefix."""
         return {k.removeprefix(f"{prefix}."): v for k, v in self.arrays.items() if k.startswith(f"{prefix}.")}

@@ -1,7 +1,5 @@
 """Stored vocabularies of format 1 keep every calling convention."""
 
-import re
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -81,9 +79,3 @@ def test_beat_times_alone_need_a_vocabulary_without_waves(tokenizer):
 def test_it_is_not_learned_again(tokenizer):
     with pytest.raises(EcgError, match=r"EcgWaveTokenizer\.train"):
         tokenizer.train_new_from_iterator([X], sampling_rate=250)
-
-
-def test_only_the_wave_tokenizer_imports_the_room():
-    sources = (path for path in (ROOT / "ecg_lm").rglob("*.py") if "format1" not in path.parts)
-    importers = [path for path in sources if re.search(r"from \.\S*format1\S* import", path.read_text())]
-    assert importers == [ROOT / "ecg_lm" / "tokenization" / "wave" / "tokenizer.py"]

@@ -32,11 +32,11 @@ def test_the_default_has_the_shipped_fields_and_needs_little_data():
 @pytest.mark.parametrize(
     "options",
     [
-        {"preset": "elp"},
+        {"preset": "elp", "peak_method": "consensus"},
         {"clustering": "spectral"},
         {"clustering": "agglomerative"},
         {"clusters": "elbow"},
-        {"preset": "elp", "denoise": True, "shared": False, "peak_method": "learned"},
+        {"preset": "elp", "denoise": True, "shared": False, "points": (8, 16, 12)},
     ],
     ids=str,
 )

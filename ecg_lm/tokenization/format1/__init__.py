@@ -1,4 +1,4 @@
-"""Opens and runs the wave vocabularies of format 1, `wave-elp` among them. Only the wave tokenizer imports it.
+"""Opens and runs stored wave vocabularies of format 1. Only the wave tokenizer imports it.
 
 Saved ids depend on every value that is computed here, so none may change.
 """

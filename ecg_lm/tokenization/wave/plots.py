@@ -97,6 +97,6 @@ def plot_elbow(tokenizer: EcgWaveTokenizer) -> Figure:
         sizes, errors = np.transpose(curve)
         chosen = len(tokenizer.codebooks[name.split("+")[0]])
         axes.plot(sizes, errors / errors[0], marker="o", markevery=[int(np.abs(sizes - chosen).argmin())], label=name)
-    axes.set(xlabel="clusters", ylabel="error, relative to the fewest clusters")
+    axes.set(xlabel="clusters", ylabel="error, relative to the fewest clusters", yscale="log")
     axes.legend()
     return figure

@@ -13,6 +13,7 @@ from ...io.read import as_recording, as_source
 from ...io.recording import BeatTimes, Recording, RecordingLike, check_one_lead, check_rate
 from ..base import Call, EcgTokenizer
 from ..batching import each_recording, in_batches, numbered, of_known_unit
+from ..elp import ElpLearner, ElpScheme
 from ..encoding import Request, Tokens
 from ..quantizing import Scale, nearest
 from ..survey import Survey, clip_of, evaluate
@@ -87,6 +88,8 @@ class Learner(Protocol):
 def _scheme(vocabulary: Vocabulary) -> Scheme:
     if vocabulary.is_wave_v2:
         return WaveScheme(vocabulary)
+    if vocabulary.is_elp:
+        return ElpScheme(vocabulary)
     from ..format1.scheme import Format1Scheme
 
     return Format1Scheme(vocabulary)
@@ -101,11 +104,7 @@ def _learner(preset: str, seed: int, max_beats: int, like: Vocabulary | None, ch
     if "segmenter" in changes:
         raise EcgError("Waves are no longer cut by a segmenter, which brought no gain. Leave out segmenter.")
     check_choice("tokenizer preset", preset, PRESETS)
-    if preset == "v2":
-        return WaveLearner(seed, max_beats, like, **changes)
-    from ..format1.elp import ElpLearner
-
-    return ElpLearner(seed, max_beats, like, **changes)
+    return (WaveLearner if preset == "v2" else ElpLearner)(seed, max_beats, like, **changes)
 
 
 def _request(
@@ -144,7 +143,8 @@ class EcgWaveTokenizer(EcgTokenizer):
 
     def _prepare(self) -> None:
         self.scheme = _scheme(self.vocabulary)
-        self.reads_all_leads = self.reads_millivolts = self.scheme.reads_all_leads
+        self.reads_all_leads = self.scheme.reads_all_leads
+        self.reads_millivolts = self.vocabulary.is_wave_v2 or self.vocabulary.settings.get("unit") == "mV"
         self.fields = self.scheme.fields
         self.field_ids = self.scheme.field_ids
         self.scales = self.scheme.scales
@@ -222,7 +222,11 @@ class EcgWaveTokenizer(EcgTokenizer):
         held_out: Iterable[RecordingLike] | None = None,
         **changes: Any,
     ) -> Self:
-        if vocab_size not in (None, self.vocab_size, len(self)) and self.codebooks:
+        if not (self.vocabulary.is_wave_v2 or self.vocabulary.is_elp):
+            raise EcgError(
+                "A vocabulary of this older kind can be used, but not learned again. Call `EcgWaveTokenizer.train`."
+            )
+        if vocab_size not in (None, self.vocab_size, len(self)):
             fixed = self.vocab_size - sum(map(len, self.codebooks.values()))
             if vocab_size < (fewest := fixed + 2 * len(self.codebooks)):
                 raise EcgError(f"vocab_size is {vocab_size}, but these fields need at least {fewest} tokens. Raise it.")
@@ -306,15 +310,17 @@ class EcgWaveTokenizer(EcgTokenizer):
         """A shape field's waves, `(waves, points)` as they are clustered, and the id of each."""
         if field not in self.codebooks:
             raise EcgError(f"{field!r} is not a shape of this vocabulary. Choose from: {', '.join(self.codebooks)}.")
-        waves = self.scheme.shapes(as_recording(recording, sampling_rate, unit="none"), field)  # no shape has a size
+        unit = None if self.vocabulary.is_elp else "none"  # only its shapes have a size
+        waves = self.scheme.shapes(as_recording(recording, sampling_rate, unit=unit), field)
         return waves, self.field_ids[field].start + nearest(waves, self.codebooks[field])
 
     def to_signal(self, ids: ArrayLike, sampling_rate: float, lead: str | None = None) -> np.ndarray:
         """Rebuild an approximate waveform, `(samples,)`.
 
-        `wave-v2` gives mV, of the named `lead` or the first that it describes. The others, and `wave-v2` where the
-        unit was unknown, give units of the template complex's size. Beats that no template beat describes are drawn
-        from their own, coarser clusters; and beat times alone as the vocabulary's mean beat, of size one.
+        `wave-v2` gives mV, of the named `lead` or the first that it describes. Beats that no template beat describes
+        are drawn from their own, coarser clusters; and beat times alone as the vocabulary's mean beat, of size one.
+        `wave-elp` gives mV too, at an even 75 beats a minute, since it keeps no timing. Without a known unit, and in
+        format 1, the unit is the size of a typical complex.
         """
         return self.scheme.to_signal(self._flat_ids(ids), check_rate(sampling_rate), lead)[0]
 
