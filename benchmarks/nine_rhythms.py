@@ -236,7 +236,8 @@ def paper_networks() -> Iterator[Table]:
     yield Table(
         "paper-networks",
         f"Accuracy on a fifth of {len(labels):,} segments. This is the paper's kind of split, which **mixes "
-        "patients**. The networks are the paper's, and ran its full 1,000 and 500 epochs of plain SGD.",
+        "patients**. The networks are the paper's, and ran its full 1,000 and 500 epochs of plain SGD. As there, "
+        f"{_PAPER_VALIDATION:.0%} of the training side is for validation, which chose the epoch.",
         [
             {"Network": title, "Paper": paper, "Ours": _is_right(found, labels[fold[1]], two_classes).mean()}
             for (title, found), paper, two_classes in zip(answers.items(), (0.887, 0.835), (True, False), strict=True)

@@ -7,7 +7,11 @@ from ..tokenization.wave import EcgWaveTokenizer
 from .base import EcgConfig
 
 _EXTREMES = ("RR", "NEAR", "STEP", "QMATCH", "QWIDE")
-_NOT_IN_PAPER = ("LEAD_", "SURE", "NOISE")  # a `wave-v2` beat's other 24 fields make the paper's 60 features
+# The paper has 60 features and does not name them. These 24 fields of `wave-v2` give as many.
+_PAPER_FIELDS = (
+    *_EXTREMES, "FAR", "SLOW", "WIDTH", "PMATCH", "PDIST", "PLAST", "QLAST", "FIB", "REST", "CYCLE", "STEADY",
+    "uP1_", "uP2_", "uP3_", "uP4_", "uP5_", "uQRS1_", "uQRS2_", "uT1_",
+)  # fmt: skip
 
 
 class FeatureModelConfig(EcgConfig):
@@ -35,8 +39,7 @@ class FeatureModelConfig(EcgConfig):
         if isinstance(tokenizer, EcgWaveTokenizer):
             spans = tokenizer.field_ids
             if preset == "paper" and tokenizer.vocabulary.is_wave_v2:
-                words = tokenizer.field_table.words
-                spans = {name: spans[name] for name in words["beat"] + words["beat_lead"] if name not in _NOT_IN_PAPER}
+                spans = {name: spans[name] for name in _PAPER_FIELDS}
             # A binned field's last token stands for an unknown value.
             known = [ids[:-1] if name in tokenizer.scales else ids for name, ids in spans.items()]
             changes["field_spans"] = [[ids.start, len(ids)] for ids in known]
