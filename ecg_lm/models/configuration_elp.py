@@ -21,6 +21,10 @@ class ElpModelConfig(WaveModelConfig):
     separates_leads: bool = False
     usual_ids: tuple[int, int] | list[int] = (0, 0)
 
+    @property
+    def embeds_values(self) -> bool:  # type: ignore[override]
+        return self.separates_leads
+
     @classmethod
     def from_preset(cls, preset: str = "default", tokenizer: EcgTokenizer | None = None, **changes: Any) -> Self:
         folds = (cls.presets.get(preset, {}) | changes).get("fold_beats", True)

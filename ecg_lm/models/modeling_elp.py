@@ -56,10 +56,14 @@ class LeadJoiner(nn.Module):
 
 
 class ElpBackbone(WaveBackbone):
-    """Adds `embed_groups`, which keeps the leads of `wave-v2` apart."""
+    """Adds `embed_groups`, which keeps the leads of `wave-v2` apart.
+
+    The template beat is one position among many, and the only one with every lead, so the head reads it directly too.
+    """
 
     def __init__(self, config: PreTrainedConfig) -> None:
         super().__init__(config)
+        self.template_size = config.embedding_size if config.separates_leads else 0
         if config.separates_leads:
             self.mixer = nn.Sequential()
             self.joiner = LeadJoiner(config.embedding_size)
@@ -69,12 +73,14 @@ class ElpBackbone(WaveBackbone):
 
     def embed_groups(
         self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """As `embed`: `(batch, positions, embedding_size)`, the rows' lengths and the tokens' positions."""
+    ) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
+        """What `embed` gives; and if leads are kept apart, the mean template beat, `(batch, template_size)`."""
         if not self.config.separates_leads:
-            return self.embed(input_ids, mask, inputs_embeds)
+            return *self.embed(input_ids, mask, inputs_embeds), []
         words, grouping, word_of_token = read_words(self, input_ids, mask, inputs_embeds)
-        return self.joiner(words, grouping), grouping.lengths, grouping.group_of_word.gather(1, word_of_token)
+        groups = self.joiner(words, grouping)
+        template = masked_mean(groups, grouping.is_template)
+        return groups, grouping.lengths, grouping.group_of_word.gather(1, word_of_token), [template]
 
 
 class EcgCnnModel(ElpBackbone):
@@ -87,11 +93,11 @@ class EcgCnnModel(ElpBackbone):
         sizes = [config.embedding_size] + [config.hidden_size] * (config.num_hidden_layers - 1)
         self.layers = nn.ModuleList(nn.Conv1d(n, config.hidden_size, config.kernel_size, padding="same") for n in sizes)
         self.state_size = config.hidden_size * len(sizes)
-        self.pooled_size = 2 * config.hidden_size
+        self.pooled_size = 2 * config.hidden_size + self.template_size
         self.post_init()
 
     def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
-        x, lengths, position = self.embed_groups(input_ids, mask, inputs_embeds)
+        x, lengths, position, template = self.embed_groups(input_ids, mask, inputs_embeds)
         steps = torch.arange(x.shape[1], device=x.device).expand(x.shape[0], -1)
         x, pool, levels = x.transpose(1, 2), self.config.pool_size, []
         for depth, layer in enumerate(self.layers):
@@ -99,7 +105,7 @@ class EcgCnnModel(ElpBackbone):
             levels.append(gather_positions(x.transpose(1, 2), steps // pool**depth))
             x, lengths = max_pool(x, pool), divide_up(lengths, pool)
         x, real = x.transpose(1, 2), length_mask(lengths, x.shape[2])
-        pooled = torch.cat([masked_mean(x, real), masked_max(x, real)], -1)
+        pooled = torch.cat([masked_mean(x, real), masked_max(x, real), *template], -1)
         return Encoded(torch.cat(levels, -1), pooled, position, earlier=tuple(levels))
 
 
@@ -121,15 +127,17 @@ class EcgBiLstmModel(ElpBackbone):
     def __init__(self, config: EcgBiLstmConfig) -> None:
         super().__init__(config)
         self.recurrent = Recurrent(config.embedding_size, config.hidden_size, config.num_hidden_layers, config.dropout)
-        self.state_size = self.pooled_size = self.recurrent.size
+        self.state_size = self.recurrent.size
+        self.pooled_size = self.recurrent.size + self.template_size
         self.post_init()
 
     def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
-        x, lengths, position = self.embed_groups(input_ids, mask, inputs_embeds)
+        x, lengths, position, template = self.embed_groups(input_ids, mask, inputs_embeds)
         states = self.recurrent(x, lengths)
         half = self.config.hidden_size
         last = gather_positions(states, (lengths[:, None] - 1).clamp(min=0))
-        return Encoded(states, torch.cat([last[:, 0, :half], states[:, 0, half:]], -1), position, earlier=(x,))
+        pooled = torch.cat([last[:, 0, :half], states[:, 0, half:], *template], -1)
+        return Encoded(states, pooled, position, earlier=(x,))
 
 
 class EcgBiLstmForSequenceClassification(SequenceClassifier):
@@ -152,15 +160,16 @@ class EcgBiLstmAttentionModel(ElpBackbone):
         self.recurrent = Recurrent(config.embedding_size, config.hidden_size, config.num_hidden_layers, config.dropout)
         self.attention = AttentionPool(self.recurrent.size, config.num_attention_heads)
         self.state_size = config.embedding_size + 2 * self.recurrent.size
-        self.pooled_size = self.recurrent.size * (1 + config.max_pool)
+        self.pooled_size = self.recurrent.size * (1 + config.max_pool) + self.template_size
         self.post_init()
 
     def encode(self, input_ids: Tensor, mask: Tensor, inputs_embeds: Tensor | None = None) -> Encoded:
-        x, lengths, position = self.embed_groups(input_ids, mask, inputs_embeds)
+        x, lengths, position, template = self.embed_groups(input_ids, mask, inputs_embeds)
         states = self.recurrent(x, lengths)
         real = length_mask(lengths, x.shape[1])
         summary, weights = self.attention(states, real)
-        pooled = torch.cat([summary, masked_max(states, real)], -1) if self.config.max_pool else summary
+        highest = [masked_max(states, real)] if self.config.max_pool else []
+        pooled = torch.cat([summary, *highest, *template], -1)
         joined = torch.cat([x, states, summary[:, None].expand_as(states)], -1)
         return Encoded(joined, pooled, position, weights, (x, states))
 
