@@ -146,8 +146,12 @@ class Problem:
 
 def _principal_axes(x: Tensor) -> tuple[Tensor, Tensor]:
     """Of centred features: the variances, and as columns the axes, of which there are no more than rows."""
+    if x.shape[1] > len(x):
+        spanned = torch.linalg.qr(x.T)[0]
+        variances, axes = _principal_axes(x @ spanned)
+        return variances, spanned @ axes
     variances, axes = torch.linalg.eigh((x.T @ x).double() / len(x))
-    return variances[-len(x) :].clamp(min=0).float(), axes[:, -len(x) :].float()
+    return variances.clamp(min=0).float(), axes.float()
 
 
 def ridge_probe(x: Tensor, problem: Problem) -> Probe:
