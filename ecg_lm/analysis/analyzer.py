@@ -1,7 +1,6 @@
 """Running the checkpoints over a recording."""
 
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,14 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from transformers import AutoModelForCausalLM
 
-from ..errors import EcgError, EcgWarning
+from ..errors import EcgError
 from ..io.leads import STANDARD_LEADS, LeadChoice, canonical_lead
 from ..io.read import as_source
 from ..io.recording import BeatTimes, Recording, RecordingLike, Source, with_age
 from ..io.units import NO_SIZE, with_unit
 from ..models.loading import load_pair
 from ..pipelines import BEATS, CLASSIFICATION, DELINEATION, EPISODES, load_pipeline
-from ..pipelines.inputs import warn_if_implausible
+from ..pipelines.inputs import warn_if_implausible, warn_of
 from ..signal.electrodes import has_standard_leads
 from ..signal.faults import Examined, examine
 from ..signal.millivolts import quick_unit_doubt
@@ -77,11 +76,6 @@ def _is_part_of_twelve(recording: Recording) -> bool:
     return canonical_lead(recording.leads[0]) in STANDARD_LEADS and not has_standard_leads(recording)
 
 
-def _warn(notes: Iterable[str]) -> None:
-    for note in notes:
-        warnings.warn(note, EcgWarning, stacklevel=3)
-
-
 def check(source: Source, max_bpm: float | None, whole: Recording | None = None) -> Checked:
     """Find a recording's faults, and warn of them. `whole` is a twelve-lead recording of which it is a part."""
     if isinstance(source, BeatTimes):
@@ -91,7 +85,7 @@ def check(source: Source, max_bpm: float | None, whole: Recording | None = None)
     standard = has_standard_leads(twelve.recording)
     doubt = quick_unit_doubt(twelve.recording)
     notes = list(dict.fromkeys([*examined.notes, *twelve.notes, *filter(None, [doubt])]))
-    _warn(notes)
+    warn_of(notes)
     used = with_unit(examined.recording, NO_SIZE) if doubt else examined.recording
     return Checked(used, max_bpm, twelve if standard else None, notes)
 
@@ -223,7 +217,7 @@ class Analyzer:
             warn_if_implausible(found.tokens, clearest, max_bpm)
         if twelve:
             notes += [note for note in twelve.notes if note not in checked.notes]
-            _warn(notes[len(checked.notes) :])
+            warn_of(notes[len(checked.notes) :])
             shipped = len(self.models.episodes) == 1 and self.models.rhythm is None and max_bpm is None
             if shipped and found.scores and (opinion := opinion_of(twelve, found.events)):
                 found = found.read_from(found.scores.with_opinion(opinion))

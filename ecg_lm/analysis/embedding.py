@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +17,13 @@ from ..models.modeling_text import EcgTextModel
 from ..models.running import by_row
 from ..pipelines.base import LANGUAGE_BATCH_TOKENS, run_windows, window_tokens
 from ..pipelines.inputs import (
+    cable_notes,
     is_mostly_unreadable,
     open_for,
     prepare_for,
     varying_columns,
-    warn_from_tokens,
     warn_if_implausible,
+    warn_of,
 )
 from ..storage import PathLike
 from ..tokenization.base import EcgTokenizer
@@ -93,6 +95,7 @@ class Embedded(NamedTuple):
     vector: np.ndarray
     tokens: Tokens
     source: Source
+    notes: list[str]
 
 
 class Embedder:
@@ -130,14 +133,15 @@ class Embedder:
             vectors = list(recording_vectors(self.network, list(map(embedding_windows, batch, rates))))
         else:
             vectors = [_mean_state(self.network, tokens) for tokens in batch]
-        return list(map(Embedded, vectors, batch, sources))
+        notes = cable_notes(self.tokenizer, zip(sources, batch, repeat(None)))
+        return list(map(Embedded, vectors, batch, sources, notes))
 
     def checked(self, embedded: Embedded) -> np.ndarray:
         """Clean time without beats, such as VF, has a vector, except from the text model, which never saw any."""
-        vector, tokens, source = embedded
+        vector, tokens, source, notes = embedded
         if not len(tokens.ids):
             raise EcgError("The recording gives no tokens, so it has no vector. Give a longer one, with beats.")
-        warn_from_tokens(self.tokenizer, source, tokens)
+        warn_of(notes)
         if len(tokens.peaks):
             warn_if_implausible(tokens, source)
         elif is_mostly_unreadable(tokens, source) or isinstance(self.network, EcgTextModel):

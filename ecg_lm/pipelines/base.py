@@ -20,7 +20,7 @@ from ..tokenization.base import EcgTokenizer
 from ..tokenization.batching import Calls, Steps, run_calls
 from ..tokenization.encoding import Tokens, windows, with_special_tokens
 from ..tokenization.vocabulary import PAD_ID
-from .inputs import CableCheck, open_for, prepare_for
+from .inputs import CableCheck, cable_notes, open_for, prepare_for
 
 CLASSIFIER_BATCH_TOKENS = 100_000
 LANGUAGE_BATCH_TOKENS = 6000  # a stock model's attention and logits take far more memory a token
@@ -172,11 +172,17 @@ class EcgPipeline(Pipeline):
         """The indices of the tokens whose labels count."""
         return tokens.beat_starts()
 
+    def tokenized(self, batch: Sequence[Case]) -> list[Case]:
+        """Add the `tokens`, and the `notes` on the cables that follow from them."""
+        cases = [case | {"tokens": tokens} for case, tokens in zip(batch, self.encode_each(batch), strict=True)]
+        notes = cable_notes(self.tokenizer, map(itemgetter("recording", "tokens", "max_bpm"), cases))
+        return [case | {"notes": own} for case, own in zip(cases, notes, strict=True)]
+
     def run_batch(self, batch: Sequence[Case]) -> list[Case]:
-        """Add the `tokens` and `logits` that `postprocess` reads."""
-        encoded = self.encode_each(batch)
-        outputs = zip(batch, encoded, self.logits(encoded), strict=True)
-        return [case | {"tokens": tokens, "logits": logits} for case, tokens, logits in outputs]
+        """Add all that `postprocess` reads, with the `logits`."""
+        cases = self.tokenized(batch)
+        outputs = zip(cases, self.logits([case["tokens"] for case in cases]), strict=True)
+        return [case | {"logits": logits} for case, logits in outputs]
 
     def _forward(self, input_tensors: Case, **unused: Any) -> Case:
         return self.run_batch([input_tensors])[0]

@@ -15,7 +15,7 @@ from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
 from ..tokenization.wave import EcgWaveTokenizer
 from .base import Case, EcgPipeline
-from .inputs import warn_from_tokens, warn_if_implausible
+from .inputs import warn_if_implausible, warn_of
 
 BEAT_CLASSES = ("N", "S", "V", "F", "Q")
 NEED_A_SIGNAL = ("V", "F")
@@ -73,7 +73,7 @@ class EcgBeatClassificationPipeline(EcgPipeline):
 
     def postprocess(self, model_outputs: Case, **unused: Any) -> list[dict[str, Any]]:
         tokens, source, max_bpm = (model_outputs[name] for name in ("tokens", "recording", "max_bpm"))
-        warn_from_tokens(self.tokenizer, source, tokens, max_bpm)
+        warn_of(model_outputs["notes"])
         warn_if_implausible(tokens, source, max_bpm)
         scores = self.probabilities(tokens, model_outputs["logits"], source)
         columns = (tokens.peaks.tolist(), scores.argmax(axis=1).tolist(), scores.max(axis=1).tolist())

@@ -32,7 +32,7 @@ from ..tokenization.encoding import (
 from ..tokenization.vocabulary import PAD_ID
 from ..tokenization.wave import EcgWaveTokenizer
 from .base import CLASSIFIER_BATCH_TOKENS, Case, EcgPipeline, run_windows
-from .inputs import BEAT_TIMES, length_of, warn_from_tokens, warn_if_implausible
+from .inputs import BEAT_TIMES, length_of, warn_if_implausible, warn_of
 
 UNREADABLE = "unreadable"
 EVEN = 0.5  # the threshold of a class that has none of its own
@@ -205,16 +205,16 @@ class EcgClassificationPipeline(EcgPipeline):
 
         return _by_window(self.model, read, batch, list(map(self._spans, batch, sources)))
 
-    def _shown(self, case: Case, tokens: Tokens) -> Case:
+    def _shown(self, case: Case) -> Case:
         """A model that learned from beat times is shown only those."""
-        source = case["recording"]
+        source, tokens = case["recording"], case["tokens"]
         if not isinstance(source, Recording) or getattr(self.model.config, "trained_on", None) != [BEAT_TIMES]:
-            return case | {"tokens": tokens}
+            return case
         timed = case | {"recording": BeatTimes(tokens.peaks, source.sampling_rate, length_of(source))}
         return timed | {"tokens": self.encode(timed)}
 
     def run_batch(self, batch: Sequence[Case]) -> list[Case]:
-        shown = list(map(self._shown, batch, self.encode_each(batch)))
+        shown = list(map(self._shown, self.tokenized(batch)))
         covariates = None if batch[0]["covariates"] is None else torch.cat([case["covariates"] for case in batch])
         found = self.window_logits(
             [case["tokens"] for case in shown], [case["recording"] for case in shown], covariates
@@ -233,7 +233,7 @@ class EcgClassificationPipeline(EcgPipeline):
     ) -> list[dict[str, Any]]:
         tokens, source = model_outputs["tokens"], model_outputs["recording"]
         self._warn_if_long(source)
-        warn_from_tokens(self.tokenizer, source, tokens, model_outputs["max_bpm"])
+        warn_of(model_outputs["notes"])
         if isinstance(self.tokenizer, EcgWaveTokenizer) and len(tokens.peaks):
             warn_if_implausible(tokens, source, model_outputs["max_bpm"])
         return self.scores(model_outputs["logits"], horizon)[:top_k]

@@ -13,7 +13,7 @@ from ..signal.peaks import slowed_rate
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
 from .base import Case, EcgPipeline
-from .inputs import warn_from_tokens
+from .inputs import warn_of
 from .track import EpisodeScores, find_episodes, kinds_of
 
 EPISODE_LABELS = (
@@ -68,6 +68,6 @@ class EcgEpisodeDetectionPipeline(EcgPipeline):
         return scored.with_scores(paced=paced, **ectopic)
 
     def postprocess(self, model_outputs: Case, **unused: Any) -> list[dict[str, Any]]:
-        warn_from_tokens(self.tokenizer, *(model_outputs[name] for name in ("recording", "tokens", "max_bpm")))
+        warn_of(model_outputs["notes"])
         scored = self.scored(*(model_outputs[name] for name in ("tokens", "logits", "recording", "max_bpm")))
         return find_episodes(scored, kinds_of(self.model.config), isinstance(model_outputs["recording"], BeatTimes))

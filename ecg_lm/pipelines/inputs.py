@@ -5,7 +5,7 @@ the model could only misread.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
@@ -23,7 +23,7 @@ from ..signal.median_beat import with_whole_leads
 from ..signal.millivolts import quick_unit_doubt
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.encoding import Tokens
-from .electrodes import shares_tokens, warn_of_miswirings
+from .electrodes import beats_to_judge, each_miswirings, shares_tokens, warn_of_miswirings
 
 CableCheck = Literal["now", "from tokens", "never"]
 SIGNALS, BEAT_TIMES = "signals", "beat times"  # what a config's `trained_on` may list
@@ -58,7 +58,7 @@ def prepare_for(
         fill_printouts: For a model of whole recordings. A printout's leads are made whole from their median beats,
             which shows shapes but no rhythm, and pacing spikes stay unless they mislead the beat detector.
         check_cables: When to look for misplaced electrodes. With `from tokens` the caller goes on to
-            `warn_from_tokens`, so that nothing is tokenized twice.
+            `cable_notes`, so that nothing is tokenized twice.
     """
     reads_steps = "steps" in tokenizer.vocabulary.settings
     if reads_steps and max_bpm is not None:
@@ -81,10 +81,15 @@ def prepare_for(
     return recording
 
 
-def warn_from_tokens(tokenizer: EcgTokenizer, source: Source, tokens: Tokens, max_bpm: float | None = None) -> None:
-    """Of what `prepare_for` left until a source's tokens are made."""
-    if shares_tokens(tokenizer, source):
-        warn_of_miswirings(source, tokens, max_bpm)
+def cable_notes(tokenizer: EcgTokenizer, batch: Iterable[tuple[Source, Tokens, float | None]]) -> list[list[str]]:
+    """What `prepare_for` left until the tokens are made, for each source with its tokens and its `max_bpm`."""
+    beats = [beats_to_judge(*each) if shares_tokens(tokenizer, each[0]) else [] for each in batch]
+    return [[fault.note for fault in faults] for faults in each_miswirings(beats)]
+
+
+def warn_of(notes: Iterable[str]) -> None:
+    for note in notes:
+        warnings.warn(note, EcgWarning, stacklevel=3)
 
 
 def _in_known_unit(recording: Recording, config: PreTrainedConfig, tokenizer: EcgTokenizer) -> Recording:

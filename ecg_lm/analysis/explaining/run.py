@@ -25,8 +25,8 @@ from ...pipelines.inputs import (
     leads_read,
     length_of,
     varying_columns,
-    warn_from_tokens,
     warn_if_implausible,
+    warn_of,
 )
 from ...storage import PathLike
 from ...tokenization.batching import Attempt
@@ -45,14 +45,15 @@ def read_case(pipeline: EcgClassificationPipeline, recording: Any, **options: An
     source = inputs["recording"]
     if isinstance(source, Recording) and not varying_columns(source):
         raise EcgError("The recording is flat or missing, so there is no answer to explain. Check its leads.")
-    tokens = pipeline.encode(inputs)
+    (inputs,) = pipeline.tokenized([inputs])
+    tokens = inputs["tokens"]
     if isinstance(source, Recording) and getattr(config, "trained_on", None) == [BEAT_TIMES]:
         times = BeatTimes(tokens.peaks, source.sampling_rate, length_of(source))
         tokens = pipeline.encode(inputs | {"recording": times})
     spans = classifier_spans(tokens, length_of(source), source.sampling_rate, config)
     if not spans:
         raise EcgError("No beats were found, so there is no answer to explain. Check the sampling rate and the leads.")
-    warn_from_tokens(pipeline.tokenizer, source, tokens, inputs["max_bpm"])
+    warn_of(inputs["notes"])
     if len(tokens.peaks):
         warn_if_implausible(tokens, source)
     return Case(tokens.ids, spans, leads_read(source, pipeline.tokenizer), inputs["covariates"], source, tokens)
