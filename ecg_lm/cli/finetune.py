@@ -41,7 +41,6 @@ def finetune(args: Namespace) -> None:
     It reads every ECG lead of each recording, unless --lead names some or the start reads only one.
     """
     from .. import finetuning
-    from ..data import DATABASES
 
     options = given(args, *LABEL_OPTIONS, *SETTINGS, "task", "base", "architecture", "tokenizer", "split_column")
     options |= given(args, "folds", "min_patients", "window_seconds", "context_seconds")
@@ -55,8 +54,7 @@ def finetune(args: Namespace) -> None:
     if bool(args.folder) == bool(args.database):
         raise EcgError("Give either DATA, or --database NAME.")
     data = args.folder or fetch_database(args, args.database)
-    if args.database and "unit" not in DATABASES[args.database].columns:  # so that no odd record stops the rest
-        options.setdefault("unit", "mV")
+    options["skip_bad"] = args.skip_bad or bool(args.database and args.task != "text")
     show_metrics(finetuning.finetune(data, args.output, **options), args.json)
 
 
@@ -79,6 +77,8 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("folder", nargs="?", metavar="DATA", help=about)
     parser.add_argument("--database", metavar="NAME", help="a public database in place of DATA, such as cinc2021")
     add_data(parser)
+    about = "name and leave out the recordings that cannot be used, as --database does"
+    parser.add_argument("--skip-bad", action="store_true", help=about)
     parser.add_argument("--task", choices=TASKS, help="what is labelled (default: recordings)")
     add_labels(parser)
     parser.add_argument("--split-column", metavar="NAME", help="of splits or folds; '' for none")

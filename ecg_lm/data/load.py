@@ -169,6 +169,13 @@ def _cached_rows(name: str, folder: Path, options: dict[str, Any]) -> Dataset:
     return rows
 
 
+def database_of(data: object) -> str | None:
+    """The name of the public database whose rows these are, if they are a loader's."""
+    parts = data.values() if isinstance(data, DatasetDict) else [data]
+    names = {part.info.dataset_name if isinstance(part, Dataset) else None for part in parts}
+    return names.pop() if len(names) == 1 and names <= DATABASES.keys() else None
+
+
 def load_database(
     name: str, data_dir: PathLike | None = None, *, split: str | None = None, download: bool = False, **options: Any
 ) -> DatasetDict | Dataset:
@@ -188,6 +195,7 @@ def load_database(
     rows = _cached_rows(name, _locate(name, data_dir, download, options), options)
     names = rows["split"][:]
     rows = rows.with_format("numpy")
+    rows.info.dataset_name = name
     if split == "all":
         return rows
     splits = DatasetDict({s: rows.select([i for i, n in enumerate(names) if n == s]) for s in sorted(set(names))})

@@ -51,9 +51,9 @@ def read_labels(
 
 
 def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple[Record, Source]]:
-    """Each record that can be used, with its recording. The others are added to the `problems`."""
-    notes, room = RecordWarnings(data.warned), _KEPT_BYTES if data.trains else 0.0
-    found = [record for record in data.records if record.source]
+    """Each record that can be used, with its recording. The others are `problems`, or are skipped."""
+    notes, room = RecordWarnings(data), _KEPT_BYTES if data.trains else 0.0
+    found, failed = [record for record in data.records if record.source], set()
     for record in found:
         usable = None
         with notes.about(record, problems):
@@ -77,9 +77,15 @@ def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple
                     [source.signal if isinstance(source, Recording) else source.peaks, record.rate]
                 )
             usable = source
-        if usable is not None:
+        if usable is None:
+            failed.add(record)
+        else:
             yield record, usable
     notes.give()
+    if data.skip_bad:
+        data.records = [record for record in data.records if record not in failed]
+        if not data.records:
+            problems.add("Mend what the warnings name:", "no recording can be used")
     if found and all(record.path is None and 0 < record.duration < _LONGEST_BEAT for record in found):
         problems.add(CUT_OUT_BEATS, f"no row lasts {_LONGEST_BEAT:g} s")
 

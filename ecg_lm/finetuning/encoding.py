@@ -79,7 +79,7 @@ def _as_read(source: Source, tokenizer: EcgTokenizer) -> Source:
 
 def encode_records(data: LabelledData, tokenizer: EcgTokenizer, encode: Encoder) -> dict[Record, Encoding]:
     """Recordings are read in batches, and each batch is tokenized on every core."""
-    notes, problems = RecordWarnings(data.warned), Problems()
+    notes, problems = RecordWarnings(data), Problems()
     encodings = {}
 
     def sources() -> Iterator[tuple[Record, Source]]:

@@ -232,7 +232,7 @@ def _results(pipeline: Any, data: LabelledData) -> list[Result]:
 
 def _classified(pipeline: Any, data: LabelledData) -> Iterator[Result]:
     """By the very calls that `classify` makes. A recording that it finds unreadable has no result."""
-    notes, problems = RecordWarnings(data.warned), Problems()
+    notes, problems = RecordWarnings(data), Problems()
     config, columns = pipeline.model.config, [0]
     if len(pipeline.labels) > 1:
         columns = [pipeline.labels.index(name) for name in data.classes]

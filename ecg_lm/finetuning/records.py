@@ -165,6 +165,7 @@ class LabelledData:
         leaks_are_ruled_out: False if one person may lie in several groups, so that no test can show a gain.
         time_column: For survival, its name; and the `horizon` is the time by which the event's chance is given.
         trains: False if a finished model is only scored on it.
+        skip_bad: A recording that cannot be used is named and left out, and is no error.
         warned: The kinds of warning that have been given of the recordings.
     """
 
@@ -178,6 +179,7 @@ class LabelledData:
     patients_are_known: bool = True
     leaks_are_ruled_out: bool = True
     trains: bool = True
+    skip_bad: bool = False
     warned: set[str] = field(default_factory=set)
 
 
@@ -292,21 +294,24 @@ def merged(groups: dict[Hashable, list[Record]], problems: Problems) -> list[Rec
 class RecordWarnings:
     """Gathers the warnings that recordings give, so that each kind is given once, with the files that it is about."""
 
-    def __init__(self, given: set[str]) -> None:
-        self.given = given
+    def __init__(self, data: LabelledData) -> None:
+        self.given, self.skip_bad = data.warned, data.skip_bad
         self.files: dict[str, dict[str, str]] = {}
 
     @contextmanager
     def about(self, record: Record | None, problems: Problems) -> Iterator[None]:
         """An `EcgError` ends the block, and is added to the `problems`. Without a record, the block is a batch's."""
-        name = record.name if record else "Some recordings"
+        name, failure = record.name if record else "Some recordings", None
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EcgWarning)
             try:
                 yield
             except EcgError as error:
-                message = str(error) if name in str(error) else f"{name}: {error}"
-                problems.add("These recordings cannot be used:", message)
+                failure = str(error) if name in str(error) else f"{name}: {error}"
+        if failure and record and self.skip_bad:
+            warnings.warn(f"Skipped {failure}", EcgWarning, stacklevel=2)
+        elif failure:
+            problems.add("These recordings cannot be used:", failure)
         for note in caught:
             if not issubclass(note.category, EcgWarning):
                 warnings.warn_explicit(note.message, note.category, note.filename, note.lineno)

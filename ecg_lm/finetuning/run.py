@@ -14,6 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from transformers import AutoModelForTokenClassification, PreTrainedModel
 
+from ..data.load import database_of
 from ..errors import EcgError, Problems, check_choice
 from ..io.leads import LeadChoice
 from ..io.units import check_unit
@@ -70,7 +71,9 @@ _TASKS_OF_OPTION = {
     "window_seconds": ("windows",),
     "context_seconds": ("windows",),
     "text_model": ("text",),
-    **dict.fromkeys(("folds", "architecture", "annotations"), tuple(name for name in TASKS if name != "text")),
+    **dict.fromkeys(
+        ("folds", "architecture", "annotations", "skip_bad"), tuple(name for name in TASKS if name != "text")
+    ),
 }
 _NOT_IN_IDENTITY = ("base", "tokenizer", "text_model", "checkpoint_seconds")  # models count by their contents
 _LEAST = {"folds": 2, "min_patients": FEWEST_PATIENTS, "window_seconds": SHORTEST_WINDOW_SECONDS, "context_seconds": 0}
@@ -102,6 +105,7 @@ def finetune(
     window_seconds: float | None = None,
     context_seconds: float | None = None,
     text_model: str | None = None,
+    skip_bad: bool = False,
     overwrite: bool = False,
     **settings: Any,
 ) -> Report:
@@ -135,6 +139,7 @@ def finetune(
         window_seconds: The length of a window. The default is that of the labelled ones, or else 30.
         context_seconds: How far before and after a window the model reads. The default is chosen on validation.
         text_model: For the task `text`, a folder that holds the text model, in place of the Hub's.
+        skip_bad: Name and leave out the recordings that cannot be used. By default they are an error.
         overwrite: Replace files in `output` that this package did not write, and give up another unfinished run there.
         **settings: Changes to `TrainSettings`, such as `epochs`, `learning_rate` or `seed`.
 
@@ -148,7 +153,7 @@ def finetune(
     options |= reading._asdict() | {f"{role}_column": column for role, column in chosen.items()}
     options |= {"annotations": annotations, "folds": folds, "covariates": covariates, "min_patients": min_patients}
     options |= {"sensitivity": sensitivity, "window_seconds": window_seconds, "context_seconds": context_seconds}
-    options |= {"text_model": text_model, "horizon": horizon}
+    options |= {"text_model": text_model, "horizon": horizon, "skip_bad": skip_bad or None}
     options = {name: value for name, value in options.items() if value is not None}
     _check_options(task, options)
     seed = TrainSettings.from_preset(**settings).seed
@@ -168,6 +173,7 @@ def finetune(
     problems = Problems()
     table = load_table(data, labels, chosen, not TASKS[task].per_token, problems, reading)
     labelled = read_labels(table, task, reading, problems, annotations, covariates or ())
+    labelled.skip_bad = skip_bad
     check_recordings(labelled, problems, window_seconds)
     plan = plan_splits(labelled, folds, min_patients or FEWEST_PATIENTS, seed, problems)
     if task == "survival" and not problems.found:
@@ -292,7 +298,7 @@ class _Experiment:
         for name, records in splits.items():
             if name != "test":
                 records = sorted(records, key=lambda record: (record.rank, natural_key(Path(record.name).stem)))
-            found = [encoding for record in records if (encoding := self.encoded[vocabulary][record]).examples]
+            found = [each for each in map(self.encoded[vocabulary].get, records) if each and each.examples]
             if records and not found:
                 raise EcgError(f"Nothing that is labelled was found for {name}. Check the labels' samples.")
             yield [with_covariates(encoding, covariates) for encoding in found]
@@ -411,16 +417,20 @@ def _record_training(
     for name, records in splits.items():
         people = f" of {len(groups_of(records))} patients" if data.patients_are_known else ""
         sizes += [f"{len(records)} recordings{people} for {name}"] if records else []
-    words = ["ecg-lm", "finetune", "FOLDER"]
+    database = database_of(source)
+    words = ["ecg-lm", "finetune", f"--database={database}" if database else "FOLDER"]
     for name, value in options.items():
         if name in ("base", "tokenizer"):
             value = public_name(value)
         each = [f"{key}={one}" for key, one in value.items()] if isinstance(value, Mapping) else value
-        if name != "text_model":
+        if name == "skip_bad":
+            words.append("--skip-bad")
+        elif name != "text_model":
             words += [f"--{name.replace('_', '-')}={one}" for one in (each if isinstance(each, list) else [each])]
     model, fitted = finished.model, finished.fitted
     inherited = (getattr(model.config, "training_record", None) or {}).get("data", [])
-    lines = [f"the author's own data: {', '.join(sizes)}", *inherited]
+    origin = f"{database} as the loader reads it" if database else "the author's own data"
+    lines = [f"{origin}: {', '.join(sizes)}", *inherited]
     record_training(model, lines, shlex.join([*words, "--output", "DIR"]), fitted.settings, fitted.history)
     model.config.training_record["cohort"] = summary_of(splits["train"] + splits["validation"])
     if isinstance(fitted, Fitted):

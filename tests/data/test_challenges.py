@@ -10,6 +10,7 @@ from ecg_lm.data import DATABASES, load_database
 from ecg_lm.data.database import split_of
 from ecg_lm.data.hospitals import CODE_OF_WORD, SNOMED_NAMES
 from ecg_lm.io.leads import STANDARD_LEADS
+from ecg_lm.storage import saved_json
 from tests.helpers import synthetic, twelve_leads, write_wfdb
 
 
@@ -46,6 +47,26 @@ def test_a_challenge_folder_is_read_as_downloaded(download):
     assert (ningbo["statements"].tolist(), ningbo["sex"]) == (["sinus bradycardia", "12345"], None)
     assert np.isnan([cpsc["age"], ningbo["age"]]).all()
     assert [row["split"] for row in ptbxl] == ["train"] * 3
+
+
+def test_one_command_trains_on_the_challenge_past_its_bad_records(tmp_path, cli):
+    def write(name, signal, codes="426177001"):
+        write_wfdb(tmp_path / "cinc2021" / name, signal, 100, STANDARD_LEADS, comments=[f"Dx: {codes}"])
+
+    for number, name in enumerate([*(f"E{n:05d}" for n in range(24)), "HR00001", "HR00002"]):
+        write(name, twelve_leads(6, seed=number) * (1 + number % 2), ("426177001", "164889003,59118001")[number % 2])
+    write("A0001", 100 * twelve_leads(6, seed=99))
+    write("A0002", np.zeros((600, 12)), "164890007")
+    write("A0003", np.full((600, 12), np.nan))
+    (tmp_path / "cinc2021" / "S23074.hea").write_text("S23074 12 500 500000/mV 16 0 15 31255 0 I\n")
+    printed = cli("finetune", "--database", "cinc2021", "--data", tmp_path, "--output", tmp_path / "model").err
+    assert all(words in printed for words in ("Record S23074 is left out", "Skipped A0001"))
+    splits = pd.read_csv(tmp_path / "model" / "splits.csv", index_col="file")["split"]
+    assert ("A0001" in splits, splits["HR00001"], splits["HR00002"]) == (False, "train", "train")
+    thresholds = saved_json(tmp_path / "model", "config.json")["thresholds"]
+    assert set(thresholds) == {"sinus bradycardia", "atrial fibrillation", "right bundle branch block"}
+    card = (tmp_path / "model" / "README.md").read_text(encoding="utf-8")
+    assert all(words in card for words in ("Reyna et al. 2021", "finetune --database=cinc2021"))
 
 
 def test_chapman_reads_the_hospitals_own_table(tmp_path):
