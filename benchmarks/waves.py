@@ -16,10 +16,22 @@ from ecg_lm.models.modeling_segmenter import segment_logits
 from ecg_lm.pipelines import DELINEATION, load_pipeline
 from ecg_lm.recipes import waves as recipe
 from ecg_lm.recipes.waves import SEGMENTER_RATE, labelled_lead, reference_waves
-from ecg_lm.signal.segments import SEGMENTS, START, best_path
-from ecg_lm.training.metrics import BOUNDARIES, Report, boundary_errors, confusion_matrix, segment_report
+from ecg_lm.signal.segments import KIND, SEGMENTS, START, best_path
+from ecg_lm.signal.spans import match_events
+from ecg_lm.training.metrics import BEAT_TOLERANCE, BOUNDARIES, Report, confusion_matrix, segment_report
 
 from .tables import Table
+
+
+def _boundary_errors(reference: np.ndarray, found: np.ndarray, rate: float) -> dict[str, np.ndarray]:
+    """For each marked boundary, the signed error in ms of the nearest found one; NaN if none lies within 150 ms."""
+    errors = {}
+    for name, (kind, column, _) in BOUNDARIES.items():
+        marks = reference[(reference[:, KIND] == kind) & (reference[:, column] >= 0), column]
+        mine = found[found[:, KIND] == kind, column]
+        partner = match_events(mine, marks, BEAT_TOLERANCE * rate)
+        errors[name] = (np.append(mine, np.nan)[partner] - marks) * 1000 / rate
+    return errors
 
 
 def _neurokit_waves(row: Row) -> np.ndarray:
@@ -84,7 +96,7 @@ def cardiologist() -> Iterator[Table]:
         first, second = (row | {"array": row["array"][start : spans.max() + 2500]} for row in record)
         for kept, leads in ((errors, [first]), (errors, [second]), (both, [first, second])):
             found = recipe.found_waves(delineate, *leads)
-            for name, values in boundary_errors(reference, found + np.array([0, start, start, start]), rate).items():
+            for name, values in _boundary_errors(reference, found + np.array([0, start, start, start]), rate).items():
                 kept[name].append(values)
     rows = []
     for name in BOUNDARIES:

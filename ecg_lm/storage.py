@@ -138,6 +138,11 @@ def pretrained(name: str) -> str:
     return str(folders[name])
 
 
+def public_name(checkpoint: PathLike) -> str:
+    """A checkpoint's name for files that may be shared, so without the path of a local folder."""
+    return Path(checkpoint).absolute().name if Path(checkpoint).exists() else os.fspath(checkpoint)
+
+
 def _download(repo_id: str, revision: str | None, subfolder: str) -> Path:
     """A model's own files, into the Hub's cache."""
     from huggingface_hub import snapshot_download

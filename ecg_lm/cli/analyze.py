@@ -18,8 +18,8 @@ from ..processes import in_processes, rank_and_count
 from .options import (
     Commands,
     add_command,
+    add_file,
     add_json,
-    add_lead_and_unit,
     add_overwrite,
     add_recordings,
     add_table_output,
@@ -257,16 +257,6 @@ def summarize(args: Namespace) -> None:
         print(f"{clock(strip.start / rate):>8}  {strip.score:5.2f}  {strip.reason}")
 
 
-def add_signal_options(parser: ArgumentParser) -> None:
-    parser.add_argument("--sampling-rate", type=float, metavar="HZ", help="for input that states none")
-    add_lead_and_unit(parser)
-
-
-def _add_file(parser: ArgumentParser, what: str) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help=what)
-    add_signal_options(parser)
-
-
 def add_models(parser: ArgumentParser) -> None:
     parser.add_argument("--beats", metavar="MODEL", help="another beat classifier (default: beats-v2)")
     parser.add_argument("--episodes", metavar="MODEL", help="a fine-tuned episode model")
@@ -280,7 +270,7 @@ def _add_age(parser: ArgumentParser) -> None:
 
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, analyze)
-    _add_file(parser, "a recording or a file of beat times, or a folder of them")
+    add_file(parser, "a recording or a file of beat times, or a folder of them")
     add_json(parser)
     parser.add_argument("--report", type=Path, metavar="HTML", help="write a self-contained page")
     parser.add_argument("--csv", type=Path, metavar="CSV", help="write a row for each beat")
@@ -299,7 +289,7 @@ def add_commands(commands: Commands) -> None:
     _add_age(parser)
 
     parser = add_command(commands, summarize)
-    _add_file(parser, "a recording")
+    add_file(parser, "a recording")
     add_json(parser)
     add_models(parser)
     parser.add_argument("--count", type=positive, default=10, help="the most strips (default: 10)")

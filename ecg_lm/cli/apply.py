@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import EcgError
 from ..storage import write_text
-from .options import Commands, add_command, add_file, add_overwrite, positive, say_used, seed
+from .options import Commands, add_command, add_file, add_model, add_overwrite, positive, say_used, seed
 
 CHANNELS = ("ppg", "abp")
 # The column names of each kind of output. The last column marks the samples that a model made.
@@ -82,7 +82,7 @@ def add_commands(commands: Commands) -> None:
         parsers[run] = add_command(commands, run)
         add_file(parsers[run])
         add_overwrite(parsers[run])
-        parsers[run].add_argument("--model", default=model, help=f"a name, folder or Hub id (default: {model})")
+        add_model(parsers[run], model)
 
     parser = parsers[generate]
     parser.add_argument("--beats", type=positive, default=10)

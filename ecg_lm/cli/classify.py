@@ -1,6 +1,6 @@
 """The command that scores recordings with a classifier."""
 
-from argparse import ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,6 +12,7 @@ from .options import (
     Teller,
     add_command,
     add_json,
+    add_model,
     add_recordings,
     add_table_output,
     complain,
@@ -152,14 +153,19 @@ def _named_value(text: str) -> tuple[str, str]:
     return name, value
 
 
-def add_commands(commands: Commands) -> None:
-    parser = add_command(commands, classify)
-    add_recordings(parser)
-    parser.add_argument("--model", default=DEFAULT_MODEL, help=f"a name, folder or Hub id (default: {DEFAULT_MODEL})")
-    add_table_output(parser)
+def add_classifier(parser: ArgumentParser) -> None:
+    """The model, and its covariates."""
+    add_model(parser, DEFAULT_MODEL)
     about = "for a model that reads it, such as age=63; repeat it for several"
     parser.add_argument("--covariate", type=_named_value, action="append", default=[], metavar="NAME=VALUE", help=about)
     parser.add_argument("--covariates", type=Path, metavar="TABLE", help="with a row for each file or id")
+
+
+def add_commands(commands: Commands) -> None:
+    parser = add_command(commands, classify)
+    add_recordings(parser)
+    add_classifier(parser)
+    add_table_output(parser)
     about = "for a survival model, give the event's chance by then; repeat it for several"
     parser.add_argument("--horizon", type=float, action="append", default=[], metavar="TIME", help=about)
     about = "for windows, a picture of the labels, or a folder for many (default: beside --output)"

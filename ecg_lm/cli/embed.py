@@ -14,6 +14,7 @@ from .options import (
     Teller,
     add_command,
     add_json,
+    add_model,
     add_overwrite,
     add_reading,
     add_recordings,
@@ -212,7 +213,7 @@ def search(args: Namespace) -> int:
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, embed)
     add_recordings(parser)
-    parser.add_argument("--model", default=EMBEDDER, help=f"a name, folder or Hub id (default: {EMBEDDER})")
+    add_model(parser, EMBEDDER)
     add_table_output(parser, "a .parquet, a .csv, or a .npy whose rows are named in STEM.files.csv")
 
     parser = add_command(commands, search)

@@ -7,21 +7,20 @@ from ..errors import EcgError
 from ..recipes import RECIPES, load_recipe
 from ..storage import resolve_folder
 from .finetune import LABEL_OPTIONS, add_labels
-from .options import Commands, add_command, add_data, add_json, add_overwrite, given, show_metrics
+from .options import (
+    ANY_MODEL,
+    Commands,
+    add_command,
+    add_data,
+    add_json,
+    add_overwrite,
+    column_names,
+    given,
+    show_metrics,
+)
 from .train import fetch_databases
 
 _OF_OWN_DATA = (*LABEL_OPTIONS, "by", "output")
-
-
-def _on_own_data(args: Namespace) -> None:
-    from .. import finetuning
-
-    if args.model or args.data or args.download:
-        raise EcgError("--model, --data and --download are for a recipe's own test. With DATA, give the model first.")
-    options = given(args, *_OF_OWN_DATA, "overwrite")
-    if args.by:
-        options["by"] = [name.strip() for names in args.by for name in names.split(",")]
-    show_metrics(finetuning.evaluate(args.recipe, args.folder, **options), args.json)
 
 
 def evaluate(args: Namespace) -> None:
@@ -30,7 +29,12 @@ def evaluate(args: Namespace) -> None:
     With a recipe's name and no DATA, its checkpoint is scored on the test splits of the public databases.
     """
     if args.folder is not None:
-        _on_own_data(args)
+        from .. import finetuning
+
+        if args.model or args.data or args.download:
+            raise EcgError("--model, --data and --download are for a recipe's test. With DATA, give the model first.")
+        options = given(args, *_OF_OWN_DATA, "overwrite") | {"by": column_names(args.by)}
+        show_metrics(finetuning.evaluate(args.recipe, args.folder, **options), args.json)
         return
     if args.recipe not in RECIPES or given(args, *_OF_OWN_DATA):
         raise EcgError(
@@ -46,7 +50,7 @@ def evaluate(args: Namespace) -> None:
 
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, evaluate)
-    parser.add_argument("recipe", metavar="MODEL", help="a shipped name, a folder or a Hub id")
+    parser.add_argument("recipe", metavar="MODEL", help=ANY_MODEL)
     parser.add_argument("folder", metavar="DATA", nargs="?", help="labelled recordings, as for finetune")
     add_labels(parser)
     about = "repeat the scores for each value of these columns, such as sex,site"

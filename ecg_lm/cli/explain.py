@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import EcgError
-from .classify import DEFAULT_MODEL, _named_value
+from .classify import DEFAULT_MODEL, add_classifier
 from .options import (
     Commands,
     add_command,
@@ -67,10 +67,7 @@ def explain(args: Namespace) -> int:
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, explain)
     add_file(parser, "a recording, a folder or a stacked array")
-    parser.add_argument("--model", default=DEFAULT_MODEL, help=f"a name, folder or Hub id (default: {DEFAULT_MODEL})")
+    add_classifier(parser)
     parser.add_argument("--label", help="the class or value to explain (default: the model's most unusual answer)")
     parser.add_argument("--output", type=Path, metavar="PICTURE", help="a .png, .pdf or .svg (default: only print)")
     add_overwrite(parser)
-    about = "for a model that reads it, such as age=63; repeat it for several"
-    parser.add_argument("--covariate", type=_named_value, action="append", default=[], metavar="NAME=VALUE", help=about)
-    parser.add_argument("--covariates", type=Path, metavar="TABLE", help="with a row for each file or id")

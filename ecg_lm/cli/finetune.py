@@ -13,6 +13,7 @@ from .options import (
     add_overwrite,
     add_reading,
     add_settings,
+    column_names,
     fetch_database,
     given,
     positive,
@@ -45,8 +46,7 @@ def finetune(args: Namespace) -> None:
     options = given(args, *LABEL_OPTIONS, *SETTINGS, "task", "base", "architecture", "tokenizer", "split_column")
     options |= given(args, "folds", "min_patients", "window_seconds", "context_seconds")
     options |= given(args, "patience", "head_learning_rate", "overwrite")
-    if args.covariates:
-        options["covariates"] = [name.strip() for names in args.covariates for name in names.split(",")]
+    options["covariates"] = column_names(args.covariates)
     if wanted := dict(args.sensitivity or ()):
         if "" in wanted and len(wanted) > 1:
             raise EcgError("Give --sensitivity once for every class, or as CLASS=SHARE for each of some.")

@@ -11,11 +11,11 @@ from ..errors import EcgError
 from ..processes import process_state, rank_and_count
 
 if TYPE_CHECKING:
-    from ..io.recording import Recording
     from ..jobs.corpus import Corpus
     from ..jobs.runner import Outcome, StartJob
     from ..jobs.tables import TableKind
 
+ANY_MODEL = "a shipped name, a folder, or on the Hub USER/NAME[@REVISION][/SUBFOLDER]"
 UNITS = ("mV", "uV", "V", "none")
 SETTINGS = ("seed", "epochs", "batch_size", "learning_rate")  # what `add_settings` gives the training loop
 
@@ -47,15 +47,15 @@ def seed(text: str) -> int:
 
 
 def add_reading(parser: ArgumentParser) -> None:
-    parser.add_argument("--sampling-rate", type=float, metavar="HZ", help="for files that state none")
-    add_lead_and_unit(parser)
-
-
-def add_lead_and_unit(parser: ArgumentParser) -> None:
+    parser.add_argument("--sampling-rate", type=float, metavar="HZ", help="for input that states none")
     about = "names or numbers from 0, such as II or I,II,V2 (default: every ECG lead that the model reads)"
     parser.add_argument("--lead", help=about)
     about = "of the values, where a file states none or a wrong one; none goes on without their size"
     parser.add_argument("--unit", choices=UNITS, help=about)
+
+
+def add_model(parser: ArgumentParser, default: str, option: str = "--model") -> None:
+    parser.add_argument(option, default=default, help=f"{ANY_MODEL} (default: {default})")
 
 
 def add_overwrite(parser: ArgumentParser) -> None:
@@ -107,10 +107,9 @@ def given(args: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def read(args: Namespace, path: Path | None = None) -> "Recording":
-    from ..io.read import as_recording
-
-    return as_recording(path or args.file, args.sampling_rate, lead=args.lead, unit=args.unit)
+def column_names(lists: Iterable[str] | None) -> list[str] | None:
+    """Of an option that may be repeated, and may hold commas."""
+    return [name.strip() for names in lists or () for name in names.split(",")] or None
 
 
 def files_in(paths: Iterable[Path]) -> list[Path]:
@@ -242,7 +241,7 @@ def add_settings(parser: ArgumentParser) -> None:
     add_training(parser)
     parser.add_argument("--batch-size", type=positive, help="over all processes together")
     parser.add_argument("--learning-rate", type=float, help="the highest of the schedule")
-    parser.add_argument("--base", metavar="MODEL", help="the checkpoint to start from")
+    parser.add_argument("--base", metavar="MODEL", help=f"the start: {ANY_MODEL}")
 
 
 def show_metrics(metrics: dict[str, Any], as_json: bool = False) -> None:

@@ -11,6 +11,7 @@ from .options import (
     add_command,
     add_corpus,
     add_json,
+    add_model,
     add_overwrite,
     add_reading,
     add_settings,
@@ -21,8 +22,6 @@ from .options import (
     print_json,
     say_used,
 )
-
-VOCABULARY = "wave-v2"
 
 
 def tokenize_corpus(args: Namespace) -> int:
@@ -71,7 +70,7 @@ def pretrain(args: Namespace) -> None:
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, tokenize_corpus)
     add_corpus(parser)
-    parser.add_argument("--tokenizer", default=VOCABULARY, help=f"a name, folder or Hub id (default: {VOCABULARY})")
+    add_model(parser, "wave-v2", "--tokenizer")
     parser.add_argument("--output", type=Path, required=True, metavar="DIR")
     add_overwrite(parser)
     parser.add_argument("--max-length", type=positive, help="cut recordings into rows of at most so many tokens")

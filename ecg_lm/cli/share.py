@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import EcgError
 from ..storage import MODEL_FILES, matching, resolve_folder, shipped_folders
-from .options import Commands, add_command, add_data, add_overwrite
+from .options import ANY_MODEL, Commands, add_command, add_data, add_overwrite
 
 
 def _is_database(source: str) -> bool:
@@ -84,7 +84,7 @@ def add_commands(commands: Commands) -> None:
     add_data(parser)
 
     parser = add_command(commands, export)
-    parser.add_argument("model", metavar="MODEL", help="a name, folder or Hub id")
+    parser.add_argument("model", metavar="MODEL", help=ANY_MODEL)
     parser.add_argument("--output", type=Path, required=True, metavar="ONNX", help="a file, or a folder for model.onnx")
     add_overwrite(parser)
 

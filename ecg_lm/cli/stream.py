@@ -11,8 +11,8 @@ from itertools import accumulate, chain, islice
 from typing import TYPE_CHECKING, Any, cast
 
 from ..errors import EcgError
-from .analyze import add_models, add_signal_options, analyzer_for
-from .options import Commands, add_command, say_used
+from .analyze import add_models, analyzer_for
+from .options import Commands, add_command, add_reading, say_used
 
 if TYPE_CHECKING:
     from ..io.beat_columns import BeatLayout
@@ -133,5 +133,5 @@ def stream(args: Namespace) -> None:
 
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, stream)
-    add_signal_options(parser)
+    add_reading(parser)
     add_models(parser)

@@ -2,12 +2,12 @@
 
 import json
 import math
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..errors import EcgError
 from ..processes import process_state
@@ -18,6 +18,7 @@ from .options import (
     add_corpus,
     add_file,
     add_json,
+    add_model,
     add_overwrite,
     corpus,
     files_in,
@@ -28,21 +29,7 @@ from .options import (
     seed,
 )
 
-if TYPE_CHECKING:
-    from ..io.recording import Source
-    from ..tokenization.base import EcgTokenizer
-
 CLUSTER_METHODS = ("kmeans", "spectral", "agglomerative")
-
-
-def _leads_read(tokenizer: "EcgTokenizer", source: "Source") -> list[str]:
-    from ..io.recording import Recording
-
-    if not isinstance(source, Recording):
-        return []
-    if tokenizer.reads_all_leads:
-        return source.leads
-    return tokenizer.vocabulary.settings.get("steps", {}).get("leads") or source.select().leads
 
 
 def _in_words(row: Any) -> str:
@@ -65,6 +52,7 @@ def tokenize(args: Namespace) -> None:
     from ..io.read import as_source
     from ..io.recording import check_one_lead
     from ..models.loading import load_tokenizer
+    from ..pipelines.inputs import leads_read
     from ..tokenization.batching import of_known_unit
     from ..tokenization.wave import EcgWaveTokenizer
 
@@ -72,10 +60,10 @@ def tokenize(args: Namespace) -> None:
     if args.describe and not isinstance(tokenizer, EcgWaveTokenizer):
         raise EcgError("--describe is for wave vocabularies. Leave it out, or give --tokenizer wave-v2.")
     source = as_source(args.file, args.sampling_rate, lead=args.lead, unit=args.unit)
-    if len(_leads_read(tokenizer, source)) == 1 and not tokenizer.reads_all_leads:
+    if len(leads_read(source, tokenizer)) == 1 and not tokenizer.reads_all_leads:
         check_one_lead(source, args.lead, args.tokenizer)
     tokens = tokenizer.encode_recording(of_known_unit(source) if tokenizer.reads_millivolts else source)
-    say_used(args.tokenizer, _leads_read(tokenizer, source))
+    say_used(args.tokenizer, leads_read(source, tokenizer))
     names = tokenizer.convert_ids_to_tokens(tokens.ids.tolist())
     table = tokenizer.describe(tokens.ids) if args.describe else None
     if args.json:
@@ -132,6 +120,7 @@ def bpe(args: Namespace) -> None:
     from ..io.read import as_source
     from ..models.loading import load_tokenizer
     from ..outputs import check_file
+    from ..pipelines.inputs import leads_read
     from ..tokenization.batching import each_recording
     from ..vocabulary import train_bpe
 
@@ -144,7 +133,7 @@ def bpe(args: Namespace) -> None:
     def sources() -> Iterator[Any]:
         for row in each_recording(corpus(args), None):
             source = as_source(row, unit=args.unit)
-            leads.update(dict.fromkeys(_leads_read(tokenizer, source)))
+            leads.update(dict.fromkeys(leads_read(source, tokenizer)))
             yield source
 
     merged = train_bpe(tokenizer, sources(), merges=args.merges)
@@ -158,16 +147,12 @@ def _clusters(text: str) -> int | str:
     return text if text == "elbow" else positive(text)
 
 
-def _add_tokenizer(parser: ArgumentParser) -> None:
-    parser.add_argument("--tokenizer", default="wave-v2", help="a name, folder or Hub id (default: %(default)s)")
-
-
 def add_commands(commands: Commands) -> None:
     parser = add_command(commands, tokenize)
     add_file(parser, "a recording, or a file of beat times")
     add_json(parser)
     parser.add_argument("--describe", action="store_true", help="print what each token says, in ms, mV and ratios")
-    _add_tokenizer(parser)
+    add_model(parser, "wave-v2", "--tokenizer")
 
     parser = add_command(commands, train_tokenizer)
     add_corpus(parser)
@@ -182,7 +167,7 @@ def add_commands(commands: Commands) -> None:
 
     parser = add_command(commands, bpe)
     add_corpus(parser)
-    _add_tokenizer(parser)
+    add_model(parser, "wave-v2", "--tokenizer")
     parser.add_argument("--merges", type=positive, default=8000)
     parser.add_argument("--output", type=Path, required=True, metavar="JSON")
     add_overwrite(parser)

@@ -13,7 +13,7 @@ from ..models.losses import MULTI_LABEL, REGRESSION, SINGLE_LABEL, SURVIVAL
 from ..models.survival import EVENT, TIME
 from ..training.batches import class_weights
 from .calibrate import HeldOut
-from .encoding import Encoding
+from .encoding import Encoding, truth_of
 from .fit import fold_columns, patient_losses
 from .measures import BEAT_VALUES
 from .probe import Problem, as_truth, fit_probe
@@ -130,7 +130,7 @@ def best_baseline(
     Of linear models and boosted trees, the one that is best on `validation` then learns from those patients too.
     """
     known = [*train, *validation]
-    truth = np.concatenate([encoding.truth for encoding in known])
+    truth = truth_of(known)
     covariates = len(train[0].examples[0].get("covariates", ()))
     x = np.concatenate([encoding.measures for encoding in (*known, *test)])
     for_linear, for_trees = _views(x, len(known), covariates)

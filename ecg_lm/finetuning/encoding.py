@@ -19,7 +19,7 @@ from ..pipelines.classification import classifier_spans
 from ..pipelines.electrodes import shares_tokens, warn_of_miswirings
 from ..pipelines.inputs import length_of
 from ..signal.peaks import detect_r_peaks
-from ..signal.spans import match_events
+from ..signal.spans import inside, match_events, union
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.batching import in_batches
 from ..tokenization.encoding import Tokens, step_windows, windows
@@ -59,6 +59,10 @@ class Encoding:
 
 Encoder = Callable[[Record, Source, Tokens], Encoding]
 Extract = Callable[[PreTrainedModel, Batch], Iterable[np.ndarray]]
+
+
+def truth_of(encodings: Iterable[Encoding]) -> np.ndarray:
+    return np.concatenate([encoding.truth for encoding in encodings])
 
 
 def leads_of(source: Source) -> list[str]:
@@ -142,12 +146,6 @@ def encode_beats(record: Record, recording: Source, tokens: Tokens, config: PreT
     )
 
 
-def _inside(samples: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """Whether each sample is in any of the spans, which may overlap."""
-    begun, ended = (np.searchsorted(np.sort(edges), samples, side="right") for edges in spans.T)
-    return begun > ended
-
-
 def encode_episodes(record: Record, recording: Source, tokens: Tokens, config: PreTrainedConfig) -> Encoding:
     """A beat, or a second without one, has the labels of the episodes that hold its middle, on its first token."""
     assert tokens.group_spans is not None
@@ -155,8 +153,8 @@ def encode_episodes(record: Record, recording: Source, tokens: Tokens, config: P
     middles = spans.mean(axis=1)
     names = np.array(record.labels, str)
     middles[tokens.beat_index[cuts[:-1]] >= 0] = tokens.peaks
-    known = (spans[:, 1] > spans[:, 0]) & (True if record.spans is None else _inside(middles, record.spans))
-    truth = np.stack([_inside(middles[known], record.marks[names == name]) for name in config.label2id], axis=1)
+    known = (spans[:, 1] > spans[:, 0]) & (True if record.spans is None else inside(union(record.spans), middles))
+    truth = np.stack([inside(union(record.marks[names == name]), middles[known]) for name in config.label2id], axis=1)
     labels = np.full((len(tokens.ids), config.num_labels), IGNORE_INDEX, np.float16)
     labels[cuts[:-1][known]] = truth
     examples = [

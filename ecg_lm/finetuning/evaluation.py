@@ -30,7 +30,7 @@ from ..pipelines.classification import saved_thresholds
 from ..pipelines.inputs import leads_read, open_for, trained_leads
 from ..processes import process_state
 from ..quiet import say
-from ..storage import PathLike, resolve_folder
+from ..storage import PathLike, public_name, resolve_folder
 from ..tokenization.batching import Steps, attempts
 from ..training.metrics import Report
 from . import cohort
@@ -40,10 +40,11 @@ from .encoding import Encoding
 from .layouts import Data, Labels, load_table
 from .matching import match_labels, with_model_columns
 from .records import TASKS, LabelledData, Reading, Record, RecordWarnings, groups_of
-from .results import public_name, result_figures, result_tables, split_table, write_results
-from .scores import FEWEST_TESTED, Result, encode, listed, patients_with_event, predict, report
+from .results import result_figures, result_tables, split_table, write_results
+from .scores import FEWEST_TESTED, Result, encode, predict, report
 from .split import Plan
-from .tables import Table, as_names, chosen_columns, in_order
+from .survival import patients_with_event
+from .tables import Table, as_names, chosen_columns, in_order, listed
 from .text import rank_reports
 
 _TASK_OF_PIPELINE = {
@@ -275,9 +276,10 @@ def _truth(record: Record, data: LabelledData) -> np.ndarray:
 
 
 def _why_not_scored(results: Sequence[Result], task: str) -> str | None:
-    if (patients := len(groups_of(result.encoding.record for result in results))) < FEWEST_TESTED:
+    records = [result.encoding.record for result in results]
+    if (patients := len(groups_of(records))) < FEWEST_TESTED:
         return f"{patients} patients"
-    if task == "survival" and (events := patients_with_event(results)) < FEWEST_TESTED:
+    if task == "survival" and (events := patients_with_event(records)) < FEWEST_TESTED:
         return f"{events} patients with the event"
     return None
 

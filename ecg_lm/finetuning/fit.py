@@ -28,7 +28,7 @@ from ..tokenization.vocabulary import LEADS, lead_token
 from ..training.batches import Batch, Example, Examples, class_weights
 from ..training.saving import copy_weights
 from .calibrate import HeldOut, Scaling
-from .encoding import Encoding, collate, head_inputs, model_logits, pooled
+from .encoding import Encoding, collate, head_inputs, model_logits, pooled, truth_of
 from .lead_probes import LeadColumns, joined_probe
 from .probe import Linear, Probe, Problem, as_truth, row_losses
 from .split import assign
@@ -171,7 +171,7 @@ def _probe(
     encodings, config = [*train, *validation], model.config
     columns, leads = _head_columns(model, encodings)
     found = head_inputs(model, encodings, columns)
-    truth = np.concatenate([encoding.truth for encoding in encodings])
+    truth = truth_of(encodings)
     folds = fold_columns(encodings, seed)
     trains = np.arange(len(truth)) < sum(len(encoding.truth) for encoding in train)
     of_rows = [rows[None] for own in found for rows in own] if model.per_token else found  # each `(windows, columns)`
@@ -206,7 +206,7 @@ def patient_losses(
     """
     temperatures = torch.tensor(_TEMPERATURES[:1] if problem_type == REGRESSION else _TEMPERATURES)
     scaled = torch.from_numpy(np.concatenate(logits))[:, None] / temperatures[:, None]
-    truth = as_truth(np.concatenate([encoding.truth for encoding in encodings]))
+    truth = as_truth(truth_of(encodings))
     patients = np.unique([encoding.record.group for encoding in encodings], return_inverse=True)[1]
     rows = np.repeat(patients, [len(encoding.truth) for encoding in encodings])
     if problem_type == SURVIVAL:
@@ -303,7 +303,7 @@ def fit(
     probed = pretrained and isinstance(model, SequenceClassifier | TokenClassifier) and not config.head_sizes
     scale = None
     if problem == REGRESSION:
-        values = np.concatenate([encoding.truth for encoding in train])
+        values = truth_of(train)
         scale = Scaling(values.std(axis=0) + 1e-12, values.mean(axis=0))
     if problem in (REGRESSION, SURVIVAL):
         given = given | {"class_weights": None}
@@ -345,7 +345,7 @@ def fit(
     name = announce_score(LIKELIHOOD)
     history = training.train(_PooledClassifier(model) if pools_windows else model, data, settings, **options)
     logits = model_logits(model, validation)
-    truth = np.concatenate([encoding.truth for encoding in validation])
+    truth = truth_of(validation)
     fitted = Fitted(settings, history, name, logits, held_out(np.concatenate(logits), truth))
     if probed:
         fitted.probe_score = math.exp(-losses(probe_logits).sum())

@@ -37,6 +37,7 @@ from .tables import (
     file_table,
     frame_table,
     hub_table,
+    listed,
     name_of,
     number_of,
     parquet_table,
@@ -59,7 +60,6 @@ _ANNOTATED = (".hea", ".edf", ".bdf", *BEAT_SUFFIXES)
 # The folders that the Challenges' downloads have, which are no classes.
 _CHALLENGE_FOLDER = re.compile(rf"(?i)g\d+|\d\d+|wfdb.*|training_.*|{'|'.join(SOURCES)}")
 _DIAGNOSES, _CODES, _OF_PEOPLE = "dx", "snomed_codes", ("age", "sex")  # the columns that headers give
-_EXAMPLES = 5
 
 
 def load_table(
@@ -125,9 +125,8 @@ def _refuse_cut_out_beats(table: Table) -> None:
     """A table with a column for each sample of a beat names no files."""
     names_files = table.chosen.get("file") or candidates(table.column_names, "file")
     if len(table.column_names) > MAX_LEADS and not (names_files or table.signal_column()):
-        check_not_beats(
-            np.array([list(map(number_of, table.column_names))] * 2, float)
-        )  # without a header, they are a row
+        titles = list(map(number_of, table.column_names))  # without a header, they are a row
+        check_not_beats(np.array([titles] * 2, float))
         columns = [[number_of(cell) for cell in table.values(column)[:_LOOKED_AT]] for column in table.column_names]
         check_not_beats(np.array(columns, float).T)
 
@@ -341,10 +340,6 @@ def _stack_table(stack: RecordStack, labels: Labels | None, chosen: Chosen, prob
     return _joined_to_stack(_given_table(labels, None, chosen, problems), stack)
 
 
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:_EXAMPLES]) + (f" and {len(names) - _EXAMPLES:,} more" if len(names) > _EXAMPLES else "")
-
-
 def _id_column(table: Table, stack: RecordStack) -> ColumnName:
     if given := table.chosen.get("file"):
         if (column := table.spelled(given)) is None:
@@ -366,17 +361,17 @@ def _own_rows(table: Table, stack: RecordStack) -> Table:
 def _by_id(names: Sequence[str], ids: Sequence[str], stack: RecordStack) -> list[int]:
     if repeated := [name for name, count in Counter(ids).items() if count > 1]:
         raise EcgError(
-            f"{stack.path} has the {stack.id_name} {_some(repeated)} more than once. Give each record its own."
+            f"{stack.path} has the {stack.id_name} {listed(repeated)} more than once. Give each record its own."
         )
     index = {name: i for i, name in enumerate(ids)}
     keys = [name if name in index else name.removesuffix(".0") for name in names]
     if unknown := [name for name in dict.fromkeys(keys) if name not in index]:
         raise EcgError(
-            f"The ids do not match: the table has {_some(unknown)}, which {stack.path} lacks. Its {stack.id_name} "
-            f"holds {_some(ids)}. Remove those rows, or name the table's column of ids with --file-column."
+            f"The ids do not match: the table has {listed(unknown)}, which {stack.path} lacks. Its {stack.id_name} "
+            f"holds {listed(ids)}. Remove those rows, or name the table's column of ids with --file-column."
         )
     if unlabelled := sorted(set(ids) - set(keys)):
-        message = f"The table has no row for the {stack.id_name} {_some(unlabelled)}, so those records are not used."
+        message = f"The table has no row for the {stack.id_name} {listed(unlabelled)}, so those records are not used."
         warnings.warn(message, EcgWarning, stacklevel=2)
     return [index[key] for key in keys]
 

@@ -11,24 +11,20 @@ from ..errors import EcgError
 from ..io.label_table import find_column, plain_name
 from ..models.losses import MULTI_LABEL, REGRESSION
 from ..models.survival import saved_hazard
+from ..training.loop import label_names
 from .labels import flag_of
 from .records import TASKS, LabelledData
-from .scores import listed
-from .tables import Table, in_order
+from .tables import Table, in_order, listed
 
 _NO_NAMES = {"label", "label_0"}  # which say nothing of what a value is
 _TIME_UNIT = re.compile(r"(?:^|_)(hour|day|week|month|year)s?(?:_|$)")
 
 
-def model_labels(config: PreTrainedConfig) -> list[str]:
-    return [config.id2label[i] for i in range(config.num_labels)]
-
-
 def with_model_columns(table: Table, config: PreTrainedConfig, task: str) -> Table:
     """Columns that are named like the model's labels and its times serve, unless the caller named others."""
     own: dict[str, object] = {}
-    if task != "text" and not TASKS[task].per_token and None not in map(table.spelled, model_labels(config)):
-        own["label"] = model_labels(config)
+    if task != "text" and not TASKS[task].per_token and None not in map(table.spelled, label_names(config)):
+        own["label"] = label_names(config)
     if (hazard := saved_hazard(config)) and table.spelled(hazard.time_column) is not None:
         own["time"] = hazard.time_column
     return replace(table, chosen=own | dict(table.chosen))
@@ -36,7 +32,7 @@ def with_model_columns(table: Table, config: PreTrainedConfig, task: str) -> Tab
 
 def match_labels(data: LabelledData, table: Table, config: PreTrainedConfig, problem_type: str) -> list[str]:
     """Put the labels into the model's terms, in place. Returns a sentence for each way in which they differed."""
-    labels = model_labels(config)
+    labels = label_names(config)
     if data.task == "survival":
         return [*_match_values(data, labels), *_check_time_unit(data, config)]
     if problem_type == REGRESSION:

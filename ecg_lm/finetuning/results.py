@@ -1,6 +1,5 @@
 """The folder that fine-tuning leaves: the model, its scores, its tables, its figures and its card."""
 
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -23,6 +22,7 @@ from ..tokenization.base import EcgTokenizer
 from ..training import metrics
 from ..training.metrics import Report, calibration_curve, presence
 from ..training.saving import saving
+from .encoding import truth_of
 from .fit import Fitted
 from .records import LabelledData, Record
 from .scores import Result, class_shares
@@ -31,11 +31,6 @@ from .tables import number_of
 
 _PANELS_A_ROW, _MOST_PANELS, _MOST_NUMBERED = 6, 24, 20
 _RISK_COLOURS = dict(zip(metrics.THIRDS, ("tab:blue", "tab:orange", "tab:red"), strict=True))
-
-
-def public_name(checkpoint: PathLike) -> str:
-    """A checkpoint's name for files that may be shared, so without the path of a local folder."""
-    return Path(checkpoint).absolute().name if Path(checkpoint).exists() else os.fspath(checkpoint)
 
 
 def save_results(
@@ -120,7 +115,7 @@ def _prediction_table(results: Sequence[Result], data: LabelledData) -> pd.DataF
     columns: dict[str, Any] = {
         name: np.concatenate([encoding.where[name] for encoding in encodings]) for name in encodings[0].where
     }
-    truth = np.concatenate([encoding.truth for encoding in encodings])
+    truth = truth_of(encodings)
     scores = np.concatenate([result.model.values for result in results])
     if data.task == "text":
         return table.assign(rank=1 + scores[:, 0])
@@ -155,7 +150,7 @@ def result_figures(results: Sequence[Result], scores: Report, data: LabelledData
     if data.task == "regression":
         yield "agreement", _agreement_figure(_prediction_table(results, data), data.classes)
     elif data.task == "survival":
-        truth = np.concatenate([result.encoding.truth for result in results])
+        truth = truth_of(result.encoding for result in results)
         yield "kaplan_meier", _kaplan_meier_figure(truth, np.array([r.model.values[0, 0] for r in results]), data)
     elif data.task != "text":
         yield "confusion_matrix", _confusion_figure(scores)
@@ -164,7 +159,7 @@ def result_figures(results: Sequence[Result], scores: Report, data: LabelledData
     if data.task == "survival":
         yield "calibration", _horizon_figure(scores, data)
     else:
-        present = presence(np.concatenate([result.encoding.truth for result in results]), len(data.classes))
+        present = presence(truth_of(result.encoding for result in results), len(data.classes))
         probabilities = np.concatenate([result.model.values for result in results])
         yield "calibration", _calibration_figure(present, probabilities, data.classes)
 

@@ -25,7 +25,7 @@ from ..models.families import FAMILIES
 from ..models.loading import load_pair
 from ..outputs import check_folder
 from ..quiet import say
-from ..storage import PathLike, resolve_folder, shipped_folders
+from ..storage import PathLike, public_name, resolve_folder, shipped_folders
 from ..tokenization.base import EcgTokenizer
 from ..training import TrainSettings
 from ..training.metrics import Report
@@ -36,7 +36,7 @@ from .calibrate import Calibration, Prediction, Sensitivity, calibrate, wanted_s
 from .cohort import summary_of
 from .covariates import fit_covariates
 from .data import check_recordings, read_labels
-from .encoding import Encoding, model_logits, with_covariates
+from .encoding import Encoding, model_logits, truth_of, with_covariates
 from .explanation import explanation_figures
 from .fit import Fitted, fit, fold_columns, scale_outputs
 from .layouts import Data, Labels, load_table
@@ -52,7 +52,7 @@ from .model import (
     window_model,
 )
 from .records import DEFAULT_VOCABULARY, TASKS, LabelledData, Reading, Record, groups_of
-from .results import learning_figure, public_name, result_figures, result_tables, save_results, split_table
+from .results import learning_figure, result_figures, result_tables, save_results, split_table
 from .scores import Result, encode, predict, report, verdict_lines
 from .split import FEWEST_PATIENTS, Plan, Splits, plan_splits
 from .survival import fit_hazard, plan_horizon
@@ -263,7 +263,7 @@ class _Experiment:
                 model, fitted = fit_windows(model, train, validation, chooses_context, self.settings, state_dir)
             else:
                 fitted = fit(model, train, validation, TASKS[task].per_token, bool(self.base), self.settings, state_dir)
-            calibration = calibrate(fitted.held_out, _truth(train + validation), data, self.sensitivities)
+            calibration = calibrate(fitted.held_out, truth_of(train + validation), data, self.sensitivities)
             if calibration.scaling:
                 scale_outputs(model, calibration.scaling)
             if task == "survival":
@@ -307,7 +307,7 @@ class _Experiment:
         if self.data.task == "waves":
             return predict(*load_pair(TASKS["waves"].base, AutoModelForTokenClassification), test, "waves")
         known = train + validation
-        truth = _truth(known)
+        truth = truth_of(known)
         if not TASKS[self.data.task].per_token:
             logits, held_out = best_baseline(train, validation, test, self.data, self.seed)
             return calibrate(held_out, truth, self.data, self.sensitivities).predictions(logits)
@@ -321,7 +321,7 @@ class _Experiment:
         self, known: list[Encoding], test: list[Encoding], covariates: Sequence[Covariate]
     ) -> Sequence[Prediction | None]:
         """What can be said without the recording: the mean of values, or the hazard from the covariates alone."""
-        truth, width = _truth(known), sum(covariate.width for covariate in covariates)
+        truth, width = truth_of(known), sum(covariate.width for covariate in covariates)
         if self.data.task == "regression":
             return [Prediction(truth.mean(axis=0, keepdims=True))] * len(test)
         if self.data.task != "survival" or not width:
@@ -343,10 +343,6 @@ def _with_hazard(
     hazard = fit_hazard(logits[:, 0], [encoding.record for encoding in known], data)
     model.config.survival = hazard._asdict()
     return calibration._replace(hazard=hazard)
-
-
-def _truth(encodings: Sequence[Encoding]) -> np.ndarray:
-    return np.concatenate([encoding.truth for encoding in encodings])
 
 
 class _Finished(NamedTuple):

@@ -11,22 +11,32 @@ from transformers import PreTrainedModel
 from ..errors import EcgWarning
 from ..hub.markdown import literal
 from ..models.losses import SINGLE_LABEL
-from ..models.survival import EVENT, saved_hazard
+from ..models.survival import saved_hazard
 from ..pipelines.classification import saved_thresholds
 from ..tokenization.base import EcgTokenizer
 from ..tokenization.wave import EcgWaveTokenizer
 from ..training import metrics
 from ..training.metrics import Report
 from .calibrate import Calibration, Prediction
-from .encoding import Encoder, Encoding, encode_beats, encode_episodes, encode_records, encode_whole, model_logits
+from .encoding import (
+    Encoder,
+    Encoding,
+    encode_beats,
+    encode_episodes,
+    encode_records,
+    encode_whole,
+    model_logits,
+    truth_of,
+)
 from .records import TASKS, LabelledData, Record
+from .survival import patients_with_event
+from .tables import listed
 from .waves import encode_waves, wave_confusion
 from .windows import encode_windows, window_logits
 
 FEWEST_TESTED = 5  # patients with a class, and without it, below which a bootstrap's interval is too narrow
 _CHANCE = 0.5  # the AUROC, or the C, of guessing
 _Z_95 = 1.96
-_MOST_LISTED = 8
 
 
 class Result(NamedTuple):
@@ -74,7 +84,7 @@ class _Rows:
             self.values = np.stack([result.model.values for result in results])
             return
         self.groups = self.groups.repeat([len(result.encoding.truth) for result in results])
-        self.truth = np.concatenate([result.encoding.truth for result in results])
+        self.truth = truth_of(result.encoding for result in results)
         self.values = np.concatenate([result.model.values for result in results])
         if self.are_classes:
             self.predicted = np.concatenate([result.model.predicted(data.problem_type) for result in results])
@@ -118,7 +128,8 @@ def report(results: Sequence[Result], data: LabelledData, intervals: bool) -> Re
     rows = _Rows(results, data)
     counts = rows.patients_by_class()
     averaged = None if counts is None else _common_classes(counts.min(axis=1))
-    scores = rows.scores(averaged, intervals) | count_people(rows.groups, data)
+    scores = rows.scores(averaged, intervals)
+    scores |= {"patients" if data.patients_are_known else "groups": len(set(rows.groups))}
     if counts is not None and averaged is not None:
         scores["too_few_patients"] = np.array(data.classes)[counts.min(axis=1) < FEWEST_TESTED].tolist()
         scores["not_averaged"] = np.array(data.classes)[~averaged].tolist()
@@ -126,7 +137,8 @@ def report(results: Sequence[Result], data: LabelledData, intervals: bool) -> Re
         if intervals:
             _widen_rare_intervals(scores, counts, averaged)
     if data.task == "survival":
-        scores["too_few_patients"] = data.classes if patients_with_event(results) < FEWEST_TESTED else []
+        events = patients_with_event(result.encoding.record for result in results)
+        scores["too_few_patients"] = data.classes if events < FEWEST_TESTED else []
     if lost := {"beats": "undetected_beats", "windows": "unreadable_windows"}.get(data.task):
         scores[lost] = sum(result.encoding.undetected for result in results)
     if data.task == "windows":
@@ -141,10 +153,6 @@ def report(results: Sequence[Result], data: LabelledData, intervals: bool) -> Re
     if intervals and (note := " ".join(_caveats(scores, data))):
         scores["note"] = note
     return scores
-
-
-def patients_with_event(results: Sequence[Result]) -> int:
-    return len({result.encoding.record.group for result in results if result.encoding.truth[0, EVENT]})
 
 
 def _common_classes(counts: np.ndarray) -> np.ndarray:
@@ -173,11 +181,6 @@ def _widen_rare_intervals(scores: Report, counts: np.ndarray, averaged: np.ndarr
             widened += [own["intervals"]["auroc"]] if in_mean else []
     if widened:
         scores["intervals"]["macro_auroc"] = np.mean(widened, axis=0).tolist()
-
-
-def count_people(groups: np.ndarray, data: LabelledData) -> Report:
-    """Groups are called patients only if a column named them."""
-    return {"patients" if data.patients_are_known else "groups": len(set(groups))}
 
 
 def _add_thresholds(scores: Report, results: Sequence[Result], truth: np.ndarray, data: LabelledData) -> None:
@@ -259,10 +262,6 @@ def verdict(scores: Report, main: str, difference: list[float] | None, leaks_are
     behind = None not in (ours, theirs) and sign * ours <= sign * theirs
     beats = False if behind else shown or None
     return {"beats_baseline": beats, "baseline_difference": difference, "too_few_patients": too_few}
-
-
-def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def _caveats(scores: Report, data: LabelledData) -> Iterator[str]:

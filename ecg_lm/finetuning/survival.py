@@ -30,18 +30,18 @@ def follow_up(records: Iterable[Record]) -> float:
     return _rounded_down(sorted(longest.values())[-FEWEST_NAMED:][0], digits=2)
 
 
-def _patients_with_event(records: Iterable[Record]) -> int:
+def patients_with_event(records: Iterable[Record]) -> int:
     return len(groups_of(record for record in records if record.values[EVENT]))
 
 
 def _check_events(data: LabelledData, plan: Plan, problems: Problems) -> None:
     advice = "There are too few events to fit. Add patients who had the event, or change the split:"
-    if (count := _patients_with_event(data.records)) < FEWEST_EVENTS:
+    if (count := patients_with_event(data.records)) < FEWEST_EVENTS:
         problems.add(advice, f"{count} patients have a {data.classes[0]} of 1, and {FEWEST_EVENTS} are needed")
         return
     for splits in (plan.final, *plan.folds.values()):
         for name, fewest in _FEWEST_EVENTS_IN.items():
-            if splits[name] and (count := _patients_with_event(splits[name])) < fewest:
+            if splits[name] and (count := patients_with_event(splits[name])) < fewest:
                 problems.add(advice, f"{count} patients of a {name} split have the event, and it needs {fewest}")
 
 

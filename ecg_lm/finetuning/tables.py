@@ -54,6 +54,7 @@ _OPTIONS = {
     "subgroup": "--by",
 }
 _SPLIT_KEY = "(the DatasetDict's splits)"
+_MOST_LISTED = 8
 _ROWS_IN_MEMORY = 32  # while a data set is copied to disk
 
 
@@ -68,6 +69,10 @@ def chosen_columns(
     """By their roles, those that the caller named."""
     columns = {"file": file, "label": as_names(label), "time": time, "patient": patient, "split": split}
     return {role: column for role, column in columns.items() if column is not None}
+
+
+def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if names[most:] else "")
 
 
 def name_of(value: object) -> str:

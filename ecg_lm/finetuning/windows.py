@@ -28,7 +28,7 @@ from ..quiet import say
 from ..tokenization.encoding import Tokens, with_special_tokens
 from ..training.batches import Batch, Examples
 from .calibrate import HeldOut, Scaling, fit_scaling
-from .encoding import Encoding, leads_of
+from .encoding import Encoding, leads_of, truth_of
 from .fit import FOLDS, LIKELIHOOD, Fitted, announce_score, default_settings, patient_folds
 from .measures import spectral_measures
 from .probe import Linear
@@ -85,7 +85,7 @@ def _rows(model: PreTrainedModel, encodings: Sequence[Encoding], folds: np.ndarr
     parts = zip(encodings, np.split(kept, np.cumsum(counts)[:-1]), strict=True)
     x = np.concatenate([_summaries(model, encoding).cpu().numpy()[own] for encoding, own in parts])
     patients = np.repeat([encoding.record.rank for encoding in encodings], counts)[kept]
-    truth = np.concatenate([encoding.truth for encoding in encodings])[kept]
+    truth = truth_of(encodings)[kept]
     return _Rows(x, truth, np.repeat(folds, counts)[kept], np.unique(patients, return_inverse=True)[1])
 
 

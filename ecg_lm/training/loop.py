@@ -265,13 +265,14 @@ def predict(
     return [result for _, result in sorted(gather_object(results), key=lambda pair: pair[0])]
 
 
-def label_names(model: PreTrainedModel) -> list[str]:
-    return [model.config.id2label[i] for i in range(model.config.num_labels)]
+def label_names(config: PreTrainedConfig) -> list[str]:
+    return [config.id2label[i] for i in range(config.num_labels)]
 
 
 def evaluate(model: PreTrainedModel, data: Examples) -> Report:
     """A classifier's scores on labelled examples."""
-    return logits_report(predict(model, data), [data[i]["labels"] for i in range(len(data))], label_names(model))
+    labels = [data[i]["labels"] for i in range(len(data))]
+    return logits_report(predict(model, data), labels, label_names(model.config))
 
 
 def validator(data: Examples, classes: tuple[str, ...] | None = None) -> Validate:

@@ -180,17 +180,6 @@ def boundary_report(counts: np.ndarray) -> Report:
     return {"f1": mean_of(list(scores.values())), "boundaries": scores}
 
 
-def boundary_errors(reference: np.ndarray, found: np.ndarray, rate: float) -> dict[str, np.ndarray]:
-    """For each marked boundary, the signed error in ms of the nearest found one; NaN if none lies within 150 ms."""
-    errors = {}
-    for name, (kind, column, _) in BOUNDARIES.items():
-        marks = reference[(reference[:, KIND] == kind) & (reference[:, column] >= 0), column]
-        mine = found[found[:, KIND] == kind, column]
-        partner = match_events(mine, marks, BEAT_TOLERANCE * rate)
-        errors[name] = (np.append(mine, np.nan)[partner] - marks) * 1000 / rate
-    return errors
-
-
 def waveform_report(truth: np.ndarray, predicted: np.ndarray) -> Report:
     """The mean and median correlation and the mean RMS error of `(pieces, steps)`. A flat guess correlates at 0."""
     a, b = (x - x.mean(axis=1, keepdims=True) for x in (truth, predicted))

@@ -20,7 +20,7 @@ from ..models.loading import is_causal, load_config, load_pair, load_tokenizer
 from ..models.modeling_decoder import EcgDecoderForCausalLM
 from ..models.modeling_encoder import EcgEncoderV2ForMaskedLM
 from ..outputs import check_folder
-from ..storage import PathLike, resolve_folder, write_json
+from ..storage import PathLike, public_name, resolve_folder, write_json
 from ..tokenization.encoding import windows, with_special_tokens
 from ..tokenization.wave import EcgWaveTokenizer
 from .batches import Collate, Example, Transform, collate
@@ -173,10 +173,9 @@ def _fit(start: _Start, plan: _Plan, schedule: TrainSettings, shards: TokenShard
 
 
 def _command(base: PathLike | None, causal: bool, settings: dict[str, Any]) -> str:
-    """A folder appears by its name alone, since a shared model should not carry a path."""
     flags = [f"--{name.replace('_', '-')} {value}" for name, value in settings.items()] + ["--causal"] * causal
     if base:
-        flags.append(f"--base {Path(base).resolve().name if Path(base).is_dir() else base}")
+        flags.append(f"--base {public_name(base)}")
     return " ".join(["ecg-lm pretrain RECORDINGS", *flags, "--output DIR"])
 
 

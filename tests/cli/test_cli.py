@@ -1,5 +1,6 @@
 import datetime
 import json
+import re
 
 import edfio
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 
 from ecg_lm import read_recording
+from ecg_lm.cli import build_parser
 from ecg_lm.io.leads import STANDARD_LEADS
 from ecg_lm.models.loading import load_tokenizer
 from tests.helpers import synthetic, twelve_leads, write_wfdb
@@ -17,6 +19,12 @@ X, PEAKS = synthetic(60)
 @pytest.fixture
 def record(tmp_path):
     return write_wfdb(tmp_path / "in" / "a", X, 250)
+
+
+def test_the_help_lists_everyday_commands_first():
+    commands = re.findall(r"^    ([a-z-]+)\b", build_parser().format_help(), re.M)
+    everyday = {"analyze", "measure", "finetune", "evaluate", "classify", "explain", "embed", "push"}
+    assert max(map(commands.index, everyday)) < min(map(commands.index, ("tokenize", "pretrain", "bpe", "train")))
 
 
 def test_analyze(cli, record):
