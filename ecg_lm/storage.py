@@ -6,7 +6,7 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -61,12 +61,22 @@ def _temporary_name(path: Path) -> Path:
     return path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
 
 
+def _set_mode(file: Path, mode: int) -> None:
+    """safetensors leaves its files to their owner alone, whatever the umask, so a colleague could not load a model."""
+    with suppress(OSError):  # some file systems have no modes
+        file.chmod(mode & 0o666)
+
+
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[Path]:
     """Yield a temporary name, with the same suffix, that becomes `path` if the block succeeds."""
     temporary = _temporary_name(Path(path))
+    temporary.touch()
+    usual_mode = temporary.stat().st_mode
+    temporary.unlink()
     try:
         yield temporary
+        _set_mode(temporary, usual_mode)
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
@@ -85,10 +95,13 @@ def atomic_folder(path: PathLike) -> Iterator[Path]:
     temporary.mkdir()
     try:
         yield temporary
+        files = sorted(path for path in temporary.rglob("*") if path.is_file())
+        for file in files:
+            _set_mode(file, temporary.stat().st_mode)
         if not target.exists():
             os.rename(temporary, target)
             return
-        for file in sorted(p for p in temporary.rglob("*") if p.is_file()):
+        for file in files:
             destination = target / file.relative_to(temporary)
             destination.parent.mkdir(parents=True, exist_ok=True)
             os.replace(file, destination)

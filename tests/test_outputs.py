@@ -5,15 +5,33 @@ import shutil
 from pathlib import Path
 
 import pytest
+from safetensors.torch import save_file
+from transformers import AutoModel
 
 from ecg_lm import EcgError, pretrained
+from ecg_lm.models.loading import load_pair
 from ecg_lm.outputs import check_file, check_folder, keep_earlier
-from ecg_lm.storage import resolve_folder, shipped_folders
+from ecg_lm.storage import atomic_file, resolve_folder, shipped_folders
 from tests.helpers import synthetic, write_wfdb
 
 
 def check(path, **options):
     check_file(path, "list", lambda file: file.read_bytes().startswith(b"ours"), **options)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it needs file modes")
+@pytest.mark.parametrize("umask", [0o022, 0o077])
+def test_saved_files_follow_the_umask(tmp_path, umask):
+    model, tokenizer = load_pair("waves", AutoModel)
+    before = os.umask(umask)
+    try:
+        model.save_pretrained(tmp_path / "model")
+        tokenizer.save_pretrained(tmp_path / "model")
+        with atomic_file(tmp_path / "state.safetensors") as temporary:
+            save_file(model.state_dict(), temporary)
+    finally:
+        os.umask(before)
+    assert {file.stat().st_mode & 0o777 for file in tmp_path.rglob("*.*")} == {0o666 & ~umask}
 
 
 def test_only_our_own_file_is_replaced_unasked(tmp_path):
