@@ -11,7 +11,7 @@ from ..storage import shipped_folders
 from .markdown import code, literal
 
 _OUR_LICENCE = "apache-2.0"
-_INSTALL = "It needs the `ecg-lm` package: run `pip install .` in a checkout of it."
+INSTALL = "It needs the `ecg-lm` package: run `pip install .` in a checkout of it."
 RESEARCH = "For research only. This is not a medical device, and must not guide anyone's care."
 IDENTIFYING = (
     "An ECG can identify a person, and so can its tokens and embeddings: they are not anonymous. "
@@ -48,7 +48,7 @@ def example(imported: str, lines: str) -> str:
     """Code that makes a `recording` and then runs `lines`. `imported` is what they need of transformers."""
     imports = "import ecg_lm\nfrom sleepecg import get_toy_ecg\n"
     imports += f"from transformers import {imported}\n" if imported else ""
-    return f"{_INSTALL}\n\n```python\n{imports}{_RECORDING}{lines}\n```"
+    return f"{INSTALL}\n\n```python\n{imports}{_RECORDING}{lines}\n```"
 
 
 def assemble(metadata: CardData, name: str, summary: str, sections: Mapping[str, str]) -> str:

@@ -14,7 +14,7 @@ from ..models.base import inherited_record
 from ..models.losses import MULTI_LABEL, REGRESSION
 from ..signal.segments import SEGMENTS
 from ..storage import saved_json
-from .card_parts import IDENTIFYING, RESEARCH, assemble, example, licence_of, training_text
+from .card_parts import IDENTIFYING, INSTALL, RESEARCH, assemble, example, licence_of, training_text
 from .figures import Report, figure_tables, reports_in, scores_of
 from .markdown import code, literal, markdown_table
 from .vocabulary_card import tokenizer_card
@@ -154,7 +154,7 @@ def _use(task: str | None, name: str, leads: Sequence[str] | None, covariates: S
     if not leads:
         return example("pipeline", lines)
     start = f'import ecg_lm\nfrom transformers import pipeline\n\nrecording = "ecg.dcm"  # with {", ".join(leads)}'
-    return f"```python\n{start}\n{lines}\n```"
+    return f"{INSTALL}\n\n```python\n{start}\n{lines}\n```"
 
 
 def _inputs_and_outputs(task: str | None, config: Mapping[str, Any]) -> str:
