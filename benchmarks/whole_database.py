@@ -10,19 +10,19 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import wfdb
 from scipy.signal import resample_poly
 
 from ecg_lm import read_recording
 from ecg_lm.data.hospitals import SNOMED_NAMES
 from ecg_lm.data.short import STATEMENTS
+from ecg_lm.storage import write_text
 
 from .finetuning import database_folder
 from .tables import Table
 
-_SIZES, _WHOLE = (500, 2000), 88_000  # records
+_WARM_UP, _SIZES, _WHOLE = 40, (500, 2000), 88_000  # records
 _EPOCHS = 3  # which is what the defaults give the whole
-_RATE, _GAIN = 500, 1000.0  # Hz, and steps a mV, as in most of the Challenge
+_RATE, _GAIN = 500, 1000  # Hz, and steps a mV, as in most of the Challenge
 
 
 def _write_records(folder: Path, count: int) -> None:
@@ -31,9 +31,10 @@ def _write_records(folder: Path, count: int) -> None:
     for number, row in enumerate(pd.read_csv(ptbxl / "ptbxl_database.csv")[:count].itertuples()):
         recording = read_recording(ptbxl / row.filename_lr)
         signal = resample_poly(recording.signal, _RATE, int(recording.sampling_rate))
-        storage = {"fmt": ["16"] * 12, "adc_gain": [_GAIN] * 12, "baseline": [0] * 12, "write_dir": str(folder)}
-        comments = ["Dx: " + ",".join(code_of[statement] for statement in literal_eval(row.scp_codes))]
-        wfdb.wrsamp(f"E{number:05d}", _RATE, ["mV"] * 12, recording.leads, signal, comments=comments, **storage)
+        name, codes = f"E{number:05d}", ",".join(map(code_of.__getitem__, literal_eval(row.scp_codes)))
+        np.rint(signal * _GAIN).astype("<i2").tofile(folder / f"{name}.dat")
+        leads = (f"{name}.dat 16 {_GAIN}/mV 16 0 0 0 0 {lead}" for lead in recording.leads)
+        write_text(folder / f"{name}.hea", "\n".join([f"{name} 12 {_RATE} {len(signal)}", *leads, f"# Dx: {codes}\n"]))
 
 
 def _cost(count: int) -> dict[str, float]:
@@ -56,6 +57,7 @@ def _cost(count: int) -> dict[str, float]:
 
 
 def whole_database() -> Iterator[Table]:
+    _cost(_WARM_UP)  # so that compiling counts in neither size
     costs = pd.DataFrame(map(_cost, _SIZES))
     whole = {name: float(np.polyval(np.polyfit(_SIZES, values, 1), _WHOLE)) for name, values in costs.items()}
     rows = [{"Records": f"{size:,}"} | cost for size, cost in zip(_SIZES, costs.to_dict("records"), strict=True)]
