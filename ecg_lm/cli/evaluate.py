@@ -33,7 +33,8 @@ def evaluate(args: Namespace) -> None:
 
         if args.model or args.data or args.download:
             raise EcgError("--model, --data and --download are for a recipe's test. With DATA, give the model first.")
-        options = given(args, *_OF_OWN_DATA, "overwrite") | {"by": column_names(args.by)}
+        options = given(args, *_OF_OWN_DATA, "overwrite")
+        options["by"] = column_names(args.by)
         show_metrics(finetuning.evaluate(args.recipe, args.folder, **options), args.json)
         return
     if args.recipe not in RECIPES or given(args, *_OF_OWN_DATA):

@@ -53,7 +53,7 @@ def read_labels(
 def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple[Record, Source]]:
     """Each record that can be used, with its recording. The others are `problems`, or are skipped."""
     notes, room = RecordWarnings(data), _KEPT_BYTES if data.trains else 0.0
-    found, failed = [record for record in data.records if record.source], set()
+    found, failed = [record for record in data.records if record.source], set[Record]()
     for record in found:
         usable = None
         with notes.about(record, problems):
