@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from ..errors import EcgError, Problems
 from ..io.recording import Recording, Source, check_one_lead
 from ..io.tables import CUT_OUT_BEATS
-from ..io.units import unit_doubt
 from ..jobs.identity import digest
 from ..models.losses import SINGLE_LABEL
 from ..signal.faults import examine
+from ..tokenization.batching import of_known_unit
 from .annotations import cut_windows, label_parts, settle_marks
 from .covariates import read_covariates, read_subgroups
 from .labels import check_spelling, label_recordings, read_reports
@@ -18,7 +18,7 @@ from .records import TASKS, LabelledData, Reading, Record, RecordWarnings, read_
 from .tables import Table
 
 _LONGEST_BEAT = 2.0  # seconds
-_KEPT_BYTES = 2**28  # of signals, which training then need not read from their files again
+_KEPT_BYTES = 2**28  # of signals, which then need not be read from their files again
 
 
 def read_labels(
@@ -52,7 +52,7 @@ def read_labels(
 
 def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple[Record, Source]]:
     """Each record that can be used, with its recording. The others are `problems`, or are skipped."""
-    notes, room = RecordWarnings(data), _KEPT_BYTES if data.trains else 0.0
+    notes, room = RecordWarnings(data), float(_KEPT_BYTES)
     found, failed = [record for record in data.records if record.source], set[Record]()
     for record in found:
         usable = None
@@ -65,10 +65,9 @@ def checked_recordings(data: LabelledData, problems: Problems) -> Iterator[tuple
             record.rate, record.duration = source.sampling_rate, source.duration
             record.has_signal = isinstance(source, Recording)
             if isinstance(source, Recording):
-                if data.trains and (doubt := unit_doubt(source)):  # a finished model's pipeline decides for itself
-                    raise EcgError(doubt)
+                if data.trains:  # a finished model's pipeline looks for itself
+                    examine(of_known_unit(source)).warned()
                 record.has_size = source.unit is not None
-                examine(source).warned()
                 size = getattr(source.signal, "nbytes", math.inf)  # a signal that is left in its file has none
                 if record.path and record.part is None and size <= room:
                     record.kept, room = source, room - size

@@ -194,13 +194,20 @@ def _read(
     if hazard := saved_hazard(config):
         data.horizon = hazard.horizon
 
-    def in_own_leads(value: Any, **options: Any) -> Source:
+    to_read_again = set() if pipeline.task == pipelines.CLASSIFICATION else set(data.records)
+
+    def in_own_leads(record: Record, value: Any, **options: Any) -> Source:
         source = open_for(config, value, **options)
-        return trained_leads(source, config) if isinstance(source, Recording) else source
+        own = trained_leads(source, config) if isinstance(source, Recording) else source
+        if own is not source:
+            to_read_again.add(record)
+        return own
 
     for record in data.records:  # so that a hash is of the lead that it was of in training
-        record.open = in_own_leads
+        record.open = partial(in_own_leads, record)
     check_recordings(data, problems, getattr(config, "window_seconds", None))
+    for record in to_read_again:  # what was kept of it is not what the pipeline takes
+        record.kept, record.tokens = None, {}
     problems.raise_any()
     return data, notes
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,9 @@ from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
 from ecg_lm import EcgError, EcgWarning, pretrained, read_recording
 from ecg_lm.finetuning import cohort, evaluate, finetune
+from ecg_lm.io import read
 from ecg_lm.io.leads import STANDARD_LEADS
+from ecg_lm.signal import faults
 from tests.finetuning.helpers import assert_evaluated_alike
 from tests.hearts import heart
 from tests.helpers import ROOT, synthetic, write_wfdb
@@ -150,6 +153,15 @@ def test_an_adapter(hospital, table, tmp_path):
     AutoTokenizer.from_pretrained(base).save_pretrained(tmp_path)
     test = evaluate(tmp_path, hospital, labels=table[:6].assign(label=[0, 1] * 3))["test"]
     assert [own["support"] for own in test["classes"].values()] == [3, 3]
+
+
+def test_each_file_is_read_and_screened_once(model, hospital, table, monkeypatch):
+    calls = Counter()
+    for module, name in ((read, "open_source"), (faults, "screened")):
+        own = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *a, own=own, **k: calls.update([own.__name__]) or own(*a, **k))
+    evaluate(model, hospital)
+    assert calls == {"open_source": len(table), "screened": len(table)}
 
 
 def test_labels_that_differ(model, hospital, table):
