@@ -51,7 +51,7 @@ def _fibrillates(lead: Any, rate: float) -> bool:
 def pulse_columns(recording: Recording) -> list[int]:
     """The columns that are not named as an ECG and hold a finger pulse or a pressure, which would pass for VT."""
     rate = recording.sampling_rate
-    unnamed = {i: recording.signal[:, [i]] for i, name in enumerate(recording.leads) if not is_ecg(name)}
+    unnamed = {i: recording.signal[:, i : i + 1] for i, name in enumerate(recording.leads) if not is_ecg(name)}
     return [i for i, lead in unnamed.items() if looks_like_pulse(lead, rate) and not _fibrillates(lead, rate)]
 
 
