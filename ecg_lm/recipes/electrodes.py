@@ -26,7 +26,7 @@ from .run import Run
 DATA = ("ptbxl folds 1 to 8, as they are and with electrodes misplaced by arithmetic", "ptbxl fold 9, for thresholds")
 _RECORD_FILE = "training.json"
 _WIDTH, _DROPOUT = 256, 0.1
-_FALSE_ALARMS = (0.005, 0.003)  # the shares of fold 9 that are flagged for their limb leads, and for their chest leads
+FALSE_ALARMS = (0.005, 0.003)  # the shares of fold 9 that are flagged for their limb leads, and for their chest leads
 _FAULTY = (0.6, 0.4)  # the shares of the training examples with such faults
 _LEGS_DIFFER = 0.04  # at most, as a share of the limb leads
 _TURN, _FLATTENED = np.radians(10), 0.15  # the SD by which a wave's axis is turned; the share of loops made a line
@@ -119,7 +119,7 @@ def _beats(examples: Examples) -> np.ndarray:
 def thresholds(beats: np.ndarray, weights: dict[str, np.ndarray]) -> np.ndarray:
     """A fault that is really in the database counts as a false alarm."""
     chances = (softmax(logits, axis=1)[:, 1:].sum(axis=1) for logits in fault_logits(beats, weights))
-    return np.array([np.quantile(own, 1 - share) for own, share in zip(chances, _FALSE_ALARMS, strict=True)])
+    return np.array([np.quantile(own, 1 - share) for own, share in zip(chances, FALSE_ALARMS, strict=True)])
 
 
 def train(run: Run, epochs: int = 24) -> None:
