@@ -38,7 +38,7 @@ _DEFINITIONS = {
     "ASYSTOLE_SECONDS", "FASTEST_ORDINARY_RR", "FEWEST_BEATS", "FEWEST_GROUPS", "PATTERNS", "NORMAL_BPM", "SLOW_BPM",
     "FAST_BPM", "LONG_PR_MS", "SURELY_LONG_PR_MS", "LONG_QTC_MS", "SURELY_LONG_QTC_MS", "WIDE_QRS_MS", "LEFT_AXIS_DEG",
     "RIGHT_AXIS_DEG", "EXTREME_AXIS_DEG", "SOKOLOW_LYON_MV", "TALL_R_MV", "LIMBS", "LIMB_VECTORS", "FROM_CABLES",
-    "ADULT_YEARS",
+    "ADULT_YEARS", "SHORT_PR_MS",
 }  # fmt: skip
 # These lay out what a trained network sees, as any model's config does. They are counted apart.
 NETWORKS = "The inputs of two small networks"

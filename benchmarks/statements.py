@@ -1,4 +1,4 @@
-"""The shipped `statements`, through its pipeline: on PTB-XL with twelve, six and one lead."""
+"""The shipped `statements` on PTB-XL: through its pipeline with twelve, six and one lead, and in the whole reading."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -10,6 +10,7 @@ from sklearn.metrics import roc_auc_score
 
 from ecg_lm import Recording
 from ecg_lm.analysis.statements import INFARCTS, NORMAL, SUPERCLASS_MEMBERS, Evidence, choose_statements
+from ecg_lm.applications import measure
 from ecg_lm.data import load_database
 from ecg_lm.data.short import STATEMENTS, SUPERCLASSES
 from ecg_lm.io.leads import STANDARD_LEADS
@@ -17,10 +18,12 @@ from ecg_lm.io.read import as_recording
 from ecg_lm.pipelines import CLASSIFICATION, load_pipeline
 from ecg_lm.training.metrics import mean_of, ranking_scorer
 
-from .intervals import pooled_share, with_interval
+from .intervals import f1_counts, pooled_f1, pooled_share, with_interval
 from .tables import Table
 
 _LEAD_SETS = {"Twelve": 12, "Six limb leads": 6, "Lead I": 1}  # the first so many of the standard order
+_BLOCKS = {"2AVB", "3AVB"}
+_LISTED = ("AFIB", "AFLT", "PACE", "PVC", "PAC", "WPW", "LNGQT")
 _SHOWN = ("AFIB", "CLBBB", "PVC", "IMI", "ASMI", "LVH")
 
 
@@ -82,3 +85,35 @@ def statements() -> Iterator[Table]:
         "records labelled with an infarct in which the model states one. Intervals are over patients."
     )
     yield Table("statements", method, rows)
+
+
+def _listed(source: Any) -> pd.DataFrame:
+    """A row a record: its `patient`, the cardiologists' `statements`, and those that are `said`."""
+    said = measure(list(source))["statements"].fillna("").str.split(";").map(set)
+    return source.select_columns(["patient", "statements"]).to_pandas().assign(said=said)
+
+
+def _listed_row(title: str, records: pd.DataFrame, labelled: set[str], codes: set[str]) -> dict[str, Any]:
+    truth = ~records["statements"].map(labelled.isdisjoint).to_numpy(bool)
+    said = ~records["said"].map(codes.isdisjoint).to_numpy(bool)
+    normal = sum(NORMAL in own for own in records["said"][truth])
+    row = {"Label": title, "Stated": f"{np.sum(truth & said)} of {truth.sum()}", "Called normal": normal}
+    if truth.all():
+        return row | {"Stated in others": "", "F1": ""}
+    f1 = pooled_f1(f1_counts(truth, said), records["patient"], ".2f")
+    return row | {"Stated in others": int(np.sum(said & ~truth)), "F1": f1}
+
+
+def statements_listed() -> Iterator[Table]:
+    every = load_database("ptbxl", split="all")
+    blocked = [row for row, codes in enumerate(every.with_format(None)["statements"][:]) if "3AVB" in codes]
+    tested = _listed(load_database("ptbxl", split="test"))
+    rows = [_listed_row(f"`{code}`", tested, {code}, {code}) for code in _LISTED]
+    rows.append(_listed_row("`2AVB` or `3AVB`", tested, _BLOCKS, _BLOCKS))
+    rows.append(_listed_row("`3AVB` in all folds, as either", _listed(every.select(blocked)), {"3AVB"}, _BLOCKS))
+    method = (
+        f"The statements as `measure` lists them, on the {len(tested):,} records of PTB-XL's fold 10. Intervals are "
+        "over patients. The last row is not blind: `statements` and `episodes` left those patients' labels out, but "
+        "`base-v2`, from which they start, learned from 12 of the records, and those of folds 1 to 9 were studied."
+    )
+    yield Table("statements-listed", method, rows)

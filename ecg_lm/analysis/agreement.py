@@ -22,6 +22,8 @@ _RHYTHMS = {
 }
 _PATTERNS = {"bigeminy": "BIGU", "trigeminy": "TRIGU"}
 _EARLY_BEATS = {"V": "PVC", "S": "PAC"}
+# Of flutter and SVT, `episodes` is the better judge alone.
+_OPINIONS = {"af": _RHYTHMS["af"], "av_block": _RHYTHMS["av_block"], "V": ("PVC",), "S": ("PAC", "SVARR")}
 _WITHOUT_SINUS = ("af", "flutter", "svt", "vt", "vf", "asystole")
 
 
@@ -31,10 +33,10 @@ def _is_strip(events: Events) -> bool:
 
 
 def opinion_of(twelve: TwelveLeads, events: Events) -> dict[str, float]:
-    """Of a strip, the statements' probability of each rhythm. It joins the episodes' scores before they are decoded."""
+    """Of a strip, the statements' scores of some episodes and early beats, to join the others' before the decoding."""
     if twelve.evidence is None or not _is_strip(events):
         return {}
-    return {kind: twelve.evidence.score(*codes) for kind, codes in _RHYTHMS.items() if kind != "paced"}
+    return {name: twelve.evidence.against_threshold(*codes) for name, codes in _OPINIONS.items()}
 
 
 def _cover(events: Events, kind: str, span: np.ndarray) -> tuple[float, float]:

@@ -34,9 +34,16 @@ class Scores(NamedTuple):
         return self._replace(groups=groups, kinds={**self.kinds, **kinds})
 
     def with_opinion(self, opinion: Mapping[str, float]) -> "Scores":
-        """Averaged with another model's probabilities that some kinds hold throughout."""
-        joint = {label: mean_in_log_odds(self.groups.scores[label], score) for label, score in opinion.items()}
-        return self._replace(groups=self.groups.with_scores(**joint))
+        """Averaged with another model's scores: that a kind holds throughout, or that some lone beat is of a class."""
+        own, beats, labels = self.groups.scores, self.beats.copy(), self.beats.argmax(axis=1)
+        joint = {kind: mean_in_log_odds(own[kind], score) for kind, score in opinion.items() if kind in own}
+        lone = (np.diff(labels, prepend=-1) != 0) & (np.diff(labels, append=-1) != 0)
+        for column, name in enumerate(self.classes):
+            if name in opinion and "N" in self.classes and (chosen := lone & (labels == column)).any():
+                doubt = np.maximum(beats[chosen, column] - mean_in_log_odds(beats[chosen, column], opinion[name]), 0)
+                beats[chosen, column] -= doubt
+                beats[chosen, self.classes.index("N")] += doubt
+        return self._replace(groups=self.groups.with_scores(**joint), beats=beats)
 
 
 def _with_patterns(scores: Scores, labels: np.ndarray) -> EpisodeScores:

@@ -161,8 +161,8 @@ _GIVES_WAY_TO: dict[str, Collection[str]] = {
 # The limits of the statements that are definitions, for adults. Those of intervals and axes are the AHA's, the ACCF's
 # and the HRS's (Surawicz et al. 2009; Rautaharju et al. 2009).
 _SLOW_BPM, _FAST_BPM = 60, 100
-_LONG_PR_MS, _SURELY_LONG_PR_MS = 200, 220  # the second is the Minnesota Code's
-_LONG_QTC_MS, _SURELY_LONG_QTC_MS = 460, 500  # the second is that of ICH E14
+_SHORT_PR_MS, _LONG_PR_MS, _SURELY_LONG_PR_MS = 120, 200, 220  # the last is the Minnesota Code's
+_LONG_QTC_MS, _SURELY_LONG_QTC_MS = 460, 480  # the second is the ESC's (Priori et al. 2015)
 _WIDE_QRS_MS = 120
 _EXTREME_AXIS_DEG, _LEFT_AXIS_DEG, _RIGHT_AXIS_DEG = -90, -30, 90
 _SOKOLOW_LYON_MV, _TALL_R_MV = 3.5, 2.6  # S in V1 and R in V5 or V6 together; that R alone (Sokolow and Lyon 1949)
@@ -203,6 +203,11 @@ class Evidence:
         """Whether their score reaches the lowest of their thresholds."""
         return self.score(*codes) >= min(map(self.threshold, codes))
 
+    def against_threshold(self, *codes: str) -> float:
+        """Their score, with its odds scaled so that the lowest of their thresholds is one half."""
+        score, threshold = self.score(*codes), min(map(self.threshold, codes))
+        return score * (1 - threshold) / (score * (1 - threshold) + (1 - score) * threshold)
+
     def without(self, *codes: str) -> "Evidence":
         return replace(self, scores={code: score for code, score in self.scores.items() if code not in codes})
 
@@ -229,12 +234,12 @@ def _sinus_rate(evidence: Evidence) -> Evidence:
 
 
 def _long_pr(evidence: Evidence) -> Evidence:
-    """It must be measured, and conducted. Between the two limits the model decides."""
+    """It must be measured, and conducted. Between the two limits the model must find it probable."""
     pr, rest = evidence.measurements["pr_ms"], evidence.without(*_LONG_PR)
     if pr is None or pr <= _LONG_PR_MS or evidence.ventricles_paced or any(map(evidence.reaches, _UNCONDUCTED)):
         return rest
     score = (_beyond(pr, _LONG_PR_MS, _PR_ERROR_MS) + evidence.score(*_LONG_PR)) / 2
-    return rest.stating("1AVB", score) if pr >= _SURELY_LONG_PR_MS or evidence.reaches(*_LONG_PR) else rest
+    return rest.stating("1AVB", score) if pr >= _SURELY_LONG_PR_MS or evidence.score(*_LONG_PR) >= PROBABLE else rest
 
 
 def _long_qt(evidence: Evidence) -> Evidence:
@@ -280,9 +285,19 @@ def _voltage(evidence: Evidence) -> Evidence:
     return evidence.without(*(code for code in ("VCLVH", "HVOLT", "LVH") if evidence.score(code) < PROBABLE))
 
 
+def _normal_intervals(evidence: Evidence) -> Evidence:
+    """A short PR may be pre-excitation, and a QTc beyond the first limit a long QT. Neither is called normal."""
+    found = evidence.measurements
+    short_pr = found["pr_ms"] is not None and found["pr_ms"] < _SHORT_PR_MS
+    long_qt = max(found["qtc_bazett_ms"] or 0, found["qtc_fridericia_ms"] or 0) > _LONG_QTC_MS
+    return evidence.without(NORMAL) if short_pr or long_qt else evidence
+
+
 def with_definitions(evidence: Evidence) -> Evidence:
     """The evidence, with each statement that the measurements define decided by them."""
-    return _long_qt(_long_pr(_voltage(_axis(_bundle_branches(_sinus_rate(evidence))))))
+    for definition in (_sinus_rate, _bundle_branches, _axis, _voltage, _long_pr, _long_qt, _normal_intervals):
+        evidence = definition(evidence)
+    return evidence
 
 
 def _contradict(a: str, b: str) -> bool:

@@ -33,7 +33,7 @@ DATA = (
 )
 _FEWEST_CASES = 10  # in the validation fold, for a statement to get a threshold of its own
 _TRUSTED_CASES = 50  # in the training folds
-_DEFAULT_THRESHOLD, _THRESHOLDS = 0.3, (0.1, 0.7)
+_THRESHOLDS = (0.1, 0.7)  # the lowest and the highest
 _MISS_COST = 2.0  # of a missed statement, against a false one
 _DROPOUT = 0.4  # with less, and less weight decay, the network learns PTB-XL's training folds by heart
 
@@ -44,12 +44,17 @@ def _truth(examples: Sequence[Example]) -> np.ndarray:
 
 def _threshold(truth: np.ndarray, scores: np.ndarray) -> float:
     """Where the F score is highest."""
-    if truth.sum() < _FEWEST_CASES:
-        return _DEFAULT_THRESHOLD
     precision, recall, thresholds = precision_recall_curve(truth, scores)
     f_scores = precision * recall / (_MISS_COST * precision + recall + 1e-9)
     best = np.argmax(f_scores[:-1])
     return round(float(np.clip(thresholds[best], *_THRESHOLDS)), 3)
+
+
+def _thresholds(truth: np.ndarray, scores: np.ndarray) -> dict[str, float]:
+    """From `(records, statements)`. The rare statements share one."""
+    rare = truth.sum(axis=0) < _FEWEST_CASES
+    shared = _threshold(truth[:, rare].ravel(), scores[:, rare].ravel())
+    return {code: shared if rare[i] else _threshold(truth[:, i], scores[:, i]) for i, code in enumerate(STATEMENTS)}
 
 
 @torch.no_grad()
@@ -72,8 +77,7 @@ def train(run: Run, epochs: int = 4) -> None:
         history = fit(model, tokenizer, parts, settings, run.progress)
     held = twelve_lead.recorded(corpus, "validation")
     _calibrate(model, held, _truth(corpus.ptbxl()).mean(axis=0))
-    scores = expit(model.fact_logits(held)[:, STATEMENT_COLUMNS])
-    thresholds = {code: _threshold(*pair) for code, *pair in zip(STATEMENTS, _truth(held).T, scores.T, strict=True)}
+    thresholds = _thresholds(_truth(held), expit(model.fact_logits(held)[:, STATEMENT_COLUMNS]))
     classifier = model.classifier(model.facts, STATEMENTS, STATEMENT_COLUMNS, window_seconds=10.0)
     classifier.config.update({"thresholds": thresholds, "trained_on": [SIGNALS], "needs_beats": True})
     run.save(classifier, tokenizer, DATA, settings, history, compact=True)

@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 from ecg_lm.analysis.agreement import agree, agreed_rhythm, opinion_of
 from ecg_lm.analysis.events import Events
 from ecg_lm.analysis.measurements import Boundaries, measure_beat
+from ecg_lm.analysis.reading import Scores
 from ecg_lm.analysis.statements import SINUS, TEXTS, Evidence
 from ecg_lm.analysis.twelve_leads import TwelveLeads
+from ecg_lm.pipelines.track import EpisodeScores
 
 NAMES = list("NSVFQ")
 MEASURED = measure_beat(None, Boundaries(-0.2, -0.1, -0.04, 0.05, 0.34), 0.8)
@@ -43,6 +45,15 @@ def test_only_of_a_strip_do_the_statements_have_an_opinion():
     twelve = replace(agreed({})[3], evidence=Evidence({"2AVB": 0.25, "3AVB": 0.5}, {}))
     strip, minute = (opinion_of(twelve, agreed({}, seconds=seconds)[2]) for seconds in (10, 60))
     assert (strip["av_block"] > 0.5 > strip["af"], minute) == (True, {})
+
+
+def test_an_opinion_can_doubt_a_lone_early_beat_but_never_a_run():
+    beats = np.array([0.3 * np.eye(5)[0] + 0.7 * np.eye(5)[NAMES.index(label)] for label in "NVNVVVNSN"])
+    none = np.empty(0)
+    scores = Scores(EpisodeScores(none, none, {}, none, none, 100), {}, beats, NAMES)
+    joint = scores.with_opinion({"V": 0.01, "S": 0.99}).beats
+    assert "".join(np.array(NAMES)[joint.argmax(axis=1)]) == "NNNVVVNSN"
+    np.testing.assert_allclose(joint.sum(axis=1), 1)
 
 
 def test_the_episodes_of_a_long_recording_stand():

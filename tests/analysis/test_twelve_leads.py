@@ -266,7 +266,9 @@ def test_a_block_or_pacing_withholds_what_it_mimics(block):
         ({"steps": (0.56,), "qt": 0.31, "pr": 0.13}, ["SR"], {"STACH"}),
         ({}, ["SBRAD", "1AVB", "LNGQT"], {"SR"}),
         ({"pr": 0.26}, ["SR", "NORM"], {"SR", "1AVB"}),
-        ({"qt": 0.52}, ["SR"], {"SR", "LNGQT"}),
+        ({"qt": 0.48}, ["SR"], {"SR", "LNGQT"}),
+        ({"qt": 0.44}, ["SR", "NORM"], {"SR"}),
+        ({"pr": 0.105}, ["SR", "NORM"], {"SR"}),
         ({"axis": -45}, ["SR", "NORM"], {"SR", "LAD"}),
         ({"axis": 115}, ["SR"], {"SR", "RAD"}),
         ({"axis": -105}, ["SR"], {"SR", "EAD"}),
@@ -311,7 +313,8 @@ def test_the_age_is_the_files_unless_one_is_given(analyzer, data_dir, cli):
 @pytest.mark.parametrize(("before", "said", "pr"), [(0.04, {"PACE"}, False), (0.3, {"PACE", "CLBBB", "1AVB"}, True)])
 def test_spikes_say_which_chamber_is_paced(read, before, said, pr):
     recording, peaks = heart(pr=0.26, qrs=0.15)
-    paced = Paced(recording.signal, 500, recording.leads, spikes=peaks - round(500 * before))
+    spikes, at_complex = peaks - round(500 * before), np.full(len(peaks), before < 0.1)
+    paced = Paced(recording.signal, 500, recording.leads, spikes=spikes, at_complex=at_complex)
     twelve = read(paced, peaks, Scorer("CLBBB", "1AVB"))
     assert (set(labels(twelve.statements)) - SINUS, twelve.measurements["pr_ms"] is not None) == (said, pr)
 
