@@ -1,5 +1,6 @@
 """Folds, and fitting a model on one of them."""
 
+import json
 import pickle
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,12 +14,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from ecg_lm import EcgWaveTokenizer, training
-from ecg_lm.storage import atomic_file
+from ecg_lm.storage import atomic_file, write_text
 from ecg_lm.training.batches import Examples, recording_example
 from ecg_lm.training.metrics import Report
 from ecg_lm.vocabulary import count_vectors
 
-from .tables import ROOT
+from .tables import RESULTS, ROOT
 
 Fold = tuple[np.ndarray, np.ndarray]
 _CLUSTERED_BEATS = 15_000
@@ -103,6 +104,14 @@ def remembered(name: str, compute: Callable[[], Any]) -> Any:
         with atomic_file(path) as temporary:
             temporary.write_bytes(pickle.dumps(result))
     return pickle.loads(path.read_bytes())
+
+
+def recorded(name: str, compute: Callable[[], Any]) -> Any:
+    """As `remembered`, for a slow run's answers, which are committed so that folds can be added later."""
+    path = RESULTS / "runs" / f"{name}.json"
+    if not path.exists():
+        write_text(path, json.dumps(compute(), separators=(",", ":"), default=np.ndarray.tolist) + "\n")
+    return json.loads(path.read_text(encoding="utf-8"))
 
 
 def cached(name: str, train: Callable[[Path], Any]) -> str:

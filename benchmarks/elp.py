@@ -1,4 +1,4 @@
-"""The ELP paper's three experiments, by its protocol and by patient. An interrupted run resumes."""
+"""The ELP paper's three tables, by its protocol and by patient. Runs that `results/runs/elp` holds are not repeated."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ from ecg_lm.data.short import RHYTHM_LABELS
 from ecg_lm.models import build_model
 from ecg_lm.training.metrics import confusion_report
 
-from .common import Fold, folds, remembered, take
+from .common import Fold, folds, recorded, remembered, take
 from .intervals import with_interval
 from .tables import ROOT, Table
 
@@ -195,18 +195,18 @@ def _table(experiment: Experiment, data: str) -> Table:
         epochs = []
         for network in NETWORKS:
             runs = [
-                remembered(f"{key}-{number}-{network}", partial(_by_network, experiment, protocol, number, network))
+                recorded(f"{key}-{number}-{network}", partial(_by_network, experiment, protocol, number, network))
                 for number in range(of_cnn if network == "cnn" else of_lstms)
             ]
             rows[network][title] = _cell(experiment, protocol, [answers for answers, _ in runs]) if runs else "not run"
             epochs += [count for _, count in runs]
-        counted = [remembered(f"{key}-{n}-counts", partial(_by_counts, experiment, protocol, n)) for n in range(of_cnn)]
+        counted = [recorded(f"{key}-{n}-counts", partial(_by_counts, experiment, protocol, n)) for n in range(of_cnn)]
         counts[title] = _cell(experiment, protocol, counted)
         sides = _folds(experiment, protocol)[:of_cnn]
         guesses = [np.full(len(test), np.bincount(labels[train]).argmax()) for train, test in sides]
         commonest[title] = _cell(experiment, protocol, guesses)
         clusters = len(_vocabulary(experiment, protocol, 0, None).codebooks["P"])
-        fewer = "" if of_lstms == of_cnn else f" ({of_lstms} for the LSTMs)"
+        fewer = "" if of_lstms == of_cnn else f" ({of_lstms or 'none'} for the LSTMs)"
         notes.append(
             f"{title}: {of_cnn} of {total} folds{fewer}, {clusters} clusters, {min(epochs)} to {max(epochs)} epochs."
         )
@@ -242,7 +242,7 @@ def elp_clusters() -> Iterator[Table]:
             truth = _data(experiment)[1][_folds(experiment, protocol)[0][1]]
             for clusters in _CURVE:
                 run = partial(_by_counts, experiment, protocol, 0, clusters)
-                answers = remembered(f"elp/{experiment.name}-{protocol}-0-counts-{clusters}", run)
-                row[f"{clusters:,}"] = _score(experiment, truth, answers)
+                answers = recorded(f"elp/{experiment.name}-{protocol}-0-counts-{clusters}", run)
+                row[f"{clusters:,}"] = _score(experiment, truth, np.array(answers))
             rows.append(row)
     yield Table("elp-clusters", "The score of count vectors by the number of clusters, on each first fold.", rows)

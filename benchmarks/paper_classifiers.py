@@ -9,7 +9,7 @@ from sklearn.metrics import roc_auc_score
 
 from ecg_lm.training.metrics import mean_of, ranking_scorer
 
-from .common import remembered
+from .common import recorded
 from .elp import NETWORKS
 from .intervals import with_interval
 from .tables import Table
@@ -28,7 +28,8 @@ def _row(title: str, key: str, method: str, **options: Any) -> dict[str, Any]:
         for seed in range(FOLDS):
             split = sides(data, seed, 1.0)
             run = partial(METHODS[method], data, split, seed, **options)
-            truth, scores = data.labels[split["test"]] > 0, remembered(f"paper-classifiers/{task}-{key}-{seed}", run)
+            truth = data.labels[split["test"]] > 0
+            scores = np.array(recorded(f"paper-classifiers/{task}-{key}-{seed}", run))
             areas.append(roc_auc_score(truth, scores))
             rankers.append(ranking_scorer(truth, scores))
             patients.append(np.array(data.patients)[split["test"]])

@@ -1,0 +1,3 @@
+"""Loads the classes from the ecg-lm package, which must be installed."""
+
+from ecg_lm.models import EcgBiLstmAttentionConfig, EcgBiLstmAttentionForSequenceClassification, EcgBiLstmAttentionForTokenClassification, EcgBiLstmAttentionModel
