@@ -143,11 +143,12 @@ def speed_features() -> Iterator[Table]:
     with tempfile.TemporaryDirectory() as folder:
         features = Features(Path(folder))
         Analyzer()(features.table["file"][0]).summary()  # loading compiled code is start-up too
-        for name, (method, unit, *sizes) in _ROWS.items():
+        for name, (feature, unit, *sizes) in _ROWS.items():
             for size in sizes:
-                seconds = cpu_seconds_by_kind(method(features, size))
+                seconds = cpu_seconds_by_kind(feature(features, size))
                 explained = {kind: float(seconds[kind]) for kind in _KINDS}
-                row = {"Feature": name, "Input": f"{size} {unit.removesuffix('s') if size == 1 else unit}"}
+                counted = unit.removesuffix("s") if size == 1 else unit
+                row: dict[str, object] = {"Feature": name, "Input": f"{size} {counted}"}
                 row |= {"CPU seconds": seconds.total(), **explained}
                 rows.append(row | {"Times those two": seconds.total() / sum(explained.values())})
     method = (
