@@ -28,7 +28,9 @@ Detector = Callable[[Sequence[np.ndarray]], list[Faults]]  # from each recording
 
 _TAUGHT = 12_000
 _NEIGHBOURS = [f"V{number} and V{number + 1}" for number in range(1, 6)]
-_GROUPS = {fault.name: [fault] for fault in LIMB_FAULTS[:4]} | {
+_GROUPS: dict[str, Sequence[Miswiring]] = {
+    "None: false warnings": [],
+    **{fault.name: [fault] for fault in LIMB_FAULTS[:4]},
     "Three limb cables rotated (2 ways)": LIMB_FAULTS[4:6],
     "An arm with the right leg (6 ways)": LIMB_FAULTS[6:],
     "Neighbouring chest leads (5 ways)": [fault for fault in CHEST_FAULTS if fault.name in _NEIGHBOURS],
@@ -80,7 +82,8 @@ class _Head:
         return np.stack(training.predict(self.encoder, examples, extract=extract))
 
     def __call__(self, batch: Sequence[np.ndarray]) -> list[Faults]:
-        states, found = self._states(batch), [()] * len(batch)
+        states = self._states(batch)
+        found: list[Faults] = [()] * len(batch)
         for faults, head, threshold in zip(FAULTS, self.heads, self.thresholds, strict=True):
             chances = head.predict_proba(states)[:, 1:]
             for row in np.flatnonzero(chances.sum(axis=1) >= threshold):
@@ -92,7 +95,7 @@ def _figures(source: Any, detectors: dict[str, Detector]) -> dict[str, dict[str,
     """For each group of faults and each detector. Each record gets one fault of a group, in turn."""
     recordings, patients = list(map(as_recording, source)), np.array(source.with_format(None)["patient"][:])
     figures: dict[str, dict[str, str]] = {}
-    for title, faults in ({"None: false warnings": []} | _GROUPS).items():
+    for title, faults in _GROUPS.items():
         made = [(faults[row % len(faults)],) for row in range(len(recordings))] if faults else None
         ids, figures[title] = _ids(recordings, made), {}
         for name, detect in detectors.items():

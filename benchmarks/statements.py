@@ -29,7 +29,7 @@ _SHOWN = ("AFIB", "CLBBB", "PVC", "IMI", "ASMI", "LVH")
 
 def _scores(pipeline: Any, recordings: Iterable[Recording]) -> pd.DataFrame:
     """A column a statement. An unreadable recording scores 0 for each."""
-    found = [{entry["label"]: entry["score"] for entry in pipeline(recording)} for recording in recordings]
+    found = [{entry["label"]: entry["score"] for entry in own or ()} for own in pipeline(list(recordings))]
     return pd.DataFrame(found, columns=STATEMENTS).fillna(0.0)
 
 

@@ -89,7 +89,7 @@ def shapes(corpus: Corpus) -> list[Example]:
     def make(rng: np.random.Generator) -> Iterator[Example]:
         hosts = _steady_people(ptbxl_sample(corpus.data_dir, {"SR": _HOSTS}))
         donors = _steady_people(ptbxl_sample(corpus.data_dir, dict.fromkeys(_SHAPES, _DONORS)))
-        having = {code: own for code in _SHAPES if (own := [donor for donor in donors if code in donor[0]])}
+        having = {code: some for code in _SHAPES if (some := [donor for donor in donors if code in donor[0]])}
         for _ in range(_BLENDS):
             pre_excited = "WPW" in having and rng.random() < _PRE_EXCITED
             chosen = having["WPW" if pre_excited else rng.choice(list(having))]
@@ -97,10 +97,10 @@ def shapes(corpus: Corpus) -> list[Example]:
             share = rng.uniform(0.5, 1)
             facts = share * known_facts(_SHAPES, list(given)) + (1 - share) * known_facts(_SHAPES, list(own))
             yield _example(corpus, blended(host, donor, share), facts.astype(np.float32), rng)
-        hosts = [host for own, host in hosts if _rr(host) > 0.8 and not own & {"LNGQT", "CLBBB", "CRBBB", "WPW"}]
+        slow = [host for own, host in hosts if _rr(host) > 0.8 and not own & {"LNGQT", "CLBBB", "CRBBB", "WPW"}]
         for index in range(_LENGTHENED):
             factor = rng.uniform(1.15, 1.32) if (long := index % 2) else rng.uniform(0.88, 1.03)
-            record = with_qt(hosts[rng.integers(len(hosts))], factor, rng)
+            record = with_qt(slow[rng.integers(len(slow))], factor, rng)
             yield _example(corpus, record, known_facts(["LNGQT", NORMAL] if long else ["LNGQT"], ["LNGQT"] * long), rng)
 
     return corpus.cached("twelve-lead-shapes", make)
