@@ -32,6 +32,7 @@ DATA = (
     "cinc2015 train split, with model-labelled beats",
 )
 _SURE, _MOST_UNSURE = 0.75, 0.1  # the probability from which a beat is labelled; and the share of a record left over
+_FIRST_EPOCHS = 2
 _EXCERPTS = 2.5  # of a record, times the square root of its ectopic beats
 
 
@@ -76,8 +77,8 @@ def _two_lead_lessons(classify: EcgBeatClassificationPipeline, corpus: Corpus) -
     return examples
 
 
-def train(run: Run, epochs: int = 3) -> None:
-    """From `base-v2`, in two stages of `epochs` each. The first labels more beats for the second.
+def train(run: Run, epochs: int = 4) -> None:
+    """From `base-v2`, in two stages. A short one labels more beats for the second, which takes `epochs`.
 
     Rhythms stay a side task, since an early beat in AF is no S beat.
     """
@@ -86,7 +87,7 @@ def train(run: Run, epochs: int = 3) -> None:
     parts = _parts(corpus)
     settings = training.TrainSettings(epochs, 128, 1.5e-3, 0.1, "muon", seed=run.seed, head_learning_rate=6e-3)
     with in_bfloat16():
-        history = fit(model, tokenizer, parts, settings, run.progress / "labelled")
+        history = fit(model, tokenizer, parts, replace(settings, epochs=_FIRST_EPOCHS), run.progress / "labelled")
     teacher = EcgBeatClassificationPipeline(model.classifier(model.beats, BEAT_LABELS), tokenizer)
     parts = [*parts, (1, _two_lead_lessons(teacher, corpus))]
     with in_bfloat16():

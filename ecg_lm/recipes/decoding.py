@@ -27,7 +27,7 @@ _MOST_SECONDS = 60  # that one trial counts for in a kind's F1, so that no long 
 _PULL = 0.003  # of the merit, times the square of the steps from the start, so that a few trials decide little
 # Against a missed one. Alarms are mostly false, and most of the time holds no VF.
 _FALSE_ALARM_WEIGHT, _FALSE_VF_WEIGHT = 1.5, 3.0
-_GRAVE_WEIGHT = 2.0  # of the alarms and of VF, against one kind's F1
+_MAIN_WEIGHT = 2.0  # of the alarms, of VF and of short AF, against one kind's F1
 
 
 def found_ticks(episodes: Iterable[dict[str, Any]], rate: float, ticks: int) -> np.ndarray:
@@ -98,10 +98,11 @@ def _f1(counts: np.ndarray) -> np.ndarray:
 
 
 def merit(counts: np.ndarray, sources: np.ndarray) -> float:
-    """The sum of the kinds' F1, less the errors on alarms and on VF, from `(trials, labels + 2, COUNTS)`.
+    """The kinds' F1 and that of short AF, less the errors on alarms and on VF, from `(trials, labels + 2, COUNTS)`.
 
     F1 is the mean of that by seconds and that by episodes, on recorded trials, on played ones, and on beat times.
     """
+    short_af = _f1(counts[sources == TIMED, Rhythm.AF, :3].sum(axis=0))
     seconds = counts[:, :-2, :3].sum(axis=2, keepdims=True)
     counts = counts.copy()
     counts[:, :-2] /= np.maximum(seconds / _MOST_SECONDS, 1)
@@ -110,7 +111,7 @@ def merit(counts: np.ndarray, sources: np.ndarray) -> float:
     f1 = np.sum([_f1(total[:-2, :3]) + _f1(total[:-2, 3:]) for total in totals]) / 4
     right, wrong = totals[0][-2:, [0, 2]], totals[0][-2:, [1, 3]]
     errors = wrong / np.maximum(right + wrong, 1) * [[1, _FALSE_ALARM_WEIGHT], [1, _FALSE_VF_WEIGHT]]
-    return float(f1 - _GRAVE_WEIGHT * errors.sum())
+    return float(f1 + _MAIN_WEIGHT * (short_af - errors.sum()))
 
 
 def fit_kinds(cases: Sequence[Judged]) -> dict[str, Kind]:

@@ -30,9 +30,10 @@ DATA = (
     *lessons.DATA,
     "afpdb train split, the people with paroxysmal AF, as rhythms that are not AF",
     "aftdb train split",
+    "bidmc and ecg-abp train splits, regular stretches, as sinus rhythm",
     "vfdb all 22 records",
     "cudb all 21 records that were at hand",
-    "cinc2015 all 494 records that were at hand, the last seconds before each alarm",
+    "cinc2015 all 494 records that were at hand: the seconds before each alarm, and regular stretches",
     "for the decoder's settings alone: the validation splits of ptbxl, cinc2017, aftdb, ltafdb, afdb, bidmc and "
     "ecg-abp, and afpdb's other people with paroxysmal AF",
 )
@@ -97,7 +98,7 @@ def _parts(corpus: Corpus) -> Parts:
 
 
 class Stages:
-    """A long stage on everyone else, then a short one that adds the `grave_rows`.
+    """A long stage on everyone else, then a short one that adds the `grave_rows` and the hardest look-alikes.
 
     Those patients are too few to keep any back for good. So the short stage is also run without each half of them,
     and the decoder is fitted to the scores that each half gets from the model that never saw it.
@@ -112,11 +113,18 @@ class Stages:
         with in_bfloat16():
             self.history = fit(self.model, self.tokenizer, self.parts, self.settings, run.progress / "general")
 
+    def _half(self, half: int) -> list[Row]:
+        return [row for row in self.grave if half_of(row["patient"]) == half]
+
     def finished(self, without: int | None = None) -> EcgEpisodeDetectionPipeline:
         """After the second stage, on all of the `grave_rows` or `without` one half."""
-        taught = [row for row in self.grave if half_of(row["patient"]) != without]
-        parts = [(_REPLAYED * share, part) for share, part in self.parts]
-        parts += [(1, _patients(self.corpus, taught)), (0.4, self.corpus.arrests())]
+        corpus, parts = self.corpus, [(_REPLAYED * share, part) for share, part in self.parts]
+        parts += [(0.4, corpus.arrests()), (0.3, lessons.ectopy_examples(corpus))]
+        parts += [(0.7, lessons.steady_examples(corpus)), (0.6, lessons.flutter_run_examples(corpus))]
+        parts += [(0.7, beat_times.irregular_examples(corpus)), (0.04, beat_times.timed_examples(corpus))]
+        for own in (self._half(half) for half in HALVES if half != without):
+            alarms = [row for row in own if "alarm" in row]
+            parts += [(1, _patients(corpus, own)), (0.7, lessons.monitored_examples(corpus, alarms))]
         model, settings = deepcopy(self.model), replace(self.settings, **_SECOND_STAGE)
         with in_bfloat16():
             fit(model, self.tokenizer, parts, settings, self.run.progress / f"without-{without}")
@@ -128,16 +136,26 @@ class Stages:
         return recorded + trials.played_trials(self.corpus) + trials.timed_trials(self.corpus)
 
     @cached_property
+    def _folds(self) -> list[EcgEpisodeDetectionPipeline]:
+        return [self.finished(half) for half in HALVES]
+
+    @cached_property
     def _unseen(self) -> list[Judged]:
         cases = []
-        for half in HALVES:
-            own = [row for row in self.grave if half_of(row["patient"]) == half and is_scored(row)]
-            cases += judged(self.finished(half), trials.recorded_trials(self.corpus, own))
+        for half, detect in enumerate(self._folds):
+            cases += judged(detect, trials.recorded_trials(self.corpus, list(filter(is_scored, self._half(half)))))
         return cases
+
+    def _averaged(self) -> EcgEpisodeDetectionPipeline:
+        """The mean weights of all three second stages, which do better on validation than the whole one's."""
+        detect = self.finished()
+        each = [pipeline.model.state_dict() for pipeline in (detect, *self._folds)]
+        detect.model.load_state_dict({name: sum(own[name] for own in each) / len(each) for name in each[0]})
+        return detect
 
     def classifier(self, without: int | None = None) -> PreTrainedModel:
         """With its `decoding`. Neither that nor its weights are fitted to the half that it is `without`."""
-        detect = self.finished(without)
+        detect = self._averaged() if without is None else self._folds[without]
         cases = [case for case in self._unseen if half_of(case.trial.patient) != without]
         kinds = fit_kinds(cases + judged(detect, self._validation))
         detect.model.config.decoding = {label: kind._asdict() for label, kind in kinds.items()}

@@ -8,8 +8,9 @@ from ...data.database import Row
 from ...data.holter import BeatClass, rhythm_at
 from ...data.monitored import VERDICTS
 from ...data.short import RHYTHM_LABELS
-from ...signal.conditioning import WORKING_RATE
+from ...signal.conditioning import WORKING_RATE, runs
 from ...signal.peaks import detect_r_peaks
+from ...signal.rhythm import FASTEST_ORDINARY_RR, FEWEST_BEATS
 from .records import TICK, AnnotatedRecord, Rhythm, Truth, at_working_rate, blank_record
 
 NOTES = {
@@ -63,8 +64,11 @@ def beats_record(row: Row) -> AnnotatedRecord:
     return record
 
 
-def vfdb_record(row: Row) -> AnnotatedRecord:
-    """Its notes do not draw one line between VT and flutter, so each leaves the other unknown."""
+def vfdb_record(row: Row, as_noted: bool = False) -> AnnotatedRecord:
+    """Its notes do not draw one line between VT and flutter, so each leaves the other unknown.
+
+    Most of what they call SVT is slower than 100 a minute. That is unknown too, unless it is wanted `as_noted`.
+    """
     record = blank_record(at_working_rate(row), row["leads"])
     notes, rhythms = _notes(row, record), record.rhythms
     rhythms[np.ix_(notes != "", [Rhythm.VT, Rhythm.VF])] = Truth.NO
@@ -86,6 +90,10 @@ def vfdb_record(row: Row) -> AnnotatedRecord:
     for note, rhythm in VFDB_NOTES.items():
         rhythms[notes == note, rhythm] = Truth.YES
     peaks = detect_r_peaks(record.signal.T, WORKING_RATE)
+    for first, last in () if as_noted else runs(notes == "SVTA"):
+        own = peaks[(peaks >= first * TICK) & (peaks < last * TICK)]
+        if len(own) < FEWEST_BEATS or np.median(np.diff(own)) >= FASTEST_ORDINARY_RR * WORKING_RATE:
+            rhythms[first:last, Rhythm.SVT] = Truth.UNKNOWN
     return replace(record, peaks=peaks, labels=np.where(notes[peaks // TICK] == "VT", BeatClass.V, Truth.UNKNOWN))
 
 

@@ -9,10 +9,10 @@ from ...data.database import Row
 from ...data.holter import BeatClass, rhythm_at
 from ...io.recording import BeatTimes
 from ...tokenization.wave import EcgWaveTokenizer
-from .labelled import Corpus
+from .labelled import Corpus, some_leads
 from .records import Example, Rhythm, Truth, in_windows
 from .sources import timed_rows, training_rows
-from .synthetic_rhythms import Script, drifting_script, hard_negative_script
+from .synthetic_rhythms import Script, drifting_script, hard_negative_script, script_from, synthetic_record
 
 DATA = tuple(f"{name} train split, beat times only" for name in ("ltafdb", "afdb", "vitaldb"))
 _AF_NOTES, _SVT_NOTES = ("AFIB", "AFIB/AFL"), ("SVTA",)
@@ -21,6 +21,8 @@ _EXCERPTS = {"ltafdb": 5000, "afdb": 1200, "vitaldb": 5000, "holters": 700}
 _SYNTHETIC_EXCERPTS = 900
 _LENGTHS = (14, 40, 128, 256)  # beats
 _WINDOW_GROUPS = 128
+_STRETCH, _MOST_STRETCHES = 24, 120  # beats; and stretches of one record
+_IRREGULAR = 0.07  # the median log ratio of intervals
 _EARLY = 0.92  # of the interval before
 
 
@@ -103,6 +105,28 @@ def _excerpts(records: list[_Timed], count: int, rng: np.random.Generator) -> It
         centre = rng.choice(places) if len(places) else rng.integers(len(beats.seconds))
         start = max(0, min(centre - int(rng.uniform(0.1, 0.9) * length), len(beats.seconds) - length))
         yield beats.take(slice(start, start + length))
+
+
+def irregular_examples(corpus: Corpus) -> list[Example]:
+    """ltafdb's most irregular stretches that are not AF, as beat times and played with someone's beats."""
+
+    def make(rng: np.random.Generator) -> Iterator[Example]:
+        for row in timed_rows("ltafdb", corpus.data_dir):
+            beats = _timed(row)
+            size = (len(beats.seconds) - 1) // _STRETCH * _STRETCH
+            intervals = np.log(np.diff(beats.seconds)[:size] + 1e-3).reshape(-1, _STRETCH)
+            # Bigeminy and trigeminy repeat two and three beats later, and AF never.
+            steps = [np.median(np.abs(intervals[:, lag:] - intervals[:, :-lag]), axis=1) for lag in (1, 2, 3)]
+            is_other = ~np.isin(beats.notes[:size], _AF_NOTES + _UNCLEAR_NOTES).reshape(-1, _STRETCH).any(axis=1)
+            firsts = _STRETCH * np.flatnonzero(is_other & (np.min(steps, axis=0) > _IRREGULAR))
+            for first in rng.choice(firsts, min(int(6 * len(firsts) ** 0.5), _MOST_STRETCHES)):
+                first = max(0, first - rng.integers(_STRETCH))
+                yield from _examples(corpus.tokenizer, beats.take(slice(first, first + 2 * _STRETCH)), rng)
+                script = script_from(row, row["peaks"][first], 45) if rng.random() < 0.6 else None
+                if script and (record := synthetic_record(script, some_leads(corpus.donor(rng), rng), rng)):
+                    yield from corpus.windows(record, rng, 0.05)
+
+    return corpus.cached("irregular", make)
 
 
 def timed_examples(corpus: Corpus) -> list[Example]:

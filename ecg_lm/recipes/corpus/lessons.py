@@ -3,7 +3,7 @@
 Each lesson draws one record from the people of a `Cast`, so that it serves both to train and to validate.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,13 +11,26 @@ import numpy as np
 from ...data import load_database
 from ...data.database import Row
 from ...data.holter import BeatClass
+from ...jobs.identity import digest
 from ...signal import artefacts
 from ...signal.conditioning import WORKING_RATE, moving_mean, runs
+from ...signal.peaks import detect_r_peaks
 from ...signal.rhythm import fast_runs, running_quantile
 from . import annotated, look_alikes, no_heart
 from .labelled import COPIES, WINDOW_GROUPS, Corpus, excerpt, some_leads
 from .look_alikes import STRIP_SECONDS, Cast
-from .records import TICK, AnnotatedRecord, Example, Rhythm, Truth, at_working_rate, augmented, in_windows, tokenized
+from .records import (
+    TICK,
+    AnnotatedRecord,
+    Example,
+    Rhythm,
+    Truth,
+    at_working_rate,
+    augmented,
+    blank_record,
+    in_windows,
+    tokenized,
+)
 from .sources import data_digest, ptbxl_sample, rows
 from .synthetic_signals import log_uniform
 
@@ -40,6 +53,8 @@ _SPOILED, _HEARTLESS, _REMIXED, _SPED_UP = 3200, 800, 3500, 900
 _EXCERPTS_OF_AF, _EXCERPTS_OF_ECTOPY, _EXCERPTS_OF_VF = 30, 36, 50  # of each record
 _RARE, _RARE_COPIES = dict.fromkeys(("AFLT", "SVTAC", "PSVT", "2AVB"), 100), 12
 _LIKE_THE_RARE = {"STACH": 600, "SBRAD": 300, "AFIB": 300}
+_FLUTTER_RUNS, _STEADY_PIECES = 1100, 20
+_FASTEST_STEADY = 0.5  # seconds between beats. A faster regular rhythm may well be flutter or SVT
 _REGULAR, _NEARBY = 0.05, 15  # the median log ratio of successive intervals; and the beats on either side
 
 
@@ -52,6 +67,56 @@ def look_alike_examples(corpus: Corpus) -> list[Example]:
                     yield from corpus.windows(record, rng, 0.05)
 
     return corpus.cached("look-alikes", make)
+
+
+def flutter_run_examples(corpus: Corpus) -> list[Example]:
+    def make(rng: np.random.Generator) -> Iterator[Example]:
+        cast = Cast(corpus, "train")
+        for _ in range(_FLUTTER_RUNS):
+            if record := look_alikes.flutter_in_runs(cast, rng.choice([30, 45]), rng):
+                yield from corpus.windows(record, rng, 0.05)
+
+    return corpus.cached("flutter-runs", make)
+
+
+def _steady_pieces(corpus: Corpus, record: AnnotatedRecord, count: int, rng: np.random.Generator) -> Iterator[Example]:
+    """Of so many random pieces, those that are regular and not fast. Half are played faster."""
+    for _ in range(count):
+        piece = record.crop(int(rng.integers(record.length)), int(rng.choice([12, 25, 45]) * WORKING_RATE))
+        intervals = np.diff(detect_r_peaks(piece.signal.T, WORKING_RATE)) / WORKING_RATE
+        if len(intervals) < 8 or np.median(intervals) < _FASTEST_STEADY or np.isnan(piece.signal).any():
+            continue
+        if np.quantile(np.abs(np.diff(np.log(intervals))), 0.75) < _REGULAR:
+            piece.rhythms[:, [Rhythm.AF, Rhythm.FLUTTER]] = Truth.NO
+            if intervals.min() > 0.8 * np.median(intervals):
+                piece.rhythms[:, Rhythm.SVT] = Truth.NO
+            speed = np.median(intervals) * rng.uniform(85, 165) / 60 if rng.random() < 0.5 else 1.0
+            piece = augmented(remixed(piece, rng), corpus.stock, rng, 0.1)
+            yield from in_windows(tokenized(corpus.tokenizer, piece, min(speed, 2)), WINDOW_GROUPS)
+
+
+def steady_examples(corpus: Corpus) -> list[Example]:
+    """Real regular rhythms without notes, taken for sinus. Their T and P waves may be as evenly spaced as flutter's."""
+
+    def make(rng: np.random.Generator) -> Iterator[Example]:
+        source = [row for row in rows("afpdb", corpus.data_dir, "train") if row["label"] > 0 and len(row["leads"])]
+        source += rows("bidmc", corpus.data_dir, "train") + rows("ecg-abp", corpus.data_dir, "train")
+        unnoted = [record for record in corpus.holter_records if (record.rhythms[:, Rhythm.AF] == Truth.UNKNOWN).all()]
+        for record in unnoted + [blank_record(at_working_rate(row), row.get("leads", ["II"])) for row in source]:
+            yield from _steady_pieces(corpus, record, _STEADY_PIECES, rng)
+
+    return corpus.cached("steady", make)
+
+
+def monitored_examples(corpus: Corpus, alarms: Sequence[Row]) -> list[Example]:
+    """As `steady_examples`, from the minutes before some alarms."""
+
+    def make(rng: np.random.Generator) -> Iterator[Example]:
+        for row in alarms:
+            record = blank_record(at_working_rate(row), row["leads"]).crop(0, int(240 * WORKING_RATE))
+            yield from _steady_pieces(corpus, record, _STEADY_PIECES // 4, rng)
+
+    return corpus.cached(f"monitored-{digest(str(row['record']) for row in alarms)}", make)
 
 
 def heartless_records(cast: Cast, count: int, rng: np.random.Generator) -> Iterator[AnnotatedRecord]:

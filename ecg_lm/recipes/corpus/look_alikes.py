@@ -159,6 +159,22 @@ def flutter(cast: Cast, seconds: float, rng: np.random.Generator) -> AnnotatedRe
     return _played(script, donor, seconds, rng)
 
 
+def flutter_in_runs(cast: Cast, seconds: float, rng: np.random.Generator) -> AnnotatedRecord | None:
+    """Short runs that are conducted almost as unevenly as AF, so that only their plain, slower waves tell them."""
+    script, donor, rr = Script(), cast.donor(seconds, rng), log_uniform(0.55, 1.2, rng)
+    cycle, unevenness = rng.uniform(0.2, 0.3), rng.uniform(0.005, 0.04)
+    odds = rng.dirichlet([4, 2, 1.5])
+    while script.times[-1] < seconds + 2:
+        _add_sinus(script, rr, log_uniform(1.5, 12, rng), rng)
+        counts = rng.choice([2, 3, 4], int(log_uniform(8, 70, rng)), p=odds)
+        delays = rng.uniform(0, 0.1) * np.exp(2 - counts) + rng.normal(0, unevenness, len(counts))
+        script.add(np.maximum(counts * cycle + np.diff(delays, prepend=0), 0.3), BeatClass.N, False, Rhythm.FLUTTER)
+    hertz = (1 + rng.uniform(0, 0.04) * _wander(_length(script), 60, rng)) / cycle
+    waves = periodic_waves(_flutter_shape(cast, donor.leads, rng), np.cumsum(hertz) / WORKING_RATE)
+    script.atrial_waves = waves * log_uniform(0.12, 0.4, rng) / np.ptp(waves, axis=1).max()
+    return _played(script, donor, seconds, rng)
+
+
 def svt(cast: Cast, seconds: float, rng: np.random.Generator) -> AnnotatedRecord | None:
     """Runs that start and stop at once. A sustained one has no P waves, or it could not be told from sinus rhythm."""
     script, sustained = Script(), _is_sustained(seconds, rng)

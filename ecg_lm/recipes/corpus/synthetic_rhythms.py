@@ -165,7 +165,7 @@ def hard_negative_script(seconds: float, rng: np.random.Generator) -> Script:
 
 
 def recorded_script(row: Row, seconds: float, rng: np.random.Generator) -> Script | None:
-    """The real timing of a Holter, around a change of rhythm or an early beat; None if it has gaps or odd beats."""
+    """The real timing of a Holter, around a change of rhythm or an early beat."""
     rate, peaks, changes = row["sampling_rate"], row["peaks"], row["rhythm_starts"]
     of_af = changes[(row["rhythms"] == "AFIB") | (np.roll(row["rhythms"], 1) == "AFIB")]
     draw = rng.random()
@@ -173,7 +173,12 @@ def recorded_script(row: Row, seconds: float, rng: np.random.Generator) -> Scrip
         centre = rng.choice(of_af)
     else:
         centre = rng.choice(changes if draw < 0.75 and len(changes) else peaks)
-    start = centre - rng.uniform(0.1, 0.9) * seconds * rate
+    return script_from(row, centre - rng.uniform(0.1, 0.9) * seconds * rate, seconds)
+
+
+def script_from(row: Row, start: float, seconds: float) -> Script | None:
+    """The real timing of a Holter from some sample on; None if it has gaps or odd beats."""
+    rate, peaks = row["sampling_rate"], row["peaks"]
     inside = slice(*np.searchsorted(peaks, [start, start + seconds * rate]))
     times = peaks[inside] / rate
     labels = row["beat_labels"][inside]
