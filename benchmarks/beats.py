@@ -62,6 +62,6 @@ def beats() -> Iterator[Table]:
         "F1 of the shipped `beats-v2`, from one seed: pooled, with its 95% interval over patients, and in round "
         "brackets the mean over patients with at least ten such beats. Records go through the pipeline with its own "
         "peaks, and missed and extra beats count as errors. svdb's 14 test records are those whose number divides by "
-        "4. DS2 is not blind: the synthetic rhythms that the model learned from were shaped by its errors.",
+        "4. DS2 is not blind: its errors shaped the training data, and it chose this checkpoint.",
         [{"Beats": what} | {name: column[what] for name, column in columns.items()} for what in columns[name]],
     )

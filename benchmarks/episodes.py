@@ -11,7 +11,6 @@ from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.data.holter import rhythm_at
 from ecg_lm.pipelines import EPISODES, load_pipeline
-from ecg_lm.pipelines.episodes import EPISODE_LABELS
 from ecg_lm.recipes import episodes as recipe
 from ecg_lm.recipes.corpus import annotated
 from ecg_lm.recipes.corpus.records import TICK, AnnotatedRecord, Rhythm, Truth
@@ -26,10 +25,7 @@ from .tables import ROOT, Table
 
 Scored = list[tuple[AnnotatedRecord, np.ndarray]]
 _GRAVE = ("vt", "vf", "asystole")
-# The rules or the synthetic rhythms were shaped by the errors behind every other row.
-_BLIND = dict.fromkeys(
-    ("False ones dismissed", "Grave episodes in afpdb's people without AF, who are not all healthy"), "yes"
-)
+_FAST_SVT = "svt, over 100 a minute"
 
 
 @cache
@@ -148,7 +144,7 @@ def episodes() -> Iterator[Table]:
     shipped = load_pipeline(EPISODES, "episodes")
     ds2 = [recipe.scored(shipped, row, annotated.mitdb_record(row)) for row in rows("mitdb", None, "ds2")]
     cudb = [recipe.scored(_blind_to(row), row, annotated.cudb_record(row)) for row in _unseen("cudb")]
-    vfdb = [recipe.scored(_blind_to(row), row, annotated.vfdb_record(row)) for row in _unseen("vfdb")]
+    vfdb = [recipe.scored(_blind_to(row), row, annotated.vfdb_record(row, as_noted=True)) for row in _unseen("vfdb")]
     aftdb = [recipe.scored(shipped, row, annotated.aftdb_record(row)) for row in rows("aftdb", None, "test")]
     af = recipe.label_report(ds2)["classes"]["af"]
     results = [
@@ -166,19 +162,23 @@ def episodes() -> Iterator[Table]:
     ]
     yield Table(
         "episodes",
-        "By duration, on all leads. The shipped checkpoint scores DS2, Chapman, afpdb and the noise, none of which it "
-        "learned from. cudb, vfdb and the alarms are scored in two folds by patient, by two models of the same "
-        "recipe that each saw the labels of half of them; the 15 patients whom the detector learned from are not "
-        "scored. `lm-v2` saw the first 200 s of most alarms, without labels. An alarm is judged from the signal "
-        "before it. Square brackets hold the 95% interval over patients.",
-        [{"What": what, "Measured": found, "Blind": _BLIND.get(what, "no")} for what, found in results],
+        "By duration, on all leads, with 95% intervals over patients. cudb, vfdb and the alarms are scored in two "
+        "folds by patient: each half by a model of the same recipe whose weights and decoder were fitted without it. "
+        "The 15 patients whom the detector learned from are not scored. The shipped checkpoint scores the rest. An "
+        "alarm is judged from the signal before it, most of which `lm-v2` saw without labels. People repeat in aftdb, "
+        "so its test split may share some with training. No row is blind: the recipe was shaped by the errors on "
+        "DS2 and on these folds.",
+        [{"What": what, "Measured": found} for what, found in results],
     )
     classes = recipe.label_report(ds2 + cudb + vfdb)["classes"]
+    fast = [(annotated.vfdb_record(row), found) for row, (_, found) in zip(_unseen("vfdb"), vfdb, strict=True)]
+    classes[_FAST_SVT] = recipe.label_report(ds2 + cudb + fast)["classes"]["svt"]
     columns = {"F1": "f1", "Mean over patients": "patient_mean_f1", "Patients": "patients", "Seconds": "support"}
     columns |= {"Episodes": "episodes", "Found": "touched", "False": "false_episodes"}
     yield Table(
         "episode-labels",
         "DS2, cudb and vfdb as above, wherever their notes or beat labels say whether the label holds. An episode is "
-        "found if any of it is, and false if the label is known to be absent throughout. None marks `noise`.",
-        [{"Label": label} | {k: classes.get(label, {}).get(v) for k, v in columns.items()} for label in EPISODE_LABELS],
+        "found if any of it is, and false if the label is known to be absent throughout. None marks `noise`. Most of "
+        "vfdb's SVT is slower than 100 a minute, so that `svt` cannot name it; the last row leaves that out.",
+        [{"Label": label} | {k: scores[v] for k, v in columns.items()} for label, scores in classes.items()],
     )
