@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ecg_lm import EcgError
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.data.holter import rhythm_at
@@ -77,7 +78,11 @@ def _alarms() -> Iterator[tuple[str, str]]:
     for row in (row for row in _unseen("cinc2015") if row["alarm"] in annotated.ALARMS):
         end = row["alarm_sample"]
         kinds = ("asystole",) if row["alarm"] == "asystole" else ("vt", "vf")
-        episodes = _blind_to(row)(row | {"array": row["array"][:end]})
+        try:
+            episodes = _blind_to(row)(row | {"array": row["array"][:end]})
+        except EcgError:  # as for artefact of tens of mV. No answer is a wrong one
+            kept[bool(row["label"])].append(not row["label"])
+            continue
         raised = any(e["label"] in kinds and e["end"] > end - 16 * row["sampling_rate"] for e in episodes)
         kept[bool(row["label"])].append(raised)
     for what, right in (
@@ -165,9 +170,9 @@ def episodes() -> Iterator[Table]:
         "By duration, on all leads, with 95% intervals over patients. cudb, vfdb and the alarms are scored in two "
         "folds by patient: each half by a model of the same recipe whose weights and decoder were fitted without it. "
         "The 15 patients whom the detector learned from are not scored. The shipped checkpoint scores the rest. An "
-        "alarm is judged from the signal before it, most of which `lm-v2` saw without labels. People repeat in aftdb, "
-        "so its test split may share some with training. No row is blind: the recipe was shaped by the errors on "
-        "DS2 and on these folds.",
+        "alarm is judged from the signal before it, most of which `lm-v2` saw without labels; one that is refused "
+        "counts as wrong. People repeat in aftdb, so its test split may share some with training. No row is blind: "
+        "the recipe was shaped by the errors on DS2 and on these folds.",
         [{"What": what, "Measured": found} for what, found in results],
     )
     classes = recipe.label_report(ds2 + cudb + vfdb)["classes"]

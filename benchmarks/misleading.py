@@ -165,6 +165,6 @@ def sinus_tachycardia() -> Iterator[Table]:
         )
     method = (
         f"Through `Analyzer`: {_FAST_BEATS} beats of the first lead of {len(rows)} sinus records of DS2, sped up by "
-        "stating a higher sampling rate. The rule was set on DS1, afdb, ltafdb and VitalDB's training side."
+        "stating a higher sampling rate. They are not blind."
     )
     yield Table("sinus-tachycardia", method, lines)
