@@ -15,7 +15,7 @@ from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
 from ecg_lm.data.holter import rhythm_at
 from ecg_lm.io.read import as_recording
-from ecg_lm.signal.faults import screened
+from ecg_lm.signal.faults import pulse_columns, screened
 from ecg_lm.signal.spans import between
 
 from . import faults
@@ -98,7 +98,7 @@ def _twelve_lead_trials(analyzer: Analyzer) -> dict[str, list[Trial]]:
         whole = analyzer(recording).twelve_leads
         allowed = {statement["label"] for statement in whole.statements}
         for name, signal in versions.items():
-            twelve = analyzer(replace(recording, signal=signal)).twelve_leads
+            twelve = analyzer(replace(recording, signal=signal, named=False)).twelve_leads
             said = {statement["label"] for statement in twelve.statements}
             right = bool(said & {"SR", "SBRAD", "STACH", "SARRH"}) and not (said - allowed) & INFARCTS
             for key, slack in (("qrs_ms", 15), ("qt_ms", 30)):
@@ -107,14 +107,39 @@ def _twelve_lead_trials(analyzer: Analyzer) -> dict[str, list[Trial]]:
     return trials
 
 
-def _untouched(name: str, split: str, start_s: float, seconds: float, alarms: bool = False) -> Iterator[Trial]:
+def _padded_strips(analyzer: Analyzer) -> Iterator[Trial]:
+    normal = (row for row in load_database("ptbxl", split="test") if "NORM" in row["statements"])
+    for trial, row in enumerate(islice(normal, _TWELVE_LEAD_TRIALS)):
+        rate, fault = faults.RATES[trial % len(faults.RATES)], (faults.decay, faults.any_padding)[trial % 5 % 2]
+        signal = faults.resampled(row["array"], row["sampling_rate"], rate)
+        start, stop = round(np.random.default_rng(trial).uniform(4, 7) * rate), len(signal)
+        leads = [fault(x, rate, start, stop, np.random.default_rng(trial)) for x in signal.T]
+        events = analyzer(np.column_stack(leads), rate).events
+        yield row["patient"], _is_right(fault, events, start, stop, 0)
+
+
+def _fibrillation(speed: float) -> Iterator[Trial]:
+    """Whether ten seconds of VF in an unnamed column are spared."""
+    for row in (row for name in ("cudb", "vfdb") for row in load_database(name, split="all")):
+        size = round(10 * row["sampling_rate"])
+        starts = np.arange(0, row["length"] - size, size)
+        rhythms = rhythm_at(row, (starts[:, None] + np.linspace(0, size, 11).astype(int)).ravel())
+        for start in starts[np.isin(rhythms, ("VF", "VFL", "VFIB")).reshape(len(starts), -1).all(axis=1)][:10]:
+            x = row["array"].reshape(row["length"], -1)[start : start + size, :1]
+            yield row["patient"], not pulse_columns(Recording(x, speed * row["sampling_rate"], ["0"]))
+
+
+def _no_gap(name: str, split: str, start_s: float, seconds: float, alarms: bool = False) -> Iterator[Trial]:
     for row in load_database(name, split=split):
         if not alarms or (
             row["label"] and row["alarm"] in ("asystole", "ventricular_tachycardia", "ventricular_flutter_fib")
         ):
             first, last = (round(at * row["sampling_rate"]) for at in (start_s, start_s + seconds))
             recording = as_recording(row | {"array": row["array"][first:last]})
-            yield row["patient"], screened(recording).recording is recording
+            yield (
+                row["patient"],
+                np.array_equal(np.isnan(screened(recording).recording.signal), np.isnan(recording.signal)),
+            )
 
 
 def misleading() -> Iterator[Table]:
@@ -133,18 +158,21 @@ def misleading() -> Iterator[Table]:
             ("... or bursts of any shape, rate and duty cycle", faults.any_bursts),
         )
     }
+    trials["A padded end of twelve leads is unreadable"] = list(_padded_strips(analyzer))
     trials["A finger pulse in an unnamed column is no ECG"] = list(_pulse_trials(analyzer))
+    trials["VF is no pulse"] = list(_fibrillation(1))
+    trials["... even if it is slowed by a third"] = list(_fibrillation(2 / 3))
     trials |= _twelve_lead_trials(analyzer)
-    trials["Left untouched: five minutes of MIT-BIH's paced records"] = list(_untouched("mitdb", "paced", 600, 300))
-    trials["Left untouched: the minute before a true alarm of asystole, VT or VF"] = list(
-        _untouched("cinc2015", "all", 240, 60, alarms=True)
+    trials["No time is lost in five minutes of MIT-BIH's paced records"] = list(_no_gap("mitdb", "paced", 600, 300))
+    trials["... or in the minute before a true alarm of asystole, VT or VF"] = list(
+        _no_gap("cinc2015", "all", 240, 60, alarms=True)
     )
     yield Table(
         "misleading",
-        f"Through `Analyzer`. The first five rows spoil {_SECONDS} s of the first lead of {len(rows)} sinus records of "
-        f"DS2, at {faults.RATES[0]} to {faults.RATES[-1]:,} Hz and random sizes. The pulses are BIDMC's, and the "
-        "twelve leads are normal ECGs of PTB-XL's fold 10. The rules were developed with the same generators on DS1, "
-        "but also on bursts in DS2, half of these pulses and these alarms, so those three rows are not blind. "
+        f"Through `Analyzer`. The first nine rows spoil {_SECONDS} s of the first lead of {len(rows)} sinus records of "
+        f"DS2, at {faults.RATES[0]} to {faults.RATES[-1]:,} Hz and random sizes. The pulses are BIDMC's, the VF "
+        "cudb's and vfdb's, and the twelve leads normal ECGs of PTB-XL's fold 10. The screen was developed with the "
+        "same generators, and its errors here were studied, so no row is blind. "
         "Intervals are over patients.",
         [{"What": name, "Trials": len(each), "Right": shares(each)} for name, each in trials.items()],
     )

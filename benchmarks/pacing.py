@@ -38,7 +38,7 @@ def with_pacing(recording: Recording, peaks: np.ndarray, dual: bool, rng: np.ran
 def _hearts(twelve: bool, rng: np.random.Generator) -> Iterator[tuple[str, Recording, np.ndarray]]:
     """Patients, their recordings at each of the rates in turn, and the peaks."""
     if twelve:
-        chapman = (row for row in load_database("chapman", split="all") if {"SR", "SB"} & set(row["statements"]))
+        chapman = (row for row in load_database("chapman", split="all") if {"SR", "SB"} & set(row["acronyms"]))
         rows = list(islice(chapman, _TRIALS))
     else:
         rows = sinus_rows()
@@ -75,6 +75,12 @@ def _unpaced(name: str, split: str, most: int, one_lead: bool = False) -> Iterat
         yield row.get("patient", name), not isinstance(screened(recording).recording, Paced)
 
 
+def _real_pacing() -> Iterator[Trial]:
+    """Whether the screen finds spikes in each of PTB-XL's paced records."""
+    for row in load_database("ptbxl", split="test").filter(lambda codes: "PACE" in codes, input_columns="statements"):
+        yield row["patient"], isinstance(screened(as_recording(row)).recording, Paced)
+
+
 def pacing() -> Iterator[Table]:
     analyzer, lines = Analyzer(), []
     for twelve in (False, True):
@@ -83,13 +89,14 @@ def pacing() -> Iterator[Table]:
             what = f"{'Dual' if dual else 'Atrial'} pacing, {'twelve leads' if twelve else 'one lead'}"
             lines.append({"What": what, "Trials": len(right), "Right": shares(right), "Called paced": shares(named)})
     for what, trials in {
-        "MIT-BIH's DS2, half an hour each": _unpaced("mitdb", "ds2", 22),
-        "Chapman": _unpaced("chapman", "all", 300),
-        "One lead of PTB-XL's fold 10, at 100 Hz": _unpaced("ptbxl", "test", 1000, one_lead=True),
-        "The 2017 Challenge's test split, noise and all": _unpaced("cinc2017", "test", 700),
+        "Real spikes are found: PTB-XL's fold 10, at 100 Hz": _real_pacing(),
+        "None in MIT-BIH's DS2, half an hour each": _unpaced("mitdb", "ds2", 22),
+        "None in Chapman": _unpaced("chapman", "all", 300),
+        "None in one lead of PTB-XL's unpaced records": _unpaced("ptbxl", "test", 1000, one_lead=True),
+        "None in the 2017 Challenge's test split": _unpaced("cinc2017", "test", 700),
     }.items():
         found = list(trials)
-        lines.append({"What": f"No spike: {what}", "Trials": len(found), "Right": shares(found), "Called paced": ""})
+        lines.append({"What": what, "Trials": len(found), "Right": shares(found), "Called paced": ""})
     yield Table(
         "pacing",
         f"Through `Analyzer`. Made-up spikes of {_SIZES[0]} to {_SIZES[1]} mV and 0.25 to 8 ms, of either polarity and "

@@ -69,6 +69,7 @@ class TwelveLeads:
         notes: What is wrong with the recording, and what is withheld for it, a sentence or two each.
         evidence: What the statements were chosen from, if any could be.
         diagnosis: The scores of PTB-XL's five superclasses, the highest first, unless a fault would spoil them.
+        spikes_s: When the pacing spikes came that were taken out of `signal`, from its start.
     """
 
     signal: np.ndarray
@@ -79,6 +80,7 @@ class TwelveLeads:
     notes: list[str]
     evidence: Evidence | None = None
     diagnosis: list[dict[str, Any]] | None = None
+    spikes_s: Sequence[float] = ()
 
     @property
     def rules_out_pr(self) -> bool:
@@ -256,8 +258,10 @@ class _Strip:
     def measured(self, at: Boundaries) -> TwelveLeads:
         measurements = _trusted(measure_beat(self.beat, at, self.rr), self.electrodes, self.in_millivolts)
         notes = _notes(self.electrodes, self.doubt, self.child) + ([] if self.beat else [_UNREADABLE])
-        start_s = self.start / self.recording.sampling_rate
-        return TwelveLeads(self.signal, self.in_millivolts, start_s, measurements, None, notes)
+        rate, spikes = self.recording.sampling_rate, getattr(self.recording, "spikes", np.empty(0))
+        times = (spikes[(spikes >= self.start) & (spikes < self.start + SECONDS * rate)] - self.start) / rate
+        twelve = TwelveLeads(self.signal, self.in_millivolts, self.start / rate, measurements, None, notes)
+        return replace(twelve, spikes_s=times.tolist()) if len(times) else twelve
 
     def stated(self, twelve: TwelveLeads, scores: dict[str, float], thresholds: dict[str, float]) -> TwelveLeads:
         """What was `measured`, with the statements that follow from a model's scores."""

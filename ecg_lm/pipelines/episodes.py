@@ -19,6 +19,7 @@ from .track import EpisodeScores, find_episodes, kinds_of
 EPISODE_LABELS = (
     "af", "flutter", "svt", "vt", "vf", "asystole", "av_block", "bigeminy", "trigeminy", "paced", "noise",
 )  # fmt: skip
+_MIMICKED = ("vt", "bigeminy", "trigeminy", "av_block")  # by ventricular pacing
 
 
 def _group_spans(tokens: Tokens) -> np.ndarray:
@@ -62,9 +63,9 @@ class EcgEpisodeDetectionPipeline(EcgPipeline):
             return scored
         pacing = pacing_of(source, tokens.peaks)
         paced = np.maximum(scores["paced"], scored.at_beats(pacing.ventricular | pacing.atrial))
-        # Without its spike, a paced complex looks like one of the ventricle's own.
+        # Without its spike, a paced complex looks like an ectopic or an escape beat.
         natural = ~scored.at_beats(pacing.ventricular)
-        ectopic = {label: scores[label] * natural for label in ("vt", "bigeminy", "trigeminy") if label in scores}
+        ectopic = {label: scores[label] * natural for label in _MIMICKED if label in scores}
         return scored.with_scores(paced=paced, **ectopic)
 
     def postprocess(self, model_outputs: Case, **unused: Any) -> list[dict[str, Any]]:

@@ -134,7 +134,7 @@ def _strip(source: Source, seconds: float, speed: float, rng: np.random.Generato
     first = rng.integers(len(source.signal) - length + 1)
     columns = rng.permutation(count)[: rng.choice([1, 1, 2, 3, count, count])]
     leads = source.signal[first : first + length, columns].T.astype(float)
-    ratio = Fraction(max(rng.choice(_RATES), 100 * speed) / own).limit_denominator(16)
+    ratio = Fraction(max(rng.choice(_RATES), 60 * speed) / own).limit_denominator(16)
     if rng.random() < 0.3 or ratio * own < LOWEST_RATE:
         ratio = Fraction(1)
     leads -= leads.mean(axis=1, keepdims=True)
@@ -182,19 +182,21 @@ def _pace(strip: Strip, rng: np.random.Generator) -> tuple[Strip, list[Spike]]:
     rate, length, lead_in = strip.rate, strip.leads.shape[1], _onset_lead(strip)
     beats = strip.peaks[np.repeat(rng.random(len(strip.peaks)), 3)[: len(strip.peaks)] < rng.choice([0.5, 1, 1, 1])]
     latency = np.clip(lead_in, 0.04, 0.07)  # a wide complex may begin slowly
-    ventricular = beats - lead_in - rng.uniform(-0.005, latency)
+    fused = rng.random() < 0.35  # with a complex that had already begun
+    ventricular = beats - (rng.uniform(0.02, lead_in + 0.005) if fused else lead_in + rng.uniform(-0.005, latency))
     if rng.random() < 0.35:
         strip, start = _stop_the_heart(strip, rng) if rng.random() < 0.85 else (strip, 0.0)
         lone = np.arange(start + rng.uniform(0.1, 1), length / rate, 60 / rng.uniform(40, 110))
         ventricular = np.append(ventricular[ventricular < start * rng.integers(2)], lone)
-    atrial = ventricular - rng.uniform(1.5 * latency, 0.32)
+    atrial = ventricular - rng.uniform(0.06, 0.32)
     trains = [[atrial], [atrial], [ventricular], [atrial, ventricular], [atrial, ventricular]][rng.integers(5)]
     onsets, spikes = np.append(strip.peaks - lead_in, np.inf), []
-    common = rng.integers(2**32), log_uniform(0.15, 10, rng)
+    least = 30 / min(rate, 500)  # the fewer the samples, the larger a spike must be to be told from a Q wave
+    common = rng.integers(2**32), log_uniform(least, 10, rng)
     alike = rng.random() < 0.5  # in both chambers
     for times in trains:
         times = times[(times > 0) & (times < length / rate)]
-        seed, size = common if alike else (rng.integers(2**32), log_uniform(0.15, 10, rng))
+        seed, size = common if alike else (rng.integers(2**32), log_uniform(least, 10, rng))
         trace = artefacts.pacing_spikes(times, length, rate, np.random.default_rng(seed)) * size * rng.uniform(0.6, 1.2)
         if times is not atrial and rng.random() < 0.06:  # a cart that holds its trace for a moment
             trace = maximum_filter1d(np.abs(trace), (held := max(1, round(0.028 * rate))), origin=(held - 1) // 2) / 8
@@ -204,10 +206,10 @@ def _pace(strip: Strip, rng: np.random.Generator) -> tuple[Strip, list[Spike]]:
         strip.leads[:] += gains[:, None] * trace
         visible = np.flatnonzero(np.abs(_as_detected(trace, rate)) > _VISIBLE) / rate
         for time in times.tolist():
-            wait = onsets[np.searchsorted(onsets, time - 0.03)] - time
+            wait = onsets[np.searchsorted(onsets, time - lead_in)] - time
             kind = Kind.VENTRICULAR if wait < latency + 0.005 else Kind.ATRIAL if wait < 0.42 else Kind.UNCAPTURED
             own = np.append(visible[(visible > time - 0.08) & (visible < time + 0.16)], time)
-            spikes.append(Spike(time, kind, own.min(), min(own.max(), time + max(wait + 0.01, 0.016))))
+            spikes.append(Spike(time, kind, own.min(), min(own.max(), time + max(wait + 0.01, 0.012, 1.5 / rate))))
     return strip, spikes
 
 
@@ -277,7 +279,7 @@ def example(source: Source, noises: list[np.ndarray], rng: np.random.Generator) 
     """A strip's sharp points: their features, their kinds, and how many seconds a spike reaches before and after."""
     draw = rng.random()
     # Untouched strips go up to the pace of a newborn, and a few to that of a mouse.
-    speed = log_uniform(0.7, 1.3 if draw < 0.61 else 1.8 if draw < 0.99 else 6, rng)
+    speed = log_uniform(0.7, 1.3 if draw < 0.61 else 2.2 if draw < 0.99 else 6, rng)
     strip, spikes = _strip(source, _SECONDS, speed, rng), []
     labels = np.zeros(strip.leads.shape[1], np.int64)
     if draw < 0.32 and len(strip.peaks) > 3:
@@ -317,7 +319,7 @@ def look_alikes(model: nn.Module, pools: Pools, rng: np.random.Generator) -> Poi
     """The few points of much real signal that the model could take for a machine's, and so erase a beat."""
     found = []
     for source in _drawn(pools, _SEARCHED, rng):
-        strip = _strip(source, _SEARCHED_SECONDS, rng.choice([1, log_uniform(0.8, 1.9, rng)]), rng)
+        strip = _strip(source, _SEARCHED_SECONDS, rng.choice([1, log_uniform(0.8, 2.2, rng)]), rng)
         features = torch.from_numpy(sharp_points(strip.leads.astype(np.float32, order="C"), strip.rate).features)
         natural = model(features)[:, : len(Kind)].softmax(dim=1)[:, Kind.HEART_OR_NOISE]
         found.append(features[natural < 1 - _DOUBTFUL].half())

@@ -37,7 +37,7 @@ _UNITLESS_MM = 13  # the usual lead's size, when the values have no unit
 
 
 class Line(NamedTuple):
-    """It breaks where `y` is NaN. `role` is `grid`, `pulse`, `mark` or the name of a lead."""
+    """It breaks where `y` is NaN. `role` is `grid`, `pulse`, `mark`, `spike` or the name of a lead."""
 
     x: np.ndarray
     y: np.ndarray
@@ -118,6 +118,8 @@ def _traces(twelve: TwelveLeads) -> Iterator[Line | Text]:
     order = preferred_order(STANDARD_LEADS)
     rhythm = next((lead for lead in order if np.isfinite(heights[:, lead]).any()), order[0])
     yield from _trace(heights, rhythm, 0, SECONDS, baselines[-1])
+    for second in twelve.spikes_s:  # marked under the rhythm strip, as on a cart
+        yield Line(np.full(2, _LEFT + SPEED * second), baselines[-1] + np.array([14, 18]), "spike")
     if twelve.in_millivolts:
         for baseline in baselines:
             yield Line(np.array([1, 3, 3, 8, 8, 9.5]), baseline - GAIN * np.array([0, 0, 1, 1, 0, 0]), "pulse")

@@ -125,12 +125,13 @@ def pacing_of(source: Source, peaks: np.ndarray) -> Pacing:
 
 
 def fails_to_capture(recording: Paced, suspects: np.ndarray) -> bool:
-    """Whether a strip holds two of the `suspects`, which are some of its spikes, and no beat follows either."""
+    """Whether the strip around any of the `suspects`, which are some of its spikes, shows it and another to fail."""
     size = round(_STRIP_SECONDS * recording.sampling_rate)
-    for middle in np.unique(suspects[1:][np.diff(suspects) < size / 2] // size * size + size // 2).tolist():
+    for middle in np.unique(suspects // size * size + size // 2).tolist():
         start = max(0, middle - size)
         strip = cropped(recording, start, middle + size)
         peaks = detect_r_peaks(np.asarray(strip.signal), strip.sampling_rate)
-        if np.isin(pacing_of(strip, peaks).uncaptured + start, suspects).sum() >= 2:
+        failed = pacing_of(strip, peaks).uncaptured + start
+        if len(failed) >= 2 and np.isin(failed, suspects).any():
             return True
     return False

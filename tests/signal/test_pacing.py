@@ -8,9 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ecg_lm import Recording, detect_r_peaks, read_recording
+from ecg_lm.report.sheet import lay_out
 from ecg_lm.signal import artefacts
 from ecg_lm.signal.faults import UNCAPTURED, screened
 from ecg_lm.signal.pacing import Paced, cropped, pacing_of, with_spikes
+from tests.hearts import heart
 from tests.helpers import synthetic
 
 
@@ -93,3 +95,11 @@ def test_a_fetus_is_no_machine(data_dir, name):
         pytest.skip("the misread files are not among the databases")
     recording = read_recording(path)
     assert screened(recording) == (recording, [])
+
+
+def test_the_sheet_marks_the_spikes_that_were_taken_out(analyzer):
+    recording, peaks = heart()
+    recording.signal[peaks - 100] += 2
+    twelve = analyzer(recording).twelve_leads
+    assert twelve.spikes_s == pytest.approx((peaks - 100) / 500)
+    assert sum(line.role == "spike" for line in lay_out(twelve, "").lines) == len(peaks)

@@ -82,8 +82,26 @@ def test_a_pulse_wave_is_no_ecg_unless_it_is_named_one(analyzer):
     both = Recording(np.stack([synthetic(20)[0], pulse(20)], axis=1), 250, ["0", "1"])
     assert np.isnan(screened(both).recording.signal).all(axis=0).tolist() == [False, True]
     assert screened(replace(both, leads=["I", "II"])).notes == []
-    flutter = np.sin(2 * np.pi * 4 * np.arange(5000) / 250)
-    assert screened(Recording(flutter, 250, ["0"])).notes == []
+    assert "no ECG" in screened(Recording(-pulse(20)[:, None], 250, ["0"])).notes[0]
+
+
+@pytest.mark.parametrize("hertz", [1.5, 2, 4])
+def test_fibrillation_is_no_pulse_wave_however_slow(hertz):
+    time = np.arange(5000) / 250
+    waves = (1 + 0.4 * np.sin(1.1 * time)) * np.sin(2 * np.pi * hertz * time + 2 * np.sin(0.7 * time))
+    recording = Recording(waves[:, None], 250, ["0"])
+    assert screened(recording) == (recording, [])
+
+
+@pytest.mark.parametrize("at_start", [False, True])
+@pytest.mark.parametrize("fault", [faults.decay, faults.any_padding])
+def test_padding_of_twelve_leads_becomes_a_gap_at_either_end(fault, at_start):
+    recording, order = heart()[0], slice(None, None, -1 if at_start else 1)
+    for seed in range(5):
+        leads = [fault(x, 500, 3000, 5000, np.random.default_rng(seed)) for x in recording.signal.T]
+        gap = np.isnan(screened(replace(recording, signal=np.column_stack(leads)[order])).recording.signal)[order]
+        assert gap[3200:].all()
+        assert not gap[:2700].any()
 
 
 @pytest.mark.parametrize(
@@ -92,7 +110,9 @@ def test_a_pulse_wave_is_no_ecg_unless_it_is_named_one(analyzer):
 def test_the_order_of_twelve_leads_follows_from_einthovens_law(order):
     recording = heart()[0]
     signs = np.where((np.array(order) == 3) & (order[0] == 4), -1, 1)  # Cabrera's order has -aVR
-    found, notes = screened(replace(recording, signal=recording.signal[:, order] * signs))
+    named = replace(recording, signal=recording.signal[:, order] * signs)
+    assert screened(named) == (named, [])
+    found, notes = screened(replace(named, named=False))
     np.testing.assert_allclose(found.signal, recording.signal)
     assert "Einthoven" in notes[0]
 
