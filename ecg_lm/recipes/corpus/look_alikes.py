@@ -82,7 +82,7 @@ def _wander(count: int, reach: int, rng: np.random.Generator) -> np.ndarray:
     return moving_mean(moving_mean(noise, reach), reach)[2 * reach : -2 * reach] * np.sqrt(3 * reach + 1.5)
 
 
-def _on_leads(stock: Sequence[np.ndarray], leads: Sequence[str], rng: np.random.Generator) -> np.ndarray:
+def _on_leads(stock: list[np.ndarray], leads: Sequence[str], rng: np.random.Generator) -> np.ndarray:
     """One patient's rows for some leads, out of twelve, at another size."""
     named = [lead if lead in STANDARD_LEADS else rng.choice(_MONITORED) for lead in leads]
     gains = np.exp(rng.normal(0, 0.3) + rng.normal(0, 0.2, len(leads)))
