@@ -15,7 +15,7 @@ from ..pipelines.beats import EcgBeatClassificationPipeline
 from ..pipelines.classification import EcgClassificationPipeline, Timeline
 from ..pipelines.episodes import EcgEpisodeDetectionPipeline
 from ..pipelines.inputs import length_of, trained_leads
-from ..pipelines.track import EpisodeScores, kinds_of
+from ..pipelines.track import ASYSTOLE_SECONDS, EpisodeScores, kinds_of
 from ..signal.conditioning import blocks
 from ..signal.pacing import cropped
 from ..signal.peaks import slowed_rate
@@ -88,6 +88,13 @@ def _tokens_since(tokens: Tokens, sample: int) -> Tokens:
     )
 
 
+def _start_of_reading(peaks: np.ndarray, since: int, pace: float) -> int:
+    """`since`, or the last beats before any standstill in which it lies."""
+    split = int(np.searchsorted(peaks, since))
+    is_still = split == len(peaks) or (split and peaks[split] - peaks[split - 1] >= ASYSTOLE_SECONDS * pace)
+    return int(peaks[: split if is_still else None][-_LAST_BEATS:].min(initial=since))
+
+
 class _Encoder:
     """A recording's tokens for each model: the same beats for all, and one pass for each vocabulary."""
 
@@ -96,7 +103,7 @@ class _Encoder:
     ) -> None:
         """`first` are its tokens from that `tokenizer`."""
         self.source, self.max_bpm, self.first = source, max_bpm, first
-        self.since = int(self.first.peaks[-_LAST_BEATS:].min(initial=since))
+        self.since = _start_of_reading(first.peaks, since, slowed_rate(source.sampling_rate, max_bpm))
         self._made = {self._key(tokenizer, source): _tokens_since(self.first, self.since)}
 
     @staticmethod

@@ -215,14 +215,20 @@ class Stream:
             self._buffer[: len(last_beats)] = last_beats
             self._first += dropped
 
+    def _long_standstill(self) -> Event | None:
+        """An asystole that goes on, and whose onset may have been forgotten."""
+        episode = self._episodes[VENTRICULAR].open if VENTRICULAR in self._episodes else None
+        kept_from = self._now - (_KEPT_SECONDS - _LAST_BEATS_SECONDS) * self.sampling_rate
+        return episode if episode and episode["label"] == "asystole" and episode["start"] <= kept_from else None
+
     def _before_standstill(self) -> np.ndarray:
         """The last beats before a long asystole stay, since only beside them is a quiet lead told from a loose one."""
-        asystole = self._episodes[VENTRICULAR].open if VENTRICULAR in self._episodes else None
-        kept_from = self._now - (_KEPT_SECONDS - _LAST_BEATS_SECONDS) * self.sampling_rate
-        if not asystole or asystole["label"] != "asystole" or asystole["start"] > kept_from:
+        if not (asystole := self._long_standstill()):
             return self._buffer[:0]
         size = round(_LAST_BEATS_SECONDS * self.sampling_rate)
-        return self._buffer[max(0, asystole["start"] - self._first - size) :][:size].copy()
+        # It starts at a peak, and a beat that is cut there would look like a lead that falls off.
+        stop = asystole["start"] - self._first + round(_AHEAD_SECONDS * self.sampling_rate)
+        return self._buffer[max(0, stop - size) :][:size].copy()
 
     def _screened(self, recording: Recording) -> Recording:
         if self._now <= _PULSE_SECONDS * self._slowed_rate:
@@ -246,7 +252,14 @@ class Stream:
             return None
         recording = self._screened(with_unit(Recording(self._buffer[:held], rate, self.leads or []), self.unit))
         since = max(0, held - round(_READ_SECONDS * rate))
-        return models.detect_since([(recording, max_bpm)], since)[0]
+        found = models.detect_since([(recording, max_bpm)], since)[0]
+        if not (asystole := self._long_standstill()) or found.scores is None:
+            return found
+        # It keeps the score that it had, so that as in a whole recording only a beat or a lost lead ends it.
+        groups = found.scores.groups
+        known = asystole["score"] * (groups.spans[:, 1] + self._first <= asystole["end"])
+        groups = groups.with_scores(asystole=np.maximum(groups.scores["asystole"], known))
+        return found.read_from(found.scores._replace(groups=groups))
 
     def _analyze(self, last: bool) -> list[Event]:
         if (detection := self._detect(last)) is None:

@@ -52,8 +52,9 @@ def test_beats_come_soon_and_are_those_of_the_whole_recording(analyzer, toy):
 def test_asystole_is_reported_while_it_lasts_and_ends_as_one_episode(analyzer):
     still = np.random.default_rng(0).normal(0, 0.008, 240 * 250)
     events = pushed(Stream(250, analyzer=analyzer), np.concatenate([X, still, X]), [75])
-    (soon, first), (_, final) = [(now / 250, event) for now, event in events if event["label"] == "asystole"]
+    (soon, first), (_, final) = [(now / 250, event) for now, event in events if "start" in event]
     assert (first["ongoing"], set(final)) == (True, {"label", "start", "end", "score"})
+    assert first["label"] == final["label"] == "asystole"
     assert soon < 24 + 10
     assert [final["start"] / 250, final["end"] / 250] == pytest.approx([24, 264], abs=1.5)
 
