@@ -73,17 +73,31 @@ def _has_spikes(lead: np.ndarray) -> bool:
     return len(np.unique(lead)) > 30 and np.quantile(slopes, 0.995) > 6 * np.median(slopes)
 
 
-def _is_standardised(leads: np.ndarray, whole: bool) -> bool:
-    """Lead by lead, or all together. Many leads give it away even after a crop or a filter."""
+def _totals(leads: np.ndarray) -> np.ndarray:
+    """`(3, leads)`: the count, sum and sum of squares of each one's known values."""
     known = np.isfinite(leads)
     values = leads if known.all() else np.where(known, leads, 0)
-    totals = np.array([known.sum(axis=1), values.sum(axis=1), np.einsum("ij,ij->i", values, values)])
-    slack = 0.002 if whole else 0.08
-    for (count, total, squares), allowed in ((totals, 0.2 if len(leads) >= 6 else slack), (totals.sum(axis=1), slack)):
+    return np.array([known.sum(axis=1), values.sum(axis=1), np.einsum("ij,ij->i", values, values)])
+
+
+def _are_standard(totals: np.ndarray, slack: float) -> bool:
+    """Lead by lead, or all together. Many leads give it away even after a crop or a filter."""
+    each = 0.2 if totals.shape[1] >= 6 else slack
+    for (count, total, squares), allowed in ((totals, each), (totals.sum(axis=1), slack)):
         mean = total / count
         if np.abs(mean).max() < allowed and np.abs(np.sqrt(np.abs(squares / count - mean**2)) - 1).max() < allowed:
             return True
     return False
+
+
+def _is_standardised(leads: np.ndarray, signal: np.ndarray | LazySignal) -> bool:
+    """Real Holters often come near to it, so where the pieces in `leads` do, all of a long `signal` decides."""
+    totals = _totals(leads)
+    if len(signal) > _WHOLE_SAMPLES and _are_standard(totals, 0.08):
+        blocks = (signal[start : start + _WHOLE_SAMPLES] for start in range(0, len(signal), _WHOLE_SAMPLES))
+        totals = np.sum([_totals(block.T.astype(float)) for block in blocks], axis=0)
+        totals = totals[:, totals[2] > 0]
+    return _are_standard(totals, 0.002)
 
 
 def _is_stretched(low: np.ndarray, high: np.ndarray, lead: np.ndarray) -> bool:
@@ -116,7 +130,7 @@ def unit_problem(recording: Recording) -> str | None:
             return f"the values swing by {usual:,.0f}, so they look like ADC counts or µV"
         if _VOLTS[0] < swings.max() < _VOLTS[1] and _has_spikes(leads[swings.argmax()]):
             return f"the values swing by only {swings.max():.2g}, so they look like volts"
-        if _is_standardised(leads, whole):
+        if _is_standardised(leads, recording.signal):
             return "the leads look z-scored, with a mean of 0 and a standard deviation of 1"
         low = np.fmin.reduce(leads, axis=1)
         high = np.fmax.reduce(leads, axis=1)

@@ -5,6 +5,7 @@ import wfdb
 
 from ecg_lm.errors import EcgError
 from ecg_lm.io.read import as_recording, as_source, open_recording, read_recording
+from ecg_lm.io.recording import Recording
 from ecg_lm.io.stacks import open_stack
 from ecg_lm.io.units import unit_doubt, unit_problem
 from tests.helpers import twelve_leads
@@ -71,3 +72,9 @@ def test_beat_times_and_millivolts_raise_no_doubt():
 def test_an_unknown_unit():
     with pytest.raises(EcgError, match="mV, uV, V, none"):
         as_recording(X, 100, unit="mmHg")
+
+
+def test_a_long_recording_that_is_only_near_to_z_scores_is_in_millivolts():
+    scores = np.tile((X - X.mean(0)) / X.std(0), (1 + 300_000 // len(X), 1))[:, :1]
+    assert "z-scored" in unit_problem(Recording(scores, 250, ["II"], unit="mV"))
+    assert unit_problem(Recording(1.04 * scores - 0.01, 250, ["II"], unit="mV")) is None
