@@ -59,7 +59,7 @@ def _paced_trials(analyzer: Analyzer, twelve: bool, dual: bool) -> tuple[list[Tr
     for patient, recording, peaks in _hearts(twelve, rng):
         with warnings.catch_warnings(record=True, action="always") as caught:
             events = analyzer(with_pacing(recording, peaks, dual, rng)).events
-        count = np.count_nonzero((peaks >= 0) & (peaks < len(recording.signal)))
+        count = int(np.count_nonzero((peaks >= 0) & (peaks < len(recording.signal))))
         alarming = len(events.spans(*_WRONG)) or UNCAPTURED in [str(each.message) for each in caught]
         right.append((patient, abs(len(events.peaks) - count) <= 1 and not alarming))
         named.append((patient, bool(len(events.spans("paced")))))

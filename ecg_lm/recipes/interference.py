@@ -280,7 +280,8 @@ def example(source: Source, noises: list[np.ndarray], rng: np.random.Generator) 
     draw = rng.random()
     # Untouched strips go up to the pace of a newborn, and a few to that of a mouse.
     speed = log_uniform(0.7, 1.3 if draw < 0.61 else 2.2 if draw < 0.99 else 6, rng)
-    strip, spikes = _strip(source, _SECONDS, speed, rng), []
+    strip = _strip(source, _SECONDS, speed, rng)
+    spikes: list[Spike] = []
     labels = np.zeros(strip.leads.shape[1], np.int64)
     if draw < 0.32 and len(strip.peaks) > 3:
         strip, spikes = _pace(strip, rng)

@@ -93,7 +93,7 @@ def _tips(curvature: np.ndarray, cell: int) -> tuple[np.ndarray, np.ndarray]:
         first, last = max(0, number - _CELLS_AROUND), min(cells, number + _CELLS_AROUND + 1)
         excess, usual = tops[number] * (last - first) * cell, sums[last] - sums[first]
         if excess > _STANDS_OUT * usual:
-            tip = number * cell + curvature[number * cell : (number + 1) * cell].argmax()
+            tip = number * cell + int(curvature[number * cell : (number + 1) * cell].argmax())
             start = max(0, tip - cell)
             if start + curvature[start : tip + cell + 1].argmax() == tip:
                 tips[count], ratios[count] = tip, excess / usual
@@ -163,7 +163,7 @@ def _features(views: np.ndarray, sizes: np.ndarray, seconds: np.ndarray, out: np
             for b in range(shapes.shape[1]):
                 cosine += shapes[point, b] * shapes[other, b]
             ratio = min(sizes[point], sizes[other]) / max(sizes[point], sizes[other])
-            like = np.float32(max(cosine, 0) ** 2 * ratio)
+            like = np.float32(max(float(cosine), 0.0) ** 2 * ratio)
             weight, view = like * like, views[other]
             total, largest = total + weight, max(largest, sizes[other])
             for b in range(len(view)):
