@@ -84,18 +84,19 @@ def _literals(node: ast.AST, name: str = "") -> Iterator[tuple[int, str, float]]
     """The line, the constant's name if it has one, and the value of each number that decides something."""
     if isinstance(node, ast.Constant):
         value = node.value
-        is_arithmetic = repr(value) == "1" if name else value in _ARITHMETIC
-        if type(value) in (int, float) and value >= _NEGLIGIBLE and not is_arithmetic:
+        is_arithmetic = isinstance(value, bool) or (repr(value) == "1" if name else value in _ARITHMETIC)
+        if isinstance(value, int | float) and value >= _NEGLIGIBLE and not is_arithmetic:
             yield node.lineno, name, value
-    elif names := _constant_names(node):
-        apart = len(names) > 1 and isinstance(node.value, ast.Tuple) and len(node.value.elts) == len(names)
-        for own, part in zip(names, node.value.elts if apart else [node.value], strict=False):
+    elif isinstance(node, ast.Assign | ast.AnnAssign) and node.value and (names := _constant_names(node)):
+        parts = node.value.elts if len(names) > 1 and isinstance(node.value, ast.Tuple) else [node.value]
+        for own, part in zip(names, parts, strict=False):
             if own.lstrip("_") not in _DEFINITIONS:
                 yield from _literals(part, own)
+    elif isinstance(node, ast.AnnAssign) and isinstance(node.value, ast.Constant):  # a field's default
+        yield from _literals(node.value, ast.unparse(node.target))
     else:
-        is_default = isinstance(node, ast.AnnAssign) and isinstance(node.value, ast.Constant)  # of a field
         for part in _deciding_parts(node):
-            yield from _literals(part, ast.unparse(node.target) if is_default else name)
+            yield from _literals(part, name)
 
 
 def _used_by(function: str, statements: list[ast.stmt]) -> list[ast.stmt]:
