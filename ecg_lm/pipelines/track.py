@@ -129,7 +129,7 @@ def viterbi(evidence: np.ndarray, times: np.ndarray, needs: np.ndarray) -> np.nd
                 free[stop], ended[stop] = paid, kind
     path, stop = np.full(groups, -1), groups
     while stop:
-        start = stop - 1 if ended[stop] < 0 else began[ended[stop], stop]
+        start = stop - 1 if ended[stop] < 0 else int(began[ended[stop], stop])
         path[start:stop], stop = ended[stop], start
     return path
 
@@ -224,12 +224,23 @@ def _from_beat_times(scored: EpisodeScores) -> EpisodeScores:
     return scored._replace(spans=spans, scores=scores)
 
 
+def _vt_apart_from_vf(scored: EpisodeScores) -> EpisodeScores:
+    """Without distinct complexes, the score of VT covers VF too, since few databases tell the two apart.
+
+    So there only the chance of VT and no VF is evidence for VT. The rest is no evidence against it.
+    """
+    vt, vf = scored.scores["vt"], scored.scores["vf"]
+    return scored.with_scores(vt=np.where(scored.beats < 0, np.maximum(vt * (1 - vf), np.minimum(vt, 0.5)), vt))
+
+
 def find_episodes(scored: EpisodeScores, kinds: Mapping[str, Kind], timing_only: bool = False) -> list[dict[str, Any]]:
     """`[{"label", "start", "end", "score"}]`, by their starts. `timing_only` is for beat times without a signal."""
     if timing_only and len(scored.spans):
         scored = _from_beat_times(scored)
     if not len(scored.spans) or not scored.scores:
         return []
+    if {"vt", "vf"} <= scored.scores.keys() and len(scored.peaks) < len(scored.beats):
+        scored = _vt_apart_from_vf(scored)
     labels = list(scored.scores)
     biased = log_odds(np.array(list(scored.scores.values()))) + [[kinds[label].bias] for label in labels]
     odds = {labels[row]: biased[row] for row in np.flatnonzero(biased.max(axis=1) > 0)}

@@ -77,6 +77,13 @@ def test_vt_is_three_beats_above_a_hundred_a_minute():
     assert found([100] * 9, beatless=range(2, 8), vt=range(2, 8)) == [("vt", 200, 800)]
 
 
+def test_without_complexes_vf_goes_before_vt():
+    both = {"vf": range(2, 8), "vt": range(2, 8)}
+    made = scored([100] * 9, beatless=range(2, 8), **both)
+    made = made.with_scores(vf=0.9 * made.scores["vf"])
+    assert spans(find_episodes(made, KINDS)) == [("vf", 200, 800)]
+
+
 def test_asystole_is_four_seconds_on_a_connected_lead():
     still = range(2, 6)
     assert found([100] * 9, beatless=still, asystole=still) == [("asystole", 120, 620)]
