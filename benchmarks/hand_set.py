@@ -95,8 +95,8 @@ def _literals(node: ast.AST, name: str = "") -> Iterator[tuple[int, str, float]]
     elif isinstance(node, ast.AnnAssign) and isinstance(node.value, ast.Constant):  # a field's default
         yield from _literals(node.value, ast.unparse(node.target))
     else:
-        for part in _deciding_parts(node):
-            yield from _literals(part, name)
+        for child in _deciding_parts(node):
+            yield from _literals(child, name)
 
 
 def _used_by(function: str, statements: list[ast.stmt]) -> list[ast.stmt]:
