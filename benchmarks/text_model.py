@@ -34,7 +34,7 @@ def balanced_accuracy(right: np.ndarray, cells: np.ndarray, weights: np.ndarray)
 def _chat_says(training: Sequence[Example], tested: Sequence[Example]) -> np.ndarray:
     folder = cached("text-model", lambda folder: train(TEXT_MODEL, training, str(folder)))
     model = EcgChat(TEXT_MODEL, training)
-    model.projector.load_state_dict(load_file(f"{folder}/projector.safetensors"))
+    model.load_state_dict(load_file(f"{folder}/learned.safetensors"), strict=False)
     return np.array(model.answer(tested)) == "Yes"
 
 
@@ -97,11 +97,8 @@ def text_model() -> Iterator[Table]:
     }
     method = (
         f"Balanced accuracy on {len(tested):,} model-labelled questions about {len(set(_column(tested, 'row'))):,} "
-        f"records of PTB-XL's fold 10: for each question, up to {_TEST_CASES} records with the statement and "
-        f"{_TEST_CASES} without, drawn at random. `{TEXT_MODEL}` is frozen, and its projector saw {len(training):,} "
-        "questions from folds 1 to 8 once, with one seed; the settings were chosen on fold 9. The recordings are "
-        "shuffled within each question, after training. The probe is a logistic regression for each question, on the "
-        "same examples and the same components of the pooled state. `statements` says yes where its probability is "
-        "over the statement's share of folds 1 to 8. Intervals are 95%, over patients."
+        f"records of PTB-XL's fold 10, up to {_TEST_CASES} for each question and answer. `{TEXT_MODEL}` saw "
+        f"{len(training):,} questions from folds 1 to 8 once, with settings chosen on fold 9. The probe is a logistic "
+        "regression on the same examples and pooled states."
     )
     yield Table("text-model", method, _rows(said, tested, ptbxl["test"]))

@@ -1,6 +1,6 @@
 """Teach a stock chat model to answer yes-or-no questions about an ECG, which it reads as 14 soft tokens.
 
-Only a small projector learns. It needs PTB-XL; docs/text-models.md explains the choices.
+A small projector and LoRA adapters learn. It needs PTB-XL and `peft`; docs/text-models.md explains it.
 
 Usage: python examples/text_model.py HuggingFaceTB/SmolLM2-135M-Instruct OUTPUT
 """
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 from datasets import Dataset
+from peft import LoraConfig, inject_adapter_in_model
 from safetensors.torch import save_file
 from torch import Tensor, nn
 from transformers import AutoModel, AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingArguments
@@ -42,7 +43,8 @@ START = " Here is the electrocardiogram of a patient, with its twelve leads, as 
 COMPONENTS = 32  # principal components kept of each state
 PLACE = "<ecg>"  # marks where the chat template is cut; it is never tokenized
 BATCH_SIZE = 16
-TRAINING_CASES = 250  # for each question and answer
+TRAINING_CASES = 400  # for each question and answer
+PROJECTOR_RATE, ADAPTER_RATE = 2e-2, 1e-3
 
 Example = dict[str, Any]
 
@@ -113,7 +115,7 @@ class Projector(nn.Module):
 
 
 class EcgChat(nn.Module):
-    """A frozen chat model whose user asks a question and then shows an ECG. `examples` set the projector's scales."""
+    """A chat model whose user asks a question and then shows an ECG. `examples` set the projector's scales."""
 
     def __init__(self, name: str, examples: Sequence[Example]) -> None:
         super().__init__()
@@ -121,7 +123,11 @@ class EcgChat(nn.Module):
         self.tokenizer.pad_token = self.tokenizer.pad_token or self.tokenizer.eos_token
         self.answer_ids = [self.tokenizer.encode(answer, add_special_tokens=False)[0] for answer in ANSWERS]
         # On a CPU, eager attention is the quicker for prompts this short.
-        self.text_model = AutoModelForCausalLM.from_pretrained(name, attn_implementation="eager").requires_grad_(False)
+        self.text_model = AutoModelForCausalLM.from_pretrained(name, attn_implementation="eager")
+        inject_adapter_in_model(LoraConfig(r=8, lora_alpha=16), self.text_model)  # and freezes the rest
+        self.adapters = {name: own for name, own in self.named_parameters() if own.requires_grad}
+        for weights in self.adapters.values():
+            weights.data = weights.data.float()  # small steps vanish in bfloat16
         start = torch.tensor(self.tokenizer.encode(START, add_special_tokens=False)[:SOFT_TOKENS])
         self.projector = Projector(self.text_model.get_input_embeddings()(start).float(), examples)
 
@@ -181,21 +187,23 @@ class EcgChat(nn.Module):
 
 
 def train(name: str, examples: Sequence[Example], output: str, epochs: int = 1) -> EcgChat:
+    torch.manual_seed(0)
     model = EcgChat(name, examples)
+    optimizer = torch.optim.AdamW(model.projector.parameters(), PROJECTOR_RATE, betas=(0.9, 0.95), weight_decay=0)
+    optimizer.add_param_group({"params": list(model.adapters.values()), "lr": ADAPTER_RATE})
     arguments = TrainingArguments(
         output,
         num_train_epochs=epochs,
         per_device_train_batch_size=BATCH_SIZE,
-        learning_rate=2e-2,
         warmup_steps=5,
-        adam_beta2=0.95,
         logging_steps=20,
         remove_unused_columns=False,
         save_strategy="no",
         report_to="none",
     )
-    Trainer(model, arguments, data_collator=model.collate, train_dataset=examples).train()
-    save_file(model.projector.state_dict(), Path(output, "projector.safetensors"))
+    Trainer(model, arguments, data_collator=model.collate, train_dataset=examples, optimizers=(optimizer, None)).train()
+    learned = model.projector.state_dict(prefix="projector.") | model.adapters
+    save_file(learned, Path(output, "learned.safetensors"))
     return model
 
 

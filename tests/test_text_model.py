@@ -88,7 +88,7 @@ def test_the_projector_learns_answers_that_need_question_and_recording(folders, 
     assert model.answer(new) == [asked["answer"] for asked in new]
 
     reloaded = example.EcgChat(folders["llama"], new)
-    reloaded.projector.load_state_dict(load_file(tmp_path / "projector.safetensors"))
+    reloaded.load_state_dict(load_file(tmp_path / "learned.safetensors"), strict=False)
     torch.testing.assert_close(logits(reloaded, new), logits(model, new))
 
 
@@ -122,7 +122,7 @@ def test_the_script_runs(folders, records, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["text_model.py", folders["gpt2"], str(tmp_path / "out")])
     runpy.run_path(example.__file__, run_name="__main__")
     assert "unseen patients: 0." in capsys.readouterr().out
-    assert np.any(load_file(tmp_path / "out" / "projector.safetensors")["from_lead.weight"].numpy())
+    assert np.any(load_file(tmp_path / "out" / "learned.safetensors")["projector.from_lead.weight"].numpy())
 
 
 def test_our_token_names_would_capture_words_of_a_text(folders, tokenizer):
