@@ -96,7 +96,9 @@ def test_an_earlier_model_or_vocabulary_is_kept_with_its_card(tmp_path, name):
 def test_a_hub_id_is_one_whatever_folders_lie_about(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("me").mkdir()
-    assert resolve_folder("me/model") == "me/model"
+    asked = []
+    monkeypatch.setattr("ecg_lm.storage._download", lambda *parts: asked.append(parts[0]) or Path(pretrained("waves")))
+    assert (resolve_folder("me/model"), asked) == (pretrained("waves"), ["me/model"])
     with pytest.raises(EcgError, match="no folder"):
         resolve_folder("./me/model")
 

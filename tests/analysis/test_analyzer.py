@@ -214,3 +214,7 @@ def test_an_svt_that_slows_by_a_tenth_is_kept(analyzer, data_dir):
     x = read_recording(data_dir / "mitdb" / "209", start=start, stop=stop).signal[:, 0]
     slowing = np.interp(np.linspace(1, 0.9, len(x)).cumsum(), np.arange(len(x)), x)
     assert np.diff(analyzer(slowing, 360).events.spans("svt")).sum() > 0.8 * len(x)
+
+
+def test_a_saturated_amplifier_is_no_pause(analyzer, toy):
+    assert np.nanmax(analyzer(Recording(toy[: 110 * 360], 360, ["II"])).rr) < 3

@@ -77,9 +77,11 @@ def test_the_csv(analysis, tmp_path):
         analysis.labels.tolist(),
     )
     assert set(table["lead"]) == {f"'{ODD_NAME}"}
-    assert table["rr_ms"].max() < 3000
+    assert np.isnan(table["rr_ms"][table["time_s"] > 100].iloc[0])  # across the gap
+    assert table["rr_ms"][table["time_s"] > 110].max() < 3000
     assert table["qrs_ms"].notna().mean() > 0.9
-    assert table["in_af"].iloc[-100:].all()
+    assert table["in_af"].iloc[-60:].all()
+    assert not table["in_af"].iloc[:100].any()
 
 
 def test_annotations_read_back(analysis, tmp_path):

@@ -106,12 +106,12 @@ def prepare_steps(recording: Recording, settings: StepSettings) -> Conditioned:
         of_known_unit(recording)
     leads, gaps = filtered_leads(_columns(recording, settings.leads), recording.sampling_rate, settings)
     steps = np.ascontiguousarray(leads.T)
-    dead = list(compress(settings.leads or (), gaps.all(axis=1)))
+    dead = list(compress(settings.leads or (), np.all(gaps, axis=1)))
     if 0 < len(dead) < len(leads):
         warnings.warn(f"Lead {', '.join(dead)} is flat or missing, and was read as zero.", EcgWarning, stacklevel=2)
     if not settings.normalize:
         _to_millivolts(steps, recording)
-    return Conditioned(steps, gaps.all(axis=0))
+    return Conditioned(steps, np.all(gaps, axis=0))
 
 
 def frames(steps: np.ndarray, window: int) -> np.ndarray:
