@@ -9,7 +9,7 @@ from ecg_lm.data import load_database
 from ecg_lm.finetuning import finetune
 from ecg_lm.training.metrics import Report
 
-from .finetuning import command_cost, database_folder, with_interval
+from .finetuning import database_folder, with_interval
 from .tables import Table
 
 _FOLDS = 5
@@ -66,11 +66,3 @@ def finetune_windows() -> Iterator[Table]:
         "The model was designed on both databases.",
         rows,
     )
-
-
-def finetune_windows_cost() -> Iterator[Table]:
-    """Run it alone, as the memory is the most that any child process has used."""
-    options = ("--task", "windows", "--annotations", "apn")
-    cost = command_cost(database_folder("apnea-ecg"), _nights("apnea-ecg"), *options)
-    method = "`ecg-lm finetune --task windows` on the beat times of Apnea-ECG's 35 nights, from a cold start."
-    yield Table("finetune-windows-cost", method, [cost], digits=1)

@@ -1,4 +1,4 @@
-"""`lm-v2` and `base-v2`: the linear probe, the training curve, identifying people, and adapting to new recordings."""
+"""`lm-v2` and `base-v2`: the linear probe, identifying people, and adapting to new recordings."""
 
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
@@ -9,7 +9,7 @@ from transformers import AutoModel
 
 from ecg_lm.applications import embed
 from ecg_lm.data import load_database
-from ecg_lm.models.loading import load_config, load_pair
+from ecg_lm.models.loading import load_pair
 from ecg_lm.recipes.corpus.labelled import Corpus
 from ecg_lm.recipes.language_models import PROBE_SEEDS, SHARES, probed
 from ecg_lm.recipes.multitask import pooled_states
@@ -64,17 +64,6 @@ def probe() -> Iterator[Table]:
         "models were pretrained at other hospitals, the last two with reports.",
         rows,
     )
-
-
-def training_curve() -> Iterator[Table]:
-    history = load_config("lm-v2").training_record["history"]
-    titles = {"loss": "Training loss", "masked_loss": "Masked loss, fold 9", "probe": "Probe, fold 9"}
-    rows = [{"Epoch": entry["epoch"]} | {title: entry[key] for key, title in titles.items()} for entry in history]
-    method = (
-        f"As `lm-v2`'s config records it; training took {history[-1]['seconds'] / 60:.0f} minutes on one core. The "
-        "probe is the macro AUROC of the superclasses, from a tenth of the training labels."
-    )
-    yield Table("training-curve", method, rows)
 
 
 def identification() -> Iterator[Table]:

@@ -1,4 +1,7 @@
-"""Result tables: saved as JSON, and written into the docs between `<!-- table NAME -->` and `<!-- end -->`."""
+"""Result tables: saved as JSON, and written into the docs between `<!-- table NAME -->` and `<!-- end -->`.
+
+`<!-- table NAME: PATTERN -->` shows only the rows that match the regular expression.
+"""
 
 import json
 import os
@@ -15,7 +18,7 @@ from ecg_lm.storage import write_json, write_text
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
-_MARKED = re.compile(r"(<!-- table ([\w-]+) -->\n).*?(<!-- end -->)", re.S)
+_MARKED = re.compile(r"(<!-- table ([\w-]+)(?:: ([^\n]+))? -->\n).*?(<!-- end -->)", re.S)
 
 
 @dataclass
@@ -34,11 +37,14 @@ def _hardware() -> str:
     return f"{os.cpu_count()} cores of {re.sub(r'[(]R[)]|[(]TM[)]', '', model[1]) if model else platform.machine()}"
 
 
-def render(name: str) -> str:
-    """A saved table as Markdown, with its method and command."""
+def render(name: str, pattern: str = "") -> str:
+    """A saved table's rows that match `pattern`, as Markdown, with its method and command."""
     saved = json.loads((RESULTS / f"{name}.json").read_text(encoding="utf-8"))
-    note = f"{saved['method']} Command: `{saved['command']}`, on {saved['hardware']}."
-    return f"{markdown_table(saved['rows'], saved['digits'])}\n\n{textwrap.fill(note, 120, break_on_hyphens=False)}\n"
+    rows = [row for row in saved["rows"] if re.search(pattern, " ".join(map(str, row.values())))]
+    note = f"{saved['method']} `{saved['command']}`, on {saved['hardware']}"
+    if len(rows) < len(saved["rows"]):
+        note += f" ([every row](../benchmarks/results/{name}.json))"
+    return f"{markdown_table(rows, saved['digits'])}\n\n{textwrap.fill(note + '.', 120, break_on_hyphens=False)}\n"
 
 
 def save_table(table: Table, command: str) -> str:
@@ -50,7 +56,8 @@ def with_tables(page: str) -> str:
     """A page with each marked table as it was last measured."""
 
     def fill(match: re.Match[str]) -> str:
-        return match[1] + render(match[2]) + match[3] if (RESULTS / f"{match[2]}.json").exists() else match[0]
+        opening, name, pattern, closing = match.groups("")
+        return opening + render(name, pattern) + closing if (RESULTS / f"{name}.json").exists() else match[0]
 
     return _MARKED.sub(fill, page)
 

@@ -6,7 +6,6 @@ The prompts were written down before any of them was scored.
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
-from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
@@ -98,7 +97,7 @@ _LEFT_OUT = {
     "ALS": r"left axis|leftward|\blad\b|axis left|to the left|left anterior|lafb|lahb",
     "STDD": r"depress|\bstd\b|drop down|downsloping|st.lower",
 }
-_FEWEST_CASES, _LISTED, _ARCHIVE = 3, 20, 100_000
+_FEWEST_CASES, _ARCHIVE = 3, 100_000
 
 Labelled = Callable[[Row, str], bool]
 
@@ -170,21 +169,6 @@ def _prompts(archive: _Archive) -> Table:
     return Table("words", method, rows)
 
 
-def _joined(archive: _Archive) -> Table:
-    precisions = []
-    for first, second in combinations(archive.truth, 2):
-        if (both := archive.truth[first] & archive.truth[second]).sum() >= _FEWEST_CASES:
-            one, other = _FINDINGS[first].plain, _FINDINGS[second].plain
-            scores = archive.scores(f"{one} and {other}"), archive.scores(one) * archive.scores(other)
-            precisions.append([*(both[np.argsort(-own)[:_LISTED]].mean() for own in scores), both.mean()])
-    row = dict(zip(('"A and B"', "The product of their scores", "Chance"), np.mean(precisions, axis=0), strict=True))
-    method = (
-        f"Precision among the first {_LISTED} matches at Chapman, as the mean over the {len(precisions)} pairs of "
-        f"findings that at least {_FEWEST_CASES} records have together. Most pairs have fewer than {_LISTED} cases."
-    )
-    return Table("words-joined", method, [row])
-
-
 def _search_seconds(model: EcgTextModel) -> float:
     vectors = torch.randn(_ARCHIVE, model.pooled_size).numpy()
     started = time.perf_counter()
@@ -195,7 +179,6 @@ def _search_seconds(model: EcgTextModel) -> float:
 def words() -> Iterator[Table]:
     archive = _chapman("text")
     yield _prompts(archive)
-    yield _joined(archive)
     (report,) = recipe.evaluate("text").values()
     low, high = report["intervals"][key := f"recall_at_{TOP}"]
     row = {"Own report in the top ten": f"{report[key]:.3f} [{low:.3f}, {high:.3f}]"}
