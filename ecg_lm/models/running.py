@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from transformers import PreTrainedModel
 
-from ..signal.threads import map_in_order
+from ..signal.threads import map_in_order, out_of_turn
 from ..tokenization.vocabulary import PAD_ID
 from .base import EcgPreTrainedModel
 
@@ -75,10 +75,10 @@ def by_row(
     in_full_precision = model.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
     lengths = list(map(len, rows))
     if isinstance(model, EcgPreTrainedModel) and model.device.type == "cpu" and in_full_precision:
-        with one_thread_an_operation():
+        with one_thread_an_operation(), out_of_turn():
             results = list(map_in_order(run, list(like_lengths(lengths, batch_tokens, _MOST_ROWS)), "scoring"))
     else:
-        with _ONE_AT_A_TIME:
+        with out_of_turn(), _ONE_AT_A_TIME:
             results = list(map(run, like_lengths(lengths, batch_tokens, len(rows))))
     found = {index: result for batch in results for index, result in batch.items()}
     return [found[index] for index in range(len(rows))]

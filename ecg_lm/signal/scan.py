@@ -14,7 +14,7 @@ from ..io.recording import LazySignal
 from .conditioning import WORKING_RATE, Span, resample_span, working_length
 from .jit import compiled_brief, compiled_exactly
 from .network import CELL, FRAME, SLOPE, Network, Reading, read_leads
-from .threads import map_in_order, spare_threads
+from .threads import map_in_order, out_of_turn, spare_threads
 
 # A block's core and margins are whole numbers of cells and of seconds, so that both tile the recording.
 GRID = round(32 * WORKING_RATE)
@@ -423,6 +423,7 @@ def _jobs(signals: Sequence[Signal]) -> list[list[tuple[int, int]]]:
 def scan_each(signals: Sequence[Signal], network: Network) -> Iterator[list[tuple[int, Block]]]:
     """The blocks of many recordings in order, a few at a time, each with its recording's index."""
 
+    @out_of_turn()
     def read(job: list[tuple[int, int]]) -> list[tuple[int, Block, np.ndarray]]:
         pieces = [_piece(*signals[index], start) for index, start in job]
         readings = _readings([piece.span for piece in pieces], network)

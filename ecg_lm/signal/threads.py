@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
+from threading import Lock
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,6 +22,7 @@ Result = TypeVar("Result")
 SECONDS_BEFORE_A_BAR = 2
 _AHEAD = 2  # jobs for each thread that may be begun or finished before their turn
 _in_a_job = ContextVar("in_a_job", default=False)
+_turn: ContextVar["Lock | None"] = ContextVar("turn", default=None)  # what this thread holds, in `taking_turns`
 
 
 def thread_count() -> int:
@@ -64,6 +66,39 @@ def is_in_a_job() -> bool:
 def spare_threads() -> int:
     """Those that work begun here may use."""
     return 1 if is_in_a_job() else thread_count()
+
+
+def taking_turns(work: Callable[[Job], Result]) -> Callable[[Job], Result]:
+    """For work that is largely Python: threads do it one at a time, but for its parts that are `out_of_turn`.
+
+    Threads that all run Python would hand the GIL over at every small NumPy call, which costs more than they gain.
+    """
+    turn = Lock()
+
+    def in_turn(job: Job) -> Result:
+        with turn:
+            before = _turn.set(turn)
+            try:
+                return work(job)
+            finally:
+                _turn.reset(before)
+
+    return work if _turn.get() else in_turn
+
+
+@contextmanager
+def out_of_turn() -> Iterator[None]:
+    """Around long work that needs little of the GIL, so that another thread may take its turn meanwhile."""
+    if (turn := _turn.get()) is None:
+        yield
+        return
+    before = _turn.set(None)
+    turn.release()
+    try:
+        yield
+    finally:
+        turn.acquire()
+        _turn.reset(before)
 
 
 def progress_bar(items: Iterable[Any] | None, description: str | None, total: int | None, unit: str) -> tqdm:

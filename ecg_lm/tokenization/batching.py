@@ -14,7 +14,7 @@ from ..errors import EcgError, EcgWarning
 from ..io.memory import iter_batch, numpy_rows
 from ..io.recording import Recording, Source
 from ..signal.millivolts import quick_unit_doubt
-from ..signal.threads import map_in_order, one_blas_thread, progress_bar
+from ..signal.threads import map_in_order, one_blas_thread, progress_bar, taking_turns
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -90,7 +90,8 @@ def in_shares(
     if len(batch) < 2 * _SHARE[0] or max(_values_in(source_of(item)) for item in batch) > _LONG_VALUES:
         return list(work(batch))
     edges = [len(batch) * share // count for share in range(count + 1)]
-    return list(chain.from_iterable(map_in_order(work, [batch[start:stop] for start, stop in pairwise(edges)])))
+    shares = [batch[start:stop] for start, stop in pairwise(edges)]
+    return list(chain.from_iterable(map_in_order(taking_turns(work), shares)))
 
 
 class Steps(NamedTuple):

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from ecg_lm.signal.threads import map_in_order
+from ecg_lm.signal.threads import map_in_order, out_of_turn, taking_turns
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])
@@ -44,3 +44,30 @@ def test_long_work_shows_a_bar_only_on_a_terminal(monkeypatch, is_terminal):
     monkeypatch.setattr("ecg_lm.signal.threads.SECONDS_BEFORE_A_BAR", 0)
     assert list(map_in_order(abs, range(3), "counting")) == [0, 1, 2]
     assert ("counting" in screen.getvalue()) == is_terminal
+
+
+def test_threads_meet_only_out_of_turn(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    meeting, in_turn = threading.Barrier(2, timeout=20), []
+
+    def work(job):
+        with out_of_turn():
+            meeting.wait()
+        in_turn.append(job)
+        time.sleep(0.01)  # for the other thread to come, if it could
+        alone = in_turn == [job]
+        in_turn.remove(job)
+        return alone
+
+    assert list(map_in_order(taking_turns(work), range(4))) == [True] * 4
+
+
+def test_a_failure_gives_up_its_turn(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+
+    def work(job):
+        with out_of_turn():
+            return 1 / job
+
+    with pytest.raises(ZeroDivisionError):
+        list(map_in_order(taking_turns(work), [0, 1, 2, 3]))
