@@ -243,12 +243,6 @@ def pooled_intervals(score: Callable[[np.ndarray], Report], counts: ArrayLike, p
     return bootstrap(lambda weights: score(np.tensordot(weights, each, 1)), np.asarray(patients))
 
 
-def mean_interval(values: ArrayLike, patients: ArrayLike) -> list[float] | None:
-    """The 95% interval of a mean, from draws of whole patients."""
-    each = np.asarray(values, float)
-    return bootstrap(lambda weights: {"mean": float(weights @ each / weights.sum())}, np.asarray(patients))["mean"]
-
-
 def difference_interval(score: Scorer, other: Scorer, name: str, patients: np.ndarray) -> list[float] | None:
     """The 95% interval of one model's score less another's, from the same draws of patients for both."""
 

@@ -49,12 +49,16 @@ def test_weighted_scores_are_scikit_learns(seed):
     )
 
 
+def mean_interval(values, patients):
+    return metrics.bootstrap(lambda weights: {"mean": float(weights @ values / weights.sum())}, patients)["mean"]
+
+
 def test_a_bootstrap_draws_patients_and_not_rows():
     values = np.random.default_rng(0).normal(size=100)
-    low, high = metrics.mean_interval(values, np.arange(100))
+    low, high = mean_interval(values, np.arange(100))
     assert high - low == pytest.approx(2 * 1.96 * values.std() / 10, rel=0.15)
-    assert metrics.mean_interval(values.repeat(9), np.arange(100).repeat(9)) == pytest.approx([low, high])
-    assert metrics.mean_interval(values, np.zeros(100)) is None
+    assert mean_interval(values.repeat(9), np.arange(100).repeat(9)) == pytest.approx([low, high])
+    assert mean_interval(values, np.zeros(100)) is None
 
 
 def test_draws_that_lack_a_class_are_left_out():
