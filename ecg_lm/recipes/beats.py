@@ -39,8 +39,9 @@ _EXCERPTS = 2.5  # of a record, times the square root of its ectopic beats
 def _parts(corpus: Corpus) -> Parts:
     ectopic = [example for example in corpus.ptbxl() if np.any(example["beats"] > 0)]
     return [
-        (0.6, corpus.holters()),
-        (1, lessons.remixed_examples(corpus)),
+        (0.9, corpus.holters()),
+        (1, [example for example in corpus.holters() if np.any(example["beats"] == BeatClass.F)]),
+        (0.8, lessons.remixed_examples(corpus)),
         (0.5, corpus.arrests()),
         (1, ectopic),
         (0.06, corpus.ptbxl()),

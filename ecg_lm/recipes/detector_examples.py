@@ -10,18 +10,11 @@ from tqdm.auto import trange
 
 from ..data.database import Row
 from ..data.holter import rhythm_at
+from ..signal.artefacts import log_uniform
 from ..signal.augment import add_artefact
 from ..signal.conditioning import WORKING_RATE, condition, resample_span, working_length
 from ..signal.network import CELL, FRAME, SLOPE
-from .corpus.synthetic_signals import (
-    Heart,
-    draw_noise,
-    drawn_heart,
-    flutter_waves,
-    log_uniform,
-    moved_heart,
-    steady_heart,
-)
+from .corpus.synthetic_signals import Heart, draw_noise, drawn_heart, flutter_waves, moved_heart, steady_heart
 
 LENGTH = 40 * CELL  # samples of an example: about ten seconds
 _BUMP_SECONDS = 0.04  # the SD of a beat's target

@@ -17,7 +17,7 @@ from ..pipelines import EPISODES, load_pipeline
 from ..pipelines.episodes import EPISODE_LABELS, EcgEpisodeDetectionPipeline
 from ..training.metrics import Report, count_scores, mean_of
 from . import base
-from .corpus import annotated, beat_times, lessons, trials
+from .corpus import annotated, arrests, beat_times, lessons, trials
 from .corpus.labelled import Corpus
 from .corpus.records import AnnotatedRecord, Example, Rhythm, Truth
 from .corpus.sources import CUDB_RECORDS, VFDB_RECORDS, every_row, rows
@@ -41,7 +41,7 @@ _NOT_BLIND = (
     "DS2 is not blind for the shipped checkpoint: its errors shaped the synthetic rhythms that it learned from."
 )
 HALVES = (0, 1)
-_EPOCHS = 7
+_EPOCHS = 8
 _SECOND_STAGE: dict[str, Any] = {"epochs": 2, "learning_rate": 6e-4, "head_learning_rate": 2e-3}
 _REPLAYED = 0.25  # of the first stage's epoch, in each of the second's
 _FEWEST_PATIENTS = 5  # with a rhythm, for its score to say much
@@ -63,7 +63,7 @@ def half_of(patient: str) -> int:
 
 
 def _patients(corpus: Corpus, source: Sequence[Row]) -> list[Example]:
-    return [window for row in source for window in corpus.patient(row) + lessons.vf_examples(corpus, row)]
+    return [window for row in source for window in corpus.patient(row) + arrests.ventricular_examples(corpus, row)]
 
 
 def _having(examples: Sequence[Example], *rhythms: int) -> list[Example]:
@@ -79,6 +79,7 @@ def _parts(corpus: Corpus) -> Parts:
         (0.35, lessons.remixed_examples(corpus)),
         (0.7, _having(holters, Rhythm.VT, Rhythm.SVT)),
         (0.8, _patients(corpus, [row for row in arrested if row["record"] in VFDB_RECORDS + CUDB_RECORDS])),
+        (0.5, arrests.drawn_examples(corpus)),
         (0.7, lessons.af_examples(corpus)),
         (0.7, lessons.ectopy_examples(corpus)),
         (0.12, corpus.challenge()),

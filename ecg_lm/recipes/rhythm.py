@@ -22,6 +22,7 @@ from ..models.loading import load_pair
 from ..models.losses import SINGLE_LABEL
 from ..pipelines import CLASSIFICATION, load_pipeline
 from ..pipelines.inputs import SIGNALS
+from ..signal.artefacts import log_uniform
 from ..signal.conditioning import WORKING_RATE
 from ..signal.spans import inside
 from ..tokenization.encoding import with_special_tokens
@@ -47,7 +48,6 @@ from .corpus.records import (
 )
 from .corpus.sources import ALSO_IN_DS2, every_row, ptbxl_sample, rows
 from .corpus.synthetic_rhythms import Script, hard_negative_script, invented_script, synthetic_record
-from .corpus.synthetic_signals import log_uniform
 from .multitask import START
 from .run import Run
 

@@ -9,6 +9,7 @@ import pytest
 
 from ecg_lm import training
 from ecg_lm.recipes.corpus import lessons
+from ecg_lm.recipes.corpus.records import Rhythm
 
 FILES = {
     "mitdb": ["10[01].*", "118.*"],
@@ -47,8 +48,9 @@ COUNTS = {
     "corpus.lessons": {
         "PLAYERS": dict.fromkeys(lessons.PLAYERS, 2),
         **dict.fromkeys(("_SPOILED", "_HEARTLESS", "_REMIXED", "_SPED_UP", "_FLUTTER_RUNS", "_STEADY_PIECES"), 4),
-        **dict.fromkeys(("_EXCERPTS_OF_AF", "_EXCERPTS_OF_ECTOPY", "_EXCERPTS_OF_VF", "_RARE_COPIES"), 1),
+        **dict.fromkeys(("_EXCERPTS_OF_AF", "_EXCERPTS_OF_ECTOPY", "_RARE_COPIES"), 1),
     },
+    "corpus.arrests": {"_EXCERPTS": {Rhythm.VF: 1, Rhythm.VT: 1}, "_STANDSTILLS": 4, "_FIBRILLATIONS": 4},
     "corpus.trials": {"_PLAYED": 1, "_TIMED_EVERY": 100},
     "beats": {"_EXCERPTS": 0.2},
     "corpus.twelve_lead": {"_BLENDS": 4, "_LENGTHENED": 2, "_LOOK_ALIKES": 8, "_RARE_COPIES": 1},

@@ -27,6 +27,7 @@ VFDB_NOTES = NOTES | {"VT": Rhythm.VT, "ASYS": Rhythm.ASYSTOLE, "PM": Rhythm.PAC
 ALARMS = {"asystole": Rhythm.ASYSTOLE, "ventricular_tachycardia": Rhythm.VT, "ventricular_flutter_fib": Rhythm.VF}
 ALARM_SECONDS = (284, 300)  # an alarm's cause lies in the last 16 s before it
 
+_SLOWEST_FLUTTER_RR = 0.3  # seconds: ventricular flutter is faster than 200 a minute
 _REACH = 12  # samples on each side of a peak
 
 
@@ -64,10 +65,16 @@ def beats_record(row: Row) -> AnnotatedRecord:
     return record
 
 
-def vfdb_record(row: Row, as_noted: bool = False) -> AnnotatedRecord:
-    """Its notes do not draw one line between VT and flutter, so each leaves the other unknown.
+def _usual_rr(peaks: np.ndarray, first: int, last: int) -> float:
+    """The median interval between two ticks in seconds, or NaN for want of beats."""
+    own = peaks[(peaks >= first * TICK) & (peaks < last * TICK)]
+    return np.median(np.diff(own)) / WORKING_RATE if len(own) >= FEWEST_BEATS else np.nan
 
-    Most of what they call SVT is slower than 100 a minute. That is unknown too, unless it is wanted `as_noted`.
+
+def vfdb_record(row: Row, as_noted: bool = False) -> AnnotatedRecord:
+    """Its notes do not draw one line between VT and flutter, so flutter and fast VT each leave the other unknown.
+
+    Most of what they call SVT is slower than 100 a minute, and unknown too. `as_noted` heeds no rate.
     """
     record = blank_record(at_working_rate(row), row["leads"])
     notes, rhythms = _notes(row, record), record.rhythms
@@ -75,30 +82,24 @@ def vfdb_record(row: Row, as_noted: bool = False) -> AnnotatedRecord:
     rhythms[np.isin(notes, ("HGEA", "VER", "NOISE", "VFL")), Rhythm.VT] = Truth.UNKNOWN
     rhythms[notes == "VT", Rhythm.VF] = Truth.UNKNOWN
     grave = np.isin(notes, ("VT", "VFL", "VF", "VFIB"))
-    for rhythm in (
-        Rhythm.AF,
-        Rhythm.FLUTTER,
-        Rhythm.SVT,
-        Rhythm.AV_BLOCK,
-        Rhythm.BIGEMINY,
-        Rhythm.TRIGEMINY,
-        Rhythm.PACED,
-        Rhythm.NOISE,
-    ):
+    for rhythm in set(Rhythm) - {Rhythm.VT, Rhythm.VF}:
         rhythms[grave, rhythm] = Truth.NO
-    rhythms[grave | np.isin(notes, ("N", "NSR", "BI", "AFIB", "SVTA")), Rhythm.ASYSTOLE] = Truth.NO
+    rhythms[np.isin(notes, ("N", "NSR", "BI", "AFIB", "SVTA")), Rhythm.ASYSTOLE] = Truth.NO
     for note, rhythm in VFDB_NOTES.items():
         rhythms[notes == note, rhythm] = Truth.YES
     peaks = detect_r_peaks(record.signal.T, WORKING_RATE)
-    for first, last in () if as_noted else runs(notes == "SVTA"):
-        own = peaks[(peaks >= first * TICK) & (peaks < last * TICK)]
-        if len(own) < FEWEST_BEATS or np.median(np.diff(own)) >= FASTEST_ORDINARY_RR * WORKING_RATE:
-            rhythms[first:last, Rhythm.SVT] = Truth.UNKNOWN
+    if not as_noted:
+        for first, last in runs(notes == "SVTA"):
+            if not _usual_rr(peaks, first, last) < FASTEST_ORDINARY_RR:
+                rhythms[first:last, Rhythm.SVT] = Truth.UNKNOWN
+        for first, last in runs(notes == "VT"):
+            if _SLOWEST_FLUTTER_RR < _usual_rr(peaks, first, last) < FASTEST_ORDINARY_RR:
+                rhythms[first:last, Rhythm.VF] = Truth.NO
     return replace(record, peaks=peaks, labels=np.where(notes[peaks // TICK] == "VT", BeatClass.V, Truth.UNKNOWN))
 
 
 def cudb_record(row: Row) -> AnnotatedRecord:
-    """VT is present but unmarked, so it is known to be absent only where the heart is slow."""
+    """VT is present but unmarked, so it is known to be absent only in VF and where the heart is slow."""
     record = _with_beats(row, Truth.UNKNOWN)
     fibrillating = _notes(row, record) == "VF"
     record.rhythms[:, Rhythm.VF] = fibrillating
@@ -106,12 +107,7 @@ def cudb_record(row: Row) -> AnnotatedRecord:
     ordinary = (intervals > 0.6) & (intervals < 3)
     for rhythm in (Rhythm.VT, Rhythm.ASYSTOLE):
         record.mark_beats(ordinary, rhythm, Truth.NO)
-    record.rhythms[
-        np.ix_(
-            fibrillating,
-            [Rhythm.AF, Rhythm.FLUTTER, Rhythm.SVT, Rhythm.ASYSTOLE, Rhythm.AV_BLOCK, Rhythm.PACED, Rhythm.NOISE],
-        )
-    ] = Truth.NO
+    record.rhythms[fibrillating] = np.arange(len(Rhythm)) == Rhythm.VF
     return record
 
 

@@ -16,6 +16,7 @@ from ...data.holter import BeatClass
 from ...data.short import RHYTHM_LABELS
 from ...io.leads import STANDARD_LEADS
 from ...jobs.identity import digest
+from ...signal.artefacts import log_uniform
 from ...signal.conditioning import WORKING_RATE
 from ...storage import atomic_file
 from ...tokenization.wave import EcgWaveTokenizer
@@ -58,9 +59,9 @@ from .synthetic_rhythms import (
     synthetic_record,
     with_passing_block,
 )
-from .synthetic_signals import log_uniform, noise_stock
+from .synthetic_signals import noise_stock
 
-_VERSION = 1  # raise it when the examples change, so that cached ones are made again
+_VERSION = 2  # raise it when the examples change, so that cached ones are made again
 
 WINDOW_GROUPS = 64
 COPIES = 3  # each training record of PTB-XL and the Challenge comes as it is, and then twice augmented

@@ -12,15 +12,14 @@ from ...data import load_database
 from ...data.database import Row
 from ...data.holter import BeatClass
 from ...jobs.identity import digest
-from ...signal import artefacts
-from ...signal.conditioning import WORKING_RATE, moving_mean, runs
+from ...signal.artefacts import log_uniform
+from ...signal.conditioning import WORKING_RATE, runs
 from ...signal.peaks import detect_r_peaks
 from ...signal.rhythm import fast_runs, running_quantile
 from . import annotated, look_alikes, no_heart
 from .labelled import COPIES, WINDOW_GROUPS, Corpus, excerpt, some_leads
 from .look_alikes import STRIP_SECONDS, Cast
 from .records import (
-    TICK,
     AnnotatedRecord,
     Example,
     Rhythm,
@@ -32,7 +31,6 @@ from .records import (
     tokenized,
 )
 from .sources import data_digest, ptbxl_sample, rows
-from .synthetic_signals import log_uniform
 
 Player = Callable[[Cast, float, np.random.Generator], AnnotatedRecord | None]
 
@@ -48,9 +46,16 @@ PLAYERS: dict[Player, int] = {
     look_alikes.fibrillation: 4000,
     look_alikes.slow_rhythm: 2000,
 }
+_SPOILERS = {
+    no_heart.with_bursts: 0.38,
+    no_heart.with_dead_end: 0.17,
+    no_heart.with_mirrored_end: 0.15,
+    no_heart.with_swings: 0.2,
+    no_heart.with_pacing: 0.1,
+}
 _SECONDS = (STRIP_SECONDS, STRIP_SECONDS, 30, 45, 70)
-_SPOILED, _HEARTLESS, _REMIXED, _SPED_UP = 3200, 800, 3500, 900
-_EXCERPTS_OF_AF, _EXCERPTS_OF_ECTOPY, _EXCERPTS_OF_VF = 30, 36, 50  # of each record
+_SPOILED, _HEARTLESS, _REMIXED, _SPED_UP = 3800, 800, 3500, 900
+_EXCERPTS_OF_AF, _EXCERPTS_OF_ECTOPY = 40, 36  # of each record
 _RARE, _RARE_COPIES = dict.fromkeys(("AFLT", "SVTAC", "PSVT", "2AVB"), 100), 12
 _LIKE_THE_RARE = {"STACH": 600, "SBRAD": 300, "AFIB": 300}
 _FLUTTER_RUNS, _STEADY_PIECES = 1100, 20
@@ -127,8 +132,7 @@ def heartless_records(cast: Cast, count: int, rng: np.random.Generator) -> Itera
 
 
 def spoiled(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
-    spoilers = (no_heart.with_bursts, no_heart.with_dead_end, no_heart.with_swings, no_heart.with_pacing)
-    return spoilers[rng.choice(len(spoilers), p=[0.45, 0.22, 0.22, 0.11])](record, rng)
+    return list(_SPOILERS)[rng.choice(len(_SPOILERS), p=list(_SPOILERS.values()))](record, rng)
 
 
 def interference_examples(corpus: Corpus) -> list[Example]:
@@ -190,7 +194,7 @@ def af_examples(corpus: Corpus) -> list[Example]:
     def make(rng: np.random.Generator) -> Iterator[Example]:
         for record in map(annotated.aftdb_record, rows("aftdb", corpus.data_dir, "train")):
             for _ in range(_EXCERPTS_OF_AF):
-                yield from corpus.windows(remixed(excerpt(record, log_uniform(10, 60, rng), rng), rng), rng)
+                yield from corpus.windows(remixed(excerpt(record, log_uniform(10, 60, rng), rng), rng), rng, 0.25)
 
     return corpus.cached(f"aftdb-{data_digest(['aftdb'], corpus.data_dir)}", make)
 
@@ -208,38 +212,6 @@ def ectopy_examples(corpus: Corpus) -> list[Example]:
                     yield from corpus.windows(remixed(record.crop(start, int(40 * WORKING_RATE)), rng), rng)
 
     return corpus.cached("ectopy", make)
-
-
-def _other_vf(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
-    """Its VF may be finer, have a pacemaker firing through it, or drive the amplifier to its limit."""
-    in_vf = np.repeat(record.rhythms[:, Rhythm.VF] == Truth.YES, TICK)[: record.length].astype(np.float32)
-    signal = record.signal * log_uniform(0.2, 1.5, rng) ** moving_mean(in_vf, int(WORKING_RATE))
-    size = np.nanstd(signal, axis=1, keepdims=True)
-    if rng.random() < 0.2:
-        seconds = np.arange(rng.random(), record.length / WORKING_RATE, rng.uniform(0.55, 1.2))
-        signal += artefacts.pacing_spikes(seconds, record.length, WORKING_RATE, rng) * size * log_uniform(1, 10, rng)
-    if rng.random() < 0.15:
-        limit = size * rng.uniform(0.8, 2)
-        signal = signal.clip(-limit, limit)
-    record.rhythms[:, [Rhythm.VT, Rhythm.PACED]] = Truth.UNKNOWN
-    return replace(record, signal=signal.astype(np.float32))
-
-
-def vf_examples(corpus: Corpus, row: Row) -> list[Example]:
-    """One patient's VF as others might have it: finer, on other leads, and as slow as a pulse wave."""
-    database = row["patient"].partition("/")[0]
-    if database == "cinc2015" or not np.isin(row["rhythms"], ("VF", "VFIB", "VFL")).any():
-        return []
-
-    def make(rng: np.random.Generator) -> Iterator[Example]:
-        record = annotated.RECORDS[database](row)
-        for tick in rng.choice(np.flatnonzero(record.rhythms[:, Rhythm.VF] == Truth.YES), _EXCERPTS_OF_VF):
-            length = int(log_uniform(8, 30, rng) * WORKING_RATE)
-            part = _other_vf(remixed(record.crop(tick * TICK - length // 2, length), rng), rng)
-            speed = log_uniform(0.55, 1.2, rng)
-            yield tokenized(corpus.tokenizer, augmented(part, corpus.stock, rng, 0.15), speed)
-
-    return corpus.cached(f"vf-{database}-{row['record']}", make)
 
 
 def _with_timed_rhythms(record: AnnotatedRecord) -> AnnotatedRecord:

@@ -13,6 +13,7 @@ import numpy as np
 from ...data.database import Row
 from ...data.holter import BeatClass
 from ...io.leads import STANDARD_LEADS
+from ...signal.artefacts import log_uniform
 from ...signal.conditioning import WORKING_RATE, moving_mean
 from . import annotated
 from .atrial_waves import fibrillatory_waves, flutter_harmonics, periodic_waves
@@ -20,7 +21,6 @@ from .labelled import Corpus, some_leads
 from .records import AnnotatedRecord, Rhythm, Truth
 from .sources import ptbxl_sample, rows, timed_rows
 from .synthetic_rhythms import Script, recorded_script, steady, synthetic_record
-from .synthetic_signals import log_uniform
 
 STRIP_SECONDS = 10
 _MONITORED = ("II", "II", "V1", "V1", "III", "V2", "V5")  # what a lead without a standard name may look like

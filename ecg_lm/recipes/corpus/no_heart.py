@@ -11,13 +11,13 @@ from scipy.signal import resample
 
 from ...data.holter import BeatClass
 from ...signal import artefacts
+from ...signal.artefacts import log_uniform
 from ...signal.augment import beat_size
 from ...signal.conditioning import WORKING_RATE, condition
 from ...signal.peaks import detect_r_peaks
 from ...signal.spans import match_events
 from ...training.metrics import BEAT_TOLERANCE
 from .records import TICK, AnnotatedRecord, Rhythm, Truth, blank_record
-from .synthetic_signals import log_uniform
 
 Artefact = Callable[[int, float, np.random.Generator], np.ndarray]
 
@@ -116,6 +116,16 @@ def with_dead_end(record: AnnotatedRecord, rng: np.random.Generator) -> Annotate
     _unreadable(record, start, start + length)
     outside = (record.peaks < start) | (record.peaks >= start + length)
     return replace(record, peaks=record.peaks[outside], labels=record.labels[outside])
+
+
+def with_mirrored_end(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
+    """Padding by reflection, in which T waves come before their complexes, as flutter waves do."""
+    kept = record.crop(0, int(rng.uniform(0.4, 0.85) * record.length))
+    signal = np.pad(kept.signal, ((0, 0), (0, record.length - kept.length)), "reflect")
+    record = replace(kept, signal=signal, rhythms=record.rhythms.copy(), complete=False)
+    record.rhythms[kept.length // TICK :] = np.where((kept.rhythms == Truth.YES).any(axis=0), Truth.UNKNOWN, Truth.NO)
+    record.rhythms[kept.length // TICK :, Rhythm.NOISE] = Truth.UNKNOWN
+    return record
 
 
 def without_heart(pulses: list[np.ndarray], seconds: float, rng: np.random.Generator) -> AnnotatedRecord:

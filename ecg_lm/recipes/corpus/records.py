@@ -17,12 +17,13 @@ from ...data.short import RHYTHM_LABELS, STATEMENTS, SUPERCLASSES
 from ...errors import EcgWarning
 from ...io.recording import Recording
 from ...pipelines.episodes import EPISODE_LABELS
+from ...signal.artefacts import log_uniform
 from ...signal.conditioning import WORKING_RATE, runs
 from ...signal.rhythm import every_nth, fast_runs
 from ...signal.spans import match_events
 from ...tokenization.wave import EcgWaveTokenizer
 from ...training.metrics import BEAT_TOLERANCE
-from .synthetic_signals import draw_noise, log_uniform
+from .synthetic_signals import draw_noise
 
 # What is known of a whole recording: 1, 0, or NaN. `facts` has these columns, then the age.
 FACTS = (*STATEMENTS, *(f"superclass {name}" for name in SUPERCLASSES), *RHYTHM_LABELS, "female")

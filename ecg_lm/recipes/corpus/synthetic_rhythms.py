@@ -6,10 +6,11 @@ import numpy as np
 
 from ...data.database import Row
 from ...data.holter import BeatClass, rhythm_at
+from ...signal.artefacts import log_uniform
 from ...signal.augment import move_beats
 from ...signal.conditioning import WORKING_RATE, moving_mean
 from .records import TICK, AnnotatedRecord, Rhythm, Truth, blank_record
-from .synthetic_signals import drawn_ventricular_beat, log_uniform
+from .synthetic_signals import drawn_ventricular_beat
 
 _P_WAVE = np.arange(-round(0.3 * WORKING_RATE), -round(0.064 * WORKING_RATE))  # samples from the peak
 # How large the waves of typical flutter are in each lead.

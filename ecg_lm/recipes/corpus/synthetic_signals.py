@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
+from ...signal.artefacts import log_uniform
 from ...signal.augment import move_beats, noise_excerpt
 from ...signal.conditioning import WORKING_RATE, condition, moving_mean
 
@@ -18,10 +19,6 @@ class Heart(NamedTuple):
     signal: np.ndarray
     peaks: np.ndarray
     labels: np.ndarray
-
-
-def log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
 def _intervals(count: int, slowest: float, fastest: float, rng: np.random.Generator) -> np.ndarray:

@@ -12,13 +12,13 @@ from ...data import load_database
 from ...data.database import Row
 from ...data.short import STATEMENTS
 from ...io.leads import STANDARD_LEADS
+from ...signal.artefacts import log_uniform
 from ...signal.conditioning import WORKING_RATE
 from . import annotated, look_alikes
 from .labelled import COPIES, Corpus
 from .records import AnnotatedRecord, Example, Rhythm, Truth, augmented, known_facts, tokenized
 from .sources import ptbxl_sample
 from .synthetic_rhythms import Script, steady, synthetic_record
-from .synthetic_signals import log_uniform
 
 _BLENDS, _LENGTHENED, _LOOK_ALIKES = 4000, 1400, 7000
 _HOSTS, _DONORS = 1500, 60  # records in sinus rhythm; and at most so many of each statement
