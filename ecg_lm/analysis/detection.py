@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from tqdm.auto import tqdm
 
 from ..io.leads import preferred_order
@@ -182,7 +181,7 @@ class Models:
         cases = zip(tokens, pipeline.logits(tokens), encoders, strict=True)
         return [pipeline.scored(own, logits, encode.source, encode.max_bpm) for own, logits, encode in cases]
 
-    def _beats(self, encode: _Encoder, logits: torch.Tensor) -> Detection:
+    def _beats(self, encode: _Encoder, logits: np.ndarray) -> Detection:
         source, first, tokens = encode.source, encode(self.episodes[0]), encode(self.beats)
         rate, lost = source.sampling_rate, first.unreadable
         if isinstance(source, BeatTimes):

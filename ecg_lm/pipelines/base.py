@@ -68,8 +68,11 @@ def _token_windows(tokens: Tokens, chosen: np.ndarray, room: int) -> Iterator[tu
             yield with_special_tokens(tokens.ids[start:stop]), own - start + 1
 
 
-def token_logits(model: PreTrainedModel, batch: Sequence[Tokens], chosen: Sequence[np.ndarray]) -> list[torch.Tensor]:
-    """For each recording, `(chosen, labels)` at some sorted indices of its tokens."""
+def token_logits(model: PreTrainedModel, batch: Sequence[Tokens], chosen: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """For each recording, `(chosen, labels)` at some sorted indices of its tokens.
+
+    They are arrays, since torch would wake all its threads for a softmax of ten rows.
+    """
     room, options = window_tokens(model), {"skip_cls": True} if isinstance(model, TokenClassifier) else {}
     found = [window for each in zip(batch, chosen, strict=True) for window in _token_windows(*each, room)]
     group_tokens = sum(len(tokens.ids) for tokens in batch) / max(1, sum(len(tokens.cuts()) - 1 for tokens in batch))
@@ -80,8 +83,8 @@ def token_logits(model: PreTrainedModel, batch: Sequence[Tokens], chosen: Sequen
 
     batch_tokens = min(CLASSIFIER_BATCH_TOKENS, int(_BATCH_GROUPS * group_tokens))
     logits = by_row(model, read, [ids for ids, _ in found], batch_tokens)
-    in_order = torch.from_numpy(np.concatenate([np.empty((0, model.config.num_labels), np.float32), *logits]))
-    return list(in_order.split([len(own) for own in chosen]))
+    in_order = np.concatenate([np.empty((0, model.config.num_labels), np.float32), *logits])
+    return np.split(in_order, np.cumsum([len(own) for own in chosen], dtype=int))[:-1]
 
 
 def _has_trained_head(model: PreTrainedModel) -> bool:
@@ -164,7 +167,7 @@ class EcgPipeline(Pipeline):
     def encode(self, case: Case) -> Tokens:
         return self.encode_each([case])[0]
 
-    def logits(self, batch: Sequence[Tokens]) -> list[torch.Tensor]:
+    def logits(self, batch: Sequence[Tokens]) -> list[np.ndarray]:
         """For a model that labels tokens: each recording's `(scored_tokens, labels)`."""
         return token_logits(self.model, batch, list(map(self.scored_tokens, batch)))
 

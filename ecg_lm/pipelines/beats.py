@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
+from scipy.special import softmax
 from transformers import PreTrainedModel
 
 from ..errors import EcgError
@@ -58,18 +58,17 @@ class EcgBeatClassificationPipeline(EcgPipeline):
         if not isinstance(tokenizer, EcgWaveTokenizer):
             raise EcgError("Labelling beats needs a wave tokenizer. Use `beats-v2`, or a model fine-tuned on beats.")
 
-    def probabilities(self, tokens: Tokens, logits: torch.Tensor, source: Source) -> np.ndarray:
+    def probabilities(self, tokens: Tokens, logits: np.ndarray, source: Source) -> np.ndarray:
         """`(beats, labels)`. A complex that a pacing spike began is Q."""
         if isinstance(source, Paced):
             paced = pacing_of(source, tokens.peaks).ventricular
-            return relabelled(logits.softmax(-1).numpy(), self.labels, paced, "NSVF", "Q")
+            return relabelled(softmax(logits, axis=1), self.labels, paced, "NSVF", "Q")
         if not isinstance(source, BeatTimes):
-            return logits.softmax(-1).numpy()
+            return softmax(logits, axis=1)
         if tuple(self.labels) == BEAT_CLASSES:
             flags = flag_beats(rr_intervals(tokens.peaks.astype(float), tokens.unreadable))
-            return timed_probabilities(flags, logits.softmax(-1).numpy()[flags.perhaps_early])
-        unknowable = torch.tensor([label in NEED_A_SIGNAL for label in self.labels])
-        return logits.masked_fill(unknowable, -np.inf).softmax(-1).numpy()
+            return timed_probabilities(flags, softmax(logits, axis=1)[flags.perhaps_early])
+        return softmax(np.where(np.isin(self.labels, NEED_A_SIGNAL), -np.inf, logits), axis=1)
 
     def postprocess(self, model_outputs: Case, **unused: Any) -> list[dict[str, Any]]:
         tokens, source, max_bpm = (model_outputs[name] for name in ("tokens", "recording", "max_bpm"))

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-import torch
+from scipy.special import expit
 from transformers import PreTrainedModel
 
 from ..errors import EcgError
@@ -53,9 +53,9 @@ class EcgEpisodeDetectionPipeline(EcgPipeline):
         """The first of each beat, and of each second without beats."""
         return tokens.cuts()[:-1][_lasting(tokens)]
 
-    def scored(self, tokens: Tokens, logits: torch.Tensor, source: Source, max_bpm: float | None) -> EpisodeScores:
+    def scored(self, tokens: Tokens, logits: np.ndarray, source: Source, max_bpm: float | None) -> EpisodeScores:
         """From the tokens of `source`. A beat that follows a pacing spike is paced, though the model never saw it."""
-        scores = dict(zip(self.labels, np.ascontiguousarray(logits.sigmoid().numpy().T), strict=True))
+        scores = dict(zip(self.labels, np.ascontiguousarray(expit(logits).T), strict=True))
         spans, beats = _group_spans(tokens)[_lasting(tokens)], tokens.beat_index[self.scored_tokens(tokens)]
         pace = slowed_rate(source.sampling_rate, max_bpm)
         scored = EpisodeScores(spans, beats, scores, tokens.peaks, tokens.unreadable, pace)

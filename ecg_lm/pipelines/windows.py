@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy.ndimage import median_filter
+from scipy.special import softmax
 from transformers import PreTrainedModel
 
 from ..errors import EcgError, EcgWarning
@@ -126,9 +127,8 @@ class EcgWindowClassificationPipeline(EcgPipeline):
             message = f"No window of {config.window_seconds:g} s has enough beats, so none has a label."
             warnings.warn(message, EcgWarning, stacklevel=2)
             return rows
-        probabilities = (
-            token_logits(self.model, [tokens], [middle_tokens(tokens, grid[readable])])[0].softmax(-1).numpy()
-        )
+        (logits,) = token_logits(self.model, [tokens], [middle_tokens(tokens, grid[readable])])
+        probabilities = softmax(logits, axis=1)
         answers = decide(probabilities, saved_thresholds(config), SINGLE_LABEL).argmax(axis=1)
         for index, answer, scores in zip(readable, answers, probabilities.tolist(), strict=True):
             by_label = dict(zip(self.labels, scores, strict=True))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
 from .. import training
 from ..data.database import Row
@@ -60,7 +61,8 @@ def _model_labelled(classify: EcgBeatClassificationPipeline, record: AnnotatedRe
     """With the beats that the model finds on all its leads, and their classes where it is sure."""
     with warnings.catch_warnings(action="ignore", category=EcgWarning):
         tokens = classify.tokenizer.encode_recording(Recording(record.signal.T, WORKING_RATE, record.leads))
-    scores, classes = classify.logits([tokens])[0].softmax(-1).max(-1)
+    probabilities = softmax(classify.logits([tokens])[0], axis=1)
+    scores, classes = probabilities.max(axis=1), probabilities.argmax(axis=1)
     return replace(record, peaks=tokens.peaks, labels=np.where(scores > _SURE, classes, Truth.UNKNOWN))
 
 
