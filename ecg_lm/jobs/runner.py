@@ -5,7 +5,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
-from itertools import tee
+from itertools import chain, tee
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -18,6 +18,7 @@ from ..errors import EcgError
 from ..io.read import files_of
 from ..io.recording import Recording, Source
 from ..processes import (
+    Result,
     check_same_everywhere,
     in_halves_if_needed,
     in_processes,
@@ -144,14 +145,18 @@ def _most_workers() -> int:
     return cores // neighbours
 
 
-def _outcomes(worker: _Worker, parts: Sequence[range], undone: int) -> Iterator[Outcome]:
-    """A few `undone` recordings are done here, where threads share each batch; many are shared among processes."""
-    rank, count = rank_and_count()[0], min(_most_workers(), undone // worker.per_worker)
-    finished = in_processes(worker, parts, count) if count > 1 else map(worker, parts)
+def each_part(work: Callable[[range], Result], parts: Sequence[range], most_workers: int) -> Iterator[Result]:
+    """`map` over worker processes, with a bar. With one at most it is done here, where threads share each batch."""
+    rank, count = rank_and_count()[0], min(_most_workers(), most_workers)
+    finished = in_processes(work, parts, count) if count > 1 else map(work, parts)
     with tqdm(total=sum(map(len, parts)), unit="recording", leave=False, disable=True if rank else None) as bar:
-        for outcomes, part in zip(finished, parts, strict=True):
-            yield from outcomes
+        for result, part in zip(finished, parts, strict=True):
+            yield result
             bar.update(len(part))
+
+
+def _outcomes(worker: _Worker, parts: Sequence[range], undone: int) -> Iterator[Outcome]:
+    return chain.from_iterable(each_part(worker, parts, undone // worker.per_worker))
 
 
 def each_outcome(corpus: Corpus, start: StartJob, per_worker: int = PER_WORKER) -> Iterator[Outcome]:

@@ -5,14 +5,13 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import is_dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from tqdm.auto import tqdm
 
 from ..errors import EcgError, EcgWarning
 from ..io.memory import numpy_rows
@@ -21,9 +20,9 @@ from ..io.units import check_unit
 from ..jobs.corpus import SHARD_FILES, Corpus, Name
 from ..jobs.identity import Identity, differences, digest, files_digest
 from ..jobs.progress import another_job, locked
-from ..jobs.runner import Prepared, run_part, split_into_parts
+from ..jobs.runner import Prepared, each_part, run_part, split_into_parts
 from ..outputs import check_file
-from ..pipelines.inputs import leads_read
+from ..pipelines.inputs import leads_read, warn_of
 from ..processes import rank_and_count, wait_for_everyone
 from ..signal.millivolts import quick_unit_doubt
 from ..storage import FORMAT_VERSION, MODEL_FILES, PathLike, atomic_file, check_format, matching, write_json
@@ -35,6 +34,7 @@ from .batches import Example, text_examples
 _MANIFEST = ".corpus.json"
 _LEADS = b"leads"  # in a shard's metadata
 _NO_ROWS = pa.schema({"recording": pa.int64(), "input_ids": pa.list_(pa.int64())})
+_PER_WORKER = 2000  # recordings that repay the start of a worker
 _MIXED_SHARDS = 8  # held in memory and shuffled together
 
 
@@ -114,6 +114,7 @@ class TokenShards(Sequence[Example]):
 class _Shard(NamedTuple):
     table: pa.Table
     skipped: list[str]
+    notes: list[str]
 
     def write(self, path: Path) -> None:
         _skipped_path(path).unlink(missing_ok=True)
@@ -156,10 +157,9 @@ class _Tokenizing:
         return [{"input_ids": ids.astype(np.int64)} | labels for ids in pieces]
 
     def shard(self, recordings: Sequence[Any], names: Sequence[Name], part: range) -> _Shard:
-        rows, skipped, leads = list[Example](), [], list[str]()
+        rows, skipped, notes, leads = list[Example](), [], list[str](), list[str]()
         for index, outcome in zip(part, run_part(self, recordings, names, part), strict=True):
-            for note in outcome.warnings:
-                warnings.warn(outcome.name.before(note), EcgWarning, stacklevel=2)
+            notes += map(outcome.name.before, outcome.warnings)
             if outcome.error and not self.skip_bad:
                 raise EcgError(outcome.name.before(outcome.error))
             if outcome.error:
@@ -168,7 +168,7 @@ class _Tokenizing:
             rows += [{"recording": index, **row} for row in outcome.rows]
             leads += outcome.leads
         table = pa.Table.from_pylist(rows) if rows else _NO_ROWS.empty_table()
-        return _Shard(table.replace_schema_metadata({_LEADS: json.dumps(list(dict.fromkeys(leads)))}), skipped)
+        return _Shard(table.replace_schema_metadata({_LEADS: json.dumps(list(dict.fromkeys(leads)))}), skipped, notes)
 
 
 def _is_path(item: object) -> bool:
@@ -277,20 +277,19 @@ def tokenize_corpus(
     names, parts = _names(recordings), split_into_parts(len(recordings), shard_size)
     job = {"format_version": FORMAT_VERSION, "vocabulary": tokenizer.vocabulary.fingerprint, "shards": len(parts)}
     job |= {"shard_size": shard_size, "max_length": max_length, "sampling_rate": sampling_rate, "unit": unit}
-    tokenizing, rows = _Tokenizing(tokenizer, job, skip_bad), numpy_rows(recordings)
-
-    def shard(number: int) -> _Shard:
-        return tokenizing.shard(rows, names, parts[number])
-
+    shard = partial(_Tokenizing(tokenizer, job, skip_bad).shard, numpy_rows(recordings), names)
     if rank == 0:
         _check_output(folder, list(dict.fromkeys(name.file for name in names)), overwrite)
     with locked(folder):
         if rank == 0:
-            _begin(folder, tokenizer, job | _corpus_identity(recordings), shard, overwrite)
+            _begin(folder, tokenizer, job | _corpus_identity(recordings), lambda n: shard(parts[n]), overwrite)
         wait_for_everyone()
         mine = [number for number in range(rank, len(parts), ranks) if not _shard_path(folder, number).exists()]
-        for number in tqdm(mine, "tokenizing", unit="shard", leave=False, disable=True if rank else None):
-            shard(number).write(_shard_path(folder, number))
+        # Only the command has workers, since a caller's own script would be run again in each.
+        workers = len(mine) * shard_size // _PER_WORKER if isinstance(recordings, Corpus) else 1
+        for made, number in zip(each_part(shard, [parts[n] for n in mine], min(workers, len(mine))), mine, strict=True):
+            warn_of(made.notes)
+            made.write(_shard_path(folder, number))
         wait_for_everyone()
     shards = TokenShards(folder)
     skipped = shards.skipped()

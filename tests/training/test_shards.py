@@ -5,6 +5,7 @@ import pytest
 
 from ecg_lm import EcgError, EcgWarning, training
 from ecg_lm.models import build_model
+from ecg_lm.training import shards as sharding
 from tests.helpers import synthetic, write_wfdb
 
 
@@ -71,3 +72,12 @@ def test_a_users_own_shards_are_not_replaced(tokenizer, tmp_path):
         training.tokenize_corpus(tokenizer, [synthetic(6)[0]], tmp_path, sampling_rate=250)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
     assert len(training.tokenize_corpus(tokenizer, [synthetic(6)[0]], tmp_path, sampling_rate=250, overwrite=True)) == 1
+
+
+def test_the_command_shares_many_recordings_among_workers(cli, tokenizer, tmp_path, monkeypatch):
+    files = [write_wfdb(tmp_path / "in" / str(bpm), synthetic(6, bpm)[0], 250) for bpm in (60, 70, 80)]
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    monkeypatch.setattr(sharding, "_PER_WORKER", 1)
+    monkeypatch.setattr(sharding, "run_part", None)  # so that this process cannot do the work
+    cli("tokenize-corpus", tmp_path / "in", "--shard-size", 2, "--output", tmp_path / "shards")
+    assert ids_in(tmp_path / "shards") == [tokenizer(file)["input_ids"] for file in files]
