@@ -1,4 +1,4 @@
-"""The whole twelve-lead reading at other hospitals: Chapman's development records, and the two sealed sets."""
+"""The whole twelve-lead reading at other hospitals: Chapman's development records, and the sealed sets."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecg_lm.analysis.cohort import SEPARATOR
 from ecg_lm.analysis.statements import INFARCTS, NORMAL, SINUS
-from ecg_lm.applications import Analyzer
+from ecg_lm.applications import Analyzer, measure
 from ecg_lm.data import load_database
 from ecg_lm.data.database import Row
+from ecg_lm.pipelines import CLASSIFICATION, load_pipeline
 from ecg_lm.training.metrics import count_scores, mean_of
 
-from .intervals import f1_counts, pooled_f1, pooled_share, with_interval
+from .intervals import f1_counts, mean_auroc, pooled_f1, pooled_share, with_interval
 from .tables import Table
 
 
@@ -163,3 +165,28 @@ def sealed_hospitals() -> Iterator[Table]:
         "label every finding."
     )
     yield Table("sealed-hospitals", f"{about} {_METHOD}", _lines(columns))
+
+
+def normal_ecgs(rows: Sequence[Row], normal: np.ndarray) -> list[dict[str, Any]]:
+    """How well the score of `NORM` and the statement tell the `normal` ones, beside two measurements."""
+    patients, table = np.array([row["patient"] for row in rows]), measure(rows)
+    answers = load_pipeline(CLASSIFICATION, "statements")(rows)
+    scores = np.array([{each["label"]: each["score"] for each in answer or ()}.get(NORMAL, 0) for answer in answers])
+    called = np.array([NORMAL in codes.split(SEPARATOR) for codes in table["statements"].fillna("")])
+    figures = {"The score of `NORM`, AUROC": mean_auroc(normal[:, None], scores[:, None], patients)}
+    for name, column in (("QRS", "qrs_ms"), ("QTc", "qtc_fridericia_ms")):
+        shortness = -table[[column]].fillna(table[column].median()).to_numpy()
+        figures[f"A short {name} alone, AUROC"] = mean_auroc(normal[:, None], shortness, patients)
+    for name, among in (("normal ones", normal), ("others", ~normal)):
+        figures[f"Called normal, of {among.sum()} {name}"] = pooled_share(called[among], 1, patients[among])
+    return [{"What": what, "SaMi-Trop": figure} for what, figure in figures.items()]
+
+
+def sealed_samitrop() -> Iterator[Table]:
+    """Run it once for a release, and study none of its errors."""
+    rows = list(load_database("samitrop", split="all"))
+    method = (
+        f"Blind: `normal_ecg` of {len(rows)} people with Chagas disease was scored once. Their signals have served "
+        "other labels. An ECG is called normal if `measure` states `NORM`."
+    )
+    yield Table("sealed-samitrop", method, normal_ecgs(rows, np.array([row["normal_ecg"] == 1 for row in rows])))

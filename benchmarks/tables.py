@@ -19,6 +19,7 @@ from ecg_lm.storage import write_json, write_text
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
 _MARKED = re.compile(r"(<!-- table ([\w-]+)(?:: ([^\n]+))? -->\n).*?(<!-- end -->)", re.S)
+_TIMING = re.compile(r"[Ss]econds|a second|minutes|real time|, s$")  # in the title of a column
 
 
 @dataclass
@@ -41,7 +42,9 @@ def render(name: str, pattern: str = "") -> str:
     """A saved table's rows that match `pattern`, as Markdown, with its method and command."""
     saved = json.loads((RESULTS / f"{name}.json").read_text(encoding="utf-8"))
     rows = [row for row in saved["rows"] if re.search(pattern, " ".join(map(str, row.values())))]
-    note = f"{saved['method']} `{saved['command']}`, on {saved['hardware']}"
+    note = f"{saved['method']} `{saved['command']}`"
+    if any(_TIMING.search(title) for title in saved["rows"][0]):
+        note += f", on {saved['hardware']}"
     if len(rows) < len(saved["rows"]):
         note += f" ([every row](../benchmarks/results/{name}.json))"
     return f"{markdown_table(rows, saved['digits'])}\n\n{textwrap.fill(note + '.', 120, break_on_hyphens=False)}\n"

@@ -61,7 +61,7 @@ def group_records(data: LabelledData, recordings: Iterable[tuple[Record, Source]
             records.append(record)
             fingerprints.append(fingerprint(source))
             record.hash = hash_of(fingerprints[-1])
-            if len(records) % max(1, len(data.records) // _TRAIT_SAMPLE) == 0:
+            if len(records) % -(-len(data.records) // _TRAIT_SAMPLE) == 0:
                 record.traits = traits_of(_middle(source, _TRAIT_SECONDS) if isinstance(source, Recording) else source)
         if not data.patients_are_known:
             new = {r.group: (r, s) for r, s in batch if r.group not in embedded and isinstance(s, Recording)}
