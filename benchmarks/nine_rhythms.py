@@ -100,7 +100,7 @@ def _small_network(data: _Tokenized, architecture: str, classes: Sequence[str], 
 
 
 def _encoder(data: _Tokenized) -> np.ndarray:
-    model = build_model("encoder", data.tokenizer, NINE_RHYTHMS)
+    model = build_model("encoder_v2", data.tokenizer, NINE_RHYTHMS)
     model.get_input_embeddings().requires_grad_(False)
     augment = TokenAugmenter(data.tokenizer)
 
@@ -200,7 +200,7 @@ def nine_rhythms() -> Iterator[Table]:
         f"Accuracy on {len(labels):,} segments, with the mean over patients in brackets. The paper's 80/20 split "
         f"**mixes patients**; the other columns pool {_FOLDS} folds by patient. The last keeps the {new.sum():,} "
         "segments of patients whom the peak detector did not learn from. Each split has a vocabulary of `wave-v2`'s "
-        f"kind, fitted on its training side. The MLP had {_ADAM.epochs} epochs of AdamW, and the `encoder` family "
+        f"kind, fitted on its training side. The MLP had {_ADAM.epochs} epochs of AdamW, and `encoder_v2` "
         f"{_ENCODER.epochs}. For two classes, the answers for nine are merged.",
         rows,
     )
