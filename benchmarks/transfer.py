@@ -46,7 +46,7 @@ from .transfer_tasks import (
     sides,
 )
 
-_CACHE = Path("~/.cache/ecg-lm-benchmarks/transfer").expanduser()
+_CACHE = ROOT / "runs" / "transfer"
 _COPY = 0.99  # the correlation above which two records are one
 _SHARES = {"all": 1.0, "quarter": 0.25}
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .tokenization.timestep import EcgTimestepTokenizer
     from .tokenization.wave import EcgWaveTokenizer
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "EcgError",
     "EcgTimestepTokenizer",

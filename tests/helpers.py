@@ -10,12 +10,15 @@ from http.server import ThreadingHTTPServer
 from pathlib import Path
 
 import numpy as np
+import pytest
 import wfdb
 
 from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.training.metrics import event_counts
 
 ROOT = Path(__file__).parent.parent
+HAS_GENSIM = sys.version_info < (3, 14)
+needs_gensim = pytest.mark.skipif(not HAS_GENSIM, reason="gensim does not build on this Python")
 
 
 def synthetic(seconds=30.0, bpm=70, rate=250.0, t_height=0.25, irregular=False, first=0.4, seed=0):

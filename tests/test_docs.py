@@ -17,7 +17,7 @@ from benchmarks.tables import with_tables
 from ecg_lm.cli import build_parser
 from ecg_lm.io.leads import STANDARD_LEADS
 from tests.finetuning.helpers import write_cohort
-from tests.helpers import ROOT, doc_examples, python, twelve_leads, write_wfdb
+from tests.helpers import HAS_GENSIM, ROOT, doc_examples, python, twelve_leads, write_wfdb
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -47,6 +47,8 @@ def test_the_examples_run(page, workspace, cli):
         if note == "needs a hub" or (note == "needs the databases" and not os.environ.get("ECG_LM_DATA")):
             continue  # tests/hub runs the first kind
         if note == "needs the text model" and not os.environ.get("ECG_LM_TEXT_MODEL"):
+            continue
+        if note == "needs gensim" and not HAS_GENSIM:
             continue
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
@@ -78,9 +80,15 @@ def test_tables_are_current_and_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     assert text == with_tables(text)
     assert "-->\n<!-- end" not in text
-    for target, anchor in re.findall(r"\]\(([\w/]+\.md)(?:#([\w-]+))?\)", text):
+    for target, anchor in re.findall(r"\]\(([\w/-]+\.md)(?:#([\w-]+))?\)", text):
         headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.M)
         assert anchor in ["", *(heading.lower().replace(" ", "-").replace("`", "") for heading in headings)]
+
+
+def test_the_results_show_or_link_every_table():
+    page = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
+    named = re.findall(r"(?:<!-- table |results/)([\w-]+)", page)
+    assert set(named) == {path.stem for path in (ROOT / "benchmarks" / "results").glob("*.json")}
 
 
 def test_every_table_names_a_benchmark_that_exists():

@@ -6,7 +6,7 @@ from tokenizers import Tokenizer
 
 from ecg_lm import EcgError, EcgWarning, EcgWaveTokenizer, detect_r_peaks, vocabulary
 from ecg_lm.models.loading import load_tokenizer
-from tests.helpers import synthetic
+from tests.helpers import needs_gensim, synthetic
 
 X, PEAKS = synthetic(20)
 ELP = load_tokenizer("wave-elp")
@@ -93,11 +93,16 @@ def test_what_cannot_be_learned_names_the_fix(recording, options, message):
         train([recording], **options)
 
 
+@needs_gensim
+def test_word2vec_reads_it():
+    name = ELP.tokenize(KINDS[0], sampling_rate=250)[1]
+    assert vocabulary.train_word2vec(ELP, KINDS, 250, size=8, epochs=1).most_similar(name)[0][0].startswith("QRS")
+
+
 def test_the_tools_read_it():
     counts = vocabulary.EcgCountVectorizer(250, preset="elp", clusters=8, normalize=False).fit_transform(KINDS)
     assert counts.sum(axis=1).tolist() == [3 * len(detect_r_peaks(x, 250)) for x in KINDS]
     names = ELP.tokenize(KINDS[0], sampling_rate=250)
-    assert vocabulary.train_word2vec(ELP, KINDS, 250, size=8, epochs=1).most_similar(names[1])[0][0].startswith("QRS")
     merged = Tokenizer.from_str(vocabulary.train_bpe(ELP, KINDS, 250, merges=50).to_str())
     assert len(merged.encode(" ".join(names))) < len(names) / 2
     assert ELP.convert_ids_to_tokens(ELP.waves(KINDS[0], 250)[1].tolist()) == names[1::3]

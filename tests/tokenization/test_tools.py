@@ -7,7 +7,7 @@ from tokenizers import Tokenizer
 
 from ecg_lm import EcgError, EcgWaveTokenizer, vocabulary
 from ecg_lm.models import build_model, set_embeddings
-from tests.helpers import synthetic
+from tests.helpers import needs_gensim, synthetic
 
 
 def test_count_vectors_in_a_grid_search():
@@ -26,6 +26,7 @@ def test_counts_need_a_known_unit():
     np.testing.assert_allclose(counts.set_params(unit="uV").transform([1000 * x]), in_millivolts, atol=0.005)
 
 
+@needs_gensim
 def test_word2vec_starts_a_model(tokenizer, toy):
     learned = vocabulary.train_word2vec(tokenizer, [toy], 360, size=16, epochs=2)
     name = next(name for name in tokenizer.tokenize(toy, sampling_rate=360) if name.startswith("QRS"))
