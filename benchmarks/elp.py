@@ -74,16 +74,16 @@ def _af_segments() -> list[Row]:
 
 BEATS = Experiment(
     "beats", _records, BEAT_LABELS, "accuracy", "elp_beat", (0.97, 0.9696, 0.97),
-    {_PAPER: (10, 1, 0), _BY_PATIENT: (2, 1, 0)}, patience=2,
+    {_PAPER: (10, 1, 1), _BY_PATIENT: (2, 1, 1)}, patience=2,
 )  # fmt: skip
 CHALLENGE = Experiment(
     "challenge", _challenge_records, RHYTHM_LABELS, "macro_f1", "elp", (0.644, 0.5589, 0.6424),
-    {_PAPER: (5, 1, 0)}, patience=4,
+    {_PAPER: (5, 1, 1)}, patience=4,
     settings={"upright": True, "windows_ms": [[-550, -50], [-60, 90], [100, 600]]},
 )  # fmt: skip
 AF = Experiment(
     "af", _af_segments, AF_LABELS, "accuracy", "elp_af", (0.9817, 0.9793, 0.9796),
-    {_PAPER: (10, 3, 1), _BY_PATIENT: (3, 3, 0)}, patience=4,
+    {_PAPER: (10, 3, 1), _BY_PATIENT: (3, 3, 3)}, patience=4,
 )  # fmt: skip
 
 
