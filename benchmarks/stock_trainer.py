@@ -17,7 +17,7 @@ from ecg_lm.models.loading import load_tokenizer
 from ecg_lm.training.metrics import auroc, mean_of
 
 from .tables import Table
-from .transfer import run
+from .transfer import task_mean
 from .transfer_tasks import DEVELOPMENT, FOLDS, cases, sides
 
 _SETTINGS = {"2e-5, 3 epochs": (2e-5, 3), "5e-5, 3 epochs": (5e-5, 3)}
@@ -73,7 +73,7 @@ def age_error(rate: float, epochs: int) -> float:
 def stock_trainer() -> Iterator[Table]:
     with tempfile.TemporaryDirectory() as folder:
         age = finetune(_ages(), folder, task="regression", label_column="age")["test"]
-    area = np.mean([run(task, "finetune", "all", seed) for task in DEVELOPMENT for seed in range(FOLDS)])
+    area = np.mean([task_mean(task, "finetune", "all") for task in DEVELOPMENT])
     rows = [{"Training": "`finetune`", "Mean AUROC": area, "Age, mean error in years": f"{age['mae']:.1f}"}]
     for name, settings in _SETTINGS.items():
         area = np.mean([task_auroc(task, *settings) for task in DEVELOPMENT])

@@ -51,6 +51,10 @@ _COPY = 0.99  # the correlation above which two records are one
 _SHARES = {"all": 1.0, "quarter": 0.25}
 
 
+def _unit(data: Cases) -> str | None:
+    return "none" if any(map(unit_doubt, data.recordings)) else None
+
+
 def _finetuned(data: Cases, split: Sides, seed: int, **options: Any) -> np.ndarray:
     chosen = [(side, i) for side, indices in split.items() for i in indices]
     recordings = [data.recordings[i] for _, i in chosen]
@@ -62,7 +66,7 @@ def _finetuned(data: Cases, split: Sides, seed: int, **options: Any) -> np.ndarr
         "patient": [data.patients[i] for _, i in chosen],
         "split": [side for side, _ in chosen],
     }
-    options["unit"] = "none" if any(map(unit_doubt, recordings)) else None
+    options["unit"] = _unit(data)
     with tempfile.TemporaryDirectory() as folder:
         finetune(Dataset.from_dict(columns), Path(folder, "model"), seed=seed, **options)
         predictions = pd.read_csv(Path(folder, "model", "predictions.csv"), dtype={"patient": str})
@@ -78,7 +82,7 @@ def _adapted(data: Cases, split: Sides, seed: int) -> np.ndarray:
         files.mkdir()
         for i in split["train"]:
             _write_wfdb(files / str(i), data.recordings[i])
-        held = pretrain(files, model, base=DEFAULT_BASE, seed=seed)["held_out"]
+        held = pretrain(files, model, base=DEFAULT_BASE, seed=seed, unit=_unit(data))["held_out"]
         write_json(_losses_file(data, seed), held)
         return _finetuned(data, split, seed, base=model)
 
@@ -139,7 +143,7 @@ def _folds(task: str, method: str, share: str, seeds: int = FOLDS, **options: An
         yield pd.DataFrame({"patient": np.array(data.patients)[test], "truth": data.labels[test] > 0, "score": scores})
 
 
-def _mean(task: str, method: str, share: str, seeds: int = FOLDS, **options: Any) -> float:
+def task_mean(task: str, method: str, share: str, seeds: int = FOLDS, **options: Any) -> float:
     folds = _folds(task, method, share, seeds, **options)
     return float(np.mean([roc_auc_score(fold["truth"], fold["score"]) for fold in folds]))
 
@@ -172,7 +176,9 @@ def _rows(columns: dict[str, tuple[str, str]]) -> Iterator[dict[str, Any]]:
         return {title: _over_tasks(tasks, *how) for title, how in columns.items()}
 
     def rows(name: str, tasks: Iterable[str]) -> Iterator[dict[str, Any]]:
-        yield from (_described(task) | {title: _mean(task, *how) for title, how in columns.items()} for task in tasks)
+        yield from (
+            _described(task) | {title: task_mean(task, *how) for title, how in columns.items()} for task in tasks
+        )
         yield {"Task": f"**Mean, {name}**"} | means(*tasks)
 
     yield from rows("development", DEVELOPMENT)
@@ -199,7 +205,7 @@ def transfer() -> Iterator[Table]:
 def adaptation() -> Iterator[Table]:
     rows: list[dict[str, Any]] = []
     for task in DEVELOPMENT:
-        scores = {"AUROC": _mean(task, "finetune", "all"), "AUROC, adapted": _mean(task, "adapted", "all")}
+        scores = {"AUROC": task_mean(task, "finetune", "all"), "AUROC, adapted": task_mean(task, "adapted", "all")}
         held = [json.loads(_losses_file(cases(task), seed).read_text(encoding="utf-8")) for seed in range(FOLDS)]
         losses = {f"Masked loss {when}": np.mean([h[f"loss_{when}"] for h in held]) for when in ("before", "after")}
         rows.append({"Task": TASKS[task].question} | losses | scores)
@@ -231,7 +237,7 @@ def main() -> None:
     warnings.simplefilter("ignore", EcgWarning)
     options = {"finetune": dict(given.settings)}
     rows = [
-        {"Task": task} | {m: _mean(task, m, given.labels, given.seeds, **options.get(m, {})) for m in given.methods}
+        {"Task": task} | {m: task_mean(task, m, given.labels, given.seeds, **options.get(m, {})) for m in given.methods}
         for task in given.tasks
     ]
     mean = {"Task": "mean"} | {method: float(np.mean([row[method] for row in rows])) for method in given.methods}
