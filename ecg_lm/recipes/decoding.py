@@ -24,7 +24,7 @@ _START = (
 )
 _FITTED = tuple(label for label in EPISODE_LABELS if label != "noise")  # which no recorded trial marks
 _MOST_SECONDS = 60  # that one trial counts for in a kind's F1, so that no long recording decides it
-_PULL = 0.003  # of the merit, times the square of the steps from the start, so that a few trials decide little
+_PULL = 0.008  # of the merit, times the square of the steps from the start, so that a few trials decide little
 # Against a missed one. Alarms are mostly false, and most of the time holds no VF.
 _FALSE_ALARM_WEIGHT, _FALSE_VF_WEIGHT = 1.5, 3.0
 _MAIN_WEIGHT = 2.0  # of the alarms, of VF and of short AF, against one kind's F1

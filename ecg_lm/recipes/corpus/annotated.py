@@ -11,7 +11,7 @@ from ...data.short import RHYTHM_LABELS
 from ...signal.conditioning import WORKING_RATE, runs
 from ...signal.peaks import detect_r_peaks
 from ...signal.rhythm import FASTEST_ORDINARY_RR, FEWEST_BEATS
-from .records import TICK, AnnotatedRecord, Rhythm, Truth, at_working_rate, blank_record
+from .records import SLOWEST_FLUTTER_RR, TICK, AnnotatedRecord, Rhythm, Truth, at_working_rate, blank_record
 
 NOTES = {
     "AFIB": Rhythm.AF,
@@ -27,7 +27,6 @@ VFDB_NOTES = NOTES | {"VT": Rhythm.VT, "ASYS": Rhythm.ASYSTOLE, "PM": Rhythm.PAC
 ALARMS = {"asystole": Rhythm.ASYSTOLE, "ventricular_tachycardia": Rhythm.VT, "ventricular_flutter_fib": Rhythm.VF}
 ALARM_SECONDS = (284, 300)  # an alarm's cause lies in the last 16 s before it
 
-_SLOWEST_FLUTTER_RR = 0.3  # seconds: ventricular flutter is faster than 200 a minute
 _REACH = 12  # samples on each side of a peak
 
 
@@ -93,7 +92,7 @@ def vfdb_record(row: Row, as_noted: bool = False) -> AnnotatedRecord:
             if not _usual_rr(peaks, first, last) < FASTEST_ORDINARY_RR:
                 rhythms[first:last, Rhythm.SVT] = Truth.UNKNOWN
         for first, last in runs(notes == "VT"):
-            if _SLOWEST_FLUTTER_RR < _usual_rr(peaks, first, last) < FASTEST_ORDINARY_RR:
+            if SLOWEST_FLUTTER_RR < _usual_rr(peaks, first, last) < FASTEST_ORDINARY_RR:
                 rhythms[first:last, Rhythm.VF] = Truth.NO
     return replace(record, peaks=peaks, labels=np.where(notes[peaks // TICK] == "VT", BeatClass.V, Truth.UNKNOWN))
 

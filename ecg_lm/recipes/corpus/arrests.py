@@ -16,9 +16,9 @@ from .lessons import remixed
 from .records import TICK, AnnotatedRecord, Example, Rhythm, Truth, augmented, in_windows, long_noise, tokenized
 
 _NOTES = {"vfdb": ("VF", "VFIB", "VFL", "VT"), "cudb": ("VF",)}
-_EXCERPTS = {Rhythm.VF: 50, Rhythm.VT: 30}  # of each record
+_EXCERPTS = {Rhythm.VF: 50, Rhythm.VT: 50}  # of each record
 _SPEEDS = {Rhythm.VF: (0.55, 1.2), Rhythm.VT: (0.8, 1.15)}
-_AS_SLOW_AS_VT = 0.85  # a speed below which ventricular flutter could be either
+_AS_SLOW_AS_VT = 0.85  # a speed below which the waves of ventricular flutter could be either
 _STANDSTILLS, _FIBRILLATIONS = 2200, 500
 _SURE_ASYSTOLE, _SURE_PAUSE = 3.8, 3.0  # seconds. The decoder applies the definition's own limit
 

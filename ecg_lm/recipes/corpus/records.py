@@ -19,7 +19,7 @@ from ...io.recording import Recording
 from ...pipelines.episodes import EPISODE_LABELS
 from ...signal.artefacts import log_uniform
 from ...signal.conditioning import WORKING_RATE, runs
-from ...signal.rhythm import every_nth, fast_runs
+from ...signal.rhythm import FASTEST_ORDINARY_RR, every_nth, fast_runs
 from ...signal.spans import match_events
 from ...tokenization.wave import EcgWaveTokenizer
 from ...training.metrics import BEAT_TOLERANCE
@@ -58,6 +58,7 @@ class Truth(IntEnum):
 
 
 TICK = round(0.04 * WORKING_RATE)  # samples: rhythms are known to within this
+SLOWEST_FLUTTER_RR = 0.3  # seconds: ventricular flutter is faster than 200 a minute
 
 Example = dict[str, np.ndarray]
 
@@ -247,6 +248,10 @@ def tokenized(tokenizer: EcgWaveTokenizer, record: AnnotatedRecord, speed: float
     times[is_beat] = tokens.peaks
     rhythms = record.rhythms[np.minimum(times // TICK, len(record.rhythms) - 1)]
     rhythms[spans[:, 0] == spans[:, 1]] = Truth.UNKNOWN
+    # Databases note VT as VF too, and flutter may have been slowed down. So complexes at VT's pace teach neither.
+    rr = np.diff(tokens.peaks, prepend=np.nan) / (WORKING_RATE * speed)
+    like_vt = np.flatnonzero(is_beat)[(rr > SLOWEST_FLUTTER_RR) & (rr < FASTEST_ORDINARY_RR)]
+    rhythms[np.ix_(like_vt[rhythms[like_vt, Rhythm.VF] == Truth.YES], [Rhythm.VT, Rhythm.VF])] = Truth.UNKNOWN
     starts = tokens.starts.astype(np.int32)
     return {"input_ids": tokens.ids.astype(np.int16), "starts": starts, "beats": beats, "rhythms": rhythms}
 
