@@ -2,13 +2,16 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.special import expit
 
 from ecg_lm.pipelines.episodes import EPISODE_LABELS
 from ecg_lm.pipelines.track import EpisodeScores
 from ecg_lm.recipes.corpus import annotated
+from ecg_lm.recipes.corpus.arrests import with_standstill
 from ecg_lm.recipes.corpus.atrial_waves import flutter_harmonics, periodic_waves
-from ecg_lm.recipes.corpus.records import Rhythm, Truth, blank_record
+from ecg_lm.recipes.corpus.records import TICK, Rhythm, Truth, at_working_rate, blank_record, tokenized
 from ecg_lm.recipes.decoding import Judged, fit_kinds
 from ecg_lm.signal.conditioning import WORKING_RATE
 from tests.helpers import synthetic
@@ -49,3 +52,24 @@ def test_the_fitted_bias_undoes_a_models_own(offset):
     kinds = fit_kinds(cases)
     assert [case.found(kinds)[:, Rhythm.AF].any() for case in cases] == [True, False]
     assert kinds["flutter"].bias == 0
+
+
+@pytest.mark.parametrize(("bpm", "taught"), [(150, False), (70, True)])
+def test_complexes_at_the_pace_of_vt_teach_no_vf(tokenizer, bpm, taught):
+    record = blank_record(at_working_rate({"array": synthetic(20, bpm)[0], "sampling_rate": 250}), ["II"])
+    record.rhythms[:, Rhythm.VF] = Truth.YES
+    assert (np.mean(tokenized(tokenizer, record)["rhythms"][:, Rhythm.VF] == Truth.YES) > 0.5) == taught
+
+
+@given(st.integers(0, 2**32))
+def test_a_drawn_standstill_is_labelled_where_no_beat_is_left(seed):
+    x, peaks = synthetic(30)[:2]
+    record = blank_record(at_working_rate({"array": x, "sampling_rate": 250}), ["II"], Truth.NO)
+    record.peaks, record.labels = peaks * RATE // 250, np.zeros(len(peaks), int)
+    rng = np.random.default_rng(seed)
+    stopped = with_standstill(record, rng.normal(size=(2, 40 * RATE)), rng)
+    still = np.repeat(stopped.rhythms[:, Rhythm.ASYSTOLE] == Truth.YES, TICK)
+    wait = np.diff([*stopped.peaks, stopped.length]).max() / RATE
+    assert not still[stopped.peaks].any()
+    assert (still.any() and wait > 3.5) or (not still.any() and wait < 4)
+    assert (record.rhythms == Truth.NO).all()
