@@ -224,13 +224,17 @@ def _from_beat_times(scored: EpisodeScores) -> EpisodeScores:
     return scored._replace(spans=spans, scores=scores)
 
 
-def _vt_apart_from_vf(scored: EpisodeScores) -> EpisodeScores:
-    """Without distinct complexes, the score of VT covers VF too, since few databases tell the two apart.
+def _pooled_ventricular(scored: EpisodeScores) -> EpisodeScores:
+    """VT shades into VF, so a model that cannot tell which it is divides its score, and neither would be found.
 
-    So there only the chance of VT and no VF is evidence for VT. The rest is no evidence against it.
+    Both are raised in proportion, until the likelier has the chance of either. Few databases tell the two apart where
+    there are no distinct complexes, so there only the chance of VT and no VF counts for VT.
     """
     vt, vf = scored.scores["vt"], scored.scores["vf"]
-    return scored.with_scores(vt=np.where(scored.beats < 0, np.maximum(vt * (1 - vf), np.minimum(vt, 0.5)), vt))
+    either = 1 - (1 - vt) * (1 - vf)
+    vt = np.where(scored.beats < 0, vt * (1 - vf), vt)
+    gain = either / np.maximum(np.maximum(vt, vf), _SUREST)
+    return scored.with_scores(vt=gain * vt, vf=gain * vf)
 
 
 def find_episodes(scored: EpisodeScores, kinds: Mapping[str, Kind], timing_only: bool = False) -> list[dict[str, Any]]:
@@ -239,8 +243,8 @@ def find_episodes(scored: EpisodeScores, kinds: Mapping[str, Kind], timing_only:
         scored = _from_beat_times(scored)
     if not len(scored.spans) or not scored.scores:
         return []
-    if {"vt", "vf"} <= scored.scores.keys() and len(scored.peaks) < len(scored.beats):
-        scored = _vt_apart_from_vf(scored)
+    if {"vt", "vf"} <= scored.scores.keys():
+        scored = _pooled_ventricular(scored)
     labels = list(scored.scores)
     biased = log_odds(np.array(list(scored.scores.values()))) + [[kinds[label].bias] for label in labels]
     odds = {labels[row]: biased[row] for row in np.flatnonzero(biased.max(axis=1) > 0)}

@@ -63,7 +63,9 @@ class Judged:
         self.truth = np.asfortranarray(trial.record.rhythms)
         self.either = (self.truth[:, Rhythm.VT] == Truth.YES) & (self.truth[:, Rhythm.VF] == Truth.UNKNOWN)
         self.present = (self.truth == Truth.YES).any(axis=0)
-        self.highest = {label: float(log_odds(scores.max(initial=0))) for label, scores in scored.scores.items()}
+        highest = {label: scores.max(initial=0) for label, scores in scored.scores.items()}
+        highest |= dict.fromkeys(("vt", "vf"), highest["vt"] + highest["vf"])  # which the decoder pools
+        self.highest = {label: float(log_odds(score)) for label, score in highest.items()}
 
     def found(self, kinds: Mapping[str, Kind]) -> np.ndarray:
         episodes = find_episodes(self.scored, kinds, timing_only=self.trial.source == TIMED)

@@ -84,6 +84,12 @@ def test_without_complexes_vf_goes_before_vt():
     assert spans(find_episodes(made, KINDS)) == [("vf", 200, 800)]
 
 
+def test_a_score_that_vt_and_vf_divide_is_still_found():
+    made = scored([40] * 20, vf=range(5, 15), vt=range(5, 15))
+    divided = made.with_scores(vt=0.4 * made.scores["vt"], vf=0.45 * made.scores["vf"])
+    assert spans(find_episodes(divided, KINDS)) == [("vf", 200, 600)]
+
+
 def test_asystole_is_four_seconds_on_a_connected_lead():
     still = range(2, 6)
     assert found([100] * 9, beatless=still, asystole=still) == [("asystole", 120, 620)]
@@ -169,9 +175,10 @@ def test_a_threshold_above_the_score_leaves_no_episode(kind):
 @given(st.integers(0, 10_000), st.sampled_from(EPISODE_LABELS[:-1]), st.floats(0.1, 1))
 def test_every_episode_passes_its_threshold(seed, kind, threshold):
     made = at_random(seed)
+    scores = 1 - (1 - made.scores["vt"]) * (1 - made.scores["vf"]) if kind in ("vt", "vf") else made.scores[kind]
     for episode in find_episodes(made, with_thresholds(**{kind: threshold})):
         within = (made.spans[:, 1] > episode["start"]) & (made.spans[:, 0] < episode["end"])
-        assert episode["label"] != kind or made.scores[kind][within].max() > threshold
+        assert episode["label"] != kind or scores[within].max() > threshold
 
 
 def reading(labels, certainty=0.8, **scores):
