@@ -58,7 +58,7 @@ _SPOILED, _HEARTLESS, _REMIXED, _SPED_UP = 3800, 800, 3500, 900
 _EXCERPTS_OF_AF, _EXCERPTS_OF_ECTOPY = 40, 36  # of each record
 _RARE, _RARE_COPIES = dict.fromkeys(("AFLT", "SVTAC", "PSVT", "2AVB"), 100), 12
 _LIKE_THE_RARE = {"STACH": 600, "SBRAD": 300, "AFIB": 300}
-_FLUTTER_RUNS, _STEADY_PIECES = 1100, 20
+_FLUTTER_RUNS, _STEADY_PIECES, _DRIFTS = 1100, 20, 900
 _FASTEST_STEADY = 0.5  # seconds between beats. A faster regular rhythm may well be flutter or SVT
 _REGULAR, _NEARBY = 0.05, 15  # the median log ratio of successive intervals; and the beats on either side
 
@@ -147,6 +147,17 @@ def interference_examples(corpus: Corpus) -> list[Example]:
             yield from in_windows(tokenized(corpus.tokenizer, record, rng.uniform(0.8, 1.2)), WINDOW_GROUPS)
 
     return corpus.cached("interference", make)
+
+
+def drift_examples(corpus: Corpus) -> list[Example]:
+    """Slow waves without complexes, which the detector may hear as VF."""
+
+    def make(rng: np.random.Generator) -> Iterator[Example]:
+        for _ in range(_DRIFTS):
+            record = no_heart.with_drifting_end(some_leads(corpus.donor(rng, rng.uniform(15, 45)), rng), rng)
+            yield from in_windows(tokenized(corpus.tokenizer, record), WINDOW_GROUPS)
+
+    return corpus.cached("drifts", make)
 
 
 def remixed(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:

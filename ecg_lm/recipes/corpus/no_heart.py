@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.signal import resample
+from scipy.signal import butter, lfilter, resample
 
 from ...data.holter import BeatClass
 from ...signal import artefacts
@@ -22,6 +22,7 @@ from .records import TICK, AnnotatedRecord, Rhythm, Truth, blank_record
 Artefact = Callable[[int, float, np.random.Generator], np.ndarray]
 
 _RATES = (125, 128, 200, 250, 360, 500, 1000)  # Hz: what is too fast for a recorder folds down to other frequencies
+_FAINT_DRIFT_MV = 0.2
 _MOST_WRONG_BEATS = 0.2  # missed or false, for each true one, in time that is still readable
 
 
@@ -126,6 +127,28 @@ def with_mirrored_end(record: AnnotatedRecord, rng: np.random.Generator) -> Anno
     record.rhythms[kept.length // TICK :] = np.where((kept.rhythms == Truth.YES).any(axis=0), Truth.UNKNOWN, Truth.NO)
     record.rhythms[kept.length // TICK :, Rhythm.NOISE] = Truth.UNKNOWN
     return record
+
+
+def _drift(length: int, rng: np.random.Generator) -> np.ndarray:
+    """A random walk, smooth swings or a slow tone, with an SD of one. All are slower than any VF."""
+    steps, hertz = rng.normal(size=length), log_uniform(0.2, 1.3, rng)
+    tone = np.sin(2 * np.pi * hertz * np.arange(length) / WORKING_RATE + rng.uniform(0, 7))
+    swings = lfilter(*butter(2, hertz, fs=WORKING_RATE), steps)
+    x = (steps.cumsum(), steps.cumsum(), swings, swings, tone)[rng.integers(5)]
+    return (x - x[0]) / x.std() + rng.normal(0, log_uniform(0.0005, 0.03, rng), length)
+
+
+def with_drifting_end(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
+    """Loose leads that only drift, from the start or from some time on. A faint drift could also be a standstill."""
+    record = record.crop(0, record.length)
+    start, size = int(rng.choice([0, 0, rng.uniform(0.2, 0.7)]) * record.length), log_uniform(0.03, 5, rng)
+    for x in record.signal:
+        x[start:] = x[start] + size * np.exp(rng.normal(0, 0.3)) * _drift(record.length - start, rng)
+    ticks = record.rhythms[start // TICK :]
+    ticks[:] = np.arange(len(Rhythm)) == Rhythm.NOISE
+    if start and size < _FAINT_DRIFT_MV:
+        ticks[:, [Rhythm.NOISE, Rhythm.ASYSTOLE]] = Truth.UNKNOWN
+    return replace(record, peaks=record.peaks[record.peaks < start], labels=record.labels[record.peaks < start])
 
 
 def without_heart(pulses: list[np.ndarray], seconds: float, rng: np.random.Generator) -> AnnotatedRecord:
