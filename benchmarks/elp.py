@@ -42,6 +42,7 @@ class Experiment:
         splits: For each protocol: its number of folds, and how many of those the CNN and the two LSTMs run.
         patience: Validation is flat after so many epochs without a gain.
         settings: Of the vocabulary, where they are not the defaults.
+        slow: The networks that learn little for longer than that at first, and so are never stopped early.
     """
 
     name: str
@@ -53,6 +54,7 @@ class Experiment:
     splits: dict[str, tuple[int, int, int]]
     patience: int
     settings: dict[str, Any] = field(default_factory=dict)
+    slow: tuple[str, ...] = ()
 
 
 def _records() -> list[Row]:
@@ -78,7 +80,7 @@ BEATS = Experiment(
 )  # fmt: skip
 CHALLENGE = Experiment(
     "challenge", _challenge_records, RHYTHM_LABELS, "macro_f1", "elp", (0.644, 0.5589, 0.6424),
-    {_PAPER: (5, 1, 1)}, patience=4,
+    {_PAPER: (5, 1, 1)}, patience=4, slow=("bilstm",),
     settings={"upright": True, "windows_ms": [[-550, -50], [-60, 90], [100, 600]]},
 )  # fmt: skip
 AF = Experiment(
@@ -159,7 +161,7 @@ def _by_network(experiment: Experiment, protocol: str, number: int, network: str
     history = training.train(
         model,
         train,
-        training.TrainSettings.from_preset("elp", patience=experiment.patience),
+        training.TrainSettings.from_preset("elp", patience=None if network in experiment.slow else experiment.patience),
         validate=lambda model: {"score": training.evaluate(model, validation)[experiment.metric]},
         state_dir=ROOT / "runs" / "elp" / f"{experiment.name}-{protocol}-{number}-{network}",
     )
@@ -210,6 +212,7 @@ def _table(experiment: Experiment, data: str) -> Table:
         span = " to ".join(map(str, sorted({min(epochs), max(epochs)})))
         notes.append(f"{title}: {of_cnn} of {total} folds{fewer}, {clusters} clusters, {span} epochs.")
     method = f"{data.format(len(labels))} {' '.join(notes)} The patience is {experiment.patience}."
+    method += "".join(f" The {NETWORKS[network]} was not stopped early." for network in experiment.slow)
     return Table(f"elp-{experiment.name}", method, [*rows.values(), counts, commonest])
 
 
