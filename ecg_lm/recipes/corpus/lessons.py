@@ -150,11 +150,11 @@ def interference_examples(corpus: Corpus) -> list[Example]:
 
 
 def drift_examples(corpus: Corpus) -> list[Example]:
-    """Slow waves without complexes, which the detector may hear as VF."""
+    """Slow waves without complexes, which could pass for VF or for a pause."""
 
     def make(rng: np.random.Generator) -> Iterator[Example]:
-        for _ in range(_DRIFTS):
-            record = no_heart.with_drifting_end(some_leads(corpus.donor(rng, rng.uniform(15, 45)), rng), rng)
+        for spoil in [no_heart.with_drifting_end, no_heart.with_blocked_amplifier] * _DRIFTS:
+            record = spoil(some_leads(corpus.donor(rng, rng.uniform(15, 45)), rng), rng)
             yield from in_windows(tokenized(corpus.tokenizer, record), WINDOW_GROUPS)
 
     return corpus.cached("drifts", make)

@@ -151,6 +151,23 @@ def with_drifting_end(record: AnnotatedRecord, rng: np.random.Generator) -> Anno
     return replace(record, peaks=record.peaks[record.peaks < start], labels=record.labels[record.peaks < start])
 
 
+def with_blocked_amplifier(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
+    """A jolt drives the amplifier off its range. It shows no beats as it sinks back, and they may return in noise."""
+    record = record.crop(0, record.length)
+    length = min(record.length // 2, int(log_uniform(1.8, 8, rng) * WORKING_RATE))
+    start = int(rng.integers(record.length // 8, record.length - length))
+    time = np.arange(record.length - start) / WORKING_RATE
+    jolt = (1 - np.exp(-time / log_uniform(0.02, 0.2, rng))) * np.exp(-time / log_uniform(0.7, 5, rng))
+    return_in_noise = np.exp(-np.abs(time - length / WORKING_RATE) / rng.uniform(0.1, 0.5)) * (rng.random() < 0.5)
+    for x in record.signal:
+        x[start : start + length] = x[start] + rng.normal(0, log_uniform(0.002, 0.02, rng), length)
+        x[start:] += jolt * rng.choice([-1, 1]) * log_uniform(0.8, 5, rng)
+        x[start:] += return_in_noise * rng.normal(0, log_uniform(0.05, 0.6, rng), len(time))
+    _unreadable(record, start, start + length)
+    outside = (record.peaks < start) | (record.peaks >= start + length)
+    return replace(record, peaks=record.peaks[outside], labels=record.labels[outside])
+
+
 def without_heart(pulses: list[np.ndarray], seconds: float, rng: np.random.Generator) -> AnnotatedRecord:
     """One lead: a dead line, a made pulse wave, or a piece of one of some real `pulses` at the working rate."""
     length, draw = int(seconds * WORKING_RATE), rng.random()
