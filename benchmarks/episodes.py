@@ -172,7 +172,7 @@ def episodes() -> Iterator[Table]:
         "The 15 patients whom the detector learned from are not scored. The shipped checkpoint scores the rest. An "
         "alarm is judged from the signal before it, most of which `lm-v2` saw without labels; one that is refused "
         "counts as wrong. People repeat in aftdb, so its test split may share some with training. No row is blind: "
-        "the recipe was shaped by the errors on DS2 and on these folds.",
+        "the recipe was shaped by the errors on DS2 and on these folds, on which several versions were scored.",
         [{"What": what, "Measured": found} for what, found in results],
     )
     classes = recipe.label_report(ds2 + cudb + vfdb)["classes"]

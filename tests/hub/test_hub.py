@@ -157,11 +157,11 @@ def test_what_is_not_whole_or_names_patients_is_refused_before_any_request(tmp_p
 
 def test_the_manual_and_the_tutorial(tmp_path, toy, labelled_folder):
     write_wfdb(tmp_path / "100", toy[:7200], 360)
-    pages = (ROOT / "docs" / name for name in ("finetuning.md", "hub.md"))
+    pages = ROOT / "README.md", ROOT / "docs" / "hub.md"
     tutorial, commands, code = (text for page in pages for note, _, text in doc_examples(page) if note == "needs a hub")
     commands += tutorial
     finetune(labelled_folder, tmp_path / "my-model", epochs=1)
-    calls = "".join(f"assert main({line.split()[1:]}) == 0\n" for line in commands.splitlines())
+    calls = "".join(f"assert main({line.partition('#')[0].split()[1:]}) == 0\n" for line in commands.splitlines())
     with serving(Hub) as server:
         server.repos = {}
         assert "'label': 'N'" in client(server, tmp_path, f"from ecg_lm.cli import main\n{calls}{code}", "")

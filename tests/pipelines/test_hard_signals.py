@@ -69,6 +69,14 @@ def test_noise_is_never_a_rhythm(analyzer, pipes, x):
         assert pipes[name](np.tile(x[:, None] / 10, 12), sampling_rate=250)[0]["label"] == "unreadable"
 
 
+@pytest.mark.filterwarnings("ignore::ecg_lm.EcgWarning")
+@pytest.mark.parametrize("millivolts", [0.05, 0.5, 3])
+def test_a_lead_that_only_drifts_is_no_vf(analyzer, millivolts):
+    walks = np.random.default_rng(0).normal(size=(8, 7500)).cumsum(axis=1)
+    for analysis in analyzer([millivolts * x / x.std() for x in walks], 250):
+        assert {episode["label"] for episode in analysis.events.episodes} == {"noise"}
+
+
 @pytest.mark.parametrize("rate", [62.5, 1000])
 def test_a_wrong_rate_warns(analyzer, rate):
     with pytest.warns(EcgWarning, match="sampling rate"):
