@@ -88,12 +88,13 @@ def _parts(corpus: Corpus) -> Parts:
         (0.9, lessons.rare_examples(corpus)),
         (0.5, lessons.look_alike_examples(corpus)),
         (0.6, lessons.interference_examples(corpus)),
+        (0.6, lessons.drift_examples(corpus)),
         (0.2, corpus.synthetic()),
         (0.4, corpus.hard_negatives()),
         (0.6, corpus.blocked()),
         (0.6, corpus.sinus_rates()),
         (0.4, corpus.surgical_rhythms()),
-        (0.6, corpus.halved_rates()),
+        (0.8, corpus.halved_rates()),
         (0.15, beat_times.timed_examples(corpus)),
     ]
 
@@ -122,7 +123,7 @@ class Stages:
         corpus, parts = self.corpus, [(_REPLAYED * share, part) for share, part in self.parts]
         parts += [(0.4, corpus.arrests()), (0.3, lessons.ectopy_examples(corpus))]
         parts += [(0.7, lessons.steady_examples(corpus)), (0.6, lessons.flutter_run_examples(corpus))]
-        parts += [(0.9, corpus.halved_rates()), (0.05, corpus.synthetic()), (0.6, lessons.drift_examples(corpus))]
+        parts += [(0.9, corpus.halved_rates()), (0.05, corpus.synthetic()), (0.4, lessons.drift_examples(corpus))]
         parts += [(0.7, beat_times.irregular_examples(corpus)), (0.04, beat_times.timed_examples(corpus))]
         for own in (self._half(half) for half in HALVES if half != without):
             alarms = [row for row in own if "alarm" in row]

@@ -27,6 +27,7 @@ VFDB_NOTES = NOTES | {"VT": Rhythm.VT, "ASYS": Rhythm.ASYSTOLE, "PM": Rhythm.PAC
 ALARMS = {"asystole": Rhythm.ASYSTOLE, "ventricular_tachycardia": Rhythm.VT, "ventricular_flutter_fib": Rhythm.VF}
 ALARM_SECONDS = (284, 300)  # an alarm's cause lies in the last 16 s before it
 
+_LONG_WAIT = 2.0  # seconds without an annotated beat: a pause, or time that the annotators could not read
 _REACH = 12  # samples on each side of a peak
 
 
@@ -38,6 +39,8 @@ def _with_beats(row: Row, known: int) -> AnnotatedRecord:
     record = blank_record(at_working_rate(row), row.get("leads", ["?"]), known)
     peaks = np.rint(row["peaks"] * WORKING_RATE / row["sampling_rate"]).astype(np.int64)
     labels = row.get("beat_labels", np.full(len(peaks), Truth.UNKNOWN))
+    for beat in np.flatnonzero(np.diff(peaks) > _LONG_WAIT * WORKING_RATE):
+        record.rhythms[slice(*peaks[beat : beat + 2] // TICK), Rhythm.NOISE] = Truth.UNKNOWN
     return replace(record, peaks=peaks[peaks < record.length], labels=labels[peaks < record.length])
 
 

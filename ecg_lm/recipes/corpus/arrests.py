@@ -60,7 +60,7 @@ def ventricular_examples(corpus: Corpus, row: Row) -> list[Example]:
 
 
 def _stopped(record: AnnotatedRecord, rng: np.random.Generator) -> tuple[AnnotatedRecord, slice, float]:
-    """With a straight line from some beat's T wave to a later beat, or to the end; that stretch; and the pause."""
+    """With a level line from some beat's T wave to a later beat, or to the end; that stretch; and the pause."""
     beat = int(rng.integers(2, len(record.peaks) - 2))
     last, following = record.peaks[beat : beat + 2]
     start = int(last + min(0.55 * WORKING_RATE, 0.7 * (following - last)))
@@ -68,7 +68,11 @@ def _stopped(record: AnnotatedRecord, rng: np.random.Generator) -> tuple[Annotat
     resumes = len(later) and rng.random() < 0.7
     stop = int(later[0] - rng.uniform(0.1, 0.3) * WORKING_RATE) if resumes else record.length
     record = record.crop(0, record.length)
-    record.signal[:, start:stop] = np.linspace(*record.signal[:, [start, stop - 1]].T, stop - start, axis=1)
+    level = np.median(record.signal[:, start:stop], axis=1, keepdims=True)
+    settling = np.exp(-np.arange(stop - start) / WORKING_RATE / rng.uniform(0.05, 0.3))
+    record.signal[:, start:stop] = level + (record.signal[:, start, None] - level) * settling
+    if resumes:
+        record.signal[:, stop:] += level - record.signal[:, stop, None]
     record.rhythms[start // TICK : stop // TICK + 1] = Truth.NO
     outside = (record.peaks < start) | (record.peaks >= stop)
     pause = ((later[0] if resumes else stop) - last) / WORKING_RATE

@@ -149,12 +149,15 @@ def interference_examples(corpus: Corpus) -> list[Example]:
     return corpus.cached("interference", make)
 
 
-def drift_examples(corpus: Corpus) -> list[Example]:
-    """Slow waves without complexes, which could pass for VF or for a pause."""
+def drifting_records(cast: Cast, count: int, rng: np.random.Generator) -> Iterator[AnnotatedRecord]:
+    """So many each of two kinds of slow waves without complexes, which could pass for VF or for a pause."""
+    for spoil in [no_heart.with_drifting_end, no_heart.with_blocked_amplifier] * count:
+        yield spoil(cast.donor(2 * STRIP_SECONDS, rng), rng)
 
+
+def drift_examples(corpus: Corpus) -> list[Example]:
     def make(rng: np.random.Generator) -> Iterator[Example]:
-        for spoil in [no_heart.with_drifting_end, no_heart.with_blocked_amplifier] * _DRIFTS:
-            record = spoil(some_leads(corpus.donor(rng, rng.uniform(15, 45)), rng), rng)
+        for record in drifting_records(Cast(corpus, "train"), _DRIFTS, rng):
             yield from in_windows(tokenized(corpus.tokenizer, record), WINDOW_GROUPS)
 
     return corpus.cached("drifts", make)

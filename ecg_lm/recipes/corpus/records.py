@@ -248,6 +248,9 @@ def tokenized(tokenizer: EcgWaveTokenizer, record: AnnotatedRecord, speed: float
     times[is_beat] = tokens.peaks
     rhythms = record.rhythms[np.minimum(times // TICK, len(record.rhythms) - 1)]
     rhythms[spans[:, 0] == spans[:, 1]] = Truth.UNKNOWN
+    if record.complete:  # where the detector has lost beats, the heart has not paused
+        lost = ~is_beat & (np.diff(np.searchsorted(record.peaks, spans))[:, 0] > 0) & (rhythms != Truth.YES).all(axis=1)
+        rhythms[lost, Rhythm.NOISE] = Truth.YES
     # Databases note VT as VF too, and flutter may have been slowed down. So complexes at VT's pace teach neither.
     rr = np.diff(tokens.peaks, prepend=np.nan) / (WORKING_RATE * speed)
     like_vt = np.flatnonzero(is_beat)[(rr > SLOWEST_FLUTTER_RR) & (rr < FASTEST_ORDINARY_RR)]

@@ -99,5 +99,6 @@ def played_trials(corpus: Corpus) -> list[Trial]:
                     yield play.__name__.strip("_"), augmented(record, corpus.stock, rng, 0.15)
         yield from (("interference", _interference(cast, rng)) for _ in range(2 * _PLAYED))
         yield from (("no heart", record) for record in lessons.heartless_records(cast, _PLAYED, rng))
+        yield from (("drift", record) for record in lessons.drifting_records(cast, _PLAYED // 2, rng))
 
     return [_trial(corpus, f"{PLAYED} {kind}", f"{PLAYED}/{i}", record) for i, (kind, record) in enumerate(records())]
