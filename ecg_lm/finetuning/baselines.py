@@ -51,7 +51,9 @@ def _linear(
 ) -> _Linear:
     """`x` has no gaps, and its first rows are those of `truth`. `folds` and `fitted_on` are as in a `Problem`."""
     count, kind = len(data.classes), _kind(data)
-    mean, spread, weights = 0.0, 1.0, None
+    mean: float | np.ndarray = 0.0
+    spread: float | np.ndarray = 1.0
+    weights = None
     if kind == REGRESSION:
         mean, spread = truth.mean(axis=0), truth.std(axis=0) + 1e-12
     elif kind != SURVIVAL:

@@ -86,7 +86,7 @@ def template_beats(ids: np.ndarray) -> list[np.ndarray]:
     # A template's lead word is the lead, its size and then its components. Its first one follows the opening token.
     words = np.flatnonzero((ids >= first.start) & (ids < first.stop)) - 2
     owners = np.cumsum(ids[words - 1] < fields["USUAL"].stop)
-    count = owners.max(initial=0)
+    count = int(owners.max(initial=0))
     beats = []
     for owner in range(1, count + 1)[max(0, count - _MOST_TEMPLATES) // 2 :][:_MOST_TEMPLATES]:
         own = words[owners == owner]

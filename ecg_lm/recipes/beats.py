@@ -75,7 +75,7 @@ def _two_lead_lessons(classify: EcgBeatClassificationPipeline, corpus: Corpus) -
         ectopic = np.isin(record.labels, (BeatClass.S, BeatClass.V)).sum()
         if (record.labels == Truth.UNKNOWN).sum() < _MOST_UNSURE * len(record.labels):
             for _ in range(round(_EXCERPTS * ectopic**0.5)):
-                part = lessons.remixed(excerpt(record, rng.choice([30, 60]), rng), rng)
+                part = lessons.remixed(excerpt(record, int(rng.choice([30, 60])), rng), rng)
                 examples += corpus.windows(part.only([0]), rng)
     return examples
 

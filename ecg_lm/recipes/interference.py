@@ -134,7 +134,7 @@ def _strip(source: Source, seconds: float, speed: float, rng: np.random.Generato
     first = rng.integers(len(source.signal) - length + 1)
     columns = rng.permutation(count)[: rng.choice([1, 1, 2, 3, count, count])]
     leads = source.signal[first : first + length, columns].T.astype(float)
-    ratio = Fraction(max(rng.choice(_RATES), 60 * speed) / own).limit_denominator(16)
+    ratio = Fraction(max(float(rng.choice(_RATES)), 60 * speed) / own).limit_denominator(16)
     if rng.random() < 0.3 or ratio * own < LOWEST_RATE:
         ratio = Fraction(1)
     leads -= leads.mean(axis=1, keepdims=True)
@@ -320,7 +320,7 @@ def look_alikes(model: nn.Module, pools: Pools, rng: np.random.Generator) -> Poi
     """The few points of much real signal that the model could take for a machine's, and so erase a beat."""
     found = []
     for source in _drawn(pools, _SEARCHED, rng):
-        strip = _strip(source, _SEARCHED_SECONDS, rng.choice([1, log_uniform(0.8, 2.2, rng)]), rng)
+        strip = _strip(source, _SEARCHED_SECONDS, float(rng.choice([1, log_uniform(0.8, 2.2, rng)])), rng)
         features = torch.from_numpy(sharp_points(strip.leads.astype(np.float32, order="C"), strip.rate).features)
         natural = model(features)[:, : len(Kind)].softmax(dim=1)[:, Kind.HEART_OR_NOISE]
         found.append(features[natural < 1 - _DOUBTFUL].half())

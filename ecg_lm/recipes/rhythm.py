@@ -110,7 +110,7 @@ def _resting_strip(row: Row, rng: np.random.Generator) -> Labelled:
 
 
 def _synthetic_strip(corpus: Corpus, rng: np.random.Generator) -> Iterator[Labelled]:
-    seconds = rng.choice(_STRIP_SECONDS)
+    seconds = int(rng.choice(_STRIP_SECONDS))
     script = (hard_negative_script if rng.random() < 0.5 else invented_script)(seconds + 3, rng)
     if record := synthetic_record(script, some_leads(corpus.donor(rng), rng), rng):
         strip = record.crop(int(3 * WORKING_RATE), int(seconds * WORKING_RATE))
@@ -152,7 +152,7 @@ def _fibrillating_strips(corpus: Corpus) -> list[Example]:
 
     def make(rng: np.random.Generator) -> Iterator[Example]:
         for _ in range(_SYNTHETIC):
-            seconds, rr, script = rng.choice(_STRIP_SECONDS), log_uniform(*_AF_RR, rng), Script(conducted=[False])
+            seconds, rr, script = int(rng.choice(_STRIP_SECONDS)), log_uniform(*_AF_RR, rng), Script(conducted=[False])
             intervals = rr * np.exp(rng.normal(0, rng.uniform(*_AF_SPREAD), int(seconds / rr)))
             script.add(np.maximum(intervals, _SHORTEST_RR), conducted=False, rhythm=Rhythm.AF)
             if strip := synthetic_record(script, some_leads(corpus.donor(rng), rng), rng):

@@ -270,7 +270,7 @@ def _trend_times(events: Events) -> Iterator[tuple[str, float]]:
 def _trend_ectopics(events: Events, label: str) -> list[tuple[float, float]]:
     """The `(x, height)` of a bar for each bin that holds such beats."""
     counts = np.histogram(events.peaks[events.labels == label], _TREND_BINS, (0, events.length))[0]
-    heights = 1.2 + 2.8 * counts / max(4, counts.max())
+    heights = 1.2 + 2.8 * counts / max(4, int(counts.max()))
     return [(LEFT + (i + 0.5) * CHART_WIDTH / _TREND_BINS, heights[i]) for i in np.flatnonzero(counts)]
 
 

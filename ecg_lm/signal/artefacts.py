@@ -23,7 +23,7 @@ def _sampled(fine: np.ndarray, length: int, rate: float, rng: np.random.Generato
         fine = resample_poly(fine, ratio.numerator, ratio.denominator)
         x = np.interp(np.arange(length) * float(ratio) * _FINE_RATE / rate, np.arange(len(fine)), fine)
         return x / (np.abs(x).max() + 1e-30)
-    cutoff = min(highest, rng.choice([40, 62, 62, 100, 150, highest, highest, highest])) * rng.uniform(0.8, 1)
+    cutoff = min(highest, float(rng.choice([40, 62, 62, 100, 150, highest, highest, highest]))) * rng.uniform(0.8, 1)
     if draw < 0.75:
         fine = lfilter(*butter(2, cutoff, fs=_FINE_RATE), fine)
     else:

@@ -141,7 +141,7 @@ def timed_examples(corpus: Corpus) -> list[Example]:
             for excerpt in _excerpts([_timed(row) for row in rows if len(row["peaks"]) > _LENGTHS[0]], count, rng):
                 yield from _examples(corpus.tokenizer, excerpt, rng)
         for _ in range(_SYNTHETIC_EXCERPTS):
-            script = (drifting_script if rng.random() < 0.4 else hard_negative_script)(rng.choice([30, 90]), rng)
+            script = (drifting_script if rng.random() < 0.4 else hard_negative_script)(int(rng.choice([30, 90])), rng)
             if not script.spans:
                 yield from _examples(corpus.tokenizer, _scripted(script), rng)
 

@@ -222,7 +222,7 @@ class Corpus:
             odds = np.array([len(s.leads) * (4 + np.isin(s.labels, (1, 2, 3)).sum() ** 0.4) for s in records])
             for index in rng.choice(len(records), _HOLTER_EXCERPTS, p=odds / odds.sum()):
                 yield from self.windows(
-                    some_leads(excerpt(records[index], rng.choice([10, 30, 150, 150]), rng), rng), rng
+                    some_leads(excerpt(records[index], int(rng.choice([10, 30, 150, 150])), rng), rng), rng
                 )
 
         return self.cached("holters", make)
@@ -234,7 +234,7 @@ class Corpus:
             timings = timed_rows("ltafdb", self.data_dir)
             for _ in range(_SYNTHETIC_RECORDS):
                 donor = self.donor(rng)
-                seconds = rng.choice([10, 45, 45, 90])
+                seconds = int(rng.choice([10, 45, 45, 90]))
                 real = rng.random() < 0.45
                 script = (
                     recorded_script(timings[rng.integers(len(timings))], seconds, rng)
@@ -255,7 +255,7 @@ class Corpus:
 
         def make(rng: np.random.Generator) -> Iterator[Example]:
             for _ in range(_HARD_NEGATIVES):
-                donor, seconds = self.donor(rng), rng.choice([10, 45, 90])
+                donor, seconds = self.donor(rng), int(rng.choice([10, 45, 90]))
                 donor = some_leads(donor, rng) if seconds > 10 or rng.random() < 0.3 else donor
                 if record := synthetic_record(hard_negative_script(seconds + 3, rng), donor, rng):
                     yield from self.windows(record.crop(int(3 * WORKING_RATE), int(seconds * WORKING_RATE)), rng, 0.04)
@@ -322,7 +322,7 @@ class Corpus:
             for _ in range(_SURGICAL):
                 rhythm = rhythms[rng.integers(len(rhythms))]
                 row = having[rhythm][rng.integers(len(having[rhythm]))]
-                script = surgical_script(row, rhythm, rng.choice([12, 45]), rng)
+                script = surgical_script(row, rhythm, int(rng.choice([12, 45])), rng)
                 if script and (played := synthetic_record(script, some_leads(self.donor(rng), rng), rng)):
                     yield from self.windows(played, rng, 0.04)
 
@@ -346,7 +346,7 @@ class Corpus:
                 record.rhythms[:, [Rhythm.AF, Rhythm.FLUTTER, Rhythm.SVT]] = Truth.NO
                 yield from in_windows(tokenized(self.tokenizer, record, speed), WINDOW_GROUPS)
             for _ in range(_DRIFTING):
-                script = drifting_script(rng.choice([12, 45]), rng)
+                script = drifting_script(int(rng.choice([12, 45])), rng)
                 if played := synthetic_record(script, some_leads(self.donor(rng), rng), rng):
                     yield from self.windows(played, rng, 0.1)
 
@@ -357,7 +357,7 @@ class Corpus:
 
         def make(rng: np.random.Generator) -> Iterator[Example]:
             for index in range(_HALVED):
-                seconds = rng.choice([10, 30, 60])
+                seconds = int(rng.choice([10, 30, 60]))
                 donor = self.donor(rng)
                 donor = some_leads(donor, rng) if seconds > 10 else donor
                 if played := synthetic_record(halved_script(seconds, index % 2 == 0, rng), donor, rng):

@@ -68,7 +68,7 @@ def look_alike_examples(corpus: Corpus) -> list[Example]:
         cast = Cast(corpus, "train")
         for play, count in PLAYERS.items():
             for _ in range(count):
-                if record := play(cast, rng.choice(_SECONDS), rng):
+                if record := play(cast, int(rng.choice(_SECONDS)), rng):
                     yield from corpus.windows(record, rng, 0.05)
 
     return corpus.cached("look-alikes", make)
@@ -78,7 +78,7 @@ def flutter_run_examples(corpus: Corpus) -> list[Example]:
     def make(rng: np.random.Generator) -> Iterator[Example]:
         cast = Cast(corpus, "train")
         for _ in range(_FLUTTER_RUNS):
-            if record := look_alikes.flutter_in_runs(cast, rng.choice([30, 45]), rng):
+            if record := look_alikes.flutter_in_runs(cast, int(rng.choice([30, 45])), rng):
                 yield from corpus.windows(record, rng, 0.05)
 
     return corpus.cached("flutter-runs", make)
@@ -252,7 +252,7 @@ def remixed_examples(corpus: Corpus) -> list[Example]:
         records = list(map(_with_timed_rhythms, corpus.holter_records))
         odds = np.array([1 + np.isin(record.labels, (BeatClass.S, BeatClass.V)).sum() ** 0.3 for record in records])
         for index in rng.choice(len(records), _REMIXED, p=odds / odds.sum()):
-            yield from corpus.windows(remixed(excerpt(records[index], rng.choice([30, 100]), rng), rng), rng, 0.2)
+            yield from corpus.windows(remixed(excerpt(records[index], int(rng.choice([30, 100])), rng), rng), rng, 0.2)
         for index in rng.integers(len(records), size=_SPED_UP):
             record = records[index].crop(int(rng.integers(records[index].length)), int(100 * WORKING_RATE))
             if (record.rhythms[:, Rhythm.AF] == Truth.NO).mean() > 0.9 and (record.labels == BeatClass.N).mean() > 0.95:

@@ -199,7 +199,7 @@ def sinus_tachycardia(cast: Cast, seconds: float, rng: np.random.Generator) -> A
     early = rng.choice([0, 0, 0.03])
     for interval in intervals[np.cumsum(intervals) < seconds + 3]:
         if interval > 0.42 and rng.random() < early:
-            script.add(np.array([0.75 * interval]), rng.choice([BeatClass.S, BeatClass.V]))
+            script.add(np.array([0.75 * interval]), int(rng.choice([BeatClass.S, BeatClass.V])))
             interval *= 1.2
         script.add(np.array([interval]))
     return _played(script, cast.donor(seconds, rng), seconds, rng)

@@ -68,7 +68,7 @@ def _add_block(script: Script, rr: float, seconds: float, rng: np.random.Generat
     if kind == 0:
         script.add(
             steady(rng.uniform(1.25, 2.4), seconds, rng, 0.005),
-            rng.choice([BeatClass.N, BeatClass.N, BeatClass.V]),
+            int(rng.choice([BeatClass.N, BeatClass.N, BeatClass.V])),
             False,
             Rhythm.AV_BLOCK,
         )
@@ -91,7 +91,7 @@ def _add_event(script: Script, rr: float, rng: np.random.Generator) -> None:
     seconds = log_uniform(4, 60, rng)
     early = max(0.32, min(rr, 1.1) * rng.uniform(0.5, 0.8))
     if kind == "ectopy":
-        label, between = rng.choice([BeatClass.S, BeatClass.S, BeatClass.V]), rng.integers(1, 5)
+        label, between = int(rng.choice([BeatClass.S, BeatClass.S, BeatClass.V])), rng.integers(1, 5)
         for _ in range(rng.integers(1, 9)):
             script.add(steady(early, early * rng.choice([1, 1, 1, 2]), rng, 0.04), label)
             script.add(

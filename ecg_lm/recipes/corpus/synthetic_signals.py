@@ -115,7 +115,7 @@ def flutter_waves(length: int, rng: np.random.Generator, period: float | None = 
 
 def drawn_heart(length: int, rng: np.random.Generator) -> Heart:
     """Two leads of smooth made-up waves: sustained VT, flutter with 2:1 conduction, heart block, or any other rate."""
-    kind = rng.choice(["vt", "flutter", "block", "any"], p=[0.4, 0.12, 0.13, 0.35])
+    kind = str(rng.choice(["vt", "flutter", "block", "any"], p=[0.4, 0.12, 0.13, 0.35]))
     width = rng.uniform(0.13, 0.25) if kind == "vt" else log_uniform(0.04, 0.24 if kind != "flutter" else 0.13, rng)
     slowest, fastest = {"vt": (95, 260), "flutter": (125, 170), "block": (19, 45), "any": (19, 300)}[kind]
     intervals = _intervals(int(length / WORKING_RATE / _SHORTEST_RR) + 9, slowest, fastest, rng)

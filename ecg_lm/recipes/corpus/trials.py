@@ -95,7 +95,7 @@ def played_trials(corpus: Corpus) -> list[Trial]:
     def records() -> Iterator[tuple[str, AnnotatedRecord]]:
         for play in (*lessons.PLAYERS, look_alikes.fibrillation, _events, _events):
             for _ in range(_PLAYED):
-                if record := play(cast, rng.choice(_SECONDS), rng):
+                if record := play(cast, int(rng.choice(_SECONDS)), rng):
                     yield play.__name__.strip("_"), augmented(record, corpus.stock, rng, 0.15)
         yield from (("interference", _interference(cast, rng)) for _ in range(2 * _PLAYED))
         yield from (("no heart", record) for record in lessons.heartless_records(cast, _PLAYED, rng))

@@ -92,7 +92,7 @@ def shapes(corpus: Corpus) -> list[Example]:
         having = {code: some for code in _SHAPES if (some := [donor for donor in donors if code in donor[0]])}
         for _ in range(_BLENDS):
             pre_excited = "WPW" in having and rng.random() < _PRE_EXCITED
-            chosen = having["WPW" if pre_excited else rng.choice(list(having))]
+            chosen = having["WPW" if pre_excited else str(rng.choice(list(having)))]
             (given, donor), (own, host) = chosen[rng.integers(len(chosen))], hosts[rng.integers(len(hosts))]
             share = rng.uniform(0.5, 1)
             facts = share * known_facts(_SHAPES, list(given)) + (1 - share) * known_facts(_SHAPES, list(own))

@@ -186,7 +186,7 @@ class Extractor:
         (used,) = np.bincount(leads).nonzero()
         words = {"LEAD_": self._tokens[leads], "NOISE": noise[chosen], "FIB": fibrillation[chosen]}
         history = (beats.rr, beats.cuts[used], beats.weights.T[used], self._skipped)
-        return BeatCuts(peaks, sure, *history, owners, used.searchsorted(leads), words)
+        return BeatCuts(peaks, sure, *history, owners, np.searchsorted(used, np.asarray(leads)), words)
 
     def _template_cuts(self, block: Block, signal: np.ndarray) -> TemplateCuts | None:
         """For each window that ends in the block and holds a beat. The recording's end closes a last window."""
