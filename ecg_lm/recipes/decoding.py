@@ -17,11 +17,11 @@ from .corpus.trials import PLAYED, TIMED, Trial
 COUNTS = ("hits", "false_alarms", "misses", "touched", "false_episodes", "untouched")  # three of seconds, then episodes
 _CHOICES = {"bias": (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0), "cost": (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)}
 # Runs and patterns are defined by their beats, and the other kinds by some seconds, which are not fitted. VF must
-# not be missed, and it lasts.
+# not be missed, and it lasts. To lose a little time as noise is better than to report a false pause.
 _START = (
     dict.fromkeys(EPISODE_LABELS, Kind(0.0, 0.25, 0.0))
     | dict.fromkeys(("af", "flutter", "av_block"), Kind(0.0, 2.0, 4.0))
-    | {"vf": Kind(0.5, 8.0, 3.0), "paced": Kind(0.0, 1.0, 0.0), "noise": Kind(0.0, 0.5, 2.0)}
+    | {"vf": Kind(0.5, 8.0, 3.0), "paced": Kind(0.0, 1.0, 0.0), "noise": Kind(1.0, 0.25, 2.0)}
 )
 _FITTED = tuple(label for label in EPISODE_LABELS if label != "noise")  # which no recorded trial marks
 _MOST_SECONDS = 60  # that one trial counts for in a kind's F1, so that no long recording decides it

@@ -123,7 +123,8 @@ class Stages:
         corpus, parts = self.corpus, [(_REPLAYED * share, part) for share, part in self.parts]
         parts += [(0.4, corpus.arrests()), (0.3, lessons.ectopy_examples(corpus))]
         parts += [(0.7, lessons.steady_examples(corpus)), (0.6, lessons.flutter_run_examples(corpus))]
-        parts += [(0.9, corpus.halved_rates()), (0.05, corpus.synthetic()), (0.4, lessons.drift_examples(corpus))]
+        parts += [(0.9, corpus.halved_rates()), (0.05, corpus.synthetic())]
+        parts += [(0.7, lessons.drift_examples(corpus)), (0.6, lessons.rocking_examples(corpus))]
         parts += [(0.7, beat_times.irregular_examples(corpus)), (0.04, beat_times.timed_examples(corpus))]
         for own in (self._half(half) for half in HALVES if half != without):
             alarms = [row for row in own if "alarm" in row]

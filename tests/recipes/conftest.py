@@ -48,6 +48,7 @@ COUNTS = {
     "corpus.lessons": {
         "PLAYERS": dict.fromkeys(lessons.PLAYERS, 2),
         **dict.fromkeys(("_SPOILED", "_HEARTLESS", "_REMIXED", "_SPED_UP", "_FLUTTER_RUNS", "_STEADY_PIECES"), 4),
+        "_ROCKED": 4,
         **dict.fromkeys(("_EXCERPTS_OF_AF", "_EXCERPTS_OF_ECTOPY", "_RARE_COPIES", "_DRIFTS"), 1),
     },
     "corpus.arrests": {"_EXCERPTS": {Rhythm.VF: 1, Rhythm.VT: 1}, "_STANDSTILLS": 4, "_FIBRILLATIONS": 4},

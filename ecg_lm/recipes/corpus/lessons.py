@@ -58,7 +58,7 @@ _SPOILED, _HEARTLESS, _REMIXED, _SPED_UP = 3800, 800, 3500, 900
 _EXCERPTS_OF_AF, _EXCERPTS_OF_ECTOPY = 40, 36  # of each record
 _RARE, _RARE_COPIES = dict.fromkeys(("AFLT", "SVTAC", "PSVT", "2AVB"), 100), 12
 _LIKE_THE_RARE = {"STACH": 600, "SBRAD": 300, "AFIB": 300}
-_FLUTTER_RUNS, _STEADY_PIECES, _DRIFTS = 1100, 20, 900
+_FLUTTER_RUNS, _STEADY_PIECES, _DRIFTS, _ROCKED = 1100, 20, 900, 1500
 _FASTEST_STEADY = 0.5  # seconds between beats. A faster regular rhythm may well be flutter or SVT
 _REGULAR, _NEARBY = 0.05, 15  # the median log ratio of successive intervals; and the beats on either side
 
@@ -161,6 +161,19 @@ def drift_examples(corpus: Corpus) -> list[Example]:
             yield from in_windows(tokenized(corpus.tokenizer, record), WINDOW_GROUPS)
 
     return corpus.cached("drifts", make)
+
+
+def rocking_examples(corpus: Corpus) -> list[Example]:
+    """Sinus rhythm at up to 150 a minute, under waves that would make it look like VT."""
+
+    def make(rng: np.random.Generator) -> Iterator[Example]:
+        for _ in range(_ROCKED):
+            record = some_leads(corpus.donor(rng, 25), rng)
+            if len(record.peaks) > 5 and not np.isnan(record.signal).any():
+                speed = np.clip(np.median(np.diff(record.peaks)) / WORKING_RATE * rng.uniform(80, 150) / 60, 1, 2)
+                yield tokenized(corpus.tokenizer, no_heart.with_rocking(record, rng), speed)
+
+    return corpus.cached("rocking", make)
 
 
 def remixed(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:

@@ -75,6 +75,19 @@ def with_swings(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedR
     return record
 
 
+def with_rocking(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
+    """For some seconds, even waves at about the heart's own rate and size. The beats march on through them."""
+    record = record.crop(0, record.length)
+    length = min(record.length, int(log_uniform(3, 12, rng) * WORKING_RATE))
+    start = int(rng.integers(record.length - length + 1))
+    cycle = np.median(np.diff(record.peaks)) * log_uniform(0.6, 1.4, rng)
+    phase = 2 * np.pi * np.arange(length) / cycle + rng.uniform(0, 7)
+    waves = (np.sin(phase) + rng.uniform(0, 0.4) * np.cos(2 * phase)) * np.hanning(length) ** 0.3
+    record.signal[:, start : start + length] += waves * _sizes(record, rng) * log_uniform(0.25, 1, rng)
+    record.rhythms[start // TICK : (start + length) // TICK + 1, Rhythm.NOISE] = Truth.UNKNOWN
+    return record
+
+
 def with_pacing(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
     """Atrial spikes 120 to 300 ms before the normal beats, blurred too far for the screen to take out."""
     record = record.crop(0, record.length)
