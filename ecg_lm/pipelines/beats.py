@@ -60,14 +60,14 @@ class EcgBeatClassificationPipeline(EcgPipeline):
 
     def probabilities(self, tokens: Tokens, logits: np.ndarray, source: Source) -> np.ndarray:
         """`(beats, labels)`. A complex that a pacing spike began is Q."""
+        scores = softmax(logits, axis=1)
         if isinstance(source, Paced):
-            paced = pacing_of(source, tokens.peaks).ventricular
-            return relabelled(softmax(logits, axis=1), self.labels, paced, "NSVF", "Q")
+            return relabelled(scores, self.labels, pacing_of(source, tokens.peaks).ventricular, "NSVF", "Q")
         if not isinstance(source, BeatTimes):
-            return softmax(logits, axis=1)
+            return scores
         if tuple(self.labels) == BEAT_CLASSES:
             flags = flag_beats(rr_intervals(tokens.peaks.astype(float), tokens.unreadable))
-            return timed_probabilities(flags, softmax(logits, axis=1)[flags.perhaps_early])
+            return timed_probabilities(flags, scores[flags.perhaps_early])
         return softmax(np.where(np.isin(self.labels, NEED_A_SIGNAL), -np.inf, logits), axis=1)
 
     def postprocess(self, model_outputs: Case, **unused: Any) -> list[dict[str, Any]]:

@@ -38,14 +38,16 @@ _EXCERPTS = 2.5  # of a record, times the square root of its ectopic beats
 
 
 def _parts(corpus: Corpus) -> Parts:
-    ectopic = [example for example in corpus.ptbxl() if np.any(example["beats"] > 0)]
+    holters, strips = corpus.holters(), corpus.ptbxl()
+    fusion = [example for example in holters if np.any(example["beats"] == BeatClass.F)]
+    ectopic = [example for example in strips if np.any(example["beats"] > 0)]
     return [
-        (0.9, corpus.holters()),
-        (1, [example for example in corpus.holters() if np.any(example["beats"] == BeatClass.F)]),
+        (0.9, holters),
+        (1, fusion),
         (0.8, lessons.remixed_examples(corpus)),
         (0.5, corpus.arrests()),
         (1, ectopic),
-        (0.06, corpus.ptbxl()),
+        (0.06, strips),
         (0.2, lessons.look_alike_examples(corpus)),
         (0.4, lessons.interference_examples(corpus)),
         (0.12, corpus.synthetic()),

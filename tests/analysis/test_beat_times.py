@@ -5,7 +5,6 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -32,7 +31,7 @@ def answering(monkeypatch, pipeline, row):
     """The model gives these logits at every token that counts."""
 
     def logits(self, batch):
-        return [row.repeat(len(self.scored_tokens(tokens)), 1) for tokens in batch]
+        return [np.tile(row, (len(self.scored_tokens(tokens)), 1)) for tokens in batch]
 
     monkeypatch.setattr(f"ecg_lm.pipelines.{pipeline}.logits", logits)
 
@@ -42,11 +41,11 @@ def saying(monkeypatch):
     """Makes the episode model sure of some labels, and of no others, at every beat."""
 
     def say(*labels):
-        row = torch.tensor([9.0 if label in labels else -9.0 for label in EPISODE_LABELS])
+        row = np.array([9.0 if label in labels else -9.0 for label in EPISODE_LABELS])
         answering(monkeypatch, "EcgEpisodeDetectionPipeline", row)
 
     say()
-    answering(monkeypatch, "EcgBeatClassificationPipeline", 9 * torch.eye(5)[0])
+    answering(monkeypatch, "EcgBeatClassificationPipeline", 9 * np.eye(5)[0])
     return say
 
 
@@ -67,7 +66,7 @@ def test_what_times_allow_and_no_more(analyzer, saying):
 
 
 def test_a_beat_model_that_says_v_is_heard_as_early(analyzer, monkeypatch):
-    answering(monkeypatch, "EcgBeatClassificationPipeline", 9 * torch.eye(5)[2])
+    answering(monkeypatch, "EcgBeatClassificationPipeline", 9 * np.eye(5)[2])
     peaks = sinus()
     peaks[[100, 200]] -= [300, 150]
     beats = analyzer.beats(times(peaks))

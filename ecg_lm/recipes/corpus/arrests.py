@@ -74,9 +74,8 @@ def _stopped(record: AnnotatedRecord, rng: np.random.Generator) -> tuple[Annotat
     if resumes:
         record.signal[:, stop:] += level - record.signal[:, stop, None]
     record.rhythms[start // TICK : stop // TICK + 1] = Truth.NO
-    outside = (record.peaks < start) | (record.peaks >= stop)
     pause = ((later[0] if resumes else stop) - last) / WORKING_RATE
-    return replace(record, peaks=record.peaks[outside], labels=record.labels[outside]), slice(start, stop), pause
+    return record.without_beats(start, stop), slice(start, stop), pause
 
 
 def with_standstill(record: AnnotatedRecord, stock: np.ndarray, rng: np.random.Generator) -> AnnotatedRecord:

@@ -128,8 +128,7 @@ def with_dead_end(record: AnnotatedRecord, rng: np.random.Generator) -> Annotate
         x[start : start + length] = _padding(length, x[start], rng) if connected else _dead_line(length, rng)
     record.rhythms[start // TICK : (start + length) // TICK + 1] = Truth.NO
     _unreadable(record, start, start + length)
-    outside = (record.peaks < start) | (record.peaks >= start + length)
-    return replace(record, peaks=record.peaks[outside], labels=record.labels[outside])
+    return record.without_beats(start, start + length)
 
 
 def with_mirrored_end(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
@@ -161,7 +160,7 @@ def with_drifting_end(record: AnnotatedRecord, rng: np.random.Generator) -> Anno
     ticks[:] = np.arange(len(Rhythm)) == Rhythm.NOISE
     if start and size < _FAINT_DRIFT_MV:
         ticks[:, [Rhythm.NOISE, Rhythm.ASYSTOLE]] = Truth.UNKNOWN
-    return replace(record, peaks=record.peaks[record.peaks < start], labels=record.labels[record.peaks < start])
+    return record.without_beats(start, record.length)
 
 
 def with_blocked_amplifier(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
@@ -177,8 +176,7 @@ def with_blocked_amplifier(record: AnnotatedRecord, rng: np.random.Generator) ->
         x[start:] += jolt * rng.choice([-1, 1]) * log_uniform(0.8, 5, rng)
         x[start:] += return_in_noise * rng.normal(0, log_uniform(0.05, 0.6, rng), len(time))
     _unreadable(record, start, start + length)
-    outside = (record.peaks < start) | (record.peaks >= start + length)
-    return replace(record, peaks=record.peaks[outside], labels=record.labels[outside])
+    return record.without_beats(start, start + length)
 
 
 def without_heart(pulses: list[np.ndarray], seconds: float, rng: np.random.Generator) -> AnnotatedRecord:

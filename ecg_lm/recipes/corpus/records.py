@@ -111,6 +111,10 @@ class AnnotatedRecord:
     def only(self, columns: Sequence[int] | np.ndarray) -> "AnnotatedRecord":
         return replace(self, signal=self.signal[columns], leads=[self.leads[i] for i in columns])
 
+    def without_beats(self, start: int, stop: int) -> "AnnotatedRecord":
+        outside = (self.peaks < start) | (self.peaks >= stop)
+        return replace(self, peaks=self.peaks[outside], labels=self.labels[outside])
+
     def mark_beats(self, chosen: np.ndarray, rhythm: int, value: int = Truth.YES) -> None:
         """Set a rhythm from just before the first to just after the last of each run of chosen beats."""
         for first, last in runs(chosen):
