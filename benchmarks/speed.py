@@ -25,7 +25,7 @@ from .measure import HOLTER_RATE, fastest, holter, process_cost, with_threads
 from .tables import Table
 
 _RECORDS, _FEW, _FILES, _HOURS, _DAYS = 384, 24, 5000, 24, (1, 7)
-_ROUNDS, _STARTS = 2, 3
+_ROUNDS, _STARTS = 4, 5
 _GAIN = 200  # counts a mV
 _STRIP_SECONDS = 30
 _PEAKS = "import sys, ecg_lm; r = ecg_lm.read_recording(sys.argv[1]); ecg_lm.detect_r_peaks(r.signal, r.sampling_rate)"
@@ -82,10 +82,11 @@ def _in_memory() -> Table:
         work(records[:2])
     counts = dict.fromkeys(interfaces, _RECORDS) | {_ONE_A_CALL: _FEW}
     calls = {name: partial(work, records[: counts[name]]) for name, work in interfaces.items()}
-    with_two = {name: partial(with_threads, 2, call) for name, call in calls.items()}
-    two = fastest(with_two | {"peer": partial(_each_leads_peaks, records)}, _ROUNDS)
-    one = fastest({name: partial(with_threads, 1, call) for name, call in calls.items()}, _ROUNDS)
-    peer = _RECORDS / two["peer"]
+    # A call's runs on one thread and on two follow one another, so that the machine is in the same state for both.
+    runs = {f"{name} {n}": partial(with_threads, n, call) for name, call in calls.items() for n in (1, 2)}
+    seconds = fastest(runs | {"peer": partial(_each_leads_peaks, records)}, _ROUNDS)
+    one, two = ({name: seconds[f"{name} {n}"] for name in calls} for n in (1, 2))
+    peer = _RECORDS / seconds["peer"]
     rows = [
         {"Interface": name, "Records a second": count / two[name], "Times sleepecg's speed": count / two[name] / peer}
         | {"Two threads over one": one[name] / two[name]}
@@ -93,7 +94,7 @@ def _in_memory() -> Table:
     ]
     method = (
         f"{_RECORDS} records in memory ({_FEW} for the last row) of ten seconds and twelve leads at 500 Hz: Chapman's, "
-        f"repeated. The faster of {_ROUNDS} runs on two threads. `embed` includes loading its model. sleepecg has one "
+        f"repeated. The fastest of {_ROUNDS} runs on two threads. `embed` includes loading its model. sleepecg has one "
         f"thread, and finds the peaks of each lead of {peer:.0f} records a second."
     )
     return Table("interfaces", method, rows, 2)
@@ -139,7 +140,7 @@ def _day() -> Table:
         ratios = {"Ids, times faster than those peaks": peaks / ids, "Summary, times slower": summary / peaks}
         rows.append({"Lead": name} | {f"{what}, s": value for what, value in seconds.items()} | ratios)
     method = (
-        f"{_HOURS} hours of one lead: a database's first leads, joined. The faster of {_ROUNDS} runs. Ours use two "
+        f"{_HOURS} hours of one lead: a database's first leads, joined. The fastest of {_ROUNDS} runs. Ours use two "
         "threads, and sleepecg one."
     )
     return Table("day", method, rows, 2)

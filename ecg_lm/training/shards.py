@@ -34,7 +34,7 @@ from .batches import Example, text_examples
 _MANIFEST = ".corpus.json"
 _LEADS = b"leads"  # in a shard's metadata
 _NO_ROWS = pa.schema({"recording": pa.int64(), "input_ids": pa.list_(pa.int64())})
-_PER_WORKER = 2000  # recordings that repay the start of a worker
+_PER_WORKER = 5000  # recordings; on fewer, threads have finished before a worker has repaid its start
 _MIXED_SHARDS = 8  # held in memory and shuffled together
 
 
