@@ -161,8 +161,8 @@ def sealed_hospitals() -> Iterator[Table]:
         "Georgia, Ningbo and CPSC": _figures(*_read(analyzer, "cinc2021"), _by_name),
     }
     about = (
-        "Blind: these records were scored once, and no model or rule here was set on them. Those hospitals do not all "
-        "label every finding."
+        "Blind: these records are scored once a release, and no model or rule here was set on them. Those hospitals "
+        "do not all label every finding."
     )
     yield Table("sealed-hospitals", f"{about} {_METHOD}", _lines(columns))
 

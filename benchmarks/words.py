@@ -231,7 +231,7 @@ def sealed_words() -> Iterator[Table]:
         for name, own in archives.items()
     ]
     method = (
-        f"Blind: these records were scored once, with the plain prompts of the findings that at least {_FEWEST_CASES} "
-        "have. The intervals are over patients. Those hospitals do not all label every finding."
+        f"Blind: these records are scored once a release, with the plain prompts of the findings that at least "
+        f"{_FEWEST_CASES} have. The intervals are over patients. Those hospitals do not all label every finding."
     )
     yield Table("sealed-words", method, rows)

@@ -27,5 +27,5 @@ for finding in summary["findings"]:
     print(f"Found {finding['text']}: {finding['duration_s']:.0f} s")
 
 longest = max(summary["episodes"], key=lambda episode: episode["end_s"] - episode["start_s"])
-write_plot(analysis, picture, start=int((longest["start_s"] + longest["end_s"]) / 2 * fs))
+write_plot(analysis, picture, start=int(longest["start_s"] * fs))
 print(f"Saved {picture}. This record was among the model's training data.")
