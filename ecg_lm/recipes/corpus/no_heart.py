@@ -39,6 +39,20 @@ def _sizes(record: AnnotatedRecord, rng: np.random.Generator) -> np.ndarray:
     return (sizes * rng.choice([-1, 1], len(sizes)) * np.exp(rng.normal(0, 0.3, len(sizes))))[:, None]
 
 
+def _some_span(record: AnnotatedRecord, shortest: float, longest: float, rng: np.random.Generator) -> tuple[int, int]:
+    """The start and the length in samples of a stretch of so many seconds, anywhere in the record."""
+    length = min(record.length, int(log_uniform(shortest, longest, rng) * WORKING_RATE))
+    return int(rng.integers(record.length - length + 1)), length
+
+
+def _with_movement(record: AnnotatedRecord, start: int, waves: np.ndarray) -> AnnotatedRecord:
+    """A copy with `(leads, samples)` added. The rhythm stays, and whether it can be read is left open."""
+    record, stop = record.crop(0, record.length), start + waves.shape[1]
+    record.signal[:, start:stop] += waves
+    record.rhythms[start // TICK : stop // TICK + 1, Rhythm.NOISE] = Truth.UNKNOWN
+    return record
+
+
 def _unreadable(record: AnnotatedRecord, start: int, stop: int) -> None:
     """In place. What was true there can no longer be asked for, and what was false stays so."""
     ticks = record.rhythms[start // TICK : stop // TICK + 1]
@@ -49,8 +63,7 @@ def _unreadable(record: AnnotatedRecord, start: int, stop: int) -> None:
 def with_bursts(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
     """A scanner or a stimulator, for three seconds or more. It is noise where the detector loses the beats."""
     record = record.crop(0, record.length)
-    length = min(record.length, int(log_uniform(3, 60, rng) * WORKING_RATE))
-    start = int(rng.integers(record.length - length + 1))
+    start, length = _some_span(record, 3, 60, rng)
     train = _recorded(artefacts.drop_outs if rng.random() < 0.25 else artefacts.bursts, length, rng)
     record.signal[:, start : start + length] += train * _sizes(record, rng) * log_uniform(0.4, 5, rng)
     true, found = (
@@ -65,27 +78,19 @@ def with_bursts(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedR
 
 def with_swings(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
     """For some seconds the baseline swings by up to several beats' heights, as when someone moves. The rhythm stays."""
-    record = record.crop(0, record.length)
-    length = min(record.length, int(log_uniform(2, 15, rng) * WORKING_RATE))
-    start = int(rng.integers(record.length - length + 1))
+    start, length = _some_span(record, 2, 15, rng)
     knots = rng.normal(size=(len(record.leads), 3 + int(log_uniform(1, 6, rng) * length / WORKING_RATE)))
     swings = resample(knots, length, axis=1) * np.hanning(length) ** 0.5
-    record.signal[:, start : start + length] += swings * _sizes(record, rng) * log_uniform(0.2, 2, rng)
-    record.rhythms[start // TICK : (start + length) // TICK + 1, Rhythm.NOISE] = Truth.UNKNOWN
-    return record
+    return _with_movement(record, start, swings * _sizes(record, rng) * log_uniform(0.2, 2, rng))
 
 
 def with_rocking(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
     """For some seconds, even waves at about the heart's own rate and size. The beats march on through them."""
-    record = record.crop(0, record.length)
-    length = min(record.length, int(log_uniform(3, 12, rng) * WORKING_RATE))
-    start = int(rng.integers(record.length - length + 1))
+    start, length = _some_span(record, 3, 12, rng)
     cycle = np.median(np.diff(record.peaks)) * log_uniform(0.6, 1.4, rng)
     phase = 2 * np.pi * np.arange(length) / cycle + rng.uniform(0, 7)
     waves = (np.sin(phase) + rng.uniform(0, 0.4) * np.cos(2 * phase)) * np.hanning(length) ** 0.3
-    record.signal[:, start : start + length] += waves * _sizes(record, rng) * log_uniform(0.25, 1, rng)
-    record.rhythms[start // TICK : (start + length) // TICK + 1, Rhythm.NOISE] = Truth.UNKNOWN
-    return record
+    return _with_movement(record, start, waves * _sizes(record, rng) * log_uniform(0.25, 1, rng))
 
 
 def with_pacing(record: AnnotatedRecord, rng: np.random.Generator) -> AnnotatedRecord:
