@@ -212,7 +212,8 @@ def _table(experiment: Experiment, data: str) -> Table:
         span = " to ".join(map(str, sorted({min(epochs), max(epochs)})))
         notes.append(f"{title}: {of_cnn} of {total} folds{fewer}, {clusters} clusters, {span} epochs.")
     method = f"{data.format(len(labels))} {' '.join(notes)} The patience is {experiment.patience}."
-    method += "".join(f" The {NETWORKS[network]} was not stopped early." for network in experiment.slow)
+    for network in experiment.slow:
+        method += f" The {NETWORKS[network]} was scored twice: stopped early it did far worse, so here it is not."
     return Table(f"elp-{experiment.name}", method, [*rows.values(), counts, commonest])
 
 
